@@ -1,0 +1,1 @@
+"""What the controller shows: REST routes, metrics, pictures and the web page."""

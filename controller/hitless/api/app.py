@@ -1,0 +1,60 @@
+"""The Flask application: the routes outside /v1, and what applies to every request."""
+
+from flask import Response, jsonify
+from flask_openapi3.models.info import Info
+from flask_openapi3.openapi import OpenAPI
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from hitless import __version__
+from hitless.api import guard, problems, schemas
+from hitless.api.metrics import Metrics
+from hitless.api.routes import v1
+from hitless.model.errors import listing
+from hitless.openflow.service import Service
+
+
+def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI:
+    app = OpenAPI(
+        __name__,
+        info=Info(title="Hitless", version=__version__),
+        security_schemes={"token": {"type": "http", "scheme": "bearer"}},
+        responses=problems.documented(403, 415, 422),
+        validation_error_model=schemas.Problem,
+        validation_error_callback=problems.from_error,
+        doc_ui=False,
+    )
+    app.request_class = guard.JsonRequest
+    app.json.sort_keys = False  # type: ignore[attr-defined]
+    app.url_map.merge_slashes = False
+    app.extensions["hitless"] = service
+    app.before_request(lambda: guard.check(token))
+    app.after_request(guard.harden)
+    app.register_error_handler(Exception, problems.from_error)
+    app.register_api(v1)
+
+    @app.get("/healthz", responses={200: schemas.Health})
+    def healthz() -> Response:
+        """The controller is running"""
+        return jsonify(status="ok")
+
+    @app.get("/readyz", responses={200: schemas.Health, **problems.documented(503)})
+    def readyz() -> Response:
+        """Every switch is connected and holds its rules"""
+        state = service.engine.state
+        if state.ready:
+            return jsonify(status="ready")
+        behind = [name for name, table in state.tables.of.items() if not table.in_sync]
+        detail = f"waiting for {listing(behind)}" if behind else "flows are still being installed"
+        # This route needs no token, so it gives away no names where one is set.
+        return problems.problem(503, detail if token is None else "not every switch is ready")
+
+    text = {"content": {"text/plain": {"schema": {"type": "string"}}}}
+
+    @app.get("/metrics", responses={200: text, **problems.documented(401)})
+    def prometheus() -> Response:
+        """Prometheus metrics"""
+        return Response(metrics.render(service.engine.state), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(app.api_doc))
+    app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
+    return app

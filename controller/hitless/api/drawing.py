@@ -1,0 +1,162 @@
+"""Drawing one view of the network as SVG. The figure, the page and the live page all use it."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.api.layout import Layout, Point, short, text_width
+from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.units import MEGA, rate_text
+
+_LABELLED_LINKS = 20
+
+
+class Route(NamedTuple):
+    """A flow's paths. `new` is empty for a flow that stays."""
+
+    flow: str
+    old: Path
+    new: Path = ()
+    detour: Path = ()
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    notes: Sequence[str]
+    load: Mapping[Arc, int]
+    switches: Mapping[str, str] = field(default_factory=dict)
+    """A class for each switch that stands out: changing, absent or drained."""
+    arcs: Mapping[Arc, str] = field(default_factory=dict)
+    """A class for each arc that stands out: blocked, faulty or drained."""
+    carrying: Mapping[str, Collection[Arc]] = field(default_factory=dict)
+    """The arcs that each flow drawn in the panel may be on."""
+
+
+def tag(name: str, content: str = "", /, **attributes: object) -> str:
+    """An element. Attributes are escaped here; `content` is markup already."""
+    shown = (
+        (k.rstrip("_").replace("_", "-"), f"{v:.1f}" if isinstance(v, float) else str(v))
+        for k, v in attributes.items()
+    )
+    return f"<{name}{''.join(f' {k}={_quoted(v)}' for k, v in shown)}>{content}</{name}>"
+
+
+def _quoted(value: str) -> str:
+    return f'"{escape(value)}"'
+
+
+def text(words: str, at: Point, kind: str) -> str:
+    return tag("text", escape(words), x=at[0], y=at[1], class_=kind)
+
+
+class Pen:
+    def __init__(self, network: Network, layout: Layout) -> None:
+        self.network, self.layout = network, layout
+        self._number = {arc: i for i, link in enumerate(network.links) for arc in link.arcs}
+        widest = max(network.capacity.values(), default=0)
+        self._unit, self.unit_name = (
+            (1000 * MEGA, "Gbit/s") if widest >= 10**10 else (MEGA, "Mbit/s")
+        )
+
+    def panel(self, panel: Panel, routes: Sequence[Route]) -> str:
+        drawn = (self.route(r, lane, panel.carrying.get(r.flow)) for lane, r in enumerate(routes))
+        return "".join((*self._links(panel), *drawn, *self._loads(panel), *self._switches(panel)))
+
+    def route(self, route: Route, lane: int, carrying: Collection[Arc] | None = None) -> str:
+        """A flow beside its links, on the right of its direction: old solid, new dashed."""
+        strokes, drawn = [], set()
+        for kind, path in (("old", route.old), ("new", route.new), ("detour", route.detour)):
+            arcs = [arc for arc in pairwise(path) if arc not in drawn]
+            drawn.update(arcs)
+            for idle in (False, True):
+                if chosen := [
+                    a for a in arcs if idle == (carrying is not None and a not in carrying)
+                ]:
+                    lines = self._lines(chosen, 7 + 4.5 * lane)
+                    strokes.append(tag("path", d=lines, class_=kind + " idle" * idle))
+        links = " ".join(map(str, sorted({self._number[arc] for arc in drawn})))
+        content = tag("title", escape(route.flow)) + "".join(strokes)
+        return tag("g", content, class_=f"route lane{lane}", data_flow=route.flow, data_links=links)
+
+    def _along(self, arc: Arc, share: float, pixels: float = 0, aside: float = 0) -> Point:
+        """The point `share` of the way along an arc, `pixels` further, `aside` to the right."""
+        (x, y), (x2, y2) = self.layout.at[arc[0]], self.layout.at[arc[1]]
+        length = math.hypot(x2 - x, y2 - y) or 1
+        dx, dy, run = (x2 - x) / length, (y2 - y) / length, share * length + pixels
+        return x + dx * run - dy * aside, y + dy * run + dx * aside
+
+    def _lines(self, arcs: Iterable[Arc], aside: float) -> str:
+        gap = self.layout.radius + 4
+        return "".join(
+            _path(self._along(a, 0, gap, aside), self._along(a, 1, -gap, aside)) for a in arcs
+        )
+
+    def _links(self, panel: Panel) -> Iterator[str]:
+        """Each link is two arrows that meet in the middle, each shaded by its own load."""
+        for number, link in enumerate(self.network.links):
+            shapes, facts = [], []
+            for arc, capacity in zip(link.arcs, link.capacity, strict=True):
+                load = panel.load.get(arc, 0)
+                level = "over" if load > capacity else f"use{load and 1 + 3 * load // capacity}"
+                half = 3.5 if load or arc in panel.arcs else 1.5
+                corners = [
+                    (0, 0, half),
+                    (0.5, -7, half),
+                    (0.5, -1, 0),
+                    (0.5, -7, -half),
+                    (0, 0, -half),
+                ]
+                outline = _path(*(self._along(arc, *corner) for corner in corners)) + "Z"
+                shapes.append(
+                    tag("path", d=outline, class_=f"arc {level} {panel.arcs.get(arc, '')}")
+                )
+                facts.append(f"{arc_text(arc)}: {rate_text(load)} of {rate_text(capacity)}")
+            target = tag(
+                "path", d=_path(*(self.layout.at[end] for end in link.ends)), class_="target"
+            )
+            content = tag("title", escape("\n".join(facts))) + target + "".join(shapes)
+            yield tag(
+                "g",
+                content,
+                class_="link",
+                data_link=number,
+                data_a=link.ends[0],
+                data_b=link.ends[1],
+            )
+
+    def _loads(self, panel: Panel) -> Iterator[str]:
+        few = len(self.network.links) <= _LABELLED_LINKS
+        for arc, capacity in self.network.capacity.items():
+            load, mark = panel.load.get(arc, 0), panel.arcs.get(arc, "")
+            alarming = load > capacity or mark == "blocked"
+            if mark in ("faulty", "drained") and arc == self.network.link[arc].ends:
+                yield self._pill(
+                    "✕" if mark == "faulty" else "drained", self._along(arc, 0.5), "load alarm", arc
+                )
+            if load or alarming:
+                words = f"{'! ' * alarming}{load / self._unit:g}/{capacity / self._unit:g}"
+                kind = "load alarm" if alarming else "load" if few else "load quiet"
+                yield self._pill(words, self._along(arc, 0.25, self.layout.radius / 2), kind, arc)
+
+    def _pill(self, words: str, at: Point, kind: str, arc: Arc) -> str:
+        width = text_width(words) * 0.86 + 6
+        box = tag("rect", x=at[0] - width / 2, y=at[1] - 7, width=width, height=14, rx=7)
+        return tag("g", box + text(words, at, "value"), class_=kind, data_of=self._number[arc])
+
+    def _switches(self, panel: Panel) -> Iterator[str]:
+        layout = self.layout
+        for name, (x, y) in layout.at.items():
+            mark = panel.switches.get(name, "")
+            title = tag("title", escape(f"{name}: {mark}" if mark else name))
+            circle = tag("circle", cx=x, cy=y, r=layout.radius)
+            place = "name inside" if layout.labels[name] == (x, y) else "name"
+            label = text(short(name), layout.labels[name], place)
+            yield tag("g", title + circle + label, class_=f"switch {mark}", data_switch=name)
+
+
+def _path(*points: Point) -> str:
+    return "M" + "L".join(f"{x:.1f} {y:.1f}" for x, y in points)

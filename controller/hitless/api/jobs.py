@@ -1,0 +1,50 @@
+"""Submitting a request from a REST handler, and answering with the job it became."""
+
+import time
+
+from flask import Response, jsonify
+
+from hitless.api import views
+from hitless.api.problems import problem
+from hitless.openflow.service import Service
+from hitless.rollout.jobs import ENDED, Job, Request
+
+_LONGEST_WAIT = 600.0
+
+
+def submit(service: Service, request: Request, key: str | None = None) -> Job:
+    job = service.engine.submit(request, time.monotonic(), key)
+    service.pump()
+    return job
+
+
+def outcome(service: Service, job: Job, wait: bool) -> Job:
+    """The job once it is planned, if it is first in line; with `wait`, once it stops moving."""
+    held_since: list[float] = []
+
+    def planned(job: Job) -> bool:
+        planning = service.engine.queue.planning
+        return planning is None or planning.job != job.id
+
+    def at_rest(job: Job) -> bool:
+        if job.state != "queued" or not job.reason:
+            held_since.clear()
+            return job.state in (*ENDED, "stalled")
+        # Held up by a fault, which may last for days.
+        held_since.append(time.monotonic())
+        return held_since[-1] - held_since[0] > service.engine.state.settings.timeout + 1
+
+    longest = job.request.options.time_limit + _LONGEST_WAIT
+    return service.wait(job.id, at_rest if wait else planned, longest)
+
+
+def answer(job: Job, waited: bool) -> Response:
+    view = views.reroute(job)
+    if job.state == "failed" and job.plan and not job.plan.has_schedule:
+        members = {"id": job.id, "state": job.state, "plan": view["plan"]}
+        response = problem(409, job.reason, **members, conflict=view["plan"].get("conflict"))
+    else:
+        response = jsonify(view)
+        response.status_code = 200 if waited and job.state in (*ENDED, "stalled") else 202
+    response.headers["Location"] = f"/v1/reroutes/{job.id}"
+    return response

@@ -1,0 +1,229 @@
+"""The REST routes."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from flask import Response, current_app, jsonify
+from flask_openapi3.blueprint import APIBlueprint
+from pydantic import RootModel
+
+from hitless.api import jobs, pictures, schemas, views
+from hitless.api.problems import documented, problem
+from hitless.formats.flow import build_flow, check_elements, check_new_paths
+from hitless.formats.schema import unknown, within
+from hitless.formats.values import parse_name
+from hitless.model.errors import NotFound
+from hitless.model.match import Match
+from hitless.openflow.service import Service
+from hitless.rollout.jobs import ENDED, Job, Request
+
+v1 = APIBlueprint(
+    "v1",
+    __name__,
+    url_prefix="/v1",
+    abp_security=[{"token": []}, {}],
+    abp_responses=documented(400, 401, 403, 404, 413, 415, 422),
+)
+_JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
+
+
+def _service() -> Service:
+    service: Service = current_app.extensions["hitless"]
+    return service
+
+
+def _list_of(model: Any) -> Any:
+    return type(f"{model.__name__}List", (RootModel[list[model]],), {})
+
+
+@v1.get("/switches", responses={200: _list_of(schemas.Switch)})
+def list_switches() -> Response:
+    """The switches and their state"""
+    return jsonify(views.switches(_service().engine.state))
+
+
+@v1.get("/links", responses={200: _list_of(schemas.Link)})
+def list_links() -> Response:
+    """The links, their loads and their state"""
+    return jsonify(views.links(_service().engine.state))
+
+
+@v1.get("/hosts", responses={200: _list_of(schemas.Host)})
+def list_hosts() -> Response:
+    """The hosts, with the ports and addresses that they were assigned"""
+    return jsonify(views.hosts(_service().engine.state))
+
+
+@v1.get("/flows", responses={200: _list_of(schemas.Flow)})
+def list_flows() -> Response:
+    """The flows and their current paths"""
+    state = _service().engine.state
+    return jsonify(views.flows(state, state.ledger.flows))
+
+
+@v1.get("/flows/<path:name>", responses={200: schemas.Flow})
+def get_flow(path: schemas.FlowPath) -> Response:
+    """One flow, in the scenario file's form"""
+    return jsonify(views.flows(_service().engine.state, [_known_flow(path.name)])[0])
+
+
+@v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.Flow, 201: schemas.Flow})
+def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
+    """Add a flow if it fits, or change its demand or path"""
+    service = _service()
+    state = service.engine.state
+    with within("name"):
+        name = parse_name(path.name)
+    old = state.ledger.flows.get(name)
+
+    def taken(match: Match) -> bool:
+        return state.ledger.matches.overlapping(match) not in (None, name)
+
+    if old and not (body.source or body.target or body.match):
+        # Nothing is said about its traffic, so that stays as it is.
+        with within("path"):
+            hops = check_new_paths({name: body.path or old.path}, {name: old}, state.network)[name]
+        flow = replace(old, demand=body.demand, path=hops if body.path else ())
+    else:
+        flow = build_flow(name, body, state.network, taken)
+    job = jobs.outcome(service, jobs.submit(service, Request("put", flow=flow)), wait=True)
+    if job.state != "done":
+        return _unfinished(job)
+    response = jsonify(views.flows(service.engine.state, [_known_flow(name)])[0])
+    response.status_code = 200 if job.changes[name].before else 201
+    return response
+
+
+@v1.delete(
+    "/flows/<path:name>", responses={202: schemas.Reroute, 204: None, **documented(409, 503)}
+)
+def delete_flow(path: schemas.FlowPath) -> Response:
+    """Remove a flow's rules, first switch first"""
+    service, request = _service(), Request("delete", {_known_flow(path.name): ()})
+    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
+    return Response(status=204) if job.state == "done" else _unfinished(job)
+
+
+def _known_flow(name: str) -> str:
+    flows = _service().engine.state.ledger.flows
+    if name not in flows:
+        raise NotFound(unknown("flow", name, flows))
+    return name
+
+
+def _unfinished(job: Job) -> Response:
+    if job.state in ENDED:
+        return problem(409, job.reason, id=job.id, state=job.state)
+    return jobs.answer(job, waited=False)
+
+
+@v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})
+def make_plan(body: schemas.RerouteRequest, query: schemas.PictureQuery) -> Response:
+    """Plan a reroute without sending anything"""
+    return _preview(_reroute_request(body), query.picture)
+
+
+@v1.post("/reroutes", responses=_JOB)
+def start_reroute(
+    body: schemas.RerouteRequest, query: schemas.WaitQuery, header: schemas.KeyHeader
+) -> Response:
+    """Move flows to new paths"""
+    service, request = _service(), _reroute_request(body)
+    job = service.engine.earlier(request, header.key)
+    if job is None:
+        state = service.engine.state
+        with within("paths"):
+            paths = check_new_paths(request.paths, state.ledger.flows, state.network)
+        for name, path in paths.items():
+            if path != state.ledger.flows[name].path:
+                state.check_open(name, path)
+        job = jobs.submit(service, request, header.key)
+    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+
+
+def _reroute_request(body: schemas.RerouteRequest) -> Request:
+    return Request("reroute", {n: tuple(p) for n, p in body.paths.items()}, options=body.options)
+
+
+def _preview(request: Request, with_picture: bool) -> Response:
+    service = _service()
+    state = service.engine.state
+    before = state.traffic(None, time.monotonic(), preview=True) if with_picture else None
+    paths, plan, _ = service.preview(request)
+    found = {**plan.to_dict(), "paths": paths}
+    if before:
+        found["picture"] = pictures.of_plan(state.network, before, paths, plan).fragment()
+    return jsonify(found)
+
+
+@v1.get("/reroutes", responses={200: _list_of(schemas.Reroute)})
+def list_reroutes(query: schemas.PageQuery) -> Response:
+    """Reroutes, newest first. A Link header leads to the next page"""
+    engine = _service().engine
+    page = engine.history(query.limit + 1, query.before)
+    response = jsonify([views.reroute(job, query.plans) for job in page[: query.limit]])
+    if len(page) > query.limit:
+        after = f"limit={query.limit}&before={page[-2].id}&plans={str(query.plans).lower()}"
+        response.headers["Link"] = f'</v1/reroutes?{after}>; rel="next"'
+    return response
+
+
+@v1.get("/reroutes/<id>", responses={200: schemas.Reroute})
+def get_reroute(path: schemas.IdPath) -> Response:
+    """One reroute, with each round's timing"""
+    return jsonify(views.reroute(_service().engine.job(path.id)))
+
+
+@v1.post("/reroutes/<id>/cancel", responses=_JOB)
+def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
+    """Undo a reroute that has not ended"""
+    service = _service()
+    service.engine.cancel(path.id, time.monotonic())
+    service.pump()
+    job = jobs.outcome(service, service.engine.job(path.id), query.wait)
+    return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
+
+
+@v1.post("/drains", responses={**_JOB, 200: schemas.DrainAnswer})
+def start_drain(
+    body: schemas.DrainRequest, query: schemas.DrainQuery, header: schemas.KeyHeader
+) -> Response:
+    """Move all flows off links or switches, and keep those out of use"""
+    service = _service()
+    network = service.engine.state.network
+    check_elements(body.links, body.switches, network)
+    links = tuple(dict.fromkeys(network.link[ends].ends for ends in body.links))
+    request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
+    if query.dry_run or body.dry_run:
+        return _preview(request, query.picture)
+    job = service.engine.earlier(request, header.key) or jobs.submit(service, request, header.key)
+    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+
+
+@v1.get("/drains", responses={200: _list_of(schemas.Drain)})
+def list_drains() -> Response:
+    """The drains in force"""
+    return jsonify([views.drain(d) for d in _service().engine.state.ledger.drains.values()])
+
+
+@v1.delete("/drains/<id>", responses={**_JOB, 204: None})
+def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
+    """Lift a drain. With restore, this answers as a reroute does"""
+    service = _service()
+    job = service.engine.lift(path.id, query.restore, time.monotonic())
+    service.pump()
+    if job is None:
+        return Response(status=204)
+    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+
+
+@v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
+def get_picture() -> Response:
+    """The network as it is now, drawn"""
+    state = _service().engine.state
+    flows = views.confirmed_flows(state, state.ledger.flows)
+    picture = pictures.of_state(
+        state.network, flows, views.switches(state), views.links(state), state.ledger.load
+    )
+    return jsonify(picture=picture.fragment())

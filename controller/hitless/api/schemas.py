@@ -1,0 +1,235 @@
+"""The REST API's requests and answers. The OpenAPI document is derived from these."""
+
+from functools import cache
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, RootModel, StrictBool
+
+from hitless.formats import values
+from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Strict, parsed
+from hitless.model.problem import Method, Options
+from hitless.model.schedule import Action, Status
+from hitless.rollout import jobs
+
+Megabits = Annotated[float, Field(description="Mbit/s")]
+Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
+_DEFAULTS = Options()
+
+
+class _Planned(Strict):
+    time_limit: Annotated[float, parsed(values.parse_time_limit)] = Field(
+        _DEFAULTS.time_limit, description="Seconds that planning may take."
+    )
+    method: Method = _DEFAULTS.method
+    overload: Annotated[float, parsed(values.parse_share)] = Field(
+        _DEFAULTS.overload, description="Transient overload to allow, as 0.1 or '10%'."
+    )
+    detours: StrictBool = Field(False, description="Allow temporary paths, to end a deadlock.")
+
+    @property
+    def options(self) -> Options:
+        return Options(self.time_limit, self.method, self.overload, self.detours)
+
+
+class RerouteRequest(_Planned):
+    paths: Annotated[dict[str, Hops], Named] = Field(description="New paths, by flow.")
+
+
+class DrainRequest(_Planned):
+    links: Annotated[list[Ends], Field(fail_fast=True)] = Field([])
+    switches: Annotated[list[Name], Field(fail_fast=True)] = Field([])
+    dry_run: StrictBool = Field(False, description="As the query parameter.")
+
+
+class FlowRequest(FlowSpec):
+    name: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
+    state: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
+
+
+class _Parameters(BaseModel):
+    @classmethod
+    def model_json_schema(cls, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Flask-OpenAPI asks for this on every request."""
+        return super().model_json_schema(*args, **kwargs) if args or kwargs else _schema(cls)
+
+
+@cache
+def _schema(model: type[BaseModel]) -> dict[str, Any]:
+    return model.model_json_schema(by_alias=True)
+
+
+class _Query(_Parameters):
+    model_config = ConfigDict(extra="forbid")
+
+
+class FlowPath(BaseModel):
+    name: str
+
+
+class IdPath(BaseModel):
+    id: str
+
+
+class KeyHeader(_Parameters):
+    key: str | None = Field(
+        None,
+        alias="Idempotency-Key",
+        max_length=255,
+        description="A request repeated with the same key gets the first one's reroute.",
+    )
+
+
+class WaitQuery(_Query):
+    wait: bool = Field(False, description="Answer once the reroute has ended or stalled.")
+
+
+class PictureQuery(_Query):
+    picture: bool = Field(False, description="Add the plan's picture, as HTML.")
+
+
+class DrainQuery(WaitQuery, PictureQuery):
+    dry_run: bool = Field(False, description="Choose paths and plan, but move nothing.")
+
+
+class LiftQuery(WaitQuery):
+    restore: bool = Field(False, description="Put the flows back on the paths they had.")
+
+
+class PageQuery(_Query):
+    limit: int = Field(50, ge=1, le=200)
+    before: str | None = Field(None, description="The id of the last reroute already seen.")
+    plans: bool = Field(True, description="False leaves out each reroute's plan and paths.")
+
+
+class Problem(BaseModel):
+    """RFC 9457 problem details. A 409 for a reroute adds its id, plan and conflict."""
+
+    model_config = ConfigDict(extra="allow")
+    type: str
+    title: str
+    status: int
+    detail: str
+
+
+class Health(BaseModel):
+    status: str
+
+
+class Switch(BaseModel):
+    name: str
+    dpid: int
+    connected: bool
+    in_sync: bool = Field(description="Whether it has confirmed every rule it should hold.")
+    drained: bool
+    position: list[float] | None
+
+
+class Link(BaseModel):
+    ends: Pair
+    ports: list[int]
+    capacity: list[Megabits]
+    load: list[Megabits] = Field(description="Reserved each way, reroutes under way included.")
+    state: Literal["up", "down", "miswired"]
+    fault: str | None
+    drained: bool
+
+
+class Host(BaseModel):
+    name: str
+    switch: str
+    port: int
+    ip: str
+    mac: str
+
+
+class Flow(BaseModel):
+    name: str
+    state: Literal["pending", "installed", "moving"]
+    demand: Megabits
+    path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
+    source: str | None = Field(None, alias="from")
+    target: str | None = Field(None, alias="to")
+    match: dict[str, int | str]
+
+
+class Update(BaseModel):
+    switch: str
+    flow: str
+    action: Action
+    next: str | None
+
+
+class Extra(BaseModel):
+    link: Pair
+    capacity: Megabits
+
+
+class Conflict(BaseModel):
+    message: str
+    flows: list[str]
+    links: list[Pair]
+    extra: list[Extra] = Field(description="Capacity to add that frees the reroute.")
+    least: bool = Field(description="Whether no smaller total would do.")
+
+
+class Overload(BaseModel):
+    link: Pair
+    load: Megabits
+    capacity: Megabits
+    excess: Megabits
+
+
+class Plan(BaseModel):
+    status: Status
+    lower_bound: int
+    method: str
+    rounds: list[list[Update]]
+    conflict: Conflict | None = None
+    overloads: list[Overload] = []
+    detours: dict[str, list[str]] = {}
+
+
+class Preview(Plan):
+    paths: dict[str, list[str]]
+    picture: str | None = None
+
+
+class Round(BaseModel):
+    round: int
+    undo: bool
+    started: str
+    seconds: float = Field(description="From sending to the last confirmation.")
+    settle: float = Field(description="Seconds waited after that.")
+    slowest_switch: str | None
+
+
+class Reroute(BaseModel):
+    id: str
+    kind: jobs.Kind
+    state: jobs.State
+    reason: str | None
+    paths: dict[str, list[str]] | None
+    plan: Plan | None
+    round: int = Field(description="The round under way or last taken; 0 before the first.")
+    rounds: list[Round] = Field(description="The timing of each round that has been left.")
+    deferred: list[str] = Field(description="Absent switches that still hold old rules.")
+    stranded: list[str] = Field(description="Flows that a heal found no path for.")
+    planning_seconds: float | None
+    created: str
+    started: str | None
+    ended: str | None
+
+
+class DrainAnswer(RootModel[Reroute | Preview]):
+    """The reroute, or for a dry run its preview."""
+
+
+class Drain(BaseModel):
+    id: str
+    links: list[Pair]
+    switches: list[str]
+    moved: list[str]
+
+
+class Picture(BaseModel):
+    picture: str = Field(description="HTML for /static/picture.css and /static/viewer.js.")

@@ -1,0 +1,97 @@
+"""`hitless demo`."""
+
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import end_on_sigterm, print_plan, print_table
+from hitless.formats.scenario import load_scenario
+from hitless.formats.values import parse_duration
+from hitless.model.errors import listing
+from hitless.model.scenario import Scenario
+from hitless.model.schedule import Plan
+from hitless.model.units import count, rate_text
+
+if TYPE_CHECKING:
+    from hitless.api.client import Client
+    from hitless.lab.simulation import SimulatedNetwork
+
+_EXAMPLE = Path(__file__).parent.parent / "lab" / "five-switches.yaml"
+
+
+def command(
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="A scenario file. [default: the paper's example]", metavar="[FILE]"),
+    ] = None,
+    web: Annotated[
+        bool, o.option("--web", "Keep the network running behind the live page instead.")
+    ] = False,
+    settle: Annotated[
+        str | None,
+        o.option(
+            "--settle", "The wait after each round. [default: 50ms; 700ms with --web]", "TIME"
+        ),
+    ] = None,
+    detours: o.Detours = False,
+) -> None:
+    """The whole job on simulated switches. Needs no root."""
+    from hitless.lab.controller import ControllerProcess
+    from hitless.lab.simulation import SimulatedNetwork
+
+    file, settle = file or _EXAMPLE, settle or ("700ms" if web else o.SETTLE)
+    o.read("--settle", parse_duration, settle)
+    scenario = load_scenario(file)
+    end_on_sigterm()
+    with (
+        tempfile.TemporaryDirectory(prefix="hitless-") as folder,
+        ControllerProcess(file, Path(folder, "state.db"), f"--settle={settle}") as controller,
+        SimulatedNetwork(scenario, controller.openflow, delay=0.02) as network,
+    ):
+        controller.client.wait_until_ready(300)
+        print(
+            f"{count(len(network.switches), 'simulated switch')}, on the real controller over OpenFlow 1.3.\n"
+        )
+        if web:
+            print(f"Open {controller.url}/ in a browser. Ctrl-C stops.", flush=True)
+            raise typer.Exit(controller.process.wait())
+        if not _show(scenario, controller.client, network, detours):
+            raise typer.Exit(1)
+
+
+def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", detours: bool) -> bool:
+    from hitless.cli.remote import follow
+    from hitless.lab.careless import try_all_at_once
+
+    if not scenario.reroute:
+        print(
+            "The file has no 'reroute', so there is nothing to move. Try --web, to click one out."
+        )
+        return True
+    moves = ((scenario.flows[name], path) for name, path in scenario.reroute.items())
+    rows = (
+        (f.name, rate_text(f.demand), " → ".join(f.path), " → ".join(path)) for f, path in moves
+    )
+    print_table(["Flow", "Demand", "Old path", "New path"], rows)
+    body = {"paths": scenario.reroute, "detours": detours}
+    print("\nPOST /v1/plans")
+    print_plan(plan := Plan.from_dict(client.call("POST", "/v1/plans", body)))
+    if not plan.has_schedule:
+        return False
+    print("\nPOST /v1/reroutes")
+    plane, before = network.plane, network.plane.changes
+    record = follow(client, client.call("POST", "/v1/reroutes", body))
+    arrived = all(plane.paths[name] == path for name, path in scenario.reroute.items())
+    outcome = listing(dict.fromkeys(plane.violations), 4) or "0 drops, loops or overloads"
+    print(
+        f"\nHitless:     {outcome} in the switches' own tables, after each of {plane.changes - before} FlowMods."
+    )
+    orders = 200 if len(scenario.reroute) <= 10 else 10
+    broken, faults = try_all_at_once(scenario, orders)
+    print(f"All at once: {broken} of {orders} random orders break something.")
+    for fault in faults[:4]:
+        print(f"             {fault}")
+    return record["state"] == "done" and arrived and not plane.violations

@@ -1,0 +1,113 @@
+"""`hitless drain`."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import quote as url_quote
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import print_paths, progress
+from hitless.formats.flow import check_elements
+from hitless.formats.scenario import load_scenario
+from hitless.model.errors import ScenarioError, quote
+from hitless.model.network import Arc
+from hitless.model.problem import Options
+from hitless.planning.budget import Budget
+
+
+def command(
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="[FILE]"),
+    ] = None,
+    link: Annotated[
+        list[str] | None, o.option("--link", "A link to empty. Repeatable.", "A,B")
+    ] = None,
+    switch: Annotated[
+        list[str] | None, o.option("--switch", "A switch to empty. Repeatable.", "NAME")
+    ] = None,
+    lift: Annotated[
+        bool, o.option("--lift", "End the drains of these links and switches instead.")
+    ] = False,
+    restore: Annotated[bool, o.option("--restore", "Lift, and put the flows back.")] = False,
+    dry_run: o.DryRun = False,
+    as_json: o.Json = False,
+    time_limit: o.TimeLimit = "10",
+    overload: o.Overload = "0",
+    detours: o.Detours = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Move all flows off links or switches, and keep those out of use."""
+    from hitless.api.client import Client
+    from hitless.cli import remote
+
+    links, switches = [o.read("--link", _ends, text) for text in link or ()], switch or []
+    settings, client = (
+        o.planning(time_limit, "auto", overload, detours),
+        Client(url, token, authority),
+    )
+    body = {"links": links, "switches": switches, **asdict(settings)}
+    if not links and not switches:
+        raise ScenarioError("nothing is named. Add --link A,B or --switch NAME")
+    if lift or restore:
+        if file or dry_run:
+            raise ScenarioError("lifting has no dry run. Leave out the file and --dry-run")
+        for drain in _drains_of(client.get("/v1/drains"), links, switches):
+            path = f"/v1/drains/{url_quote(drain)}"
+            if restore:
+                remote.start(client, "DELETE", f"{path}?restore=true", None, as_json)
+            else:
+                client.call("DELETE", path)
+                print(f"drain {drain} lifted")
+    elif file:
+        remote.show_preview(_offline(file, links, switches, settings), as_json)
+    elif dry_run:
+        remote.show_preview(client.call("POST", "/v1/drains?dry_run=true", body), as_json)
+    elif (
+        paths := remote.start(client, "POST", "/v1/drains", body, as_json)["paths"]
+    ) and not as_json:
+        print_paths(paths)
+
+
+def _ends(text: str) -> Arc:
+    from hitless.cli.remote import names
+
+    if len(found := names(text)) != 2:
+        raise ScenarioError(f"{quote(text)} is not a link. Write its two ends as A,B")
+    return found[0], found[1]
+
+
+def _drains_of(drains: list[Any], links: list[Arc], switches: list[str]) -> list[str]:
+    """The drains to lift. One that holds more than was named is not lifted by accident."""
+    named = {frozenset(ends) for ends in links} | {frozenset([name]) for name in switches}
+    held = {
+        d["id"]: {*map(frozenset, d["links"]), *(frozenset([s]) for s in d["switches"])}
+        for d in drains
+    }
+    found = {name: elements for name, elements in held.items() if elements & named}
+    covered = set().union(*found.values())
+    for element in named ^ covered:
+        what = quote(",".join(sorted(element)))
+        if element in named:
+            raise ScenarioError(f"{what} is not drained. `hitless status` lists what is")
+        raise ScenarioError(f"the same drain also holds {what}. Name that too")
+    return list(reversed(found))
+
+
+def _offline(
+    file: Path, links: list[Arc], switches: list[str], settings: Options
+) -> dict[str, Any]:
+    from hitless.planning.routing import plan_drain
+
+    scenario = load_scenario(file)
+    check_elements(links, switches, scenario.network)
+    arcs = scenario.network.arcs_of(links, switches)
+    with progress() as report:
+        budget = Budget(settings.time_limit, time.monotonic, report)
+        paths, plan, _ = plan_drain(scenario.traffic, arcs, set(switches), settings, budget)
+    return {**plan.to_dict(), "paths": paths}

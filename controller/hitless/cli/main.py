@@ -1,0 +1,83 @@
+"""The `hitless` command: its subcommands, and the one place that picks exit codes.
+
+Commands import what is slow to load inside their functions, so that each starts quickly.
+"""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from hitless import __version__
+from hitless.cli import (
+    cancel,
+    demo,
+    discover,
+    drain,
+    emulate,
+    from_sat,
+    import_,
+    plan,
+    reroute,
+    serve,
+    simulate,
+    status,
+    verify,
+)
+from hitless.cli.output import note
+from hitless.model.errors import HitlessError, ScenarioError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for module in (
+    demo,
+    plan,
+    verify,
+    serve,
+    reroute,
+    drain,
+    cancel,
+    status,
+    import_,
+    discover,
+    emulate,
+    simulate,
+    from_sat,
+):
+    app.command(module.__name__.rpartition(".")[2].strip("_").replace("_", "-"))(module.command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hitless {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Move live flows to new paths without losing a packet, in the fewest rounds possible."""
+
+
+def main() -> None:
+    """Exit 0 on success, 1 when the job could not be done, 2 for bad input, 130 on Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="hitless")
+    except HitlessError as error:
+        note(f"hitless: {error}")
+        bad_input = isinstance(error, ScenarioError) or getattr(error, "status", 0) in (
+            400,
+            404,
+            422,
+        )
+        sys.exit(2 if bad_input else 1)

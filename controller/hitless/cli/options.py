@@ -1,0 +1,56 @@
+"""Options that several commands share, and the rule that each has an environment variable."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from hitless.formats.text import reading
+from hitless.formats.values import parse_share, parse_time_limit
+from hitless.model.problem import Method, Options
+
+_Value = TypeVar("_Value")
+
+
+def option(flag: str, text: str, metavar: str | None = None, **more: Any) -> Any:
+    variable = "HITLESS_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(flag, help=text, envvar=variable, metavar=metavar, **more)
+
+
+def read(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
+    """Parse an option's text. An error names the option."""
+    with reading(flag):
+        return parse(text)
+
+
+File = Annotated[Path, typer.Argument(help="A scenario file, YAML or JSON.", metavar="FILE")]
+Json = Annotated[bool, option("--json", "Print JSON.")]
+TimeLimit = Annotated[str, option("--time-limit", "Seconds that planning may take.", "SECONDS")]
+Overload = Annotated[
+    str, option("--overload", "Transient overload to allow, such as 10%.", "SHARE")
+]
+Detours = Annotated[bool, option("--detours", "Allow temporary paths, to end a deadlock.")]
+Planner = Annotated[
+    Method, option("--method", "The planner. 'baseline' and 'mip' are the paper's.")
+]
+Settle = Annotated[str, option("--settle", "The wait after each round.", "TIME")]
+OpenFlow = Annotated[str, option("--openflow", "The OpenFlow address.", "HOST:PORT")]
+Capacity = Annotated[
+    str, option("--capacity", "The capacity of a link with no known speed.", "RATE")
+]
+DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
+Url = Annotated[str, option("--url", "The controller's REST address.", "URL")]
+Token = Annotated[str | None, option("--token", "The REST API's bearer token.", "TEXT")]
+Authority = Annotated[
+    Path | None, option("--ca-cert", "The authority of the controller's certificate.", "PEM")
+]
+
+URL = "http://127.0.0.1:8080"
+OPENFLOW = "127.0.0.1:6653"
+SETTLE = "50ms"
+
+
+def planning(time_limit: str, method: Method, overload: str, detours: bool) -> Options:
+    seconds = read("--time-limit", parse_time_limit, time_limit)
+    return Options(seconds, method, read("--overload", parse_share, overload), detours)

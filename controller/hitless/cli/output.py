@@ -1,0 +1,104 @@
+"""Printing for people. Names are never read as markup."""
+
+import json
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from hitless.formats.scenario import scenario_text
+from hitless.model.network import arc_text
+from hitless.model.schedule import Plan
+from hitless.model.units import count, rate_text
+from hitless.planning.budget import Progress
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data))
+
+
+def print_scenario(data: Mapping[str, Any], as_json: bool) -> None:
+    """Always in UTF-8, as this is usually sent to a file."""
+    sys.stdout.buffer.write(scenario_text(data, as_json).encode())
+
+
+def end_on_sigterm() -> None:
+    """Leave through `finally` blocks, so that child processes and folders are cleared away."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = (Column(heading, overflow="fold") for heading in headings)
+    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*map(str, row))
+    width = None if sys.stdout.isatty() else 200
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+def print_paths(paths: Mapping[str, Sequence[str]], heading: str = "New path") -> None:
+    print_table(["Flow", heading], ((name, " → ".join(path)) for name, path in paths.items()))
+
+
+def print_plan(plan: Plan) -> None:
+    if not plan.has_schedule:
+        print(f"No safe schedule ({plan.status}). {plan.why_not}")
+        if plan.conflict and plan.conflict.extra:
+            print(
+                "Temporary paths (--detours) or a brief overload (--overload 10%) may free it too."
+            )
+        return
+    if not plan.rounds:
+        print("Nothing to do: no flow changes its path (0 rounds, optimal).")
+        return
+    rows = [
+        (number if i == 0 else "", u.flow, u.switch, u.action, u.next or "")
+        for number, updates in enumerate(plan.rounds, 1)
+        for i, u in enumerate(updates)
+    ]
+    headings = ["Round", "Flow", "Switch", "Action", "Next hop"]
+    if len(rows) <= 2000:
+        print_table(headings, rows)
+    else:
+        print("\n".join("\t".join(map(str, row)) for row in (headings, *rows)))
+    bound = f"at least {plan.lower_bound} are needed"
+    proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
+    print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")
+    for name, path in plan.detours.items():
+        print(f"Detour: {name} waits on {' → '.join(path)}.")
+    for link, load, capacity in plan.overloads:
+        print(
+            f"Overload: {arc_text(link)} carries up to {rate_text(load)} of {rate_text(capacity)}, "
+            f"{rate_text(load - capacity)} ({load / capacity - 1:.1%}) too much."
+        )
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    """Say on standard error what a search is doing, once it has taken a second."""
+    latest, done = ["planning"], threading.Event()
+
+    def report() -> None:
+        seconds = 0
+        while not done.wait(1):
+            seconds += 1
+            note(f"{seconds} s: {latest[0]}")
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield lambda text: latest.__setitem__(0, text)
+    finally:
+        done.set()

@@ -1,0 +1,60 @@
+"""`hitless plan`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import print_json, print_plan, progress
+from hitless.formats.scenario import load_scenario
+from hitless.library import plan
+from hitless.model.errors import ScenarioError
+
+
+def command(
+    file: o.File,
+    as_json: o.Json = False,
+    time_limit: o.TimeLimit = "10",
+    method: o.Planner = "auto",
+    overload: o.Overload = "0",
+    detours: o.Detours = False,
+    html: Annotated[Path | None, o.option("--html", "Write a page to step through.", "OUT")] = None,
+    svg: Annotated[
+        Path | None, o.option("--svg", "Write a figure, a panel a round.", "OUT")
+    ] = None,
+) -> None:
+    """Plan the file's reroute, offline.
+
+    Exits with 0 if there is a schedule, 1 if there is none, and 2 for bad input.
+    """
+    settings = o.planning(time_limit, method, overload, detours)
+    scenario = load_scenario(file)
+    for out in (html, svg):
+        if out and out.exists() and out.samefile(file):
+            raise ScenarioError("is the scenario file. Choose another name", source=str(out))
+    with progress() as report:
+        result = plan(scenario, **asdict(settings), progress=report)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print_plan(result)
+    if html or svg:
+        from hitless.api.pictures import of_plan
+
+        figure = of_plan(scenario.network, scenario.traffic, scenario.reroute, result)
+        if html:
+            _write(html, figure.page(file.name))
+        if svg:
+            _write(svg, figure.svg())
+    if not result.has_schedule:
+        raise typer.Exit(1)
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        problem = f"cannot be written ({error.strerror}). Choose another place"
+        raise ScenarioError(problem, source=str(path)) from None

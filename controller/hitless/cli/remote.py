@@ -1,0 +1,86 @@
+"""What the commands that talk to a controller have in common."""
+
+import csv
+from collections.abc import Mapping
+from typing import Any
+
+import typer
+
+from hitless.api.client import ApiError, Client
+from hitless.cli.output import note, print_json, print_paths, print_plan
+from hitless.formats.values import parse_name
+from hitless.model.errors import listing
+from hitless.model.schedule import Plan
+
+
+def names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    return [
+        parse_name(name)
+        for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True))
+    ]
+
+
+def show_preview(preview: Mapping[str, Any], as_json: bool) -> None:
+    """Print new paths and their plan. Exits with 1 if there is no schedule."""
+    plan = Plan.from_dict(preview)
+    if as_json:
+        print_json(preview)
+    else:
+        if preview["paths"]:
+            print_paths(preview["paths"])
+            print()
+        print_plan(plan)
+    if not plan.has_schedule:
+        raise typer.Exit(1)
+
+
+def start(client: Client, method: str, path: str, body: Any, as_json: bool) -> Any:
+    """Start a reroute and follow it. Exits with 1 unless it ends as done."""
+    try:
+        record = client.call(method, path, body)
+    except ApiError as error:
+        if as_json:
+            print_json(error.body)
+        raise
+    record = follow(client, record, as_json)
+    if record["state"] != "done":
+        raise typer.Exit(1)
+    return record
+
+
+def follow(client: Client, first: Any, as_json: bool = False) -> Any:
+    """Print each round as it lands, until the reroute ends."""
+    say = note if as_json else lambda text: print(text, flush=True)
+    shown, standing, record = 0, None, first
+    try:
+        for record in client.follow(first):
+            for timing in record["rounds"][shown:]:
+                total = len(record["plan"]["rounds"])
+                what = f"{'undid ' * timing['undo']}round {timing['round']} of {total}"
+                slowest = timing["slowest_switch"]
+                say(
+                    f"  {what}: {timing['seconds'] * 1000:.1f} ms"
+                    + f", slowest switch {slowest}" * bool(slowest)
+                )
+            shown = len(record["rounds"])
+            if standing != (standing := (record["state"], record["reason"])):
+                say(
+                    ": ".join(
+                        filter(
+                            None, (f"{record['kind']} {record['id']} {standing[0]}", standing[1])
+                        )
+                    )
+                )
+                if record["state"] == "stalled":
+                    say(
+                        f"  It goes on by itself when that is mended. To undo it: hitless cancel {record['id']}"
+                    )
+    except KeyboardInterrupt:
+        note(f"The reroute goes on in the controller. To undo it: hitless cancel {first['id']}")
+        raise
+    if record["deferred"]:
+        say(f"Old rules on {listing(record['deferred'])} are removed when it returns.")
+    if as_json:
+        print_json(record)
+    return record

@@ -1,0 +1,54 @@
+"""`hitless reroute`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hitless.cli import options as o
+from hitless.formats.scenario import load_scenario
+from hitless.model.errors import ScenarioError, quote
+
+
+def command(
+    moves: Annotated[
+        list[str],
+        typer.Argument(
+            help="New paths, as red=s,w,t; or a scenario file, for its reroute.",
+            metavar="FLOW=PATH...|FILE",
+        ),
+    ],
+    dry_run: o.DryRun = False,
+    as_json: o.Json = False,
+    time_limit: o.TimeLimit = "10",
+    method: o.Planner = "auto",
+    overload: o.Overload = "0",
+    detours: o.Detours = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Have the controller move flows, and follow the rounds."""
+    from hitless.api.client import Client
+    from hitless.cli import remote
+
+    paths = {}
+    for move in moves:
+        if "=" not in move or Path(move).is_file():
+            found = {name: list(path) for name, path in load_scenario(move).reroute.items()}
+            if not found:
+                raise ScenarioError("has no 'reroute'. Add one, or write FLOW=A,B,C", source=move)
+        else:
+            name, _, hops = move.partition("=")
+            found = {name: o.read(move, remote.names, hops)}
+        for name, path in found.items():
+            if name in paths:
+                raise ScenarioError(f"{quote(name)} is given two paths. Remove one")
+            paths[name] = path
+    client = Client(url, token, authority)
+    body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours))}
+    if dry_run:
+        remote.show_preview(client.call("POST", "/v1/plans", body), as_json)
+    else:
+        remote.start(client, "POST", "/v1/reroutes", body, as_json)

@@ -1,0 +1,112 @@
+"""`hitless serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from hitless.cli import options as o
+from hitless.formats.values import parse_duration
+from hitless.model.errors import ScenarioError, quote
+
+
+def command(
+    file: o.File,
+    state: Annotated[
+        Path | None,
+        o.option(
+            "--state",
+            "The state file. [default: one for each scenario file, under ~/.local/state/hitless]",
+            "PATH",
+        ),
+    ] = None,
+    settle: o.Settle = o.SETTLE,
+    openflow: o.OpenFlow = o.OPENFLOW,
+    rest: Annotated[
+        str, o.option("--rest", "The REST address. Any but loopback needs --token.", "HOST:PORT")
+    ] = "127.0.0.1:8080",
+    token: o.Token = None,
+    heal: Annotated[bool, o.option("--heal", "Move flows off dead links and switches.")] = False,
+    hold_down: Annotated[
+        str,
+        o.option(
+            "--hold-down",
+            "How long a mended link stays unused by --heal, and a switch may be away.",
+            "TIME",
+        ),
+    ] = "5s",
+    timeout: Annotated[
+        str, o.option("--timeout", "How long a switch may take to answer.", "TIME")
+    ] = "3s",
+    audit: Annotated[
+        str, o.option("--audit", "The time between checks of each table.", "TIME")
+    ] = "10s",
+    rest_cert: Annotated[
+        Path | None, o.option("--rest-cert", "Serve REST over TLS.", "PEM")
+    ] = None,
+    rest_key: Annotated[
+        Path | None, o.option("--rest-key", "The key of --rest-cert.", "PEM")
+    ] = None,
+    openflow_cert: Annotated[
+        Path | None, o.option("--openflow-cert", "Serve OpenFlow over TLS.", "PEM")
+    ] = None,
+    openflow_key: Annotated[
+        Path | None, o.option("--openflow-key", "The key of --openflow-cert.", "PEM")
+    ] = None,
+    openflow_ca: Annotated[
+        Path | None,
+        o.option("--openflow-ca", "The authority of the switches' certificates.", "PEM"),
+    ] = None,
+    log_json: Annotated[bool, o.option("--log-json", "Log JSON, one object a line.")] = False,
+) -> None:
+    """Run the controller.
+
+    It installs the file's flows on their paths. It does not start the file's reroute.
+    """
+    from hitless.cli import logs
+    from hitless.formats.address import is_loopback, parse_address
+    from hitless.rollout.state import Settings
+    from hitless.rollout.state_file import default_path
+
+    settings = Settings(
+        o.read("--settle", parse_duration, settle),
+        o.read("--timeout", _some_time, timeout),
+        o.read("--audit", _some_time, audit),
+        heal,
+        o.read("--hold-down", parse_duration, hold_down),
+    )
+    addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
+    if token is not None and not (
+        token and token.isascii() and token.isprintable() and " " not in token
+    ):
+        raise ScenarioError(
+            "is not usable. Use ASCII letters, digits and signs, with no space", source="--token"
+        )
+    if token is None and not is_loopback(addresses[1].host):
+        raise ScenarioError(
+            f"{quote(rest)} is open to other machines. Set a token, in HITLESS_TOKEN",
+            source="--rest",
+        )
+    if rest_key and not rest_cert:
+        raise ScenarioError("needs its certificate. Add --rest-cert", source="--rest-key")
+    if (openflow_cert or openflow_key or openflow_ca) and not (openflow_cert and openflow_ca):
+        raise ScenarioError(
+            "OpenFlow over TLS needs both --openflow-cert and --openflow-ca. Give both"
+        )
+    logs.set_up(log_json)
+
+    from hitless.api.server import Endpoints, serve
+    from hitless.openflow.listener import Certificates
+
+    openflow_tls = Certificates(openflow_cert, openflow_key, openflow_ca) if openflow_cert else None
+    rest_tls = Certificates(rest_cert, rest_key) if rest_cert else None
+    serve(
+        file,
+        state or default_path(file),
+        settings,
+        Endpoints(*addresses, token, openflow_tls, rest_tls),
+    )
+
+
+def _some_time(text: str) -> float:
+    if (seconds := parse_duration(text)) < 0.01:
+        raise ScenarioError(f"{quote(text)} is too short. Give 10ms or more")
+    return seconds

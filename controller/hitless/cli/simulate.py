@@ -1,0 +1,39 @@
+"""`hitless simulate`."""
+
+import time
+from typing import Annotated
+
+from hitless.cli import options as o
+from hitless.cli.output import end_on_sigterm
+from hitless.formats.scenario import load_scenario
+from hitless.formats.values import parse_duration
+from hitless.model.units import count
+
+
+def command(
+    file: o.File,
+    controller: Annotated[
+        str, o.option("--controller", "The controller's OpenFlow address.", "HOST:PORT")
+    ] = o.OPENFLOW,
+    delay: Annotated[
+        str, o.option("--delay", "The longest that a switch takes over a round.", "TIME")
+    ] = "20ms",
+) -> None:
+    """Run the file's switches, simulated, against a controller.
+
+    They print every drop, loop or overload that their own tables show.
+    """
+    from hitless.formats.address import parse_address
+    from hitless.lab.simulation import SimulatedNetwork
+
+    address, scenario = o.read("--controller", parse_address, controller), load_scenario(file)
+    end_on_sigterm()
+    with SimulatedNetwork(scenario, address, o.read("--delay", parse_duration, delay)) as network:
+        print(
+            f"Simulating {count(len(network.switches), 'switch')} for {address}. Ctrl-C stops.",
+            flush=True,
+        )
+        while True:
+            time.sleep(0.2)
+            while network.plane.violations:
+                print(f"violation: {network.plane.violations.pop(0)}", flush=True)

@@ -1,0 +1,64 @@
+"""`hitless status`."""
+
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import print_json, print_table
+
+
+def command(
+    reroute: Annotated[
+        str | None, typer.Argument(help="Follow this reroute instead.", metavar="[ID]")
+    ] = None,
+    as_json: o.Json = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Show the controller's switches, links, flows and latest reroutes."""
+    from hitless.api.client import Client
+    from hitless.cli.remote import follow
+
+    client = Client(url, token, authority)
+    if reroute:
+        follow(client, client.get(f"/v1/reroutes/{quote(reroute, safe='')}"), as_json)
+        return
+    state = {name: client.get(f"/v1/{name}") for name in ("switches", "links", "flows", "drains")}
+    state["reroutes"] = client.get("/v1/reroutes?limit=10&plans=false")
+    if as_json:
+        print_json(state)
+        return
+    tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
+        ("Switch", "Dpid", "State"): [
+            (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
+        ],
+        ("Link", "Mbit/s there", "Mbit/s back", "State"): [
+            _link_row(link) for link in state["links"]
+        ],
+        ("Flow", "Mbit/s", "State", "Path"): [
+            (f["name"], f["demand"], f["state"], " → ".join(f["path"])) for f in state["flows"]
+        ],
+        ("Reroute", "Kind", "State", "Reason"): [
+            (r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]
+        ],
+    }
+    for headings, rows in tables.items():
+        if rows:
+            print_table(headings, rows)
+            print()
+
+
+def _switch_state(switch: Any) -> str:
+    state = (
+        "in sync" if switch["in_sync"] else "updating" if switch["connected"] else "not connected"
+    )
+    return f"{state}, drained" if switch["drained"] else state
+
+
+def _link_row(link: Any) -> tuple[str, ...]:
+    loads = (f"{load} of {rate}" for load, rate in zip(link["load"], link["capacity"], strict=True))
+    state = (link["fault"] or "up").removeprefix("is ") + ", drained" * link["drained"]
+    return " – ".join(link["ends"]), *loads, state

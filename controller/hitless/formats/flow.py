@@ -1,0 +1,143 @@
+"""Flows and paths, between a file's form and the model."""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from hitless.formats.match import match_to_dict, parse_match
+from hitless.formats.schema import FlowSpec, unknown, within
+from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.flow import Flow
+from hitless.model.match import FULL, IPV4, UDP, Match
+from hitless.model.network import Arc, Host, Network, Path
+from hitless.model.units import megabits
+
+_OWN_PORTS = range(20_000, 60_000)
+
+
+def build_flow(name: str, spec: FlowSpec, network: Network, taken: Callable[[Match], bool]) -> Flow:
+    """Resolve a flow's hosts and match. Its path is empty when the spec gives none.
+
+    `taken` says whether another flow has a share in a match.
+    """
+    with within("path"):
+        path = check_path(spec.path or (), network)
+    with within("match"):
+        match = parse_match(spec.match or {}, None)
+    own = has_own_traffic(spec, network)
+    with within("from"):
+        source = _host(spec.source, path[:1], network, match, "ipv4_src", own)
+    with within("to"):
+        target = _host(spec.target, path[-1:], network, match, "ipv4_dst", own)
+    by_hosts = not spec.match or spec.source is not None or spec.target is not None
+    if own:
+        match = _own_traffic(name, source, target, taken)
+    elif by_hosts:
+        match = parse_match(spec.match or {}, (source, target))
+    return Flow(name, spec.demand, path, source.name, target.name, match, by_hosts)
+
+
+def has_own_traffic(spec: FlowSpec, network: Network) -> bool:
+    return not (spec.match or spec.source in network.hosts or spec.target in network.hosts)
+
+
+def flow_to_dict(flow: Flow) -> dict[str, Any]:
+    hosts = {"from": flow.source, "to": flow.target} if flow.by_hosts else {}
+    match = match_to_dict(flow.match)
+    return {"demand": megabits(flow.demand), "path": list(flow.path), **hosts, "match": match}
+
+
+def check_path(hops: Sequence[str], network: Network) -> Path:
+    seen = set()
+    for index, hop in enumerate(hops):
+        if hop not in network.switches:
+            raise ScenarioError(unknown("switch", hop, network.switches), (index,))
+        if hop in seen:
+            raise ScenarioError(f"the path visits {quote(hop)} twice. Remove the loop", (index,))
+        seen.add(hop)
+    for index, arc in enumerate(pairwise(hops), 1):
+        if arc not in network.capacity:
+            raise ScenarioError(_no_link(arc, network), (index,))
+    # The network's own strings: lookups then end at an identity check.
+    return tuple(network.switches[hop].name for hop in hops)
+
+
+def check_new_paths(
+    paths: Mapping[str, Sequence[str]], flows: Mapping[str, Flow], network: Network
+) -> dict[str, Path]:
+    found = {}
+    for name, hops in paths.items():
+        with within(name):
+            if name not in flows:
+                raise ScenarioError(unknown("flow", name, flows))
+            path, old = check_path(hops, network), flows[name].path
+            if (path[0], path[-1]) != (old[0], old[-1]):
+                raise ScenarioError(
+                    f"the new path runs from {quote(path[0])} to {quote(path[-1])}. "
+                    f"Make it run from {quote(old[0])} to {quote(old[-1])}, as the flow does"
+                )
+        found[name] = path
+    return found
+
+
+def check_elements(links: Sequence[Arc], switches: Sequence[str], network: Network) -> None:
+    """Check the links and switches that a drain names."""
+    if not links and not switches:
+        raise ScenarioError("there is nothing to drain. Name at least one link or switch")
+    for key, groups in (("links", links), ("switches", [(name,) for name in switches])):
+        for index, names in enumerate(groups):
+            with within(key, index):
+                check_path(names, network)
+
+
+def _no_link(arc: Arc, network: Network) -> str:
+    neighbours = listing(b for _, b in network.arc_from[arc[0]].values()) or "no switch"
+    return (
+        f"unknown link from {quote(arc[0])} to {quote(arc[1])}. "
+        f"Add it to links, or go another way: {arc[0]} is linked to {neighbours}"
+    )
+
+
+def _host(
+    name: str | None, end: Path, network: Network, match: Match, field: str, own: bool
+) -> Host:
+    """The host at one end of a flow. `end` holds that end's switch, if there is a path."""
+    if name is None:
+        if not end:
+            raise ScenarioError("a flow without a path needs 'from' and 'to'. Add them, or a path")
+        name = end[0]
+    elif name in network.hosts:
+        return _attached(network.hosts[name], end)
+    elif name not in network.switches:
+        named = (host.name for host in network.hosts.values() if not host.implied)
+        raise ScenarioError(unknown("host", name, named))
+    hosts = network.hosts_on[name]
+    fitting = (h for f, value, mask in match if f == field for h in hosts if h.ip & mask == value)
+    return _attached(hosts[-1] if own else next(fitting, hosts[0]), end)
+
+
+def _attached(host: Host, end: Path) -> Host:
+    if end and host.switch != end[0]:
+        raise ScenarioError(
+            f"the host {quote(host.name)} is on {quote(host.switch)}, but that end of the path "
+            f"is {quote(end[0])}. Change the host or the path"
+        )
+    return host
+
+
+def _own_traffic(name: str, source: Host, target: Host, taken: Callable[[Match], bool]) -> Match:
+    """UDP between two implied hosts, on a port that follows from the flow's name."""
+    start = zlib.crc32(name.encode())
+    addresses = (
+        ("eth_type", IPV4, FULL["eth_type"]),
+        ("ip_proto", UDP, FULL["ip_proto"]),
+        ("ipv4_dst", target.ip, FULL["ipv4_dst"]),
+        ("ipv4_src", source.ip, FULL["ipv4_src"]),
+    )
+    for step in range(len(_OWN_PORTS)):
+        port = _OWN_PORTS[(start + step) % len(_OWN_PORTS)]
+        match = (*addresses, ("udp_dst", port, FULL["udp_dst"]))
+        if not taken(match):
+            break
+    return match

@@ -1,0 +1,117 @@
+"""Building a network from a scenario, assigning what the file leaves out."""
+
+from collections.abc import Callable, Iterable
+
+from hitless.formats.schema import ScenarioSpec, unknown
+from hitless.formats.values import ip_text, mac_text
+from hitless.model.errors import Place, ScenarioError, quote
+from hitless.model.network import Arc, Host, Link, Network, Switch, link_text
+
+_FIRST_HOST_IP = 0x0A000001  # 10.0.0.1
+_IMPLIED_IPS = 0x64400000  # 100.64.0.0/10
+_IMPLIED_MACS = 0x020000000000
+_IMPLIED_PORT = 100
+
+
+class _Numbers:
+    """Numbers that must be unique. Claim every stated one before asking for a free one."""
+
+    __slots__ = ("lowest", "owners", "show", "what")
+
+    def __init__(self, what: str, lowest: int = 1, show: Callable[[int], str] = str) -> None:
+        self.what, self.lowest, self.show = what, lowest, show
+        self.owners: dict[int, str] = {}
+
+    def claim(self, number: int | None, owner: str, place: Place) -> None:
+        if number is None:
+            return
+        if number in self.owners:
+            raise ScenarioError(
+                f"{self.what} {self.show(number)} is repeated: {self.owners[number]} has it "
+                "already. Give each its own",
+                place,
+            )
+        self.owners[number] = owner
+
+    def given_or_next(self, number: int | None) -> int:
+        if number is None:
+            number = self.lowest = self.free_from(self.lowest)
+        return number
+
+    def free_from(self, number: int) -> int:
+        while number in self.owners:
+            number += 1
+        self.owners[number] = ""
+        return number
+
+
+def build_network(spec: ScenarioSpec) -> Network:
+    switches = _switches(spec)
+    ports = {name: _Numbers("port") for name in switches}
+    seen: set[Arc] = set()
+    for index, link in enumerate(spec.links):
+        _check_ends(link.ends, seen, ("links", index, "ends"))
+        for end, port in zip(link.ends, link.ports or (), strict=False):
+            owner = f"the link {link_text(link.ends)}"
+            ports[end].claim(port, f"on {end}, {owner}", ("links", index, "ports"))
+    for name, host in spec.hosts.items():
+        if host.switch not in switches:
+            raise ScenarioError(unknown("switch", host.switch, switches), ("hosts", name, "switch"))
+        owner = f"on {host.switch}, the host {name}"
+        ports[host.switch].claim(host.port, owner, ("hosts", name, "port"))
+    links = []
+    for link in spec.links:
+        a, b = link.ends
+        numbers = link.ports or (ports[a].given_or_next(None), ports[b].given_or_next(None))
+        links.append(Link(link.ends, link.capacity, numbers, link.delay))
+    return Network(switches, tuple(links), _hosts(spec, switches.values(), ports))
+
+
+def _switches(spec: ScenarioSpec) -> dict[str, Switch]:
+    dpids = _Numbers("dpid")
+    for name, switch in spec.switches.items():
+        dpids.claim(switch.dpid, f"the switch {name}", ("switches", name, "dpid"))
+    found = {
+        name: Switch(name, dpids.given_or_next(switch.dpid), switch.settle, switch.position)
+        for name, switch in spec.switches.items()
+    }
+    for link in spec.links:
+        for name in link.ends:
+            if name not in found:
+                found[name] = Switch(name, dpids.given_or_next(None))
+    return found
+
+
+def _check_ends(ends: Arc, seen: set[Arc], place: Place) -> None:
+    if ends[0] == ends[1]:
+        raise ScenarioError(f"the link joins {quote(ends[0])} to itself. Remove it", place)
+    if ends in seen or ends[::-1] in seen:
+        raise ScenarioError(
+            f"the link {link_text(ends)} is repeated. A link carries both directions: "
+            "list it once, with capacity: [there, back] if they differ",
+            place,
+        )
+    seen.add(ends)
+
+
+def _hosts(
+    spec: ScenarioSpec, switches: Iterable[Switch], ports: dict[str, _Numbers]
+) -> dict[str, Host]:
+    ips, macs = _Numbers("address", _FIRST_HOST_IP, ip_text), _Numbers("address", 1, mac_text)
+    for name, host in spec.hosts.items():
+        ips.claim(host.ip, f"the host {name}", ("hosts", name, "ip"))
+        macs.claim(host.mac, f"the host {name}", ("hosts", name, "mac"))
+    found = {}
+    for name, host in spec.hosts.items():
+        port = ports[host.switch].given_or_next(host.port)
+        ip, mac = ips.given_or_next(host.ip), macs.given_or_next(host.mac)
+        found[name] = Host(name, host.switch, port, ip, mac)
+    for switch in switches:
+        name = f"{switch.name}-host"
+        while name in found:
+            name += "'"
+        port = ports[switch.name].free_from(_IMPLIED_PORT)
+        ip = ips.free_from(_IMPLIED_IPS + switch.dpid % 2**22)
+        mac = macs.free_from(_IMPLIED_MACS + ip)
+        found[name] = Host(name, switch.name, port, ip, mac, implied=True)
+    return found

@@ -1,0 +1,98 @@
+"""Reading and writing scenario files."""
+
+import json
+import os
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import yaml
+
+from hitless.formats.document import open_document
+from hitless.formats.flow import build_flow, check_new_paths, has_own_traffic
+from hitless.formats.network import build_network
+from hitless.formats.schema import ScenarioSpec, validate, within
+from hitless.formats.text import FilePath
+from hitless.model.bulk import bulk
+from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.flow import Flow
+from hitless.model.match import MatchIndex
+from hitless.model.network import Network, arc_text
+from hitless.model.scenario import Scenario
+from hitless.model.units import rate_text
+
+
+def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
+    """Read a scenario from a YAML or JSON file, or from a mapping of the same shape.
+
+    Raises ScenarioError, naming the place, the value and the cure.
+    """
+    if not isinstance(path_or_mapping, str | os.PathLike):
+        with bulk():
+            return _build(path_or_mapping)
+    with bulk(), open_document(path_or_mapping) as data:
+        return _build(data)
+
+
+def scenario_text(data: Mapping[str, Any], as_json: bool = False) -> str:
+    """A scenario mapping as a file, with a line for each switch, link, host and flow."""
+    if as_json:
+        return json.dumps(data, indent=1, ensure_ascii=False) + "\n"
+
+    def inline(value: Any) -> str:
+        text = yaml.safe_dump(
+            [value], default_flow_style=True, allow_unicode=True, sort_keys=False, width=2**30
+        )
+        return text.strip()[1:-1]
+
+    lines = []
+    for key, section in data.items():
+        lines.append(f"{key}:" if section else f"{key}: {inline(section)}")
+        if isinstance(section, Mapping):
+            lines += [f"  {inline(name)}: {inline(item)}" for name, item in section.items()]
+        else:
+            lines += [f"  - {inline(item)}" for item in section]
+    return "\n".join(lines) + "\n"
+
+
+def overlap_text(other: str) -> str:
+    return (
+        f"it overlaps the flow {quote(other)}: both could match the same packet. "
+        "Add a field to 'match' that tells them apart, such as udp_dst"
+    )
+
+
+def _build(data: Any) -> Scenario:
+    spec = validate(ScenarioSpec, data)
+    if not spec.model_fields_set & {"links", "switches"}:
+        raise ScenarioError("'links' is missing. Add links: [{ends: [a, b], capacity: 10}]")
+    network = build_network(spec)
+    flows = _flows(spec, network)
+    with within("reroute"):
+        scenario = Scenario(network, flows, check_new_paths(spec.reroute, flows, network))
+    for arc, load in scenario.traffic.load.items():
+        if load > network.capacity[arc]:
+            names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
+            raise ScenarioError(
+                f"the link {arc_text(arc)} starts over capacity: {rate_text(load)} from "
+                f"{listing(names)}, of {rate_text(network.capacity[arc])}. "
+                "Raise its capacity, lower a demand or change a path",
+                ("flows", names[-1], "path"),
+            )
+    return scenario
+
+
+def _flows(spec: ScenarioSpec, network: Network) -> dict[str, Flow]:
+    index = MatchIndex()
+    found = {}
+    # Stated matches go first, so that assigned traffic can keep clear of them.
+    for name in sorted(spec.flows, key=lambda name: has_own_traffic(spec.flows[name], network)):
+        with within("flows", name):
+            if spec.flows[name].path is None:
+                raise ScenarioError("'path' is missing. Add it")
+            flow = build_flow(name, spec.flows[name], network, lambda m: bool(index.overlapping(m)))
+            if other := index.overlapping(flow.match):
+                raise ScenarioError(overlap_text(other))
+        index.add(name, flow.match)
+        found[name] = flow
+    return {name: found[name] for name in spec.flows}

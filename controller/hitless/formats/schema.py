@@ -1,0 +1,164 @@
+"""The shape of a scenario, as pydantic models, and their errors in plain words."""
+
+from collections.abc import Callable, Iterable, Mapping
+from difflib import get_close_matches
+from types import TracebackType
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from hitless.formats import values
+from hitless.model.errors import Place, ScenarioError, listing, quote
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class within:
+    """A context that puts these steps in front of the place of any ScenarioError inside."""
+
+    def __init__(self, *steps: str | int) -> None:
+        self.steps = steps
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> Literal[False]:
+        if isinstance(error, ScenarioError):
+            raise ScenarioError(error.problem, self.steps + error.place) from None
+        return False
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is not among `known`, with the likeliest cure."""
+    options = list(known)
+    alike = [option for option in options if option.lower() == str(name).lower()]
+    if close := alike or get_close_matches(str(name)[: values.MAX_NAME], options[:2000], 1):
+        return f"unknown {what} {quote(name)}. Did you mean {quote(close[0])}?"
+    cure = f"Use one of {listing(options)}" if options else "None is defined, so add it first"
+    return f"unknown {what} {quote(name)}. {cure}"
+
+
+def parsed(parse: Callable[[Any], Any], accepts: Any = float | str) -> PlainValidator:
+    """Annotate a field with the parser for its value and the JSON types that it accepts."""
+    return PlainValidator(parse, json_schema_input_type=accepts)
+
+
+def _two(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ScenarioError(f"{quote(value)} is not a pair. Write two values, as in [a, b]")
+    return value
+
+
+def _each_way(value: Any) -> Any:
+    return _two(value) if isinstance(value, list | tuple) else [value, value]
+
+
+def _named(value: Any) -> Any:
+    """Make a mapping's keys names, so that `1` and `"1"` cannot silently become one."""
+    if not isinstance(value, Mapping):
+        return value
+    found = {}
+    for key, item in value.items():
+        name = values.parse_name(key)
+        if name in found:
+            raise ScenarioError(f"the name {quote(name)} is repeated. Rename one", (name,))
+        found[name] = item
+    return found
+
+
+Named = BeforeValidator(_named)
+Name = Annotated[str, parsed(values.parse_name, str | int)]
+Rate = Annotated[int, parsed(values.parse_rate)]
+Duration = Annotated[float, parsed(values.parse_duration)]
+Port = Annotated[int, parsed(values.parse_port)]
+Coordinate = Annotated[float, parsed(values.parse_coordinate)]
+Ends = Annotated[tuple[Name, Name], BeforeValidator(_two)]
+Hops = Annotated[list[Name], Field(min_length=1, fail_fast=True)]
+
+
+class Strict(BaseModel):
+    """A mapping that refuses unknown keys. A key with no value counts as left out."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if data is None:
+            return {}
+        if not isinstance(data, Mapping):
+            return data
+        keys = [field.alias or name for name, field in cls.__pydantic_fields__.items()]
+        for key in data:
+            if key not in keys:
+                raise ScenarioError(unknown("key", key, keys), (str(key),))
+        return {key: value for key, value in data.items() if value is not None}
+
+
+class SwitchSpec(Strict):
+    dpid: Annotated[int, parsed(values.parse_dpid)] | None = None
+    settle: Duration | None = None
+    position: Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_two)] | None = None
+
+
+class LinkSpec(Strict):
+    ends: Ends
+    capacity: Annotated[tuple[Rate, Rate], BeforeValidator(_each_way)]
+    ports: Annotated[tuple[Port, Port], BeforeValidator(_two)] | None = None
+    delay: Duration = 0.0
+
+
+class HostSpec(Strict):
+    switch: Name
+    port: Port | None = None
+    ip: Annotated[int, parsed(values.parse_ip)] | None = None
+    mac: Annotated[int, parsed(values.parse_mac)] | None = None
+
+
+class FlowSpec(Strict):
+    demand: Rate = Field(description="Mbit/s, or text with a unit such as '500 kbps'.")
+    path: Hops | None = Field(None, description="The switches, in order.")
+    source: Name | None = Field(None, alias="from", description="The sending host.")
+    target: Name | None = Field(None, alias="to", description="The receiving host.")
+    match: dict[str, Any] | None = Field(None, description="Header fields, by Ryu's names.")
+
+
+class ScenarioSpec(Strict):
+    links: Annotated[list[LinkSpec], Field(fail_fast=True)] = []
+    flows: Annotated[dict[str, FlowSpec], Named] = {}
+    reroute: Annotated[dict[str, Hops], Named] = {}
+    switches: Annotated[dict[str, SwitchSpec], Named] = {}
+    hosts: Annotated[dict[str, HostSpec], Named] = {}
+
+
+def validate(model: type[_Model], data: Any) -> _Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise explain(error) from None
+
+
+def explain(error: ValidationError) -> ScenarioError:
+    """The first of pydantic's complaints, as one of ours."""
+    first = error.errors(include_url=False)[0]
+    place: Place = tuple(first["loc"])
+    kind, shown = first["type"], quote(first["input"])
+    if isinstance(cause := first.get("ctx", {}).get("error"), ScenarioError):
+        return ScenarioError(cause.problem, place + cause.place)
+    if kind == "missing":
+        return ScenarioError(f"{quote(place[-1])} is missing. Add it", place[:-1])
+    if kind in ("dict_type", "model_type", "model_attributes_type"):
+        return ScenarioError(f"{shown} is not a mapping. Write it as {{key: value}}", place)
+    if kind in ("list_type", "too_short"):
+        return ScenarioError(f"{shown} is not a list of items. Write it as [a, b]", place)
+    return ScenarioError(f"{shown} is not allowed here. {first['msg']}", place)

@@ -1,0 +1,172 @@
+"""Single values as people type them: names, rates, times, dpids and addresses.
+
+Each parser takes text or a number, and raises ScenarioError with the value and the cure.
+"""
+
+import ipaddress
+import math
+import re
+import unicodedata
+from decimal import Decimal
+
+from hitless.model.errors import ScenarioError, quote
+
+MAX_NAME = 200
+MAX_RATE = 10**15
+MAX_PORT = 0xFFFFFF00
+MAX_SECONDS = 3600
+
+_QUANTITY = re.compile(r"([-+]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,3})?)\s*(\D*)")
+_RATE_UNIT = re.compile(r"([kmgt]?)\s*(bps|b/s|bits?(?:/s(?:ec)?|ps)?|b|be)?", re.IGNORECASE)
+_PREFIX = {"": 0, "k": 3, "m": 6, "g": 9, "t": 12}
+_SECONDS = {"s": 0, "sec": 0, "ms": -3, "msec": -3, "us": -6, "µs": -6, "μs": -6}
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+
+
+def parse_name(value: object) -> str:
+    if type(value) is str and value.isascii() and value.isalnum() and len(value) <= MAX_NAME:
+        return value
+    name = unicodedata.normalize("NFC", _text(value, "a name", "Put the name in quotes"))
+    if not name or len(name) > MAX_NAME or _UNPRINTABLE.search(name):
+        raise ScenarioError(
+            f"{quote(value)} is not a usable name. Use 1 to {MAX_NAME} printable characters"
+        )
+    return name
+
+
+def parse_rate(value: object) -> int:
+    """Bit/s. A bare number is Mbit/s."""
+    if type(value) is int and 0 <= value <= MAX_RATE // 10**6:
+        return value * 10**6
+    cure = "Write Mbit/s as a number, or add a unit: 2.5, '10G', '500 kbps'"
+    number, unit = _quantity(value, "a rate", cure)
+    parts = _RATE_UNIT.fullmatch(unit)
+    if not parts:
+        raise ScenarioError(f"{quote(value)} has an unknown unit. {cure}")
+    if parts[2] in ("B", "B/s", "Bps"):
+        raise ScenarioError(f"{quote(value)} is ambiguous: B may mean bytes. Write it in bit/s")
+    rate = number.scaleb(_PREFIX[parts[1].lower()] if unit else 6)
+    if rate > MAX_RATE or 0 < rate < 1:
+        raise ScenarioError(f"{quote(value)} is not between 1 bit/s and 1000 Tbit/s. {cure}")
+    return round(rate)
+
+
+def parse_duration(value: object) -> float:
+    """Seconds. Any time but zero needs its unit, as tools disagree on the default."""
+    cure = "Write it with a unit, such as '50ms' or '2s'"
+    number, unit = _quantity(value, "a time", cure)
+    if number and not unit:
+        raise ScenarioError(f"{quote(value)} is ambiguous: seconds or milliseconds? {cure}")
+    if unit and unit.lower() not in _SECONDS:
+        raise ScenarioError(f"{quote(value)} has an unknown unit. {cure}")
+    seconds = float(number.scaleb(_SECONDS.get(unit.lower(), 0)))
+    if seconds > MAX_SECONDS:
+        raise ScenarioError(f"{quote(value)} is longer than the limit. Use an hour or less")
+    return seconds
+
+
+def parse_time_limit(value: object) -> float:
+    """Seconds. Here a bare number is seconds, as in the Python API."""
+    number, unit = _quantity(value, "a time", "Write seconds, such as 10")
+    return parse_duration(f"{number:f}{unit or 's'}")
+
+
+def parse_share(value: object) -> float:
+    """A share of capacity, from '10%' or 0.1."""
+    number, unit = _quantity(value, "a share", "Write it as '10%' or 0.1")
+    if not unit and number > 1:
+        raise ScenarioError(f"{quote(value)} is ambiguous. For a percentage write '{number}%'")
+    if unit not in ("", "%") or number > 100:
+        raise ScenarioError(f"{quote(value)} is not a share from 0 to 100%. Write it as '10%'")
+    return float(number.scaleb(-2) if unit else number)
+
+
+def parse_integer(value: object, low: int, high: int) -> int:
+    cure = f"Write a whole number from {low} to {high}"
+    text = _text(value, "a whole number", cure).lower().removesuffix(".0")
+    if re.fullmatch(r"0x[0-9a-f]{1,32}|[0-9]{1,40}", text):
+        number = int(text, 16 if text.startswith("0x") else 10)
+        if low <= number <= high:
+            return number
+    raise ScenarioError(f"{quote(value)} is not allowed here. {cure}")
+
+
+def parse_port(value: object) -> int:
+    return parse_integer(value, 1, MAX_PORT)
+
+
+def parse_dpid(value: object) -> int:
+    """A decimal number, `0x…`, colon form, or the 16 hexadecimal digits that switches print."""
+    if isinstance(value, str):
+        text = value.strip().lower()
+        if re.fullmatch(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5,7}", text):
+            return int(re.sub("[:-]", "", text), 16)
+        if re.fullmatch(r"[0-9a-f]{16}", text) and (text[0] == "0" or not text.isdigit()):
+            return int(text, 16)
+        if re.fullmatch(r"0+[1-9][0-9]+|[0-9]{16}|[0-9]*[a-f][0-9a-f]*", text):
+            raise ScenarioError(
+                f"{quote(value)} is ambiguous: decimal or hexadecimal? "
+                "Write hexadecimal with 0x in front, or decimal without leading zeros"
+            )
+    return parse_integer(value, 0, 2**64 - 1)
+
+
+def parse_coordinate(value: object) -> float:
+    cure = "Write a number, such as -73.9"
+    try:
+        number = float(_text(value, "a coordinate", cure))
+    except ValueError:
+        number = math.nan
+    if not abs(number) < 1e12:
+        raise ScenarioError(f"{quote(value)} is not a coordinate. {cure}")
+    return number
+
+
+def parse_mac(value: object) -> int:
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if re.fullmatch(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}", text):
+        return int.from_bytes(bytes(int(part, 16) for part in re.split("[:-]", text)))
+    if re.fullmatch(r"[0-9a-f]{4}(\.[0-9a-f]{4}){2}", text):
+        return int(text.replace(".", ""), 16)
+    raise ScenarioError(f"{quote(value)} is not a MAC address. Write it as '00:00:00:00:00:01'")
+
+
+def parse_ip(value: object) -> int:
+    """A host's IPv4 address. A prefix length, as Mininet writes it, is dropped."""
+    try:
+        return int(ipaddress.IPv4Interface(value.strip() if isinstance(value, str) else "").ip)
+    except ValueError:
+        raise ScenarioError(
+            f"{quote(value)} is not an IPv4 address. Write it as 10.0.0.1"
+        ) from None
+
+
+def mac_text(mac: int) -> str:
+    return mac.to_bytes(6).hex(":")
+
+
+def ip_text(ip: int) -> str:
+    return ".".join(map(str, ip.to_bytes(4)))
+
+
+def _text(value: object, what: str, cure: str) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, float) or (type(value) is int and value.bit_length() < 256):
+        return str(value)
+    raise ScenarioError(f"{quote(value)} is not {what}. {cure}")
+
+
+def _quantity(value: object, what: str, cure: str) -> tuple[Decimal, str]:
+    text = re.sub(r"(?<=\d)_(?=\d)", "", _text(value, what, cure))
+    if re.match(r"\d+,\d", text):
+        raise ScenarioError(
+            f"{quote(value)} is ambiguous: the comma may mark decimals or thousands. "
+            "Use a point for decimals and no separator"
+        )
+    parts = _QUANTITY.fullmatch(text)
+    if not parts:
+        raise ScenarioError(f"{quote(value)} is not {what}. {cure}")
+    if Decimal(parts[1]) < 0:
+        raise ScenarioError(f"{quote(value)} is negative. Give {what} of zero or more")
+    return abs(Decimal(parts[1])), parts[2]

@@ -1,0 +1,1 @@
+"""Networks to try the controller on: simulated switches and Mininet."""

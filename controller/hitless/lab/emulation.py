@@ -1,0 +1,231 @@
+"""A scenario as a Mininet network of Open vSwitch bridges. Use it only inside `run_privately`."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any, NamedTuple
+
+from hitless.formats.values import ip_text, mac_text
+from hitless.lab import private, traffic, wire
+from hitless.lab.careless import Edit
+from hitless.lab.packets import frame_for
+from hitless.model.errors import ScenarioError, Unavailable
+from hitless.model.flow import Flow, hosts_in_use
+from hitless.model.network import Arc
+from hitless.model.scenario import Scenario
+from hitless.rollout.tables import COOKIE
+
+_MOST_HOPS_A_SECOND = 12_000  # packets times links; one thread forwards for all the switches
+_LARGEST_PORT = 65_279
+
+
+class Loss(NamedTuple):
+    sent: int
+    lost: int
+    outage: float
+    """The longest run of lost packets, in seconds."""
+
+
+class Emulation:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.notes = scenario, list[str]()
+        network = scenario.network
+        hosts = hosts_in_use(network, scenario.flows.values())
+        if max((*network.port.values(), *(h.port for h in hosts)), default=0) > _LARGEST_PORT:
+            raise ScenarioError(f"Open vSwitch has no ports above {_LARGEST_PORT}. Use lower ones")
+        # Mininet puts names into shell commands, so only plain ones are kept.
+        taken: set[str] = set()
+        self.bridges = _node_names(network.switches, "s", taken)
+        self.hosts = _node_names([host.name for host in hosts], "h", taken)
+        self.scale = self._scale()
+        self.folder = private.start_open_vswitch()
+        self.net = self._build()
+        self._shape()
+        self._managers: dict[str, socket.socket] = {}
+
+    def _streams(self, scale: float) -> Iterator[tuple[Flow, int, float]]:
+        """Each flow with its frame size and frames a second. A slow flow gets small frames."""
+        for flow in self.scenario.flows.values():
+            if flow.demand and flow.source != flow.target:
+                size = int(min(1000, max(128, flow.demand * scale / 8 / 100)))
+                yield flow, size, flow.demand * scale / 8 / size
+
+    def _scale(self) -> float:
+        reroute = self.scenario.reroute
+        for step in count():
+            scale: float = (1, 0.5, 0.2)[step % 3] / 10 ** (step // 3)
+            hops = (
+                rate * max(len(f.path), len(reroute.get(f.name, ())))
+                for f, _, rate in self._streams(scale)
+            )
+            if sum(hops) <= _MOST_HOPS_A_SECOND:
+                break
+        if scale < 1:
+            self.notes.append(
+                f"Demands and capacities are scaled by {scale:g}, to suit software switches."
+            )
+        return scale
+
+    def _build(self) -> Any:
+        from mininet.log import setLogLevel
+        from mininet.net import Mininet
+        from mininet.node import OVSSwitch
+
+        setLogLevel("error")
+        Mininet.inited = True  # Or it would raise kernel limits for the whole machine.
+        network, net = self.scenario.network, Mininet(controller=None, switch=OVSSwitch)
+        options = {
+            "datapath": "user",
+            "protocols": "OpenFlow13",
+            "failMode": "secure",
+            "batch": True,
+        }
+        for name, switch in network.switches.items():
+            net.addSwitch(self.bridges[name], dpid=f"{switch.dpid:016x}", **options)
+        for link in network.links:
+            net.addLink(*(self.bridges[end] for end in link.ends), *link.ports)
+        for name, node in self.hosts.items():
+            host = network.hosts[name]
+            net.addHost(node, ip=f"{ip_text(host.ip)}/8", mac=mac_text(host.mac))
+            net.addLink(node, self.bridges[host.switch], 0, host.port)
+        net.start()
+        for node in net.hosts:
+            # The userspace datapath does not fill in checksums that a host leaves to hardware.
+            node.cmd(
+                f"ethtool -K {node.defaultIntf()} tx off; ip route add default dev {node.defaultIntf()}"
+            )
+        return net
+
+    def interface(self, arc: Arc) -> str:
+        return f"{self.bridges[arc[0]]}-eth{self.scenario.network.port[arc]}"
+
+    def _shape(self) -> None:
+        network, lines = self.scenario.network, []
+        for arc, capacity in network.capacity.items():
+            rate = max(8000, round(capacity * self.scale))
+            burst = min(max(rate // 8 // 20, 16_000), 2**28)
+            lines.append(
+                f"qdisc replace dev {self.interface(arc)} root handle 1: tbf rate {rate}bit burst {burst} limit 16000"
+            )
+        private.run("tc", "-batch", "-", text="\n".join(lines) + "\n")
+        delays = (
+            f"qdisc add dev {self.interface(arc)} parent 1:1 netem delay {link.delay * 1e6:.0f}us\n"
+            for arc, link in network.link.items()
+            if link.delay
+        )
+        try:
+            private.run("tc", "-batch", "-", text="".join(delays))
+        except Unavailable:
+            self.notes.append("Link delays are not emulated: this kernel has no netem.")
+
+    def connect(self, target: str) -> None:
+        """Point every bridge at a controller, such as tcp:127.0.0.1:6653."""
+        words = []
+        for i, bridge in enumerate(self.bridges.values()):
+            words += [
+                "--",
+                f"--id=@c{i}",
+                "create",
+                "controller",
+                f'target="{target}"',
+                "max_backoff=1000",
+            ]
+            words += [
+                "connection_mode=out-of-band",
+                "--",
+                "set",
+                "bridge",
+                bridge,
+                f"controller=@c{i}",
+            ]
+        private.run("ovs-vsctl", *words)
+
+    def set_link(self, ends: Arc, up: bool) -> None:
+        private.run("ip", "link", "set", self.interface(ends), "up" if up else "down")
+
+    @contextmanager
+    def traffic(self) -> Iterator[Mapping[str, Loss]]:
+        """Send every flow's packets for the length of the block. The counts appear after it."""
+        network, streams = self.scenario.network, list(self._streams(self.scale))
+
+        def end(host: str) -> tuple[int, str]:
+            node = self.net[self.hosts[host]]
+            return node.pid, node.defaultIntf().name
+
+        specs = [
+            {
+                "frame": frame_for(f, network, size).hex(),
+                "rate": rate,
+                "source": end(f.source),
+                "target": end(f.target),
+            }
+            for f, size, rate in streams
+        ]
+        losses: dict[str, Loss] = {}
+        command = ["nice", "-n", "-10", sys.executable, "-I", traffic.__file__]
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as child:
+            assert child.stdin and child.stdout
+            print(json.dumps(specs), file=child.stdin, flush=True)
+            child.stdout.readline()
+            time.sleep(0.1)
+            yield losses
+            time.sleep(0.1)
+            output = child.communicate()[0]
+        if child.returncode:
+            raise Unavailable("the traffic generator failed, so nothing was measured")
+        losses.update(
+            (s[0].name, Loss(**r)) for s, r in zip(streams, json.loads(output), strict=True)
+        )
+
+    def push(self, edits: Iterable[Edit]) -> None:
+        """Send rule changes straight to the bridges, all at once, and wait for their barriers."""
+        batches: dict[str, bytes] = {}
+        for switch, (priority, match), port in edits:
+            mod = wire.FlowMod(
+                wire.DELETE_STRICT if port is None else wire.ADD, priority, match, port, COOKIE
+            )
+            batches[switch] = batches.get(switch, b"") + wire.flow_mod(1, mod)
+        connections = {switch: self._manager(switch) for switch in batches}
+        for switch, batch in batches.items():
+            connections[switch].sendall(batch + wire.message(wire.BARRIER_REQUEST, 2))
+        for switch, connection in connections.items():
+            buffer, kinds = bytearray(), set[int]()
+            while wire.BARRIER_REPLY not in kinds:
+                data = connection.recv(4096)
+                buffer += data
+                kinds.update(kind for kind, _, _ in wire.take_messages(buffer))
+                if wire.ERROR in kinds or not data:
+                    raise Unavailable(f"the bridge for {switch} refused a rule")
+
+    def _manager(self, switch: str) -> socket.socket:
+        if switch not in self._managers:
+            connection = self._managers[switch] = socket.socket(socket.AF_UNIX)
+            connection.settimeout(10)
+            connection.connect(f"{self.folder}/{self.bridges[switch]}.mgmt")
+            connection.sendall(wire.message(wire.HELLO, 0))
+        return self._managers[switch]
+
+    def prompt(self) -> None:
+        from mininet.cli import CLI
+        from mininet.log import setLogLevel
+
+        setLogLevel("output")
+        CLI(self.net)
+
+
+def _node_names(names: Iterable[str], prefix: str, taken: set[str]) -> dict[str, str]:
+    names = list(names)
+    plain = {n for n in names if re.fullmatch(r"[a-z]\d{0,4}", n) and n not in taken and n != "x"}
+    taken |= plain
+    fresh = (name for number in count(1) if (name := f"{prefix}{number}") not in taken)
+    found = {name: name if name in plain else next(fresh) for name in names}
+    taken |= set(found.values())
+    return found

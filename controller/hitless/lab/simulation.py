@@ -1,0 +1,76 @@
+"""A scenario's simulated switches, cabled together and running on a thread of their own."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from random import Random
+from typing import Self, TypeVar
+
+from hitless.formats.address import Address, allow_many_sockets
+from hitless.lab.dataplane import DataPlane
+from hitless.lab.switch import SimulatedSwitch
+from hitless.model.network import Arc
+from hitless.model.scenario import Scenario
+
+_Result = TypeVar("_Result")
+_Port = tuple[str, int]
+
+
+class SimulatedNetwork:
+    def __init__(
+        self, scenario: Scenario, controller: Address, delay: float = 0.0, check: bool = True
+    ) -> None:
+        network, rng = scenario.network, Random(0)
+        self.controller = controller
+        self.plane = DataPlane(network, scenario.flows.values() if check else ())
+        self.switches = {
+            n: SimulatedSwitch(n, self.plane, self._emit, rng) for n in network.switches
+        }
+        for switch in self.switches.values():
+            switch.delay = delay
+        ports = network.port
+        self.cables: dict[_Port, _Port] = {(a, p): (b, ports[b, a]) for (a, b), p in ports.items()}
+        self.to_host: Callable[[_Port, bytes], None] = lambda port, frame: None
+        self._loop = asyncio.new_event_loop()
+        self._stop = asyncio.Event()
+        self._thread = threading.Thread(
+            target=self._loop.run_until_complete, args=[self._run()], daemon=True
+        )
+
+    def __enter__(self) -> Self:
+        allow_many_sockets()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join(10)
+        self._loop.close()
+
+    def do(self, action: Callable[[], _Result]) -> _Result:
+        """Run a function on the switches' thread, between two of their messages."""
+
+        async def call() -> _Result:
+            return action()
+
+        return asyncio.run_coroutine_threadsafe(call(), self._loop).result(30)
+
+    def set_link(self, ends: Arc, up: bool) -> None:
+        """Cut or mend a link. Call it through `do`."""
+        for arc in (ends, ends[::-1]):
+            self.switches[arc[0]].set_port(self.plane.network.port[arc], up)
+
+    async def _run(self) -> None:
+        tasks = [
+            asyncio.create_task(s.run(lambda: self.controller)) for s in self.switches.values()
+        ]
+        await self._stop.wait()
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _emit(self, switch: str, port: int, frame: bytes) -> None:
+        if far := self.cables.get((switch, port)):
+            self.switches[far[0]].receive_frame(far[1], frame)
+        else:
+            self.to_host((switch, port), frame)

@@ -1,0 +1,147 @@
+"""One simulated switch, speaking real OpenFlow 1.3 over TCP."""
+
+import asyncio
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from random import Random
+
+from hitless.formats.address import Address
+from hitless.lab import wire
+from hitless.lab.dataplane import DataPlane, Entry
+from hitless.lab.wire import FlowMod
+from hitless.rollout.tables import CONTROLLER
+
+_TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
+
+
+class SimulatedSwitch:
+    """Set the attributes to make it misbehave. Call methods on the network's own thread."""
+
+    def __init__(
+        self, name: str, plane: DataPlane, emit: Callable[[str, int, bytes], None], rng: Random
+    ) -> None:
+        self.name, self._plane, self._emit, self._rng = name, plane, emit, rng
+        network = plane.network
+        self.dpid = network.switches[name].dpid
+        self._speeds = {p: network.capacity[arc] for p, arc in network.arc_from[name].items()}
+        self._speeds |= {host.port: 0 for host in network.hosts_on[name]}
+        self.ports = dict.fromkeys(self._speeds, True)
+        self.delay = 0.0
+        """Each batch of FlowMods lands over a random time up to this, in random order."""
+        self.refuse: Callable[[FlowMod], bool] = lambda _: False
+        """Called with each FlowMod just before it lands."""
+        self.silent = False
+        """While set, nothing is read: messages wait, and are handled late."""
+        self.online = True
+        self.repeat_barriers = False
+        self.verbose_masks = False
+        self.entries_per_part = 200
+        self.received: list[FlowMod] = []
+        self._writer: asyncio.StreamWriter | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._writer is not None
+
+    def disconnect(self, stay_away: bool = True) -> None:
+        self.online = not stay_away
+        if self._writer:
+            self._writer.transport.abort()
+
+    def set_port(self, number: int, up: bool) -> None:
+        self.ports[number] = up
+        self._send(wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
+
+    def receive_frame(self, port: int, frame: bytes) -> None:
+        packet = {"eth_type": int.from_bytes(frame[12:14]), "in_port": port}
+        if self.ports.get(port) and self._plane.tables[self.name].output(packet) == CONTROLLER:
+            self._send(wire.packet_in(port, frame))
+
+    async def run(self, controller: Callable[[], Address]) -> None:
+        """Connect, and connect again whenever the connection ends."""
+        while True:
+            if self.online:
+                with suppress(OSError):
+                    reader, self._writer = await asyncio.open_connection(*controller())
+                    try:
+                        await self._converse(reader, self._writer)
+                    finally:
+                        self._writer.close()
+                        self._writer = None
+            await asyncio.sleep(0.05)
+
+    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._send(wire.message(wire.HELLO, 0))
+        buffer = bytearray()
+        while self.online and (data := await reader.read(2**16)):
+            while self.silent and not writer.is_closing():
+                await asyncio.sleep(0.01)
+            buffer += data
+            batch: list[tuple[int, bytes]] = []
+            for kind, xid, body in wire.take_messages(buffer):
+                if kind == wire.FLOW_MOD:
+                    batch.append((xid, body))
+                else:
+                    await self._land(batch, writer)
+                    self._answer(kind, xid, body)
+            await self._land(batch, writer)
+
+    async def _land(self, batch: list[tuple[int, bytes]], writer: asyncio.StreamWriter) -> None:
+        if self.delay:
+            self._rng.shuffle(batch)
+        for xid, body in batch:
+            if self.delay:
+                await asyncio.sleep(self._rng.uniform(0, self.delay / len(batch)))
+            if writer.is_closing():
+                break
+            if error := self._apply(wire.read_flow_mod(body)):
+                culprit = wire.message(wire.FLOW_MOD, xid, body)[:64]
+                self._send(wire.message(wire.ERROR, xid, struct.pack("!HH", *error) + culprit))
+        batch.clear()
+
+    def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
+        self.received.append(mod)
+        del self.received[:-10_000]
+        if self.refuse(mod):
+            return _TABLE_FULL
+        key = mod.priority, mod.match
+        if mod.command == wire.ADD:
+            self._plane.set(self.name, key, Entry(mod.port, mod.cookie))
+        elif mod.command != wire.DELETE_STRICT:
+            return _BAD_COMMAND
+        elif entry := self._plane.tables[self.name].entries.get(key):
+            passes = mod.out_port in (wire.ANY, entry.port) and mod.out_group == wire.ANY
+            if passes and not (entry.cookie ^ mod.cookie) & mod.cookie_mask:
+                self._plane.set(self.name, key, None)
+        return None
+
+    def _answer(self, kind: int, xid: int, body: bytes) -> None:
+        if kind == wire.BARRIER_REQUEST:
+            self._send(wire.message(wire.BARRIER_REPLY, xid) * (1 + self.repeat_barriers))
+        elif kind == wire.ECHO_REQUEST:
+            self._send(wire.message(wire.ECHO_REPLY, xid, body))
+        elif kind == wire.FEATURES_REQUEST:
+            features = struct.pack("!QIBB2xII", self.dpid, 0, 1, 0, 1, 0)
+            self._send(wire.message(wire.FEATURES_REPLY, xid, features))
+        elif kind == wire.PACKET_OUT:
+            port, frame = wire.read_packet_out(body)
+            if self.ports.get(port):
+                self._emit(self.name, port, frame)
+        elif kind == wire.MULTIPART_REQUEST:
+            asked = int.from_bytes(body[:2])
+            if asked == wire.PORT_DESC:
+                entries = [self._port(number) for number in self.ports]
+            else:
+                table = self._plane.tables[self.name].entries
+                entries = [
+                    wire.flow_stats(*k, *entry, self.verbose_masks) for k, entry in table.items()
+                ]
+            self._send(wire.multipart(xid, asked, entries, self.entries_per_part))
+
+    def _port(self, number: int) -> bytes:
+        return wire.port(number, self.ports[number], self._speeds[number])
+
+    def _send(self, data: bytes) -> None:
+        if self._writer and not self._writer.is_closing():
+            self._writer.write(data)

@@ -1,0 +1,80 @@
+"""The process that sends and counts numbered packets for every flow.
+
+It reads its streams as one line of JSON, prints "ready", and runs until its input ends. Then it
+prints, for each stream, the packets sent and lost and the longest run of losses.
+"""
+
+import ctypes
+import json
+import os
+import select
+import socket
+import struct
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+_TAG = struct.Struct("!4sIQ")
+_NEW_NETWORK, _FORCE_RECEIVE_BUFFER, _ALL_PROTOCOLS = 0x40000000, 33, 3
+_LONGEST_BURST = 0.005
+_LAST_PACKETS = 0.5
+
+
+class _Stream:
+    def __init__(self, spec: dict[str, Any], sender: socket.socket, start: float) -> None:
+        self.frame = bytes.fromhex(spec["frame"])[: -_TAG.size]
+        self.gap, self.sender, self.due = 1 / spec["rate"], sender, start
+        self.arrived = bytearray()
+
+    def report(self) -> dict[str, float]:
+        outage = max(map(len, self.arrived.split(b"\1"))) * self.gap
+        return {"sent": len(self.arrived), "lost": self.arrived.count(0), "outage": outage}
+
+
+def _open(pid: int, interface: str) -> socket.socket:
+    """A raw socket inside a host's network namespace."""
+    with open(f"/proc/{pid}/ns/net") as namespace:
+        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _NEW_NETWORK):
+            raise OSError(ctypes.get_errno(), "cannot enter a host")
+    raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    raw.setsockopt(socket.SOL_SOCKET, _FORCE_RECEIVE_BUFFER, 2**24)
+    raw.bind((interface, _ALL_PROTOCOLS))
+    return raw
+
+
+def main() -> None:
+    specs = json.loads(sys.stdin.readline())
+    hosts = {tuple(spec[end]) for spec in specs for end in ("source", "target")}
+    sockets = {host: _open(*host) for host in hosts}
+    targets = [sockets[tuple(spec["target"])] for spec in specs]
+    start, mark = time.monotonic(), os.urandom(4)
+    streams = [
+        _Stream(s, sockets[tuple(s["source"])], start + i % 50 / 5000) for i, s in enumerate(specs)
+    ]
+    watched: list[Any] = [sys.stdin, *sockets.values()]
+    print("ready", flush=True)
+    end = None
+    while (now := time.monotonic()) < (end or now + 1):
+        for index, stream in enumerate(() if end else streams):
+            # After a pause, carry on at the flow's rate: a burst would not be the flow's demand.
+            stream.due = max(stream.due, now - _LONGEST_BURST)
+            while stream.due <= now:
+                stream.sender.send(stream.frame + _TAG.pack(mark, index, len(stream.arrived)))
+                stream.arrived.append(0)
+                stream.due += stream.gap
+        for ready in select.select(watched, [], [], 0.001)[0]:
+            if ready is sys.stdin:
+                end = now + _LAST_PACKETS
+                watched.remove(ready)
+                continue
+            with suppress(BlockingIOError):
+                while frame := ready.recv(2048, socket.MSG_DONTWAIT):
+                    found, index, number = _TAG.unpack(frame[-_TAG.size :].rjust(_TAG.size))
+                    if found == mark and targets[index] is ready:
+                        streams[index].arrived[number] = 1
+    print(json.dumps([stream.report() for stream in streams]))
+
+
+if __name__ == "__main__":
+    main()

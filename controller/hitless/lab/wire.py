@@ -1,0 +1,133 @@
+"""OpenFlow 1.3 as a switch reads and writes it. It shares no code with the controller's side."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hitless.model.match import FULL, Match
+
+VERSION = 4
+HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = range(4)
+FEATURES_REQUEST, FEATURES_REPLY = 5, 6
+PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 12, 13, 14
+MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
+ADD, DELETE_STRICT = 0, 4
+FLOW_STATS, PORT_DESC = 1, 13
+ANY = 0xFFFFFFFF
+
+_HEADER = struct.Struct("!BBHI")
+_FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
+_OUTPUT = struct.Struct("!HH4xHHIH6x")
+# Each field's number and size in bytes, in the order that keeps prerequisites first.
+_FIELDS = {
+    "in_port": (0, 4), "eth_dst": (3, 6), "eth_src": (4, 6), "eth_type": (5, 2),
+    "vlan_vid": (6, 2), "vlan_pcp": (7, 1), "ip_dscp": (8, 1), "ip_ecn": (9, 1),
+    "ip_proto": (10, 1), "ipv4_src": (11, 4), "ipv4_dst": (12, 4), "tcp_src": (13, 2),
+    "tcp_dst": (14, 2), "udp_src": (15, 2), "udp_dst": (16, 2), "sctp_src": (17, 2),
+    "sctp_dst": (18, 2), "icmpv4_type": (19, 1), "icmpv4_code": (20, 1), "ipv6_src": (26, 16),
+    "ipv6_dst": (27, 16), "mpls_label": (34, 4),
+}  # fmt: skip
+_NAMES = {number: name for name, (number, _) in _FIELDS.items()}
+
+
+class FlowMod(NamedTuple):
+    command: int
+    priority: int
+    match: Match
+    port: int | None
+    cookie: int = 0
+    cookie_mask: int = 0
+    out_port: int = ANY
+    out_group: int = ANY
+
+
+def message(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return _HEADER.pack(VERSION, kind, 8 + len(body), xid) + body
+
+
+def take_messages(buffer: bytearray) -> Iterator[tuple[int, int, bytes]]:
+    """Remove each whole message from the buffer, and yield its type, xid and body."""
+    while len(buffer) >= 8:
+        _, kind, length, xid = _HEADER.unpack_from(buffer)
+        if len(buffer) < length:
+            return
+        body = bytes(buffer[8:length])
+        del buffer[: max(length, 8)]
+        yield kind, xid, body
+
+
+def read_flow_mod(body: bytes) -> FlowMod:
+    cookie, mask, _, command, _, _, priority, _, out_port, group, _ = _FLOW_MOD.unpack_from(body)
+    start = _FLOW_MOD.size
+    length = int.from_bytes(body[start + 2 : start + 4])
+    fields, at = [], start + 4
+    while at < start + length:
+        name, masked, size = _NAMES[body[at + 2] >> 1], body[at + 2] & 1, body[at + 3]
+        middle = at + 4 + (size >> masked)
+        tested = int.from_bytes(body[middle : at + 4 + size]) if masked else FULL.get(name, ANY)
+        if tested:
+            fields.append((name, int.from_bytes(body[at + 4 : middle]), tested))
+        at += 4 + size
+    instructions = body[start + length + -length % 8 :]
+    port = _OUTPUT.unpack(instructions)[4] if instructions else None
+    return FlowMod(command, priority, tuple(sorted(fields)), port, cookie, mask, out_port, group)
+
+
+def flow_mod(xid: int, mod: FlowMod) -> bytes:
+    fixed = (mod.cookie, mod.cookie_mask, 0, mod.command, 0, 0, mod.priority, ANY, ANY, ANY, 0)
+    return message(FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port))
+
+
+def flow_stats(priority: int, match: Match, port: int | None, cookie: int, verbose: bool) -> bytes:
+    """One entry of a table's listing. If `verbose`, it spells out full and empty address masks."""
+    rest = _match(match, verbose) + _output(port)
+    return (
+        struct.pack("!HBxIIHHHH4xQQQ", 48 + len(rest), 0, 0, 0, priority, 0, 0, 0, cookie, 0, 0)
+        + rest
+    )
+
+
+def multipart(xid: int, kind: int, entries: list[bytes], per_part: int) -> bytes:
+    starts = range(0, len(entries) or 1, per_part)
+    return b"".join(
+        message(
+            MULTIPART_REPLY,
+            xid,
+            struct.pack("!HH4x", kind, at != starts[-1]) + b"".join(entries[at : at + per_part]),
+        )
+        for at in starts
+    )
+
+
+def port(number: int, up: bool, rate: int) -> bytes:
+    speed = min(rate // 1000, ANY)
+    return struct.pack(
+        "!I4x6s2x16s8I", number, b"", b"eth%d" % number, 0, not up, 0, 0, 0, 0, speed, speed
+    )
+
+
+def packet_in(in_port: int, frame: bytes) -> bytes:
+    head = struct.pack("!IHBBQ", ANY, len(frame), 1, 0, 0)
+    return message(PACKET_IN, 0, head + _match((("in_port", in_port, ANY),)) + b"\0\0" + frame)
+
+
+def read_packet_out(body: bytes) -> tuple[int, bytes]:
+    """The output port and the frame."""
+    return int.from_bytes(body[20:24]), body[16 + int.from_bytes(body[8:10]) :]
+
+
+def _output(out_port: int | None) -> bytes:
+    return b"" if out_port is None else _OUTPUT.pack(4, 24, 0, 16, out_port, 0xFFFF)
+
+
+def _match(match: Match, verbose: bool = False) -> bytes:
+    fields = {name: (value, mask) for name, value, mask in match}
+    if verbose and "ipv4_dst" in fields:
+        fields.setdefault("ipv4_src", (0, 0))
+    body = b""
+    for name in sorted(fields, key=_FIELDS.__getitem__):
+        (number, size), (value, mask) = _FIELDS[name], fields[name]
+        masked = mask != FULL.get(name, ANY) or (verbose and name.startswith("ipv4"))
+        body += struct.pack("!HBB", 0x8000, number << 1 | masked, size << masked)
+        body += value.to_bytes(size) + mask.to_bytes(size) * masked
+    return struct.pack("!HH", 1, 4 + len(body)) + body + bytes(-(4 + len(body)) % 8)

@@ -1,0 +1,67 @@
+"""The Python interface."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, get_args
+
+from hitless.formats.schedule import parse_rounds
+from hitless.formats.schema import unknown, within
+from hitless.formats.values import parse_share
+from hitless.model.errors import ScenarioError, quote
+from hitless.model.problem import Method, Options
+from hitless.model.scenario import Scenario
+from hitless.model.schedule import Plan
+from hitless.planning.budget import Budget, Progress
+from hitless.planning.planner import plan_reroute, problem_for
+from hitless.planning.verifier import check
+
+_METHODS = get_args(Method)
+
+
+def plan(
+    scenario: Scenario,
+    time_limit: float = 10,
+    *,
+    method: Method = "auto",
+    overload: float | str = 0,
+    detours: bool = False,
+    progress: Progress | None = None,
+) -> Plan:
+    """The shortest safe schedule for the scenario's reroute, already verified.
+
+    `time_limit` is in seconds. `overload` lets a link exceed its capacity by that share (0.1 or
+    "10%") while rounds land. `detours` lets flows wait on temporary paths to end a deadlock.
+    `progress` is called with a line of text as a long search goes on.
+
+    >>> import hitless
+    >>> links = [{"ends": ends, "capacity": 10} for ends in (["a", "b"], ["a", "c"], ["c", "b"])]
+    >>> flows = {"f": {"demand": 8, "path": ["a", "b"]}}
+    >>> data = {"links": links, "flows": flows, "reroute": {"f": ["a", "c", "b"]}}
+    >>> [[str(u) for u in step] for step in hitless.plan(hitless.load_scenario(data)).rounds]
+    [['add f at c → b'], ['change f at a → c']]
+    """
+    if not isinstance(time_limit, int | float) or not time_limit >= 0:
+        raise ScenarioError(f"{quote(time_limit)} is not a time. Give seconds", ("time_limit",))
+    if method not in _METHODS:
+        raise ScenarioError(unknown("method", method, _METHODS), ("method",))
+    options = Options(min(time_limit, 1e9), method, _share(overload), detours)
+    budget = Budget(options.time_limit, time.monotonic, progress)
+    return plan_reroute(scenario.traffic, scenario.reroute, options, budget)
+
+
+def verify(
+    scenario: Scenario, plan: Plan | Mapping[str, Any], *, overload: float | str = 0
+) -> None:
+    """Raise UnsafeSchedule unless the plan, or its JSON form, does the reroute safely.
+
+    Only the plan's rounds are read: an overload must be allowed here, whatever the plan says.
+    """
+    rounds = plan.rounds if isinstance(plan, Plan) else parse_rounds(plan)
+    check(problem_for(scenario.traffic, scenario.reroute, rounds, _share(overload)), rounds)
+
+
+def _share(overload: float | str) -> float:
+    if overload == 0:
+        return 0.0
+    with within("overload"):
+        return parse_share(overload)

@@ -1,0 +1,43 @@
+"""Flows and the load they put on links."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from hitless.model.match import Match
+from hitless.model.network import Arc, Host, Network, Path
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    name: str
+    demand: int
+    path: Path
+    source: str
+    target: str
+    """With `source`, the names of the hosts at the flow's two ends."""
+    match: Match
+    by_hosts: bool = True
+    """False when the match was given alone and owes nothing to the hosts' addresses."""
+
+    def on(self, path: Path) -> "Flow":
+        return Flow(
+            self.name, self.demand, path, self.source, self.target, self.match, self.by_hosts
+        )
+
+    def same_traffic(self, other: "Flow") -> bool:
+        return (self.source, self.target, self.match) == (other.source, other.target, other.match)
+
+
+def load_of(flows: Iterable[Flow]) -> dict[Arc, int]:
+    load: dict[Arc, int] = {}
+    for flow in flows:
+        for arc in pairwise(flow.path):
+            load[arc] = load.get(arc, 0) + flow.demand
+    return load
+
+
+def hosts_in_use(network: Network, flows: Iterable[Flow]) -> list[Host]:
+    """The file's hosts, and the implied ones at which a flow starts or ends."""
+    ends = {name for flow in flows for name in (flow.source, flow.target)}
+    return [host for host in network.hosts.values() if not host.implied or host.name in ends]

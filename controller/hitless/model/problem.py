@@ -1,0 +1,75 @@
+"""What planners and the verifier are asked about."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Path
+
+Method = Literal["auto", "two-flow", "exact", "baseline", "mip"]
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    time_limit: float = 10.0
+    method: Method = "auto"
+    overload: float = 0.0
+    """The share of its capacity by which a link may be overloaded while rounds land."""
+    detours: bool = False
+
+
+class Move(NamedTuple):
+    """One flow's two paths. `old` is empty for a new flow, `new` for one that is deleted."""
+
+    flow: str
+    demand: int
+    old: Path
+    new: Path
+
+
+class Problem(NamedTuple):
+    """Moves on a network, where `load` is what each arc carries before any of them."""
+
+    moves: tuple[Move, ...]
+    capacity: Mapping[Arc, int]
+    load: Mapping[Arc, int]
+    overload: float = 0.0
+
+    def limit(self, arc: Arc) -> int:
+        """The most an arc may carry while rounds land."""
+        capacity = self.capacity[arc]
+        if not self.overload:
+            return capacity
+        return capacity + int(capacity * Fraction(str(self.overload)))
+
+
+class Traffic(NamedTuple):
+    """A network as path choice sees it.
+
+    `flows` are free to move. `load` counts them and everything else. No new path may use a
+    `closed` arc.
+    """
+
+    flows: Mapping[str, Flow]
+    capacity: Mapping[Arc, int]
+    load: Mapping[Arc, int]
+    closed: Set[Arc] = frozenset()
+
+    def problem(self, paths: Mapping[str, Path], overload: float = 0.0) -> Problem:
+        flows = self.flows
+        moves = [Move(name, flows[name].demand, flows[name].path, paths[name]) for name in paths]
+        return Problem(tuple(moves), self.capacity, self.load, overload)
+
+    def after(self, paths: Mapping[str, Path]) -> "Traffic":
+        flows, load = dict(self.flows), dict(self.load)
+        for name, path in paths.items():
+            flow = flows[name]
+            for arc in pairwise(flow.path):
+                load[arc] -= flow.demand
+            for arc in pairwise(path):
+                load[arc] = load.get(arc, 0) + flow.demand
+            flows[name] = flow.on(path)
+        return Traffic(flows, self.capacity, load, self.closed)

@@ -1,0 +1,137 @@
+"""Updates, rounds and plans."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from hitless.model.errors import listing
+from hitless.model.network import Arc, Path, arc_text
+from hitless.model.units import MEGA, megabits, rate_text
+
+Action = Literal["add", "change", "remove"]
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+
+class Update(NamedTuple):
+    """A change to one flow's rule on one switch.
+
+    `next` is None for a removal, and for the rule that hands a flow to its host.
+    """
+
+    switch: str
+    flow: str
+    action: Action
+    next: str | None = None
+
+    def __str__(self) -> str:
+        target = "" if self.next is None else f" → {self.next}"
+        return f"{self.action} {self.flow} at {self.switch}{target}"
+
+
+Rounds = Sequence[Sequence[Update]]
+
+
+class Overload(NamedTuple):
+    """The worst load on an arc that is given more than its capacity."""
+
+    link: Arc
+    load: int
+    capacity: int
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "link": list(self.link),
+            "load": megabits(self.load),
+            "capacity": megabits(self.capacity),
+            "excess": megabits(self.load - self.capacity),
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Conflict:
+    """Why there is no schedule."""
+
+    message: str
+    flows: tuple[str, ...]
+    links: tuple[Arc, ...] = ()
+    extra: Mapping[Arc, int] = field(default_factory=dict)
+    """Capacity to add so that the whole reroute has a schedule. Empty when none is known."""
+    least: bool = False
+    """Whether it is proved that no smaller total of extra capacity would do."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "message": self.message,
+            "flows": list(self.flows),
+            "links": [list(arc) for arc in self.links],
+            "extra": [{"link": list(a), "capacity": megabits(r)} for a, r in self.extra.items()],
+            "least": self.least,
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    status: Status
+    rounds: Rounds
+    lower_bound: int
+    method: str
+    conflict: Conflict | None = None
+    overloads: tuple[Overload, ...] = ()
+    detours: Mapping[str, Path] = field(default_factory=dict)
+    """The temporary path of each flow that is parked on the way."""
+
+    @property
+    def has_schedule(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+    @property
+    def why_not(self) -> str:
+        """For a plan with no schedule: what stands in the way, and what would help."""
+        if self.conflict is None:
+            return "Time ran out before any schedule was found. Raise the time limit."
+        extra = self.conflict.extra
+        if not extra:
+            return self.conflict.message
+        added = listing(f"{rate_text(rate)} on {arc_text(arc)}" for arc, rate in extra.items())
+        lead = "The least extra capacity" if self.conflict.least else "Extra capacity"
+        return f"{self.conflict.message} {lead} that frees the reroute is {added}."
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as JSON, with rates in Mbit/s."""
+        found: dict[str, Any] = {
+            "status": self.status,
+            "lower_bound": self.lower_bound,
+            "method": self.method,
+            "rounds": [[update._asdict() for update in updates] for updates in self.rounds],
+        }
+        if self.conflict:
+            found["conflict"] = self.conflict.to_dict()
+        if self.overloads:
+            found["overloads"] = [overload.to_dict() for overload in self.overloads]
+        if self.detours:
+            found["detours"] = {name: list(path) for name, path in self.detours.items()}
+        return found
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Plan":
+        """The inverse of `to_dict`, for JSON that Hitless wrote itself."""
+        conflict = None
+        if why := data.get("conflict"):
+            links = tuple(map(tuple, why["links"]))
+            extra = {tuple(e["link"]): round(e["capacity"] * MEGA) for e in why["extra"]}
+            conflict = Conflict(why["message"], tuple(why["flows"]), links, extra, why["least"])
+        overloads = tuple(
+            Overload(tuple(o["link"]), round(o["load"] * MEGA), round(o["capacity"] * MEGA))
+            for o in data.get("overloads", ())
+        )
+        rounds = [[Update(**update) for update in updates] for updates in data["rounds"]]
+        detours = {name: tuple(path) for name, path in data.get("detours", {}).items()}
+        return cls(
+            data["status"],
+            rounds,
+            data["lower_bound"],
+            data["method"],
+            conflict,
+            overloads,
+            detours,
+        )

@@ -1,0 +1,1 @@
+"""The Ryu application: the only package that imports os_ken or ryu."""

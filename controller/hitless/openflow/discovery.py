@@ -1,0 +1,135 @@
+"""A Ryu application that maps whatever switches connect, with LLDP."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from hitless.formats.address import Address
+from hitless.model.errors import Unavailable
+from hitless.model.match import ARP, LLDP
+from hitless.model.units import count, megabits
+from hitless.openflow import framework, listener, rules
+from hitless.openflow.frames import Probes, parse_arp
+from hitless.openflow.framework import handler, ofp_event, ofproto, on
+from hitless.rollout.tables import CONTROLLER, COOKIE, Rule
+
+_Port = tuple[int, int]
+_COOKIE = COOKIE + 1
+_RULES: list[Rule] = [(8, (("eth_type", kind, 0xFFFF),)) for kind in (ARP, LLDP)]
+
+
+class DiscoveryApp(framework.App):  # type: ignore[misc]
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.switches: dict[int, Any] = {}
+        self.links: set[tuple[_Port, _Port]] = set()
+        self.addresses: dict[_Port, dict[str, str]] = {}
+        self.news_at = time.monotonic()
+        self.cleared: set[int] = set()
+        self._probes = Probes()
+
+    @on(ofp_event.EventOFPStateChange, handler.MAIN_DISPATCHER)
+    def _connected(self, event: Any) -> None:
+        self.switches[event.datapath.id], self.news_at = event.datapath, time.monotonic()
+        self.set_rules(event.datapath, CONTROLLER)
+
+    @on(ofp_event.EventOFPPacketIn, handler.MAIN_DISPATCHER)
+    def _packet_received(self, event: Any) -> None:
+        here = event.msg.datapath.id, event.msg.match["in_port"]
+        if sender := self._probes.sender(event.msg.data):
+            link = min(sender, here), max(sender, here)
+            if link not in self.links:
+                self.links.add(link)
+                self.news_at = time.monotonic()
+        elif (seen := parse_arp(event.msg.data)) and seen.src_ip != "0.0.0.0":
+            self.addresses[here] = {"ip": seen.src_ip, "mac": seen.src_mac}
+
+    @on(ofp_event.EventOFPBarrierReply, handler.MAIN_DISPATCHER)
+    def _barrier_answered(self, event: Any) -> None:
+        if event.msg.xid:
+            self.cleared.add(event.msg.datapath.id)
+
+    def set_rules(self, datapath: Any, port: int | None) -> None:
+        mods = [rules.flow_mod(0, rule, port, _COOKIE) for rule in _RULES]
+        datapath.send(b"".join(mods) + rules.barrier(port is None))
+
+    def probe(self) -> None:
+        for datapath in list(self.switches.values()):
+            if probes := [self._probes.message(datapath, number) for number in _ports(datapath)]:
+                datapath.send(b"".join(probes))
+
+
+def discover(
+    address: Address, quiet: float, timeout: float, default: int, report: Callable[[str], None]
+) -> dict[str, Any]:
+    """The scenario for the switches that connect, once nothing new has shown up for `quiet` s."""
+    server = listener.listen(address, "--openflow")
+    report(f"waiting for switches on {Address(*server.getsockname()[:2])}")
+    app = framework.start(DiscoveryApp)
+    framework.spawn(listener.serve_openflow, server, None)
+    deadline = time.monotonic() + timeout
+    try:
+        while (now := time.monotonic()) < deadline and not (
+            app.switches and now > app.news_at + quiet
+        ):
+            app.probe()
+            framework.sleep(min(0.5, quiet / 4))
+    finally:
+        for datapath in list(app.switches.values()):
+            app.set_rules(datapath, None)
+        deadline = time.monotonic() + 2
+        while app.cleared != app.switches.keys() and time.monotonic() < deadline:
+            framework.sleep(0.02)
+    if not app.switches:
+        raise Unavailable(
+            f"no switch connected in {timeout:g} s. Point them at {address}, with OpenFlow 1.3"
+        )
+    return _scenario(app, default, report)
+
+
+def _ports(datapath: Any) -> list[int]:
+    return sorted(number for number in datapath.ports if number <= ofproto.OFPP_MAX)
+
+
+def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) -> dict[str, Any]:
+    switches, names = dict(sorted(app.switches.items())), dict[int, str]()
+    for dpid, datapath in switches.items():
+        local = datapath.ports.get(ofproto.OFPP_LOCAL)
+        name = local.name.decode(errors="replace") if local else f"s{dpid}"
+        usable = name.strip() and name.isprintable() and name not in names.values()
+        names[dpid] = name if usable else f"dpid-{dpid:x}"
+    links: dict[tuple[str, str], dict[str, Any]] = {}
+    for pair in sorted(app.links):
+        ends = names[pair[0][0]], names[pair[1][0]]
+        ports = (switches[dpid].ports.get(number) for dpid, number in pair)
+        speed = megabits(min(port.curr_speed if port else 0 for port in ports) * 1000 or default)
+        if ends[0] == ends[1] or ends in links:
+            report(
+                f"left out a self-loop or the slower of two links between {ends[0]} and {ends[1]}"
+            )
+        if ends[0] != ends[1] and speed > links.get(ends, {}).get("capacity", -1):
+            links[ends] = {
+                "ends": list(ends),
+                "ports": [number for _, number in pair],
+                "capacity": speed,
+            }
+    cabled = {port for pair in app.links for port in pair}
+    edge = [
+        (dpid, number)
+        for dpid, datapath in switches.items()
+        for number in _ports(datapath)
+        if (dpid, number) not in cabled and rules.port_is_up(datapath.ports[number])
+    ]
+    hosts = {
+        f"h{i}": {"switch": names[port[0]], "port": port[1], **app.addresses.get(port, {})}
+        for i, port in enumerate(edge, 1)
+    }
+    report(
+        f"found {count(len(names), 'switch')}, {count(len(links), 'link')} and {count(len(hosts), 'host port')}"
+    )
+    if silent := sum(port not in app.addresses for port in edge):
+        report(f"heard no ARP from {count(silent, 'host')}: add their ip and mac")
+    described = {name: {"dpid": f"0x{dpid:016x}"} for dpid, name in names.items()}
+    return {"switches": described, "links": list(links.values()), "hosts": hosts}

@@ -1,0 +1,73 @@
+"""The frames that the controller makes itself: ARP replies and LLDP probes."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+from hitless.formats.values import ip_text, mac_text
+from hitless.model.match import ARP, LLDP
+from hitless.model.network import Host
+from hitless.openflow.framework import arp, ethernet, lldp, packet
+from hitless.openflow.rules import packet_out
+
+
+def parse_arp(frame: bytes) -> Any:
+    """The ARP header in a frame, or None."""
+    if frame[12:14] != ARP.to_bytes(2):
+        return None
+    return packet.Packet(frame).get_protocol(arp.arp)
+
+
+def arp_reply(frame: bytes, hosts: Mapping[str, Host]) -> bytes | None:
+    """The answer to a request for one of `hosts`, which are keyed by address."""
+    ask = parse_arp(frame)
+    if ask is None or ask.opcode != arp.ARP_REQUEST or ask.dst_ip not in hosts:
+        return None
+    host = hosts[ask.dst_ip]
+    mac = mac_text(host.mac)
+    # A host that announces or probes its own address must not be told that it is taken.
+    if ask.src_mac == mac or ask.src_ip in (ask.dst_ip, "0.0.0.0"):
+        return None
+    answer = arp.arp_ip(arp.ARP_REPLY, mac, ip_text(host.ip), ask.src_mac, ask.src_ip)
+    return _frame(ethernet.ethernet(ask.src_mac, mac, ARP), answer)
+
+
+class Probes:
+    """LLDP frames, each with a secret of its own, so that a host cannot forge a cabling fault."""
+
+    def __init__(self) -> None:
+        self._messages: dict[tuple[int, int], bytes] = {}
+        self._senders: dict[bytes, tuple[int, int]] = {}
+
+    def message(self, datapath: Any, port: int) -> bytes:
+        """The packet-out that sends this port's probe."""
+        sender = datapath.id, port
+        if sender not in self._messages:
+            local = lldp.ChassisID.SUB_LOCALLY_ASSIGNED
+            fields = [
+                lldp.ChassisID(subtype=local, chassis_id=b"dpid:%016x" % datapath.id),
+                lldp.PortID(subtype=lldp.PortID.SUB_PORT_COMPONENT, port_id=port.to_bytes(4)),
+                lldp.TTL(ttl=30),
+                lldp.SystemName(system_name=b"hitless-" + secrets.token_hex(8).encode()),
+                lldp.End(),
+            ]
+            head = ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, "02:00:00:00:00:00", LLDP)
+            frame = _frame(head, lldp.lldp(fields))
+            self._senders[frame[:_PROBE_SIZE]] = sender
+            self._messages[sender] = packet_out(datapath, port, frame)
+        return self._messages[sender]
+
+    def sender(self, frame: bytes) -> tuple[int, int] | None:
+        """The dpid and port that a probe of ours left from."""
+        return self._senders.get(bytes(frame[:_PROBE_SIZE]))
+
+
+_PROBE_SIZE = 77
+
+
+def _frame(*layers: Any) -> bytes:
+    frame = packet.Packet()
+    for layer in layers:
+        frame.add_protocol(layer)
+    frame.serialize()
+    return bytes(frame.data)

@@ -1,0 +1,96 @@
+"""The edge to os-ken or Ryu and their eventlet hub. Importing this patches the process.
+
+HITLESS_FRAMEWORK=ryu selects Ryu itself. Everything else in Hitless takes the framework's
+modules, and green threads, from here.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeVar
+
+from hitless.model.errors import ScenarioError, quote
+
+NAME = os.environ.get("HITLESS_FRAMEWORK", "os-ken").replace("-", "_")
+if NAME not in ("os_ken", "ryu"):
+    raise ScenarioError(f"{quote(NAME)} is unknown. Use os-ken or ryu", ("HITLESS_FRAMEWORK",))
+
+os.environ["OSKEN_HUB_TYPE"] = "eventlet"
+os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # Eventlet announces its retirement on import.
+    import eventlet
+    import eventlet.event
+    import eventlet.semaphore
+    import eventlet.wsgi
+    from eventlet.green import socket, ssl, subprocess
+
+    eventlet.monkey_patch(thread=False)
+    # Ryu 4.34 imports this name, which eventlet has dropped.
+    eventlet.wsgi.ALREADY_HANDLED = getattr(eventlet.wsgi, "ALREADY_HANDLED", object())
+
+    def _load(module: str) -> Any:
+        try:
+            return import_module(f"{NAME}.{module}")
+        except ModuleNotFoundError as error:
+            problem = f"needs the package {quote(error.name)}. Install it, or unset the variable"
+            raise ScenarioError(problem, ("HITLESS_FRAMEWORK",)) from None
+
+    app_manager = _load("base.app_manager")
+    cfg = _load("cfg")
+    controller = _load("controller.controller")
+    handler = _load("controller.handler")
+    ofp_event = _load("controller.ofp_event")
+    ofp_handler = _load("controller.ofp_handler")
+    ofproto = _load("ofproto.ofproto_v1_3")
+    parser = _load("ofproto.ofproto_v1_3_parser")
+    arp, ethernet, lldp, packet = (
+        _load(f"lib.packet.{m}") for m in ("arp", "ethernet", "lldp", "packet")
+    )
+
+App: Any = app_manager.RyuApp if NAME == "ryu" else app_manager.OSKenApp
+Semaphore: Any = eventlet.semaphore.Semaphore
+Timeout: Any = eventlet.Timeout
+spawn: Callable[..., Any] = eventlet.spawn
+spawn_after: Callable[..., Any] = eventlet.spawn_after
+sleep: Callable[[float], None] = eventlet.sleep
+wsgi: Any = eventlet.wsgi
+_Handler = TypeVar("_Handler")
+
+__all__ = ["socket", "ssl", "subprocess"]
+
+
+def on(event: Any, states: Any) -> Callable[[_Handler], _Handler]:
+    """The framework's `set_ev_cls`, with types."""
+    decorator: Callable[[_Handler], _Handler] = handler.set_ev_cls(event, states)
+    return decorator
+
+
+class Signal:
+    """Wakes every green thread that is waiting for it."""
+
+    def __init__(self) -> None:
+        self._event: Any = None
+
+    def send(self) -> None:
+        event, self._event = self._event, None
+        if event is not None:
+            event.send()
+
+    def wait(self, seconds: float) -> None:
+        self._event = self._event or eventlet.event.Event()
+        self._event.wait(max(0.0, seconds))
+
+
+def start(app: type, **arguments: Any) -> Any:
+    """Start an application beside the framework's handshake, without the framework's listener."""
+    cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
+    cfg.CONF.set_override("echo_request_interval", 5.0)
+    cfg.CONF.set_override("maximum_unreplied_echo_requests", 3)
+    manager = app_manager.AppManager.get_instance()
+    manager.instantiate(ofp_handler.OFPHandler)
+    instance = manager.instantiate(app, **arguments)
+    instance.start()
+    return instance

@@ -1,0 +1,1 @@
+"""Pure functions from a problem to a schedule, and the verifier that checks them."""

@@ -1,0 +1,95 @@
+"""Getting round a deadlock: park some flows on temporary paths, move the rest, then finish."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+from hitless.model.errors import UnsafeSchedule
+from hitless.model.network import Arc, Path
+from hitless.model.problem import Options, Traffic
+from hitless.model.schedule import Conflict, Plan, Rounds
+from hitless.planning.budget import Budget
+from hitless.planning.direct import plan_directly
+from hitless.planning.paths import fitting, open_links
+from hitless.planning.verifier import check
+
+METHOD = "detours"
+_MOST_TRIALS = 200
+
+_Paths = Mapping[str, Path]
+
+
+def plan_with_detours(
+    traffic: Traffic, paths: _Paths, conflict: Conflict, options: Options, budget: Budget
+) -> Plan | None:
+    """A three-stage plan, or None if this depth-first search of parking places finds none."""
+    links = open_links(traffic)
+
+    def parkings(parked: _Paths, blocked: Conflict) -> Iterator[_Paths]:
+        """Ways to park one more flow clear of the blocked links, where it fits all along."""
+        early = traffic.after(parked)
+        late = early.after({name: path for name, path in paths.items() if name not in parked})
+        jammed = set(blocked.links)
+        bystanders = [n for n, f in early.flows.items() if not jammed.isdisjoint(pairwise(f.path))]
+        for name in dict.fromkeys([*blocked.flows, *bystanders]):
+            if name in parked:
+                continue
+            flow = traffic.flows[name]
+            now, then = set(pairwise(flow.path)), set(pairwise(late.flows[name].path))
+
+            def fits(
+                arc: Arc, d: int = flow.demand, now: set[Arc] = now, then: set[Arc] = then
+            ) -> bool:
+                first = early.load.get(arc, 0) + (0 if arc in now else d)
+                second = late.load.get(arc, 0) + (0 if arc in then else d)
+                return arc not in jammed and max(first, second) <= traffic.capacity[arc]
+
+            if path := fitting(links, flow.path, fits):
+                yield {**parked, name: path}
+
+    stack = [parkings({}, conflict)]
+    for _ in range(_MOST_TRIALS):
+        while stack and (parked := next(stack[-1], None)) is None:
+            stack.pop()
+        if not stack or parked is None or not budget.left():
+            return None
+        budget.report(f"trying detours for {len(parked)} of the flows")
+        outcome = _in_stages(traffic, paths, parked, options, budget)
+        if isinstance(outcome, Conflict):
+            stack.append(parkings(parked, outcome))
+        elif outcome is not None:
+            # One round would be a direct schedule. No better bound is proved.
+            return Plan("feasible", outcome, 2, METHOD, detours=parked)
+    return None
+
+
+def _in_stages(
+    traffic: Traffic, paths: _Paths, parked: _Paths, options: Options, budget: Budget
+) -> Rounds | Conflict | None:
+    others = {name: path for name, path in paths.items() if name not in parked}
+    home = {name: paths.get(name, traffic.flows[name].path) for name in parked}
+    rounds: Rounds = []
+    state, reached = traffic, dict[str, Path]()
+    for stage in (parked, others, home):
+        plan = plan_directly(state.problem(stage, options.overload), "auto", budget)
+        if not plan.has_schedule:
+            return plan.conflict
+        reached.update(stage)
+        rounds = _join(rounds, plan.rounds, traffic, reached, options.overload)
+        state = state.after(stage)
+    return rounds
+
+
+def _join(
+    first: Rounds, second: Rounds, traffic: Traffic, paths: _Paths, overload: float
+) -> Rounds:
+    """One schedule after another, overlapping by as many rounds as stays safe."""
+    for shared in range(min(len(first), len(second)), 0, -1):
+        cut = len(first) - shared
+        middle = [[*a, *b] for a, b in zip(first[cut:], second, strict=False)]
+        joined = [*first[:cut], *middle, *second[shared:]]
+        try:
+            check(traffic.problem(paths, overload), joined)
+        except UnsafeSchedule:
+            continue
+        return joined
+    return [*first, *second]

@@ -1,0 +1,94 @@
+"""Planning moves straight from their old paths to their new ones: choosing the method."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.network import Arc, arc_text
+from hitless.model.problem import Method, Problem
+from hitless.model.schedule import Conflict, Plan
+from hitless.model.units import rate_text
+from hitless.planning import deadlock, two_flow
+from hitless.planning.blocks import Fork, Tangle, split
+from hitless.planning.budget import Budget
+from hitless.planning.contest import Contest
+from hitless.planning.exact import plan_exactly
+
+
+def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
+    """A plan that the verifier has yet to pass."""
+    blocks: list[Fork] = []
+    tangles: list[Tangle] = []
+    moving = 0
+    for move in problem.moves:
+        if move.old != move.new:
+            moving += 1
+            own_blocks, own_tangles = split(move)
+            blocks += own_blocks
+            tangles += own_tangles
+    if method == "auto":
+        method = "exact" if tangles or moving > 2 else "two-flow"
+    elif method != "exact":
+        _check_reach(method, moving, tangles)
+    if conflict := _misfit(problem):
+        return Plan("infeasible", [], 0, method, conflict)
+    if method == "exact":
+        return plan_exactly(Contest.of(problem, blocks, tangles), budget)
+    if method == "mip":
+        return _by_mip(problem, blocks, budget)
+    waits = two_flow.dependencies(problem, blocks)
+    best = two_flow.shortest(blocks, waits)
+    if best is None:
+        conflict = two_flow.deadlock(blocks, waits)
+        if not conflict.extra:
+            conflict = deadlock.with_remedy(conflict, Contest.of(problem, blocks, ()), budget)
+        return Plan("infeasible", [], 0, method, conflict)
+    rounds = two_flow.baseline(blocks, waits) if method == "baseline" else best
+    return Plan("optimal" if len(rounds) == len(best) else "feasible", rounds, len(best), method)
+
+
+def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
+    from hitless.planning.mip import plan_by_mip
+
+    moves = tuple(move for move in problem.moves if move.old != move.new)
+    plan = plan_by_mip(problem._replace(moves=moves), budget)
+    if plan.status != "infeasible":
+        return plan
+    # SCIP works in floating point, so its word alone is no proof.
+    proof = plan_exactly(Contest.of(problem, blocks, ()), budget)
+    return replace(plan, conflict=proof.conflict) if proof.conflict else proof
+
+
+def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
+    if tangles:
+        why = f"the two paths of {quote(tangles[0][0].flow)} form a cycle"
+    elif moving > 2 and method != "mip":
+        why = f"{moving} flows move, and it takes two at most"
+    else:
+        return
+    raise ScenarioError(f"{quote(method)} cannot plan this: {why}. Use 'auto'", ("method",))
+
+
+def _misfit(problem: Problem) -> Conflict | None:
+    """The conflict, if the new paths overload a link even when every flow has arrived."""
+    change: dict[Arc, int] = {}
+    for _, demand, old, new in problem.moves:
+        for arc in pairwise(old):
+            change[arc] = change.get(arc, 0) - demand
+        for arc in pairwise(new):
+            change[arc] = change.get(arc, 0) + demand
+    load, capacity = problem.load, problem.capacity
+    over = {
+        arc: total
+        for arc, more in change.items()
+        if more > 0 and (total := load.get(arc, 0) + more) > capacity[arc]
+    }
+    if not over:
+        return None
+    flows = tuple(m.flow for m in problem.moves if not over.keys().isdisjoint(pairwise(m.new)))
+    words = listing(
+        f"{arc_text(arc)} would carry {rate_text(total)} of {rate_text(capacity[arc])}"
+        for arc, total in over.items()
+    )
+    message = f"The new paths do not fit, even at the end: with {listing(flows)}, {words}."
+    return Conflict(message, flows, tuple(over))

@@ -1,0 +1,53 @@
+"""The way in to planning: every plan that leaves here has passed the verifier."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from hitless.model.bulk import bulk
+from hitless.model.network import Arc, Path
+from hitless.model.problem import Options, Problem, Traffic
+from hitless.model.schedule import Overload, Plan, Rounds
+from hitless.planning.budget import Budget
+from hitless.planning.detours import plan_with_detours
+from hitless.planning.direct import plan_directly
+from hitless.planning.verifier import check
+
+
+def plan_reroute(
+    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget
+) -> Plan:
+    with bulk():
+        return _plan(traffic, paths, options, budget)
+
+
+def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
+    problem = traffic.problem(paths, options.overload)
+    plan = plan_directly(problem, options.method, budget)
+    if options.detours and (conflict := plan.conflict) and _fits(traffic.after(paths)):
+        if detoured := plan_with_detours(traffic, paths, conflict, options, budget):
+            plan, problem = detoured, problem_for(traffic, paths, detoured.rounds, options.overload)
+        else:
+            words = f"{conflict.message} No detour was found either."
+            return replace(plan, conflict=replace(conflict, message=words))
+    if not plan.has_schedule:
+        return plan
+    peak = check(problem, plan.rounds)
+    return replace(plan, overloads=_overloads(peak, problem)) if options.overload else plan
+
+
+def problem_for(
+    traffic: Traffic, paths: Mapping[str, Path], rounds: Rounds, overload: float
+) -> Problem:
+    """The problem to verify `rounds` against. A bystander that they touch must end as it began."""
+    touched = {update.flow for updates in rounds for update in updates}
+    still = {n: traffic.flows[n].path for n in sorted(touched - paths.keys()) if n in traffic.flows}
+    return traffic.problem({**paths, **still}, overload)
+
+
+def _fits(traffic: Traffic) -> bool:
+    return all(load <= traffic.capacity[arc] for arc, load in traffic.load.items())
+
+
+def _overloads(peak: Mapping[Arc, int], problem: Problem) -> tuple[Overload, ...]:
+    capacity = problem.capacity
+    return tuple(Overload(a, load, capacity[a]) for a, load in peak.items() if load > capacity[a])

@@ -1,0 +1,51 @@
+"""Running CP-SAT repeatably, within a budget, and so that Ctrl-C stops it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, NamedTuple
+
+from ortools.sat.python import cp_model
+
+from hitless.planning.budget import Budget
+
+Model = cp_model.CpModel
+Expr = cp_model.LinearExpr
+
+
+class Answer(NamedTuple):
+    """`open` means that effort or time ran out: it proves nothing."""
+
+    verdict: Literal["best", "found", "impossible", "open"]
+    solver: cp_model.CpSolver
+
+    @property
+    def solved(self) -> bool:
+        return self.verdict in ("best", "found")
+
+
+def solve(model: Model, budget: Budget, effort: float, **parameters: Any) -> Answer:
+    """Search with one thread for `effort` units of CP-SAT's deterministic time.
+
+    So the answer depends on the model alone, unless the wall-clock budget ends first.
+    """
+    solver = cp_model.CpSolver()
+    if not budget.left():
+        return Answer("open", solver)
+    solver.parameters.num_workers = 1
+    solver.parameters.catch_sigint_signal = False
+    solver.parameters.max_deterministic_time = effort
+    solver.parameters.max_time_in_seconds = budget.left()
+    for name, value in parameters.items():
+        setattr(solver.parameters, name, value)
+    # Python handles signals only in the main thread and between calls, so that thread just waits.
+    with ThreadPoolExecutor(1) as pool:
+        search = pool.submit(solver.solve, model)
+        try:
+            status = search.result()
+        finally:
+            while not search.done():
+                solver.stop_search()
+    if status == cp_model.OPTIMAL:
+        return Answer("best", solver)
+    if status == cp_model.FEASIBLE:
+        return Answer("found", solver)
+    return Answer("impossible" if status == cp_model.INFEASIBLE else "open", solver)

@@ -1,0 +1,43 @@
+"""Constraints that keep a tangle free of loops during one round."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+from hitless.model.network import Arc
+from hitless.planning.blocks import Tangle
+from hitless.planning.solver import Model
+
+
+def constrain_walk(
+    model: Model, forks: Tangle, before: Sequence[Any], after: Sequence[Any]
+) -> dict[Arc, Any]:
+    """Forbid a cycle in the round's walk, and return a literal for each arc that it may touch.
+
+    `before[i]` and `after[i]` say whether fork i has changed when the round starts and ends.
+    """
+    index = {fork.old[0]: i for i, fork in enumerate(forks)}
+    reached = [model.new_bool_var("") for _ in forks]
+    depth = [model.new_int_var(0, len(forks), "") for _ in forks]
+    model.add_bool_or([reached[0]])
+    touched = {}
+    for i, fork in enumerate(forks):
+        branches = [(fork.old, [before[i]]), (fork.new, [~after[i]])]
+        for branch, unless in [(fork.old, [])] if fork.old == fork.new else branches:
+            taken = model.new_bool_var("")
+            model.add_bool_or([~reached[i], *unless, taken])
+            if (j := index.get(branch[-1])) is not None:
+                model.add_implication(taken, reached[j])
+                model.add(depth[j] > depth[i]).only_enforce_if(taken)
+            touched.update(dict.fromkeys(pairwise(branch), taken))
+    return touched
+
+
+def progress_literals(model: Model, forks: Tangle, steps: int) -> list[list[Any]]:
+    """For steps 0 to `steps`, whether each fork has changed: none at first, all at last."""
+    done = [[model.new_bool_var("") for _ in forks] for _ in range(steps + 1)]
+    model.add_bool_and([~literal for literal in done[0]] + done[-1])
+    for earlier, later in pairwise(done):
+        for a, b in zip(earlier, later, strict=True):
+            model.add_implication(a, b)
+    return done

@@ -1,0 +1,103 @@
+"""The rounds in which each block can still change, if the schedule has a given length.
+
+This settles most round counts, and most blocks of the rest, before the solver is asked.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+from hitless.planning.contest import Contest
+
+
+class Windows(NamedTuple):
+    low: list[int]
+    high: list[int]
+    contested: dict[int, int]
+    """For each arc, a bit for each round in which it might still be overloaded."""
+
+
+def narrow(contest: Contest, rounds: int) -> Windows | None:
+    """Windows that hold a schedule of `rounds` if there is any, or None if there is none."""
+    pieces = contest.pieces
+    low = [1 if piece.tangled else piece.forks[0].earliest for piece in pieces]
+    high = [rounds - (0 if piece.tangled else piece.forks[0].cleanup) for piece in pieces]
+    if any(a > b for a, b in zip(low, high, strict=True)):
+        return None
+    windows = Windows(low, high, {})
+    demands = [piece.demand for piece in pieces]
+    movable = [not piece.tangled for piece in pieces]
+    stale = set(contest.spare)
+    while stale:
+        changed: list[int] = []
+        for arc in sorted(stale):
+            if not _press(contest, arc, rounds, windows, demands, movable, changed):
+                return None
+        changed += _relieve(contest, windows, movable)
+        stale = {arc for i in changed for arc in pieces[i].enters + pieces[i].leaves}
+        stale = {arc for arc in stale if windows.contested[arc]}
+    return windows
+
+
+def _press(
+    contest: Contest,
+    arc: int,
+    rounds: int,
+    windows: Windows,
+    demands: list[int],
+    movable: list[bool],
+    changed: list[int],
+) -> bool:
+    """Keep blocks off an arc in the rounds when its certain load leaves them no room."""
+    low, high, contested = windows
+    entering, holding = contest.entering[arc], contest.holding[arc]
+    least, most = [0] * (rounds + 2), [0] * (rounds + 2)
+    for i in entering:
+        least[high[i]] += demands[i]
+        most[low[i]] += demands[i]
+    for i in holding:
+        least[low[i] + 1] -= demands[i]
+        most[high[i] + 1] -= demands[i]
+    spare = contest.spare[arc]
+    room = [spare - load for load in accumulate(least[:-1])]
+    if min(room[1:]) < 0:
+        return False
+    contested[arc] = sum(1 << r for r, load in enumerate(accumulate(most[:-1])) if load > spare)
+    tightest = min(room)
+    for i in entering:
+        if demands[i] > tightest and movable[i]:
+            for r in range(high[i] - 1, low[i] - 1, -1):
+                if demands[i] > room[r]:
+                    low[i] = r + 1
+                    changed.append(i)
+                    break
+    for i in holding:
+        if demands[i] > tightest and movable[i]:
+            for r in range(low[i] + 1, high[i] + 1):
+                if demands[i] > room[r]:
+                    high[i] = r - 1
+                    changed.append(i)
+                    break
+    return True
+
+
+def _relieve(contest: Contest, windows: Windows, movable: list[bool]) -> list[int]:
+    """Move blocks earlier, or later, wherever that burdens no contested round."""
+    low, high, contested = windows
+    changed = []
+    for i, piece in enumerate(contest.pieces):
+        first, last = low[i], high[i]
+        if first == last or not movable[i]:
+            continue
+        ahead = behind = 0
+        for arc in piece.enters:
+            ahead |= contested[arc]
+        for arc in piece.leaves:
+            behind |= contested[arc]
+        while last > first and not ahead >> (last - 1) & 1:
+            last -= 1
+        while first < last and not behind >> (first + 1) & 1:
+            first += 1
+        if last - first != high[i] - low[i]:
+            low[i], high[i] = first, last
+            changed.append(i)
+    return changed

@@ -1,0 +1,1 @@
+"""Carrying schedules out: the round state machine, the queue and the journal."""

@@ -1,0 +1,43 @@
+"""What the engine tells the outside about its work: a log line, and a hook for metrics."""
+
+import logging
+
+from hitless.model.units import count
+from hitless.rollout.jobs import Job, RoundTiming
+
+log = logging.getLogger("hitless")
+
+
+class Observer:
+    def job_changed(self, job: Job) -> None:
+        """The job has entered the state that it shows."""
+        trouble = job.state not in ("queued", "running", "done")
+        details = [job.reason] if job.reason else []
+        if job.plan and job.state == "running":
+            details.append(
+                f"{count(len(job.changes), 'flow')}, {count(len(job.plan.rounds), 'round')}"
+            )
+        text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
+        level = logging.WARNING if trouble else logging.INFO
+        log.log(level, "%s", text, extra={"reroute": job.id, "state": job.state})
+
+    def round_ended(self, job: Job, timing: RoundTiming) -> None:
+        log.log(
+            logging.INFO if job.request.is_reroute else logging.DEBUG,
+            "%s %s %s %d took %.1f ms; slowest switch: %s",
+            *(job.request.kind, job.id, "undo of round" if timing.undo else "round", timing.round),
+            *(timing.seconds * 1000, timing.slowest_switch or "none"),
+            extra={"reroute": job.id, "round": timing.round},
+        )
+
+    def planned(self, seconds: float) -> None:
+        """A reroute's planning has ended, with or without a schedule."""
+
+    def barrier_answered(self, switch: str, seconds: float) -> None:
+        """A switch confirmed a write, this long after it was sent."""
+
+    def error_received(self, switch: str, error: str) -> None:
+        log.warning("switch %s reports %s", switch, error)
+
+    def repairing(self, switch: str, rules: int) -> None:
+        log.warning("switch %s differs in %s; repairing", switch, count(rules, "rule"))

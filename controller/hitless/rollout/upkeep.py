@@ -1,0 +1,50 @@
+"""The work that the controller gives itself: installing the file's flows, and healing."""
+
+from collections.abc import Callable
+from math import inf
+
+from hitless.planning.routing import crosses
+from hitless.rollout.blockers import in_the_way
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.state import State
+from hitless.rollout.tasks import elements
+
+_HEAL = Request("heal")
+
+
+def installable(state: State, now: float) -> Request | None:
+    """The pending flows whose switches are all here, as one request."""
+    tables, ledger = state.tables.of, state.ledger
+    paths = {}
+    for name, not_before in ledger.pending.items():
+        path = ledger.flows[name].path
+        due = not_before <= now and name not in state.holder
+        if due and all(tables[switch].current for switch in path) and not state.obstacle(path):
+            paths[name] = path
+    return Request("install", paths) if paths else None
+
+
+class Healer:
+    """Asks for a heal when flows are on something dead and matters have changed since last time."""
+
+    def __init__(self) -> None:
+        self._seen: object = None
+        self._not_before = -inf
+
+    def job_ended(self, job: Job, state: State, now: float) -> None:
+        if job.request.kind != "heal":
+            self._seen = None
+        elif job.state != "done":
+            self._seen, self._not_before = None, now + state.settings.hold_down
+
+    def ask(self, state: State, now: float, submit: Callable[[Request], object]) -> None:
+        if not state.settings.heal or now < self._not_before:
+            return
+        arcs, switches = elements(_HEAL, state, now)
+        situation = arcs and (arcs, state.closed(now), list(state.executions))
+        if arcs and situation != self._seen:
+            live = (f for n, f in state.ledger.flows.items() if n not in state.ledger.pending)
+            stalled = in_the_way(_HEAL, state, now)
+            if stalled or any(crosses(flow.path, arcs, switches) for flow in live):
+                submit(_HEAL)
+        self._seen = situation
