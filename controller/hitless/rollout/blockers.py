@@ -51,12 +51,4 @@ def take_over(execution: Execution, request: Request, state: State, now: float) 
 
 def broken_link(execution: Execution, state: State) -> str | None:
     """The fault on a link that the job is moving a flow onto or along, if there is one."""
-    job, faults = execution.job, state.wiring.faults
-    if not faults:
-        return None
-    paths = [a.path for b, a in job.changes.values() if a and not (b and b.path == a.path)]
-    for path in (*paths, *(job.plan.detours.values() if job.plan else ())):
-        for arc in pairwise(path):
-            if state.network.link[arc].ends in faults:
-                return state.obstacle(arc)
-    return None
+    return next(filter(None, (state.faulty(path) for _, path in execution.job.new_paths)), None)

@@ -53,6 +53,8 @@ class Engine:
     def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
         self.state.tables.reset(switch, connected=True)
         self.state.wiring.connected(switch, ports, now)
+        if not self.state.wiring.absent_since:
+            self._look_at = now
 
     def disconnected(self, switch: str, now: float) -> None:
         self.state.tables.reset(switch, connected=False)
@@ -61,8 +63,6 @@ class Engine:
     def table_read(self, switch: str, token: int, held: Mapping[Rule, int], now: float) -> None:
         if repairs := self.state.tables.read(switch, token, held, now):
             self.observer.repairing(switch, repairs)
-        if self.state.ledger.pending and all(t.current for t in self.state.tables.of.values()):
-            self._look_at = now
 
     def written(self, switch: str, token: int, errors: Mapping[Rule, str], now: float) -> None:
         table = self.state.tables.of[switch]

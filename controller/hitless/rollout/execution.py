@@ -159,9 +159,18 @@ class Execution:
                 self._last_answer, self._slowest = now, switch
             run.observe(switch, standing, detail)
 
-    def refused_flows(self) -> set[str]:
-        refused = ((rules, self._tables.of[switch].refused) for switch, rules in self.rules.items())
-        return {rules[rule] for rules, found in refused for rule in found if rule in rules}
+    def give_up_refused(self, now: float) -> set[str]:
+        """Stop asking for the new rules that were refused. Returns their flows."""
+        found = set()
+        for switch, rules in self.rules.items():
+            table = self._tables.of[switch]
+            for rule in table.refused.keys() & rules.keys():
+                # An earlier, unanswered write may have landed. The next audit will tell.
+                if table.off[rule] is None:
+                    self._tables.want(switch, rule, None)
+                    found.add(rules[rule])
+        self.observe(self.rules, now)
+        return found
 
     def timings(self, now: float, epoch: float) -> tuple[RoundTiming, ...]:
         """The job's timings, with the round that is being left."""
@@ -180,7 +189,7 @@ class Execution:
 
         An update of unknown fate counts as not made.
         """
-        network, (number, undoing) = self._network, self.run.position
+        network, number = self._network, self.run.position.number
         ports = {
             name: ports_of(change.before, network) for name, change in self.job.changes.items()
         }
@@ -189,8 +198,8 @@ class Execution:
             for switch, name, before, after in edits:
                 port = after
                 if index == number:
-                    table, wanted = self._tables.of[switch], before if undoing else after
-                    port = table.off.get(rule_of(self._flows[name]), wanted)
+                    table, rule = self._tables.of[switch], rule_of(self._flows[name])
+                    port = table.off.get(rule, table.wanted.get(rule))
                     if not table.known or port not in (before, after):
                         port = before
                         doubts.add((name, switch))

@@ -76,6 +76,15 @@ class Job:
     started: float | None = None
     ended: float | None = None
 
+    @property
+    def new_paths(self) -> list[tuple[str, Path]]:
+        """Each path that the job chooses for a flow. Installing the file's flows chooses none."""
+        if self.plan is None or self.request.kind == "install":
+            return []
+        changes = self.changes.items()
+        moved = [(n, a.path) for n, (b, a) in changes if a and not (b and b.path == a.path)]
+        return [*moved, *self.plan.detours.items()]
+
 
 class Drain(NamedTuple):
     """Elements kept out of use, and the path each moved flow had before and after."""

@@ -110,7 +110,9 @@ class Queue:
 
     def _obstacle(self, job: Job, spoken_for: set[str], now: float) -> str:
         request, state = job.request, self._state
-        if request.kind != "install" and now < self.patient_until:
+        if request.kind == "install":
+            return ""  # Others wait for it, and it takes only the flows that are free by then.
+        if now < self.patient_until:
             return "waiting for the switches to connect"
         ending = {e: take_over(e, request, state, now) for e in in_the_way(request, state, now)}
         for execution, winding_up in ending.items():
@@ -119,7 +121,7 @@ class Queue:
                 return f"waiting for the stalled reroute {execution.job.id}, which holds its flows"
         if not spoken_for.isdisjoint(request.names):
             return "waiting for an earlier request on the same flows"
-        pending = [name for name in request.names if name in state.ledger.pending]
+        pending = [n for n in request.names if n in state.ledger.pending and state.can_install(n)]
         if pending and request.kind in ("reroute", "put"):
             return f"waiting for {listing(pending)} to be installed"
         if self._passed_over.get(job.id) == state.era:
@@ -158,12 +160,9 @@ class Queue:
             self._passed_over[job.id] = state.era
             return
         changes = changes_for(job.request, proposal, state)
-        for name, path in plan.detours.items():
-            state.check_open(name, path)
-        for name, (before, after) in changes.items():
-            if after and not (before and before.path == after.path):
-                state.check_open(name, after.path)
         job = replace(job, changes=changes, started=now + state.epoch)
+        for name, path in job.new_paths:
+            state.check_open(name, path)
         execution = Execution(job, state.ledger, state.tables, state.settings.settle)
         away = execution.removal_only & state.wiring.absent_since.keys()
         execution.job = replace(job, deferred=tuple(sorted(away)))

@@ -42,6 +42,8 @@ class Runner:
             run = execution.run
             if rewired and not run.abort:
                 run.abort = broken_link(execution, self._state) or ""
+            if run.abort and execution.job.changes.keys() <= self._state.ledger.pending.keys():
+                self._keep_what_landed(execution, now)
             if name not in self._paused or now >= self._paused[name][0]:
                 self._paused.pop(name, None)
                 try:
@@ -75,8 +77,6 @@ class Runner:
         timings = execution.timings(now, self._state.epoch)
         job = replace(execution.job, timings=timings, abort=execution.run.abort)
         if isinstance(step, Position):
-            if step.undoing and not job.position.undoing:
-                self._postpone(execution, now)
             job = replace(job, position=step)
             with self._journal.transaction():
                 self._journal.put_job(job, with_work=execution.job.position.number < 0)
@@ -88,11 +88,11 @@ class Runner:
         execution.job = job
         self._state.version += 1
 
-    def _postpone(self, execution: Execution, now: float) -> None:
-        """Keep a new flow that a switch refuses from holding up those installed with it."""
-        pending = self._state.ledger.pending
-        for name in execution.refused_flows() & pending.keys():
-            pending[name] = now + self._state.settings.audit
+    def _keep_what_landed(self, execution: Execution, now: float) -> None:
+        """One refused flow must not undo, or hold up, the others that are installed with it."""
+        execution.run.halting = True
+        for name in execution.give_up_refused(now):
+            self._state.ledger.pending[name] = now + self._state.settings.audit
 
     def _finish(self, execution: Execution, job: Job, step: Step, now: float) -> Job:
         before, after = ({n: change[i] for n, change in job.changes.items()} for i in (0, 1))
@@ -107,7 +107,8 @@ class Runner:
             outcome = (
                 "rolled_back" if flows == before else "done" if flows == after else "superseded"
             )
-            reason = f"a later request gave up on switch {listing(sorted(execution.written_off))}"
+            lost = listing(sorted(execution.written_off))
+            reason = f"a later request gave up on switch {lost}" if lost else job.abort
         if outcome == "rolled_back" and job.position.number < 0:
             outcome = "failed"
         away = execution.written_off.union(job.deferred) & self._state.wiring.absent_since.keys()

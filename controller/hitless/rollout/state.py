@@ -82,24 +82,29 @@ class State:
         under_way = (execution.job.request for execution in self.executions.values())
         return [*self.ledger.drains.values(), *(r for r in under_way if r.kind == "drain")]
 
-    def obstacle(self, path: Path) -> str | None:
-        """Why no new path may run this way."""
-        drains = self.drains()
-        for drain in drains:
-            for switch in drain.switches:
-                if switch in path:
-                    return f"the switch {switch} is drained"
-        for arc in pairwise(path):
-            ends = self.network.link[arc].ends
-            if ends in self.wiring.faults:
+    def drained(self, path: Path) -> str | None:
+        for drain in self.drains():
+            for switch in set(drain.switches).intersection(path):
+                return f"the switch {switch} is drained"
+            for arc in pairwise(path):
+                if (ends := self.network.link[arc].ends) in drain.links:
+                    return f"the link {link_text(ends)} is drained"
+        return None
+
+    def faulty(self, path: Path) -> str | None:
+        for arc in pairwise(path if self.wiring.faults else ()):
+            if (ends := self.network.link[arc].ends) in self.wiring.faults:
                 return f"the link {link_text(ends)} {self.wiring.faults[ends]}"
-            if any(ends in drain.links for drain in drains):
-                return f"the link {link_text(ends)} is drained"
         return None
 
     def check_open(self, name: str, path: Path) -> None:
-        if why := self.obstacle(path):
+        if why := self.drained(path) or self.faulty(path):
             raise Refused(f"{quote(name)} cannot take that path: {why}. Choose another")
+
+    def can_install(self, name: str) -> bool:
+        """Whether a pending flow's switches are all here, and none of its path is drained."""
+        path = self.ledger.flows[name].path
+        return self.wiring.absent_since.keys().isdisjoint(path) and not self.drained(path)
 
     def closed(self, now: float) -> set[Arc]:
         """The arcs that Hitless will not choose by itself: also those that may be flapping."""

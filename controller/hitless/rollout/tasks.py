@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hitless.formats.flow import check_elements, check_new_paths, check_path
 from hitless.formats.schema import unknown, within
-from hitless.model.errors import NotFound, Refused, ScenarioError, quote
+from hitless.model.errors import NotFound, Refused, ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Move, Options, Traffic
@@ -42,7 +42,8 @@ def task_for(request: Request, state: State, now: float, preview: bool = False) 
         work = partial(plan_drain, traffic, arcs, switches, options, partly=request.kind == "heal")
         return Task(work, options.time_limit, light=False)
     if request.kind == "install":
-        paths = {name: ledger.flows[name].path for name in request.paths if name in ledger.pending}
+        names = (n for n in request.paths if n in ledger.pending and n not in state.holder)
+        paths = {name: ledger.flows[name].path for name in names if state.can_install(name)}
         return _fixed(paths, _destination_first(paths))
     if request.kind == "delete":
         return _delete(request.names[0], state)
@@ -50,8 +51,12 @@ def task_for(request: Request, state: State, now: float, preview: bool = False) 
         return _put(request.flow, options, state, now)
     with within("paths"):
         paths = check_new_paths(request.paths, ledger.flows, state.network)
+    if not preview and (pending := [name for name in paths if name in ledger.pending]):
+        if len(pending) < len(paths):
+            raise Refused(f"{listing(pending)} never got onto the switches. Reroute that separately")
+        return _fixed(paths, _destination_first(paths))
     return _reroute(
-        state.traffic(None if options.detours else paths, now, preview), paths, options, state
+        state.traffic(None if options.detours and ledger.pending.keys().isdisjoint(paths) else paths, now, preview), paths, options, state
     )
 
 
@@ -125,7 +130,7 @@ def _put(flow: Flow, options: Options, state: State, now: float) -> Task:
         raise ScenarioError("one of the flow's hosts has left the file. Send the flow again")
     check_path(flow.path, network)
     old = ledger.flows.get(flow.name)
-    if old is None:
+    if old is None or (flow.name in ledger.pending and old.same_traffic(flow)):
         flow = flow.on(flow.path or _some_path(flow, state, now))
         state.check_open(flow.name, flow.path)
         ledger.admit(flow)

@@ -14,13 +14,9 @@ _HEAL = Request("heal")
 
 def installable(state: State, now: float) -> Request | None:
     """The pending flows whose switches are all here, as one request."""
-    tables, ledger = state.tables.of, state.ledger
-    paths = {}
-    for name, not_before in ledger.pending.items():
-        path = ledger.flows[name].path
-        due = not_before <= now and name not in state.holder
-        if due and all(tables[switch].current for switch in path) and not state.obstacle(path):
-            paths[name] = path
+    ledger = state.ledger
+    due = (n for n, not_before in ledger.pending.items() if not_before <= now and n not in state.holder)
+    paths = {name: ledger.flows[name].path for name in due if state.can_install(name)}
     return Request("install", paths) if paths else None
 
 
