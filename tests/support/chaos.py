@@ -1,8 +1,9 @@
 """The real engine and journal, driven through seeded faults on a virtual clock.
 
-    python -m tests.support.chaos FIRST_SEED COUNT
+python -m tests.support.chaos FIRST_SEED COUNT
 """
 
+import faulthandler
 import logging
 import sqlite3
 import sys
@@ -30,7 +31,9 @@ from tests.support.exhaustive import random_case
 class World(Observer):
     def __init__(self, seed, db):
         self.rng = rng = Random(seed)
-        self.scenario = hitless.load_scenario(random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8))
+        self.scenario = hitless.load_scenario(
+            random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
+        )
         self.names = list(self.scenario.network.switches)
         self.plane = DataPlane(self.scenario.network, self.scenario.flows.values())
         self.db, self.now, self.calm = db, 0.0, False
@@ -86,7 +89,11 @@ class World(Observer):
         kind, what, errors = self.inbox[switch].popleft()
         if kind == "end":
             entries = self.plane.tables[switch].entries
-            held = {rule: entry.port for rule, entry in entries.items()} if isinstance(what, Read) else None
+            held = (
+                {rule: entry.port for rule, entry in entries.items()}
+                if isinstance(what, Read)
+                else None
+            )
             if switch in self.connected and (self.calm or self.rng.random() > 0.01):
                 self.outbox[switch].append((what.token, held, errors))
         elif not self.calm and self.rng.random() < 0.03:
@@ -132,7 +139,9 @@ class World(Observer):
 
     def disturb(self):
         rng, engine = self.rng, self.engine
-        fault = rng.choices(["ask", "cancel", "cut", "crash", "disk", "pause"], [8, 2, 4, 1, 1, 2])[0]
+        fault = rng.choices(["ask", "cancel", "cut", "crash", "disk", "pause"], [8, 2, 4, 1, 1, 2])[
+            0
+        ]
         with suppress(Refused, Unavailable):
             if fault == "ask":
                 self.ask()
@@ -190,7 +199,10 @@ class World(Observer):
         for flow in flows.values():
             for switch, port in ports_of(flow, self.scenario.network).items():
                 expected[switch][rule_of(flow)] = port
-        held = {n: {r: e.port for r, e in table.entries.items()} for n, table in self.plane.tables.items()}
+        held = {
+            n: {r: e.port for r, e in table.entries.items()}
+            for n, table in self.plane.tables.items()
+        }
         assert held == expected
         assert +Counter(self.engine.state.ledger.load) == +self.plane.load
 
@@ -217,6 +229,7 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
     total = Counter()
     for seed in range(first, first + count):
+        faulthandler.dump_traceback_later(60, exit=True)
         try:
             total += simulate(seed)
         except BaseException:

@@ -137,9 +137,9 @@ class Pen:
                 yield self._pill(
                     "✕" if mark == "faulty" else "drained", self._along(arc, 0.5), "load alarm", arc
                 )
-            if load or alarming:
+            if alarming or (load and few):
                 words = f"{'! ' * alarming}{load / self._unit:g}/{capacity / self._unit:g}"
-                kind = "load alarm" if alarming else "load" if few else "load quiet"
+                kind = "load alarm" if alarming else "load"
                 yield self._pill(words, self._along(arc, 0.25, self.layout.radius / 2), kind, arc)
 
     def _pill(self, words: str, at: Point, kind: str, arc: Arc) -> str:

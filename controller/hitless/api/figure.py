@@ -114,7 +114,7 @@ class Figure:
         if any(route.new for route in self._routes):
             yield line("plain", "old"), "old path"
             yield line("plain", "new"), "new path"
-            if self._shown:
+            if any(panel.carrying for panel in self._panels):
                 yield line("plain", "old idle"), "not in use"
         if any(route.detour for route in self._routes):
             yield line("plain", "detour"), "detour"

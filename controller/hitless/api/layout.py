@@ -50,8 +50,8 @@ def lay_out(network: Network) -> Layout:
     placed = sum(switch.position is not None for switch in network.switches.values())
     points = _given(network) if 2 * placed >= len(names) else _by_distance(network)
     points -= points.min(axis=0)
-    side = 175 * math.sqrt(len(names)) * (1 if inside else 1.25 if len(names) <= 16 else 0.85)
-    points = _apart(points * side / max(points.max(), 1e-9), 110 if len(names) <= 16 else 58)
+    side = 175 * math.sqrt(len(names)) * (1 if inside else 1.25 if len(names) <= 16 else 0.72)
+    points = _apart(points * side / max(points.max(), 1e-9), 110 if len(names) <= 16 else 52)
     centres = points.copy() if inside else _place_labels(network, points, radius)
     half = np.array([(max(text_width(short(name)) / 2, radius), radius) for name in names])
     low = np.minimum(points - radius, centres - half).min(axis=0) - 26

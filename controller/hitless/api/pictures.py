@@ -34,14 +34,7 @@ def of_plan(network: Network, traffic: Traffic, paths: Mapping[str, Path], plan:
         after = traffic.after(paths).load
         too_full = any(after.get(arc, 0) > traffic.capacity[arc] for arc in blocked)
         title = "No safe schedule" if plan.conflict else "No schedule found"
-        panel = Panel(
-            title,
-            [plan.why_not],
-            after if too_full else traffic.load,
-            {},
-            blocked,
-            {} if too_full else before,
-        )
+        panel = Panel(title, [plan.why_not], after if too_full else traffic.load, {}, blocked)
         return Figure(network, [panel], shown, list(routes.values()))
     rounds = count(len(plan.rounds), "round")
     summary = f"{count(len(moving), 'flow')} to move in {rounds} ({plan.status})"

@@ -76,7 +76,7 @@ def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait]) -> Conflict:
     """One cycle of the graph in words, with the cheapest way out if that ends every cycle."""
     starts = [1] * len(blocks)
     rounds = earliest_rounds(starts, waits)
-    onward = {wait.block: wait for wait in waits if not rounds[wait.other]}
+    onward = {wait.block: wait for wait in reversed(waits) if not rounds[wait.other]}
     trail: dict[int, Wait] = {}
     block = rounds.index(0)
     while block not in trail:
@@ -97,7 +97,7 @@ def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait]) -> Conflict:
     return Conflict(
         f"Deadlock: {words}.",
         tuple(dict.fromkeys(blocks[wait.block].flow for wait in cycle)),
-        tuple(wait.arc for wait in cycle),
+        tuple(arc for remedy in remedies.values() for arc in remedy),
         extra if enough else {},
         least=enough,
     )

@@ -187,5 +187,7 @@ class Engine:
         queued = {job.request.kind for job in queue.jobs.values()}
         if "install" not in queued and (request := installable(state, now)):
             queue.add(request, now)
+            # Whatever becomes of it, it is not tried again at once.
+            state.ledger.pending.update(dict.fromkeys(request.paths, now + RETRY))
         if "heal" not in queued and now >= queue.patient_until:
             self._healer.ask(state, now, lambda request: queue.add(request, now))

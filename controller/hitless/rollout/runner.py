@@ -95,48 +95,33 @@ class Runner:
             self._state.ledger.pending[name] = now + self._state.settings.audit
 
     def _finish(self, execution: Execution, job: Job, step: Step, now: float) -> Job:
-        before, after = ({n: change[i] for n, change in job.changes.items()} for i in (0, 1))
-        outcome: jobs.State
-        flows: Mapping[str, Flow | None]
-        if step == "done":
-            outcome, flows, reason = "done", after, ""
-        elif step == "rolled_back":
-            outcome, flows, reason = "rolled_back", before, job.abort
-        else:
-            flows = execution.whereabouts()[0]
-            outcome = (
-                "rolled_back" if flows == before else "done" if flows == after else "superseded"
-            )
-            lost = listing(sorted(execution.written_off))
-            reason = f"a later request gave up on switch {lost}" if lost else job.abort
-        if outcome == "rolled_back" and job.position.number < 0:
-            outcome = "failed"
-        away = execution.written_off.union(job.deferred) & self._state.wiring.absent_since.keys()
-        job = replace(
-            job,
-            state=outcome,
-            reason=reason,
-            ended=now + self._state.epoch,
-            deferred=tuple(sorted(away)),
-        )
-        ledger = self._state.ledger
+        state, ledger = self._state, self._state.ledger
+        outcome, reason, flows = _result(execution, job, step)
+        away = tuple(sorted(execution.written_off.union(job.deferred) & state.wiring.absent_since.keys()))
+        job = replace(job, state=outcome, reason=reason, ended=now + state.epoch, deferred=away)
+        waiting = []
         if (job.request.kind, outcome) != ("delete", "done"):
-            flows = {n: flow for n, flow in flows.items() if flow or n not in ledger.pending}
+            unlanded = {n for n, flow in flows.items() if not flow and n in ledger.pending}
+            flows = {name: flow for name, flow in flows.items() if name not in unlanded}
+            # They stay pending: on their new paths if others landed, as only those fit together.
+            waiting = [after for n in sorted(unlanded) if flows and (after := job.changes[n].after)]
         drain = _drain_of(job) if job.request.kind == "drain" and outcome == "done" else None
         with self._journal.transaction():
-            self._journal.put_job(
-                job, job.position.number < 0 or job.deferred != execution.job.deferred
-            )
+            self._journal.put_job(job, job.position.number < 0 or away != execution.job.deferred)
             for name, flow in flows.items():
                 if flow is None:
                     self._journal.delete_flow(name)
-                elif flow != before[name]:
+                elif flow != job.changes[name].before:
                     self._journal.put_flow(flow)
+            for flow in waiting:
+                self._journal.put_flow(flow, installed=False)
             if drain:
                 self._journal.put_drain(drain)
-        self._state.release(execution)
+        state.release(execution)
         for name, flow in flows.items():
             self._settle_flow(name, flow)
+        for flow in waiting:
+            ledger.put(flow.name, flow)
         if drain:
             ledger.drains[drain.id] = drain
         if step == "halted":
@@ -156,6 +141,21 @@ class Runner:
         for switch, rules in execution.rules.items():
             for rule, name in rules.items():
                 self._state.tables.want(switch, rule, ports.get(name, {}).get(switch))
+
+
+def _result(execution: Execution, job: Job, step: Step) -> tuple[jobs.State, str, Mapping[str, Flow | None]]:
+    """How a job has ended, why, and where that leaves its flows."""
+    before, after = ({n: change[i] for n, change in job.changes.items()} for i in (0, 1))
+    if step == "done":
+        return "done", "", after
+    flows, reason = before, job.abort
+    if step == "halted":
+        flows = dict(execution.whereabouts()[0])
+        if execution.written_off:
+            reason = f"a later request gave up on switch {listing(sorted(execution.written_off))}"
+    if job.position.number < 0:
+        return "failed", reason, before
+    return "rolled_back" if flows == before else "done" if flows == after else "superseded", reason, flows
 
 
 def _drain_of(job: Job) -> Drain:

@@ -53,10 +53,19 @@ def task_for(request: Request, state: State, now: float, preview: bool = False) 
         paths = check_new_paths(request.paths, ledger.flows, state.network)
     if not preview and (pending := [name for name in paths if name in ledger.pending]):
         if len(pending) < len(paths):
-            raise Refused(f"{listing(pending)} never got onto the switches. Reroute that separately")
+            raise Refused(
+                f"{listing(pending)} never got onto the switches. Reroute that separately"
+            )
         return _fixed(paths, _destination_first(paths))
     return _reroute(
-        state.traffic(None if options.detours and ledger.pending.keys().isdisjoint(paths) else paths, now, preview), paths, options, state
+        state.traffic(
+            None if options.detours and ledger.pending.keys().isdisjoint(paths) else paths,
+            now,
+            preview,
+        ),
+        paths,
+        options,
+        state,
     )
 
 

@@ -15,7 +15,9 @@ _HEAL = Request("heal")
 def installable(state: State, now: float) -> Request | None:
     """The pending flows whose switches are all here, as one request."""
     ledger = state.ledger
-    due = (n for n, not_before in ledger.pending.items() if not_before <= now and n not in state.holder)
+    due = (
+        n for n, not_before in ledger.pending.items() if not_before <= now and n not in state.holder
+    )
     paths = {name: ledger.flows[name].path for name in due if state.can_install(name)}
     return Request("install", paths) if paths else None
 

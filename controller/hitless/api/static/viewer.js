@@ -74,8 +74,10 @@ class Viewer {
     for (const part of this.all(".focus")) part.classList.remove("focus");
     for (const part of [...routes, ...parts]) part.classList.add("focus");
     this.root.classList.toggle("focused", Boolean(value));
-    const title = kind === "link" && value && this.root.querySelector(".current .link.focus title");
+    // Large networks carry no load labels, so the loads of the links in focus are listed here.
+    const lines = this.all(".current .link.focus title").map((t) => t.textContent.replace("\n", "; "));
     const names = [...new Set(routes.map((route) => route.dataset.flow))].join(", ");
-    this.note.textContent = title ? `${title.textContent}\nFlows: ${names || "none"}` : "";
+    if (kind === "link" && value) lines.push(`Flows: ${names || "none"}`);
+    this.note.textContent = lines.join("\n");
   }
 }

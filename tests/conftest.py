@@ -1,0 +1,58 @@
+import os
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from hitless.lab import private
+from tests.support.rig import FIVE, Rig
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def unavailable(reason):
+    """Skip, except in CI, where nothing may go untested."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def needs():
+    return lambda present, reason: present or unavailable(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside test sets."""
+    if not os.environ.get("HITLESS_TEST_SETS"):
+        pytest.skip("HITLESS_TEST_SETS does not name a folder of outside test sets")
+    return Path(os.environ["HITLESS_TEST_SETS"])
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """Start the real controller, with simulated switches, on a file or a mapping."""
+    with ExitStack() as stack:
+        yield lambda scenario=FIVE, *options, **more: stack.enter_context(
+            Rig(scenario, tmp_path, *options, **more)
+        )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run each Mininet test again, in namespaces of its own."""
+    if not pyfuncitem.get_closest_marker("mininet") or private.inside():
+        return None
+    if why := private.obstacle():
+        unavailable(why)
+    test = f"{pyfuncitem.config.rootpath}/{pyfuncitem.nodeid}"
+    assert private.run_privately([sys.executable, "-m", "pytest", "-qs", "--tb=short", test]) == 0
+    return True

@@ -1,0 +1,153 @@
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from hitless.planning.reduction import scenario_from_formula
+from tests.support.rig import NEW, eventually, fan, via
+
+
+def drain(r, query="wait=true", **what):
+    return r.api.send("POST", f"/v1/drains?{query}", what)
+
+
+def test_a_drain_lasts_across_a_restart_until_it_is_lifted(rig):
+    r, start = rig(fan({"p": ("a", 60), "q": ("b", 60)})), via(p="a", q="b")
+    status, preview = drain(r, "dry_run=true", links=[["a", "s"]])
+    assert (status, preview["paths"], r.api.get("/v1/drains")) == (200, via(p="c"), [])
+    r.assert_on(start)
+    status, record = drain(r, links=[["a", "s"]])
+    assert (status, record["state"], record["paths"]) == (200, "done", via(p="c"))
+    r.controller.stop(kill=True)
+    r.controller.start()
+    r.api.wait_until_ready()
+    status, answer = r.api.send("POST", "/v1/reroutes", {"paths": start})
+    assert status == 409 and "s – a is drained" in answer["detail"]
+    assert (
+        r.api.call("PUT", "/v1/flows/x", {"from": "s", "to": "t", "demand": 90})["path"][1] == "d"
+    )
+    r.api.call("DELETE", "/v1/flows/x")
+    assert (
+        r.api.call("DELETE", f"/v1/drains/{record['id']}?restore=true&wait=true")["state"] == "done"
+    )
+    r.assert_on(start)
+    assert not r.link("s", "a")["drained"]
+
+
+def test_a_drain_that_cannot_be_done_moves_nothing(rig):
+    r = rig(fan({"p": ("a", 60), "small": ("a", 1), "q": ("b", 60)}))
+    status, answer = drain(r, switches=["a", "c", "d"])
+    assert (status, answer["conflict"]["flows"], r.api.get("/v1/drains")) == (409, ["p"], [])
+    r.assert_on(via(p="a", small="a", q="b"))
+
+
+def test_a_drain_that_is_undone_drains_nothing(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    r.switches["s"].refuse = lambda _: True
+    assert drain(r, switches=["a"])[1]["state"] == "rolled_back"
+    assert r.api.get("/v1/drains") == []
+
+
+def test_a_flow_leaves_a_dead_switch_whose_rule_goes_when_it_returns(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    r.unplug("a")
+    record = r.api.reroute(via(p="b"))
+    assert (record["state"], record["deferred"], r.flow_rules()) == ("done", ["a"], 4)
+    r.switches["a"].online = True
+    r.api.wait_until_ready()
+    r.assert_on(via(p="b"))
+
+
+@pytest.mark.parametrize("way_out", ["drain", "reroute"])
+@pytest.mark.parametrize(("gone", "outcome"), [("b", "rolled_back"), ("a", "done")])
+def test_the_way_out_of_a_reroute_stalled_on_a_switch_that_is_gone(rig, way_out, gone, outcome):
+    r = rig(fan({"p": ("a", 1), "q": ("d", 100)}), "--timeout=1s")
+    r.drop_at_next_rule(gone)
+    stalled = r.api.reroute(via(p="b"))
+    assert stalled["state"] == "stalled"
+    later = drain(r, switches=[gone])[1]["id"] if way_out == "drain" else r.start(via(p="c"))
+    assert (r.reaches(later)["state"], r.record(stalled["id"])["state"]) == ("done", outcome)
+    paths = r.paths()
+    assert gone not in paths["p"]
+    r.switches[gone].online = True
+    r.api.wait_until_ready()
+    r.assert_on(paths)
+
+
+def test_a_reroute_given_up_half_way_is_superseded(rig):
+    r = rig()
+    blue = r.scenario.flows["blue"].match
+    r.switches["w"].refuse = lambda mod: mod.match == blue and r.switches["w"].disconnect()
+    stalled = r.api.reroute(NEW)
+    assert (stalled["state"], stalled["round"]) == ("stalled", 4)
+    # Both flows pass w, so giving it up is a loss by the operator's own word.
+    for flow in r.scenario.flows.values():
+        r.plane.unwatch(flow)
+    assert drain(r, switches=["w"])[0] == 409
+    assert r.record(stalled["id"])["state"] == "superseded"
+    assert r.paths() == {"red": ["s", "w", "t"], "blue": ["s", "u", "w", "t"]}
+
+
+def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig):
+    r = rig(
+        fan({"p": ("a", 1)}),
+        "--timeout=1s",
+        ready=False,
+        prepare=lambda n: n.switches["a"].disconnect(),
+    )
+    assert r.reaches(r.start(via(p="b")))["state"] == "done"
+    r.assert_on(via(p="b"))
+
+
+def test_healing_moves_only_the_hurt_and_shuns_a_link_that_flaps(rig):
+    r = rig(fan({"p": ("a", 60), "q": ("b", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
+    r.do(lambda: r.network.set_link(("s", "a"), False))
+    eventually(lambda: r.paths()["p"][1] == "c")
+    r.do(lambda: r.network.set_link(("s", "a"), True))
+    eventually(lambda: r.link("s", "a")["state"] == "up")
+    r.do(lambda: r.network.set_link(("s", "c"), False))
+    eventually(lambda: "p has nowhere to go" in (r.api.get("/v1/reroutes")[0]["reason"] or ""))
+    r.assert_on(via(p="c", q="b", z="d"))
+
+
+def test_healing_leaves_a_switch_that_stays_away(rig):
+    r = rig(fan({"p": ("a", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
+    r.unplug("a")
+    eventually(lambda: "a" not in r.paths()["p"])
+    assert r.api.get("/v1/reroutes")[0]["kind"] == "heal"
+
+
+def test_crossed_cables_are_found_but_silence_blocks_nothing(rig):
+    def prepare(network):
+        cables = network.cables
+        cables["s", 2], cables["s", 3] = cables["s", 3], cables["s", 2]
+        cables["b", 1], cables["c", 1] = cables["c", 1], cables["b", 1]
+        del cables["s", 4], cables["d", 1]
+
+    r = rig(fan({"p": ("a", 1)}), prepare=prepare)
+    eventually(lambda: r.link("s", "b")["state"] == r.link("s", "c")["state"] == "miswired")
+    status, answer = r.api.send("POST", "/v1/reroutes", {"paths": via(p="b")})
+    assert status == 409 and "leads elsewhere" in answer["detail"]
+    assert r.api.reroute(via(p="d"))["state"] == "done"
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="needs /proc")
+def test_heavy_planning_blocks_nothing_and_its_death_fails_only_its_request(rig):
+    rng = Random(1)
+    clauses = [[v * rng.choice((1, -1)) for v in rng.sample(range(1, 5), 3)] for _ in range(4)]
+    data = scenario_from_formula(clauses)
+    r = rig(data)
+    pid = r.controller.process.pid
+    with ThreadPoolExecutor(1) as pool:
+        doomed = pool.submit(r.api.reroute, data["reroute"])
+        (worker,) = eventually(lambda: Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+        os.kill(int(worker), signal.SIGSTOP)
+        assert r.api.send("GET", "/readyz")[0] == 200
+        assert r.api.call("POST", "/v1/plans", {"paths": data["reroute"]})["status"] == "optimal"
+        os.kill(int(worker), signal.SIGKILL)
+        assert doomed.result()["reason"] == "the planning process died. Try again"
+    assert r.api.reroute(data["reroute"])["state"] == "done"
+    r.assert_on(data["reroute"])

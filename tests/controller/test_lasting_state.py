@@ -1,0 +1,218 @@
+import json
+import resource
+import signal
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import hitless
+from hitless.rollout import journal, queue
+from hitless.rollout.engine import Engine
+from hitless.rollout.jobs import Request
+from hitless.rollout.observer import Observer
+from hitless.rollout.state import Settings
+from hitless.rollout.state_file import default_path, open_journal
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, scenario_data, via
+
+
+@pytest.mark.parametrize("flow_mods", [1, 4, 5, 8])
+def test_after_kill_9_the_reroute_finishes_under_its_id(rig, flow_mods):
+    r, seen = rig(), []
+
+    def kill(mod):
+        seen.append(mod)
+        if len(seen) == flow_mods:
+            r.controller.process.kill()
+
+    r.switches["u"].silent = r.switches["v"].silent = r.switches["w"].silent = True
+    for switch in r.switches.values():
+        switch.refuse = kill
+    name, queued = r.start(NEW), r.start(OLD)
+    for switch in r.switches.values():
+        switch.silent = False
+    r.controller.process.wait(30)
+    r.controller.start()
+    assert (r.reaches(name)["state"], r.reaches(queued)["state"]) == ("done", "done")
+    r.assert_on(OLD)
+
+
+def test_a_restart_keeps_stored_paths_and_deletions_and_sends_nothing(rig):
+    r = rig(fan({"p": ("a", 1), "q": ("a", 1)}))
+    r.api.reroute(via(p="b"))
+    r.plane.unwatch(r.scenario.flows["q"])
+    r.api.call("DELETE", "/v1/flows/q")
+    changes = r.plane.changes
+    r.controller.stop()
+    assert r.controller.process.returncode == 0
+    r.controller.start()
+    r.api.wait_until_ready()
+    r.assert_on(via(p="b"))
+    assert r.plane.changes == changes
+
+
+def test_with_its_state_lost_it_returns_to_the_files_paths_without_a_gap(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    r.api.reroute(via(p="b"))
+    r.controller.stop()
+    r.state.unlink()
+    r.controller.start()
+    r.api.wait_until_ready()
+    r.assert_on(via(p="a"))
+
+
+def test_sighup_takes_a_good_file_and_refuses_a_bad_one(rig):
+    r = rig()
+    r.api.reroute(NEW)
+
+    def reload(edit, words):
+        data = scenario_data()
+        edit(data)
+        r.file.write_text(json.dumps(data))
+        r.controller.process.send_signal(signal.SIGHUP)
+        r.logged(words)
+        r.api.wait_until_ready()
+
+    def without_u_w(data):
+        del data["links"][3], data["reroute"]
+
+    def more(data):
+        data["flows"]["red"]["demand"] = 9
+        data["flows"]["green"] = {"demand": 1, "path": ["t", "v"]}
+
+    reload(lambda d: d.update(linsk=1), "Did you mean 'links'")
+    reload(without_u_w, "does not fit the stored flow 'blue'")
+    reload(lambda d: d["links"][3].update(capacity=1), "'blue' does not fit")
+    reload(lambda d: d["links"][3].update(ports=[9, 2]), "changes a port of u – w")
+    reload(
+        lambda d: d["flows"]["red"].update(match={"udp_dst": 1}),
+        "differ from those of the stored flow",
+    )
+    r.assert_on(NEW)
+    reload(more, "reloaded")
+    assert (r.paths(), r.link("s", "w")["load"]) == (NEW | {"green": ["t", "v"]}, [9, 0])
+
+
+def test_a_reload_in_mid_reroute_does_not_disturb_it(rig):
+    r = rig(FIVE, "--timeout=60s")
+    r.switches["s"].silent = True
+    name = r.start(NEW)
+    eventually(lambda: r.record(name)["round"] == 2)
+    r.controller.process.send_signal(signal.SIGHUP)
+    r.logged("reloaded")
+    r.switches["s"].silent = False
+    assert r.reaches(name)["state"] == "done"
+    r.assert_on(NEW)
+
+
+def serve(state):
+    return run("serve", FIVE, "--state", state, "--openflow=0", "--rest=0")
+
+
+def test_a_second_controller_is_refused(rig):
+    r = rig()
+    second = serve(r.state)
+    assert second.returncode == 2 and "another controller" in second.stderr
+    assert r.api.reroute(NEW)["state"] == "done"
+
+
+def execute(statement):
+    def damage(path):
+        with closing(sqlite3.connect(path, isolation_level=None)) as db:
+            db.execute(statement)
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda path: path.write_bytes(b"not a database, but somebody's notes"), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
+        (execute("UPDATE flows SET flow = '[1]'"), "damaged"),
+        (execute("PRAGMA user_version = 2"), "format version 2"),
+        (execute("PRAGMA application_id = 1"), "another program"),
+    ],
+)
+def test_a_damaged_or_newer_state_is_refused_and_left_untouched(tmp_path, damage, words):
+    state = tmp_path / "state.db"
+    with open_journal(state) as opened:
+        Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), 0)
+    damage(state)
+    before = state.read_bytes()
+    done = serve(state)
+    assert (done.returncode, state.read_bytes()) == (2, before)
+    assert words in done.stderr
+
+
+def test_a_state_of_format_1_opens_whole(rig, tmp_path):
+    """It holds a drain, a finished reroute, and one that was stopped in its second round."""
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.executescript((Path(__file__).parent / "state-format-1.sql").read_text())
+    r = rig(
+        fan({"p": ("a", 1), "q": ("b", 1)}),
+        ready=False,
+        prepare=lambda network: [
+            network.plane.unwatch(f)
+            for f in hitless.load_scenario(tmp_path / "scenario.yaml").flows.values()
+        ],
+    )
+    latest, drain = r.api.get("/v1/reroutes")
+    assert (r.reaches(latest["id"])["state"], drain["state"]) == ("done", "done")
+    assert (r.paths(), r.link("s", "a")["drained"]) == (via(p="b", q="d"), True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+def test_a_full_disk_stops_new_work_and_loses_none(rig):
+    r = rig(FIVE, "--timeout=60s")
+    r.switches["s"].silent = True
+    name, pid = r.start(NEW), r.controller.process.pid
+    eventually(lambda: r.record(name)["round"] == 2)
+    limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (1, limits[1]))
+    r.switches["s"].silent = False
+    record = r.reaches(name, "stalled")
+    assert record["round"] == 2 and "cannot be written" in record["reason"]
+    assert r.api.send("POST", "/v1/reroutes", {"paths": OLD})[0] == 503
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
+    assert r.reaches(name)["state"] == "done"
+    r.assert_on(NEW)
+    assert len(r.api.get("/v1/reroutes")) == 1
+
+
+@pytest.fixture
+def engine(tmp_path):
+    """An engine whose switches have all had their time to connect, and have not."""
+    with open_journal(tmp_path / "state.db") as opened:
+        yield Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), -100)
+
+
+def test_history_and_the_queue_are_bounded(engine, monkeypatch):
+    monkeypatch.setattr(journal, "HISTORY", 3)
+    names = [engine.submit(Request("reroute"), 0).id for _ in range(queue.MAX_QUEUE)]
+    with pytest.raises(hitless.HitlessError, match="limit of 256"):
+        engine.submit(Request("reroute"), 0)
+    engine.step(0)
+    assert [job.id for job in engine.history(100, None)] == names[:-4:-1]
+
+
+def test_an_exception_in_one_reroute_does_not_stop_the_queue(engine, monkeypatch):
+    real = queue.task_for
+    monkeypatch.setattr(
+        queue, "task_for", lambda request, *rest: 1 / 0 if request.paths else real(request, *rest)
+    )
+    jobs = [engine.submit(Request("reroute", paths), 0) for paths in (NEW, {})]
+    engine.step(0)
+    assert [engine.job(job.id).state for job in jobs] == ["failed", "done"]
+    assert "ZeroDivisionError" in engine.job(jobs[0].id).reason
+
+
+def test_each_scenario_file_has_its_own_default_state_wherever_it_is_run_from(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.chdir(FIVE.parent)
+    assert default_path(Path(FIVE.name)) == default_path(FIVE) != default_path(tmp_path / FIVE.name)
+    assert default_path(FIVE).parent == tmp_path / "hitless"

@@ -1,0 +1,152 @@
+"""The real controller and simulated switches, and ways to watch and hold them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import yaml
+
+import hitless
+from hitless.lab.controller import ControllerProcess
+from hitless.lab.simulation import SimulatedNetwork
+from hitless.rollout.jobs import ENDED
+from hitless.rollout.tables import FLOW_PRIORITY
+
+ROOT = Path(__file__).parents[2]
+TOPOLOGIES = ROOT / "topologies"
+FIVE = TOPOLOGIES / "five-switches.yaml"
+OLD = {"red": ["s", "u", "v", "t"], "blue": ["s", "w", "t"]}
+NEW = {"red": ["s", "w", "t"], "blue": ["s", "u", "w", "v", "t"]}
+
+
+def scenario_data(name="five-switches"):
+    return yaml.safe_load((TOPOLOGIES / f"{name}.yaml").read_text())
+
+
+def fan(flows, capacity=100):
+    """Paths s-a-t, s-b-t, s-c-t and s-d-t. `flows` gives each flow's middle switch and demand."""
+    return {
+        "links": [{"ends": e, "capacity": capacity} for m in "abcd" for e in (["s", m], [m, "t"])],
+        "flows": {n: {"demand": d, "path": ["s", m, "t"]} for n, (m, d) in flows.items()},
+    }
+
+
+def via(**middles):
+    return {name: ["s", middle, "t"] for name, middle in middles.items()}
+
+
+def eventually(condition, seconds=40):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return found
+
+
+def run(*arguments, **environment):
+    """Run the command line as a user would."""
+    command = [sys.executable, "-m", "hitless", *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | environment, timeout=280
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+class Rig:
+    def __init__(
+        self,
+        scenario,
+        folder,
+        *options,
+        ready=True,
+        prepare=None,
+        python=sys.executable,
+        **environment,
+    ):
+        self.file, self.state = folder / "scenario.yaml", folder / "state.db"
+        self.file.write_text(
+            scenario.read_text() if isinstance(scenario, Path) else json.dumps(scenario)
+        )
+        self.scenario = hitless.load_scenario(self.file)
+        self.controller = ControllerProcess(
+            self.file, self.state, "--settle=2ms", *options, python=python
+        )
+        self.controller.environment |= environment
+        self._ready, self._prepare = ready, prepare
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            stack.enter_context(self.controller)
+            self.network = SimulatedNetwork(self.scenario, self.controller.openflow, delay=0.003)
+            self.plane, self.switches, self.do = (
+                self.network.plane,
+                self.network.switches,
+                self.network.do,
+            )
+            self.api = self.controller.client
+            if self._prepare:
+                self._prepare(self.network)
+            stack.enter_context(self.network)
+            if self._ready:
+                self.api.wait_until_ready()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+        assert not self.plane.violations
+        assert not [
+            r for r in self.controller.log if "traceback" in r or "Traceback" in r["message"]
+        ]
+
+    def start(self, paths, **options):
+        return self.api.call("POST", "/v1/reroutes", {"paths": paths, **options})["id"]
+
+    def record(self, name):
+        return self.api.get(f"/v1/reroutes/{name}")
+
+    def reaches(self, name, *states):
+        return eventually(lambda: (r := self.record(name))["state"] in (states or ENDED) and r)
+
+    def logged(self, words):
+        return eventually(lambda: [line for line in self.controller.messages if words in line])
+
+    def paths(self):
+        return {flow["name"]: flow["path"] for flow in self.api.get("/v1/flows")}
+
+    def link(self, *ends):
+        return next(link for link in self.api.get("/v1/links") if set(link["ends"]) == set(ends))
+
+    def connected(self, name):
+        return next(s["connected"] for s in self.api.get("/v1/switches") if s["name"] == name)
+
+    def unplug(self, name):
+        self.do(self.switches[name].disconnect)
+        eventually(lambda: not self.connected(name))
+
+    def drop_at_next_rule(self, name):
+        """The switch applies its next FlowMod, and loses its connection before it can say so."""
+        switch = self.switches[name]
+
+        def drop(_):
+            switch.refuse = lambda _: False
+            switch.disconnect()
+
+        switch.refuse = drop
+
+    def flow_rules(self):
+        tables = self.plane.tables
+        return self.do(
+            lambda: sum(key[0] == FLOW_PRIORITY for t in tables.values() for key in t.entries)
+        )
+
+    def assert_on(self, paths):
+        """The controller says so, the tables agree, and there is no other rule."""
+        assert self.paths() == paths
+        assert {name: list(path) for name, path in self.plane.paths.items()} == paths
+        assert self.flow_rules() == sum(map(len, paths.values()))
