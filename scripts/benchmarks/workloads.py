@@ -3,12 +3,16 @@
 import math
 import random
 from collections import Counter
+from collections.abc import Sequence
 from functools import cache
-from itertools import islice, pairwise
+from itertools import accumulate, islice, pairwise
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import topohub
+
+FIVE = Path(__file__).parents[2] / "topologies" / "five-switches.yaml"
 
 
 def topology(name: str) -> "nx.Graph[str]":
@@ -66,3 +70,29 @@ def chain(hops: int) -> dict[str, Any]:
         "flows": {name: {"demand": 1, "path": old} for name, (old, _) in paths.items()},
         "reroute": {name: new for name, (_, new) in paths.items()},
     }
+
+
+def ring(
+    switches: int,
+    flows: int,
+    moving: int,
+    old: Sequence[int] = (1, 1, 2, 2, 1),
+    new: Sequence[int] = (2, 1, 2, 2),
+) -> dict[str, Any]:
+    """Switches linked to the next two round a ring. `old` and `new` are each path's strides."""
+
+    def path(start: int, strides: Sequence[int]) -> list[str]:
+        return [f"s{at % switches}" for at in accumulate(strides, initial=start)]
+
+    return {
+        "links": [
+            {"ends": path(i, [n]), "capacity": "1T"} for i in range(switches) for n in (1, 2)
+        ],
+        "flows": {f"f{i}": {"demand": 1, "path": path(i, old)} for i in range(flows)},
+        "reroute": {f"f{i}": path(i, new) for i in range(moving)},
+    }
+
+
+def peak_megabytes(pid: int) -> int:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) // 1024

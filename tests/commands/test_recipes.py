@@ -60,7 +60,8 @@ def checkout(folder):
     call(
         "sh",
         "-c",
-        "git init -q && git add . && git -c user.name=t -c user.email=t@example.org commit -qm copy",
+        "git init -q && git add . && git -c user.name=t -c "
+        "user.email=t@example.org commit -qm copy",
         folder=folder,
     )
     return folder

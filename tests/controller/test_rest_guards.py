@@ -98,7 +98,8 @@ def test_schemathesis_finds_no_server_error_and_no_departure_from_the_document(r
     (tmp_path / "schemathesis.toml").write_text(
         f'[[operations]]\ninclude-path-regex = "reroutes/"\nparameters = {{ id = "{name}" }}\n'
     )
-    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+    checks = "not_a_server_error,status_code_conformance,"
+    checks += "content_type_conformance,response_schema_conformance"
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{r.controller.url}/openapi.json"]
     options = [
         "--checks",

@@ -50,7 +50,7 @@ def journal_a_round_late(real):
 )
 def test_a_planted_bug_is_caught(monkeypatch, owner, method, bug):
     monkeypatch.setattr(owner, method, bug(getattr(owner, method)))
-    with pytest.raises(AssertionError, match="dropped|carries|loops|falsely"):
+    with pytest.raises(AssertionError, match=r"dropped|carries|loops|falsely"):
         for seed in range(400):
             try:
                 simulate(seed)

@@ -42,8 +42,10 @@ def test_the_whole_topology_zoo_imports_alike_from_both_formats(shared, tmp_path
 
 def test_every_change_is_reported(imported):
     gml = """graph [
-      node [ id 0 label "Zürich" Longitude 8.5 Latitude 47.4 ] node [ id 1 label "Zürich" ] node [ id 2 ]
-      edge [ source 0 target 1 key 0 LinkSpeedRaw 1000000.0 ] edge [ source 1 target 0 key 0 LinkSpeedRaw 2500000.0 ]
+      node [ id 0 label "Zürich" Longitude 8.5 Latitude 47.4 ]
+      node [ id 1 label "Zürich" ] node [ id 2 ]
+      edge [ source 0 target 1 key 0 LinkSpeedRaw 1000000.0 ]
+      edge [ source 1 target 0 key 0 LinkSpeedRaw 2500000.0 ]
       edge [ source 2 target 2 ] edge [ source 1 target 2 ] ]"""
     notes = []
     assert imported(gml, report=notes.append) == {

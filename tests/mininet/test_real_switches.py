@@ -118,8 +118,14 @@ def test_ping_works_and_a_tcp_transfer_survives_reroutes(start):
     lab, _, api = start(TOPOLOGIES / "ping.yaml")
     h1, h2 = lab.net["h1"], lab.net["h2"]
     assert " 0% packet loss" in h1.cmd("ping -c 2 -i 0.2 10.0.0.2")
-    receive = "import socket; s = socket.create_server(('', 5000)); print(flush=True); print(s.accept()[0].makefile('rb').read() == bytes(range(256)) * 20000)"
-    send = "import socket; socket.create_connection(('10.0.0.2', 5000)).sendall(bytes(range(256)) * 20000)"
+    receive = (
+        "import socket; s = socket.create_server(('', 5000)); print(flush=True); "
+        "print(s.accept()[0].makefile('rb').read() == bytes(range(256)) * 20000)"
+    )
+    send = (
+        "import socket; socket.create_connection(('10.0.0.2', "
+        "5000)).sendall(bytes(range(256)) * 20000)"
+    )
     server = h2.popen([sys.executable, "-c", receive])
     server.stdout.readline()
     h1.popen([sys.executable, "-c", send])
@@ -131,7 +137,7 @@ def test_ping_works_and_a_tcp_transfer_survives_reroutes(start):
 
 
 def test_fifty_flows_some_with_cycles_lose_nothing(start):
-    lab, _, api = start(backbone(topology("sndlib/polska"), 50, 0.3, seed=1))
+    lab, _, api = start(backbone(topology("sndlib/polska"), 50, 0.3, seed=3))
     scenario = lab.scenario
     assert (
         sum(bool(split(move)[1]) for move in scenario.traffic.problem(scenario.reroute).moves) >= 2

@@ -206,7 +206,10 @@ def test_a_file_with_no_flows_has_an_empty_plan():
 
 
 def test_planning_two_flows_loads_neither_the_solver_nor_the_hub():
-    code = f"import sys, hitless; hitless.plan(hitless.load_scenario({str(FIVE)!r})); print(*sys.modules)"
+    code = (
+        "import sys, hitless; "
+        f"hitless.plan(hitless.load_scenario({str(FIVE)!r})); print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

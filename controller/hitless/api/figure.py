@@ -87,7 +87,8 @@ class Figure:
         return (
             '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"{tag('title', escape(title))}{tag('style', _asset('picture.css') + _asset('page.css'))}"
+            f"{tag('title', escape(title))}"
+            f"{tag('style', _asset('picture.css') + _asset('page.css'))}"
             f"<body>{tag('h1', escape(title))}{tag('section', self.fragment())}"
             f"<script>{_asset('viewer.js')}\nnew "
             "Viewer(document.querySelector('.viewer'));</script>"

@@ -26,7 +26,8 @@ class JsonRequest(Request):
         raw = self.stream.read(MAX_BODY_BYTES + 1) if not _too_long(self.content_length) else None
         if raw is None or _too_long(len(raw)):
             raise RequestEntityTooLarge(
-                f"the body is larger than the limit of {MAX_BODY_BYTES >> 20} MiB. Split the request"
+                "the body is larger than the limit of "
+                f"{MAX_BODY_BYTES >> 20} MiB. Split the request"
             )
         try:
             data = parse_json(raw)

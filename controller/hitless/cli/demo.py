@@ -53,7 +53,8 @@ def command(
     ):
         controller.client.wait_until_ready(300)
         print(
-            f"{count(len(network.switches), 'simulated switch')}, on the real controller over OpenFlow 1.3.\n"
+            f"{count(len(network.switches), 'simulated switch')}, on the "
+            "real controller over OpenFlow 1.3.\n"
         )
         if web:
             print(f"Open {controller.url}/ in a browser. Ctrl-C stops.", flush=True)
@@ -87,7 +88,8 @@ def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", det
     arrived = all(plane.paths[name] == path for name, path in scenario.reroute.items())
     outcome = listing(dict.fromkeys(plane.violations), 4) or "0 drops, loops or overloads"
     print(
-        f"\nHitless:     {outcome} in the switches' own tables, after each of {plane.changes - before} FlowMods."
+        f"\nHitless:     {outcome} in the switches' own tables, after each of "
+        f"{plane.changes - before} FlowMods."
     )
     orders = 200 if len(scenario.reroute) <= 10 else 10
     broken, faults = try_all_at_once(scenario, orders)

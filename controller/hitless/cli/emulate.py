@@ -86,7 +86,8 @@ def _emulate(
             for number, paths in enumerate(islice(cycle(ends), reroutes), 1):
                 records.append(record := controller.client.reroute(paths, detours=detours))
                 note(
-                    f"reroute {number} of {reroutes}: {record['state']} after {len(record['rounds'])} rounds"
+                    f"reroute {number} of {reroutes}: {record['state']} after "
+                    f"{len(record['rounds'])} rounds"
                 )
         rounds = sorted({len(record["rounds"]) for record in records})
         report["hitless"] = _totals(losses, reroutes) | {"rounds": rounds}

@@ -14,7 +14,8 @@ def command(
     source: Annotated[
         str,
         typer.Argument(
-            help="A GML, GraphML, node-link JSON or CSV file, or a topohub name such as topozoo/Abilene.",
+            help="A GML, GraphML, node-link JSON or CSV file, or a topohub "
+            "name such as topozoo/Abilene.",
             metavar="SOURCE",
         ),
     ],

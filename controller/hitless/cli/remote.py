@@ -74,7 +74,8 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
                 )
                 if record["state"] == "stalled":
                     say(
-                        f"  It goes on by itself when that is mended. To undo it: hitless cancel {record['id']}"
+                        "  It goes on by itself when that is mended. To undo it: "
+                        f"hitless cancel {record['id']}"
                     )
     except KeyboardInterrupt:
         note(f"The reroute goes on in the controller. To undo it: hitless cancel {first['id']}")

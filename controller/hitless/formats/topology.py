@@ -54,7 +54,8 @@ def to_scenario(topology: Topology, default: int, report: Callable[[str], None])
         defaults += not all(known)
         if (parallel := max(map(len, groups))) > 1:
             report(
-                f"merged {parallel} parallel links {link_text(ends)} into one of {rate_text(max(rates))}"
+                f"merged {parallel} parallel links {link_text(ends)} into "
+                f"one of {rate_text(max(rates))}"
             )
         there, back = map(megabits, rates)
         links.append({"ends": list(ends), "capacity": there if there == back else [there, back]})

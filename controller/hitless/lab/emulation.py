@@ -98,7 +98,8 @@ class Emulation:
         for node in net.hosts:
             # The userspace datapath does not fill in checksums that a host leaves to hardware.
             node.cmd(
-                f"ethtool -K {node.defaultIntf()} tx off; ip route add default dev {node.defaultIntf()}"
+                f"ethtool -K {node.defaultIntf()} tx off; ip route add "
+                f"default dev {node.defaultIntf()}"
             )
         return net
 
@@ -111,7 +112,8 @@ class Emulation:
             rate = max(8000, round(capacity * self.scale))
             burst = min(max(rate // 8 // 20, 16_000), 2**28)
             lines.append(
-                f"qdisc replace dev {self.interface(arc)} root handle 1: tbf rate {rate}bit burst {burst} limit 16000"
+                f"qdisc replace dev {self.interface(arc)} root handle 1: tbf rate "
+                f"{rate}bit burst {burst} limit 16000"
             )
         private.run("tc", "-batch", "-", text="\n".join(lines) + "\n")
         delays = (

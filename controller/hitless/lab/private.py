@@ -27,7 +27,10 @@ _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child
 def obstacle() -> str | None:
     """Why Mininet cannot run here, with the cure."""
     if sys.platform != "linux" or os.geteuid() != 0:
-        return "Mininet needs root on Linux. Run it with sudo, or try `hitless demo`, which needs neither"
+        return (
+            "Mininet needs root on Linux. Run it with sudo, or try "
+            "`hitless demo`, which needs neither"
+        )
     missing = [t for t in _TOOLS if not shutil.which(t, path=os.environ.get("PATH", "") + _SBIN)]
     if missing or not _mininet():
         packages = "mininet openvswitch-switch ethtool iproute2"

@@ -127,7 +127,8 @@ def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) ->
         for i, port in enumerate(edge, 1)
     }
     report(
-        f"found {count(len(names), 'switch')}, {count(len(links), 'link')} and {count(len(hosts), 'host port')}"
+        f"found {count(len(names), 'switch')}, {count(len(links), 'link')} "
+        f"and {count(len(hosts), 'host port')}"
     )
     if silent := sum(port not in app.addresses for port in edge):
         report(f"heard no ARP from {count(silent, 'host')}: add their ip and mac")

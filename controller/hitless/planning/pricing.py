@@ -101,7 +101,8 @@ class _Market:
     def shares(self, prices: _Floats) -> _Floats:
         costs = self.costs(prices)
         weights: _Floats = np.exp(costs.min(axis=0) - costs)
-        return weights / weights.sum(axis=0, keepdims=True)
+        weights /= weights.sum(axis=0)
+        return weights
 
     def load(self, shares: _Floats) -> _Floats:
         started = shares.cumsum(axis=0) * self.demand

@@ -1,7 +1,5 @@
 """When a queued job must wait for a stalled one, and when it may take that one's flows over."""
 
-from itertools import pairwise
-
 from hitless.planning.routing import crosses
 from hitless.rollout.execution import Execution
 from hitless.rollout.jobs import Request

@@ -97,7 +97,9 @@ class Runner:
     def _finish(self, execution: Execution, job: Job, step: Step, now: float) -> Job:
         state, ledger = self._state, self._state.ledger
         outcome, reason, flows = _result(execution, job, step)
-        away = tuple(sorted(execution.written_off.union(job.deferred) & state.wiring.absent_since.keys()))
+        away = tuple(
+            sorted(execution.written_off.union(job.deferred) & state.wiring.absent_since.keys())
+        )
         job = replace(job, state=outcome, reason=reason, ended=now + state.epoch, deferred=away)
         waiting = []
         if (job.request.kind, outcome) != ("delete", "done"):
@@ -143,7 +145,9 @@ class Runner:
                 self._state.tables.want(switch, rule, ports.get(name, {}).get(switch))
 
 
-def _result(execution: Execution, job: Job, step: Step) -> tuple[jobs.State, str, Mapping[str, Flow | None]]:
+def _result(
+    execution: Execution, job: Job, step: Step
+) -> tuple[jobs.State, str, Mapping[str, Flow | None]]:
     """How a job has ended, why, and where that leaves its flows."""
     before, after = ({n: change[i] for n, change in job.changes.items()} for i in (0, 1))
     if step == "done":
@@ -155,7 +159,11 @@ def _result(execution: Execution, job: Job, step: Step) -> tuple[jobs.State, str
             reason = f"a later request gave up on switch {listing(sorted(execution.written_off))}"
     if job.position.number < 0:
         return "failed", reason, before
-    return "rolled_back" if flows == before else "done" if flows == after else "superseded", reason, flows
+    return (
+        "rolled_back" if flows == before else "done" if flows == after else "superseded",
+        reason,
+        flows,
+    )
 
 
 def _drain_of(job: Job) -> Drain:

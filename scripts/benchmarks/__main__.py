@@ -1,0 +1,58 @@
+"""Run the benchmarks. Each prints its figures beside a baseline from the same run."""
+
+import argparse
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from hitless.lab import private
+from scripts.benchmarks import controller, loss, planning
+
+BENCHMARKS: dict[str, Callable[[], None]] = {
+    "two-flows": planning.two_flows,
+    "long-paths": planning.long_paths,
+    "many-flows": planning.many_flows,
+    "ten-thousand": planning.ten_thousand,
+    "drain": planning.drain,
+    "loading": planning.loading,
+    "start-up": planning.start_up,
+    "round": controller.one_round,
+    "latency": controller.latency,
+    "scale": controller.scale,
+    "reconnects": controller.reconnects,
+}
+IN_MININET: dict[str, Callable[[Path], None]] = {
+    "loss": loss.by_method,
+    "settle": loss.by_settle_time,
+    "heal": loss.healing,
+}
+
+
+def main() -> None:
+    names = [*BENCHMARKS, *IN_MININET]
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(names):
+        parser.error(f"unknown benchmark {min(unknown)!r}. Use one of: {', '.join(names)}")
+    chosen = arguments.names or names
+    if private.inside():
+        IN_MININET[chosen[0]](arguments.out)
+        return
+    print(f"Python {platform.python_version()} on {platform.machine()}")
+    for number, name in enumerate(chosen, 1):
+        print(f"\n[{number}/{len(chosen)}] {name}", flush=True)
+        if name in BENCHMARKS:
+            BENCHMARKS[name]()
+        elif why := private.obstacle():
+            print(f"  skipped: {why}")
+        elif private.run_privately(
+            [sys.executable, "-m", __package__, name, f"--out={arguments.out}"]
+        ):
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

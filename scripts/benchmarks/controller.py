@@ -1,0 +1,179 @@
+"""Benchmarks of the running controller, against simulated switches in this process."""
+
+import json
+import multiprocessing
+import selectors
+import socket
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hitless
+from hitless.formats.address import Address, allow_many_sockets, parse_address
+from hitless.lab import wire
+from hitless.lab.controller import ControllerProcess
+from hitless.lab.simulation import SimulatedNetwork
+from hitless.model.scenario import Scenario
+from hitless.rollout.tables import COOKIE, FLOW_PRIORITY
+from scripts.benchmarks.timing import compare, say, timed
+from scripts.benchmarks.workloads import peak_megabytes, ring
+
+_ROUNDS = 40
+
+
+@contextmanager
+def _running(
+    data: dict[str, Any],
+) -> Iterator[tuple[ControllerProcess, SimulatedNetwork, Scenario, float]]:
+    """Also yields the time from starting the controller to its being ready."""
+    with tempfile.TemporaryDirectory() as folder:
+        file, scenario = Path(folder, "net.json"), hitless.load_scenario(data)
+        file.write_text(json.dumps(data))
+        start = time.perf_counter()
+        with (
+            ControllerProcess(file, Path(folder, "state.db"), "--settle=0") as controller,
+            SimulatedNetwork(scenario, controller.openflow, check=False) as network,
+        ):
+            controller.client.wait_until_ready(300)
+            yield controller, network, scenario, time.perf_counter() - start
+
+
+def _both_ways(scenario: Scenario) -> list[Any]:
+    return [scenario.reroute, {name: scenario.flows[name].path for name in scenario.reroute}]
+
+
+def one_round() -> None:
+    for switches in (5, 200, 500):
+        with _running(ring(switches, switches, switches, (2,), (1, 1))) as (
+            controller,
+            _,
+            scenario,
+            _,
+        ):
+            ends = _both_ways(scenario)
+            # A reroute's first round would include the verifier's time, so the second is taken.
+            times = [
+                controller.client.reroute(ends[i % 2])["rounds"][1]["seconds"]
+                for i in range(_ROUNDS)
+            ]
+        compare(f"{switches} switches", statistics.median(times), "bare sockets", _bare(scenario))
+
+
+def _bare(scenario: Scenario) -> float:
+    ours, theirs = multiprocessing.Pipe()
+    match = next(iter(scenario.flows.values())).match
+    mods = [
+        wire.FlowMod(wire.ADD, FLOW_PRIORITY, match, 1, COOKIE),
+        wire.FlowMod(wire.DELETE_STRICT, FLOW_PRIORITY, match, None),
+    ]
+    batches = [wire.flow_mod(1, mod) + wire.message(wire.BARRIER_REQUEST, 2) for mod in mods]
+    arguments = theirs, len(scenario.network.switches), batches
+    process = multiprocessing.get_context("spawn").Process(target=_bare_controller, args=arguments)
+    process.start()
+    with SimulatedNetwork(scenario, Address(*ours.recv()), check=False):
+        seconds: float = ours.recv()
+    process.join()
+    return seconds
+
+
+def _bare_controller(pipe: Any, switches: int, batches: list[bytes]) -> None:
+    allow_many_sockets()
+    server, selector, times = (
+        socket.create_server(("127.0.0.1", 0), backlog=1024),
+        selectors.DefaultSelector(),
+        [],
+    )
+    pipe.send(server.getsockname())
+    connections = [server.accept()[0] for _ in range(switches)]
+    for connection in connections:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.recv(8)
+        selector.register(connection, selectors.EVENT_READ, connection)
+    for turn in range(_ROUNDS):
+        start, owed = time.perf_counter(), 8 * switches
+        for connection in connections:
+            connection.sendall(batches[turn % 2])
+        while owed:
+            owed -= sum(len(key.data.recv(8)) for key, _ in selector.select())
+        times.append(time.perf_counter() - start)
+    pipe.send(statistics.median(times))
+
+
+def latency() -> None:
+    few, many = map(_to_first_flow_mod, (100, 10_000))
+    compare("with 10,000 other flows", many, "with 100", few)
+
+
+def _to_first_flow_mod(others: int) -> float:
+    with _running(ring(50, others + 2, 2)) as (controller, network, scenario, _):
+        arrivals: list[float] = []
+
+        def note(_: object) -> bool:
+            arrivals.append(time.perf_counter())
+            return False
+
+        for switch in network.switches.values():
+            switch.refuse = note
+        ends, times = _both_ways(scenario), []
+        for turn in range(200):
+            body = json.dumps({"paths": ends[turn % 2]})
+            head = (
+                "POST /v1/reroutes?wait=true HTTP/1.0\r\nHost: "
+                "localhost\r\nContent-Type: application/json"
+            )
+            with socket.create_connection(
+                parse_address(controller.url.removeprefix("http://"))
+            ) as connection:
+                arrivals.clear()
+                start = time.perf_counter()
+                connection.sendall(f"{head}\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+                assert b'"done"' in connection.makefile("rb").read()
+            times.append(arrivals[0] - start)
+    return statistics.median(times)
+
+
+def scale() -> None:
+    figures = []
+    for size in (1, 10):
+        with _running(ring(50 * size, 1000 * size, 100 * size)) as (
+            controller,
+            _,
+            scenario,
+            start_up,
+        ):
+            reroute, record = timed(controller.client.reroute, scenario.reroute)
+            assert record["state"] == "done"
+            memory = peak_megabytes(controller.process.pid)
+            controller.stop()
+            start = time.perf_counter()
+            controller.start()
+            controller.client.wait_until_ready(300)
+            figures.append((start_up, time.perf_counter() - start, reroute))
+            memory = max(memory, peak_megabytes(controller.process.pid))
+            drops = sum("disconnected" in line for line in controller.messages)
+            say(
+                f"{50 * size} switches, {1000 * size:,} flows: {memory} "
+                f"MB, {drops} connections dropped"
+            )
+    for what, small, large in zip(
+        ("start-up", "restart", "reroute of 1,000 flows"), *figures, strict=True
+    ):
+        compare(what, large, "a tenth of the size", small)
+
+
+def reconnects() -> None:
+    with _running(ring(20, 100, 0)) as (controller, network, _, _):
+        pid = controller.process.pid
+        for total in (200, 2000):
+            while (seen := sum(" connected" in line for line in controller.messages)) < total + 20:
+                for switch in network.switches.values():
+                    network.do(partial(switch.disconnect, stay_away=False))
+                while sum(" connected" in line for line in controller.messages) < seen + 20:
+                    time.sleep(0.01)
+            sockets = len(list(Path(f"/proc/{pid}/fd").iterdir()))
+            say(f"after {total:,} reconnects: {peak_megabytes(pid)} MB, {sockets} open files")

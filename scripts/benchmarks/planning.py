@@ -1,0 +1,141 @@
+"""Benchmarks of offline planning."""
+
+import json
+import multiprocessing
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import islice
+from pathlib import Path
+from random import Random
+
+import hitless
+from hitless.formats.scenario import scenario_text
+from hitless.model.problem import Options
+from hitless.planning.budget import Budget
+from hitless.planning.direct import plan_directly
+from hitless.planning.routing import plan_drain
+from hitless.planning.verifier import check
+from scripts import zoo_cases
+from scripts.benchmarks import straight
+from scripts.benchmarks.timing import compare, duration, median_time, say, timed
+from scripts.benchmarks.workloads import FIVE, backbone, chain, peak_megabytes, topology
+
+_BASELINE_SECONDS = 60
+
+
+def two_flows() -> None:
+    rng, ours, verified, theirs = Random(0), [], [], []
+    for name in zoo_cases.networks()[::4]:
+        cases = zoo_cases.Cases.of(zoo_cases.load(name), rng, most_ends=10)
+        acyclic = (
+            (p for p in cases.draw(200, rng) if zoo_cases.blocks_of(p) is not None) if cases else ()
+        )
+        for problem in islice(acyclic, 3):
+            budget = Budget(600, time.monotonic)
+            ours.append(median_time(25, plan_directly, problem, "two-flow", budget))
+            plan = plan_directly(problem, "two-flow", budget)
+            verified.append(
+                ours[-1] + (median_time(25, check, problem, plan.rounds) if plan.rounds else 0)
+            )
+            seconds, other = timed(plan_directly, problem, "mip", budget)
+            assert len(other.rounds) == len(plan.rounds)
+            theirs.append(seconds)
+    mip = statistics.median(theirs)
+    compare(f"median of {len(ours)} cases", statistics.median(ours), "the paper's MIP", mip)
+    compare("with the verifier", statistics.median(verified), "the paper's MIP", mip)
+    compare("mean", statistics.mean(ours), "the paper's MIP", statistics.mean(theirs))
+
+
+def long_paths() -> None:
+    for name, chained in (("one dependency chain", True), ("no dependencies", False)):
+        times = {}
+        for hops in (1000, 10_000, 100_000):
+            data = chain(hops)
+            for link in () if chained else data["links"]:
+                link["capacity"] = 2
+            scenario = hitless.load_scenario(data)
+            times[hops] = median_time(max(3, 100_000 // hops), hitless.plan, scenario)
+            if hops // 10 in times:
+                compare(f"{name}, {hops:,} hops", times[hops], "a tenth", times[hops // 10])
+
+
+def many_flows() -> None:
+    """Uses the backbone test set if HITLESS_TEST_SETS names its folder, else seeded cases."""
+    if folder := os.environ.get("HITLESS_TEST_SETS"):
+        lines = Path(folder, "cases/backbone.jsonl").read_text().splitlines()
+        cases = {case["name"]: case["scenario"] for case in map(json.loads, lines)}
+    else:
+        graph = topology("sndlib/germany50")
+        cases = {f"germany50-{n}": backbone(graph, n, 0.1, seed=1) for n in (250, 500, 1000)}
+    totals = [0.0, 0.0]
+    for name, data in cases.items():
+        scenario = hitless.load_scenario(data)
+        if len(scenario.flows) >= 250 and (plan := hitless.plan(scenario)).has_schedule:
+            ours = median_time(3, hitless.plan, scenario)
+            theirs, rounds = timed(straight.fewest_rounds, scenario, _BASELINE_SECONDS)
+            assert rounds is None or plan.lower_bound <= rounds <= len(plan.rounds)
+            baseline = "straight CP-SAT" + " (unfinished)" * (rounds is None)
+            compare(f"{name}, {len(plan.rounds)} rounds, {plan.status}", ours, baseline, theirs)
+            totals = [totals[0] + ours, totals[1] + theirs]
+    compare("all together", totals[0], "straight CP-SAT", totals[1])
+
+
+def _plan_alone(seed: int) -> tuple[float, str]:
+    scenario = hitless.load_scenario(backbone(topology("sndlib/germany50"), 10_000, 0.05, seed))
+    seconds, plan = timed(hitless.plan, scenario)
+    outcome = f"{len(plan.rounds)} rounds, {plan.status}, lower bound {plan.lower_bound}"
+    return seconds, f"{outcome}, {duration(seconds)}, {peak_megabytes(os.getpid())} MB"
+
+
+def ten_thousand() -> None:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        times = []
+        for seed, (seconds, words) in enumerate(pool.imap(_plan_alone, range(1, 7)), 1):
+            say(f"seed {seed}: {words}")
+            times.append(seconds)
+    scenario = hitless.load_scenario(backbone(topology("sndlib/germany50"), 10_000, 0.05, 1))
+    theirs, rounds = timed(straight.fewest_rounds, scenario, 2 * _BASELINE_SECONDS)
+    compare("seed 1", times[0], "straight CP-SAT" + " (unfinished)" * (rounds is None), theirs)
+
+
+def drain() -> None:
+    """Every link of germany50 in turn, with 1,000 flows and twice the capacity that they need."""
+    scenario = hitless.load_scenario(backbone(topology("sndlib/germany50"), 1000, 1.0, seed=1))
+    times, outcomes = [], []
+    for link in scenario.network.links:
+        budget = Budget(10, time.monotonic)
+        seconds, proposal = timed(
+            plan_drain, scenario.traffic, set(link.arcs), set(), Options(), budget
+        )
+        times.append(seconds)
+        outcomes.append(proposal.plan.status)
+    counts = ", ".join(f"{outcomes.count(status)} {status}" for status in sorted(set(outcomes)))
+    say(
+        f"{len(times)} drains ({counts}): median "
+        f"{duration(statistics.median(times))}, longest {duration(max(times))}"
+    )
+
+
+def loading() -> None:
+    times, graph = [], topology("sndlib/germany50")
+    with tempfile.TemporaryDirectory() as folder:
+        for flows in (1000, 10_000):
+            file = Path(folder, "net.yaml")
+            file.write_text(scenario_text(backbone(graph, flows, 0.05, seed=1)))
+            times.append(median_time(3, hitless.load_scenario, file))
+    compare("10,000 flows from YAML", times[1], "1,000", times[0])
+
+
+def start_up() -> None:
+    def process(*arguments: object) -> float:
+        return median_time(
+            15, subprocess.run, [sys.executable, *arguments], capture_output=True, check=True
+        )
+
+    compare(
+        "hitless plan", process("-m", "hitless", "plan", FIVE), "an empty Python", process("-c", "")
+    )

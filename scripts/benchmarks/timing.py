@@ -1,0 +1,34 @@
+"""Timing, and printing a figure beside its baseline."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def median_time(repeats: int, work: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    return statistics.median(timed(work, *arguments, **options)[0] for _ in range(repeats))
+
+
+def duration(seconds: float) -> str:
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def compare(what: str, seconds: float, baseline: str, baseline_seconds: float) -> None:
+    ratio = max(seconds, baseline_seconds) / min(seconds, baseline_seconds)
+    verdict = "faster" if seconds < baseline_seconds else "as long"
+    say(
+        f"{what}: {duration(seconds)}; {baseline}: "
+        f"{duration(baseline_seconds)}; {ratio:.1f} times {verdict}"
+    )
+
+
+def say(line: str) -> None:
+    print(f"  {line}", flush=True)
