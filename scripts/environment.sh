@@ -42,7 +42,7 @@ use_environment() {
     fi
     if [[ $(cat "$venv/$1.installed" 2>/dev/null) != "$wanted" ]]; then
         echo "Installing pinned Python packages into .venv, once. This takes about a minute." >&2
-        if ! "$venv/bin/pip" install --no-compile -r "$pins" -e "$root" >"$venv/pip.log" 2>&1; then
+        if ! "$venv/bin/pip" install -r "$pins" -e "$root" >"$venv/pip.log" 2>&1; then
             tail -n 20 "$venv/pip.log" >&2
             return 1
         fi

@@ -161,7 +161,7 @@ def _preview(request: Request, with_picture: bool) -> Response:
 def list_reroutes(query: schemas.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
     engine = _service().engine
-    page = engine.history(query.limit + 1, query.before)
+    page = engine.history(query.limit + 1, query.before, query.plans)
     response = jsonify([views.reroute(job, query.plans) for job in page[: query.limit]])
     if len(page) > query.limit:
         after = f"limit={query.limit}&before={page[-2].id}&plans={str(query.plans).lower()}"

@@ -51,6 +51,7 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
             listener.serve_http, rest, rest_tls, create_app(service, metrics, endpoints.token)
         )
         gc.freeze()  # What is loaded by now is never garbage, and need not be scanned in a round.
+        gc.set_threshold(20_000)
         where = {
             "openflow": str(Address(*openflow.getsockname()[:2])),
             "rest": f"{'https' if rest_tls else 'http'}://{Address(*rest.getsockname()[:2])}",

@@ -3,6 +3,7 @@
 Commands import what is slow to load inside their functions, so that each starts quickly.
 """
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -69,6 +70,7 @@ def _root(
 
 def main() -> None:
     """Exit 0 on success, 1 when the job could not be done, 2 for bad input, 130 on Ctrl-C."""
+    gc.freeze()  # Spares a short command the scan of every loaded module at exit.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from rich.cells import cell_len, set_cell_size
+
 from hitless.formats.scenario import scenario_text
 from hitless.model.network import arc_text
 from hitless.model.schedule import Plan
@@ -34,19 +36,11 @@ def end_on_sigterm() -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Column, Table
-
-    columns = (Column(heading, overflow="fold") for heading in headings)
-    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for row in rows:
-        table.add_row(*map(str, row))
-    width = None if sys.stdout.isatty() else 200
-    console = Console(markup=False, emoji=False, highlight=False, width=width)
-    with console.capture() as capture:
-        console.print(table)
-    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    """Rich's own tables are slow to load, and take seconds over a plan of many flows."""
+    cells = [[str(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    lines = ["   ".join(map(set_cell_size, row, widths)).rstrip() for row in cells]
+    print(lines[0], "─" * (sum(widths) + 3 * len(widths) - 3), *lines[1:], sep="\n")
 
 
 def print_paths(paths: Mapping[str, Sequence[str]], heading: str = "New path") -> None:
@@ -69,11 +63,7 @@ def print_plan(plan: Plan) -> None:
         for number, updates in enumerate(plan.rounds, 1)
         for i, u in enumerate(updates)
     ]
-    headings = ["Round", "Flow", "Switch", "Action", "Next hop"]
-    if len(rows) <= 2000:
-        print_table(headings, rows)
-    else:
-        print("\n".join("\t".join(map(str, row)) for row in (headings, *rows)))
+    print_table(["Round", "Flow", "Switch", "Action", "Next hop"], rows)
     bound = f"at least {plan.lower_bound} are needed"
     proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
     print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")

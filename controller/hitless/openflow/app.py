@@ -10,7 +10,6 @@ from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.frames import Probes, arp_reply
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
-from hitless.openflow.listener import hang_up
 from hitless.openflow.service import Service
 
 log = logging.getLogger("hitless")
@@ -35,6 +34,14 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         framework.spawn(self._service.keep_time)
         framework.spawn(self._probe)
 
+    def _send_event(self, event: Any, state: Any) -> None:
+        """Handle each event on its connection's thread. No handler waits, so none needs a queue."""
+        for handle in self.get_handlers(event, state):
+            try:
+                handle(event)
+            except Exception:
+                log.exception("internal error")
+
     def _channel(self, datapath: Any) -> tuple[str, Channel] | None:
         """The switch's name and channel, if it is in the file and this connection is in use."""
         name, channels = (
@@ -55,7 +62,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         else:
             channels = [*channels, Channel(datapath)]
             if len(channels) > _MOST_STANDBYS + 1:
-                hang_up(channels.pop(0).datapath)
+                channels.pop(0).datapath.socket.shutdown()
             if name is None:
                 log.warning("ignoring the unknown dpid 0x%016x. Add it to the file", datapath.id)
         service.channels[datapath.id] = channels
@@ -75,7 +82,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         if (found := self._channel(event.msg.datapath)) and found[1].answers(event.msg.xid):
             name, channel = found
             self._service.engine.written(name, channel.token, channel.errors, time.monotonic())
-            self._service.pump()
+            self._service.pump_soon()
 
     @on(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error_received(self, event: Any) -> None:

@@ -4,7 +4,6 @@ from typing import Any
 
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
-from hitless.openflow.listener import hang_up
 from hitless.rollout.tables import Read, Rule, Write
 
 _TAKEN = "another application has a rule with the same match and priority"
@@ -46,8 +45,8 @@ class Channel:
         """Never wait: a switch that has stopped reading must not hold up the others."""
         backlog = self.datapath.send_q
         if backlog is None or backlog.qsize() >= backlog.maxsize - 2:
-            hang_up(self.datapath)
-        else:
+            self.datapath.socket.shutdown()
+        elif data := data if backlog.queue else self.datapath.socket.send_now(data):
             self.datapath.send(data)
 
     def offer(self, data: bytes) -> None:

@@ -11,6 +11,7 @@ from hitless.formats.address import Address, allow_many_sockets
 from hitless.model.errors import ScenarioError
 from hitless.openflow import framework
 from hitless.openflow.framework import socket, ssl
+from hitless.openflow.stream import Stream
 
 log = logging.getLogger("hitless")
 
@@ -63,14 +64,14 @@ def serve_openflow(server: Any, tls: Any) -> None:
     strangers: set[Any] = set()
 
     def converse(connection: Any, peer: Any) -> None:
-        datapath = framework.controller.Datapath(_Stream(connection), peer)
+        datapath = framework.controller.Datapath(Stream(connection), peer)
         strangers.add(datapath)
 
         def give_up() -> None:
             strangers.discard(datapath)
             if datapath.state != framework.handler.MAIN_DISPATCHER:
                 log.warning("dropped %s: no OpenFlow 1.3 handshake", Address(*peer[:2]))
-                hang_up(datapath)
+                datapath.socket.shutdown()
 
         timer = framework.spawn_after(HANDSHAKE_SECONDS, give_up)
         try:
@@ -130,11 +131,6 @@ def serve_http(server: Any, tls: Any, application: Callable[..., Any]) -> None:
     _accept(server, tls, converse, full)
 
 
-def hang_up(datapath: Any) -> None:
-    with suppress(OSError):
-        datapath.socket.shutdown(socket.SHUT_RDWR)
-
-
 def _accept(
     server: Any, tls: Any, converse: Callable[[Any, Any], None], full: Callable[[int], bool]
 ) -> None:
@@ -166,25 +162,3 @@ def _accept(
             connections += 1
             framework.spawn(handle, connection, peer)
         framework.sleep(0)
-
-
-class _Stream:
-    """A socket as the framework's receive loop should see it.
-
-    That loop reads 8 bytes at a time, and retries for ever on a TLS error.
-    """
-
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
-        self.sendall = connection.sendall
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._connection, name)
-
-    def recv(self, size: int) -> bytes:
-        try:
-            return bytes(self._connection.recv(max(size, 4096)))
-        except ssl.SSLError as error:
-            if "timed out" in str(error):
-                raise TimeoutError from None
-            return b""

@@ -27,7 +27,7 @@ log = logging.getLogger("hitless")
 
 
 class Service:
-    """Nothing here yields between an event and the step that follows it, so it needs no locks."""
+    """No call into the engine yields to another green thread, so it needs no locks."""
 
     def __init__(
         self, scenario: Scenario, journal: Journal, settings: Settings, observer: Observer
@@ -85,8 +85,12 @@ class Service:
             self._version = engine.state.version
             self._changed.send()
         if engine.wake_at < self._wake_at:
-            self._wake_at = -inf
-            self._timer.send()
+            self.pump_soon()
+
+    def pump_soon(self) -> None:
+        """Step once for all the events that are ready now, as a round's replies come together."""
+        self._wake_at = -inf
+        self._timer.send()
 
     def _compute(self, command: Compute) -> None:
         planning = self.engine.queue.planning

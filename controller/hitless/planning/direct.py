@@ -1,7 +1,7 @@
 """Planning moves straight from their old paths to their new ones: choosing the method."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
@@ -30,7 +30,7 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
         method = "exact" if tangles or moving > 2 else "two-flow"
     elif method != "exact":
         _check_reach(method, moving, tangles)
-    if conflict := _misfit(problem):
+    if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
         return Plan("infeasible", [], 0, method, conflict)
     if method == "exact":
         return plan_exactly(Contest.of(problem, blocks, tangles), budget)
@@ -69,20 +69,18 @@ def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
     raise ScenarioError(f"{quote(method)} cannot plan this: {why}. Use 'auto'", ("method",))
 
 
-def _misfit(problem: Problem) -> Conflict | None:
+def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
     """The conflict, if the new paths overload a link even when every flow has arrived."""
-    change: dict[Arc, int] = {}
-    for _, demand, old, new in problem.moves:
-        for arc in pairwise(old):
-            change[arc] = change.get(arc, 0) - demand
-        for arc in pairwise(new):
-            change[arc] = change.get(arc, 0) + demand
     load, capacity = problem.load, problem.capacity
-    over = {
-        arc: total
-        for arc, more in change.items()
-        if more > 0 and (total := load.get(arc, 0) + more) > capacity[arc]
-    }
+    end: dict[Arc, int] = {}
+    for _, demand, _, new in forks:
+        for arc in pairwise(new):
+            end[arc] = (end.get(arc) or load.get(arc, 0)) + demand
+    over = {arc: total for arc, total in end.items() if total > capacity[arc]}
+    for _, demand, old, _ in forks if over else ():
+        for arc in over.keys() & pairwise(old):
+            over[arc] -= demand
+    over = {a: total for a, total in over.items() if total > max(capacity[a], load.get(a, 0))}
     if not over:
         return None
     flows = tuple(m.flow for m in problem.moves if not over.keys().isdisjoint(pairwise(m.new)))

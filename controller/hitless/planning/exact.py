@@ -11,7 +11,8 @@ from hitless.planning.round_count import within
 METHOD = "exact"
 _FIRST_EFFORT = 1.0
 _CROWD = 400  # pieces from which pricing is tried before the solver
-_PATIENCE = 3  # round counts refuted before asking whether any schedule exists at all
+_PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
+_PATIENCE = 6  # round counts refuted before asking whether any schedule exists at all
 
 
 class _Deadlock(Exception):
@@ -123,7 +124,7 @@ class _Search:
         """Whether pricing settles `bound`. If not, it looks for a schedule just above."""
         if len(self.part.pieces) < _CROWD or bound <= self.priced:
             return False
-        for rounds in range(bound, bound + _PATIENCE + 1):
+        for rounds in range(bound, bound + _PRICED_AHEAD + 1):
             if (self.best and self.length <= rounds) or not self.budget.left():
                 break
             self.priced = rounds

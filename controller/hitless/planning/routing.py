@@ -79,10 +79,11 @@ def _choose(
     traffic: Traffic, evicted: list[Flow], budget: Budget
 ) -> tuple[dict[str, Path], tuple[str, ...], bool]:
     """Paths, the flows left without one, and whether it is proved that some must be."""
-    paths, homeless = _Placement(traffic, evicted, patient=True).run(evicted, budget)
+    placement = _Placement(traffic, evicted, patient=True)
+    paths, homeless = placement.run(evicted, budget)
     small = len(traffic.flows) * len(traffic.capacity) <= _EXACT_SIZE
     if (not homeless and len(paths) == len(evicted)) or not small:
-        return paths, homeless, False
+        return paths, homeless, any(map(placement.is_cut_off, homeless[:10]))
     from hitless.planning.routing_model import choose_exactly
 
     return choose_exactly(traffic, evicted, paths, homeless, budget)
@@ -113,6 +114,31 @@ class _Placement:
         unplaced = [f for f in sorted(flows, key=lambda f: -f.demand) if not self._place(f)]
         homeless = [f for f in unplaced if not (self.patient and budget.left() and self._shove(f))]
         return self.paths, tuple(flow.name for flow in homeless)
+
+    def is_cut_off(self, name: str) -> bool:
+        """Whether the full links round either end of a flow are too small for all that must cross."""
+        flows, capacity, closed = self.traffic.flows, self.traffic.capacity, self.traffic.closed
+        for near, far, way in ((0, -1, 1), (-1, 0, -1)):
+            region = [flows[name].path[near]]
+            for a in region:
+                roomy = (
+                    b
+                    for b in self.links.get(a, ())
+                    if self.spare[(a, b) if way > 0 else (b, a)] >= flows[name].demand
+                )
+                region += [b for b in roomy if b not in region]
+            inside = set(region)
+            room = sum(
+                c
+                for a, c in capacity.items()
+                if a[near] in inside and a[far] not in inside and a not in closed
+            )
+            crossing = (
+                f for f in flows.values() if f.path[near] in inside and f.path[far] not in inside
+            )
+            if sum(flow.demand for flow in crossing) > room:
+                return True
+        return False
 
     def _place(self, flow: Flow) -> bool:
         held = set() if self.patient else set(pairwise(flow.path))

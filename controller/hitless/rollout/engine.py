@@ -12,7 +12,7 @@ from hitless.formats.schema import unknown
 from hitless.model.errors import NotFound, Refused, Unavailable, quote
 from hitless.model.scenario import Scenario
 from hitless.planning.routing import Proposal
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.journal import Journal
 from hitless.rollout.observer import Observer
 from hitless.rollout.queue import Compute, Queue
@@ -89,8 +89,9 @@ class Engine:
             return job
         raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
 
-    def history(self, limit: int, before: str | None) -> list[Job]:
-        return [self.job(name) for name in self.journal.history(limit, before)]
+    def history(self, limit: int, before: str | None = None, plans: bool = True) -> list[Job]:
+        stored = self.journal.history(limit, before, plans)
+        return [job if job.state in ENDED else self.job(job.id) for job in stored]
 
     def submit(self, request: Request, now: float, key: str | None = None) -> Job:
         self._look_at = now

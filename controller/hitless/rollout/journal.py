@@ -34,7 +34,7 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 
-_JOBS = "SELECT id, key, progress, work FROM jobs JOIN work USING (id)"
+_WITHOUT_PLAN = "json_set(work, '$.plan', NULL, '$.changes', json('{}'), '$.paths', json('{}'))"
 
 
 class Stored(NamedTuple):
@@ -71,14 +71,15 @@ class Journal:
     def job_with_key(self, key: str) -> Job | None:
         return next(iter(self._jobs("WHERE key = ?", key)), None)
 
-    def history(self, limit: int, before: str | None) -> list[str]:
-        """The ids of reroutes, newest first, starting after the one named by `before`."""
+    def history(self, limit: int, before: str | None, plans: bool) -> list[Job]:
+        """Reroutes, newest first, starting after the one named by `before`."""
         older = "(?1 IS NULL OR number < (SELECT number FROM jobs WHERE id = ?1))"
-        query = f"SELECT id FROM jobs WHERE listed AND {older} ORDER BY number DESC LIMIT ?2"
-        return [name for (name,) in self._db.execute(query, (before, limit))]
+        clause = f"WHERE listed AND {older} ORDER BY number DESC LIMIT ?2"
+        return self._jobs(clause, before, limit, work="work" if plans else _WITHOUT_PLAN)
 
-    def _jobs(self, clause: str, *values: object) -> list[Job]:
-        return [records.read_job(*row) for row in self._db.execute(f"{_JOBS} {clause}", values)]
+    def _jobs(self, clause: str, *values: object, work: str = "work") -> list[Job]:
+        query = f"SELECT id, key, progress, {work} FROM jobs JOIN work USING (id) {clause}"
+        return [records.read_job(*row) for row in self._db.execute(query, values)]
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
