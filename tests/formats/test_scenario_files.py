@@ -134,6 +134,8 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x]\n" + "".join(
         ("links: &a [*a]", "no anchor"),
         ('{"links": [],\n"links": []}', ":2: the key 'links' is repeated"),
         (b"\x89PNG\r\n\0\0", "is not text"),
+        ("#\n# Zürich".encode() + b"\xe9", ":2: the encoding is ambiguous"),
+        ("links: [{ends: [北京, 上海], capacity: 1}]".encode("gbk"), "encoding is ambiguous"),
         ("", "'links' is missing"),
         ("- a", "not a mapping"),
     ],
@@ -181,6 +183,7 @@ def test_junk_anywhere_is_either_read_or_explained(rng, value):
         ("64k", 64_000),
         ("9600 bit/s", 9600),
         ("1_000", 10**9),
+("1 000", 10**9),
         ("10GbE", 10**10),
     ],
 )

@@ -67,3 +67,10 @@ def test_as_few_flows_move_as_any_choice_of_paths_allows():
             on_link = sum(ends in pairwise(f.path) or ends[::-1] in pairwise(f.path) for f in flows)
             with_bystanders += len(paths) > on_link
     assert with_bystanders
+
+
+def test_a_full_cut_is_proof_without_the_solver_and_a_mere_failure_is_not(monkeypatch):
+    monkeypatch.setattr(routing, "_EXACT_SIZE", 0)
+    flows = {"p": ("a", 60), "q": ("b", 60), "r": ("c", 60)}
+    assert drained(fan(flows), switches=["a", "c", "d"]).plan.status == "infeasible"
+    assert drained(fan(flows), switches=["a", "d"]).plan.status == "unknown"

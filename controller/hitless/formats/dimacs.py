@@ -31,6 +31,8 @@ def read_dimacs(path: FilePath) -> list[list[int]]:
                 for word in words:
                     _take(word, variables, clauses, line)
         found = [clause for clause in clauses if clause]
+        if declared is None:
+            raise ScenarioError("has no header. Start with 'p cnf VARIABLES CLAUSES'")
         if declared != len(found):
             raise ScenarioError(
                 f"has {len(found)} clauses, and its header says {declared}. Correct the header"

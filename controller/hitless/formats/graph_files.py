@@ -29,7 +29,7 @@ def read_topology(source: str) -> Topology:
         start = text.lstrip()[:1]
         if start == "<":
             return _graphml(text)
-        if start == "{":
+        if start == "{" or source.lower().endswith(".json"):
             return _node_link(parse_json(text))
         if _GML_START.search(text) or source.lower().endswith(".gml"):
             return _gml(text)
@@ -105,7 +105,8 @@ def _graphml(text: str) -> Topology:
     return _build(nodes, edges, graph.get("edgedefault") == "directed")
 
 
-def _node_link(data: _Data) -> Topology:
+def _node_link(data: Any) -> Topology:
+    data = data if isinstance(data, dict) else {}
     key = "links" if "links" in data else "edges"
     for name in ("nodes", key):
         items = data.get(name)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+# Signs that a file is not Windows-1252: a UTF-8 sequence, a run of non-ASCII letters, or a loose
+# accent or fraction beside one.
+_NOT_WESTERN = re.compile(
+    rb"[\xc2-\xdf][\x80-\x90\x95\x98-\x9f\xa1-\xaa\xac-\xba\xbc-\xbf]|[\xe2-\xef][\x80-\xbf]{2}"
+    rb"|[\xa1-\xff]{4}|[\xa8\xaf\xb4\xb8\xbc-\xbe][\xa1-\xff]"
 )
 
 
@@ -55,6 +64,17 @@ def _decode(raw: bytes) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252":
+            _check_western(raw)
         if "\0" not in text:
             return text
     raise ScenarioError("is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8")
+
+
+def _check_western(raw: bytes) -> None:
+    if found := _NOT_WESTERN.search(raw):
+        raise ScenarioError(
+            f"the encoding is ambiguous: the file is not all UTF-8, and {found[0]!r} is unlikely "
+            "in Windows-1252. Save it as UTF-8",
+            line=raw.count(b"\n", 0, found.start()) + 1,
+        )

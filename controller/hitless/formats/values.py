@@ -158,7 +158,7 @@ def _text(value: object, what: str, cure: str) -> str:
 
 
 def _quantity(value: object, what: str, cure: str) -> tuple[Decimal, str]:
-    text = re.sub(r"(?<=\d)_(?=\d)", "", _text(value, what, cure))
+    text = re.sub(r"(?<=\d)(_(?=\d)|[\s'](?=\d{3}(?!\d)))", "", _text(value, what, cure))
     if re.match(r"\d+,\d", text):
         raise ScenarioError(
             f"{quote(value)} is ambiguous: the comma may mark decimals or thousands. "

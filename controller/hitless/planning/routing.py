@@ -116,7 +116,7 @@ class _Placement:
         return self.paths, tuple(flow.name for flow in homeless)
 
     def is_cut_off(self, name: str) -> bool:
-        """Whether the full links round either end of a flow are too small for all that must cross."""
+        """Whether the full links round one end of a flow cannot carry all that must cross."""
         flows, capacity, closed = self.traffic.flows, self.traffic.capacity, self.traffic.closed
         for near, far, way in ((0, -1, 1), (-1, 0, -1)):
             region = [flows[name].path[near]]

@@ -126,7 +126,7 @@ class State:
         """
         ledger = self.ledger
         load = ledger.load
-        if preview and self.executions:
+        if preview:
             load = dict(load)
             for execution in self.executions.values():
                 for arc, rate in execution.reserve.items():
