@@ -1,4 +1,4 @@
-# A real backbone, with 20 flows that all move. Its links can be drained one by one.
+# A real backbone, with 20 flows that all move. Try draining its links one by one.
 # Made by: hitless import topozoo/Abilene --capacity 20 --flows 20 --seed 1
 # The topology is from the Internet Topology Zoo (Knight, Nguyen, Falkner, Bowden and Roughan,
 # 2011; CC BY 4.0), by way of topohub.

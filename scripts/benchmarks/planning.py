@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from random import Random
 
@@ -51,16 +51,28 @@ def two_flows() -> None:
 
 
 def long_paths() -> None:
+    """The reference looks up each link's capacity once: linear, but for the processor's caches."""
+
+    def look_up(scenario: hitless.Scenario) -> int:
+        capacity = scenario.network.capacity
+        return sum(capacity[arc] for path in scenario.reroute.values() for arc in pairwise(path))
+
     for name, chained in (("one dependency chain", True), ("no dependencies", False)):
-        times = {}
+        before: list[float] = []
         for hops in (1000, 10_000, 100_000):
             data = chain(hops)
             for link in () if chained else data["links"]:
                 link["capacity"] = 2
             scenario = hitless.load_scenario(data)
-            times[hops] = median_time(max(3, 100_000 // hops), hitless.plan, scenario)
-            if hops // 10 in times:
-                compare(f"{name}, {hops:,} hops", times[hops], "a tenth", times[hops // 10])
+            del data
+            times = [
+                median_time(max(5, 100_000 // hops), work, scenario)
+                for work in (hitless.plan, look_up)
+            ]
+            if before:
+                compare(f"{name}, {hops:,} hops", times[0], "a tenth", before[0])
+                say(f"  the reference takes {times[1] / before[1]:.1f} times as long")
+            before = times
 
 
 def many_flows() -> None:

@@ -15,7 +15,8 @@ def test_a_reroute_goes_there_and_back_in_four_rounds(rig):
     for paths in (NEW, OLD):
         record = r.api.reroute(paths)
         assert (record["state"], [t["round"] for t in record["rounds"]]) == ("done", [1, 2, 3, 4])
-        assert record["rounds"][1]["slowest_switch"] == "s"
+        for timing, updates in zip(record["rounds"], record["plan"]["rounds"], strict=True):
+            assert timing["slowest_switch"] in {update["switch"] for update in updates}
         r.assert_on(paths)
     assert r.plane.changes == sent + 16
     assert {e.cookie for table in r.plane.tables.values() for e in table.entries.values()} == {

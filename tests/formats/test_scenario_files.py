@@ -183,7 +183,7 @@ def test_junk_anywhere_is_either_read_or_explained(rng, value):
         ("64k", 64_000),
         ("9600 bit/s", 9600),
         ("1_000", 10**9),
-("1 000", 10**9),
+        ("1 000", 10**9),
         ("10GbE", 10**10),
     ],
 )

@@ -253,9 +253,11 @@ def test_discover_maps_stock_topologies(shape, counts):
     command = [sys.executable, "-m", "hitless", "discover", "--quiet-for=4s"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as discover:
         discover.stderr.readline()
-        mn(f"--topo={shape}", "--controller=remote,ip=127.0.0.1,port=6653")
+        network = mn(f"--topo={shape}", "--controller=remote,ip=127.0.0.1,port=6653", "--wait")
+        print("sh sleep 0.5\npingall 0.01", file=network.stdin, flush=True)
         data = yaml.safe_load(discover.communicate(timeout=150)[0])
     assert (len(data["switches"]), len(data["links"]), len(data["hosts"])) == counts
+    assert {host["ip"] for host in data["hosts"].values()} == {f"10.0.0.{n + 1}" for n in range(9)}
     assert set(hitless.load_scenario(data).network.capacity.values()) == {10**10}
     assert "cookie" not in ofctl("dump-flows", next(iter(data["switches"])))
 

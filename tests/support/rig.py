@@ -74,7 +74,7 @@ class Rig:
         )
         self.scenario = hitless.load_scenario(self.file)
         self.controller = ControllerProcess(
-            self.file, self.state, "--settle=2ms", *options, python=python
+            self.file, self.state, "--settle=2ms", "--timeout=20s", *options, python=python
         )
         self.controller.environment |= environment
         self._ready, self._prepare = ready, prepare

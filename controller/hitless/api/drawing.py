@@ -1,7 +1,8 @@
 """Drawing one view of the network as SVG. The figure, the page and the live page all use it."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from itertools import pairwise
@@ -63,11 +64,14 @@ class Pen:
         )
 
     def panel(self, panel: Panel, routes: Sequence[Route]) -> str:
-        drawn = (self.route(r, lane, panel.carrying.get(r.flow)) for lane, r in enumerate(routes))
+        beside: Counter[Arc] = Counter()
+        drawn = [self.route(r, i, panel.carrying.get(r.flow), beside) for i, r in enumerate(routes)]
         return "".join((*self._links(panel), *drawn, *self._loads(panel), *self._switches(panel)))
 
-    def route(self, route: Route, lane: int, carrying: Collection[Arc] | None = None) -> str:
-        """A flow beside its links, on the right of its direction: old solid, new dashed."""
+    def route(
+        self, route: Route, colour: int, carrying: Collection[Arc] | None, beside: Counter[Arc]
+    ) -> str:
+        """A flow, right of its links and of the flows `beside` them: old solid, new dashed."""
         strokes, drawn = [], set()
         for kind, path in (("old", route.old), ("new", route.new), ("detour", route.detour)):
             arcs = [arc for arc in pairwise(path) if arc not in drawn]
@@ -76,11 +80,14 @@ class Pen:
                 if chosen := [
                     a for a in arcs if idle == (carrying is not None and a not in carrying)
                 ]:
-                    lines = self._lines(chosen, 7 + 4.5 * lane)
+                    lines = "".join(self._line(arc, 7 + 4.5 * beside[arc]) for arc in chosen)
                     strokes.append(tag("path", d=lines, class_=kind + " idle" * idle))
+        beside.update(drawn)
         links = " ".join(map(str, sorted({self._number[arc] for arc in drawn})))
         content = tag("title", escape(route.flow)) + "".join(strokes)
-        return tag("g", content, class_=f"route lane{lane}", data_flow=route.flow, data_links=links)
+        return tag(
+            "g", content, class_=f"route colour{colour}", data_flow=route.flow, data_links=links
+        )
 
     def _along(self, arc: Arc, share: float, pixels: float = 0, aside: float = 0) -> Point:
         """The point `share` of the way along an arc, `pixels` further, `aside` to the right."""
@@ -89,11 +96,9 @@ class Pen:
         dx, dy, run = (x2 - x) / length, (y2 - y) / length, share * length + pixels
         return x + dx * run - dy * aside, y + dy * run + dx * aside
 
-    def _lines(self, arcs: Iterable[Arc], aside: float) -> str:
+    def _line(self, arc: Arc, aside: float) -> str:
         gap = self.layout.radius + 4
-        return "".join(
-            _path(self._along(a, 0, gap, aside), self._along(a, 1, -gap, aside)) for a in arcs
-        )
+        return _path(self._along(arc, 0, gap, aside), self._along(arc, 1, -gap, aside))
 
     def _links(self, panel: Panel) -> Iterator[str]:
         """Each link is two arrows that meet in the middle, each shaded by its own load."""
@@ -140,7 +145,7 @@ class Pen:
             if alarming or (load and few):
                 words = f"{'! ' * alarming}{load / self._unit:g}/{capacity / self._unit:g}"
                 kind = "load alarm" if alarming else "load"
-                yield self._pill(words, self._along(arc, 0.25, self.layout.radius / 2), kind, arc)
+                yield self._pill(words, self._along(arc, 0.28, self.layout.radius / 3), kind, arc)
 
     def _pill(self, words: str, at: Point, kind: str, arc: Arc) -> str:
         width = text_width(words) * 0.86 + 6

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.resources import files
@@ -74,7 +75,11 @@ class Figure:
             for p in self._panels
         )
         sheets = [tag("g", pen.panel(panel, self._shown), class_="sheet") for panel in self._panels]
-        hidden = (pen.route(route, 0) for route in self._routes if route not in self._shown)
+        hidden = (
+            pen.route(route, 0, None, Counter())
+            for route in self._routes
+            if route not in self._shown
+        )
         drawing = _svg("".join(sheets) + tag("g", "".join(hidden), class_="others"), *size)
         legend, height = self._legend(760)
         key = tag("div", _svg(legend, 760, height), class_="legend")
@@ -107,11 +112,11 @@ class Figure:
         return "".join(parts), y + 16
 
     def _keys(self) -> Iterator[tuple[str, str]]:
-        def line(lane: str, kind: str) -> str:
-            return tag("g", tag("path", d="M0 0H24", class_=kind), class_=f"key {lane}")
+        def line(colour: str, kind: str) -> str:
+            return tag("g", tag("path", d="M0 0H24", class_=kind), class_=f"key {colour}")
 
-        for lane, route in enumerate(self._shown):
-            yield line(f"lane{lane}", "old"), short(route.flow)
+        for colour, route in enumerate(self._shown):
+            yield line(f"colour{colour}", "old"), short(route.flow)
         if any(route.new for route in self._routes):
             yield line("plain", "old"), "old path"
             yield line("plain", "new"), "new path"

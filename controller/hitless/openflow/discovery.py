@@ -44,6 +44,8 @@ class DiscoveryApp(framework.App):  # type: ignore[misc]
                 self.links.add(link)
                 self.news_at = time.monotonic()
         elif (seen := parse_arp(event.msg.data)) and seen.src_ip != "0.0.0.0":
+            if here not in self.addresses:
+                self.news_at = time.monotonic()
             self.addresses[here] = {"ip": seen.src_ip, "mac": seen.src_mac}
 
     @on(ofp_event.EventOFPBarrierReply, handler.MAIN_DISPATCHER)

@@ -40,7 +40,8 @@ def price(contest: Contest, rounds: int, slots: Sequence[Slot], budget: Budget) 
     for step in range(_STEPS):
         shares = market.shares(prices)
         excess = market.load(shares) / market.room - 1
-        if step % 10 == 9 and market.proves_impossible(prices):
+        # Prices that rise without end are a proof, and their trend shows it long before they do.
+        if step % 10 == 9 and market.proves_impossible(np.maximum(velocity, 0) * 100):
             return None
         if excess.max() <= 0 or not budget.left():
             break

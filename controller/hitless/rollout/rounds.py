@@ -64,8 +64,10 @@ class Run:
     def next_step(self, now: float) -> Step | None:
         """What to do now. The caller records a new position durably, and then enters it."""
         number, undoing = self.position
+        if self.abort and number < 0:
+            return "rolled_back"
         if self.abort and not undoing and not self.halting:
-            return Position(number, undoing=True) if number >= 0 else "rolled_back"
+            return Position(number, undoing=True)
         if self.unconfirmed:
             return None
         if self._confirmed_at is None:

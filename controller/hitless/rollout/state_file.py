@@ -30,7 +30,9 @@ def open_journal(path: Path) -> Iterator[Journal]:
             lock = stack.enter_context(open(f"{real}.lock", "a"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             used = real.exists() and real.stat().st_size > 0 and _inspect(real)
-            db = stack.enter_context(closing(sqlite3.connect(real, 0.2, isolation_level=None)))
+            db = stack.enter_context(
+                closing(sqlite3.connect(real, timeout=0.2, isolation_level=None))
+            )
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = FULL")
             if not used:
