@@ -131,6 +131,7 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x]\n" + "".join(
         ("links: " + "[" * 100_000, "nesting"),
         ('{"links": ' + "[" * 100_000, "nesting"),
         ("#" * (33 * 2**20), "limit of 32 MiB"),
+        ("links: [" + "a," * 4_000_001, "limit of 4,000,000 values"),
         ("links: &a [*a]", "no anchor"),
         ('{"links": [],\n"links": []}', ":2: the key 'links' is repeated"),
         (b"\x89PNG\r\n\0\0", "is not text"),

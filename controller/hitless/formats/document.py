@@ -21,6 +21,7 @@ MAX_ALIASED_VALUES = 500_000
 
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH}. Flatten it"
+_TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} values. Split it"
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -41,7 +42,7 @@ def parse_json(text: str | bytes) -> Any:
     try:
         text = text if isinstance(text, str) else text.decode(json.detect_encoding(text))
         if text.count(",") + text.count("[") + text.count("{") > MAX_VALUES:
-            raise ScenarioError(f"holds more than the limit of {MAX_VALUES:,} values. Split it")
+            raise ScenarioError(_TOO_MANY)
         data = json.loads(text, object_pairs_hook=_unique)
     except RecursionError:
         raise ScenarioError(_TOO_DEEP) from None
@@ -72,6 +73,8 @@ def _repeated(key: str) -> str:
 
 
 def _parse(text: str) -> Any:
+    if text.count(",") + text.count("\n") > MAX_VALUES:
+        raise ScenarioError(_TOO_MANY)
     if text.lstrip().startswith("{"):
         try:
             return parse_json(text)
@@ -166,7 +169,7 @@ class _Builder:
     def _add(self, value: Any) -> None:
         self.values += 1
         if self.values > MAX_VALUES:
-            raise ScenarioError(f"holds more than the limit of {MAX_VALUES:,} values. Split it")
+            raise ScenarioError(_TOO_MANY)
         top = self.stack[-1]
         if type(top.value) is list:
             top.value.append(value)
