@@ -239,6 +239,7 @@ def mn(*options, **environment):
     pipe = subprocess.PIPE
     return subprocess.Popen(
         command,
+        cwd="/",
         stdin=pipe,
         stdout=pipe,
         stderr=subprocess.STDOUT,
@@ -276,6 +277,8 @@ def test_the_custom_file_builds_what_the_controller_expects(tmp_path, shape, fil
         controller.client.wait_until_ready()
         assert controller.client.reroute(hitless.load_scenario(file).reroute)["state"] == "done"
         assert {link["state"] for link in controller.client.get("/v1/links")} == {"up"}
-        output = network.communicate("h1 ping -c 1 -W 1 h2\nh1 ip neigh\nexit\n", timeout=60)[0]
+        output = network.communicate(
+            "h1 ping -n -c 1 -W 2 10.0.0.2\nh1 ip neigh\nexit\n", timeout=60
+        )[0]
     assert "lladdr 00:00:00:00:00:02" in output
     assert ("1 received" in output) == (shape == "served")
