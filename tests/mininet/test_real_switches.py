@@ -254,8 +254,9 @@ def test_discover_maps_stock_topologies(shape, counts):
     command = [sys.executable, "-m", "hitless", "discover", "--quiet-for=4s"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as discover:
         discover.stderr.readline()
-        network = mn(f"--topo={shape}", "--controller=remote,ip=127.0.0.1,port=6653", "--wait")
-        print("sh sleep 0.5\npingall 0.01", file=network.stdin, flush=True)
+        network = mn(f"--topo={shape}", "--controller=remote,ip=127.0.0.1,port=6653")
+        # Enough rounds of pings that every host is still asking once the switches have connected.
+        print("pingall 0.01\n" * 100, file=network.stdin, flush=True)
         data = yaml.safe_load(discover.communicate(timeout=150)[0])
     assert (len(data["switches"]), len(data["links"]), len(data["hosts"])) == counts
     assert {host["ip"] for host in data["hosts"].values()} == {f"10.0.0.{n + 1}" for n in range(9)}
