@@ -1,6 +1,7 @@
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 from pathlib import Path
 from random import Random
 
@@ -12,6 +13,12 @@ from tests.support.rig import NEW, eventually, fan, via
 
 def drain(r, query="wait=true", **what):
     return r.api.send("POST", f"/v1/drains?{query}", what)
+
+
+def heals(r, state):
+    """Those in this state, newest first. A flow shows its new path before its heal has ended."""
+    found = [x for x in r.api.get("/v1/reroutes") if (x["kind"], x["state"]) == ("heal", state)]
+    return [r.record(x["id"]) for x in found]
 
 
 def test_a_drain_lasts_across_a_restart_until_it_is_lifted(rig):
@@ -105,19 +112,49 @@ def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig)
 def test_healing_moves_only_the_hurt_and_shuns_a_link_that_flaps(rig):
     r = rig(fan({"p": ("a", 60), "q": ("b", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
     r.do(lambda: r.network.set_link(("s", "a"), False))
-    eventually(lambda: r.paths()["p"][1] == "c")
+    assert eventually(lambda: heals(r, "done"))[0]["paths"] == via(p="c")
     r.do(lambda: r.network.set_link(("s", "a"), True))
     eventually(lambda: r.link("s", "a")["state"] == "up")
     r.do(lambda: r.network.set_link(("s", "c"), False))
-    eventually(lambda: "p has nowhere to go" in (r.api.get("/v1/reroutes")[0]["reason"] or ""))
+    assert "p has nowhere to go" in eventually(lambda: heals(r, "failed"))[0]["reason"]
     r.assert_on(via(p="c", q="b", z="d"))
+
+
+@pytest.mark.parametrize("first_link", ["stays down", "is mended"])
+def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(rig, first_link):
+    r = rig(fan({"p": ("a", 60), "q": ("d", 60)}), "--heal", "--hold-down=600s")
+
+    def cut_the_new_path(_):
+        r.switches["s"].refuse = lambda _: False
+        r.network.set_link(("s", "a"), first_link == "is mended")
+        r.network.set_link(("s", "b"), False)
+
+    r.switches["s"].refuse = cut_the_new_path
+    r.do(lambda: r.network.set_link(("s", "a"), False))
+    assert "s – b is down" in eventually(lambda: heals(r, "rolled_back"))[0]["reason"]
+    if first_link == "is mended":
+        r.do(lambda: r.network.set_link(("s", "a"), False))
+    eventually(lambda: heals(r, "done"))
+    r.assert_on(via(p="c", q="d"))
+
+
+def test_a_refused_heal_is_tried_again_after_the_hold_down_and_no_sooner(rig):
+    r = rig(fan({"p": ("a", 1)}), "--heal", "--hold-down=1.5s")
+    r.switches["s"].refuse = lambda _: True
+    r.do(lambda: r.network.set_link(("s", "a"), False))
+    eventually(lambda: len(heals(r, "rolled_back")) >= 2)
+    r.switches["s"].refuse = lambda _: False
+    eventually(lambda: heals(r, "done"))
+    *_, second, first = heals(r, "rolled_back")
+    pause = datetime.fromisoformat(second["created"]) - datetime.fromisoformat(first["ended"])
+    assert pause.total_seconds() > 1.49
 
 
 def test_healing_leaves_a_switch_that_stays_away(rig):
     r = rig(fan({"p": ("a", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
     r.unplug("a")
-    eventually(lambda: "a" not in r.paths()["p"])
-    assert r.api.get("/v1/reroutes")[0]["kind"] == "heal"
+    assert eventually(lambda: heals(r, "done"))[0]["deferred"] == ["a"]
+    assert "a" not in r.paths()["p"]
 
 
 def test_crossed_cables_are_found_but_silence_blocks_nothing(rig):
@@ -144,6 +181,8 @@ def test_heavy_planning_blocks_nothing_and_its_death_fails_only_its_request(rig)
     with ThreadPoolExecutor(1) as pool:
         doomed = pool.submit(r.api.reroute, data["reroute"])
         (worker,) = eventually(lambda: Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+        # Stopping it between fork and exec would stop the controller too.
+        eventually(lambda: "rollout.worker" in Path(f"/proc/{worker}/cmdline").read_text())
         os.kill(int(worker), signal.SIGSTOP)
         assert r.api.send("GET", "/readyz")[0] == 200
         assert r.api.call("POST", "/v1/plans", {"paths": data["reroute"]})["status"] == "optimal"

@@ -12,12 +12,18 @@ from tests.support.chaos import simulate
 @pytest.mark.parametrize("first", [0, 200])
 def test_no_fault_causes_a_violation_or_a_false_report(first):
     seen = sum(map(simulate, range(first, first + 200)), Counter())
-    assert min(seen[what] for what in ("done", "rolled_back", "stalled", "failed", "crashes")) >= 20
+    kinds = "done", "rolled_back", "stalled", "failed", "crashes", "heals"
+    assert min(seen[what] for what in kinds) >= 20
 
 
 @pytest.mark.parametrize("seed", [20, 272, 1052, 2804, 4080])
 def test_seeds_with_flows_that_are_not_installed_yet(seed):
     assert simulate(seed)["flow_mods"]
+
+
+@pytest.mark.parametrize("seed", [4627, 9142, 11242])
+def test_seeds_where_one_heal_makes_room_for_the_next(seed):
+    assert simulate(seed)["heals"] >= 2
 
 
 def ignore_errors(real):

@@ -4,6 +4,7 @@ python -m tests.support.chaos FIRST_SEED COUNT
 """
 
 import faulthandler
+import itertools
 import logging
 import sqlite3
 import sys
@@ -17,6 +18,7 @@ from hitless.lab.dataplane import DataPlane, Entry
 from hitless.model.errors import Refused, Unavailable
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
+from hitless.rollout import tables
 from hitless.rollout.engine import Engine
 from hitless.rollout.execution import ports_of, rule_of
 from hitless.rollout.jobs import ENDED, Request
@@ -25,6 +27,7 @@ from hitless.rollout.observer import Observer
 from hitless.rollout.queue import Compute
 from hitless.rollout.state import Settings
 from hitless.rollout.tables import CONTROL_RULES, Read
+from hitless.rollout.tasks import task_for
 from tests.support.exhaustive import random_case
 
 
@@ -41,11 +44,13 @@ class World(Observer):
         self.outbox = {name: deque() for name in self.names}
         self.connected, self.computing, self.accepted = set(), [], []
         self.seen = Counter()
+        self.healing, self.down = seed % 7 < 2, set()
         self.start()
 
     def start(self):
         self.db.execute("PRAGMA query_only = OFF")
-        self.engine = Engine(self.scenario, Journal(self.db), Settings(), self, self.now)
+        settings = Settings(heal=self.healing)
+        self.engine = Engine(self.scenario, Journal(self.db), settings, self, self.now)
 
     def job_changed(self, job):
         """Whatever is reported must be what the tables hold at that moment."""
@@ -89,11 +94,7 @@ class World(Observer):
         kind, what, errors = self.inbox[switch].popleft()
         if kind == "end":
             entries = self.plane.tables[switch].entries
-            held = (
-                {rule: entry.port for rule, entry in entries.items()}
-                if isinstance(what, Read)
-                else None
-            )
+            held = {r: e.port for r, e in entries.items()} if isinstance(what, Read) else None
             if switch in self.connected and (self.calm or self.rng.random() > 0.01):
                 self.outbox[switch].append((what.token, held, errors))
         elif not self.calm and self.rng.random() < 0.03:
@@ -117,7 +118,14 @@ class World(Observer):
     def connect(self, switch):
         self.inbox[switch].clear()
         self.connected.add(switch)
-        self.engine.connected(switch, {}, self.now)
+        arcs = self.scenario.network.arc_from[switch]
+        self.engine.connected(switch, {p: a not in self.down for p, a in arcs.items()}, self.now)
+
+    def flip(self, link):
+        self.down ^= set(link.arcs)
+        for arc, port in zip(link.arcs, link.ports, strict=True):
+            if arc[0] in self.connected:
+                self.engine.port_changed(arc[0], port, arc not in self.down, self.now)
 
     def crash(self):
         self.seen["crashes"] += 1
@@ -139,9 +147,9 @@ class World(Observer):
 
     def disturb(self):
         rng, engine = self.rng, self.engine
-        fault = rng.choices(["ask", "cancel", "cut", "crash", "disk", "pause"], [8, 2, 4, 1, 1, 2])[
-            0
-        ]
+        odds = {"ask": 8, "cancel": 2, "cut": 4, "crash": 1, "disk": 1, "pause": 2}
+        odds["link"] = 8 * self.healing
+        (fault,) = rng.choices(list(odds), list(odds.values()))
         with suppress(Refused, Unavailable):
             if fault == "ask":
                 self.ask()
@@ -152,6 +160,8 @@ class World(Observer):
                 engine.disconnected(switch, self.now)
             elif fault == "crash":
                 self.crash()
+            elif fault == "link" and self.scenario.network.links:
+                self.flip(rng.choice(self.scenario.network.links))
             elif fault == "disk":
                 self.db.execute("PRAGMA query_only = ON")
             elif fault == "pause":
@@ -175,7 +185,27 @@ class World(Observer):
 
     def compute(self, command):
         self.computing.remove(command)
-        self.engine.planned(command.job, command.task.work(Budget(60, time.monotonic)), self.now)
+        dies = self.healing and not self.calm and self.rng.random() < 0.2
+        result = Unavailable("it died") if dies else command.task.work(Budget(60, time.monotonic))
+        self.engine.planned(command.job, result, self.now)
+
+    def check_healing(self):
+        """Given time and calm, no flow stays on a dead link that has somewhere to go."""
+        self.calm, end = True, self.now + 30
+        self.db.execute("PRAGMA query_only = OFF")
+        while self.now < end or self.engine.queue.jobs or self.engine.state.executions:
+            assert self.now < end + 100, "the engine never came to rest"
+            self.progress()
+            self.step()
+        task = task_for(Request("heal"), self.engine.state, self.now)
+        proposal = task.work(Budget(60, time.monotonic))
+        assert not (proposal.plan.has_schedule and proposal.paths), "flows were left unhealed"
+        self.seen["heals"] += sum(
+            (job.request.kind, job.state) == ("heal", "done") for job in self.engine.history(100)
+        )
+        for link in self.scenario.network.links:
+            if link.ends in self.down:
+                self.flip(link)
 
     def settle(self):
         self.calm = True
@@ -209,6 +239,7 @@ class World(Observer):
 
 def simulate(seed):
     """Raise AssertionError on any violation. Returns counts of what happened."""
+    tables._tokens = itertools.count(1)  # They spread the audits, so a seed must start them anew.
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
         db.executescript(SCHEMA)
         world = World(seed, db)
@@ -219,6 +250,8 @@ def simulate(seed):
         for _ in range(100):
             world.disturb() if world.rng.random() < 0.1 else world.progress()
             world.step()
+        if world.healing:
+            world.check_healing()
         world.settle()
         world.check_the_end()
         return world.seen + Counter(flow_mods=world.plane.changes)

@@ -78,6 +78,8 @@ class Engine:
         planning = self.queue.planning
         if planning and planning.job == job:
             planning.result, planning.seconds = result, now - planning.began
+            if isinstance(result, Exception) and self.queue.jobs[job].request.kind == "heal":
+                self._healer.retry_later(self.state, now)
             self._look_at = now
 
     # What users ask
