@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from hitless.formats.schedule import parse_rounds
 from hitless.formats.schema import unknown, within
-from hitless.formats.values import parse_share
+from hitless.formats.values import parse_share, parse_time_limit
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.problem import Method, Options
 from hitless.model.scenario import Scenario
@@ -20,7 +20,7 @@ _METHODS = get_args(Method)
 
 def plan(
     scenario: Scenario,
-    time_limit: float = 10,
+    time_limit: float | str = 10,
     *,
     method: Method = "auto",
     overload: float | str = 0,
@@ -40,6 +40,10 @@ def plan(
     >>> [[str(u) for u in step] for step in hitless.plan(hitless.load_scenario(data)).rounds]
     [['add f at c → b'], ['change f at a → c']]
     """
+    _check_loaded(scenario)
+    if isinstance(time_limit, str):
+        with within("time_limit"):
+            time_limit = parse_time_limit(time_limit)
     if not isinstance(time_limit, int | float) or not time_limit >= 0:
         raise ScenarioError(f"{quote(time_limit)} is not a time. Give seconds", ("time_limit",))
     if method not in _METHODS:
@@ -56,8 +60,15 @@ def verify(
 
     Only the plan's rounds are read: an overload must be allowed here, whatever the plan says.
     """
+    _check_loaded(scenario)
     rounds = plan.rounds if isinstance(plan, Plan) else parse_rounds(plan)
     check(problem_for(scenario.traffic, scenario.reroute, rounds, _share(overload)), rounds)
+
+
+def _check_loaded(scenario: object) -> None:
+    if not isinstance(scenario, Scenario):
+        problem = f"{quote(scenario)} is not a Scenario. Pass it through load_scenario first"
+        raise ScenarioError(problem, ("scenario",))
 
 
 def _share(overload: float | str) -> float:

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import pytest
 import typer.main
 
+import hitless
 from hitless.cli.main import app
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, fan, run, via
 
@@ -34,6 +35,7 @@ def test_plan_and_verify_and_their_exit_codes(tmp_path):
     assert bad.returncode == 2 and "plan.json:2: rounds[0][0].action: 'move'" in bad.stderr
     stuck = run("plan", SWAP)
     assert stuck.returncode == 1 and "red waits for blue" in stuck.stdout
+    assert "an overload of 100% frees it" in stuck.stdout
     assert run("plan", SWAP, HITLESS_DETOURS="1").returncode == 0
 
 
@@ -48,12 +50,19 @@ def test_plan_and_verify_and_their_exit_codes(tmp_path):
         (["serve", FIVE, "--rest", "web"], "--rest: 'web' is not an address"),
         (["drain", FIVE, "--link", "s,t"], "unknown link"),
         (["drain", "--link", "s"], "Write its two ends"),
+        (["reroute", "red", "s,w,t"], "Write a path as red=s,w,t"),
         (["status", "--url", "ftp://127.0.0.1"], "is not a URL"),
     ],
 )
 def test_bad_input_exits_with_2_and_a_cure(arguments, words):
     done = run(*arguments)
     assert done.returncode == 2 and words in done.stderr
+
+
+def test_python_refuses_a_file_name_for_a_scenario_and_takes_a_time_with_a_unit():
+    with pytest.raises(hitless.ScenarioError, match="through load_scenario"):
+        hitless.plan(str(FIVE))
+    assert hitless.plan(hitless.load_scenario(FIVE), "2s").status == "optimal"
 
 
 def test_every_option_has_an_environment_variable():
@@ -86,6 +95,21 @@ def test_the_clients(rig):
     r.controller.stop()
     gone = client("status")
     assert gone.returncode == 1 and "hitless serve" in gone.stderr
+
+
+def test_new_simulated_switches_stay_quiet_while_a_stored_state_refills_them(rig):
+    r = rig(TOPOLOGIES / "abilene.yaml")
+    for name in r.switches:
+        r.unplug(name)
+    command = ["hitless", "simulate", r.file, f"--controller={r.controller.openflow}"]
+    with subprocess.Popen([sys.executable, "-m", *command], stdout=subprocess.PIPE) as simulate:
+        try:
+            r.api.wait_until_ready()
+            # Its rounds outlast the interval at which violations are printed.
+            assert run("reroute", r.file, HITLESS_URL=r.controller.url).returncode == 0
+        finally:
+            simulate.terminate()
+        assert simulate.stdout.read().splitlines()[1:] == []
 
 
 def test_names_stay_text_in_tables_and_pictures(tmp_path):

@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from hitless.planning.reduction import scenario_from_formula
-from tests.support.rig import NEW, eventually, fan, via
+from tests.support.rig import NEW, eventually, fan, run, via
 
 
 def drain(r, query="wait=true", **what):
@@ -42,6 +42,54 @@ def test_a_drain_lasts_across_a_restart_until_it_is_lifted(rig):
     )
     r.assert_on(start)
     assert not r.link("s", "a")["drained"]
+
+
+def test_a_restore_that_does_not_happen_keeps_the_drain_and_can_be_repeated(rig):
+    r = rig(fan({"p": ("a", 60), "q": ("d", 60)}))
+
+    def restore(*options):
+        return run("drain", "--link=s,a", "--restore", *options, HITLESS_URL=r.controller.url)
+
+    name = drain(r, links=[["s", "a"]])[1]["id"]
+    r.api.call("PUT", "/v1/flows/squatter", {"demand": 60, "path": ["a", "t"]})
+    refused = restore()
+    assert refused.returncode == 1 and "The drain stays in force" in refused.stderr
+    r.api.call("DELETE", "/v1/flows/squatter")
+    assert "s → a → t" in restore("--dry-run").stdout
+    r.switches["s"].refuse = lambda _: True
+    assert "rolled_back" in restore().stdout
+    assert (r.paths(), r.link("s", "a")["drained"]) == (via(p="b", q="d"), True)
+    r.drop_at_next_rule("s")
+    stalled = r.api.call("DELETE", f"/v1/drains/{name}?restore=true&wait=true")
+    r.controller.stop(kill=True)
+    r.controller.start()
+    r.switches["s"].online = True
+    assert (r.reaches(stalled["id"])["state"], r.api.get("/v1/drains")) == ("done", [])
+    r.assert_on(via(p="a", q="d"))
+
+
+def test_a_restore_takes_the_planning_options(rig):
+    r = rig(fan({"big": ("a", 80), "x": ("b", 40), "y": ("c", 50), "z": ("d", 95)}))
+    name = drain(r, switches=["a"])[1]["id"]
+    preview = f"/v1/drains/{name}?restore=true&dry_run=true"
+    plain, hurried = (r.api.call("DELETE", preview + more) for more in ("", "&overload=50%25"))
+    assert (len(plain["rounds"]), len(hurried["rounds"])) == (4, 3)
+    assert r.api.send("DELETE", f"/v1/drains/{name}?dry_run=true")[0] == 422
+    assert len(r.api.get("/v1/drains")) == 1
+
+
+def test_a_drain_under_way_cannot_be_lifted_yet(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    r.drop_at_next_rule("s")
+    status, answer = r.api.send("DELETE", f"/v1/drains/{drain(r, switches=['a'])[1]['id']}")
+    assert status == 409 and "still stalled" in answer["detail"]
+
+
+def test_a_link_with_neither_end_connected_is_not_called_up(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    r.unplug("s")
+    r.unplug("b")
+    assert [r.link("s", middle)["state"] for middle in "ab"] == ["up", "unknown"]
 
 
 def test_a_drain_that_cannot_be_done_moves_nothing(rig):

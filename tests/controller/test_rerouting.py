@@ -91,6 +91,8 @@ def test_a_flow_is_admitted_only_if_it_fits(rig):
         == flow["match"]
     )
     assert (r.link("s", "w")["load"], r.link("u", "v")["load"]) == ([8, 0], [9, 0])
+    assert r.api.call("PUT", "/v1/flows/green", {"path": OLD["red"]})["demand"] == 1
+    assert r.api.send("PUT", "/v1/flows/new", {"path": OLD["red"]})[0] == 422
     assert r.api.call("PUT", "/v1/flows/a/b", {"from": "s", "to": "t", "demand": 9})["path"] == [
         "s",
         "u",

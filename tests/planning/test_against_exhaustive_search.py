@@ -123,6 +123,8 @@ def test_the_extra_capacity_frees_a_deadlock_and_no_less_would():
                 links.append({**link, "capacity": rates})
             return {**data, "links": links}
 
+        if conflict.overload:
+            assert hitless.plan(hitless.load_scenario(data), overload=conflict.overload).rounds
         units = [arc for arc, rate in conflict.extra.items() for _ in range(rate // 10**6)]
         assert conflict.least
         assert fewest_rounds(widened(units)) is not None

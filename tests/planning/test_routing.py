@@ -41,6 +41,18 @@ def test_flows_with_nowhere_to_go_are_named():
     assert (list(paths), stranded) == (["small"], ("p",))
 
 
+@pytest.mark.parametrize(
+    ("switches", "words"),
+    [
+        (["s"], "cannot leave s, where it starts or ends"),
+        (["a", "b", "c", "d"], "no other path avoids what is drained"),
+        (["a", "c", "d"], "no path with room is left"),
+    ],
+)
+def test_the_reason_for_having_nowhere_to_go(switches, words):
+    assert words in drained(fan({"p": ("a", 60), "q": ("b", 60)}), switches=switches).plan.why_not
+
+
 def test_as_few_flows_move_as_any_choice_of_paths_allows():
     with_bystanders = 0
     for seed in range(150):

@@ -210,10 +210,15 @@ class World(Observer):
     def settle(self):
         self.calm = True
         self.db.execute("PRAGMA query_only = OFF")
+        restored = set()
         for _ in range(20_000):
             state = self.engine.state
             for drain in list(state.ledger.drains):
-                self.engine.lift(drain, self.rng.random() < 0.5, self.now)
+                if drain not in restored and self.rng.random() < 0.5:
+                    self.engine.submit(self.engine.restoring(drain, Options()), self.now)
+                    restored.add(drain)
+                elif drain not in restored or not state.executions:
+                    self.engine.lift(drain, self.now)
             if not (self.engine.queue.jobs or state.executions) and state.ready:
                 return
             self.progress()

@@ -13,7 +13,7 @@ from hitless.api.problems import documented, problem
 from hitless.formats.flow import build_flow, check_elements, check_new_paths
 from hitless.formats.schema import unknown, within
 from hitless.formats.values import parse_name
-from hitless.model.errors import NotFound
+from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.match import Match
 from hitless.openflow.service import Service
 from hitless.rollout.jobs import ENDED, Job, Request
@@ -80,6 +80,10 @@ def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
     def taken(match: Match) -> bool:
         return state.ledger.matches.overlapping(match) not in (None, name)
 
+    if "demand" not in body.model_fields_set:
+        if old is None:
+            raise ScenarioError("'demand' is missing. A new flow needs one")
+        body = body.model_copy(update={"demand": old.demand})
     if old and not (body.source or body.target or body.match):
         # Nothing is said about its traffic, so that stays as it is.
         with within("path"):
@@ -207,15 +211,20 @@ def list_drains() -> Response:
     return jsonify([views.drain(d) for d in _service().engine.state.ledger.drains.values()])
 
 
-@v1.delete("/drains/<id>", responses={**_JOB, 204: None})
+@v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
 def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
-    """Lift a drain. With restore, this answers as a reroute does"""
+    """Lift a drain. With restore, this answers as a reroute does, and lifts it if that is done"""
     service = _service()
-    job = service.engine.lift(path.id, query.restore, time.monotonic())
-    service.pump()
-    if job is None:
+    if not query.restore:
+        if query.dry_run:
+            raise ScenarioError("only a restore has one. Add restore=true", ("dry_run",))
+        service.engine.lift(path.id, time.monotonic())
+        service.pump()
         return Response(status=204)
-    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+    request = service.engine.restoring(path.id, query.options)
+    if query.dry_run:
+        return _preview(request, query.picture)
+    return jobs.answer(jobs.outcome(service, jobs.submit(service, request), query.wait), query.wait)
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})

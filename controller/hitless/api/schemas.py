@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, RootModel, StrictBool
 
 from hitless.formats import values
-from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Strict, parsed
+from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Rate, Strict, parsed
 from hitless.model.problem import Method, Options
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs
@@ -14,6 +14,7 @@ from hitless.rollout import jobs
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
 _DEFAULTS = Options()
+_DETOURS = "Allow temporary paths, to end a deadlock."
 
 
 class _Planned(Strict):
@@ -24,7 +25,7 @@ class _Planned(Strict):
     overload: Annotated[float, parsed(values.parse_share)] = Field(
         _DEFAULTS.overload, description="Transient overload to allow, as 0.1 or '10%'."
     )
-    detours: StrictBool = Field(False, description="Allow temporary paths, to end a deadlock.")
+    detours: StrictBool = Field(False, description=_DETOURS)
 
     @property
     def options(self) -> Options:
@@ -42,6 +43,9 @@ class DrainRequest(_Planned):
 
 
 class FlowRequest(FlowSpec):
+    demand: Rate = Field(  # type: ignore[assignment]
+        None, description="Mbit/s, or text such as '500 kbps'. A flow that exists keeps its own."
+    )
     name: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
     state: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
 
@@ -91,8 +95,9 @@ class DrainQuery(WaitQuery, PictureQuery):
     dry_run: bool = Field(False, description="Choose paths and plan, but move nothing.")
 
 
-class LiftQuery(WaitQuery):
+class LiftQuery(DrainQuery, _Planned):
     restore: bool = Field(False, description="Put the flows back on the paths they had.")
+    detours: bool = Field(False, description=_DETOURS)
 
 
 class PageQuery(_Query):
@@ -129,7 +134,9 @@ class Link(BaseModel):
     ports: list[int]
     capacity: list[Megabits]
     load: list[Megabits] = Field(description="Reserved each way, reroutes under way included.")
-    state: Literal["up", "down", "miswired"]
+    state: Literal["up", "down", "miswired", "unknown"] = Field(
+        description="Unknown while neither end is connected."
+    )
     fault: str | None
     drained: bool
 
@@ -170,6 +177,7 @@ class Conflict(BaseModel):
     links: list[Pair]
     extra: list[Extra] = Field(description="Capacity to add that frees the reroute.")
     least: bool = Field(description="Whether no smaller total would do.")
+    overload: float | None = Field(description="A transient overload that would do instead.")
 
 
 class Overload(BaseModel):

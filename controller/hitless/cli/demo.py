@@ -25,7 +25,7 @@ _EXAMPLE = Path(__file__).parent.parent / "lab" / "five-switches.yaml"
 def command(
     file: Annotated[
         Path | None,
-        typer.Argument(help="A scenario file. [default: the paper's example]", metavar="[FILE]"),
+        typer.Argument(help="A scenario file. [default: the paper's example]", metavar="FILE"),
     ] = None,
     web: Annotated[
         bool, o.option("--web", "Keep the network running behind the live page instead.")
@@ -79,7 +79,7 @@ def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", det
     print_table(["Flow", "Demand", "Old path", "New path"], rows)
     body = {"paths": scenario.reroute, "detours": detours}
     print("\nPOST /v1/plans")
-    print_plan(plan := Plan.from_dict(client.call("POST", "/v1/plans", body)))
+    print_plan(plan := Plan.from_dict(client.call("POST", "/v1/plans", body)), detours)
     if not plan.has_schedule:
         return False
     print("\nPOST /v1/reroutes")

@@ -3,8 +3,9 @@
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import quote as url_quote
+from urllib.parse import urlencode
 
 import typer
 
@@ -12,16 +13,19 @@ from hitless.cli import options as o
 from hitless.cli.output import print_paths, progress
 from hitless.formats.flow import check_elements
 from hitless.formats.scenario import load_scenario
-from hitless.model.errors import ScenarioError, quote
+from hitless.model.errors import HitlessError, ScenarioError, quote
 from hitless.model.network import Arc
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
+
+if TYPE_CHECKING:
+    from hitless.api.client import Client
 
 
 def command(
     file: Annotated[
         Path | None,
-        typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="[FILE]"),
+        typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="FILE"),
     ] = None,
     link: Annotated[
         list[str] | None, o.option("--link", "A link to empty. Repeatable.", "A,B")
@@ -32,7 +36,7 @@ def command(
     lift: Annotated[
         bool, o.option("--lift", "End the drains of these links and switches instead.")
     ] = False,
-    restore: Annotated[bool, o.option("--restore", "Lift, and put the flows back.")] = False,
+    restore: Annotated[bool, o.option("--restore", "Put the flows back, and then lift.")] = False,
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
     time_limit: o.TimeLimit = "10",
@@ -47,31 +51,44 @@ def command(
     from hitless.cli import remote
 
     links, switches = [o.read("--link", _ends, text) for text in link or ()], switch or []
-    settings, client = (
-        o.planning(time_limit, "auto", overload, detours),
-        Client(url, token, authority),
-    )
+    settings = o.planning(time_limit, "auto", overload, detours)
+    client = Client(url, token, authority)
     body = {"links": links, "switches": switches, **asdict(settings)}
     if not links and not switches:
         raise ScenarioError("nothing is named. Add --link A,B or --switch NAME")
     if lift or restore:
-        if file or dry_run:
-            raise ScenarioError("lifting has no dry run. Leave out the file and --dry-run")
+        if file:
+            raise ScenarioError("only a running controller has drains. Leave out the file")
+        if dry_run and not restore:
+            raise ScenarioError("--lift moves nothing, so it has no dry run. Leave out --dry-run")
         for drain in _drains_of(client.get("/v1/drains"), links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
-            if restore:
-                remote.start(client, "DELETE", f"{path}?restore=true", None, as_json)
+            query = urlencode({"restore": True, "dry_run": dry_run, **asdict(settings)})
+            if dry_run:
+                remote.show_preview(client.call("DELETE", f"{path}?{query}"), as_json, detours)
+            elif restore:
+                _restore(client, f"{path}?{query}", as_json)
             else:
                 client.call("DELETE", path)
                 print(f"drain {drain} lifted")
     elif file:
-        remote.show_preview(_offline(file, links, switches, settings), as_json)
+        remote.show_preview(_offline(file, links, switches, settings), as_json, detours)
     elif dry_run:
-        remote.show_preview(client.call("POST", "/v1/drains?dry_run=true", body), as_json)
-    elif (
-        paths := remote.start(client, "POST", "/v1/drains", body, as_json)["paths"]
-    ) and not as_json:
-        print_paths(paths)
+        remote.show_preview(client.call("POST", "/v1/drains?dry_run=true", body), as_json, detours)
+    else:
+        paths = remote.start(client, "POST", "/v1/drains", body, as_json)["paths"]
+        if paths and not as_json:
+            print_paths(paths)
+
+
+def _restore(client: "Client", path: str, as_json: bool) -> None:
+    from hitless.cli.remote import start
+
+    try:
+        start(client, "DELETE", path, None, as_json)
+    except HitlessError as error:
+        error.add_note("The drain stays in force. --lift ends it without moving flows.")
+        raise
 
 
 def _ends(text: str) -> Arc:

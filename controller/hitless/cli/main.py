@@ -34,6 +34,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
     demo,
@@ -76,10 +77,6 @@ def main() -> None:
     try:
         app(prog_name="hitless")
     except HitlessError as error:
-        note(f"hitless: {error}")
-        bad_input = isinstance(error, ScenarioError) or getattr(error, "status", 0) in (
-            400,
-            404,
-            422,
-        )
-        sys.exit(2 if bad_input else 1)
+        note("\n".join([f"hitless: {error}", *getattr(error, "__notes__", ())]))
+        bad_request = getattr(error, "status", 0) in (400, 404, 422)
+        sys.exit(2 if bad_request or isinstance(error, ScenarioError) else 1)

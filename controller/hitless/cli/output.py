@@ -47,13 +47,12 @@ def print_paths(paths: Mapping[str, Sequence[str]], heading: str = "New path") -
     print_table(["Flow", heading], ((name, " → ".join(path)) for name, path in paths.items()))
 
 
-def print_plan(plan: Plan) -> None:
+def print_plan(plan: Plan, detours: bool) -> None:
+    """`detours` says whether they were allowed."""
     if not plan.has_schedule:
         print(f"No safe schedule ({plan.status}). {plan.why_not}")
-        if plan.conflict and plan.conflict.extra:
-            print(
-                "Temporary paths (--detours) or a brief overload (--overload 10%) may free it too."
-            )
+        if plan.conflict and plan.conflict.extra and not detours:
+            print("Temporary paths may free it too: add --detours.")
         return
     if not plan.rounds:
         print("Nothing to do: no flow changes its path (0 rounds, optimal).")

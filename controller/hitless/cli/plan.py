@@ -39,7 +39,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print_plan(result)
+        print_plan(result, detours)
     if html or svg:
         from hitless.api.pictures import of_plan
 

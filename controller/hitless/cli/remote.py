@@ -21,7 +21,7 @@ def names(text: str) -> list[str]:
     ]
 
 
-def show_preview(preview: Mapping[str, Any], as_json: bool) -> None:
+def show_preview(preview: Mapping[str, Any], as_json: bool, detours: bool) -> None:
     """Print new paths and their plan. Exits with 1 if there is no schedule."""
     plan = Plan.from_dict(preview)
     if as_json:
@@ -30,7 +30,7 @@ def show_preview(preview: Mapping[str, Any], as_json: bool) -> None:
         if preview["paths"]:
             print_paths(preview["paths"])
             print()
-        print_plan(plan)
+        print_plan(plan, detours)
     if not plan.has_schedule:
         raise typer.Exit(1)
 
@@ -65,13 +65,8 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
                 )
             shown = len(record["rounds"])
             if standing != (standing := (record["state"], record["reason"])):
-                say(
-                    ": ".join(
-                        filter(
-                            None, (f"{record['kind']} {record['id']} {standing[0]}", standing[1])
-                        )
-                    )
-                )
+                why = f": {record['reason']}" if record["reason"] else ""
+                say(f"{record['kind']} {record['id']} {record['state']}{why}")
                 if record["state"] == "stalled":
                     say(
                         "  It goes on by itself when that is mended. To undo it: "

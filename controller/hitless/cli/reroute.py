@@ -35,6 +35,10 @@ def command(
 
     paths = {}
     for move in moves:
+        if "=" not in move and not Path(move).exists():
+            raise ScenarioError(
+                f"{quote(move)} is neither a file nor a new path. Write a path as red=s,w,t"
+            )
         if "=" not in move or Path(move).is_file():
             found = {name: list(path) for name, path in load_scenario(move).reroute.items()}
             if not found:
@@ -49,6 +53,6 @@ def command(
     client = Client(url, token, authority)
     body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours))}
     if dry_run:
-        remote.show_preview(client.call("POST", "/v1/plans", body), as_json)
+        remote.show_preview(client.call("POST", "/v1/plans", body), as_json, detours)
     else:
         remote.start(client, "POST", "/v1/reroutes", body, as_json)

@@ -21,14 +21,18 @@ def command(
 ) -> None:
     """Run the file's switches, simulated, against a controller.
 
-    They print every drop, loop or overload that their own tables show.
+    They print every drop, loop or overload that their own tables show for the file's flows,
+    from when each first arrives.
     """
     from hitless.formats.address import parse_address
     from hitless.lab.simulation import SimulatedNetwork
 
     address, scenario = o.read("--controller", parse_address, controller), load_scenario(file)
     end_on_sigterm()
-    with SimulatedNetwork(scenario, address, o.read("--delay", parse_duration, delay)) as network:
+    network = SimulatedNetwork(scenario, address, o.read("--delay", parse_duration, delay))
+    # These switches start empty, whatever a controller with a stored state believes of them.
+    network.plane.from_arrival = True
+    with network:
         print(
             f"Simulating {count(len(network.switches), 'switch')} for {address}. Ctrl-C stops.",
             flush=True,

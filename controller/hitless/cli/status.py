@@ -11,7 +11,7 @@ from hitless.cli.output import print_json, print_table
 
 def command(
     reroute: Annotated[
-        str | None, typer.Argument(help="Follow this reroute instead.", metavar="[ID]")
+        str | None, typer.Argument(help="Follow this reroute instead.", metavar="ID")
     ] = None,
     as_json: o.Json = False,
     url: o.Url = o.URL,
@@ -60,5 +60,5 @@ def _switch_state(switch: Any) -> str:
 
 def _link_row(link: Any) -> tuple[str, ...]:
     loads = (f"{load} of {rate}" for load, rate in zip(link["load"], link["capacity"], strict=True))
-    state = (link["fault"] or "up").removeprefix("is ") + ", drained" * link["drained"]
+    state = (link["fault"] or link["state"]).removeprefix("is ") + ", drained" * link["drained"]
     return " – ".join(link["ends"]), *loads, state

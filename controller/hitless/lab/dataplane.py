@@ -51,6 +51,8 @@ class DataPlane:
         self.load: Counter[Arc] = Counter()
         self.violations: list[str] = []
         self.changes = 0
+        self.from_arrival = False
+        """Count a flow only from when its packets first arrive, as when tables are refilled."""
         self._watched: dict[Match, Flow] = {}
         for flow in flows:
             self.watch(flow)
@@ -88,7 +90,9 @@ class DataPlane:
                 fault = f"{flow.name} loops from {switch} back to {hop}"
             else:
                 path.append(hop)
-        if fault:
+        if fault and self.from_arrival and not self.paths.get(flow.name):
+            path = []
+        elif fault:
             self.violations.append(fault)
         self._carry(flow, tuple(path))
 

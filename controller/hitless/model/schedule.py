@@ -58,6 +58,8 @@ class Conflict:
     """Capacity to add so that the whole reroute has a schedule. Empty when none is known."""
     least: bool = False
     """Whether it is proved that no smaller total of extra capacity would do."""
+    overload: float | None = None
+    """A transient overload, in whole per cent up to 100, that does the work of `extra`."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -66,6 +68,7 @@ class Conflict:
             "links": [list(arc) for arc in self.links],
             "extra": [{"link": list(a), "capacity": megabits(r)} for a, r in self.extra.items()],
             "least": self.least,
+            "overload": self.overload,
         }
 
 
@@ -94,7 +97,9 @@ class Plan:
             return self.conflict.message
         added = listing(f"{rate_text(rate)} on {arc_text(arc)}" for arc, rate in extra.items())
         lead = "The least extra capacity" if self.conflict.least else "Extra capacity"
-        return f"{self.conflict.message} {lead} that frees the reroute is {added}."
+        share = self.conflict.overload
+        instead = f" Allowing an overload of {share:.0%} frees it too." if share else ""
+        return f"{self.conflict.message} {lead} that frees the reroute is {added}.{instead}"
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as JSON, with rates in Mbit/s."""
@@ -119,7 +124,8 @@ class Plan:
         if why := data.get("conflict"):
             links = tuple(map(tuple, why["links"]))
             extra = {tuple(e["link"]): round(e["capacity"] * MEGA) for e in why["extra"]}
-            conflict = Conflict(why["message"], tuple(why["flows"]), links, extra, why["least"])
+            flows = tuple(why["flows"])
+            conflict = Conflict(why["message"], flows, links, extra, why["least"], why["overload"])
         overloads = tuple(
             Overload(tuple(o["link"]), round(o["load"] * MEGA), round(o["capacity"] * MEGA))
             for o in data.get("overloads", ())

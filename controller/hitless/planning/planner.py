@@ -28,7 +28,10 @@ def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget:
             plan, problem = detoured, problem_for(traffic, paths, detoured.rounds, options.overload)
         else:
             words = f"{conflict.message} No detour was found either."
-            return replace(plan, conflict=replace(conflict, message=words))
+            plan = replace(plan, conflict=replace(conflict, message=words))
+    if plan.conflict and plan.conflict.extra:
+        share = _overload_for(plan.conflict.extra, problem)
+        return replace(plan, conflict=replace(plan.conflict, overload=share))
     if not plan.has_schedule:
         return plan
     peak = check(problem, plan.rounds)
@@ -46,6 +49,14 @@ def problem_for(
 
 def _fits(traffic: Traffic) -> bool:
     return all(load <= traffic.capacity[arc] for arc, load in traffic.load.items())
+
+
+def _overload_for(extra: Mapping[Arc, int], problem: Problem) -> float | None:
+    needed = ((problem.limit(arc) + more, problem.capacity[arc]) for arc, more in extra.items())
+    percent = max(
+        -(-100 * rate // capacity) - 100 if capacity else 101 for rate, capacity in needed
+    )
+    return percent / 100 if percent <= 100 else None
 
 
 def _overloads(peak: Mapping[Arc, int], problem: Problem) -> tuple[Overload, ...]:

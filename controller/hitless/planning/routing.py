@@ -1,6 +1,6 @@
 """Choosing new paths, so that some links and switches are left empty."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,6 +23,9 @@ from hitless.planning.planner import plan_reroute
 
 METHOD = "path-choice"
 _EXACT_SIZE = 30_000  # flows times arcs, up to which the solver looks for the best choice
+_FULL = "no path with room is left"
+
+_Test = Callable[[str, str], bool]
 
 
 class Proposal(NamedTuple):
@@ -54,25 +57,29 @@ def plan_drain(
     evicted = [flow for flow in traffic.flows.values() if crosses(flow.path, arcs, switches)]
     links = open_links(traffic)
 
-    def has_a_way(flow: Flow) -> bool:
-        wide = with_room(links, flow.path, traffic.capacity, flow.demand)
-        return bool(wide) and switches.isdisjoint(wide)
+    def obstacle(flow: Flow) -> str:
+        if own := [end for end in (flow.path[0], flow.path[-1]) if end in switches]:
+            return f"a flow cannot leave {own[0]}, where it starts or ends, so delete it first"
+        if with_room(links, flow.path, traffic.capacity, flow.demand):
+            return ""
+        narrow = with_room(links, flow.path, traffic.capacity, 0)
+        return _FULL if narrow else "no other path avoids what is drained, down or not connected"
 
-    ways = {flow.name: has_a_way(flow) for flow in evicted}
-    hopeless = tuple(name for name, way in ways.items() if not way)
+    hopeless = {flow.name: why for flow in evicted if (why := obstacle(flow))}
     if hopeless and not partly:
         return _nowhere(hopeless, proved=True)
-    evicted = [flow for flow in evicted if ways[flow.name]]
+    evicted = [flow for flow in evicted if flow.name not in hopeless]
     paths, homeless, proved = _choose(traffic, evicted, budget)
     if (homeless and not partly) or (not paths and (homeless or hopeless)):
-        return _nowhere(hopeless + homeless, proved or not homeless)
+        why = _FULL if proved else "no path with room was found"
+        return _nowhere(hopeless | dict.fromkeys(homeless, why), proved or not homeless)
     plan = plan_reroute(traffic, paths, options, budget)
     if not plan.has_schedule:
         # Paths that fit beside all of today's load wait for nobody, so they cannot deadlock.
         roomy, left = _Placement(traffic, evicted, patient=False).run(evicted, budget)
         if roomy and (partly or not left):
             paths, homeless, plan = roomy, left, plan_reroute(traffic, roomy, options, budget)
-    return Proposal(paths, plan, hopeless + homeless)
+    return Proposal(paths, plan, (*hopeless, *homeless))
 
 
 def _choose(
@@ -89,10 +96,15 @@ def _choose(
     return choose_exactly(traffic, evicted, paths, homeless, budget)
 
 
-def _nowhere(flows: tuple[str, ...], proved: bool) -> Proposal:
-    verb = "has" if len(flows) == 1 else "have"
-    why = "no path with room is left" if proved else "no path with room was found"
-    conflict = Conflict(f"{listing(flows)} {verb} nowhere to go: {why}.", flows)
+def _nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
+    groups: dict[str, list[str]] = {}
+    for name, why in reasons.items():
+        groups.setdefault(why, []).append(name)
+    sentences = (
+        f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
+        for why, names in groups.items()
+    )
+    conflict = Conflict(" ".join(sentences), tuple(reasons))
     return Proposal({}, Plan("infeasible" if proved else "unknown", [], 0, METHOD, conflict))
 
 
@@ -117,28 +129,23 @@ class _Placement:
 
     def is_cut_off(self, name: str) -> bool:
         """Whether the full links round one end of a flow cannot carry all that must cross."""
-        flows, capacity, closed = self.traffic.flows, self.traffic.capacity, self.traffic.closed
-        for near, far, way in ((0, -1, 1), (-1, 0, -1)):
-            region = [flows[name].path[near]]
-            for a in region:
-                roomy = (
-                    b
-                    for b in self.links.get(a, ())
-                    if self.spare[(a, b) if way > 0 else (b, a)] >= flows[name].demand
-                )
-                region += [b for b in roomy if b not in region]
-            inside = set(region)
-            room = sum(
-                c
-                for a, c in capacity.items()
-                if a[near] in inside and a[far] not in inside and a not in closed
-            )
-            crossing = (
-                f for f in flows.values() if f.path[near] in inside and f.path[far] not in inside
-            )
-            if sum(flow.demand for flow in crossing) > room:
-                return True
-        return False
+        flow = self.traffic.flows[name]
+        ahead = self._reach(flow.path[0], lambda a, b: self.spare[a, b] >= flow.demand)
+        behind = self._reach(flow.path[-1], lambda a, b: self.spare[b, a] >= flow.demand)
+        if self._too_narrow(lambda a, b: a in ahead and b not in ahead):
+            return True
+        return self._too_narrow(lambda a, b: b in behind and a not in behind)
+
+    def _reach(self, start: str, passable: _Test) -> set[str]:
+        region = [start]
+        for a in region:
+            region += [b for b in self.links.get(a, ()) if passable(a, b) and b not in region]
+        return set(region)
+
+    def _too_narrow(self, across: _Test) -> bool:
+        flows, capacity, _, closed = self.traffic
+        room = sum(rate for arc, rate in capacity.items() if across(*arc) and arc not in closed)
+        return sum(f.demand for f in flows.values() if across(f.path[0], f.path[-1])) > room
 
     def _place(self, flow: Flow) -> bool:
         held = set() if self.patient else set(pairwise(flow.path))

@@ -49,4 +49,5 @@ def take_over(execution: Execution, request: Request, state: State, now: float) 
 
 def broken_link(execution: Execution, state: State) -> str | None:
     """The fault on a link that the job is moving a flow onto or along, if there is one."""
-    return next(filter(None, (state.faulty(path) for _, path in execution.job.new_paths)), None)
+    paths = execution.job.new_paths if state.wiring.faults else ()
+    return next(filter(None, (state.faulty(path) for _, path in paths)), None)

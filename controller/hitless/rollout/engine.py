@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
 
-from hitless.formats.schema import unknown
 from hitless.model.errors import NotFound, Refused, Unavailable, quote
+from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.planning.routing import Proposal
-from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.jobs import ENDED, Drain, Job, Request
 from hitless.rollout.journal import Journal
 from hitless.rollout.observer import Observer
 from hitless.rollout.queue import Compute, Queue
@@ -121,20 +121,27 @@ class Engine:
         elif job.state in ("done", "superseded"):
             raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
 
-    def lift(self, name: str, restore: bool, now: float) -> Job | None:
-        """End a drain. To `restore` is to send back the flows that are still where it put them."""
-        flows, drains = self.state.ledger.flows, self.state.ledger.drains
-        if name not in drains:
-            raise NotFound(unknown("drain", name, drains))
-        self._look_at = now
-        if restore:
-            moved = drains[name].moved.items()
-            paths = {n: old for n, (old, new) in moved if n in flows and flows[n].path == new}
-            return self.queue.add(Request("reroute", paths), now, lifts=name)
+    def lift(self, name: str, now: float) -> None:
+        """End a drain, and leave its flows where they are."""
+        self._drain(name)
         with self.journal.transaction():
             self.journal.delete_drain(name)
-        del drains[name]
-        return None
+        del self.state.ledger.drains[name]
+        self._look_at = now
+
+    def restoring(self, name: str, options: Options) -> Request:
+        """The reroute that ends a drain, and sends back the flows still where it put them."""
+        flows, moved = self.state.ledger.flows, self._drain(name).moved.items()
+        paths = {n: old for n, (old, new) in moved if n in flows and flows[n].path == new}
+        return Request("reroute", paths, options=options, lifts=name)
+
+    def _drain(self, name: str) -> Drain:
+        if drain := self.state.ledger.drains.get(name):
+            return drain
+        live = name in self.queue.jobs or name in self.state.executions
+        if live and (job := self.job(name)).request.kind == "drain":
+            raise Refused(f"the drain {name} is still {job.state}. Wait for it, or cancel it")
+        raise NotFound(f"no drain {quote(name)} is in force. GET /v1/drains lists those that are")
 
     # Moving on
 

@@ -26,6 +26,8 @@ class Request:
     switches: tuple[str, ...] = ()
     flow: Flow | None = None
     options: Options = field(default_factory=Options)
+    lifts: str = ""
+    """A drain that this reroute may enter, and that ends once flows have."""
 
     @property
     def is_reroute(self) -> bool:

@@ -52,16 +52,13 @@ class Queue:
         """Until when a switch that has not connected yet is not taken to be away."""
         self._passed_over: dict[str, int] = {}
 
-    def add(self, request: Request, now: float, key: str | None = None, lifts: str = "") -> Job:
-        """Queue a request durably. `lifts` names a drain to end in the same transaction."""
+    def add(self, request: Request, now: float, key: str | None = None) -> Job:
+        """Queue a request durably."""
         if len(self.jobs) >= MAX_QUEUE:
             raise Unavailable(f"the queue is at its limit of {MAX_QUEUE} requests. Try again later")
         job = Job(secrets.token_hex(6), request, now + self._state.epoch, key)
         with self._journal.transaction():
             self._journal.put_job(job, with_work=True)
-            if lifts:
-                self._journal.delete_drain(lifts)
-        self._state.ledger.drains.pop(lifts, None)
         self.jobs[job.id] = job
         return job
 
@@ -162,7 +159,7 @@ class Queue:
         changes = changes_for(job.request, proposal, state)
         job = replace(job, changes=changes, started=now + state.epoch)
         for name, path in job.new_paths:
-            state.check_open(name, path)
+            state.check_open(name, path, job.request.lifts)
         execution = Execution(job, state.ledger, state.tables, state.settings.settle)
         away = execution.removal_only & state.wiring.absent_since.keys()
         execution.job = replace(job, deferred=tuple(sorted(away)))

@@ -59,6 +59,7 @@ def work_text(job: Job) -> str:
             "switches": request.switches,
             "flow": _flow_data(request.flow),
             "options": asdict(request.options),
+            "lifts": request.lifts,
             "plan": job.plan and job.plan.to_dict(),
             "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
             "deferred": job.deferred,
@@ -76,6 +77,7 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         tuple(work["switches"]),
         work["flow"] and _flow(work["flow"]),
         Options(**work["options"]),
+        work["lifts"],
     )
     return Job(
         name,

@@ -108,6 +108,7 @@ class Runner:
             # They stay pending: on their new paths if others landed, as only those fit together.
             waiting = [after for n in sorted(unlanded) if flows and (after := job.changes[n].after)]
         drain = _drain_of(job) if job.request.kind == "drain" and outcome == "done" else None
+        lifted = job.request.lifts if outcome in ("done", "superseded") else ""
         with self._journal.transaction():
             self._journal.put_job(job, job.position.number < 0 or away != execution.job.deferred)
             for name, flow in flows.items():
@@ -119,6 +120,8 @@ class Runner:
                 self._journal.put_flow(flow, installed=False)
             if drain:
                 self._journal.put_drain(drain)
+            if lifted:
+                self._journal.delete_drain(lifted)
         state.release(execution)
         for name, flow in flows.items():
             self._settle_flow(name, flow)
@@ -126,6 +129,7 @@ class Runner:
             ledger.put(flow.name, flow)
         if drain:
             ledger.drains[drain.id] = drain
+        ledger.drains.pop(lifted, None)
         if step == "halted":
             self._drop_leftovers(execution, flows)
         return job

@@ -77,13 +77,14 @@ class State:
                     return False
         return not self.ledger.pending
 
-    def drains(self) -> list[Drain | Request]:
-        """The drains in force, and those that are being carried out."""
+    def drains(self, lifting: str = "") -> list[Drain | Request]:
+        """The drains in force but `lifting`, and those that are being carried out."""
+        in_force = (drain for drain in self.ledger.drains.values() if drain.id != lifting)
         under_way = (execution.job.request for execution in self.executions.values())
-        return [*self.ledger.drains.values(), *(r for r in under_way if r.kind == "drain")]
+        return [*in_force, *(r for r in under_way if r.kind == "drain")]
 
-    def drained(self, path: Path) -> str | None:
-        for drain in self.drains():
+    def drained(self, path: Path, lifting: str = "") -> str | None:
+        for drain in self.drains(lifting):
             for switch in set(drain.switches).intersection(path):
                 return f"the switch {switch} is drained"
             for arc in pairwise(path):
@@ -97,8 +98,8 @@ class State:
                 return f"the link {link_text(ends)} {self.wiring.faults[ends]}"
         return None
 
-    def check_open(self, name: str, path: Path) -> None:
-        if why := self.drained(path) or self.faulty(path):
+    def check_open(self, name: str, path: Path, lifting: str = "") -> None:
+        if why := self.drained(path, lifting) or self.faulty(path):
             raise Refused(f"{quote(name)} cannot take that path: {why}. Choose another")
 
     def can_install(self, name: str) -> bool:

@@ -48,7 +48,7 @@ def task_for(request: Request, state: State, now: float, preview: bool = False) 
     if request.kind == "delete":
         return _delete(request.names[0], state)
     if request.flow:
-        return _put(request.flow, options, state, now)
+        return _put(request.flow, request, state, now)
     with within("paths"):
         paths = check_new_paths(request.paths, ledger.flows, state.network)
     if not preview and (pending := [name for name in paths if name in ledger.pending]):
@@ -57,16 +57,9 @@ def task_for(request: Request, state: State, now: float, preview: bool = False) 
                 f"{listing(pending)} never got onto the switches. Reroute that separately"
             )
         return _fixed(paths, _destination_first(paths))
-    return _reroute(
-        state.traffic(
-            None if options.detours and ledger.pending.keys().isdisjoint(paths) else paths,
-            now,
-            preview,
-        ),
-        paths,
-        options,
-        state,
-    )
+    # Detours may park any flow that is free to move.
+    everyone = options.detours and ledger.pending.keys().isdisjoint(paths)
+    return _reroute(state.traffic(None if everyone else paths, now, preview), paths, request, state)
 
 
 def elements(request: Request, state: State, now: float) -> tuple[set[Arc], set[str]]:
@@ -90,10 +83,11 @@ def changes_for(request: Request, proposal: Proposal, state: State) -> dict[str,
     return found
 
 
-def _reroute(traffic: Traffic, paths: Mapping[str, Path], options: Options, state: State) -> Task:
+def _reroute(traffic: Traffic, paths: Mapping[str, Path], request: Request, state: State) -> Task:
+    options = request.options
     moves = [move for move in traffic.problem(paths).moves if move.old != move.new]
     for move in moves:
-        state.check_open(move.flow, move.new)
+        state.check_open(move.flow, move.new, request.lifts)
     light = options.method not in ("exact", "mip") and not options.detours and _is_simple(moves)
     return Task(partial(_propose, traffic, paths, options), options.time_limit, light)
 
@@ -133,7 +127,7 @@ def _delete(name: str, state: State) -> Task:
     return _fixed({name: ()}, [step for step in (removals[:1], removals[1:]) if step])
 
 
-def _put(flow: Flow, options: Options, state: State, now: float) -> Task:
+def _put(flow: Flow, request: Request, state: State, now: float) -> Task:
     ledger, network = state.ledger, state.network
     if flow.source not in network.hosts or flow.target not in network.hosts:
         raise ScenarioError("one of the flow's hosts has left the file. Send the flow again")
@@ -155,7 +149,7 @@ def _put(flow: Flow, options: Options, state: State, now: float) -> Task:
     for arc in pairwise(old.path):
         load[arc] += flow.demand - old.demand
     traffic = Traffic({flow.name: resized}, network.capacity, load)
-    return _reroute(traffic, {flow.name: flow.path or old.path}, options, state)
+    return _reroute(traffic, {flow.name: flow.path or old.path}, request, state)
 
 
 def _some_path(flow: Flow, state: State, now: float) -> Path:

@@ -25,7 +25,7 @@ class Wiring:
 
     def state(self, ends: Arc) -> str:
         if ends not in self.faults:
-            return "up"
+            return "unknown" if self.absent_since.keys() >= set(ends) else "up"
         return "down" if ends in self._down or ends[::-1] in self._down else "miswired"
 
     def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
