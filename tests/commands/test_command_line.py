@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+from itertools import combinations
 from random import Random
 from xml.etree import ElementTree
 
@@ -129,6 +130,16 @@ def test_names_stay_text_in_tables_and_pictures(tmp_path):
     assert '<script>&"]]>' in [label.text for label in picture.iterfind(".//{*}text")]
     page = (tmp_path / "out.html").read_text()
     assert page.count("<script>") == 1 and not re.search(r"\b(src|href)=", page)
+
+
+def test_no_load_label_covers_another(tmp_path):
+    run("plan", TOPOLOGIES / "abilene.yaml", "--svg", tmp_path / "out.svg")
+    for panel in ElementTree.parse(tmp_path / "out.svg").findall("{*}g[@class='panel']"):
+        pills = panel.findall(".//{*}g[@class='load']/{*}rect")
+        boxes = [[float(pill.get(k)) for k in ("x", "y", "width", "height")] for pill in pills]
+        assert len(boxes) > 14
+        for (x, y, width, height), (x2, y2, _, _) in combinations(sorted(boxes), 2):
+            assert x2 >= x + width or abs(y2 - y) >= height
 
 
 def test_long_planning_shows_progress_and_stops_on_ctrl_c(tmp_path):

@@ -83,6 +83,8 @@ def test_node_link_json_keeps_a_capacity_for_each_direction(imported, key):
         "Köln,Bonn,2.5G\r\n\r\n".encode("cp1252"),
         "sep=;\nOur links;;\n;;\nCapacity (Gbit/s);From;To\n2,5;Köln;Bonn\n".encode("utf-8-sig"),
         'Node A\tNode B\tNotes\tSpeed\nKöln\tBonn\t"x, y, z"\t2,5 Gbps\n'.encode("utf-16"),
+        "From,To,Capacity,Unit\nKöln,Bonn,2.5,Gbps\n",
+        "Local,Remote,Speed unit,Speed\nKöln,Bonn,Gbit/s,2.5\n",
         '"A","B","Mbps"\n" Köln ", "Bonn","2500.0",,\n',
     ],
 )
@@ -91,8 +93,39 @@ def test_a_csv_reads_as_spreadsheets_save_it(imported, table):
 
 
 @pytest.mark.parametrize(
+    "table",
+    [
+        "Switch A,Port A,Switch B,Port B,Speed\nx,7,y,9,10\n",
+        "Target Port,Source Port,Source,Target,Speed\n9,7,x,y,10\n",
+        "Device,Interface,Neighbor,Neighbor Interface,Speed\nx,7,y,9,10\n",
+        "To,Port,From,Port,Speed\ny,9,x,7,10\n",
+        "Node 1,Node 2,Port 1,Port 2,Speed\nx,y,1,2,5\ny,x,9,7,10\n",
+    ],
+)
+def test_a_csv_keeps_each_port_with_its_switch(imported, table):
+    assert imported(table)["links"] == [{"ends": ["x", "y"], "capacity": 10, "ports": [7, 9]}]
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ("from,to,speed,Cost,Airport\nx,y,1,5,CGN\n", "ignored 2 columns: 'Cost' and 'Airport'"),
+        ("x,y,1,5\n", "ignored 1 column: 4"),
+        ("from,port,to,port,speed\nx,Gi0/1,y,2,1\n", "left out the ports of 1 link"),
+        ("Von,Nach\nKöln,Bonn\n", "took Von – Nach for a link"),
+        ("Paris,Lyon,1\nparis,Lille,1\n", "kept Paris and paris as two"),
+    ],
+)
+def test_what_a_csv_loses_or_may_not_mean_is_reported(imported, table, words):
+    notes = []
+    imported(table, report=notes.append)
+    assert words in notes[0]
+
+
+@pytest.mark.parametrize(
     ("content", "words"),
     [
+        ("Von,Nach,Tempo\na,b,1\n", ":1: .* no known headings"),
         ('from,to,capacity\na,b,"1,000"\n', ":2: '1,000' is ambiguous"),
         ("from;to;capacity\na;b;1.000\n", ":2: '1.000' is ambiguous"),
         ("from,to,capacity\na,b,2,5\n", ":2: .* more cells"),
@@ -118,6 +151,8 @@ def test_a_topohub_network_gets_the_same_seeded_flows_and_a_safe_reroute():
     assert len(first["flows"]) == 60 and hitless.plan(hitless.load_scenario(first)).rounds
     with pytest.raises(hitless.ScenarioError, match="Did you mean 'topozoo/Abilene'"):
         read_topology("topozoo/abilene")
+    with pytest.raises(hitless.ScenarioError, match=r"Did you mean .*'topozoo/Abilene'"):
+        read_topology("Abilene")
 
 
 def test_dimacs(tmp_path):

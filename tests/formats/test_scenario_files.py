@@ -70,6 +70,11 @@ def test_the_packaged_example_is_the_one_in_topologies():
     assert (ROOT / "controller/hitless/lab/five-switches.yaml").read_text() == FIVE.read_text()
 
 
+def test_switches_may_be_a_list_of_names(load):
+    network = load("switches: [b, a]\nlinks: [{ends: [a, b], capacity: 1}]").network
+    assert {name: switch.dpid for name, switch in network.switches.items()} == {"b": 1, "a": 2}
+
+
 def test_anchors_and_merges_work(load):
     scenario = load("links:\n- &a {ends: [a, b], capacity: 7}\n- {<<: *a, ends: [b, c]}\nflows:\n")
     assert scenario.network.capacity["c", "b"] == 7 * 10**6
@@ -109,6 +114,12 @@ def test_anchors_and_merges_work(load):
         ("  red: [s, w, t]", "  red: [s, w]", 23, "Make it run from 's' to 't'"),
         ("  red: [s, w, t]", "  red: s, w, t", 23, "Write it as [a, b]"),
         ("  red: [s, w, t]", "\tred: [s, w, t]", 23, "not tabs"),
+        ("demand: 8, path: [s, w", "demand: 2,5, path: [s, w", 21, "'2,5' is ambiguous"),
+        ("[s, u, v, t]", "[h1, s, u, v, t]", 20, "'h1' is a host"),
+        ("links:\n", "links:\n  - {ends: [h1, s], capacity: 1}\n", 9, "'h1' is a host"),
+        ("links:\n", "links:\n  - [s, t]\n", 9, "{ends: [a, b], capacity: 10}"),
+        ("  u: {dpid: 2}", "  U: {dpid: 2}", 4, "Did you mean 'u'"),
+        ("  red: [s, w, t]\n ", "  - red: [s, w, t]\n  -", 22, "Drop the dashes"),
         ("ip: 10.0.0.2", "ip: 10.0.0.1", 18, "10.0.0.1 is repeated"),
     ],
 )

@@ -13,6 +13,8 @@ from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.units import MEGA, rate_text
 
 _LABELLED_LINKS = 20
+# Where an arc's load may be written, best first: how far along it, and how many pixels aside.
+_SPOTS = [(share, aside) for aside in (0, 12, -12) for share in (0.28, 0.34, 0.22, 0.4)]
 
 
 class Route(NamedTuple):
@@ -135,20 +137,35 @@ class Pen:
 
     def _loads(self, panel: Panel) -> Iterator[str]:
         few = len(self.network.links) <= _LABELLED_LINKS
+        layout = self.layout
+        taken = [(at, text_width(short(name))) for name, at in layout.labels.items()]
+        taken += [(at, 2 * layout.radius) for at in layout.at.values()]
         for arc, capacity in self.network.capacity.items():
             load, mark = panel.load.get(arc, 0), panel.arcs.get(arc, "")
             alarming = load > capacity or mark == "blocked"
             if mark in ("faulty", "drained") and arc == self.network.link[arc].ends:
-                yield self._pill(
-                    "✕" if mark == "faulty" else "drained", self._along(arc, 0.5), "load alarm", arc
-                )
+                words = "✕" if mark == "faulty" else "drained"
+                yield self._pill(words, "load alarm", arc, [self._along(arc, 0.5)], taken)
             if alarming or (load and few):
                 words = f"{'! ' * alarming}{load / self._unit:g}/{capacity / self._unit:g}"
-                kind = "load alarm" if alarming else "load"
-                yield self._pill(words, self._along(arc, 0.28, self.layout.radius / 3), kind, arc)
+                spots = [self._along(arc, share, layout.radius / 3, by) for share, by in _SPOTS]
+                yield self._pill(words, "load alarm" if alarming else "load", arc, spots, taken)
 
-    def _pill(self, words: str, at: Point, kind: str, arc: Arc) -> str:
+    def _pill(
+        self, words: str, kind: str, arc: Arc, spots: list[Point], taken: list[tuple[Point, float]]
+    ) -> str:
+        """A label, on the first of the spots that cover least of what is `taken`."""
         width = text_width(words) * 0.86 + 6
+
+        def covered(at: Point) -> float:
+            return sum(
+                max(0, (width + other) / 2 + 2 - abs(at[0] - x)) * (16 - abs(at[1] - y))
+                for (x, y), other in taken
+                if abs(at[1] - y) < 16
+            )
+
+        at = min(spots, key=covered)
+        taken.append((at, width))
         box = tag("rect", x=at[0] - width / 2, y=at[1] - 7, width=width, height=14, rx=7)
         return tag("g", box + text(words, at, "value"), class_=kind, data_of=self._number[arc])
 

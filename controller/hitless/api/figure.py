@@ -42,7 +42,7 @@ class Figure:
         notes = [textwrap.wrap(" ".join(p.notes), int((width - 30) / 6.6)) for p in panels]
         head = 30 + _LINE * max(map(len, notes))
         height = head + layout.height
-        legend, top = self._legend(width * columns)
+        legend, top = self._legend(width * columns, self._shown)
         parts = [legend]
         for i, (panel, lines) in enumerate(zip(panels, notes, strict=True)):
             caption = [text(line, (16, 38 + _LINE * n), "note") for n, line in enumerate(lines)]
@@ -81,7 +81,7 @@ class Figure:
             if route not in self._shown
         )
         drawing = _svg("".join(sheets) + tag("g", "".join(hidden), class_="others"), *size)
-        legend, height = self._legend(760)
+        legend, height = self._legend(760, self._routes)
         key = tag("div", _svg(legend, 760, height), class_="legend")
         return tag(
             "div", "".join(captions) + tag("div", drawing, class_="stage") + key, class_="viewer"
@@ -100,9 +100,9 @@ class Figure:
             "</body></html>\n"
         )
 
-    def _legend(self, width: float) -> tuple[str, float]:
+    def _legend(self, width: float, routes: Sequence[Route]) -> tuple[str, float]:
         x, y, parts = 12.0, 16.0, []
-        for sample, words in self._keys():
+        for sample, words in self._keys(routes):
             needed = 44 + text_width(words) * 0.95
             if x + needed > width and x > 12:
                 x, y = 12.0, y + 20
@@ -111,18 +111,18 @@ class Figure:
             x += needed
         return "".join(parts), y + 16
 
-    def _keys(self) -> Iterator[tuple[str, str]]:
+    def _keys(self, routes: Sequence[Route]) -> Iterator[tuple[str, str]]:
         def line(colour: str, kind: str) -> str:
             return tag("g", tag("path", d="M0 0H24", class_=kind), class_=f"key {colour}")
 
         for colour, route in enumerate(self._shown):
             yield line(f"colour{colour}", "old"), short(route.flow)
-        if any(route.new for route in self._routes):
+        if any(route.new for route in routes):
             yield line("plain", "old"), "old path"
             yield line("plain", "new"), "new path"
             if any(panel.carrying for panel in self._panels):
                 yield line("plain", "old idle"), "not in use"
-        if any(route.detour for route in self._routes):
+        if any(route.detour for route in routes):
             yield line("plain", "detour"), "detour"
         for mark in sorted({mark for panel in self._panels for mark in panel.switches.values()}):
             yield tag("g", tag("circle", cx=14, r=7), class_=f"switch {mark}"), mark

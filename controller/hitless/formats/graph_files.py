@@ -40,11 +40,14 @@ def _from_topohub(name: str) -> Topology | None:
     import topohub
 
     data = Path(topohub.__file__).parent / "data"
-    if "/" not in name or name.partition("/")[0] not in {group.name for group in data.iterdir()}:
-        return None
     known = sorted(p.relative_to(data).with_suffix("").as_posix() for p in data.rglob("*.json"))
     if name not in known:
-        alike = [other for other in known if other.partition("/")[0] == name.partition("/")[0]]
+        if namesakes := [k for k in known if k.lower().endswith(f"/{name.lower()}")]:
+            choices = " or ".join(map(quote, namesakes[:3]))
+            raise ScenarioError(f"there is no such file. Did you mean {choices}?")
+        group = name.partition("/")[0] + "/"
+        if not (alike := [k for k in known if "/" in name and k.startswith(group)]):
+            return None
         raise ScenarioError(unknown("file or topohub name", name, alike))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResourceWarning)

@@ -3,56 +3,73 @@
 import csv
 import io
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
 
+from hitless.formats.table_headings import Column, columns_of
 from hitless.formats.topology import Edge, Node, Topology
-from hitless.formats.values import parse_duration, parse_rate
-from hitless.model.errors import ScenarioError, quote
+from hitless.formats.values import parse_duration, parse_port, parse_rate
+from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.network import link_text
+from hitless.model.units import count
 
-_NOUN = r"(?:switch|node|site|end|router|device|city)"
-_HEADINGS = {
-    "source": rf"(?:source|src|from|a|start){_NOUN}?|{_NOUN}[a1]",
-    "target": rf"(?:target|dst|dest|destination|to|b|z){_NOUN}?|{_NOUN}[bz2]|end",
-    "capacity": r"(?:link)?(?:capacity|bandwidth|bw|speed|rate)(?:in)?(?P<unit>[kmgt]?b.*|[kmgt])?"
-    r"|(?P<bare>[kmgt]b(?:ps|its?))",
-    "delay": r"(?:delay|latency)(?:in)?(?P<unit>ms|us|s)?",
-}
 _NO_VALUE = ("", "-", "n/a", "na", "#n/a", "null")
+_UNHEADED = {"source": Column(0), "target": Column(1), "capacity": Column(2)}
+_NAME_THEM = "call them source, target and capacity"
 
-
-class _Column(NamedTuple):
-    number: int
-    unit: str = ""
+_Rows = list[tuple[int, list[str]]]
 
 
 def read_link_table(text: str) -> Topology:
     """Columns are found by their headings. Without headings: two switches, then a capacity."""
     delimiter, rows = _rows(text)
-    for index, (_, cells) in enumerate(rows[:10]):
-        columns = _columns(cells)
-        # Switches may be called a and b, so a row that also holds a number is no heading.
-        named = {"source", "target"} <= columns.keys() and not any(c[:1].isdigit() for c in cells)
-        if named and ("capacity" in columns or cells[:2] not in (["a", "b"], ["A", "B"])):
-            heading, rows = cells, rows[index + 1 :]
-            break
-    else:
-        heading, columns = [], {"source": _Column(0), "target": _Column(1), "capacity": _Column(2)}
+    heading, columns, rows = _headings(rows)
+    rows = [(line, cells) for line, cells in rows if cells != heading]
     topology = Topology()
     for line, cells in rows:
         try:
-            if cells != heading:
-                _add(topology, cells, columns, delimiter, len(heading))
+            _add(topology, cells, columns, delimiter, len(heading))
         except ScenarioError as error:
-            hint = (
-                ""
-                if heading
-                else ". If the table has headings, call them source, target and capacity"
-            )
-            raise ScenarioError(error.problem + hint, line=line) from None
+            problem = error.problem
+            if not heading and line == rows[0][0] and not any(map(_is_number, cells)):
+                problem = (
+                    f"{quote(delimiter.join(cells))} is no link, and no known headings. "
+                    f"If they are headings, {_NAME_THEM}"
+                )
+            raise ScenarioError(problem, line=line) from None
+    topology.notes += _left_out(heading, columns, rows, topology.edges)
     return topology
 
 
-def _rows(text: str) -> tuple[str, list[tuple[int, list[str]]]]:
+def _is_number(cell: str) -> bool:
+    return cell[:1].isdigit()
+
+
+def _headings(rows: _Rows) -> tuple[list[str], dict[str, Column], _Rows]:
+    """The row of headings, if there is one, the columns, and the rows below it."""
+    for index, (_, cells) in enumerate(rows[:10]):
+        columns = columns_of(cells)
+        # Switches may be called a and b, so a row that also holds a number is no heading.
+        named = {"source", "target"} <= columns.keys() and not any(map(_is_number, cells))
+        if named and ("capacity" in columns or cells[:2] not in (["a", "b"], ["A", "B"])):
+            return cells, columns, rows[index + 1 :]
+    return [], _UNHEADED, rows
+
+
+def _left_out(
+    heading: list[str], columns: dict[str, Column], rows: _Rows, edges: list[Edge]
+) -> Iterator[str]:
+    if edges and not heading and edges[0].capacity is None:
+        yield f"took {link_text(edges[0][:2])} for a link. If those are headings, {_NAME_THEM}"
+    used = {column.number for column in columns.values()}
+    filled = {number for _, cells in rows for number, cell in enumerate(cells) if cell}
+    if ignored := ["".join(heading[n : n + 1]) or n + 1 for n in sorted(filled - used)]:
+        yield f"ignored {count(len(ignored), 'column')}: {listing(map(quote, ignored))}"
+    unwired = sum(edge.ports is None for edge in edges)
+    if unwired and columns.keys() & {"source port", "target port"}:
+        yield f"left out the ports of {count(unwired, 'link')}: both must be OpenFlow port numbers"
+
+
+def _rows(text: str) -> tuple[str, _Rows]:
     """The delimiter, and the numbered rows that hold anything."""
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     tables = {}
@@ -70,22 +87,8 @@ def _rows(text: str) -> tuple[str, list[tuple[int, list[str]]]]:
     return best, tables[best]
 
 
-def _columns(cells: list[str]) -> dict[str, _Column]:
-    found: dict[str, _Column] = {}
-    for number, cell in enumerate(cells):
-        word = re.sub(r"[^a-z0-9]", "", cell.lower())
-        for name, pattern in _HEADINGS.items():
-            if match := re.fullmatch(pattern, word):
-                unit = next(filter(None, match.groups()), "")
-                if name == "capacity" and unit:
-                    in_bytes = re.search(r"[kKMGT]B(?!(?i:it))(?!PS)|(?i:byte)", cell)
-                    unit = unit[0].strip("b") + ("B/s" if in_bytes else "bit/s")
-                found.setdefault(name, _Column(number, unit))
-    return found
-
-
 def _add(
-    topology: Topology, cells: list[str], columns: dict[str, _Column], delimiter: str, width: int
+    topology: Topology, cells: list[str], columns: dict[str, Column], delimiter: str, width: int
 ) -> None:
     def cell(name: str) -> str:
         return "".join(cells[columns[name].number :][:1]) if name in columns else ""
@@ -102,7 +105,8 @@ def _add(
             )
         if not re.fullmatch(r"[1-9]\d{0,2},\d{3}\D*", value):
             value = re.sub(r"^(\d+),(\d+\D*)$", r"\1.\2", value)
-        return f"{value} {columns[name].unit}".strip() if value[-1].isdigit() else value
+        unit = cell(f"{name} unit") or columns[name].unit
+        return f"{value} {unit}".strip() if value[-1].isdigit() else value
 
     ends = cell("source"), cell("target")
     if not all(ends):
@@ -118,4 +122,9 @@ def _add(
     for end in ends:
         topology.nodes.setdefault(end, Node(end))
     capacity = None if rate is None else parse_rate(rate)
-    topology.edges.append(Edge(*ends, capacity, None if delay is None else parse_duration(delay)))
+    seconds = None if delay is None else parse_duration(delay)
+    try:
+        ports = parse_port(cell("source port")), parse_port(cell("target port"))
+    except ScenarioError:
+        ports = None
+    topology.edges.append(Edge(*ends, capacity, seconds, ports))

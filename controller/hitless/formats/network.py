@@ -1,5 +1,6 @@
 """Building a network from a scenario, assigning what the file leaves out."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 from hitless.formats.schema import ScenarioSpec, unknown
@@ -46,6 +47,7 @@ class _Numbers:
 
 
 def build_network(spec: ScenarioSpec) -> Network:
+    _check_slips(spec)
     switches = _switches(spec)
     ports = {name: _Numbers("port") for name in switches}
     seen: set[Arc] = set()
@@ -65,6 +67,25 @@ def build_network(spec: ScenarioSpec) -> Network:
         numbers = link.ports or (ports[a].given_or_next(None), ports[b].given_or_next(None))
         links.append(Link(link.ends, link.capacity, numbers, link.delay))
     return Network(switches, tuple(links), _hosts(spec, switches.values(), ports))
+
+
+def _check_slips(spec: ScenarioSpec) -> None:
+    """Any end of a link becomes a switch. Refuse those that were plainly meant otherwise."""
+    degree = Counter(end for link in spec.links for end in link.ends)
+    unlisted = {name.casefold(): name for name in degree if name not in spec.switches}
+    for name in spec.switches:
+        if name not in degree and (meant := unlisted.get(name.casefold())):
+            problem = f"no link has the switch {quote(name)}. Did you mean {quote(meant)}?"
+            raise ScenarioError(problem, ("switches", name))
+    for index, link in enumerate(spec.links):
+        for name, other in (link.ends, link.ends[::-1]):
+            host = spec.hosts.get(name)
+            if host and host.switch == other and degree[name] == 1 and name not in spec.switches:
+                raise ScenarioError(
+                    f"{quote(name)} is a host, and links join switches only. Remove the link: "
+                    "'hosts' attaches it already",
+                    ("links", index, "ends"),
+                )
 
 
 def _switches(spec: ScenarioSpec) -> dict[str, Switch]:

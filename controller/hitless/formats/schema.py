@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
+from itertools import pairwise
 from types import TracebackType
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -65,10 +66,22 @@ def _each_way(value: Any) -> Any:
 
 def _named(value: Any) -> Any:
     """Make a mapping's keys names, so that `1` and `"1"` cannot silently become one."""
+    if isinstance(value, list) and value:
+        raise ScenarioError("this is a list. Drop the dashes, and start each entry with 'name:'")
     if not isinstance(value, Mapping):
         return value
+    return _by_name(value.items())
+
+
+def _named_or_listed(value: Any) -> Any:
+    if isinstance(value, list) and not any(isinstance(item, Mapping) for item in value):
+        return _by_name((name, None) for name in value)
+    return _named(value)
+
+
+def _by_name(entries: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
     found = {}
-    for key, item in value.items():
+    for key, item in entries:
         name = values.parse_name(key)
         if name in found:
             raise ScenarioError(f"the name {quote(name)} is repeated. Rename one", (name,))
@@ -90,6 +103,7 @@ class Strict(BaseModel):
     """A mapping that refuses unknown keys. A key with no value counts as left out."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    example: ClassVar[str] = "{key: value}"
 
     @model_validator(mode="before")
     @classmethod
@@ -97,21 +111,32 @@ class Strict(BaseModel):
         if data is None:
             return {}
         if not isinstance(data, Mapping):
-            return data
+            raise ScenarioError(f"{quote(data)} is not a mapping. Write it as {cls.example}")
         keys = [field.alias or name for name, field in cls.__pydantic_fields__.items()]
         for key in data:
             if key not in keys:
+                _check_not_split(key, data)
                 raise ScenarioError(unknown("key", key, keys), (str(key),))
         return {key: value for key, value in data.items() if value is not None}
 
 
+def _check_not_split(key: object, data: Mapping[Any, Any]) -> None:
+    """Between braces, YAML reads `capacity: 1,500` as a capacity of 1 and a key `500`."""
+    for before, after in pairwise(data):
+        if after == key and data[key] is None and str(key)[:1].isdigit():
+            with within(before):
+                values.refuse_comma(f"{data[before]},{key}")
+
+
 class SwitchSpec(Strict):
+    example = "{dpid: 1}"
     dpid: Annotated[int, parsed(values.parse_dpid)] | None = None
     settle: Duration | None = None
     position: Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_two)] | None = None
 
 
 class LinkSpec(Strict):
+    example = "{ends: [a, b], capacity: 10}"
     ends: Ends
     capacity: Annotated[tuple[Rate, Rate], BeforeValidator(_each_way)]
     ports: Annotated[tuple[Port, Port], BeforeValidator(_two)] | None = None
@@ -119,6 +144,7 @@ class LinkSpec(Strict):
 
 
 class HostSpec(Strict):
+    example = "{switch: a}"
     switch: Name
     port: Port | None = None
     ip: Annotated[int, parsed(values.parse_ip)] | None = None
@@ -126,6 +152,7 @@ class HostSpec(Strict):
 
 
 class FlowSpec(Strict):
+    example = "{demand: 1, path: [a, b]}"
     demand: Rate = Field(description="Mbit/s, or text with a unit such as '500 kbps'.")
     path: Hops | None = Field(None, description="The switches, in order.")
     source: Name | None = Field(None, alias="from", description="The sending host.")
@@ -137,7 +164,7 @@ class ScenarioSpec(Strict):
     links: Annotated[list[LinkSpec], Field(fail_fast=True)] = []
     flows: Annotated[dict[str, FlowSpec], Named] = {}
     reroute: Annotated[dict[str, Hops], Named] = {}
-    switches: Annotated[dict[str, SwitchSpec], Named] = {}
+    switches: Annotated[dict[str, SwitchSpec], BeforeValidator(_named_or_listed)] = {}
     hosts: Annotated[dict[str, HostSpec], Named] = {}
 
 

@@ -22,6 +22,7 @@ class Edge(NamedTuple):
     target: str
     capacity: int | None = None
     delay: float | None = None
+    ports: tuple[int, int] | None = None
 
 
 @dataclass
@@ -29,12 +30,16 @@ class Topology:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     directed: bool = False
+    notes: list[str] = field(default_factory=list)
+    """What the reader left out or had to assume."""
 
 
 def to_scenario(topology: Topology, default: int, report: Callable[[str], None]) -> dict[str, Any]:
     """The scenario as a mapping. Every change made on the way is reported."""
     if not topology.nodes:
         raise ScenarioError("holds no switches. Check that it is the right file")
+    for note in topology.notes:
+        report(note)
     names = _names(topology.nodes, report)
     pairs: dict[Arc, list[Edge]] = {}
     for edge in topology.edges:
@@ -59,6 +64,9 @@ def to_scenario(topology: Topology, default: int, report: Callable[[str], None])
             )
         there, back = map(megabits, rates)
         links.append({"ends": list(ends), "capacity": there if there == back else [there, back]})
+        if wired := [edge for edge in edges if edge.ports]:
+            kept = max(wired, key=lambda edge: edge.capacity or 0)
+            links[-1]["ports"] = list(kept.ports or ())[:: 1 if kept.source == ends[0] else -1]
         if delay := max(edge.delay or 0 for edge in edges):
             links[-1]["delay"] = f"{delay * 1000:g}ms"
     if defaults:
@@ -87,6 +95,10 @@ def _names(nodes: dict[str, Node], report: Callable[[str], None]) -> dict[str, s
             report(f"tidied the label {quote(nodes[key].label)} to {name}")
         names[key] = name
         used.add(name)
+    spelled: dict[str, str] = {}
+    for name in names.values():
+        if (first := spelled.setdefault(name.casefold(), name)) != name:
+            report(f"kept {first} and {name} as two switches, though only their case differs")
     return names
 
 

@@ -149,6 +149,14 @@ def ip_text(ip: int) -> str:
     return ".".join(map(str, ip.to_bytes(4)))
 
 
+def refuse_comma(text: str) -> None:
+    if re.match(r"\d+,\d", text):
+        raise ScenarioError(
+            f"{quote(text)} is ambiguous: the comma may mark decimals or thousands. "
+            "Use a point for decimals and no separator"
+        )
+
+
 def _text(value: object, what: str, cure: str) -> str:
     if isinstance(value, str):
         return value.strip()
@@ -159,11 +167,7 @@ def _text(value: object, what: str, cure: str) -> str:
 
 def _quantity(value: object, what: str, cure: str) -> tuple[Decimal, str]:
     text = re.sub(r"(?<=\d)(_(?=\d)|[\s'](?=\d{3}(?!\d)))", "", _text(value, what, cure))
-    if re.match(r"\d+,\d", text):
-        raise ScenarioError(
-            f"{quote(value)} is ambiguous: the comma may mark decimals or thousands. "
-            "Use a point for decimals and no separator"
-        )
+    refuse_comma(text)
     parts = _QUANTITY.fullmatch(text)
     if not parts:
         raise ScenarioError(f"{quote(value)} is not {what}. {cure}")
