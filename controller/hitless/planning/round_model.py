@@ -10,7 +10,7 @@ from hitless.planning.tangle_model import constrain_walk, progress_literals
 from hitless.planning.windows import Windows
 
 # The windows have done a presolve's work already.
-_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
+_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0, "linearization_level": 0}
 
 
 def fill(
