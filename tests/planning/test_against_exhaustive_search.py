@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hitless
-from hitless.planning import exact
+from hitless.planning import exact, menus
 from tests.support.exhaustive import (
     fewest_rounds,
     first_unsafe_round,
@@ -49,9 +49,10 @@ def test_any_flows_on_any_paths(seed, flows):
 
 
 @settings(max_examples=150)
-@given(seeds, st.integers(2, 4))
-def test_pricing_proves_only_what_is_true(seed, flows):
+@given(seeds, st.integers(2, 4), st.sampled_from([0, 2000]))
+def test_pricing_proves_only_what_is_true(seed, flows, most_options):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(menus, "_MOST_OPTIONS", most_options)
         patch.setattr(exact, "_CROWD", 0)
         assert_shortest(small_case(seed, flows, switches=5))
 

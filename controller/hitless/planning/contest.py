@@ -79,6 +79,10 @@ class Contest:
         spare = {i: problem.limit(arc) - problem.load.get(arc, 0) for arc, i in number.items()}
         return cls(pieces, spare, list(number))
 
+    def room(self, arc: int) -> int:
+        """What the pieces may put on an arc between them."""
+        return self.spare[arc] + sum(self.pieces[i].demand for i in self.holding[arc])
+
     def parts(self) -> Iterator["Contest"]:
         """Contests that share no arc and so can be solved apart. Each free piece is its own."""
         seen_pieces, seen_arcs = set(), set()

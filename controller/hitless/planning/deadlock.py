@@ -45,6 +45,26 @@ def frozen(contest: Contest) -> bool:
     return False
 
 
+def local_knot(core: Contest, budget: Budget) -> Contest | None:
+    """Part of the core that is proved to have no order, if its least used arcs show one.
+
+    Busy arcs have many ways to make room, so the cause of a large deadlock is mostly elsewhere.
+    """
+    from hitless.planning.order_model import find_order
+
+    quiet = sorted(core.spare, key=lambda arc: len(core.entering[arc]) + len(core.holding[arc]))
+    size = 8
+    while size < len(quiet) and budget.left():
+        spare = {arc: core.spare[arc] for arc in quiet[:size]}
+        part = Contest(core.pieces, spare, core.arcs).peel()[1]
+        if len(part.pieces) > _SMALL_CORE:
+            break
+        if part.pieces and find_order(part, budget, _TRIAL_EFFORT) == (None, True):
+            return part
+        size *= 2
+    return None
+
+
 def explain(core: Contest, budget: Budget) -> Conflict:
     """Name a small set of flows and links that block each other, given a core with no order."""
     budget.report("impossible; looking for the flows that block each other")

@@ -1,5 +1,7 @@
 """Shortest schedules for any number of flows on any simple paths."""
 
+from heapq import heapify, heapreplace
+
 from hitless.model.schedule import Plan
 from hitless.planning import deadlock, two_flow
 from hitless.planning.blocks import to_rounds
@@ -9,8 +11,11 @@ from hitless.planning.greedy import backwards, greedy, pack
 from hitless.planning.round_count import within
 
 METHOD = "exact"
-_FIRST_EFFORT = 1.0
-_CROWD = 400  # pieces from which pricing is tried before the solver
+_SOLO_EFFORT = 3
+_LARGE_CORE = 100  # pieces from which many rounds are easier to fill than an order is to find
+_ORDER_TIME = 0.2  # of CP-SAT's deterministic seconds, for each unit of effort
+_CROWD = 400  # pieces from which pricing is tried first
+_GLANCE = 0.15  # the share of its effort that the solver gets before pricing, below that
 _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
 _PATIENCE = 6  # round counts refuted before asking whether any schedule exists at all
 
@@ -30,9 +35,13 @@ def plan_exactly(contest: Contest, budget: Budget) -> Plan:
         for search in searches:
             while search.best is None and budget.left():
                 bound = search.advance(bound)
-        for search in sorted(searches, key=lambda search: -search.length):
-            while search.length > bound and budget.left():
-                bound = search.advance(bound)
+        # The longest part sets the length, so it is always the one to work on.
+        longest = [(-search.length, i) for i, search in enumerate(searches)]
+        heapify(longest)
+        while longest and -longest[0][0] > bound and budget.left():
+            search = searches[i := longest[0][1]]
+            bound = search.advance(bound)
+            heapreplace(longest, (-search.length, i))
     except _Deadlock as proof:
         conflict = deadlock.with_remedy(deadlock.explain(proof.core, budget), contest, budget)
         return Plan("infeasible", [], 0, METHOD, conflict)
@@ -69,7 +78,7 @@ class _Solos:
         best = pack((piece, fork) for fork in backwards(piece))
         # Two paths that cross form a loop together, so no tangle changes in a single round.
         for rounds in range(2, length(best)):
-            found, certain = within(alone, rounds, [best], self.budget, _FIRST_EFFORT)
+            found, certain = within(alone, rounds, [best], self.budget, _SOLO_EFFORT)
             if found or not certain:
                 return found or best, rounds
         return best, length(best)
@@ -80,7 +89,8 @@ class _Search:
 
     def __init__(self, part: Contest, solos: _Solos, budget: Budget) -> None:
         self.part, self.budget = part, budget
-        self.effort, self.refuted, self.priced = _FIRST_EFFORT, 0, 0
+        self.effort, self.refuted = 1, 0
+        self.priced: set[tuple[int, int]] = set()
         self.best: Timing | None = None
         self.length = 0
         found = [solos.of(piece, part) for piece in part.pieces]
@@ -108,41 +118,55 @@ class _Search:
         """Try for a schedule of `bound` rounds, the least that any part needs. The new bound."""
         so_far = f"the best so far has {self.length}" if self.best else "no schedule yet"
         self.budget.report(f"trying {bound} rounds; {so_far}")
-        certain = self._price(bound) or self._try(bound, self.effort)
-        if self.best is not None and self.length <= bound:
-            return bound
-        self.refuted += certain
-        if self.best is None and (not certain or self.refuted >= _PATIENCE):
+        self.bound = bound
+        if len(self.part.pieces) < _CROWD:
+            settled = self._try(bound, _GLANCE) or self._try(bound, priced=True)
+        else:
+            settled = self._price(bound)
+        if settled or self._try(bound):
+            self.refuted += self.bound > bound
+            if self.best is None and self.refuted >= _PATIENCE:
+                self._find_any()
+            return self.bound
+        if self.best is None:
             self._find_any()
-            self.refuted = 0
-        elif not certain and self.length > bound + 1:
-            self._try((bound + self.length) // 2, self.effort)
-        self.effort *= 1 if certain else 2
-        return bound + certain
+        elif self.length > bound + 1:
+            self._try((bound + self.length) // 2)
+        self.effort *= 2
+        return self.bound
 
     def _price(self, bound: int) -> bool:
         """Whether pricing settles `bound`. If not, it looks for a schedule just above."""
-        if len(self.part.pieces) < _CROWD or bound <= self.priced:
-            return False
         for rounds in range(bound, bound + _PRICED_AHEAD + 1):
             if (self.best and self.length <= rounds) or not self.budget.left():
                 break
-            self.priced = rounds
-            if self._try(rounds, 0):
-                return rounds == bound
+            if (rounds, self.effort) not in self.priced:
+                self.priced.add((rounds, self.effort))
+                if self._try(rounds, priced=True):
+                    return rounds == bound or self.bound > bound
         return False
 
-    def _try(self, rounds: int, effort: float) -> bool:
-        found, certain = within(self.part, rounds, self.alone, self.budget, effort)
+    def _try(self, rounds: int, share: float = 1, priced: bool = False) -> bool:
+        """Whether it is now certain if `rounds` are enough."""
+        effort = self.effort * share
+        found, certain = within(self.part, rounds, self.alone, self.budget, effort, priced)
         self._keep(found)
+        if certain and not found:
+            self.bound = rounds + 1
         return certain
 
     def _find_any(self) -> None:
         from hitless.planning.order_model import find_order
 
         self.budget.report("asking whether any order is safe")
+        self.refuted = 0
         first, core, last = self.part.peel()
-        order, certain = find_order(core, self.budget, self.effort) if core.pieces else ([], True)
+        if knot := deadlock.local_knot(core, self.budget):
+            raise _Deadlock(knot)
+        if len(core.pieces) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
+            return
+        effort = self.effort * _ORDER_TIME
+        order, certain = find_order(core, self.budget, effort) if core.pieces else ([], True)
         if order is not None:
             # The core's pieces know only the arcs that are still tight in it.
             whole = {piece.forks[0]: piece for piece in self.part.pieces}

@@ -53,8 +53,7 @@ class _Orders:
         for i, piece in enumerate(core.pieces):
             self.starts.append(self._tangle(i, piece) if piece.tangled else self._block(piece))
         for arc, holds in self.holds.items():
-            held = sum(core.pieces[i].demand for i in core.holding[arc])
-            capacity: Any = (core.spare[arc] + held) // self.unit
+            capacity: Any = core.room(arc) // self.unit
             if stretch:
                 most = sum(core.pieces[i].demand for i in core.entering[arc]) - core.spare[arc]
                 self.extra[arc] = self.model.new_int_var(0, most // self.unit, "")

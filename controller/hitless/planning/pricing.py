@@ -1,130 +1,165 @@
 """Settling a round count for many flows by pricing each arc in each round.
 
 With hundreds of flows a link, traffic behaves almost like a fluid, and a clause-learning solver
-is the wrong tool. Each piece here leans towards its cheaper rounds, and prices rise where the
-expected load is too high. Either the load settles within capacity, which suggests a round for
+is the wrong tool. Each piece here leans towards its cheaper schedules, and prices rise where the
+expected load is too high. Either the load settles within capacity, which suggests a schedule for
 every piece, or the prices become a proof: if even the cheapest choice of every piece costs more
 than all capacity is worth, nothing fits. That proof is checked in whole numbers.
 """
 
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hitless.model.network import Path
 from hitless.planning.budget import Budget
 from hitless.planning.contest import Contest
-from hitless.planning.tangle_costs import least_cost
+from hitless.planning.menus import Menu, least_cost
 
 _Floats = NDArray[np.float64]
-_STEPS = 150
-_STRIDE = 2.5
+_STRIDE = 11.0  # shared among the rounds: a piece feels the price of each, and more would oscillate
 _MOMENTUM = 0.85
+_MARGIN = 0.005  # of a link's capacity, aimed for so that loads come to rest below it
+_ROUNDING_ROOM = 0.7  # of a mean demand, kept free for the error of choosing
+_STEPS_A_BATCH = 5
 
 
-class Slot(NamedTuple):
-    """A piece starts in a round from `low` to `high`, and has left its old arcs `span` later."""
+class Market:
+    """Prices and loads are indexed [round, arc]. Each branch of a piece has a cell a round."""
 
-    low: int
-    high: int
-    span: int
+    def __init__(self, contest: Contest, rounds: int, menus: Sequence[Menu]) -> None:
+        self._pieces, self._rounds = contest.pieces, rounds
+        self._demands = np.array([piece.demand for piece in contest.pieces], dtype=np.float64)
+        self._capacity = [contest.room(arc) for arc in contest.spare]
+        members: dict[int, list[int]] = {}
+        for i, menu in enumerate(menus):
+            members.setdefault(id(menu.options), []).append(i)
+        self._groups = [_Group(own, menus, rounds) for own in members.values()]
+        self._ends = list(accumulate(group.cells for group in self._groups))
+        column = np.zeros(len(contest.arcs), dtype=np.intp)
+        column[list(contest.spare)] = range(len(contest.spare))
+        numbers, cells, prices = np.arange(rounds)[:, None], [], []
+        for group, end in zip(self._groups, self._ends, strict=True):
+            cells.append(end - group.cells + numbers * (group.cells // rounds) + group.branch_of)
+            prices.append(numbers * len(contest.spare) + column[group.arcs])
+        # Side by side, these say which prices each cell pays, and so which loads it adds to.
+        self._cell, self._price = np.hstack(cells).ravel(), np.hstack(prices).ravel()
+        self._room = np.maximum(np.array(self._capacity, dtype=np.float64), 1)
+        self._prices = self._velocity = np.zeros((rounds, len(contest.spare)))
 
+    def refutes(self, steps: int, budget: Budget) -> bool:
+        """Let prices settle. True if they prove that no schedule exists."""
+        for step in range(steps):
+            if self._step(0) or not budget.left():
+                break
+            # Prices that rise without end are a proof, and their trend shows it long before.
+            if step % 10 == 9 and self._proves(np.maximum(self._velocity, 0) * 100, budget):
+                return True
+        return False
 
-def price(contest: Contest, rounds: int, slots: Sequence[Slot], budget: Budget) -> list[int] | None:
-    """A likely round for each piece, which need not be safe yet. None if no schedule exists."""
-    market = _Market(contest, rounds, slots)
-    prices = velocity = np.zeros((rounds, len(contest.spare)))
-    for step in range(_STEPS):
-        shares = market.shares(prices)
-        excess = market.load(shares) / market.room - 1
-        # Prices that rise without end are a proof, and their trend shows it long before they do.
-        if step % 10 == 9 and market.proves_impossible(np.maximum(velocity, 0) * 100):
-            return None
-        if excess.max() <= 0 or not budget.left():
-            break
-        velocity = _MOMENTUM * velocity + _STRIDE * np.clip(excess + 0.005, -0.5, 0.5)
-        velocity = np.maximum(velocity, -prices)
-        prices = prices + velocity
-    # Golden-ratio points are spread more evenly than random ones, so loads round more closely.
-    points = np.arange(len(slots)) * 0.6180339887 % 1
-    chosen = (shares.cumsum(axis=0) <= points).sum(axis=0) + 1
-    return [min(max(int(t), slot.low), slot.high) for t, slot in zip(chosen, slots, strict=True)]
+    def choose(self, batches: int, budget: Budget) -> list[int]:
+        """An option for each piece. Together they need not be safe yet.
 
+        Large demands choose first. Prices settle again between the `batches`, so that the smaller
+        make up for their errors.
+        """
+        size, room = len(self._demands), _ROUNDING_ROOM * float(self._demands.mean())
+        # Golden-ratio points are spread more evenly than random ones, so loads round more closely.
+        points, chosen = np.arange(size) * 0.6180339887 % 1, np.zeros(size, dtype=np.intp)
+        batch = np.argsort(np.argsort(-self._demands, kind="stable")) * batches // size
+        for number in range(batches):
+            steps = _STEPS_A_BATCH if number else batches - 1
+            for _ in range(steps if budget.left() else 0):
+                self._step(room * (1 - number / batches))
+            for group, paid in self._paid(self._prices):
+                due = np.flatnonzero(batch[group.members] == number)
+                pieces, shares = group.members[due], _shares(group.costs(paid)[:, due]).cumsum(0)
+                chosen[pieces] = (shares <= points[pieces] * shares[-1]).sum(axis=0)
+                group.barred[:, due] = np.inf
+                group.barred[chosen[pieces], due] = 0
+        for group in self._groups:
+            group.barred[:] = group.never
+        return list(chosen.tolist())
 
-class _Market:
-    """Arrays are indexed [round, piece] or [round, arc]."""
-
-    def __init__(self, contest: Contest, rounds: int, slots: Sequence[Slot]) -> None:
-        self.pieces, self.rounds = contest.pieces, rounds
-        self.demand = np.array([piece.demand for piece in self.pieces], dtype=np.float64)
-        self.capacity = [
-            spare + sum(self.pieces[i].demand for i in contest.holding[arc])
-            for arc, spare in contest.spare.items()
-        ]
-        column = {arc: k for k, arc in enumerate(contest.spare)}
-        self.columns = {contest.arcs[arc]: k for arc, k in column.items()}
-        self.enters, self.leaves, keeps = (
-            (
-                np.repeat(np.arange(len(lists)), [len(arcs) for arcs in lists]),
-                np.array([column[arc] for arcs in lists for arc in arcs], dtype=np.intp),
-            )
-            for lists in zip(*((p.enters, p.leaves, p.keeps) for p in self.pieces), strict=True)
+    def _step(self, kept_free: float) -> bool:
+        """Move prices towards the expected excess. True if there is none."""
+        carried = np.concatenate(
+            [
+                group.carried(_shares(group.costs(paid)) * self._demands[group.members])
+                for group, paid in self._paid(self._prices)
+            ]
         )
-        kept = np.bincount(keeps[1], self.demand[keeps[0]], len(column))
-        self.room = np.maximum(np.array(self.capacity, dtype=np.float64) - kept, 1)
-        low, high, self.span = np.array(slots).T
-        numbers = np.arange(1, rounds + 1)[:, None]
-        self.barred = np.where((low <= numbers) & (numbers <= high), 0, np.inf)
-        self.slow = np.flatnonzero(self.span)
+        load = np.bincount(self._price, carried.take(self._cell), self._prices.size)
+        excess = (load.reshape(self._prices.shape) + kept_free) / self._room - 1
+        if excess.max() <= 0:
+            return True
+        push = _STRIDE / self._rounds * np.clip(excess + _MARGIN, -0.5, 0.5)
+        self._velocity = np.maximum(_MOMENTUM * self._velocity + push, -self._prices)
+        self._prices = self._prices + self._velocity
+        return False
 
-    def _spread(
-        self, values: _Floats, by: NDArray[np.intp], to: NDArray[np.intp], size: int
-    ) -> _Floats:
-        return np.array([np.bincount(to, row.take(by), size) for row in values], dtype=np.float64)
+    def _paid(self, prices: _Floats) -> Iterator[tuple["_Group", _Floats]]:
+        """Each group, and what a unit pays in each of its cells."""
+        paid = np.bincount(self._cell, prices.take(self._price), self._ends[-1])
+        for group, end in zip(self._groups, self._ends, strict=True):
+            yield group, np.asarray(paid[end - group.cells : end], dtype=np.float64)
 
-    def _shifted(self, table: _Floats, sign: int) -> _Floats:
-        """The table with the columns of slow pieces read `span` rounds later or earlier."""
-        rows = np.arange(self.rounds)[:, None] + sign * self.span[self.slow]
-        table[:, self.slow] = table[rows.clip(0, self.rounds - 1), self.slow]
-        return table
-
-    def costs(self, prices: _Floats) -> _Floats:
-        """What a unit of each piece pays if it starts in each round."""
-        size = len(self.pieces)
-        onward = self._spread(prices[::-1].cumsum(axis=0)[::-1], *self.enters[::-1], size)
-        until = self._spread(prices.cumsum(axis=0), *self.leaves[::-1], size)
-        total: _Floats = onward + self._shifted(until, 1) + self.barred
-        return total
-
-    def shares(self, prices: _Floats) -> _Floats:
-        costs = self.costs(prices)
-        weights: _Floats = np.exp(costs.min(axis=0) - costs)
-        weights /= weights.sum(axis=0)
-        return weights
-
-    def load(self, shares: _Floats) -> _Floats:
-        started = shares.cumsum(axis=0) * self.demand
-        staying = self._shifted(shares[::-1].cumsum(axis=0)[::-1] * self.demand, -1)
-        size = len(self.capacity)
-        return self._spread(started, *self.enters, size) + self._spread(staying, *self.leaves, size)
-
-    def proves_impossible(self, prices: _Floats) -> bool:
+    def _proves(self, prices: _Floats, budget: Budget) -> bool:
         whole = np.rint(prices * 1024)  # Sums of these stay exact in floating point.
-        cheapest = self.costs(whole).min(axis=0)
-        worth = sum(c * int(w) for c, w in zip(self.capacity, whole.sum(axis=0), strict=True))
-        if (cheapest * self.demand).sum() <= (whole * self.room).sum():
+        worth = sum(c * int(w) for c, w in zip(self._capacity, whole.sum(axis=0), strict=True))
+        cheapest, groups = np.zeros(len(self._pieces)), list(self._paid(whole))
+        for group, paid in groups:
+            cheapest[group.members] = group.costs(paid).min(axis=0)
+        if (cheapest * self._demands).sum() <= worth:
             return False
         costs = list(map(int, cheapest.tolist()))
+        # A large tangle has more schedules than its menu shows, and a proof must allow for all.
+        for group, paid in groups:
+            if not group.complete:
+                (i,), table = group.members, paid.astype(int).reshape(self._rounds, -1).tolist()
+                costs[i] = least_cost(self._pieces[i], table) if budget.left() else 0
+        return sum(p.demand * cost for p, cost in zip(self._pieces, costs, strict=True)) > worth
 
-        def of_branch(branch: Path) -> list[int]:
-            columns = [self.columns[arc] for arc in pairwise(branch) if arc in self.columns]
-            return list(map(int, whole[:, columns].sum(axis=1)))
 
-        # A tangle has more schedules than its slot shows, and a proof must allow for them all.
-        for i, piece in enumerate(self.pieces):
-            if piece.tangled:
-                costs[i] = least_cost(piece.forks, self.rounds, of_branch)
-        return sum(p.demand * cost for p, cost in zip(self.pieces, costs, strict=True)) > worth
+def _shares(costs: _Floats) -> _Floats:
+    weights: _Floats = np.exp(costs.min(axis=0) - costs)
+    weights /= weights.sum(axis=0)
+    return weights
+
+
+class _Group:
+    """Pieces with the same options.
+
+    Costs and shares are indexed [option, piece]. Cells are ordered by round, branch and piece.
+    """
+
+    def __init__(self, members: list[int], menus: Sequence[Menu], rounds: int) -> None:
+        own = [menus[i] for i in members]
+        self.members, self.complete = np.array(members), own[0].complete
+        branches = [menu.branches[b] for b in range(len(own[0].branches)) for menu in own]
+        self.cells = rounds * len(branches)
+        self.branch_of, self.arcs = _flatten(branches)
+        masks = [option.uses for option in own[0].options]
+        uses = [[m >> r & 1 for r in range(1, rounds + 1) for m in row] for row in masks]
+        self._uses = np.array(uses, dtype=np.float64)
+        self.never = np.full((len(masks), len(own)), np.inf)
+        self.never[_flatten([menu.allowed for menu in own])[::-1]] = 0
+        self.barred = self.never.copy()
+
+    # einsum, unlike a matrix product, starts no threads.
+
+    def costs(self, paid: _Floats) -> _Floats:
+        found: _Floats = np.einsum("oc,cp->op", self._uses, paid.reshape(-1, len(self.members)))
+        found += self.barred
+        return found
+
+    def carried(self, rates: _Floats) -> _Floats:
+        found: _Floats = np.einsum("oc,op->cp", self._uses, rates)
+        return found.ravel()
+
+
+def _flatten(lists: Sequence[Sequence[int]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """For each item of each list, the list's index and the item."""
+    owners = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    return owners, np.fromiter(chain.from_iterable(lists), np.intp, len(owners))

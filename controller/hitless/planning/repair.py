@@ -1,36 +1,41 @@
-"""Local search from rounds that nearly fit to rounds that do."""
+"""Local search from schedules that nearly fit to schedules that do."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
+from functools import cache
+from itertools import count, islice
 from random import Random
 
 from hitless.planning.budget import Budget
 from hitless.planning.contest import Contest
-from hitless.planning.pricing import Slot
+from hitless.planning.menus import Menu, Option
 
 _CANDIDATES = 12
-_PATIENCE = 300  # steps without a new low in the number of overloads
-_NEAR_PATIENCE = 20_000
 
 
 def repair(
-    contest: Contest, rounds: int, slots: Sequence[Slot], starts: list[int], budget: Budget
-) -> list[int] | None:
-    """Starts that overload nothing, or None if this seeded search gives up.
+    contest: Contest,
+    rounds: int,
+    menus: Sequence[Menu],
+    chosen: list[int],
+    patience: int,
+    budget: Budget,
+) -> bool:
+    """Change `chosen` until it overloads nothing. False if this seeded search gives up.
 
     It takes an overloaded arc and round, and moves the piece that lowers weighted overload most.
-    When none does, that overload's weight grows.
+    When none does, that overload's weight grows. `patience` is in steps without a new low in the
+    number of overloads.
     """
-    state = _State(contest, rounds, slots, starts)
+    state = _State(contest, rounds, menus, chosen)
     rng = Random(0)
-    fewest, give_up = len(state.over), _PATIENCE
+    fewest, give_up = len(state.over), patience
     for step in count():
         if not state.over:
-            return starts
+            return True
         if len(state.over) < fewest:
             # The closer the search has come, the longer it is worth going on.
             fewest = len(state.over)
-            give_up = step + _PATIENCE + _NEAR_PATIENCE // fewest**2
+            give_up = step + patience + 8 * patience // fewest**2
         if step > give_up or (step % 100 == 0 and not budget.left()):
             break
         arc, number = cell = next(iter(state.over))
@@ -41,68 +46,88 @@ def repair(
             state.move(i, to)
         else:
             state.weight[arc][number] += 1
-    return None
+    return False
+
+
+@cache
+def _bits(mask: int) -> list[int]:
+    return [number for number in range(mask.bit_length()) if mask >> number & 1]
 
 
 class _State:
     def __init__(
-        self, contest: Contest, rounds: int, slots: Sequence[Slot], starts: list[int]
+        self, contest: Contest, rounds: int, menus: Sequence[Menu], chosen: list[int]
     ) -> None:
-        self.pieces, self.slots, self.starts = contest.pieces, slots, starts
-        self.excess: dict[int, list[int]] = {}
-        self.users: dict[int, list[tuple[int, bool]]] = {}
+        self.demands = [piece.demand for piece in contest.pieces]
+        self.menus, self.chosen = menus, chosen
         self.weight = {arc: [1] * (rounds + 1) for arc in contest.spare}
-        for arc, spare in contest.spare.items():
-            leaving = [i for i in contest.holding[arc] if arc not in self.pieces[i].keeps]
-            row = [-spare] + [0] * (rounds + 1)
-            for i in contest.entering[arc]:
-                row[starts[i]] += self.pieces[i].demand
-            for i in leaving:
-                row[starts[i] + slots[i].span + 1] -= self.pieces[i].demand
-            for number in range(rounds):
-                row[number + 1] += row[number]
-            self.excess[arc] = row[:-1]
-            users = [(i, True) for i in contest.entering[arc]] + [(i, False) for i in leaving]
-            self.users[arc] = [user for user in users if slots[user[0]].low < slots[user[0]].high]
+        self.excess = {arc: [-contest.room(arc)] * (rounds + 1) for arc in contest.spare}
+        self._nearest: dict[tuple[int, ...], list[int]] = {}
+        self.users: dict[int, list[tuple[int, int]]] = {arc: [] for arc in contest.spare}
+        for i, (options, allowed, branches, _) in enumerate(menus):
+            for branch, mask in enumerate(options[chosen[i]].uses):
+                for arc in branches[branch]:
+                    row = self.excess[arc]
+                    for number in _bits(mask):
+                        row[number] += self.demands[i]
+                    if len(allowed) > 1:
+                        self.users[arc].append((i, branch))
         self.over = dict.fromkeys(
             (arc, n) for arc, row in self.excess.items() for n, load in enumerate(row) if load > 0
         )
 
     def ways_off(self, arc: int, number: int, rng: Random) -> Iterator[tuple[int, int]]:
-        """Some pieces on the arc in that round, each with the nearest start that avoids it."""
+        """Some pieces on the arc in that round, each with an option nearby that avoids it."""
         users, found = self.users[arc], 0
         cut = int(rng.random() * len(users))
-        for i, entering in users[cut:] + users[:cut]:
-            low, high, span = self.slots[i]
-            to = number + 1 if entering else number - span - 1
-            if low <= to <= high and (self.starts[i] < to if entering else self.starts[i] > to):
-                yield i, to
-                if (found := found + 1) == _CANDIDATES:
-                    return
+        for i, branch in users[cut:] + users[:cut]:
+            options, allowed, _, _ = self.menus[i]
+            at = self.chosen[i]
+            if options[at].uses[branch] >> number & 1:
+                ways = (k for k in self._avoiding(options, at, branch, number) if k in allowed)
+                for to in islice(ways, len(options[at].times)):
+                    yield i, to
+                    if (found := found + 1) == _CANDIDATES:
+                        return
 
-    def _effects(self, i: int, to: int) -> tuple[tuple[list[int], range, int], ...]:
-        _, demand, enters, leaves, _ = self.pieces[i]
-        start, lag = self.starts[i], self.slots[i].span + 1
-        a, b, more = (start, to, -demand) if start < to else (to, start, demand)
-        return (enters, range(a, b), more), (leaves, range(a + lag, b + lag), -more)
+    def _avoiding(self, options: Sequence[Option], at: int, branch: int, number: int) -> list[int]:
+        """The options that keep off a branch in a round, those most like option `at` first."""
+
+        def distance(k: int) -> int:
+            return sum(
+                (a ^ b).bit_count() for a, b in zip(options[at].uses, options[k].uses, strict=True)
+            )
+
+        key = id(options), at, branch, number
+        if key not in self._nearest:
+            off = (k for k, option in enumerate(options) if not option.uses[branch] >> number & 1)
+            self._nearest[key] = sorted(off, key=distance)
+        return self._nearest[key]
+
+    def _effects(self, i: int, to: int) -> Iterator[tuple[list[int], int, int]]:
+        options, _, branches, _ = self.menus[i]
+        demand = self.demands[i]
+        for arcs, old, new in zip(
+            branches, options[self.chosen[i]].uses, options[to].uses, strict=True
+        ):
+            for number in _bits(old ^ new):
+                yield arcs, number, demand if new >> number & 1 else -demand
 
     def gain(self, i: int, to: int) -> int:
         total = 0
-        for arcs, numbers, more in self._effects(i, to):
-            for number in numbers:
-                for arc in arcs:
-                    before = self.excess[arc][number]
-                    if before > 0 or before + more > 0:
-                        total += (max(before, 0) - max(before + more, 0)) * self.weight[arc][number]
+        for arcs, number, more in self._effects(i, to):
+            for arc in arcs:
+                before = self.excess[arc][number]
+                if before > 0 or before + more > 0:
+                    total += (max(before, 0) - max(before + more, 0)) * self.weight[arc][number]
         return total
 
     def move(self, i: int, to: int) -> None:
-        for arcs, numbers, more in self._effects(i, to):
-            for number in numbers:
-                for arc in arcs:
-                    self.excess[arc][number] += more
-                    if self.excess[arc][number] > 0:
-                        self.over[arc, number] = None
-                    else:
-                        self.over.pop((arc, number), None)
-        self.starts[i] = to
+        for arcs, number, more in self._effects(i, to):
+            for arc in arcs:
+                self.excess[arc][number] += more
+                if self.excess[arc][number] > 0:
+                    self.over[arc, number] = None
+                else:
+                    self.over.pop((arc, number), None)
+        self.chosen[i] = to

@@ -9,14 +9,27 @@ from hitless.planning.budget import Budget
 from hitless.planning.contest import Contest, Timing, length
 from hitless.planning.windows import Windows, narrow
 
+_MOST_PRICED_ROUNDS = 50  # The work grows with their square.
+
+# What one unit of effort buys.
+_SOLVER_TIME = 0.7  # in CP-SAT's deterministic seconds
+_PRICE_STEPS = 150
+_BATCHES = 30
+_PATIENCE = 2000
+
 
 def within(
-    part: Contest, rounds: int, alone: Sequence[Timing], budget: Budget, effort: float
+    part: Contest,
+    rounds: int,
+    alone: Sequence[Timing],
+    budget: Budget,
+    effort: float,
+    priced: bool = False,
 ) -> tuple[Timing | None, bool]:
     """A schedule of at most `rounds`, and whether the answer is certain.
 
-    `alone[i]` is piece i's schedule on an empty network. With no `effort` the rounds are
-    priced; with some, the solver is asked.
+    `alone[i]` is piece i's schedule on an empty network. What is left open after narrowing is
+    `priced`, or else put to the solver.
     """
     windows = narrow(part, rounds)
     if windows is None:
@@ -34,36 +47,38 @@ def within(
             fixed.get(i) or [(p.forks[0], windows.low[i])] for i, p in enumerate(part.pieces)
         )
         return [entry for timing in timings for entry in timing], True
-    if not effort:
-        priceable = contested and len(fitting) == len(tangles)
-        return _by_pricing(part, rounds, alone, windows, budget) if priceable else (None, False)
+    if priced:
+        if contested and len(fitting) == len(tangles) and rounds <= _MOST_PRICED_ROUNDS:
+            return _by_pricing(part, rounds, alone, windows, budget, effort)
+        return None, False
     from hitless.planning.round_model import fill
 
-    return fill(part, rounds, windows, fixed, budget, effort)
+    return fill(part, rounds, windows, fixed, budget, effort * _SOLVER_TIME)
 
 
 def _by_pricing(
-    part: Contest, rounds: int, alone: Sequence[Timing], windows: Windows, budget: Budget
+    part: Contest,
+    rounds: int,
+    alone: Sequence[Timing],
+    windows: Windows,
+    budget: Budget,
+    effort: float,
 ) -> tuple[Timing | None, bool]:
-    from hitless.planning.pricing import Slot, price
+    from hitless.planning.menus import menus_of
+    from hitless.planning.pricing import Market
     from hitless.planning.repair import repair
 
-    slots = []
-    for piece, timing, low, high in zip(part.pieces, alone, windows.low, windows.high, strict=True):
-        if piece.tangled:
-            first, last = (pick(at for _, at in timing) for pick in (min, max))
-            slots.append(Slot(first, first + rounds - length(timing), last - first))
-        else:
-            slots.append(Slot(low, high, 0))
-    starts = price(part, rounds, slots, budget)
-    if starts is None:
+    menus = menus_of(part, rounds, windows, alone)
+    market = Market(part, rounds, menus)
+    if market.refutes(round(_PRICE_STEPS * effort), budget):
         return None, True
-    if not repair(part, rounds, slots, starts, budget):
-        return None, False
-    found: Timing = []
-    for timing, slot, start in zip(alone, slots, starts, strict=True):
-        if len(timing) == 1:
-            found.append((timing[0][0], start))
-        else:
-            found += [(fork, at + start - slot.low) for fork, at in timing]
-    return found, True
+    most = round(min(_PATIENCE, 2 * len(part.pieces)) * effort)
+    # Most cases have room to spare, and need only the first, quick attempt.
+    for batches, patience in ((1, most // 6), (round(_BATCHES * effort), most)):
+        chosen = market.choose(batches, budget)
+        if repair(part, rounds, menus, chosen, patience, budget):
+            found: Timing = []
+            for piece, menu, k in zip(part.pieces, menus, chosen, strict=True):
+                found += zip(piece.forks, menu.options[k].times, strict=True)
+            return [(fork, at) for fork, at in found if at], True
+    return None, False

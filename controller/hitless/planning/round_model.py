@@ -10,7 +10,7 @@ from hitless.planning.tangle_model import constrain_walk, progress_literals
 from hitless.planning.windows import Windows
 
 # The windows have done a presolve's work already.
-_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0, "linearization_level": 0}
+_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
 
 
 def fill(
@@ -45,7 +45,10 @@ def fill(
                 _capacity(model, contest, arc, number, windows, blocks, walks)
         if not budget.left():
             return None, False
-    answer = solve(model, budget, effort, **_NO_PRESOLVE)
+    # Most cases are ten times quicker without the linear relaxation, but a few need it.
+    answer = solve(model, budget, effort, linearization_level=0, **_NO_PRESOLVE)
+    if answer.verdict == "open":
+        answer = solve(model, budget, effort / 4, **_NO_PRESOLVE)
     if not answer.solved:
         return None, answer.verdict == "impossible"
     value = answer.solver.boolean_value

@@ -1,0 +1,143 @@
+"""The schedules that one piece could follow on an empty network, in a given number of rounds."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise, product
+from typing import NamedTuple
+
+from hitless.planning.contest import Contest, Piece, Timing, length
+from hitless.planning.windows import Windows
+
+_MOST_OPTIONS = 2000
+_MOST_CHANGES = 7
+_OLD, _EITHER, _NEW = (0,), (0, 1), (1,)
+
+_Shape = tuple[tuple[int, int, bool], ...]
+"""For each fork, the forks that its two branches lead to (-1 for out), and whether it stays."""
+
+
+class Option(NamedTuple):
+    times: tuple[int, ...]
+    """The round in which each fork changes, or 0 for one that stays."""
+    uses: tuple[int, ...]
+    """For each fork's old branch and then its new one, a bit for each round that it is in use."""
+
+
+class Menu(NamedTuple):
+    """Pieces of one shape share one `options`, and each has its own `allowed` among them."""
+
+    options: tuple[Option, ...]
+    allowed: Sequence[int]
+    branches: list[list[int]]
+    """The tight arcs of each branch."""
+    complete: bool
+    """False for a large tangle, which has only one schedule and that one's delays to itself."""
+
+
+def menus_of(
+    contest: Contest, rounds: int, windows: Windows, alone: Sequence[Timing]
+) -> list[Menu]:
+    """`alone[i]` is a schedule for piece i of at most `rounds`."""
+    number = {contest.arcs[arc]: arc for arc in contest.spare}
+    of_block = _all_options(((-1, -1, False),), rounds)
+    found = []
+    for piece, low, high, timing in zip(contest.pieces, *windows[:2], alone, strict=True):
+        if not piece.tangled:
+            found.append(Menu(of_block, range(low - 1, high), [piece.leaves, piece.enters], True))
+            continue
+        paths = (branch for fork in piece.forks for branch in (fork.old, fork.new))
+        branches = [[number[arc] for arc in pairwise(path) if arc in number] for path in paths]
+        few = rounds ** sum(fork.old != fork.new for fork in piece.forks) <= _MOST_OPTIONS
+        options = _all_options(_shape(piece), rounds) if few else _delayed(piece, timing, rounds)
+        allowed = [k for k, option in enumerate(options) if _fits(piece, option, rounds)]
+        found.append(Menu(options, allowed, branches, few))
+    return found
+
+
+def least_cost(piece: Piece, prices: Sequence[Sequence[int]]) -> int:
+    """The least that any safe schedule pays, at `prices[round][branch]`. 0 for a huge tangle."""
+    changing = [(1 << i, fork) for i, fork in enumerate(piece.forks) if fork.old != fork.new]
+    if len(changing) > _MOST_CHANGES:
+        return 0
+    best, safe = {0: 0}, _safe_rounds(_shape(piece))
+    for number, price in enumerate(prices, 1):
+        early = sum(bit for bit, fork in changing if number < fork.earliest)
+        due = sum(bit for bit, fork in changing if number >= len(prices) - fork.cleanup)
+        reached: dict[int, int] = {}
+        for before, after, branches in safe:
+            if before in best and not after & early and after & due == due:
+                cost = best[before] + sum(price[branch] for branch in branches)
+                reached[after] = min(cost, reached.get(after, cost))
+        best = reached
+    return min(best.values(), default=0)
+
+
+def _fits(piece: Piece, option: Option, rounds: int) -> bool:
+    timed = zip(piece.forks, option.times, strict=True)
+    return all(fork.earliest <= at <= rounds - fork.cleanup for fork, at in timed if at)
+
+
+def _shape(piece: Piece) -> _Shape:
+    index = {fork.old[0]: i for i, fork in enumerate(piece.forks)}
+    return tuple(
+        (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new) for f in piece.forks
+    )
+
+
+@lru_cache(maxsize=256)
+def _all_options(shape: _Shape, rounds: int) -> tuple[Option, ...]:
+    """Every loop-free schedule, earliest first."""
+    every = product(*([0] if stays else range(1, rounds + 1) for _, _, stays in shape))
+    return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
+
+
+def _delayed(piece: Piece, timing: Timing, rounds: int) -> tuple[Option, ...]:
+    at, delays = dict(timing), range(rounds - length(timing) + 1)
+    every = (tuple(at[f] + delay if f in at else 0 for f in piece.forks) for delay in delays)
+    return tuple(filter(None, (_option(_shape(piece), times, rounds) for times in every)))
+
+
+def _option(shape: _Shape, times: tuple[int, ...], rounds: int) -> Option | None:
+    uses = [0] * (2 * len(shape))
+    for number in range(1, rounds + 1):
+        sides = tuple(
+            _NEW if 0 < at < number else _EITHER if at == number else _OLD for at in times
+        )
+        branches = _walk(shape, sides)
+        if not branches:
+            return None
+        for branch in branches:
+            uses[branch] |= 1 << number
+    return Option(times, tuple(uses))
+
+
+@lru_cache(maxsize=256)
+def _safe_rounds(shape: _Shape) -> list[tuple[int, int, list[int]]]:
+    """Each loop-free round: the forks changed before and after it, and the branches it uses."""
+    found = []
+    for sides in product(*([_OLD] if stays else [_OLD, _EITHER, _NEW] for _, _, stays in shape)):
+        if branches := _walk(shape, sides):
+            before, after = (sum(s[end] << i for i, s in enumerate(sides)) for end in (0, -1))
+            found.append((before, after, branches))
+    return found
+
+
+@lru_cache(maxsize=4096)
+def _walk(shape: _Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
+    """The branches of a round's walk, given those each fork may follow. Empty if it can loop."""
+    onward = [[j for side in own if (j := shape[i][side]) >= 0] for i, own in enumerate(sides)]
+    reached, inbound = [0], {0: 0}
+    for i in reached:
+        for j in onward[i]:
+            if j not in inbound:
+                reached.append(j)
+            inbound[j] = inbound.get(j, 0) + 1
+    order = [0]
+    for i in order:
+        for j in onward[i]:
+            inbound[j] -= 1
+            if not inbound[j]:
+                order.append(j)
+    return (
+        [2 * i + side for i in reached for side in sides[i]] if len(order) == len(reached) else []
+    )
