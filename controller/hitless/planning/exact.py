@@ -4,7 +4,7 @@ from heapq import heapify, heapreplace
 
 from hitless.model.schedule import Plan
 from hitless.planning import deadlock, two_flow
-from hitless.planning.blocks import to_rounds
+from hitless.planning.blocks import Fork, to_rounds
 from hitless.planning.budget import Budget
 from hitless.planning.contest import Contest, Piece, Timing, length
 from hitless.planning.greedy import backwards, greedy, pack
@@ -88,7 +88,7 @@ class _Search:
     """One independent part: its best schedule so far, and a proved lower bound."""
 
     def __init__(self, part: Contest, solos: _Solos, budget: Budget) -> None:
-        self.part, self.budget = part, budget
+        self.part, self.solos, self.budget = part, solos, budget
         self.effort, self.refuted = 1, 0
         self.priced: set[tuple[int, int]] = set()
         self.best: Timing | None = None
@@ -166,16 +166,27 @@ class _Search:
         if len(core.pieces) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
-        order, certain = find_order(core, self.budget, effort) if core.pieces else ([], True)
-        if order is not None:
+        forks, certain = find_order(core, self.budget, effort) if core.pieces else ([], True)
+        if not certain and len(core.pieces) <= _LARGE_CORE:
+            forks, certain = self._one_a_round(core)
+        if forks is not None:
             # The core's pieces know only the arcs that are still tight in it.
-            whole = {piece.forks[0]: piece for piece in self.part.pieces}
+            whole = {fork: piece for piece in self.part.pieces for fork in piece.forks}
             before, after = ([(p, f) for p in side for f in backwards(p)] for side in (first, last))
-            self._keep(pack(before + [(whole[p.forks[0]], fork) for p, fork in order] + after))
+            self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
             raise _Deadlock(core)
         else:
             self.effort *= 2
+
+    def _one_a_round(self, core: Contest) -> tuple[list[Fork] | None, bool]:
+        """An order. If there is any, it fits a round a fork, one to prepare and one to clean up."""
+        rounds = 2 + sum(len(piece.forks) for piece in core.pieces)
+        alone = [self.solos.of(piece, core)[0] for piece in core.pieces]
+        found, certain = within(core, rounds, alone, self.budget, self.effort)
+        if found is None:
+            return None, certain
+        return [fork for fork, _ in sorted(found, key=lambda entry: entry[1])], True
 
 
 def _plain_waits(part: Contest) -> list[two_flow.Wait] | None:

@@ -16,18 +16,14 @@ from hitless.planning.contest import Contest, Piece
 from hitless.planning.solver import Answer, Expr, Model, solve
 from hitless.planning.tangle_model import constrain_walk, progress_literals
 
-Order = list[tuple[Piece, Fork]]
 
-
-def find_order(core: Contest, budget: Budget, effort: float) -> tuple[Order | None, bool]:
+def find_order(core: Contest, budget: Budget, effort: float) -> tuple[list[Fork] | None, bool]:
     """A safe order of the forks, if one is found, and whether the answer is certain."""
     orders = _Orders(core, stretch=False)
     answer = solve(orders.model, budget, effort)
     if not answer.solved:
         return None, answer.verdict == "impossible"
-    return [
-        (piece, fork) for _, piece, fork in sorted(orders.times(answer), key=lambda t: t[0])
-    ], True
+    return [fork for _, fork in sorted(orders.times(answer), key=lambda t: t[0])], True
 
 
 def least_extra(core: Contest, budget: Budget, effort: float) -> tuple[dict[Arc, int], bool]:
@@ -86,10 +82,10 @@ class _Orders:
                 self.holds[arc].append((interval, piece.demand))
         return starts
 
-    def times(self, answer: Answer) -> Iterator[tuple[int, Piece, Fork]]:
+    def times(self, answer: Answer) -> Iterator[tuple[int, Fork]]:
         value = answer.solver.value
         for i, piece in enumerate(self.core.pieces):
             for k, fork in enumerate(piece.forks):
                 if fork.old != fork.new:
                     step = sum(not value(done[k]) for done in self.done.get(i, [])[1:])
-                    yield value(self.starts[i][step]), piece, fork
+                    yield value(self.starts[i][step]), fork
