@@ -14,6 +14,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "long-paths": planning.long_paths,
     "many-flows": planning.many_flows,
     "ten-thousand": planning.ten_thousand,
+    "tight": planning.tight,
     "drain": planning.drain,
     "loading": planning.loading,
     "start-up": planning.start_up,

@@ -8,13 +8,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import islice, pairwise
+from itertools import islice, pairwise, product
 from pathlib import Path
 from random import Random
 
 import hitless
 from hitless.formats.scenario import scenario_text
 from hitless.model.problem import Options
+from hitless.model.schedule import Status
 from hitless.planning.budget import Budget
 from hitless.planning.direct import plan_directly
 from hitless.planning.routing import plan_drain
@@ -114,6 +115,27 @@ def ten_thousand() -> None:
     compare("seed 1", times[0], "straight CP-SAT" + " (unfinished)" * (rounds is None), theirs)
 
 
+def tight() -> None:
+    """How often the default time limit is enough, with only 5% of capacity to spare."""
+    times, outcomes = [], []
+    for name in ("sndlib/germany50", "sndlib/cost266", "topozoo/Geant2012"):
+        for flows, seed in product((250, 500, 1000, 2000), range(11, 16)):
+            scenario = hitless.load_scenario(backbone(topology(name), flows, 0.05, seed))
+            seconds, plan = timed(hitless.plan, scenario)
+            times.append(seconds)
+            outcomes.append(plan.status)
+            if plan.status in ("feasible", "unknown"):
+                found = f"{plan.status}, {len(plan.rounds)} rounds, bound {plan.lower_bound}"
+                say(f"{name}, {flows} flows, seed {seed}: {found}")
+    _summarise("cases", outcomes, times)
+
+
+def _summarise(what: str, outcomes: list[Status], times: list[float]) -> None:
+    counts = ", ".join(f"{outcomes.count(status)} {status}" for status in sorted(set(outcomes)))
+    median, longest = duration(statistics.median(times)), duration(max(times))
+    say(f"{len(times)} {what} ({counts}): median {median}, longest {longest}")
+
+
 def drain() -> None:
     """Every link of germany50 in turn, with 1,000 flows and twice the capacity that they need."""
     scenario = hitless.load_scenario(backbone(topology("sndlib/germany50"), 1000, 1.0, seed=1))
@@ -125,11 +147,7 @@ def drain() -> None:
         )
         times.append(seconds)
         outcomes.append(proposal.plan.status)
-    counts = ", ".join(f"{outcomes.count(status)} {status}" for status in sorted(set(outcomes)))
-    say(
-        f"{len(times)} drains ({counts}): median "
-        f"{duration(statistics.median(times))}, longest {duration(max(times))}"
-    )
+    _summarise("drains", outcomes, times)
 
 
 def loading() -> None:

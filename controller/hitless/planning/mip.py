@@ -4,7 +4,6 @@ It keeps the paper's names: x schedules a switch, y marks an active link, and f 
 flow. The repairs are numbered as in docs/algorithm.md. Path pairs must have no cycle.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from math import ceil, gcd
 from typing import Any
@@ -15,6 +14,7 @@ from hitless.model.network import Arc
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Plan, Update
 from hitless.planning.budget import Budget
+from hitless.planning.solver import interruptibly
 
 METHOD = "mip"
 
@@ -44,7 +44,8 @@ def plan_by_mip(problem: Problem, budget: Budget) -> Plan:
                 return Plan("unknown", [], 1, METHOD)
     _capacities(solver, problem, carried)
     solver.Minimize(last)
-    status = _solve(solver, budget)
+    solver.SetTimeLimit(max(1, int(budget.left() * 1000)))
+    status = interruptibly(solver.Solve, solver.InterruptSolve)
     if status == solver.INFEASIBLE:
         return Plan("infeasible", [], 0, METHOD)
     if status not in (solver.OPTIMAL, solver.FEASIBLE):
@@ -111,14 +112,3 @@ def _capacities(
         if sum(demand for demand, _ in flows) > room:
             unit = gcd(*(demand for demand, _ in flows)) or 1
             solver.Add(solver.Sum(demand // unit * f for demand, f in flows) <= room // unit)
-
-
-def _solve(solver: Any, budget: Budget) -> int:
-    solver.SetTimeLimit(max(1, int(budget.left() * 1000)))
-    with ThreadPoolExecutor(1) as pool:
-        search = pool.submit(solver.Solve)
-        try:
-            return int(search.result())
-        finally:
-            if not search.done():
-                solver.InterruptSolve()

@@ -1,7 +1,8 @@
 """Running CP-SAT repeatably, within a budget, and so that Ctrl-C stops it."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from ortools.sat.python import cp_model
 
@@ -9,6 +10,7 @@ from hitless.planning.budget import Budget
 
 Model = cp_model.CpModel
 Expr = cp_model.LinearExpr
+_Result = TypeVar("_Result")
 
 
 class Answer(NamedTuple):
@@ -36,16 +38,20 @@ def solve(model: Model, budget: Budget, effort: float, **parameters: Any) -> Ans
     solver.parameters.max_time_in_seconds = budget.left()
     for name, value in parameters.items():
         setattr(solver.parameters, name, value)
-    # Python handles signals only in the main thread and between calls, so that thread just waits.
-    with ThreadPoolExecutor(1) as pool:
-        search = pool.submit(solver.solve, model)
-        try:
-            status = search.result()
-        finally:
-            while not search.done():
-                solver.stop_search()
+    status = interruptibly(lambda: solver.solve(model), solver.stop_search)
     if status == cp_model.OPTIMAL:
         return Answer("best", solver)
     if status == cp_model.FEASIBLE:
         return Answer("found", solver)
     return Answer("impossible" if status == cp_model.INFEASIBLE else "open", solver)
+
+
+def interruptibly(search: Callable[[], _Result], stop: Callable[[], object]) -> _Result:
+    """Python handles signals only in the main thread and between calls, so that thread waits."""
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(search)
+        try:
+            return running.result()
+        finally:
+            while not running.done():
+                stop()
