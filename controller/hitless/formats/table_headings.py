@@ -26,29 +26,35 @@ class Column(NamedTuple):
 def columns_of(cells: list[str]) -> dict[str, Column]:
     """By role: source, target, capacity and delay, and the likes of 'source port', 'delay unit'."""
     found: dict[str, Column] = {}
-    for number, cell in enumerate(cells):
-        word = re.sub(r"[^a-z0-9]", "", cell.lower())
-        if role := _companion(word, list(found)):
-            found.setdefault(role, Column(number))
-            continue
+    words = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in cells]
+    for number, (cell, word) in enumerate(zip(cells, words, strict=True)):
         for role, pattern in (_ENDS | _QUANTITIES).items():
-            if match := re.fullmatch(pattern, word):
+            if not word.endswith(("unit", "units")) and (match := re.fullmatch(pattern, word)):
                 unit = next(filter(None, match.groups()), "")
                 if role == "capacity" and unit:
                     in_bytes = re.search(r"[kKMGT]B(?!(?i:it))(?!PS)|(?i:byte)", cell)
                     unit = unit[0].strip("b") + ("B/s" if in_bytes else "bit/s")
                 found.setdefault(role, Column(number, unit))
+    for number, word in enumerate(words):
+        if described := _companion(word, number, found):
+            found.setdefault(described, Column(number))
     return found
 
 
-def _companion(word: str, earlier: list[str]) -> str | None:
-    """A bare 'Port' or 'Unit' describes the nearest column before it that can have one."""
+def _companion(word: str, number: int, found: dict[str, Column]) -> str | None:
+    """Bare 'Port's go to the ends in their order. A bare 'Unit' prefers the column before it."""
     for mark, patterns, what in _COMPANIONS:
         rest = re.sub(mark, "", word)
         if rest == word:
             continue
-        spellings = (rest, f"node{rest}")
-        named = [r for r, p in patterns.items() if any(re.fullmatch(p, s) for s in spellings)]
-        if owners := named if rest else [role for role in earlier if role in patterns]:
-            return f"{owners[-1]} {what}"
+        if rest:
+            spellings = (rest, f"node{rest}")
+            owners = [r for r, p in patterns.items() if any(re.fullmatch(p, s) for s in spellings)]
+        else:
+            lacking = (r for r in found if r in patterns and f"{r} {what}" not in found)
+            owners = [role for role in lacking if not found[role].unit]
+            if what == "unit":
+                owners.sort(key=lambda role: found[role].number != number - 1)
+        if owners:
+            return f"{owners[0]} {what}"
     return None
