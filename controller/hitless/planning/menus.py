@@ -31,7 +31,7 @@ class Menu(NamedTuple):
     branches: list[list[int]]
     """The tight arcs of each branch."""
     complete: bool
-    """False for a large tangle, which has only one schedule and that one's delays to itself."""
+    """False for a large tangle, whose options are one schedule, delayed by 0, 1, 2… rounds."""
 
 
 def menus_of(
@@ -138,6 +138,6 @@ def _walk(shape: _Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
             inbound[j] -= 1
             if not inbound[j]:
                 order.append(j)
-    return (
-        [2 * i + side for i in reached for side in sides[i]] if len(order) == len(reached) else []
-    )
+    if len(order) < len(reached):
+        return []
+    return [2 * i + side for i in reached for side in sides[i]]
