@@ -73,9 +73,9 @@ class Journal:
 
     def history(self, limit: int, before: str | None, plans: bool) -> list[Job]:
         """Reroutes, newest first, starting after the one named by `before`."""
-        older = "(?1 IS NULL OR number < (SELECT number FROM jobs WHERE id = ?1))"
-        clause = f"WHERE listed AND {older} ORDER BY number DESC LIMIT ?2"
-        return self._jobs(clause, before, limit, work="work" if plans else _WITHOUT_PLAN)
+        older = "(? IS NULL OR number < (SELECT number FROM jobs WHERE id = ?))"
+        clause = f"WHERE listed AND {older} ORDER BY number DESC LIMIT ?"
+        return self._jobs(clause, before, before, limit, work="work" if plans else _WITHOUT_PLAN)
 
     def _jobs(self, clause: str, *values: object, work: str = "work") -> list[Job]:
         query = f"SELECT id, key, progress, {work} FROM jobs JOIN work USING (id) {clause}"
@@ -109,8 +109,8 @@ class Journal:
         if ended:
             self._db.execute(
                 "DELETE FROM jobs WHERE number IN (SELECT number FROM jobs "
-                "WHERE ended = 1 AND listed = ?1 ORDER BY number DESC LIMIT -1 OFFSET ?2) "
-                "AND id != ?3",
+                "WHERE ended = 1 AND listed = ? ORDER BY number DESC LIMIT -1 OFFSET ?) "
+                "AND id != ?",
                 (listed, HISTORY, job.id),
             )
 
