@@ -61,9 +61,9 @@ def command(
             raise ScenarioError("only a running controller has drains. Leave out the file")
         if dry_run and not restore:
             raise ScenarioError("--lift moves nothing, so it has no dry run. Leave out --dry-run")
+        query = urlencode({"restore": True, "dry_run": dry_run, **asdict(settings)})
         for drain in _drains_of(client.get("/v1/drains"), links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
-            query = urlencode({"restore": True, "dry_run": dry_run, **asdict(settings)})
             if dry_run:
                 remote.show_preview(client.call("DELETE", f"{path}?{query}"), as_json, detours)
             elif restore:

@@ -51,10 +51,10 @@ def flow_to_dict(flow: Flow) -> dict[str, Any]:
 def check_path(hops: Sequence[str], network: Network) -> Path:
     seen = set()
     for index, hop in enumerate(hops):
-        if hop not in network.switches and hop in network.hosts:
-            problem = f"{quote(hop)} is a host. List switches only; 'from' and 'to' name hosts"
-            raise ScenarioError(problem, (index,))
         if hop not in network.switches:
+            if hop in network.hosts:
+                problem = f"{quote(hop)} is a host. List switches only; 'from' and 'to' name hosts"
+                raise ScenarioError(problem, (index,))
             raise ScenarioError(unknown("switch", hop, network.switches), (index,))
         if hop in seen:
             raise ScenarioError(f"the path visits {quote(hop)} twice. Remove the loop", (index,))

@@ -11,6 +11,9 @@ from hitless.planning.blocks import Fork, Tangle
 Timing = list[tuple[Fork, int]]
 """The round in which each fork changes."""
 
+Shape = tuple[tuple[int, int, bool], ...]
+"""For each fork, the forks that its two branches lead to (-1 for out), and whether it stays."""
+
 
 def length(timing: Timing) -> int:
     return max((number + fork.cleanup for fork, number in timing), default=0)
@@ -31,6 +34,13 @@ class Piece(NamedTuple):
     @property
     def tangled(self) -> bool:
         return len(self.forks) > 1
+
+    @property
+    def shape(self) -> Shape:
+        index = {fork.old[0]: i for i, fork in enumerate(self.forks)}
+        return tuple(
+            (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new) for f in self.forks
+        )
 
 
 class Contest:

@@ -62,13 +62,10 @@ class _Solos:
         forks = piece.forks
         if not piece.tangled:
             return [(forks[0], forks[0].earliest)], forks[0].earliest + forks[0].cleanup
-        index = {fork.old[0]: i for i, fork in enumerate(forks)}
-        shape = tuple(
-            (index.get(f.old[-1]), index.get(f.new[-1]), f.earliest, f.cleanup, f.old == f.new)
-            for f in forks
-        )
+        shape = piece.shape, tuple((fork.earliest, fork.cleanup) for fork in forks)
         if shape not in self.by_shape:
             timing, bound = self._search(Contest([piece], {}, contest.arcs))
+            index = {fork.old[0]: i for i, fork in enumerate(forks)}
             self.by_shape[shape] = [(index[fork.old[0]], at) for fork, at in timing], bound
         numbered, bound = self.by_shape[shape]
         return [(forks[i], at) for i, at in numbered], bound

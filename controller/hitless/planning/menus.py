@@ -5,15 +5,12 @@ from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from hitless.planning.contest import Contest, Piece, Timing, length
+from hitless.planning.contest import Contest, Piece, Shape, Timing, length
 from hitless.planning.windows import Windows
 
 _MOST_OPTIONS = 2000
 _MOST_CHANGES = 7
 _OLD, _EITHER, _NEW = (0,), (0, 1), (1,)
-
-_Shape = tuple[tuple[int, int, bool], ...]
-"""For each fork, the forks that its two branches lead to (-1 for out), and whether it stays."""
 
 
 class Option(NamedTuple):
@@ -48,7 +45,7 @@ def menus_of(
         paths = (branch for fork in piece.forks for branch in (fork.old, fork.new))
         branches = [[number[arc] for arc in pairwise(path) if arc in number] for path in paths]
         few = rounds ** sum(fork.old != fork.new for fork in piece.forks) <= _MOST_OPTIONS
-        options = _all_options(_shape(piece), rounds) if few else _delayed(piece, timing, rounds)
+        options = _all_options(piece.shape, rounds) if few else _delayed(piece, timing, rounds)
         allowed = [k for k, option in enumerate(options) if _fits(piece, option, rounds)]
         found.append(Menu(options, allowed, branches, few))
     return found
@@ -59,7 +56,7 @@ def least_cost(piece: Piece, prices: Sequence[Sequence[int]]) -> int:
     changing = [(1 << i, fork) for i, fork in enumerate(piece.forks) if fork.old != fork.new]
     if len(changing) > _MOST_CHANGES:
         return 0
-    best, safe = {0: 0}, _safe_rounds(_shape(piece))
+    best, safe = {0: 0}, _safe_rounds(piece.shape)
     for number, price in enumerate(prices, 1):
         early = sum(bit for bit, fork in changing if number < fork.earliest)
         due = sum(bit for bit, fork in changing if number >= len(prices) - fork.cleanup)
@@ -77,27 +74,20 @@ def _fits(piece: Piece, option: Option, rounds: int) -> bool:
     return all(fork.earliest <= at <= rounds - fork.cleanup for fork, at in timed if at)
 
 
-def _shape(piece: Piece) -> _Shape:
-    index = {fork.old[0]: i for i, fork in enumerate(piece.forks)}
-    return tuple(
-        (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new) for f in piece.forks
-    )
-
-
 @lru_cache(maxsize=256)
-def _all_options(shape: _Shape, rounds: int) -> tuple[Option, ...]:
+def _all_options(shape: Shape, rounds: int) -> tuple[Option, ...]:
     """Every loop-free schedule, earliest first."""
     every = product(*([0] if stays else range(1, rounds + 1) for _, _, stays in shape))
     return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
 
 
 def _delayed(piece: Piece, timing: Timing, rounds: int) -> tuple[Option, ...]:
-    at, delays = dict(timing), range(rounds - length(timing) + 1)
+    shape, at, delays = piece.shape, dict(timing), range(rounds - length(timing) + 1)
     every = (tuple(at[f] + delay if f in at else 0 for f in piece.forks) for delay in delays)
-    return tuple(filter(None, (_option(_shape(piece), times, rounds) for times in every)))
+    return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
 
 
-def _option(shape: _Shape, times: tuple[int, ...], rounds: int) -> Option | None:
+def _option(shape: Shape, times: tuple[int, ...], rounds: int) -> Option | None:
     uses = [0] * (2 * len(shape))
     for number in range(1, rounds + 1):
         sides = tuple(
@@ -112,7 +102,7 @@ def _option(shape: _Shape, times: tuple[int, ...], rounds: int) -> Option | None
 
 
 @lru_cache(maxsize=256)
-def _safe_rounds(shape: _Shape) -> list[tuple[int, int, list[int]]]:
+def _safe_rounds(shape: Shape) -> list[tuple[int, int, list[int]]]:
     """Each loop-free round: the forks changed before and after it, and the branches it uses."""
     found = []
     for sides in product(*([_OLD] if stays else [_OLD, _EITHER, _NEW] for _, _, stays in shape)):
@@ -123,7 +113,7 @@ def _safe_rounds(shape: _Shape) -> list[tuple[int, int, list[int]]]:
 
 
 @lru_cache(maxsize=4096)
-def _walk(shape: _Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
+def _walk(shape: Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
     """The branches of a round's walk, given those each fork may follow. Empty if it can loop."""
     onward = [[j for side in own if (j := shape[i][side]) >= 0] for i, own in enumerate(sides)]
     reached, inbound = [0], {0: 0}
