@@ -52,6 +52,8 @@ def test_plan_and_verify_and_their_exit_codes(tmp_path):
         (["drain", FIVE, "--link", "s,t"], "unknown link"),
         (["drain", "--link", "s"], "Write its two ends"),
         (["reroute", "red", "s,w,t"], "Write a path as red=s,w,t"),
+        (["reroute", "red=" + "s" * 300], "not a usable name"),
+        (["import", "s" * 300], "cannot be read"),
         (["status", "--url", "ftp://127.0.0.1"], "is not a URL"),
     ],
 )

@@ -68,6 +68,14 @@ def test_a_restore_that_does_not_happen_keeps_the_drain_and_can_be_repeated(rig)
     r.assert_on(via(p="a", q="d"))
 
 
+def test_a_client_that_loses_the_controller_in_mid_restore_claims_nothing(rig):
+    r = rig(fan({"p": ("a", 1)}))
+    drain(r, switches=["a"])
+    r.switches["s"].refuse = lambda _: r.controller.process.kill()
+    lost = run("drain", "--switch=a", "--restore", HITLESS_URL=r.controller.url)
+    assert lost.returncode == 1 and "stays in force" not in lost.stderr
+
+
 def test_a_restore_takes_the_planning_options(rig):
     r = rig(fan({"big": ("a", 80), "x": ("b", 40), "y": ("c", 50), "z": ("d", 95)}))
     name = drain(r, switches=["a"])[1]["id"]

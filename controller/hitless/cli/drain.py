@@ -13,7 +13,7 @@ from hitless.cli import options as o
 from hitless.cli.output import print_paths, progress
 from hitless.formats.flow import check_elements
 from hitless.formats.scenario import load_scenario
-from hitless.model.errors import HitlessError, ScenarioError, quote
+from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import Arc
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
@@ -82,11 +82,12 @@ def command(
 
 
 def _restore(client: "Client", path: str, as_json: bool) -> None:
+    from hitless.api.client import ApiError
     from hitless.cli.remote import start
 
     try:
         start(client, "DELETE", path, None, as_json)
-    except HitlessError as error:
+    except ApiError as error:  # Not a lost connection, after which it may well have gone on.
         error.add_note("The drain stays in force. --lift ends it without moving flows.")
         raise
 

@@ -1,7 +1,7 @@
 """`hitless reroute`."""
 
+import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -35,11 +35,11 @@ def command(
 
     paths = {}
     for move in moves:
-        if "=" not in move and not Path(move).exists():
+        if "=" not in move and not os.path.exists(move):
             raise ScenarioError(
                 f"{quote(move)} is neither a file nor a new path. Write a path as red=s,w,t"
             )
-        if "=" not in move or Path(move).is_file():
+        if "=" not in move or os.path.isfile(move):
             found = {name: list(path) for name, path in load_scenario(move).reroute.items()}
             if not found:
                 raise ScenarioError("has no 'reroute'. Add one, or write FLOW=A,B,C", source=move)

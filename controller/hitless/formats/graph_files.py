@@ -1,5 +1,6 @@
 """Reading topologies: GML, GraphML, node-link JSON, CSV and topohub's names."""
 
+import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -23,7 +24,7 @@ _Data = Mapping[str, Any]
 def read_topology(source: str) -> Topology:
     """A file, recognised by its content, or else a topohub name such as topozoo/Abilene."""
     with reading(source):
-        if not Path(source).exists() and (found := _from_topohub(source)):
+        if not os.path.exists(source) and (found := _from_topohub(source)):
             return found
         text = read_text(source)
         start = text.lstrip()[:1]
