@@ -7,7 +7,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from hitless.api.client import Client
-from tests.support.rig import FIVE, NEW, OLD, fan, run
+from hitless.api.layout import MAX_SWITCHES
+from hitless.lab.controller import ControllerProcess
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run
 
 expect.set_options(timeout=30_000)
 
@@ -51,7 +53,7 @@ def test_a_reroute_is_clicked_out_previewed_and_run_with_a_token(rig, page):
     expect(page.locator(".current .changing .name")).to_have_text("s")
     r.assert_on(OLD)
     page.get_by_role("button", name="Run").click()
-    expect(page.locator("#message")).to_contain_text("is done")
+    expect(page.locator("#progress")).to_contain_text("is done")
     expect(page.locator("#history tr")).to_have_count(5)
     expect(page.locator("#flows")).to_contain_text("s → u → w → v → t")
     r.assert_on(NEW)
@@ -66,7 +68,7 @@ def test_a_drain_is_cancelled_run_and_lifted_and_names_stay_text(rig, page):
     page.goto(r.controller.url)
     expect(page.locator("#flows")).to_contain_text(odd)
     for outcome in ("rolled_back", "done"):
-        expect(page.locator(".caption")).to_have_text("Now")
+        expect(page.locator(".caption")).to_have_text(["Now"])
         page.locator(".current .link .target").first.dispatch_event("click")
         page.get_by_role("button", name="Preview").click()
         r.switches["s"].silent = outcome == "rolled_back"
@@ -74,13 +76,87 @@ def test_a_drain_is_cancelled_run_and_lifted_and_names_stay_text(rig, page):
         if outcome == "rolled_back":
             expect(page.locator(".caption.current")).to_contain_text("Round 2")
             page.get_by_role("button", name="Cancel reroute").click()
-            expect(page.locator("#message")).to_contain_text("rolling_back")
+            expect(page.locator("#progress")).to_contain_text("rolling_back")
             r.switches["s"].silent = False
-        expect(page.locator("#message")).to_contain_text(f"is {outcome}")
+        expect(page.locator("#progress")).to_contain_text(f"is {outcome}")
     assert r.paths() == {"f": ["s", "b", "t"]}
     page.get_by_role("button", name="Lift and restore").click()
     expect(page.locator("#flows")).to_contain_text(odd)
     assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
+
+
+def test_the_outcome_is_shown_after_the_controller_was_out_of_reach(rig, page):
+    r = rig(FIVE, "--timeout=60s")
+    page.goto(r.controller.url)
+    click_out(page, NEW)
+    r.switches["s"].silent = True
+    page.get_by_role("button", name="Run").click()
+    expect(page.locator("body")).to_contain_text("is running")
+    page.context.set_offline(True)
+    expect(page.locator("body")).to_contain_text("does not answer")
+    r.switches["s"].silent = False
+    r.reaches(r.api.get("/v1/reroutes")[0]["id"])
+    page.context.set_offline(False)
+    expect(page.locator("body")).not_to_contain_text("does not answer")
+    expect(page.locator("body")).to_contain_text("is done")
+
+
+def test_a_reroute_that_the_controller_has_forgotten_frees_the_page(rig, page):
+    r = rig(FIVE, "--timeout=60s")
+    page.goto(r.controller.url)
+    click_out(page, NEW)
+    r.switches["s"].silent = True
+    page.get_by_role("button", name="Run").click()
+    expect(page.locator("body")).to_contain_text("is running")
+    page.route("**/v1/reroutes/*", lambda route: route.continue_(url=route.request.url + "x"))
+    expect(page.locator("body")).to_contain_text("is unknown to the controller")
+    expect(page.locator(".caption")).to_have_text(["Now"])
+
+
+def test_a_network_too_large_to_draw_still_lists_its_flows(page, tmp_path):
+    data = fan({"f": ("a", 1)})
+    data["links"] += [{"ends": ["t", f"x{i}"], "capacity": 1} for i in range(MAX_SWITCHES)]
+    (tmp_path / "net.json").write_text(json.dumps(data))
+    with ControllerProcess(tmp_path / "net.json", tmp_path / "state.db") as controller:
+        page.goto(controller.url)
+        expect(page.locator("#picture")).to_contain_text("pictures hold up to")
+        expect(page.locator("#flows")).to_contain_text("s → a → t")
+
+
+def held(page, pattern):
+    """A function that waits for the page's request to this URL, which stays unanswered."""
+    routes = []
+    page.route(pattern, lambda route: routes.append(route), times=1)
+    return lambda: eventually(lambda: page.title() and routes)[0]
+
+
+def test_a_late_preview_of_an_earlier_draft_cannot_be_run(rig, page):
+    r = rig(fan({"f": ("a", 1)}))
+    preview = held(page, "**/v1/drains?dry_run*")
+    page.goto(r.controller.url)
+    links = page.locator(".current .link .target")
+    links.first.dispatch_event("click")
+    page.get_by_role("button", name="Preview").click()
+    late = preview()
+    links.last.dispatch_event("click")
+    late.continue_()
+    expect(page.locator("body")).to_contain_text("Preview it again")
+    expect(page.get_by_role("button", name="Run")).to_be_disabled()
+
+
+def test_nothing_is_changed_or_sent_twice_while_run_awaits_its_answer(rig, page):
+    r = rig()
+    sending = held(page, "**/v1/reroutes")
+    page.goto(r.controller.url)
+    click_out(page, NEW)
+    page.get_by_role("button", name="Run").click()
+    late = sending()
+    page.get_by_role("button", name="New path for red").click()
+    for name in ("Preview", "Run", "Clear"):
+        expect(page.get_by_role("button", name=name)).to_be_disabled()
+    expect(page.locator("#draft")).not_to_contain_text("…")
+    late.continue_()
+    expect(page.locator("body")).to_contain_text("is done")
 
 
 def test_the_saved_page_steps_and_focuses(page, tmp_path):

@@ -161,6 +161,7 @@ def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig)
         ready=False,
         prepare=lambda n: n.switches["a"].disconnect(),
     )
+    eventually(lambda: all(map(r.connected, "sbt")))
     assert r.reaches(r.start(via(p="b")))["state"] == "done"
     r.assert_on(via(p="b"))
 

@@ -22,6 +22,7 @@ def test_a_reroute_goes_there_and_back_in_four_rounds(rig):
     assert {e.cookie for table in r.plane.tables.values() for e in table.entries.values()} == {
         COOKIE
     }
+    r.logged(f"reroute {record['id']} done")
     assert len(r.logged(f"reroute {record['id']} round")) == 4
     metrics = r.api.get("/metrics")
     for line in (

@@ -14,9 +14,12 @@ const page = {
   drain: new Map(), // link number to its ends
   live: null, // the picture of the network as it is, and the state it was drawn from
   plan: null, // the preview on show in place of the live picture
+  sending: false, // whether Run awaits its answer
   running: null, // the id of the reroute being watched
   shown: {}, // what each part was last drawn from
+  poke: null, // makes the next refresh start as soon as it can
 };
+const busy = () => page.sending || page.running !== null;
 
 async function api(method, path, body) {
   const token = sessionStorage.getItem("token");
@@ -24,27 +27,32 @@ async function api(method, path, body) {
     ...(token && { Authorization: `Bearer ${token}` }),
     ...(body && { "Content-Type": "application/json" }),
   };
-  const response = await fetch(`v1/${path}`, { method, headers, body: body && JSON.stringify(body) });
-  $("login").hidden = response.status !== 401;
+  const options = { method, headers, body: body && JSON.stringify(body) };
+  const response = await fetch(`v1/${path}`, options).catch(() => {
+    throw new Error("The controller does not answer.");
+  });
   const data = response.status === 204 ? null : await response.json();
-  if (!response.ok) throw new Error(data.detail);
+  if (!response.ok) throw Object.assign(new Error(data.detail), { status: response.status });
   return data;
 }
 
-function say(text) {
-  $("message").textContent = text;
-  $("message").hidden = !text;
+// Each notice has one subject, so that news of one never wipes another: `contact` is about
+// reaching the controller, `progress` about the watched reroute, `message` about the last click.
+function say(notice, text) {
+  if ($(notice).textContent !== text) $(notice).textContent = text;
+  $(notice).hidden = !text;
 }
 
 const action = (work) => async (event) => {
   event?.preventDefault();
+  say("message", "");
   try {
-    say("");
     await work();
-    await refresh();
   } catch (error) {
-    say(error.message);
+    say("message", error.message);
   }
+  drawDraft();
+  page.poke();
 };
 
 // Redraw a part only when its data has changed, so that it keeps its focus and scroll position.
@@ -58,15 +66,15 @@ function render(part, data, draw) {
 function drawPicture(html) {
   const focused = page.viewer?.focused;
   $("picture").innerHTML = html; // The controller escapes every name in it.
-  const viewer = (page.viewer = new Viewer($("picture").firstElementChild));
+  const viewer = (page.viewer = $("picture").querySelector(".stage") && new Viewer($("picture").firstElementChild));
+  if (!viewer) return; // The network is too large to draw.
   if (focused) viewer.focus(...focused);
   const focusLink = viewer.onLink;
   viewer.onLink = (link, { a, b }) => (page.plan ? focusLink(link) : chooseLink(link, [a, b]));
-  drawDraft();
 }
 
 function chooseLink(link, ends) {
-  if (page.drawing || page.paths.size) return;
+  if (busy() || page.drawing || page.paths.size) return;
   if (!page.drain.delete(link)) page.drain.set(link, ends);
   drawDraft();
 }
@@ -76,8 +84,8 @@ function chooseSwitch(name) {
   const tip = path.at(-1);
   if (path.includes(name)) path.length = path.indexOf(name) + 1;
   else if (page.links.some(({ ends }) => ends.includes(tip) && ends.includes(name))) path.push(name);
-  else return say(`${name} is not linked to ${tip}.`);
-  say("");
+  else return say("message", `${name} is not linked to ${tip}.`);
+  say("message", "");
   if (path.at(-1) === last) {
     page.paths.set(page.drawing.name, path);
     page.drawing = null;
@@ -86,18 +94,20 @@ function chooseSwitch(name) {
 }
 
 function drawDraft() {
-  const { drawing, paths, drain, plan, running } = page;
+  const { drawing, paths, drain, plan, live, running } = page;
+  if (live) render("picture", (plan ?? live).picture, drawPicture);
   const lines = [...paths].map(([name, path]) => `${name}: ${path.join(" → ")}`);
   if (drawing) lines.push(`${drawing.name}: ${drawing.path.join(" → ")} → …`);
   for (const ends of drain.values()) lines.push(`drain ${ends.join(" – ")}`);
-  $("draft").replaceChildren(...lines.map((line) => make("li", {}, line)));
+  render("draft", lines, () => $("draft").replaceChildren(...lines.map((line) => make("li", {}, line))));
   $("hint").textContent = running ? "The rounds are landing."
     : drawing ? `Click the switches of the new path, up to ${drawing.last}.`
     : plan ? "Step through the rounds, then run the plan."
     : "Give a flow a new path, or click a link to drain it.";
-  $("preview").disabled = Boolean(drawing || running) || !lines.length;
-  $("run").disabled = Boolean(running) || !["optimal", "feasible"].includes(plan?.status);
-  $("clear").disabled = Boolean(running) || !lines.length;
+  $("preview").disabled = busy() || drawing !== null || !lines.length;
+  $("run").disabled = busy() || !["optimal", "feasible"].includes(plan?.status);
+  $("clear").disabled = busy() || !lines.length;
+  $("detours").disabled = busy();
   $("cancel").hidden = !running;
   for (const part of $("picture").querySelectorAll(".link, .switch")) {
     const chosen = drain.has(part.dataset.link) || drawing?.path.includes(part.dataset.switch);
@@ -108,12 +118,11 @@ function drawDraft() {
 function drawFlows(flows) {
   const rows = flows.slice(0, MOST_ROWS).map(({ name, demand, path, state }) => {
     const begin = action(() => {
-      if (page.running) return;
+      if (busy()) return;
       page.drain.clear();
       page.paths.delete(name);
       page.plan = null;
       page.drawing = { name, path: [path[0]], last: path.at(-1) };
-      drawDraft();
     });
     const button = make("button", { onclick: begin, ariaLabel: `New path for ${name}` }, "New path");
     const cells = [name, String(demand), path.join(" → "), state === "installed" ? button : state];
@@ -161,22 +170,36 @@ function request() {
 
 function clear() {
   Object.assign(page, { paths: new Map(), drain: new Map(), drawing: null, plan: null, running: null });
-  drawDraft();
 }
 
-async function watch(id) {
-  const reroute = await api("GET", `reroutes/${id}`);
-  if (page.running !== id) return;
-  page.viewer.show(reroute.round);
-  const reason = reroute.reason ? `: ${reroute.reason}` : "";
-  say(`Reroute ${id} is ${reroute.state}${reason}`);
-  if (ENDED.includes(reroute.state)) clear();
+async function watched() {
+  const id = page.running;
+  try {
+    return id && (await api("GET", `reroutes/${id}`));
+  } catch (error) {
+    if (error.status === 404) return { id, state: "unknown to the controller", forgotten: true };
+    throw error;
+  }
 }
 
+async function livePicture() {
+  try {
+    return (await api("GET", "picture")).picture;
+  } catch (error) {
+    if (error.status === 409) return make("p", { className: "notice" }, error.message).outerHTML;
+    throw error;
+  }
+}
+
+// Everything is fetched before anything is drawn, so an outcome appears together with its paths.
 async function refresh() {
-  if (page.running) await watch(page.running);
+  const reroute = await watched();
+  const over = reroute?.forgotten || ENDED.includes(reroute?.state);
   const names = ["switches", "links", "flows", "drains", "reroutes?limit=20&plans=false"];
   const [switches, links, flows, drains, reroutes] = await Promise.all(names.map((n) => api("GET", n)));
+  const state = JSON.stringify([switches, links, flows]);
+  if ((over || !page.plan) && page.live?.state !== state) page.live = { state, picture: await livePicture() };
+
   page.links = links;
   const connected = switches.filter((s) => s.connected).length;
   const faults = links.filter((link) => link.fault).map((l) => `${l.ends.join(" – ")} ${l.fault}`);
@@ -184,19 +207,17 @@ async function refresh() {
   render("flows", flows, drawFlows);
   render("drains", drains, drawDrains);
   render("history", reroutes, drawHistory);
-  const state = JSON.stringify([switches, links, flows]);
-  if (!page.plan && page.live?.state !== state) page.live = { state, ...(await api("GET", "picture")) };
-  render("picture", (page.plan ?? page.live).picture, drawPicture);
+  if (reroute) say("progress", `Reroute ${reroute.id} is ${reroute.state}${reroute.reason ? `: ${reroute.reason}` : ""}`);
+  if (over) clear();
+  drawDraft();
+  if (reroute && !over) page.viewer?.show(reroute.round);
 }
 
 const cancel = (id) => action(() => api("POST", `reroutes/${id()}/cancel`));
 
 $("cancel").onclick = cancel(() => page.running);
 $("clear").onclick = action(clear);
-$("detours").onchange = () => {
-  if (!page.running) page.plan = null;
-  drawDraft();
-};
+$("detours").onchange = action(() => (page.plan = null));
 $("login").onsubmit = action(() => sessionStorage.setItem("token", $("token").value.trim()));
 $("picture").onclick = (event) => {
   const name = event.target.closest(".stage .switch")?.dataset.switch;
@@ -204,22 +225,34 @@ $("picture").onclick = (event) => {
 };
 $("preview").onclick = action(async () => {
   const [kind, body] = request();
-  page.plan = await api("POST", kind === "drains" ? "drains?dry_run=true&picture=true" : "plans?picture=true", body);
-  drawDraft();
+  const plan = await api("POST", kind === "drains" ? "drains?dry_run=true&picture=true" : "plans?picture=true", body);
+  if (busy()) return;
+  if (page.drawing || JSON.stringify(request()) !== JSON.stringify([kind, body])) {
+    throw new Error("The change was edited while it was being planned. Preview it again.");
+  }
+  page.plan = plan;
 });
 $("run").onclick = action(async () => {
-  $("run").disabled = true;
+  page.sending = true;
+  say("progress", "");
+  drawDraft();
   try {
     page.running = (await api("POST", ...request())).id;
   } finally {
-    drawDraft();
+    page.sending = false;
   }
 });
 
-(async function poll(failed) {
-  const began = performance.now();
-  const error = await refresh().catch((error) => error);
-  if (error || failed) say(error?.message ?? "");
-  // A large network is asked less often, so that an open page never keeps the controller busy.
-  setTimeout(poll, Math.max(page.running ? 150 : 1000, 10 * (performance.now() - began)), Boolean(error));
-})(false);
+// Only this loop refreshes, so an older answer is never drawn over a newer one.
+(async function poll() {
+  for (;;) {
+    const poked = new Promise((resolve) => (page.poke = resolve));
+    const began = performance.now();
+    const error = await refresh().catch((error) => error);
+    say("contact", error?.message ?? "");
+    $("login").hidden = error?.status !== 401;
+    // A large network is asked less often, so that an open page never keeps the controller busy.
+    const pause = Math.max(page.running ? 150 : 1000, 10 * (performance.now() - began));
+    await Promise.race([poked, new Promise((resolve) => setTimeout(resolve, pause))]);
+  }
+})();
