@@ -3,8 +3,10 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -112,6 +114,16 @@ def test_a_refusal_a_cut_connection_and_kill_9_each_lose_nothing(start):
     assert_no_loss(losses)
     assert_rules(lab, OLD)
     assert "cookie=0x7," in ofctl("dump-flows", "u")
+
+
+def test_a_frozen_emulator_is_not_counted_as_loss(start):
+    lab, _, _ = start(FIVE)
+    switch = int((lab.folder / "ovs-vswitchd.pid").read_text())
+    with lab.traffic() as losses:
+        os.kill(switch, signal.SIGSTOP)
+        time.sleep(0.5)
+        os.kill(switch, signal.SIGCONT)
+    assert_no_loss(losses)
 
 
 def test_ping_works_and_a_tcp_transfer_survives_reroutes(start):

@@ -170,7 +170,8 @@ class Emulation:
             for f, size, rate in streams
         ]
         losses: dict[str, Loss] = {}
-        command = ["nice", "-n", "-10", sys.executable, "-I", traffic.__file__]
+        bridge = self._management_path(next(iter(self.bridges)))
+        command = ["nice", "-n", "-10", sys.executable, "-I", traffic.__file__, bridge]
         with subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         ) as child:
@@ -207,11 +208,14 @@ class Emulation:
                 if wire.ERROR in kinds or not data:
                     raise Unavailable(f"the bridge for {switch} refused a rule")
 
+    def _management_path(self, switch: str) -> str:
+        return f"{self.folder}/{self.bridges[switch]}.mgmt"
+
     def _manager(self, switch: str) -> socket.socket:
         if switch not in self._managers:
             connection = self._managers[switch] = socket.socket(socket.AF_UNIX)
             connection.settimeout(10)
-            connection.connect(f"{self.folder}/{self.bridges[switch]}.mgmt")
+            connection.connect(self._management_path(switch))
             connection.sendall(wire.message(wire.HELLO, 0))
         return self._managers[switch]
 

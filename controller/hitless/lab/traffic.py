@@ -1,7 +1,8 @@
 """The process that sends and counts numbered packets for every flow.
 
-It reads its streams as one line of JSON, prints "ready", and runs until its input ends. Then it
-prints, for each stream, the packets sent and lost and the longest run of losses.
+Its argument is a bridge's management socket. It reads its streams as one line of JSON, prints
+"ready", and runs until its input ends. Then it prints, for each stream, the packets sent and lost
+and the longest run of losses.
 """
 
 import ctypes
@@ -19,6 +20,8 @@ _TAG = struct.Struct("!4sIQ")
 _NEW_NETWORK, _FORCE_RECEIVE_BUFFER, _ALL_PROTOCOLS = 0x40000000, 33, 3
 _LONGEST_BURST = 0.005
 _LAST_PACKETS = 0.5
+_HELLO, _ECHO_REQUEST = (struct.pack("!BBHI", 4, kind, 8, 0) for kind in (0, 2))
+_PULSE_SECONDS = 0.01
 
 
 class _Stream:
@@ -30,6 +33,31 @@ class _Stream:
     def report(self) -> dict[str, float]:
         outage = max(map(len, self.arrived.split(b"\1"))) * self.gap
         return {"sent": len(self.arrived), "lost": self.arrived.count(0), "outage": outage}
+
+
+class _Pulse:
+    """Tells whether the one thread that forwards for every switch is running.
+
+    While it is off the processor, packets pile up and are dropped through no fault of any rule.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.connect(path)
+        self._socket.sendall(_HELLO)
+        self._socket.recv(4096)
+        self._socket.sendall(_ECHO_REQUEST)
+        self._asked = time.monotonic()
+
+    def beats(self, now: float) -> bool:
+        if now - self._asked > _PULSE_SECONDS:
+            try:
+                self._socket.recv(4096, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                return False
+            self._socket.sendall(_ECHO_REQUEST)
+            self._asked = now
+        return True
 
 
 def _open(pid: int, interface: str) -> socket.socket:
@@ -53,10 +81,11 @@ def main() -> None:
         _Stream(s, sockets[tuple(s["source"])], start + i % 50 / 5000) for i, s in enumerate(specs)
     ]
     watched: list[Any] = [sys.stdin, *sockets.values()]
+    pulse = _Pulse(sys.argv[1])
     print("ready", flush=True)
     end = None
     while (now := time.monotonic()) < (end or now + 1):
-        for index, stream in enumerate(() if end else streams):
+        for index, stream in enumerate(streams if not end and pulse.beats(now) else ()):
             # After a pause, carry on at the flow's rate: a burst would not be the flow's demand.
             stream.due = max(stream.due, now - _LONGEST_BURST)
             while stream.due <= now:
