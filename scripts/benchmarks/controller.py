@@ -169,7 +169,7 @@ def scale() -> None:
 def reconnects() -> None:
     with _running(ring(20, 100, 0)) as (controller, network, _, _):
         pid = controller.process.pid
-        for total in (200, 2000):
+        for total in (200, 2000, 6000):
             while (seen := sum(" connected" in line for line in controller.messages)) < total + 20:
                 for switch in network.switches.values():
                     network.do(partial(switch.disconnect, stay_away=False))

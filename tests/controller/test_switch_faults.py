@@ -1,5 +1,6 @@
 import asyncio
 import os
+import signal
 import socket
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
 from hitless.rollout.execution import rule_of
 from hitless.rollout.tables import COOKIE
-from tests.support.rig import FIVE, NEW, OLD, eventually, fan, via
+from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 
 def test_a_refused_rule_is_undone_and_no_later_round_is_sent(rig):
@@ -222,9 +223,21 @@ def test_strangers_are_logged_and_change_nothing(rig):
     assert r.api.reroute(NEW)["state"] == "done"
 
 
+CENSUS = """
+import gc, os, signal
+
+def census(*_):
+    held = sum(type(thing).__name__ == "Datapath" for thing in gc.get_objects())
+    os.write(2, b"holds %d connections\\n" % held)
+
+signal.signal(signal.SIGUSR1, census)
+"""
+
+
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs /proc")
-def test_reconnecting_leaks_no_socket(rig):
-    r = rig()
+def test_reconnecting_leaves_no_socket_and_no_connection_in_memory(rig, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(CENSUS)
+    r = rig(PYTHONPATH=os.pathsep.join(map(str, (tmp_path, ROOT / "controller"))))
     folder = f"/proc/{r.controller.process.pid}/fd"
     before = len(os.listdir(folder))
     for turn in range(1, 41):
@@ -237,3 +250,5 @@ def test_reconnecting_leaks_no_socket(rig):
     eventually(lambda: len(os.listdir(folder)) <= before)
     r.api.wait_until_ready()
     assert r.api.reroute(NEW)["state"] == "done"
+    r.controller.process.send_signal(signal.SIGUSR1)
+    assert 5 <= int(r.logged("holds ")[0].split()[1]) <= 10

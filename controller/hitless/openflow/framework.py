@@ -23,6 +23,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Eventlet announces its retirement on import.
     import eventlet
     import eventlet.event
+    import eventlet.hubs
     import eventlet.semaphore
     import eventlet.wsgi
     from eventlet.green import socket, ssl, subprocess
@@ -54,7 +55,6 @@ App: Any = app_manager.RyuApp if NAME == "ryu" else app_manager.OSKenApp
 Semaphore: Any = eventlet.semaphore.Semaphore
 Timeout: Any = eventlet.Timeout
 spawn: Callable[..., Any] = eventlet.spawn
-spawn_after: Callable[..., Any] = eventlet.spawn_after
 sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
@@ -66,6 +66,14 @@ def on(event: Any, states: Any) -> Callable[[_Handler], _Handler]:
     """The framework's `set_ev_cls`, with types."""
     decorator: Callable[[_Handler], _Handler] = handler.set_ev_cls(event, states)
     return decorator
+
+
+def call_after(seconds: float, function: Callable[[], None]) -> Any:
+    """A timer with a `cancel` method.
+
+    Cancelling `eventlet.spawn_after` would keep the caller's variables in a reference cycle.
+    """
+    return eventlet.hubs.get_hub().schedule_call_global(seconds, spawn, function)
 
 
 class Signal:

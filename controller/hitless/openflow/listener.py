@@ -73,7 +73,7 @@ def serve_openflow(server: Any, tls: Any) -> None:
                 log.warning("dropped %s: no OpenFlow 1.3 handshake", Address(*peer[:2]))
                 datapath.socket.shutdown()
 
-        timer = framework.spawn_after(HANDSHAKE_SECONDS, give_up)
+        timer = framework.call_after(HANDSHAKE_SECONDS, give_up)
         try:
             datapath.serve()
         finally:
