@@ -45,8 +45,10 @@ def test_a_reroute_is_clicked_out_previewed_and_run_with_a_token(rig, page):
     r.api.wait_until_ready()
     r.api = Client(r.controller.url, "secret")
     page.goto(r.controller.url)
-    page.get_by_label("Token").fill("secret")
-    page.get_by_role("button", name="Connect").click()
+    for token in ("wrong", "“secret”", "secret"):
+        expect(page.locator("#contact")).to_contain_text("Enter" if token == "wrong" else "wrong")
+        page.get_by_label("Token").fill(token)
+        page.get_by_role("button", name="Connect").click()
     expect(page.locator("#summary")).to_have_text("5 of 5 switches connected")
     click_out(page, NEW)
     page.get_by_role("button", name="Round 3").click()

@@ -249,8 +249,10 @@ $("run").onclick = action(async () => {
     const poked = new Promise((resolve) => (page.poke = resolve));
     const began = performance.now();
     const error = await refresh().catch((error) => error);
-    say("contact", error?.message ?? "");
-    $("login").hidden = error?.status !== 401;
+    const locked = error?.status === 401;
+    const cure = sessionStorage.getItem("token") ? "That token is wrong." : "Enter the controller's token.";
+    say("contact", locked ? cure : (error?.message ?? ""));
+    $("login").hidden = !locked;
     // A large network is asked less often, so that an open page never keeps the controller busy.
     const pause = Math.max(page.running ? 150 : 1000, 10 * (performance.now() - began));
     await Promise.race([poked, new Promise((resolve) => setTimeout(resolve, pause))]);
