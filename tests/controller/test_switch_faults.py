@@ -224,11 +224,12 @@ def test_strangers_are_logged_and_change_nothing(rig):
 
 
 CENSUS = """
-import gc, os, signal
+import gc, signal
+from os import write  # before eventlet replaces it with one that a signal handler cannot call
 
 def census(*_):
     held = sum(type(thing).__name__ == "Datapath" for thing in gc.get_objects())
-    os.write(2, b"holds %d connections\\n" % held)
+    write(2, b"holds %d connections\\n" % held)
 
 signal.signal(signal.SIGUSR1, census)
 """
