@@ -87,13 +87,19 @@ def test_a_drain_is_cancelled_run_and_lifted_and_names_stay_text(rig, page):
     assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
 
 
-def test_the_outcome_is_shown_after_the_controller_was_out_of_reach(rig, page):
+def run_until_silent(rig, page):
+    """Start a reroute from the page, which then waits for the switch s."""
     r = rig(FIVE, "--timeout=60s")
     page.goto(r.controller.url)
     click_out(page, NEW)
     r.switches["s"].silent = True
     page.get_by_role("button", name="Run").click()
     expect(page.locator("body")).to_contain_text("is running")
+    return r
+
+
+def test_the_outcome_is_shown_after_the_controller_was_out_of_reach(rig, page):
+    r = run_until_silent(rig, page)
     page.context.set_offline(True)
     expect(page.locator("body")).to_contain_text("does not answer")
     r.switches["s"].silent = False
@@ -104,12 +110,7 @@ def test_the_outcome_is_shown_after_the_controller_was_out_of_reach(rig, page):
 
 
 def test_a_reroute_that_the_controller_has_forgotten_frees_the_page(rig, page):
-    r = rig(FIVE, "--timeout=60s")
-    page.goto(r.controller.url)
-    click_out(page, NEW)
-    r.switches["s"].silent = True
-    page.get_by_role("button", name="Run").click()
-    expect(page.locator("body")).to_contain_text("is running")
+    run_until_silent(rig, page)
     page.route("**/v1/reroutes/*", lambda route: route.continue_(url=route.request.url + "x"))
     expect(page.locator("body")).to_contain_text("is unknown to the controller")
     expect(page.locator(".caption")).to_have_text(["Now"])
