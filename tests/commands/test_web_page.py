@@ -1,5 +1,7 @@
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -170,7 +172,8 @@ def test_the_saved_page_steps_and_focuses(page, tmp_path):
     expect(page.locator(".focus-note")).to_contain_text("w → t: 16 Mbit/s of 20 Mbit/s")
 
 
-def test_the_web_demo_keeps_serving_until_it_is_stopped():
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs /proc")
+def test_the_web_demo_serves_until_any_of_its_threads_gets_sigterm():
     with subprocess.Popen(
         [sys.executable, "-m", "hitless", "demo", "--web", "--settle=1ms"],
         stdout=subprocess.PIPE,
@@ -181,6 +184,9 @@ def test_the_web_demo_keeps_serving_until_it_is_stopped():
                 next(line for line in demo.stdout if line.startswith("Open")).split()[1]
             )
             assert client.reroute(NEW)["state"] == "done"
+            threads = map(int, os.listdir(f"/proc/{demo.pid}/task"))
+            # Linux prefers the thread that is named, as it may any thread of a suspended process.
+            os.kill(next(t for t in threads if t != demo.pid), signal.SIGTERM)
+            assert demo.wait(30) == 0
         finally:
             demo.terminate()
-    assert demo.returncode == 0

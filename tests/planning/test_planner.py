@@ -1,6 +1,9 @@
 import json
+import signal
 import subprocess
 import sys
+import threading
+import time
 from itertools import pairwise, product
 from random import Random
 
@@ -8,6 +11,7 @@ import pytest
 
 import hitless
 from hitless.planning.reduction import scenario_from_formula
+from hitless.planning.solver import interruptibly
 from scripts.benchmarks.workloads import backbone, chain, topology
 from tests.support.rig import FIVE, TOPOLOGIES, fan, scenario_data, via
 
@@ -215,3 +219,20 @@ def test_planning_two_flows_loads_neither_the_solver_nor_the_hub():
     ).stdout.split()
     assert "hitless.planning.verifier" in loaded
     assert not {"ortools", "eventlet", "os_ken", "numpy", "flask"} & set(loaded)
+
+
+def test_a_search_is_stopped_by_a_signal_that_reaches_its_own_thread():
+    stopped, in_time = threading.Event(), []
+
+    def search():
+        time.sleep(0.1)  # The fault shows only if the main thread is waiting by then.
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        in_time.append(stopped.wait(20))
+
+    previous = signal.signal(signal.SIGUSR1, lambda *_: sys.exit())
+    try:
+        with pytest.raises(SystemExit):
+            interruptibly(search, stopped.set)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert in_time == [True]

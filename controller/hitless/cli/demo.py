@@ -1,6 +1,7 @@
 """`hitless demo`."""
 
 import tempfile
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -58,7 +59,8 @@ def command(
         )
         if web:
             print(f"Open {controller.url}/ in a browser. Ctrl-C stops.", flush=True)
-            raise typer.Exit(controller.process.wait())
+            # A timeout makes it poll, and so see a signal that reached another thread.
+            raise typer.Exit(controller.process.wait(inf))
         if not _show(scenario, controller.client, network, detours):
             raise typer.Exit(1)
 

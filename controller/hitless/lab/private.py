@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 
 from hitless.model.errors import Unavailable, listing
@@ -62,7 +63,7 @@ def run_privately(command: Sequence[str]) -> int:
                 number: signal.signal(number, handler) for number, handler in handlers.items()
             }
             try:
-                return child.wait()
+                return child.wait(inf)  # Polls, as a signal may reach a library's thread.
             finally:
                 for number, handler in previous.items():
                     signal.signal(number, handler)

@@ -1,7 +1,7 @@
 """Running CP-SAT repeatably, within a budget, and so that Ctrl-C stops it."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from ortools.sat.python import cp_model
@@ -51,6 +51,9 @@ def interruptibly(search: Callable[[], _Result], stop: Callable[[], object]) -> 
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(search)
         try:
+            # A signal that reaches another thread does not end a wait, so this one is in steps.
+            while not running.done():
+                wait([running], 0.1)
             return running.result()
         finally:
             while not running.done():
