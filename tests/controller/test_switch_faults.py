@@ -223,6 +223,14 @@ def test_strangers_are_logged_and_change_nothing(rig):
     assert r.api.reroute(NEW)["state"] == "done"
 
 
+def test_the_hello_is_text_that_mininets_telnet_probe_can_read(rig):
+    r = rig()
+    for _ in range(10):
+        with socket.create_connection(r.controller.openflow, 30) as probe:
+            hello = probe.recv(100)
+        assert hello[:2] == b"\4\0" and hello.isascii() and not {1, 127} & set(hello)
+
+
 CENSUS = """
 import gc, signal
 from os import write  # before eventlet replaces it with one that a signal handler cannot call

@@ -19,6 +19,9 @@ HANDSHAKE_SECONDS = 10.0
 IDLE_SECONDS = 30.0
 MAX_HANDSHAKES = 2048
 MAX_HTTP_CONNECTIONS = 512
+# Mininet probes a remote controller with telnet and reads our HELLO as text. The framework's
+# random xid crashes it when that is not UTF-8, and it takes the bytes 1 and 127 for its own marks.
+_FIRST_XID = int.from_bytes(b"0000")
 
 
 class Certificates(NamedTuple):
@@ -65,6 +68,7 @@ def serve_openflow(server: Any, tls: Any) -> None:
 
     def converse(connection: Any, peer: Any) -> None:
         datapath = framework.controller.Datapath(Stream(connection), peer)
+        datapath.xid = _FIRST_XID
         strangers.add(datapath)
 
         def give_up() -> None:
