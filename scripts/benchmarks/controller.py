@@ -19,7 +19,7 @@ from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.scenario import Scenario
-from hitless.rollout.tables import COOKIE, FLOW_PRIORITY
+from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY
 from scripts.benchmarks.timing import compare, say, timed
 from scripts.benchmarks.workloads import peak_megabytes, ring
 

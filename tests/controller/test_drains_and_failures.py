@@ -136,7 +136,7 @@ def test_the_way_out_of_a_reroute_stalled_on_a_switch_that_is_gone(rig, way_out,
     paths = r.paths()
     assert gone not in paths["p"]
     r.switches[gone].online = True
-    r.api.wait_until_ready()
+    eventually(lambda: r.switch(gone)["in_sync"])
     r.assert_on(paths)
 
 
@@ -146,12 +146,15 @@ def test_a_reroute_given_up_half_way_is_superseded(rig):
     r.switches["w"].refuse = lambda mod: mod.match == blue and r.switches["w"].disconnect()
     stalled = r.api.reroute(NEW)
     assert (stalled["state"], stalled["round"]) == ("stalled", 4)
-    # Both flows pass w, so giving it up is a loss by the operator's own word.
-    for flow in r.scenario.flows.values():
-        r.plane.unwatch(flow)
-    assert drain(r, switches=["w"])[0] == 409
-    assert r.record(stalled["id"])["state"] == "superseded"
     assert r.paths() == {"red": ["s", "w", "t"], "blue": ["s", "u", "w", "t"]}
+    # Only one of the two fits round w, so that drain is refused and changes nothing.
+    assert drain(r, switches=["w"])[0] == 409
+    assert r.record(stalled["id"])["state"] == "stalled"
+    r.plane.unwatch(r.scenario.flows["red"])
+    assert r.api.send("DELETE", "/v1/flows/red")[0] == 204
+    assert drain(r, switches=["w"])[1]["state"] == "done"
+    assert r.record(stalled["id"])["state"] == "superseded"
+    assert r.paths() == {"blue": ["s", "u", "v", "t"]}
 
 
 def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig):
@@ -188,11 +191,10 @@ def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(rig, first
 
     r.switches["s"].refuse = cut_the_new_path
     r.do(lambda: r.network.set_link(("s", "a"), False))
-    assert "s – b is down" in eventually(lambda: heals(r, "rolled_back"))[0]["reason"]
+    eventually(lambda: any("s – b is down" in (x["reason"] or "") for x in r.api.get("/v1/reroutes")))
     if first_link == "is mended":
         r.do(lambda: r.network.set_link(("s", "a"), False))
-    eventually(lambda: heals(r, "done"))
-    r.assert_on(via(p="c", q="d"))
+    r.comes_to(via(p="c", q="d"))
 
 
 def test_a_refused_heal_is_tried_again_after_the_hold_down_and_no_sooner(rig):
@@ -214,18 +216,21 @@ def test_healing_leaves_a_switch_that_stays_away(rig):
     assert "a" not in r.paths()["p"]
 
 
-def test_crossed_cables_are_found_but_silence_blocks_nothing(rig):
+@pytest.mark.parametrize(("confirm", "outcome"), [("probes", "silent"), ("barriers", "up")])
+def test_crossed_cables_are_found_and_silence_counts_only_with_probes(rig, confirm, outcome):
     def prepare(network):
         cables = network.cables
         cables["s", 2], cables["s", 3] = cables["s", 3], cables["s", 2]
         cables["b", 1], cables["c", 1] = cables["c", 1], cables["b", 1]
         del cables["s", 4], cables["d", 1]
 
-    r = rig(fan({"p": ("a", 1)}), prepare=prepare)
+    r = rig(fan({"p": ("a", 1)}), f"--confirm={confirm}", "--timeout=1s", prepare=prepare)
     eventually(lambda: r.link("s", "b")["state"] == r.link("s", "c")["state"] == "miswired")
     status, answer = r.api.send("POST", "/v1/reroutes", {"paths": via(p="b")})
     assert status == 409 and "leads elsewhere" in answer["detail"]
-    assert r.api.reroute(via(p="d"))["state"] == "done"
+    eventually(lambda: r.link("s", "d")["state"] == outcome)
+    status = r.api.send("POST", "/v1/reroutes", {"paths": via(p="d")})[0]
+    assert status == (409 if outcome == "silent" else 202)
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="needs /proc")
@@ -239,7 +244,7 @@ def test_heavy_planning_blocks_nothing_and_its_death_fails_only_its_request(rig)
         doomed = pool.submit(r.api.reroute, data["reroute"])
         (worker,) = eventually(lambda: Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
         # Stopping it between fork and exec would stop the controller too.
-        eventually(lambda: "rollout.worker" in Path(f"/proc/{worker}/cmdline").read_text())
+        eventually(lambda: "openflow.worker" in Path(f"/proc/{worker}/cmdline").read_text())
         os.kill(int(worker), signal.SIGSTOP)
         assert r.api.send("GET", "/readyz")[0] == 200
         assert r.api.call("POST", "/v1/plans", {"paths": data["reroute"]})["status"] == "optimal"

@@ -7,14 +7,16 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from hitless.rollout.settings import Settings
+from hitless.store.state_file import default_path, open_journal
 
 import hitless
-from hitless.rollout import journal, queue
+from hitless.rollout.wanted import queue
+from hitless.rollout.wanted.tasks import Tasks
+from hitless.store import journal
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import Request
 from hitless.rollout.observer import Observer
-from hitless.rollout.state import Settings
-from hitless.rollout.state_file import default_path, open_journal
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, scenario_data, via
 
 
@@ -132,14 +134,14 @@ def execute(statement):
         (lambda path: path.write_bytes(b"not a database, but somebody's notes"), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (execute("UPDATE flows SET flow = '[1]'"), "damaged"),
-        (execute("PRAGMA user_version = 2"), "format version 2"),
+        (execute("PRAGMA user_version = 3"), "format version 3"),
         (execute("PRAGMA application_id = 1"), "another program"),
     ],
 )
 def test_a_damaged_or_newer_state_is_refused_and_left_untouched(tmp_path, damage, words):
     state = tmp_path / "state.db"
     with open_journal(state) as opened:
-        Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), 0)
+        Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), 0).step(0)
     damage(state)
     before = state.read_bytes()
     done = serve(state)
@@ -194,17 +196,19 @@ def test_history_and_the_queue_are_bounded(engine, monkeypatch):
     names = [engine.submit(Request("reroute"), 0).id for _ in range(queue.MAX_QUEUE)]
     with pytest.raises(hitless.HitlessError, match="limit of 256"):
         engine.submit(Request("reroute"), 0)
-    engine.step(0)
-    assert [job.id for job in engine.history(100, None)] == names[:-4:-1]
+    while engine.records.live:
+        engine.step(0)
+    assert engine.records.journal.history(100, None) == names[:-4:-1]
 
 
 def test_an_exception_in_one_reroute_does_not_stop_the_queue(engine, monkeypatch):
-    real = queue.task_for
+    real = Tasks.of
     monkeypatch.setattr(
-        queue, "task_for", lambda request, *rest: 1 / 0 if request.paths else real(request, *rest)
+        Tasks, "of", lambda tasks, request: 1 / 0 if request.paths else real(tasks, request)
     )
     jobs = [engine.submit(Request("reroute", paths), 0) for paths in (NEW, {})]
-    engine.step(0)
+    while engine.records.live:
+        engine.step(0)
     assert [engine.job(job.id).state for job in jobs] == ["failed", "done"]
     assert "ZeroDivisionError" in engine.job(jobs[0].id).reason
 

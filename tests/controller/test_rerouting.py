@@ -1,8 +1,9 @@
 import struct
 from concurrent.futures import ThreadPoolExecutor
 
+from hitless.rollout.seen.rules import COOKIE
+
 from hitless.lab.dataplane import Entry
-from hitless.rollout.tables import COOKIE
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, scenario_data, via
 
 
@@ -54,11 +55,11 @@ def test_flows_are_installed_destination_first_once_their_switches_are_here(rig)
         assert [switch for match, switch in order if match == flow.match] == OLD[name][::-1]
 
 
-def test_each_round_waits_for_its_slowest_switch_and_for_packets_in_flight(rig):
+def test_without_probes_each_round_waits_for_its_slowest_switch_and_for_packets_in_flight(rig):
     data = scenario_data()
     data["switches"]["v"]["settle"] = "150ms"
     data["links"][1]["delay"] = "100ms"
-    waits = [timing["settle"] for timing in rig(data).api.reroute(NEW)["rounds"]]
+    waits = [timing["settle"] for timing in rig(data, "--confirm=barriers").api.reroute(NEW)["rounds"]]
     assert all(wait >= least for wait, least in zip(waits, (0.15, 0.1, 0.1, 0.15), strict=True))
 
 
@@ -174,7 +175,7 @@ def test_every_kind_of_match_survives_the_trip_to_a_switch_and_back(rig):
     before = {name: len(switch.received) for name, switch in r.switches.items()}
     # The stray rule's removal shows that an audit has run to its end.
     r.do(lambda: r.plane.set("a", (5, (("eth_type", 0x9999, 0xFFFF),)), Entry(1, COOKIE)))
-    eventually(lambda: len(r.plane.tables["a"].entries) == 6)
+    eventually(lambda: len(r.plane.tables["a"].entries) == 7)
     assert {name: len(switch.received) for name, switch in r.switches.items()} == before | {
         "a": before["a"] + 1
     }

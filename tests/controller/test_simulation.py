@@ -1,65 +1,41 @@
-from collections import Counter
-from dataclasses import replace
+import ast
+import re
+import subprocess
+import sys
 
 import pytest
 
-from hitless.rollout.journal import Journal
-from hitless.rollout.rounds import Position, Run, Standing
-from hitless.rollout.tables import Table
-from tests.support.chaos import simulate
+from tests.support.rig import ROOT
 
 
-@pytest.mark.parametrize("first", [0, 200])
-def test_no_fault_causes_a_violation_or_a_false_report(first):
-    seen = sum(map(simulate, range(first, first + 200)), Counter())
+def chaos(*arguments):
+    command = [sys.executable, "-m", "tests.support.chaos", *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize("first", [0, 150])
+def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
+    done = chaos(first, 150)
+    assert done.returncode == 0, done.stdout + done.stderr
+    seen = ast.literal_eval(done.stdout.partition("no violation: ")[2])
     kinds = "done", "rolled_back", "stalled", "failed", "crashes", "heals"
-    assert min(seen[what] for what in kinds) >= 20
-
-
-@pytest.mark.parametrize("seed", [20, 272, 1052, 2804, 4080])
-def test_seeds_with_flows_that_are_not_installed_yet(seed):
-    assert simulate(seed)["flow_mods"]
-
-
-@pytest.mark.parametrize("seed", [4627, 9142, 11242])
-def test_seeds_where_one_heal_makes_room_for_the_next(seed):
-    assert simulate(seed)["heals"] >= 2
-
-
-def ignore_errors(real):
-    return lambda table, token, errors, now: real(table, token, {}, now)
-
-
-def pass_absent_switches(real):
-    return lambda run, switch, standing, detail="": real(
-        run, switch, Standing.CONFIRMED if standing is Standing.ABSENT else standing, detail
-    )
-
-
-def journal_a_round_late(real):
-    def put_job(journal, job, with_work=False):
-        late = Position(
-            min(job.position.number, max(0, job.position.number - 1)), job.position.undoing
-        )
-        real(journal, replace(job, position=late), with_work)
-
-    return put_job
+    assert min(seen[what] for what in kinds) >= 20 and seen["superseded"]
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "bug"),
+    ("bug", "symptom"),
     [
-        (Table, "written", ignore_errors),
-        (Run, "observe", pass_absent_switches),
-        (Journal, "put_job", journal_a_round_late),
+        ("ignore_errors", "dropped|carries|loops|falsely|dark"),
+        ("journal_a_round_late", "dropped|carries|loops|falsely"),
+        ("believe_any_canary", "dropped|carries|loops|falsely"),
+        ("send_no_markers", "in flight is dropped|carries"),
+        ("check_no_link", "turned onto the dead link"),
+        ("undo_onto_anything", "turned onto the dead link"),
+        ("forget_refusals", "left unhealed"),
+        ("heal_only_on_port_status", "left unhealed"),
+        ("call_every_flow_delivered", "is dark and reads installed"),
     ],
 )
-def test_a_planted_bug_is_caught(monkeypatch, owner, method, bug):
-    monkeypatch.setattr(owner, method, bug(getattr(owner, method)))
-    with pytest.raises(AssertionError, match=r"dropped|carries|loops|falsely"):
-        for seed in range(400):
-            try:
-                simulate(seed)
-            except AssertionError as error:
-                if error.args and "never came to rest" not in str(error):
-                    raise
+def test_a_planted_bug_is_caught(bug, symptom):
+    done = chaos(0, 600, bug)
+    assert re.search(f"AssertionError: .*({symptom})", done.stderr), done.stdout + done.stderr

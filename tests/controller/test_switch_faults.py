@@ -7,6 +7,8 @@ from dataclasses import replace
 from random import Random
 
 import pytest
+from hitless.rollout.seen.rules import rule_of
+from hitless.rollout.seen.rules import CANARY, COOKIE
 
 import hitless
 from hitless.lab import wire
@@ -14,8 +16,6 @@ from hitless.lab.dataplane import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
-from hitless.rollout.execution import rule_of
-from hitless.rollout.tables import COOKIE
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 
@@ -115,18 +115,22 @@ def test_a_stalled_reroute_holds_up_only_what_does_not_fit_beside_its_worst_case
     r.assert_on(via(p="b", q="a", r="a"))
 
 
+def without_canary(table):
+    return {key: entry for key, entry in dict(table.entries).items() if key != CANARY}
+
+
 def test_only_what_differs_is_repaired_and_foreign_rules_stay(rig):
     r = rig(FIVE, "--audit=100ms")
     red, blue = map(rule_of, r.scenario.flows.values())
     foreign, stray = (1, ()), (9, (("eth_type", 0x9999, 0xFFFF),))
     r.unplug("s")
     table, switch = r.plane.tables["s"], r.switches["s"]
-    right = dict(table.entries)
+    right = dict(without_canary(table))
     for key, entry in ((red, Entry(3, COOKIE)), (foreign, Entry(2, 7)), (stray, Entry(2, COOKIE))):
         table.set(key, entry)
     switch.received.clear()
     switch.online = True
-    eventually(lambda: table.entries == right | {foreign: Entry(2, 7)})
+    eventually(lambda: without_canary(table) == right | {foreign: Entry(2, 7)})
     assert {(mod.priority, mod.match) for mod in switch.received} == {red, stray}
     r.do(lambda: table.set(blue, None))
     eventually(lambda: blue in table.entries)
@@ -139,14 +143,14 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
     name = r.api.reroute(NEW)["id"]
     r.unplug("u")
     table = r.plane.tables["u"]
-    held = dict(table.entries)
+    held = without_canary(table)
     assert len(held) == 4
-    for key in held:
+    for key in list(table.entries):
         table.set(key, None)
     for flow in r.scenario.flows.values():
         r.plane.unwatch(flow)
     r.switches["u"].online = True
-    eventually(lambda: table.entries == held)
+    eventually(lambda: without_canary(table) == held)
     r.do(lambda: [r.plane.watch(flow) for flow in r.scenario.flows.values()])
     r.switches["s"].online = True
     assert r.reaches(name)["state"] == "done"
@@ -155,8 +159,8 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
 def test_another_applications_rule_in_our_place_is_not_replaced(rig):
     rule = rule_of(hitless.load_scenario(FIVE).flows["red"])
     r = rig(prepare=lambda network: network.plane.tables["w"].set(rule, Entry(4, 7)))
-    record = r.api.reroute(NEW)
-    assert record["state"] == "rolled_back" and "another application" in record["reason"]
+    status, answer = r.api.send("POST", "/v1/reroutes?wait=true", {"paths": NEW})
+    assert status == 409 and "another application's rule on w" in answer["detail"]
     assert r.plane.tables["w"].entries[rule] == Entry(4, 7)
 
 
@@ -186,9 +190,10 @@ def test_a_port_going_down_on_the_new_path_is_no_success(rig):
 def test_of_two_connections_with_one_dpid_the_live_one_stays(rig, closing):
     r = rig()
     old = r.switches["s"]
-    new = SimulatedSwitch("s", r.plane, lambda *_: None, Random(0))
+    new = SimulatedSwitch("s", r.plane, r.network.emit, Random(0))
     task = r.do(lambda: asyncio.create_task(new.run(lambda: r.controller.openflow)))
-    r.logged("switch s connected anew")
+    r.logged("claims its dpid too")
+    r.switches["s"] = new if closing == "old" else old
     r.do((old if closing == "old" else new).disconnect)
     assert r.reaches(r.start(NEW))["state"] == "done"
     assert not any("disconnected" in line for line in r.controller.messages)

@@ -13,15 +13,15 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hitless.rollout.seen.rules import ports_of
+from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY
 
 import hitless
 from hitless.lab import private
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.emulation import Emulation
 from hitless.planning.blocks import split
-from hitless.rollout.execution import ports_of
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.tables import COOKIE, FLOW_PRIORITY
 from scripts.benchmarks.workloads import backbone, topology
 from tests.support.certificates import issue
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, run, via

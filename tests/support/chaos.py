@@ -1,270 +1,336 @@
-"""The real engine and journal, driven through seeded faults on a virtual clock.
+"""The real engine and journal, driven through seeded faults.
 
-python -m tests.support.chaos FIRST_SEED COUNT
+python -m tests.support.chaos FIRST_SEED COUNT [PLANTED_BUG]
+
+Every third seed has slow switches and long queues. The others have switches that die, hang and
+cannot be probed; those may leave the engine only its timer, so there the network is quick.
 """
 
 import faulthandler
 import itertools
 import logging
+import os
 import sqlite3
 import sys
-import time
-from collections import Counter, deque
+from collections import Counter
 from contextlib import closing, suppress
+from functools import partial
 from random import Random
 
+import networkx as nx
+
 import hitless
-from hitless.lab.dataplane import DataPlane, Entry
 from hitless.model.errors import Refused, Unavailable
 from hitless.model.problem import Options
-from hitless.planning.budget import Budget
-from hitless.rollout import tables
-from hitless.rollout.engine import Engine
-from hitless.rollout.execution import ports_of, rule_of
+from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
-from hitless.rollout.journal import SCHEMA, Journal
-from hitless.rollout.observer import Observer
-from hitless.rollout.queue import Compute
-from hitless.rollout.state import Settings
-from hitless.rollout.tables import CONTROL_RULES, Read
-from hitless.rollout.tasks import task_for
+from hitless.rollout.seen import tokens
+from hitless.rollout.seen.rules import FLOW_PRIORITY, ports_of, rule_of
+from hitless.rollout.settings import Settings
+from hitless.store.journal import upgrade
+from tests.support import planted_bugs
 from tests.support.exhaustive import random_case
+from tests.support.world import World
+
+TIMEOUT = 1.0
+_ANY = {"ask": 12, "cancel": 4, "crash": 1, "disk": 1, "link": 3, "silence": 1, "refuse": 2}
+_BROKEN = {"cut": 3, "hang": 2, "power": 2, "mute": 1}
 
 
-class World(Observer):
+class Chaos(World):
     def __init__(self, seed, db):
-        self.rng = rng = Random(seed)
-        self.scenario = hitless.load_scenario(
-            random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
-        )
-        self.names = list(self.scenario.network.switches)
-        self.plane = DataPlane(self.scenario.network, self.scenario.flows.values())
-        self.db, self.now, self.calm = db, 0.0, False
-        self.inbox = {name: deque() for name in self.names}
-        self.outbox = {name: deque() for name in self.names}
-        self.connected, self.computing, self.accepted = set(), [], []
-        self.seen = Counter()
-        self.healing, self.down = seed % 7 < 2, set()
-        self.start()
+        rng = Random(seed)
+        data = random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
+        self.is_slow, self.accepted = seed % 3 == 0, []
+        if seed % 4 == 1:
+            _add_spare_links(data, rng)
+        settings = Settings(timeout=TIMEOUT, heal=seed % 2 == 1, hold_down=1.0)
+        super().__init__(hitless.load_scenario(data), settings, db, rng)
+        for switch in self.switches.values():
+            switch.lag = rng.choice([0, 0.02, 0.2]) if self.is_slow else rng.choice([0, 0.01])
+        for arc in self.queue_time:
+            self.queue_time[arc] = rng.choice([0.001, 0.15] if self.is_slow else [0.001, 0.004])
 
-    def start(self):
-        self.db.execute("PRAGMA query_only = OFF")
-        settings = Settings(heal=self.healing)
-        self.engine = Engine(self.scenario, Journal(self.db), settings, self, self.now)
+    # What must hold at every moment
 
     def job_changed(self, job):
-        """Whatever is reported must be what the tables hold at that moment."""
         self.seen[job.state] += job.request.is_reroute
+        self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
             for name, change in job.changes.items():
                 flow = change[job.state == "done"]
                 claimed = flow.path if flow else ()
-                assert self.plane.paths[name] == claimed, f"{name} is falsely {job.state}"
+                # A record is told once it is saved, which on a full disk is late.
+                if self.plane.paths[name] != claimed and job.ended == self.now:
+                    admitted = job.state != "done" and self.flow_states()[name] == "down"
+                    assert admitted, f"{name} is falsely {job.state}"
 
-    def round_ended(self, *_):
-        pass
+    def take_effect(self, name, rule, entry, sent_at):
+        """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
+        flows = [f.name for f in self.scenario.flows.values() if rule_of(f) == rule]
+        delivered = [flow for flow in flows if self.is_delivered(flow)]
+        super().take_effect(name, rule, entry, sent_at)
+        # A rule that waited for its switch is sent before a silent link can have been found.
+        waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
+        grace = 4 * TIMEOUT if waited else TIMEOUT
+        for flow in delivered:
+            for arc in self.plane.dead.intersection(itertools.pairwise(self.plane.paths[flow])):
+                known = self.dead_since[arc] < sent_at - grace and self.is_watched(arc)
+                assert not known, f"{flow} is turned onto the dead link {arc}"
 
-    def repairing(self, *_):
-        pass
+    def is_watched(self, arc):
+        """Whether a switch at either end has been able to probe the link, or report its port."""
+        ends = [self.switches[end] for end in arc]
+        return any(s.powered and s.reachable and not (s.mute or s.hung or s.refuses) for s in ends)
 
-    def step(self):
-        commands = self.engine.step(self.now)
-        if commands and not self.calm and self.rng.random() < 0.02:
-            self.send(self.rng.sample(commands, self.rng.randrange(len(commands))))
-            self.crash()
-        else:
-            self.send(commands)
-        assert not self.plane.violations, self.plane.violations
+    # Faults
 
-    def send(self, commands):
-        for command in commands:
-            if isinstance(command, Compute):
-                self.computing.append(command)
-                continue
-            assert command.switch in self.connected
-            errors = {}
-            if not isinstance(command, Read):
-                changes = self.rng.sample(list(command.changes.items()), len(command.changes))
-                self.inbox[command.switch] += [("mod", change, errors) for change in changes]
-            self.inbox[command.switch].append(("end", command, errors))
+    def disturb(self):
+        odds = _ANY if self.is_slow else _ANY | _BROKEN
+        (fault,) = self.rng.choices(list(odds), list(odds.values()))
+        with suppress(Refused, Unavailable):
+            getattr(self, fault)()
 
-    def work(self, switch):
-        """A switch handles one message. It may go on doing so after its connection has gone."""
-        kind, what, errors = self.inbox[switch].popleft()
-        if kind == "end":
-            entries = self.plane.tables[switch].entries
-            held = {r: e.port for r, e in entries.items()} if isinstance(what, Read) else None
-            if switch in self.connected and (self.calm or self.rng.random() > 0.01):
-                self.outbox[switch].append((what.token, held, errors))
-        elif not self.calm and self.rng.random() < 0.03:
-            errors[what[0]] = "table full"
-        else:
-            self.plane.set(switch, what[0], None if what[1] is None else Entry(what[1]))
+    def for_a_while(self, mend):
+        """Half of all faults last until the very end."""
+        if self.rng.random() < 0.5:
+            self.after(self.rng.choice([0.05, 0.5, 2.5]), mend)
 
-    def answer(self, switch):
-        token, held, errors = reply = self.outbox[switch].popleft()
-        if held is None:
-            self.engine.written(switch, token, errors, self.now)
-        else:
-            self.engine.table_read(switch, token, held, self.now)
-        if self.rng.random() < 0.05:
-            self.outbox[switch].append(reply)
+    def some_switch(self):
+        name = self.rng.choice(list(self.switches))
+        return name, self.switches[name]
 
-    def cut(self, switch):
-        self.connected.discard(switch)
-        self.outbox[switch].clear()
+    def ask(self):
+        rng, scenario, flows = self.rng, self.scenario, self.flows()
+        for share in [0.75] if rng.random() < 0.6 else [0.3] * 3:
+            names = [name for name in flows if rng.random() < share]
+            ends = {n: (scenario.flows[n].path, scenario.reroute[n]) for n in names}
+            paths = {n: old if flows[n].path == new else new for n, (old, new) in ends.items()}
+            request = Request("reroute", paths, options=Options(detours=rng.random() < 0.2))
+            if rng.random() < 0.1:
+                request = Request("drain", links=(rng.choice(scenario.network.links).ends,))
+            elif rng.random() < 0.05:
+                request = Request("drain", switches=(self.some_switch()[0],))
+            self.accepted.append(self.engine.submit(request, self.now).id)
 
-    def connect(self, switch):
-        self.inbox[switch].clear()
-        self.connected.add(switch)
-        arcs = self.scenario.network.arc_from[switch]
-        self.engine.connected(switch, {p: a not in self.down for p, a in arcs.items()}, self.now)
-
-    def flip(self, link):
-        self.down ^= set(link.arcs)
-        for arc, port in zip(link.arcs, link.ports, strict=True):
-            if arc[0] in self.connected:
-                self.engine.port_changed(arc[0], port, arc not in self.down, self.now)
+    def cancel(self):
+        if self.accepted:
+            self.engine.cancel(self.rng.choice(self.accepted[-3:]), self.now)
 
     def crash(self):
         self.seen["crashes"] += 1
-        for switch in self.names:
-            self.cut(switch)
-        self.computing.clear()
+        commands = self.engine.step(self.now)
+        self.send(self.rng.sample(commands, self.rng.randint(0, len(commands))))
         self.start()
 
-    def ask(self):
-        rng, scenario = self.rng, self.scenario
-        flows = self.engine.state.ledger.flows
-        names = [name for name in flows if rng.random() < 0.75]
-        ends = {n: (scenario.flows[n].path, scenario.reroute[n]) for n in names}
-        paths = {n: old if flows[n].path == new else new for n, (old, new) in ends.items()}
-        request = Request("reroute", paths, options=Options(detours=rng.random() < 0.2))
-        if rng.random() < 0.1 and scenario.network.links:
-            request = Request("drain", links=(rng.choice(scenario.network.links).ends,))
-        self.accepted.append(self.engine.submit(request, self.now).id)
+    def disk(self):
+        self.db.execute("PRAGMA query_only = ON")
+        self.after(self.rng.choice([0.1, 1.5]), lambda: self.db.execute("PRAGMA query_only = OFF"))
 
-    def disturb(self):
-        rng, engine = self.rng, self.engine
-        odds = {"ask": 8, "cancel": 2, "cut": 4, "crash": 1, "disk": 1, "pause": 2}
-        odds["link"] = 8 * self.healing
-        (fault,) = rng.choices(list(odds), list(odds.values()))
-        with suppress(Refused, Unavailable):
-            if fault == "ask":
-                self.ask()
-            elif fault == "cancel" and self.accepted:
-                engine.cancel(rng.choice(self.accepted[-2:]), self.now)
-            elif fault == "cut" and self.connected:
-                self.cut(switch := rng.choice(sorted(self.connected)))
-                engine.disconnected(switch, self.now)
-            elif fault == "crash":
-                self.crash()
-            elif fault == "link" and self.scenario.network.links:
-                self.flip(rng.choice(self.scenario.network.links))
-            elif fault == "disk":
-                self.db.execute("PRAGMA query_only = ON")
-            elif fault == "pause":
-                self.now += rng.choice([0.5, 4])
-                self.db.execute("PRAGMA query_only = OFF")
+    def set_link(self, link, dead):
+        for arc in link.arcs:
+            self.set_dead(arc, dead)
+            self.after(self.rng.choice([0.001, 0.1]), partial(self.notice, arc))
 
-    def progress(self):
-        """Let one thing happen that is waiting to, or else let time pass."""
-        rng = self.rng
-        events = [(self.work, s) for s in self.names if self.inbox[s]]
-        events += [(self.answer, s) for s in self.names if self.outbox[s]]
-        events += [(self.compute, c) for c in self.computing]
-        if self.calm or rng.random() < 0.3:
-            events += [(self.connect, s) for s in self.names if s not in self.connected]
-        if events:
-            event, subject = rng.choice(events)
-            event(subject)
-            self.now += rng.random() * 0.02
-        else:
-            self.now = max(self.now + 0.001, min(self.engine.wake_at, self.now + 1))
+    def link(self):
+        self.set_link(link := self.rng.choice(self.network.links), dead=True)
+        self.for_a_while(partial(self.set_link, link, False))
 
-    def compute(self, command):
-        self.computing.remove(command)
-        dies = self.healing and not self.calm and self.rng.random() < 0.2
-        result = Unavailable("it died") if dies else command.task.work(Budget(60, time.monotonic))
-        self.engine.planned(command.job, result, self.now)
+    def silence(self):
+        self.set_dead(arc := self.rng.choice(list(self.network.capacity)), True)
+        self.for_a_while(partial(self.set_link, self.network.link[arc], False))
+
+    def refuse(self):
+        _, switch = self.some_switch()
+        if not self.is_slow or len(switch.accepted) > 2:
+            switch.refuses = self.rng.choice(["new", "all"])
+            self.for_a_while(partial(self.relent, switch))
+
+    def relent(self, switch):
+        switch.refuses, switch.disturbed_at = "", self.now + 10
+
+    def cut(self):
+        name, switch = self.some_switch()
+        switch.reachable = False
+        self.disconnect(name)
+        self.for_a_while(partial(self.mend_switch, name, power=False))
+
+    def hang(self):
+        name, switch = self.some_switch()
+        switch.hung = True
+        self.for_a_while(partial(self.mend_switch, name, power=False))
+
+    def mute(self):
+        self.some_switch()[1].mute = True
+
+    def power(self):
+        """Its connection stays open. Its neighbours notice late, or never."""
+        name, switch = self.some_switch()
+        switch.powered, noticed = False, self.rng.random() < 0.6
+        for arc in self.network.arc_from[name].values():
+            self.set_dead(arc, True)
+            self.set_dead(arc[::-1], True)
+            if noticed:
+                self.after(self.rng.choice([0.001, 0.1]), partial(self.notice, arc[::-1]))
+
+    def mend_switch(self, name, power=True):
+        switch = self.switches[name]
+        if power and not switch.powered:
+            self.disconnect(name)
+            switch.powered, switch.inbox = True, []
+        switch.reachable = True
+        self.wake_up(name)
+        self.connect(name)
+
+    # What must hold once nothing more happens
+
+    def flows(self):
+        return self.engine.ledger.flows
+
+    def flow_states(self):
+        return {s.flow.name: s.state for s in status.flows(self.engine, self.flows(), self.now)}
+
+    def drains(self):
+        return self.engine.ledger.drains
+
+    def is_at_rest(self):
+        engine = self.engine
+        return not (engine.records.live or engine.ledger.loose or status.unready(engine))
+
+    def check_status(self):
+        for name, state in self.flow_states().items():
+            dead = self.plane.dead.intersection(itertools.pairwise(self.plane.paths[name]))
+            if not self.is_delivered(name) and all(map(self.can_be_known, dead)):
+                assert state != "installed", f"{name} is dark and reads {state}"
+            if self.is_delivered(name) and all(self.is_well(s) for s in self.switches):
+                assert state != "down", f"{name} is delivered and reads down"
+
+    def is_well(self, name):
+        switch = self.switches[name]
+        return switch.powered and switch.reachable and not (switch.hung or switch.refuses)
+
+    def can_be_known(self, arc):
+        told = any(a in self.ports_down and self.is_well(a[0]) for a in (arc, arc[::-1]))
+        probed = any(self.is_well(end) and not self.switches[end].mute for end in arc)
+        return told or (probed and not any(self.switches[end].refuses for end in arc))
 
     def check_healing(self):
-        """Given time and calm, no flow stays on a dead link that has somewhere to go."""
-        self.calm, end = True, self.now + 30
-        self.db.execute("PRAGMA query_only = OFF")
-        while self.now < end or self.engine.queue.jobs or self.engine.state.executions:
-            assert self.now < end + 100, "the engine never came to rest"
-            self.progress()
-            self.step()
-        task = task_for(Request("heal"), self.engine.state, self.now)
-        proposal = task.work(Budget(60, time.monotonic))
-        assert not (proposal.plan.has_schedule and proposal.paths), "flows were left unhealed"
-        self.seen["heals"] += sum(
-            (job.request.kind, job.state) == ("heal", "done") for job in self.engine.history(100)
+        """No flow is dark that has a way with room, through switches that work."""
+        drained = self.network.arcs_of(
+            [e for d in self.drains().values() for e in d.links],
+            [s for d in self.drains().values() for s in d.switches],
         )
-        for link in self.scenario.network.links:
-            if link.ends in self.down:
-                self.flip(link)
+        for name, flow in self.flows().items():
+            own = set(itertools.pairwise(self.plane.paths[name]))
+            if self.is_delivered(name) or not all(map(self.can_be_known, own & self.plane.dead)):
+                continue
+            ways = nx.DiGraph()
+            ways.add_nodes_from(self.switches)
+            for arc, capacity in self.network.capacity.items():
+                works = not {arc, arc[::-1]} & (self.plane.dead | self.ports_down | drained)
+                fits = arc in own or self.set_aside(arc, name) + flow.demand <= capacity
+                if works and fits and all(map(self.is_well, arc)):
+                    ways.add_edge(*arc)
+            assert not nx.has_path(ways, flow.path[0], flow.path[-1]), f"{name} was left unhealed"
 
-    def settle(self):
-        self.calm = True
-        self.db.execute("PRAGMA query_only = OFF")
+    def set_aside(self, arc, but):
+        """What the other flows may have on the arc, for all that the controller can know."""
+        total = 0
+        for name, flow in self.flows().items():
+            arcs = set(itertools.pairwise(self.plane.paths[name] or flow.path))
+            unsure = not all(map(self.is_well, self.plane.paths[name] or flow.path))
+            paths = flow.path, self.scenario.flows[name].path, self.scenario.reroute[name]
+            arcs.update(a for path in paths if unsure for a in itertools.pairwise(path))
+            total += flow.demand * (name != but and arc in arcs)
+        return total
+
+    def mend_everything(self):
+        for name, switch in self.switches.items():
+            self.relent(switch)
+            self.mend_switch(name)
+        for link in self.network.links:
+            self.set_link(link, dead=False)
         restored = set()
-        for _ in range(20_000):
-            state = self.engine.state
-            for drain in list(state.ledger.drains):
+        for _ in range(100):
+            self.run(0.5, self.is_at_rest)
+            for drain in list(self.drains()):
                 if drain not in restored and self.rng.random() < 0.5:
                     self.engine.submit(self.engine.restoring(drain, Options()), self.now)
                     restored.add(drain)
-                elif drain not in restored or not state.executions:
-                    self.engine.lift(drain, self.now)
-            if not (self.engine.queue.jobs or state.executions) and state.ready:
+                elif not self.engine.records.live:
+                    self.engine.lift(drain)
+            self.run(0.5)
+            if self.is_at_rest() and not self.drains() and not self.engine.ledger.pending:
                 return
-            self.progress()
-            self.step()
         raise AssertionError("the engine never came to rest")
 
     def check_the_end(self):
         assert all(self.engine.job(name).state in ENDED for name in self.accepted)
-        flows = self.engine.state.ledger.flows
-        assert flows == self.engine.journal.load().flows
-        assert flows.keys() == self.scenario.flows.keys()
-        expected = {name: dict(CONTROL_RULES) for name in self.names}
-        for flow in flows.values():
-            for switch, port in ports_of(flow, self.scenario.network).items():
+        ledger, stored = self.engine.ledger, self.engine.records.journal.load().flows
+        assert {name: ledger.stance(name) for name in self.scenario.flows} == stored
+        expected = {name: {} for name in self.switches}
+        for flow in ledger.flows.values():
+            for switch, port in ports_of(flow, self.network).items():
                 expected[switch][rule_of(flow)] = port
         held = {
-            n: {r: e.port for r, e in table.entries.items()}
-            for n, table in self.plane.tables.items()
+            name: {rule: e.port for rule, e in table.entries.items() if rule[0] == FLOW_PRIORITY}
+            for name, table in self.plane.tables.items()
         }
         assert held == expected
-        assert +Counter(self.engine.state.ledger.load) == +self.plane.load
+        assert +Counter(ledger.load) == +self.plane.load
+
+    def go_wrong(self, seed):
+        rng = self.rng
+        if seed % 5:
+            assert self.run(20, self.is_at_rest), "the engine never came to rest"
+        self.refusal_odds, self.loss_odds = rng.choice([0, 0.03]), rng.choice([0, 0.05])
+        self.worker_deaths = 0.1
+        self.ask()
+        for _ in range(rng.randint(3, 12)):
+            self.run(rng.choice([0.01, 0.05, 0.3, 1.5]) * rng.random())
+            self.disturb()
+        self.refusal_odds = self.loss_odds = self.worker_deaths = 0
+        self.run(7 * TIMEOUT)
+        if self.settings.heal:
+            try:
+                self.check_healing()
+            except AssertionError:
+                self.run(15 * TIMEOUT)  # as after a restart, when switches get time to connect
+                self.check_healing()
+        self.check_status()
+
+
+def _add_spare_links(data, rng):
+    """So that a heal has somewhere to go."""
+    names = sorted({end for link in data["links"] for end in link["ends"]})
+    linked = {frozenset(link["ends"]) for link in data["links"]}
+    for ends in itertools.combinations(names, 2):
+        if frozenset(ends) not in linked and rng.random() < 0.5:
+            data["links"].append({"ends": list(ends), "capacity": 20})
 
 
 def simulate(seed):
     """Raise AssertionError on any violation. Returns counts of what happened."""
-    tables._tokens = itertools.count(1)  # They spread the audits, so a seed must start them anew.
+    tokens._tokens = itertools.count(1)  # They spread the audits, so a seed must start them anew.
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
-        db.executescript(SCHEMA)
-        world = World(seed, db)
-        if seed % 4:
-            world.settle()
-            world.calm = False
-        world.ask()
-        for _ in range(100):
-            world.disturb() if world.rng.random() < 0.1 else world.progress()
-            world.step()
-        if world.healing:
-            world.check_healing()
-        world.settle()
+        upgrade(db)
+        world = Chaos(seed, db)
+        if not world.network.links:
+            return Counter()
+        world.go_wrong(seed)
+        world.mend_everything()
         world.check_the_end()
         return world.seen + Counter(flow_mods=world.plane.changes)
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    first, count = map(int, sys.argv[1:])
+    if os.environ.get("PYTHONHASHSEED") != "0":  # The order of sets is part of a seed.
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
+    logging.disable(logging.ERROR)
+    first, count = map(int, sys.argv[1:3])
+    for bug in sys.argv[3:]:
+        getattr(planted_bugs, bug)()
     total = Counter()
     for seed in range(first, first + count):
         faulthandler.dump_traceback_later(60, exit=True)
@@ -273,6 +339,6 @@ if __name__ == "__main__":
         except BaseException:
             print(f"seed {seed} failed")
             raise
-        if (seed + 1) % 10_000 == 0:
+        if (seed + 1) % 1000 == 0:
             print(f"{seed + 1 - first:,} seeds", flush=True)
     print(f"{count:,} seeds, no violation: {dict(total)}")

@@ -6,15 +6,16 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 
 import yaml
+from hitless.rollout.seen.rules import FLOW_PRIORITY
 
 import hitless
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.tables import FLOW_PRIORITY
 
 ROOT = Path(__file__).parents[2]
 TOPOLOGIES = ROOT / "topologies"
@@ -35,11 +36,20 @@ def fan(flows, capacity=100):
     }
 
 
+def network(*paths, capacity=100, **flows):
+    """Links along these paths, and a flow for each keyword. A path is a string of letters."""
+    ends = {tuple(sorted(pair)): None for path in paths for pair in pairwise(path)}
+    return {
+        "links": [{"ends": pair, "capacity": capacity} for pair in ends],
+        "flows": {name: {"demand": 1, "path": list(path)} for name, path in flows.items()},
+    }
+
+
 def via(**middles):
     return {name: ["s", middle, "t"] for name, middle in middles.items()}
 
 
-def eventually(condition, seconds=40):
+def eventually(condition, seconds=12):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -65,6 +75,8 @@ class Rig:
         *options,
         ready=True,
         prepare=None,
+        lag=0,
+        queue=0,
         python=sys.executable,
         **environment,
     ):
@@ -74,15 +86,15 @@ class Rig:
         )
         self.scenario = hitless.load_scenario(self.file)
         self.controller = ControllerProcess(
-            self.file, self.state, "--settle=2ms", "--timeout=20s", *options, python=python
+            self.file, self.state, "--timeout=20s", *options, python=python
         )
         self.controller.environment |= environment
-        self._ready, self._prepare = ready, prepare
+        self._ready, self._prepare, self._slowness = ready, prepare, {"lag": lag, "queue": queue}
 
     def __enter__(self):
         with ExitStack() as stack:
             stack.enter_context(self.controller)
-            self.network = SimulatedNetwork(self.scenario, self.controller.openflow, delay=0.003)
+            self.network = SimulatedNetwork(self.scenario, self.controller.openflow, delay=0.003, **self._slowness)
             self.plane, self.switches, self.do = (
                 self.network.plane,
                 self.network.switches,
@@ -122,8 +134,28 @@ class Rig:
     def link(self, *ends):
         return next(link for link in self.api.get("/v1/links") if set(link["ends"]) == set(ends))
 
+    def switch(self, name):
+        return next(switch for switch in self.api.get("/v1/switches") if switch["name"] == name)
+
+    def flow(self, name):
+        return self.api.get(f"/v1/flows/{name}")
+
     def connected(self, name):
-        return next(s["connected"] for s in self.api.get("/v1/switches") if s["name"] == name)
+        return self.switch(name)["connected"]
+
+    def cut(self, *ends):
+        self.do(lambda: self.network.set_link(ends, False))
+
+    def power_off(self, name):
+        """It falls silent with its connection open, and its neighbours' ports stay up."""
+        self.switches[name].silent, self.switches[name].returns_packets = True, False
+        self.do(lambda: self.plane.dead.update(self.scenario.network.arcs_of((), [name])))
+
+    def comes_to(self, paths):
+        """The flows get onto these paths, with no job left on them."""
+        wanted = {name: ("installed", path) for name, path in paths.items()}
+        eventually(lambda: {n: ((f := self.flow(n))["state"], f["path"]) for n in paths} == wanted)
+        assert {name: list(self.plane.paths[name]) for name in paths} == paths
 
     def unplug(self, name):
         self.do(self.switches[name].disconnect)

@@ -9,8 +9,8 @@ from hitless import __version__
 from hitless.api import guard, problems, schemas
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
-from hitless.model.errors import listing
 from hitless.openflow.service import Service
+from hitless.rollout import status
 
 
 def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI:
@@ -39,21 +39,19 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
 
     @app.get("/readyz", responses={200: schemas.Health, **problems.documented(503)})
     def readyz() -> Response:
-        """Every switch is connected and holds its rules"""
-        state = service.engine.state
-        if state.ready:
+        """The state can be written, and every switch that is not drained holds its rules"""
+        if (why := status.unready(service.engine)) is None:
             return jsonify(status="ready")
-        behind = [name for name, table in state.tables.of.items() if not table.in_sync]
-        detail = f"waiting for {listing(behind)}" if behind else "flows are still being installed"
         # This route needs no token, so it gives away no names where one is set.
-        return problems.problem(503, detail if token is None else "not every switch is ready")
+        secret = token is not None and why != service.engine.records.trouble
+        return problems.problem(503, "not every switch is ready" if secret else why)
 
     text = {"content": {"text/plain": {"schema": {"type": "string"}}}}
 
     @app.get("/metrics", responses={200: text, **problems.documented(401)})
     def prometheus() -> Response:
         """Prometheus metrics"""
-        return Response(metrics.render(service.engine.state), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(metrics.render(service.engine), content_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(app.api_doc))
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))

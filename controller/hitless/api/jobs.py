@@ -7,6 +7,7 @@ from flask import Response, jsonify
 from hitless.api import views
 from hitless.api.problems import problem
 from hitless.openflow.service import Service
+from hitless.rollout.engine import CANCELLED
 from hitless.rollout.jobs import ENDED, Job, Request
 
 _LONGEST_WAIT = 600.0
@@ -14,17 +15,16 @@ _LONGEST_WAIT = 600.0
 
 def submit(service: Service, request: Request, key: str | None = None) -> Job:
     job = service.engine.submit(request, time.monotonic(), key)
-    service.pump()
+    service.pump_soon()
     return job
 
 
 def outcome(service: Service, job: Job, wait: bool) -> Job:
-    """The job once it is planned, if it is first in line; with `wait`, once it stops moving."""
+    """The job once it is planned, if nothing is in its way; with `wait`, once it stops moving."""
     held_since: list[float] = []
 
     def planned(job: Job) -> bool:
-        planning = service.engine.queue.planning
-        return planning is None or planning.job != job.id
+        return bool(job.reason) or not service.engine.queue.is_undecided(job.id)
 
     def at_rest(job: Job) -> bool:
         if job.state != "queued" or not job.reason:
@@ -32,7 +32,7 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
             return job.state in (*ENDED, "stalled")
         # Held up by a fault, which may last for days.
         held_since.append(time.monotonic())
-        return held_since[-1] - held_since[0] > service.engine.state.settings.timeout + 1
+        return held_since[-1] - held_since[0] > service.engine.settings.timeout + 1
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
     return service.wait(job.id, at_rest if wait else planned, longest)
@@ -40,7 +40,11 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
 
 def answer(job: Job, waited: bool) -> Response:
     view = views.reroute(job)
-    if job.state == "failed" and job.plan and not job.plan.has_schedule:
+    if (
+        job.state == "failed"
+        and job.plan
+        and not (job.plan.has_schedule and job.abort in ("", CANCELLED))
+    ):
         members = {"id": job.id, "state": job.state, "plan": view["plan"]}
         response = problem(409, job.reason, **members, conflict=view["plan"].get("conflict"))
     else:

@@ -1,6 +1,8 @@
 """Prometheus metrics."""
 
+from collections import Counter as Tally
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -12,11 +14,15 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from hitless.api import views
+from hitless.openflow.framework import in_thread
+from hitless.rollout import status
+from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
 from hitless.rollout.observer import Observer
-from hitless.rollout.state import State
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
+_STAGES = "checking", "barriers", "effect", "emptying"
 
 
 class Metrics(Observer):
@@ -40,9 +46,17 @@ class Metrics(Observer):
         self._barriers = histogram(
             "barrier_latency", "From a write to its barrier reply.", "switch"
         )
+        self._stages = histogram("round_stage_duration", "Where a round's time went.", "stage")
+        self._unflushed = Counter(
+            "hitless_unflushed_links",
+            "Old links left with no proof of being empty.",
+            registry=registry,
+        )
         self._barrier_of: dict[str, Histogram] = {}
         for outcome in ENDED:
             self._reroutes.labels(outcome)
+        for stage in _STAGES:
+            self._stages.labels(stage)
 
     def job_changed(self, job: Job) -> None:
         super().job_changed(job)
@@ -53,6 +67,10 @@ class Metrics(Observer):
         super().round_ended(job, timing)
         if job.request.is_reroute:
             self._rounds.observe(timing.seconds)
+            self._unflushed.inc(len(timing.unflushed))
+            seconds = timing.checking, timing.seconds, timing.effect, timing.emptying
+            for stage, spent in zip(_STAGES, seconds, strict=True):
+                self._stages.labels(stage).observe(spent)
 
     def planned(self, seconds: float) -> None:
         self._planning.observe(seconds)
@@ -70,27 +88,59 @@ class Metrics(Observer):
         super().repairing(switch, rules)
         self._repairs.labels(switch).inc(rules)
 
-    def render(self, state: State) -> bytes:
-        return generate_latest(self._registry) + generate_latest(_Gauges(state))
+    def render(self, engine: Engine) -> bytes:
+        for switch in engine.ledger.network.switches:
+            self._errors.labels(switch)
+            self._repairs.labels(switch)
+        gauges = _Gauges(list(_gauges(engine)))
+        return in_thread(lambda: generate_latest(self._registry) + generate_latest(gauges))
 
 
 class _Gauges(Collector):
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, gauges: list[GaugeMetricFamily]) -> None:
+        self._gauges = gauges
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        state = self._state
-        connected = sum(table.connected for table in state.tables.of.values())
-        stalled = sum(e.job.state == "stalled" for e in state.executions.values())
-        yield GaugeMetricFamily("hitless_switches_connected", "Switches connected.", connected)
-        yield GaugeMetricFamily("hitless_reroutes_stalled", "Reroutes now stalled.", stalled)
-        for name, text, rates in (
-            ("reserved", "Load reserved on a link, one way.", state.ledger.load),
-            ("capacity", "A link's capacity, one way.", state.network.capacity),
-        ):
-            gauge = GaugeMetricFamily(
-                f"hitless_link_{name}_bits_per_second", text, labels=["from", "to"]
-            )
-            for arc, rate in rates.items():
-                gauge.add_metric(arc, rate)
-            yield gauge
+    def collect(self) -> list[GaugeMetricFamily]:
+        return self._gauges
+
+
+def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
+    sight, runner, network = engine.sight, engine.runner, engine.ledger.network
+    connected = [name for name, table in sight.tables.of.items() if table.connected]
+    for name, text, value in (
+        ("ready", "1 if /readyz is 200.", status.unready(engine) is None),
+        ("state_writable", "0 while the state cannot be written.", not engine.records.trouble),
+        ("switches_connected", "Switches connected.", len(connected)),
+        (
+            "switches_timed",
+            "Those that cannot be probed.",
+            sum(bool(sight.why_timed(s)) for s in connected),
+        ),
+        (
+            "reroutes_stalled",
+            "Reroutes now stalled.",
+            sum(map(runner.is_stalled, runner.runs.values())),
+        ),
+        ("requests_queued", "Requests that have not started.", len(engine.queue.jobs)),
+    ):
+        yield GaugeMetricFamily(f"hitless_{name}", text, value)
+    flows = Tally(found.state for found in views.flow_statuses(engine))
+    links = Tally(status.link_state(engine, link) for link in network.links)
+    for name, states, tally in (
+        ("flows", get_args(status.FlowState), flows),
+        ("links", get_args(status.LinkState), links),
+    ):
+        gauge = GaugeMetricFamily(f"hitless_{name}", f"The {name} in each state.", labels=["state"])
+        for state in states:
+            gauge.add_metric([state], tally[state])
+        yield gauge
+    for name, text, rates in (
+        ("reserved", "Load reserved on a link, one way.", engine.ledger.load),
+        ("capacity", "A link's capacity, one way.", network.capacity),
+    ):
+        gauge = GaugeMetricFamily(
+            f"hitless_link_{name}_bits_per_second", text, labels=["from", "to"]
+        )
+        for arc, rate in rates.items():
+            gauge.add_metric(arc, rate)
+        yield gauge

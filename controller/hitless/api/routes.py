@@ -1,6 +1,9 @@
 """The REST routes."""
 
+import json
 import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +18,12 @@ from hitless.formats.schema import unknown, within
 from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.match import Match
+from hitless.openflow import framework
+from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
+from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.status import FlowStatus
 
 v1 = APIBlueprint(
     "v1",
@@ -40,61 +47,65 @@ def _list_of(model: Any) -> Any:
 @v1.get("/switches", responses={200: _list_of(schemas.Switch)})
 def list_switches() -> Response:
     """The switches and their state"""
-    return jsonify(views.switches(_service().engine.state))
+    return jsonify(views.switches(_service()))
 
 
 @v1.get("/links", responses={200: _list_of(schemas.Link)})
 def list_links() -> Response:
     """The links, their loads and their state"""
-    return jsonify(views.links(_service().engine.state))
+    return jsonify(views.links(_service().engine))
 
 
 @v1.get("/hosts", responses={200: _list_of(schemas.Host)})
 def list_hosts() -> Response:
     """The hosts, with the ports and addresses that they were assigned"""
-    return jsonify(views.hosts(_service().engine.state))
+    return jsonify(views.hosts(_service().engine))
 
 
 @v1.get("/flows", responses={200: _list_of(schemas.Flow)})
 def list_flows() -> Response:
     """The flows and their current paths"""
-    state = _service().engine.state
-    return jsonify(views.flows(state, state.ledger.flows))
+    return _json_list(map(views.flow, views.flow_statuses(_service().engine)))
 
 
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
 def get_flow(path: schemas.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
-    return jsonify(views.flows(_service().engine.state, [_known_flow(path.name)])[0])
+    return _flow(path.name)
 
 
 @v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.Flow, 201: schemas.Flow})
 def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
     """Add a flow if it fits, or change its demand or path"""
     service = _service()
-    state = service.engine.state
+    ledger = service.engine.ledger
     with within("name"):
         name = parse_name(path.name)
-    old = state.ledger.flows.get(name)
+    old = status.accepted_flows(service.engine).get(name)
 
     def taken(match: Match) -> bool:
-        return state.ledger.matches.overlapping(match) not in (None, name)
+        return ledger.matches.overlapping(match) not in (None, name)
 
-    if "demand" not in body.model_fields_set:
+    if keeps_demand := "demand" not in body.model_fields_set:
         if old is None:
             raise ScenarioError("'demand' is missing. A new flow needs one")
         body = body.model_copy(update={"demand": old.demand})
     if old and not (body.source or body.target or body.match):
         # Nothing is said about its traffic, so that stays as it is.
+        hosts, asked = ledger.network.hosts, {name: body.path} if body.path else {}
+        ends = old.on((hosts[old.source].switch, hosts[old.target].switch))
         with within("path"):
-            hops = check_new_paths({name: body.path or old.path}, {name: old}, state.network)[name]
-        flow = replace(old, demand=body.demand, path=hops if body.path else ())
+            hops = check_new_paths(asked, {name: ends}, ledger.network).get(name, ())
+        flow = replace(old, demand=body.demand, path=hops)
     else:
-        flow = build_flow(name, body, state.network, taken)
-    job = jobs.outcome(service, jobs.submit(service, Request("put", flow=flow)), wait=True)
+        flow = build_flow(name, body, ledger.network, taken)
+    request = Request("put", flow=flow, keeps_demand=keeps_demand)
+    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     if job.state != "done":
         return _unfinished(job)
-    response = jsonify(views.flows(service.engine.state, [_known_flow(name)])[0])
+    # A later request may have changed or deleted it already.
+    found = status.flows(service.engine, [name], time.monotonic())
+    response = jsonify(views.flow((found or [FlowStatus(job.changes[name].flow, "installed")])[0]))
     response.status_code = 200 if job.changes[name].before else 201
     return response
 
@@ -105,12 +116,26 @@ def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
 def delete_flow(path: schemas.FlowPath) -> Response:
     """Remove a flow's rules, first switch first"""
     service, request = _service(), Request("delete", {_known_flow(path.name): ()})
+    if service.engine.withdraw(path.name, time.monotonic()):
+        service.pump_soon()
+        return Response(status=204)
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     return Response(status=204) if job.state == "done" else _unfinished(job)
 
 
+def _flow(name: str) -> Response:
+    (found,) = status.flows(_service().engine, [_known_flow(name)], time.monotonic())
+    return jsonify(views.flow(found))
+
+
+def _json_list(items: Iterable[Any]) -> Response:
+    """Item by item, so that the hub can be let in between them."""
+    text = ",".join(json.dumps(item, separators=(",", ":")) for item in items)
+    return Response(f"[{text}]\n", mimetype="application/json")
+
+
 def _known_flow(name: str) -> str:
-    flows = _service().engine.state.ledger.flows
+    flows = status.accepted_flows(_service().engine)
     if name not in flows:
         raise NotFound(unknown("flow", name, flows))
     return name
@@ -136,12 +161,18 @@ def start_reroute(
     service, request = _service(), _reroute_request(body)
     job = service.engine.earlier(request, header.key)
     if job is None:
-        state = service.engine.state
+        engine = service.engine
+        flows, tasks = status.accepted_flows(engine), engine.launcher.tasks(time.monotonic())
+        known = (
+            {name: flow for name, flow in flows.items() if flow.path}
+            if engine.queue.jobs
+            else flows
+        )
         with within("paths"):
-            paths = check_new_paths(request.paths, state.ledger.flows, state.network)
+            paths = check_new_paths(request.paths, known, engine.ledger.network)
         for name, path in paths.items():
-            if path != state.ledger.flows[name].path:
-                state.check_open(name, path)
+            if path != flows[name].path:
+                tasks.check_open(flows[name], path)
         job = jobs.submit(service, request, header.key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
 
@@ -152,23 +183,32 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
 
 def _preview(request: Request, with_picture: bool) -> Response:
     service = _service()
-    state = service.engine.state
-    before = state.traffic(None, time.monotonic(), preview=True) if with_picture else None
+    network = service.engine.ledger.network
+    before = service.engine.preview(time.monotonic()).traffic(set()) if with_picture else None
     paths, plan, _ = service.preview(request)
     found = {**plan.to_dict(), "paths": paths}
     if before:
-        found["picture"] = pictures.of_plan(state.network, before, paths, plan).fragment()
+        found["picture"] = in_thread(
+            lambda: pictures.of_plan(network, before, paths, plan).fragment()
+        )
     return jsonify(found)
 
 
 @v1.get("/reroutes", responses={200: _list_of(schemas.Reroute)})
 def list_reroutes(query: schemas.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
-    engine = _service().engine
-    page = engine.history(query.limit + 1, query.before, query.plans)
-    response = jsonify([views.reroute(job, query.plans) for job in page[: query.limit]])
+    service = _service()
+    page = service.engine.records.journal.history(query.limit + 1, query.before)
+
+    def records() -> Iterator[Any]:
+        for name in page[: query.limit]:
+            framework.sleep(0)
+            with suppress(NotFound):
+                yield views.reroute(service.engine.records.get(name, query.plans), query.plans)
+
+    response = _json_list(records())
     if len(page) > query.limit:
-        after = f"limit={query.limit}&before={page[-2].id}&plans={str(query.plans).lower()}"
+        after = f"limit={query.limit}&before={page[-2]}&plans={str(query.plans).lower()}"
         response.headers["Link"] = f'</v1/reroutes?{after}>; rel="next"'
     return response
 
@@ -184,8 +224,9 @@ def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
     """Undo a reroute that has not ended"""
     service = _service()
     service.engine.cancel(path.id, time.monotonic())
-    service.pump()
-    job = jobs.outcome(service, service.engine.job(path.id), query.wait)
+    service.pump_soon()
+    job = service.wait(path.id, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
+    job = jobs.outcome(service, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
 
@@ -195,7 +236,7 @@ def start_drain(
 ) -> Response:
     """Move all flows off links or switches, and keep those out of use"""
     service = _service()
-    network = service.engine.state.network
+    network = service.engine.ledger.network
     check_elements(body.links, body.switches, network)
     links = tuple(dict.fromkeys(network.link[ends].ends for ends in body.links))
     request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
@@ -208,7 +249,7 @@ def start_drain(
 @v1.get("/drains", responses={200: _list_of(schemas.Drain)})
 def list_drains() -> Response:
     """The drains in force"""
-    return jsonify([views.drain(d) for d in _service().engine.state.ledger.drains.values()])
+    return jsonify([views.drain(d) for d in _service().engine.ledger.drains.values()])
 
 
 @v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
@@ -218,8 +259,8 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     if not query.restore:
         if query.dry_run:
             raise ScenarioError("only a restore has one. Add restore=true", ("dry_run",))
-        service.engine.lift(path.id, time.monotonic())
-        service.pump()
+        service.engine.lift(path.id)
+        service.pump_soon()
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
     if query.dry_run:
@@ -230,9 +271,9 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
 def get_picture() -> Response:
     """The network as it is now, drawn"""
-    state = _service().engine.state
-    flows = views.confirmed_flows(state, state.ledger.flows)
-    picture = pictures.of_state(
-        state.network, flows, views.switches(state), views.links(state), state.ledger.load
-    )
-    return jsonify(picture=picture.fragment())
+    service = _service()
+    engine = service.engine
+    flows = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
+    shown = flows, views.switches(service), views.links(engine), dict(engine.ledger.load)
+    network = engine.ledger.network
+    return jsonify(picture=in_thread(lambda: pictures.of_state(network, *shown).fragment()))

@@ -9,7 +9,7 @@ from hitless.formats import values
 from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Rate, Strict, parsed
 from hitless.model.problem import Method, Options
 from hitless.model.schedule import Action, Status
-from hitless.rollout import jobs
+from hitless.rollout import jobs, status
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -48,6 +48,7 @@ class FlowRequest(FlowSpec):
     )
     name: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
     state: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
+    reason: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
 
 
 class _Parameters(BaseModel):
@@ -127,6 +128,9 @@ class Switch(BaseModel):
     in_sync: bool = Field(description="Whether it has confirmed every rule it should hold.")
     drained: bool
     position: list[float] | None
+    confirmation: Literal["probes", "timer"] = Field(description="What its rounds wait for.")
+    confirmation_reason: str | None = Field(description="Why it cannot be probed.")
+    fault: str | None
 
 
 class Link(BaseModel):
@@ -134,8 +138,8 @@ class Link(BaseModel):
     ports: list[int]
     capacity: list[Megabits]
     load: list[Megabits] = Field(description="Reserved each way, reroutes under way included.")
-    state: Literal["up", "down", "miswired", "unknown"] = Field(
-        description="Unknown while neither end is connected."
+    state: status.LinkState = Field(
+        description="Silent if it passes no probes. Unknown while neither end is connected."
     )
     fault: str | None
     drained: bool
@@ -151,7 +155,8 @@ class Host(BaseModel):
 
 class Flow(BaseModel):
     name: str
-    state: Literal["pending", "installed", "moving"]
+    state: status.FlowState
+    reason: str | None = Field(description="Why it is down, or still pending.")
     demand: Megabits
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
     source: str | None = Field(None, alias="from")
@@ -195,6 +200,7 @@ class Plan(BaseModel):
     conflict: Conflict | None = None
     overloads: list[Overload] = []
     detours: dict[str, list[str]] = {}
+    warnings: list[str] = []
 
 
 class Preview(Plan):
@@ -209,6 +215,11 @@ class Round(BaseModel):
     seconds: float = Field(description="From sending to the last confirmation.")
     settle: float = Field(description="Seconds waited after that.")
     slowest_switch: str | None
+    effect: float = Field(description="The part of that until the rules had taken effect.")
+    emptying: float = Field(description="The rest, until the branches that flows left were empty.")
+    checking: float = Field(description="Before sending: testing the links and tables ahead.")
+    timer: bool = Field(description="Whether a timer stood in for some of the proof.")
+    unflushed: list[Pair] = Field(description="Old links that no marker crossed.")
 
 
 class Reroute(BaseModel):
@@ -220,7 +231,7 @@ class Reroute(BaseModel):
     plan: Plan | None
     round: int = Field(description="The round under way or last taken; 0 before the first.")
     rounds: list[Round] = Field(description="The timing of each round that has been left.")
-    deferred: list[str] = Field(description="Absent switches that still hold old rules.")
+    deferred: list[str] = Field(description="Switches that are away, and may still hold old rules.")
     stranded: list[str] = Field(description="Flows that a heal found no path for.")
     planning_seconds: float | None
     created: str

@@ -3,6 +3,7 @@
 import gc
 import logging
 import signal
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +17,8 @@ from hitless.openflow import framework, listener
 from hitless.openflow.app import HitlessApp
 from hitless.openflow.listener import Certificates
 from hitless.openflow.service import Service
-from hitless.rollout.state import Settings
-from hitless.rollout.state_file import open_journal
+from hitless.rollout.settings import Settings
+from hitless.store.state_file import open_journal
 
 log = logging.getLogger("hitless")
 
@@ -52,6 +53,7 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
         )
         gc.freeze()  # What is loaded by now is never garbage, and need not be scanned in a round.
         gc.set_threshold(20_000)
+        sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
         where = {
             "openflow": str(Address(*openflow.getsockname()[:2])),
             "rest": f"{'https' if rest_tls else 'http'}://{Address(*rest.getsockname()[:2])}",

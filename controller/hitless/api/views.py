@@ -1,51 +1,62 @@
 """The controller's state as the JSON that `schemas` describes."""
 
-from collections.abc import Iterable
+import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.values import ip_text, mac_text
-from hitless.model.flow import Flow, hosts_in_use
+from hitless.model.flow import hosts_in_use
 from hitless.model.units import megabits
+from hitless.openflow import framework
+from hitless.openflow.service import Service
+from hitless.rollout import status
+from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import Drain, Job
-from hitless.rollout.state import State
 
 Json = dict[str, Any]
 
+_FLOWS_AT_ONCE = 250
+_DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
-def switches(state: State) -> list[Json]:
-    drained = {name for drain in state.drains() for name in drain.switches}
+
+def switches(service: Service) -> list[Json]:
+    engine = service.engine
+    sight, drained = engine.sight, engine.ledger.drained_elements()[1]
     return [
         {
             "name": name,
             "dpid": switch.dpid,
-            "connected": state.tables.of[name].connected,
-            "in_sync": state.tables.of[name].in_sync,
+            "connected": sight.tables.of[name].connected,
+            "in_sync": sight.tables.of[name].in_sync and name not in sight.away,
             "drained": name in drained,
             "position": switch.position,
+            "confirmation": "timer" if (why := sight.why_timed(name)) else "probes",
+            "confirmation_reason": why,
+            "fault": service.switchboard.clash(switch.dpid) or status.switch_fault(engine, name),
         }
-        for name, switch in state.network.switches.items()
+        for name, switch in engine.ledger.network.switches.items()
     ]
 
 
-def links(state: State) -> list[Json]:
-    drained = {ends for drain in state.drains() for ends in drain.links}
+def links(engine: Engine) -> list[Json]:
+    drained = engine.ledger.drained_elements()[0]
     return [
         {
             "ends": link.ends,
             "ports": link.ports,
             "capacity": [megabits(rate) for rate in link.capacity],
-            "load": [megabits(state.ledger.load[arc]) for arc in link.arcs],
-            "state": state.wiring.state(link.ends),
-            "fault": state.wiring.faults.get(link.ends),
+            "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
+            "state": status.link_state(engine, link),
+            "fault": engine.sight.wiring.faults.get(link.ends),
             "drained": link.ends in drained,
         }
-        for link in state.network.links
+        for link in engine.ledger.network.links
     ]
 
 
-def hosts(state: State) -> list[Json]:
+def hosts(engine: Engine) -> list[Json]:
     return [
         {
             "name": h.name,
@@ -54,27 +65,22 @@ def hosts(state: State) -> list[Json]:
             "ip": ip_text(h.ip),
             "mac": mac_text(h.mac),
         }
-        for h in hosts_in_use(state.network, state.ledger.flows.values())
+        for h in hosts_in_use(engine.ledger.network, engine.ledger.flows.values())
     ]
 
 
-def confirmed_flows(state: State, names: Iterable[str]) -> dict[str, Flow]:
-    found = {name: state.ledger.flows[name] for name in names}
-    for execution in {state.holder[name] for name in found.keys() & state.holder.keys()}:
-        found.update((n, f) for n, f in execution.whereabouts()[0].items() if f and n in found)
-    return found
+def flow_statuses(engine: Engine) -> Iterator[status.FlowStatus]:
+    """Every flow, with the hub let in between every few."""
+    names = list(status.accepted_flows(engine))
+    for start in range(0, len(names), _FLOWS_AT_ONCE):
+        if start:
+            framework.sleep(0)
+        yield from status.flows(engine, names[start : start + _FLOWS_AT_ONCE], time.monotonic())
 
 
-def flows(state: State, names: Iterable[str]) -> list[Json]:
-    def standing(name: str) -> str:
-        if name in state.ledger.pending:
-            return "pending"
-        return "moving" if name in state.holder else "installed"
-
-    return [
-        {"name": name, "state": standing(name), **flow_to_dict(flow)}
-        for name, flow in confirmed_flows(state, names).items()
-    ]
+def flow(found: status.FlowStatus) -> Json:
+    said = {"name": found.flow.name, "state": found.state, "reason": found.reason}
+    return said | flow_to_dict(found.flow)
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:
@@ -90,7 +96,7 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
         "rounds": [
             timing._asdict()
             | {"started": _time(timing.started)}
-            | {"seconds": round(timing.seconds, 6), "settle": round(timing.settle, 6)}
+            | {name: round(getattr(timing, name), 6) for name in _DURATIONS}
             for timing in job.timings
         ],
         "deferred": job.deferred,

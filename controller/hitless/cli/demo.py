@@ -10,7 +10,6 @@ import typer
 from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm, print_plan, print_table
 from hitless.formats.scenario import load_scenario
-from hitless.formats.values import parse_duration
 from hitless.model.errors import listing
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan
@@ -34,23 +33,25 @@ def command(
     settle: Annotated[
         str | None,
         o.option(
-            "--settle", "The wait after each round. [default: 50ms; 700ms with --web]", "TIME"
+            "--settle", "The least wait after each round. [default: none; 700ms with --web]", "TIME"
         ),
     ] = None,
+    confirm: o.Confirm = "probes",
     detours: o.Detours = False,
 ) -> None:
     """The whole job on simulated switches. Needs no root."""
     from hitless.lab.controller import ControllerProcess
     from hitless.lab.simulation import SimulatedNetwork
 
-    file, settle = file or _EXAMPLE, settle or ("700ms" if web else o.SETTLE)
-    o.read("--settle", parse_duration, settle)
+    file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))
     scenario = load_scenario(file)
     end_on_sigterm()
     with (
         tempfile.TemporaryDirectory(prefix="hitless-") as folder,
-        ControllerProcess(file, Path(folder, "state.db"), f"--settle={settle}") as controller,
-        SimulatedNetwork(scenario, controller.openflow, delay=0.02) as network,
+        ControllerProcess(file, Path(folder, "state.db"), *options) as controller,
+        SimulatedNetwork(
+            scenario, controller.openflow, delay=0.02, lag=0.02, queue=0.005
+        ) as network,
     ):
         controller.client.wait_until_ready(300)
         print(
@@ -90,7 +91,7 @@ def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", det
     arrived = all(plane.paths[name] == path for name, path in scenario.reroute.items())
     outcome = listing(dict.fromkeys(plane.violations), 4) or "0 drops, loops or overloads"
     print(
-        f"\nHitless:     {outcome} in the switches' own tables, after each of "
+        f"\nHitless:     {outcome} in the switches and their queues, over "
         f"{plane.changes - before} FlowMods."
     )
     orders = 200 if len(scenario.reroute) <= 10 else 10

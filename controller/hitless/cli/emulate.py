@@ -4,8 +4,10 @@ import os
 import sys
 import time
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
+from statistics import median
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -15,11 +17,11 @@ from hitless.cli.output import note, print_json, print_table
 from hitless.formats.scenario import load_scenario
 from hitless.formats.values import parse_duration
 from hitless.library import plan
-from hitless.model.errors import Refused
-from hitless.model.scenario import Scenario
+from hitless.model.errors import Refused, listing
 
 if TYPE_CHECKING:
-    from hitless.lab.emulation import Loss
+    from hitless.api.client import Client
+    from hitless.lab.emulation import Emulation, Loss
 
 
 def command(
@@ -31,10 +33,18 @@ def command(
         ),
     ] = None,
     compare: Annotated[
-        bool, o.option("--compare", "Then do the same with every update sent at once.")
+        bool,
+        o.option("--compare", "Then do the same with barriers and a timer, and all at once."),
     ] = False,
+    burst: Annotated[
+        int, o.option("--burst", "Send this many packets at a time.", "N", min=1, max=60)
+    ] = 1,
+    lag: Annotated[
+        str, o.option("--lag", "Every second switch applies its rules this late.", "TIME")
+    ] = "0",
     prompt: Annotated[bool, o.option("--cli", "Stay in Mininet's prompt afterwards.")] = False,
-    settle: o.Settle = o.SETTLE,
+    confirm: o.Confirm = "probes",
+    settle: o.Settle = None,
     detours: o.Detours = False,
     as_json: o.Json = False,
 ) -> None:
@@ -44,7 +54,7 @@ def command(
     """
     from hitless.lab import private
 
-    o.read("--settle", parse_duration, settle)
+    options, late = o.confirming(confirm, settle), o.read("--lag", parse_duration, lag)
     scenario = load_scenario(file)
     if not private.inside():
         if not (result := plan(scenario, detours=detours)).has_schedule:
@@ -52,56 +62,81 @@ def command(
         raise typer.Exit(
             private.run_privately([sys.executable, "-P", "-m", "hitless", *sys.argv[1:]])
         )
-    if not _emulate(
-        file, scenario, 2 * repeat if repeat else 1, compare, prompt, settle, detours, as_json
-    ):
-        raise typer.Exit(1)
-
-
-def _emulate(
-    file: Path,
-    scenario: Scenario,
-    reroutes: int,
-    compare: bool,
-    prompt: bool,
-    settle: str,
-    detours: bool,
-    as_json: bool,
-) -> bool:
-    from hitless.lab.careless import edits
-    from hitless.lab.controller import ControllerProcess
     from hitless.lab.emulation import Emulation
 
     note("Starting Open vSwitch and Mininet, in namespaces of their own.")
-    lab = Emulation(scenario)
-    for line in lab.notes:
-        note(line)
-    ends = [scenario.reroute, {name: scenario.flows[name].path for name in scenario.reroute}]
-    report: dict[str, Any] = {"scale": lab.scale}
-    with ControllerProcess(file, lab.folder / "state.db", f"--settle={settle}") as controller:
-        lab.connect(f"tcp:{controller.openflow}")
-        controller.client.wait_until_ready(300)
-        records = []
-        with lab.traffic() as losses:
-            for number, paths in enumerate(islice(cycle(ends), reroutes), 1):
-                records.append(record := controller.client.reroute(paths, detours=detours))
+    trial = _Trial(Emulation(scenario, burst), 2 * repeat if repeat else 1, late, detours)
+    if not _emulate(file, trial, options, compare, prompt, as_json):
+        raise typer.Exit(1)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The same reroutes under the same traffic, for each method to do."""
+
+    lab: "Emulation"
+    reroutes: int
+    lag: float
+    detours: bool
+
+    @property
+    def ends(self) -> list[Mapping[str, Any]]:
+        scenario = self.lab.scenario
+        return [scenario.reroute, {name: scenario.flows[name].path for name in scenario.reroute}]
+
+    def through(self, client: "Client", first: int = 0) -> tuple[dict[str, Any], bool]:
+        """The report, and whether every reroute was done. `first` is 1 to begin by going back."""
+        client.wait_until_ready(300)
+        records, times = [], []
+        with self.lab.traffic() as losses:
+            for paths in islice(cycle(self.ends), first, first + self.reroutes):
+                began = time.monotonic()
+                records.append(record := client.reroute(paths, detours=self.detours))
+                times.append(time.monotonic() - began)
                 note(
-                    f"reroute {number} of {reroutes}: {record['state']} after "
+                    f"reroute {len(records)} of {self.reroutes}: {record['state']} after "
                     f"{len(record['rounds'])} rounds"
                 )
         rounds = sorted({len(record["rounds"]) for record in records})
-        report["hitless"] = _totals(losses, reroutes) | {"rounds": rounds}
+        report = _totals(losses, self.reroutes) | {"rounds": rounds, "seconds": median(times)}
+        return report, all(record["state"] == "done" for record in records)
+
+    def all_at_once(self) -> dict[str, Any]:
+        """It begins and ends with the flows on their first paths."""
+        from hitless.lab.careless import edits
+
+        steps = [edits(self.lab.scenario, *pair).values() for pair in (self.ends[::-1], self.ends)]
+        with self.lab.traffic() as losses:
+            for changes in islice(cycle(steps), self.reroutes):
+                self.lab.push(changes)
+                time.sleep(0.1)
+        if self.reroutes % 2:
+            self.lab.push(steps[1])
+        return _totals(losses, self.reroutes) | {"rounds": [1]}
+
+
+def _emulate(
+    file: Path, trial: _Trial, options: list[str], compare: bool, prompt: bool, as_json: bool
+) -> bool:
+    from hitless.lab.controller import ControllerProcess
+
+    lab = trial.lab
+    for line in lab.notes:
+        note(line)
+    lagging = list(lab.bridges)[1::2] if trial.lag else []
+    if lagging:
+        note(f"{listing(lagging)} answer barriers at once, and apply rules {trial.lag:g} s late.")
+    report: dict[str, Any] = {"scale": lab.scale}
+    with ControllerProcess(file, lab.folder / "state.db", *options) as controller:
+        lab.connect(f"tcp:{controller.openflow}", dict.fromkeys(lagging, trial.lag))
+        report["hitless"], all_done = trial.through(controller.client)
         if compare:
             controller.stop()
-            steps = [edits(scenario, *pair).values() for pair in (ends[::-1], ends)]
-            steps = steps[::-1] if reroutes % 2 else steps
-            with lab.traffic() as losses:
-                for changes in islice(cycle(steps), reroutes):
-                    lab.push(changes)
-                    time.sleep(0.1)
-            report["all_at_once"] = _totals(losses, reroutes) | {"rounds": [1]}
-            if reroutes % 2:
-                lab.push(steps[1])
+            controller.start("--confirm=barriers")
+            report["timer"] = trial.through(controller.client, first=trial.reroutes % 2)[0]
+            controller.stop()
+            time.sleep(trial.lag)
+            report["all_at_once"] = trial.all_at_once()
             controller.start()
         _print(report, as_json)
         if prompt:
@@ -113,7 +148,7 @@ def _emulate(
             os.environ["HITLESS_URL"] = controller.url
             os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
             lab.prompt()
-    return not report["hitless"]["lost"] and all(record["state"] == "done" for record in records)
+    return not report["hitless"]["lost"] and all_done
 
 
 def _totals(losses: Mapping[str, "Loss"], reroutes: int) -> dict[str, Any]:
@@ -126,10 +161,13 @@ def _print(report: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(report)
         return
-    runs = (("Hitless", report["hitless"]), ("All at once", report.get("all_at_once")))
+    names = {"hitless": "Hitless", "timer": "Barriers and a timer", "all_at_once": "All at once"}
     rows = (
         (name, r["reroutes"], ", ".join(map(str, r["rounds"])), r["sent"], r["lost"])
-        for name, r in runs
-        if r
+        for key, name in names.items()
+        if (r := report.get(key))
     )
     print_table(["Method", "Reroutes", "Rounds each", "Packets sent", "Packets lost"], rows)
+    if "timer" in report:
+        ours, timer = (report[key]["seconds"] * 1000 for key in ("hitless", "timer"))
+        print(f"\nA reroute took {ours:.0f} ms, and {timer:.0f} ms with barriers and a timer.")

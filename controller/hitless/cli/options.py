@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import typer
 
 from hitless.formats.text import reading
-from hitless.formats.values import parse_share, parse_time_limit
+from hitless.formats.values import parse_duration, parse_share, parse_time_limit
 from hitless.model.problem import Method, Options
 
 _Value = TypeVar("_Value")
@@ -34,7 +34,16 @@ Detours = Annotated[bool, option("--detours", "Allow temporary paths, to end a d
 Planner = Annotated[
     Method, option("--method", "The planner. 'baseline' and 'mip' are the paper's.")
 ]
-Settle = Annotated[str, option("--settle", "The wait after each round.", "TIME")]
+Settle = Annotated[
+    str | None,
+    option(
+        "--settle", "The least wait after each round. [default: none; 50ms without probes]", "TIME"
+    ),
+]
+Confirm = Annotated[
+    Literal["probes", "barriers"],
+    option("--confirm", "End a round on proof from the data plane, or on barriers and a timer."),
+]
 OpenFlow = Annotated[str, option("--openflow", "The OpenFlow address.", "HOST:PORT")]
 Capacity = Annotated[
     str, option("--capacity", "The capacity of a link with no known speed.", "RATE")
@@ -48,7 +57,16 @@ Authority = Annotated[
 
 URL = "http://127.0.0.1:8080"
 OPENFLOW = "127.0.0.1:6653"
-SETTLE = "50ms"
+
+
+def settle(text: str | None) -> float | None:
+    return None if text is None else read("--settle", parse_duration, text)
+
+
+def confirming(confirm: str, wait: str | None) -> list[str]:
+    """These options as a controller in a child process takes them."""
+    settle(wait)
+    return [f"--confirm={confirm}", *([] if wait is None else [f"--settle={wait}"])]
 
 
 def planning(time_limit: str, method: Method, overload: str, detours: bool) -> Options:

@@ -66,6 +66,8 @@ def print_plan(plan: Plan, detours: bool) -> None:
     bound = f"at least {plan.lower_bound} are needed"
     proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
     print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")
+    for warning in plan.warnings:
+        print(f"Warning: {warning}.")
     for name, path in plan.detours.items():
         print(f"Detour: {name} waits on {' → '.join(path)}.")
     for link, load, capacity in plan.overloads:

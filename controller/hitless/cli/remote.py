@@ -10,6 +10,7 @@ from hitless.api.client import ApiError, Client
 from hitless.cli.output import note, print_json, print_paths, print_plan
 from hitless.formats.values import parse_name
 from hitless.model.errors import listing
+from hitless.model.network import arc_text
 from hitless.model.schedule import Plan
 
 
@@ -49,6 +50,18 @@ def start(client: Client, method: str, path: str, body: Any, as_json: bool) -> A
     return record
 
 
+def _where_time_went(timing: Mapping[str, Any]) -> str:
+    def ms(key: str) -> str:
+        return f"{timing.get(key, 0) * 1000:.1f} ms"
+
+    slowest = f" (slowest switch {timing['slowest_switch']})" * bool(timing["slowest_switch"])
+    text = f"{ms('seconds')} barriers{slowest}, {ms('effect')} taking effect, "
+    text += f"{ms('emptying')} emptying"
+    unflushed = listing(arc_text(arc) for arc in timing.get("unflushed", ()))
+    text += ", by timer" * timing.get("timer", False)
+    return f"{text}; no marker crossed {unflushed}" if unflushed else text
+
+
 def follow(client: Client, first: Any, as_json: bool = False) -> Any:
     """Print each round as it lands, until the reroute ends."""
     say = note if as_json else lambda text: print(text, flush=True)
@@ -58,11 +71,7 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
             for timing in record["rounds"][shown:]:
                 total = len(record["plan"]["rounds"])
                 what = f"{'undid ' * timing['undo']}round {timing['round']} of {total}"
-                slowest = timing["slowest_switch"]
-                say(
-                    f"  {what}: {timing['seconds'] * 1000:.1f} ms"
-                    + f", slowest switch {slowest}" * bool(slowest)
-                )
+                say(f"  {what}: {_where_time_went(timing)}")
             shown = len(record["rounds"])
             if standing != (standing := (record["state"], record["reason"])):
                 why = f": {record['reason']}" if record["reason"] else ""
@@ -75,6 +84,8 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
     except KeyboardInterrupt:
         note(f"The reroute goes on in the controller. To undo it: hitless cancel {first['id']}")
         raise
+    for warning in (record["plan"] or {}).get("warnings", ()):
+        say(f"Warning: {warning}.")
     if record["deferred"]:
         say(f"Old rules on {listing(record['deferred'])} are removed when it returns.")
     if as_json:

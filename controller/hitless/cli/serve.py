@@ -18,7 +18,8 @@ def command(
             "PATH",
         ),
     ] = None,
-    settle: o.Settle = o.SETTLE,
+    confirm: o.Confirm = "probes",
+    settle: o.Settle = None,
     openflow: o.OpenFlow = o.OPENFLOW,
     rest: Annotated[
         str, o.option("--rest", "The REST address. Any but loopback needs --token.", "HOST:PORT")
@@ -34,7 +35,10 @@ def command(
         ),
     ] = "5s",
     timeout: Annotated[
-        str, o.option("--timeout", "How long a switch may take to answer.", "TIME")
+        str,
+        o.option(
+            "--timeout", "How long a switch may take to answer, or a link to pass a probe.", "TIME"
+        ),
     ] = "3s",
     audit: Annotated[
         str, o.option("--audit", "The time between checks of each table.", "TIME")
@@ -63,15 +67,16 @@ def command(
     """
     from hitless.cli import logs
     from hitless.formats.address import is_loopback, parse_address
-    from hitless.rollout.state import Settings
-    from hitless.rollout.state_file import default_path
+    from hitless.rollout.settings import Settings
+    from hitless.store.state_file import default_path
 
     settings = Settings(
-        o.read("--settle", parse_duration, settle),
+        o.settle(settle),
         o.read("--timeout", _some_time, timeout),
         o.read("--audit", _some_time, audit),
         heal,
         o.read("--hold-down", parse_duration, hold_down),
+        probes=confirm == "probes",
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     if token is not None and not (

@@ -18,6 +18,10 @@ def command(
     delay: Annotated[
         str, o.option("--delay", "The longest that a switch takes over a round.", "TIME")
     ] = "20ms",
+    lag: Annotated[
+        str, o.option("--lag", "How long after its barrier reply a rule takes effect.", "TIME")
+    ] = "0",
+    queue: Annotated[str, o.option("--queue", "How long packets wait on each link.", "TIME")] = "0",
 ) -> None:
     """Run the file's switches, simulated, against a controller.
 
@@ -29,7 +33,9 @@ def command(
 
     address, scenario = o.read("--controller", parse_address, controller), load_scenario(file)
     end_on_sigterm()
-    network = SimulatedNetwork(scenario, address, o.read("--delay", parse_duration, delay))
+    given = {"delay": delay, "lag": lag, "queue": queue}
+    times = {name: o.read(f"--{name}", parse_duration, text) for name, text in given.items()}
+    network = SimulatedNetwork(scenario, address, check=True, **times)
     # These switches start empty, whatever a controller with a stored state believes of them.
     network.plane.from_arrival = True
     with network:

@@ -31,6 +31,7 @@ def command(
     if as_json:
         print_json(state)
         return
+    reasons = [flow.get("reason") or "" for flow in state["flows"]]
     tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
         ("Switch", "Dpid", "State"): [
             (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
@@ -38,8 +39,9 @@ def command(
         ("Link", "Mbit/s there", "Mbit/s back", "State"): [
             _link_row(link) for link in state["links"]
         ],
-        ("Flow", "Mbit/s", "State", "Path"): [
-            (f["name"], f["demand"], f["state"], " → ".join(f["path"])) for f in state["flows"]
+        ("Flow", "Mbit/s", "State", "Path", *["Reason"] * any(reasons)): [
+            (f["name"], f["demand"], f["state"], " → ".join(f["path"]), *[why] * any(reasons))
+            for f, why in zip(state["flows"], reasons, strict=True)
         ],
         ("Reroute", "Kind", "State", "Reason"): [
             (r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]
@@ -55,7 +57,11 @@ def _switch_state(switch: Any) -> str:
     state = (
         "in sync" if switch["in_sync"] else "updating" if switch["connected"] else "not connected"
     )
-    return f"{state}, drained" if switch["drained"] else state
+    notes = [state, "drained" * switch["drained"]]
+    if switch["connected"]:
+        timed = switch.get("confirmation_reason")
+        notes += [switch.get("fault"), timed and f"on the timer, as {timed}"]
+    return ", ".join(filter(None, notes))
 
 
 def _link_row(link: Any) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from random import Random
 from hitless.lab.dataplane import DataPlane, Entry, Key
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
-from hitless.rollout.execution import ports_of, rule_of
+from hitless.rollout.seen.rules import ports_of, rule_of
 
 Edit = tuple[str, Key, int | None]
 """A switch, a rule, and the rule's new port, or None to delete it."""

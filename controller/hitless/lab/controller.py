@@ -20,7 +20,7 @@ class ControllerProcess:
         self, file: Path, state: Path, *options: str, python: str = sys.executable
     ) -> None:
         self._command = [python, "-P", "-m", "hitless", "serve", f"--state={state}", "--log-json"]
-        self._rest = [*options, "--", str(file)]
+        self._options, self._file = options, str(file)
         self.openflow, self._rest_address = Address("127.0.0.1", 0), "127.0.0.1:0"
         self.log: list[dict[str, Any]] = []
         # The user's own HITLESS_… settings are meant for a real controller, not for this one.
@@ -33,11 +33,11 @@ class ControllerProcess:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def start(self) -> None:
-        """Start it, or start it again on the ports that it had."""
+    def start(self, *options: str) -> None:
+        """Start it, or start it again on the ports that it had, with these options on top."""
         addresses = [f"--openflow={self.openflow}", f"--rest={self._rest_address}"]
         self.process = subprocess.Popen(
-            [*self._command, *addresses, *self._rest],
+            [*self._command, *addresses, *self._options, *options, "--", self._file],
             stdin=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             env=self.environment,

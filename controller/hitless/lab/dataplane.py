@@ -1,12 +1,17 @@
-"""Flow tables, and what packets would do in them. It checks paths and loads after every change."""
+"""Flow tables, and what packets would do in them. It checks paths and loads after every change.
 
-from collections import Counter
-from collections.abc import Iterable
+When a flow is turned, the last packet that took the old rule is followed through the links' queues.
+It must not be dropped, and the flow counts on each link until that packet has left it.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
-from hitless.model.match import Match
+from hitless.model.match import LLDP, Match
 from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.units import rate_text
 
@@ -16,6 +21,8 @@ Key = tuple[int, Match]
 class Entry(NamedTuple):
     port: int | None
     cookie: int = 0
+    source: int | None = None
+    """The Ethernet source that it writes into packets."""
 
 
 class FlowTable:
@@ -32,11 +39,15 @@ class FlowTable:
             self.entries[key] = entry
 
     def output(self, packet: dict[str, int]) -> int | None:
-        """The port of the highest rule that matches."""
+        entry = self.lookup(packet)
+        return entry.port if entry else None
+
+    def lookup(self, packet: dict[str, int]) -> Entry | None:
+        """The highest rule that matches."""
         for priority, masks in sorted(+self._shapes, reverse=True):
             match = tuple((field, packet.get(field, 0) & mask, mask) for field, mask in masks)
             if entry := self.entries.get((priority, match)):
-                return entry.port
+                return entry
         return None
 
 
@@ -53,6 +64,13 @@ class DataPlane:
         self.changes = 0
         self.from_arrival = False
         """Count a flow only from when its packets first arrive, as when tables are refilled."""
+        self.queued: Callable[[Arc], None] | None = None
+        """Called for each packet that is queued; `deliver` must follow. None means no queues."""
+        self.dead: set[Arc] = set()
+        """Arcs that drop everything. What is lost there is nobody's fault."""
+        self._queues: dict[Arc, deque[Callable[[], None]]] = {}
+        self._behind: dict[str, Counter[Arc]] = {}
+        self._counted: dict[str, set[Arc]] = {}
         self._watched: dict[Match, Flow] = {}
         for flow in flows:
             self.watch(flow)
@@ -62,19 +80,60 @@ class DataPlane:
         self._trace(flow)
 
     def unwatch(self, flow: Flow) -> None:
+        self._behind.pop(flow.name, None)
         self._carry(self._watched.pop(flow.match), ())
         del self.paths[flow.name]
 
     def set(self, switch: str, key: Key, entry: Entry | None) -> None:
         self.tables[switch].set(key, entry)
+        if key[1][-1:] == (("eth_type", LLDP, 0xFFFF),):
+            return  # No flow can match it.
         self.changes += 1
         own = self._watched.get(key[1])
         for flow in [own] if own else self._watched.values():
-            if own or switch in self.paths[flow.name]:
+            old = self.paths[flow.name]
+            if switch in old[:-1] and self.queued:
+                arc = switch, old[old.index(switch) + 1]
+                if self.tables[switch].output(_packet(flow)) != self.network.port[arc]:
+                    self._follow(flow, arc, len(self.tables))
+            if own or switch in old:
                 self._trace(flow)
 
+    def send(self, arc: Arc, arrive: Callable[[], None]) -> None:
+        """Put a packet on a link, behind all that are there."""
+        if arc in self.dead:
+            return
+        if self.queued is None:
+            arrive()
+            return
+        self._queues.setdefault(arc, deque()).append(arrive)
+        self.queued(arc)
+
+    def deliver(self, arc: Arc) -> None:
+        self._queues[arc].popleft()()
+
+    def _follow(self, flow: Flow, arc: Arc, hops_left: int) -> None:
+        if arc not in self.dead:
+            behind = self._behind.setdefault(flow.name, Counter())
+            behind[arc] += 1
+            self.send(arc, partial(self._arrive, flow, arc, hops_left, behind))
+
+    def _arrive(self, flow: Flow, arc: Arc, hops_left: int, behind: Counter[Arc]) -> None:
+        if self._behind.get(flow.name) is not behind:
+            return
+        behind[arc] -= 1
+        switch, path, target = arc[1], self.paths[flow.name], self.network.hosts[flow.target]
+        port = self.tables[switch].output(_packet(flow))
+        if arc in self.dead or switch in path or (switch, port) == (target.switch, target.port):
+            pass
+        elif port is None or port not in self.network.arc_from[switch] or not hops_left:
+            self.violations.append(f"a packet of {flow.name} in flight is dropped at {switch}")
+        else:
+            self._follow(flow, self.network.arc_from[switch][port], hops_left - 1)
+        self._carry(flow, path)
+
     def _trace(self, flow: Flow) -> None:
-        network, packet = self.network, {field: value for field, value, _ in flow.match}
+        network, packet = self.network, _packet(flow)
         target, path, fault = network.hosts[flow.target], [network.hosts[flow.source].switch], ""
         while not fault:
             switch = path[-1]
@@ -97,12 +156,18 @@ class DataPlane:
         self._carry(flow, tuple(path))
 
     def _carry(self, flow: Flow, path: Path) -> None:
-        for arc in pairwise(self.paths.get(flow.name, ())):
+        before = self._counted.get(flow.name, set())
+        now = set(pairwise(path)) | (+self._behind.get(flow.name, Counter())).keys()
+        self.paths[flow.name], self._counted[flow.name] = path, now
+        for arc in before - now:
             self.load[arc] -= flow.demand
-        self.paths[flow.name] = path
-        for arc in pairwise(path):
+        for arc in sorted(now - before):
             self.load[arc] += flow.demand
             if self.load[arc] > (capacity := self.network.capacity[arc]):
                 self.violations.append(
                     f"{arc_text(arc)} carries {rate_text(self.load[arc])} of {rate_text(capacity)}"
                 )
+
+
+def _packet(flow: Flow) -> dict[str, int]:
+    return {field: value for field, value, _ in flow.match}

@@ -11,15 +11,17 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any, NamedTuple
 
+from hitless.formats.address import parse_address
 from hitless.formats.values import ip_text, mac_text
 from hitless.lab import private, traffic, wire
 from hitless.lab.careless import Edit
 from hitless.lab.packets import frame_for
+from hitless.lab.relay import Relay
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.model.flow import Flow, hosts_in_use
 from hitless.model.network import Arc
 from hitless.model.scenario import Scenario
-from hitless.rollout.tables import COOKIE
+from hitless.rollout.seen.rules import COOKIE
 
 _MOST_HOPS_A_SECOND = 12_000  # packets times links; one thread forwards for all the switches
 _LARGEST_PORT = 65_279
@@ -33,8 +35,11 @@ class Loss(NamedTuple):
 
 
 class Emulation:
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.notes = scenario, list[str]()
+    def __init__(self, scenario: Scenario, burst: int = 1) -> None:
+        """With a `burst`, each flow keeps its mean rate but sends that many packets at a time."""
+        self.scenario, self.burst, self.notes = scenario, burst, list[str]()
+        self.relays: dict[str, Relay] = {}
+        self._queue_bytes = 14_000 + 2000 * burst
         network = scenario.network
         hosts = hosts_in_use(network, scenario.flows.values())
         if max((*network.port.values(), *(h.port for h in hosts)), default=0) > _LARGEST_PORT:
@@ -64,7 +69,8 @@ class Emulation:
                 rate * max(len(f.path), len(reroute.get(f.name, ())))
                 for f, _, rate in self._streams(scale)
             )
-            if sum(hops) <= _MOST_HOPS_A_SECOND:
+            # At full speed a burst would be gone at once, and wait in no queue.
+            if sum(hops) <= _MOST_HOPS_A_SECOND / (10 if self.burst > 1 else 1):
                 break
         if scale < 1:
             self.notes.append(
@@ -113,7 +119,7 @@ class Emulation:
             burst = min(max(rate // 8 // 20, 16_000), 2**28)
             lines.append(
                 f"qdisc replace dev {self.interface(arc)} root handle 1: tbf rate "
-                f"{rate}bit burst {burst} limit 16000"
+                f"{rate}bit burst {burst} limit {self._queue_bytes}"
             )
         private.run("tc", "-batch", "-", text="\n".join(lines) + "\n")
         delays = (
@@ -126,10 +132,15 @@ class Emulation:
         except Unavailable:
             self.notes.append("Link delays are not emulated: this kernel has no netem.")
 
-    def connect(self, target: str) -> None:
-        """Point every bridge at a controller, such as tcp:127.0.0.1:6653."""
-        words = []
-        for i, bridge in enumerate(self.bridges.values()):
+    def connect(self, controller: str, lags: Mapping[str, float] | None = None) -> None:
+        """Point every bridge at a controller, such as tcp:127.0.0.1:6653.
+
+        The switches in `lags` get there through `relays`, which hold back their FlowMods.
+        """
+        words, address = [], parse_address(controller.partition(":")[2])
+        self.relays = {switch: Relay(address, lag) for switch, lag in (lags or {}).items()}
+        for i, (switch, bridge) in enumerate(self.bridges.items()):
+            target = f"tcp:{self.relays[switch].address}" if switch in self.relays else controller
             words += [
                 "--",
                 f"--id=@c{i}",
@@ -148,6 +159,11 @@ class Emulation:
             ]
         private.run("ovs-vsctl", *words)
 
+    def silence(self, arc: Arc, silent: bool = True) -> None:
+        """Make a link drop everything in one direction while its ports stay up, or mend it."""
+        queue = ("parent", "1:1", "bfifo", "limit", "0" if silent else str(self._queue_bytes))
+        private.run("tc", "qdisc", "replace", "dev", self.interface(arc), *queue)
+
     def set_link(self, ends: Arc, up: bool) -> None:
         private.run("ip", "link", "set", self.interface(ends), "up" if up else "down")
 
@@ -164,6 +180,7 @@ class Emulation:
             {
                 "frame": frame_for(f, network, size).hex(),
                 "rate": rate,
+                "burst": self.burst,
                 "source": end(f.source),
                 "target": end(f.target),
             }

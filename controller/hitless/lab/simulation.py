@@ -18,16 +18,25 @@ _Port = tuple[str, int]
 
 class SimulatedNetwork:
     def __init__(
-        self, scenario: Scenario, controller: Address, delay: float = 0.0, check: bool = True
+        self,
+        scenario: Scenario,
+        controller: Address,
+        delay: float = 0.0,
+        check: bool = True,
+        lag: float = 0.0,
+        queue: float = 0.0,
     ) -> None:
+        """`delay` and `lag` are each switch's. `queue` is how long packets wait on each link."""
         network, rng = scenario.network, Random(0)
         self.controller = controller
         self.plane = DataPlane(network, scenario.flows.values() if check else ())
         self.switches = {
-            n: SimulatedSwitch(n, self.plane, self._emit, rng) for n in network.switches
+            n: SimulatedSwitch(n, self.plane, self.emit, rng) for n in network.switches
         }
         for switch in self.switches.values():
-            switch.delay = delay
+            switch.delay, switch.lag = delay, lag
+        self.queue = dict.fromkeys(network.capacity, queue)
+        self.plane.queued = self._queued if queue else None
         ports = network.port
         self.cables: dict[_Port, _Port] = {(a, p): (b, ports[b, a]) for (a, b), p in ports.items()}
         self.to_host: Callable[[_Port, bytes], None] = lambda port, frame: None
@@ -69,8 +78,12 @@ class SimulatedNetwork:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _emit(self, switch: str, port: int, frame: bytes) -> None:
+    def _queued(self, arc: Arc) -> None:
+        self._loop.call_later(self.queue[arc], self.plane.deliver, arc)
+
+    def emit(self, switch: str, port: int, frame: bytes) -> None:
         if far := self.cables.get((switch, port)):
-            self.switches[far[0]].receive_frame(far[1], frame)
+            arc = self.plane.network.arc_from[switch][port]
+            self.plane.send(arc, lambda: self.switches[far[0]].receive_frame(far[1], frame))
         else:
             self.to_host((switch, port), frame)

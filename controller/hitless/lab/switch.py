@@ -2,15 +2,16 @@
 
 import asyncio
 import struct
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 from random import Random
 
 from hitless.formats.address import Address
 from hitless.lab import wire
-from hitless.lab.dataplane import DataPlane, Entry
+from hitless.lab.dataplane import DataPlane, Entry, Key
 from hitless.lab.wire import FlowMod
-from hitless.rollout.tables import CONTROLLER
+from hitless.model.match import LLDP
 
 _TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
 
@@ -29,8 +30,13 @@ class SimulatedSwitch:
         self.ports = dict.fromkeys(self._speeds, True)
         self.delay = 0.0
         """Each batch of FlowMods lands over a random time up to this, in random order."""
+        self.lag = 0.0
+        """Rules take effect this long after the switch has accepted them, in the same order."""
         self.refuse: Callable[[FlowMod], bool] = lambda _: False
-        """Called with each FlowMod just before it lands."""
+        """Called with each FlowMod just before it lands, except those for probes."""
+        self.refuses_probe_rules = False
+        self.returns_packets = True
+        self.auxiliary_id = 0
         self.silent = False
         """While set, nothing is read: messages wait, and are handled late."""
         self.online = True
@@ -38,6 +44,8 @@ class SimulatedSwitch:
         self.verbose_masks = False
         self.entries_per_part = 200
         self.received: list[FlowMod] = []
+        self.packets_in = Counter[int]()
+        self._lagging: deque[tuple[Key, Entry | None]] = deque()
         self._writer: asyncio.StreamWriter | None = None
 
     @property
@@ -54,8 +62,18 @@ class SimulatedSwitch:
         self._send(wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
 
     def receive_frame(self, port: int, frame: bytes) -> None:
-        packet = {"eth_type": int.from_bytes(frame[12:14]), "in_port": port}
-        if self.ports.get(port) and self._plane.tables[self.name].output(packet) == CONTROLLER:
+        """Only frames for the controller, or for sending back, go anywhere."""
+        if port != wire.CONTROLLER and not self.ports.get(port):
+            return
+        self.packets_in[port] += 1
+        packet = {"eth_src": int.from_bytes(frame[6:12]), "eth_type": int.from_bytes(frame[12:14])}
+        if not (entry := self._plane.tables[self.name].lookup(packet | {"in_port": port})):
+            return
+        if entry.source is not None:
+            frame = frame[:6] + entry.source.to_bytes(6) + frame[12:]
+        if entry.port == wire.IN_PORT:
+            self._emit(self.name, port, frame)
+        elif entry.port == wire.CONTROLLER and self.returns_packets:
             self._send(wire.packet_in(port, frame))
 
     async def run(self, controller: Callable[[], Address]) -> None:
@@ -101,20 +119,42 @@ class SimulatedSwitch:
         batch.clear()
 
     def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
-        self.received.append(mod)
-        del self.received[:-10_000]
-        if self.refuse(mod):
-            return _TABLE_FULL
+        if ("eth_type", LLDP, 0xFFFF) in mod.match:
+            if self.refuses_probe_rules and mod.source is not None:
+                return _TABLE_FULL
+        else:
+            self.received.append(mod)
+            del self.received[:-10_000]
+            if self.refuse(mod):
+                return _TABLE_FULL
         key = mod.priority, mod.match
         if mod.command == wire.ADD:
-            self._plane.set(self.name, key, Entry(mod.port, mod.cookie))
+            self._set(key, Entry(mod.port, mod.cookie, mod.source))
         elif mod.command != wire.DELETE_STRICT:
             return _BAD_COMMAND
-        elif entry := self._plane.tables[self.name].entries.get(key):
+        elif entry := self._accepted().get(key):
             passes = mod.out_port in (wire.ANY, entry.port) and mod.out_group == wire.ANY
             if passes and not (entry.cookie ^ mod.cookie) & mod.cookie_mask:
-                self._plane.set(self.name, key, None)
+                self._set(key, None)
         return None
+
+    def _set(self, key: Key, entry: Entry | None) -> None:
+        self._lagging.append((key, entry))
+        if self.lag:
+            asyncio.get_running_loop().call_later(self.lag, self._take_effect)
+        while self._lagging and not self.lag:
+            self._take_effect()
+
+    def _take_effect(self) -> None:
+        if self._lagging:
+            self._plane.set(self.name, *self._lagging.popleft())
+
+    def _accepted(self) -> dict[Key, Entry]:
+        """The table as the switch lists it, which is ahead of the one that forwards."""
+        entries = self._plane.tables[self.name].entries
+        if not self._lagging:
+            return entries
+        return {key: entry for key, entry in (entries | dict(self._lagging)).items() if entry}
 
     def _answer(self, kind: int, xid: int, body: bytes) -> None:
         if kind == wire.BARRIER_REQUEST:
@@ -122,20 +162,26 @@ class SimulatedSwitch:
         elif kind == wire.ECHO_REQUEST:
             self._send(wire.message(wire.ECHO_REPLY, xid, body))
         elif kind == wire.FEATURES_REQUEST:
-            features = struct.pack("!QIBB2xII", self.dpid, 0, 1, 0, 1, 0)
+            features = struct.pack("!QIBB2xII", self.dpid, 0, 1, self.auxiliary_id, 1, 0)
             self._send(wire.message(wire.FEATURES_REPLY, xid, features))
         elif kind == wire.PACKET_OUT:
             port, frame = wire.read_packet_out(body)
-            if self.ports.get(port):
+            if port == wire.TABLE:
+                self.receive_frame(wire.CONTROLLER, frame)
+            elif self.ports.get(port):
                 self._emit(self.name, port, frame)
         elif kind == wire.MULTIPART_REQUEST:
             asked = int.from_bytes(body[:2])
             if asked == wire.PORT_DESC:
                 entries = [self._port(number) for number in self.ports]
+            elif asked == wire.PORT_STATS:
+                number = int.from_bytes(body[8:12])
+                entries = [wire.port_stats(number, self.packets_in[number])]
             else:
-                table = self._plane.tables[self.name].entries
+                table = self._accepted()
                 entries = [
-                    wire.flow_stats(*k, *entry, self.verbose_masks) for k, entry in table.items()
+                    wire.flow_stats(*k, e.port, e.cookie, e.source, self.verbose_masks)
+                    for k, e in table.items()
                 ]
             self._send(wire.multipart(xid, asked, entries, self.entries_per_part))
 

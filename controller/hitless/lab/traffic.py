@@ -25,9 +25,13 @@ _PULSE_SECONDS = 0.01
 
 
 class _Stream:
-    def __init__(self, spec: dict[str, Any], sender: socket.socket, start: float) -> None:
+    def __init__(
+        self, spec: dict[str, Any], sender: socket.socket, start: float, turn: float
+    ) -> None:
         self.frame = bytes.fromhex(spec["frame"])[: -_TAG.size]
-        self.gap, self.sender, self.due = 1 / spec["rate"], sender, start
+        self.gap, self.burst, self.sender = 1 / spec["rate"], spec["burst"], sender
+        # The streams take turns, so that their bursts do not all come at once.
+        self.due = start + turn * self.gap * self.burst
         self.arrived = bytearray()
 
     def report(self) -> dict[str, float]:
@@ -78,7 +82,7 @@ def main() -> None:
     targets = [sockets[tuple(spec["target"])] for spec in specs]
     start, mark = time.monotonic(), os.urandom(4)
     streams = [
-        _Stream(s, sockets[tuple(s["source"])], start + i % 50 / 5000) for i, s in enumerate(specs)
+        _Stream(s, sockets[tuple(s["source"])], start, i / len(specs)) for i, s in enumerate(specs)
     ]
     watched: list[Any] = [sys.stdin, *sockets.values()]
     pulse = _Pulse(sys.argv[1])
@@ -89,12 +93,14 @@ def main() -> None:
             # After a pause, carry on at the flow's rate: a burst would not be the flow's demand.
             stream.due = max(stream.due, now - _LONGEST_BURST)
             while stream.due <= now:
-                stream.sender.send(stream.frame + _TAG.pack(mark, index, len(stream.arrived)))
-                stream.arrived.append(0)
-                stream.due += stream.gap
+                for _ in range(stream.burst):
+                    stream.sender.send(stream.frame + _TAG.pack(mark, index, len(stream.arrived)))
+                    stream.arrived.append(0)
+                stream.due += stream.gap * stream.burst
         for ready in select.select(watched, [], [], 0.001)[0]:
             if ready is sys.stdin:
-                end = now + _LAST_PACKETS
+                # A burst may wait in the queues for as long as it took to save up.
+                end = now + _LAST_PACKETS + max((s.gap * (s.burst - 1) for s in streams), default=0)
                 watched.remove(ready)
                 continue
             with suppress(BlockingIOError):

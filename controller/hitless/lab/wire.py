@@ -12,20 +12,24 @@ FEATURES_REQUEST, FEATURES_REPLY = 5, 6
 PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 12, 13, 14
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
 ADD, DELETE_STRICT = 0, 4
-PORT_DESC = 13
-ANY = 0xFFFFFFFF
+PORT_STATS, PORT_DESC = 4, 13
+IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
-_OUTPUT = struct.Struct("!HH4xHHIH6x")
+_APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
 # Each field's number and size in bytes, in the order that keeps prerequisites first.
 _FIELDS = {
     "in_port": (0, 4), "eth_dst": (3, 6), "eth_src": (4, 6), "eth_type": (5, 2),
     "vlan_vid": (6, 2), "vlan_pcp": (7, 1), "ip_dscp": (8, 1), "ip_ecn": (9, 1),
     "ip_proto": (10, 1), "ipv4_src": (11, 4), "ipv4_dst": (12, 4), "tcp_src": (13, 2),
     "tcp_dst": (14, 2), "udp_src": (15, 2), "udp_dst": (16, 2), "sctp_src": (17, 2),
-    "sctp_dst": (18, 2), "icmpv4_type": (19, 1), "icmpv4_code": (20, 1), "ipv6_src": (26, 16),
-    "ipv6_dst": (27, 16), "mpls_label": (34, 4),
+    "sctp_dst": (18, 2), "icmpv4_type": (19, 1), "icmpv4_code": (20, 1), "arp_op": (21, 2),
+    "arp_spa": (22, 4), "arp_tpa": (23, 4), "arp_sha": (24, 6), "arp_tha": (25, 6),
+    "ipv6_src": (26, 16), "ipv6_dst": (27, 16), "ipv6_flabel": (28, 4), "icmpv6_type": (29, 1),
+    "icmpv6_code": (30, 1), "ipv6_nd_target": (31, 16), "ipv6_nd_sll": (32, 6),
+    "ipv6_nd_tll": (33, 6), "mpls_label": (34, 4), "mpls_tc": (35, 1), "mpls_bos": (36, 1),
+    "pbb_isid": (37, 3), "ipv6_exthdr": (39, 2),
 }  # fmt: skip
 _NAMES = {number: name for name, (number, _) in _FIELDS.items()}
 
@@ -39,6 +43,8 @@ class FlowMod(NamedTuple):
     cookie_mask: int = 0
     out_port: int = ANY
     out_group: int = ANY
+    source: int | None = None
+    """The Ethernet source that it writes into packets."""
 
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -64,23 +70,30 @@ def read_flow_mod(body: bytes) -> FlowMod:
     while at < start + length:
         name, masked, size = _NAMES[body[at + 2] >> 1], body[at + 2] & 1, body[at + 3]
         middle = at + 4 + (size >> masked)
-        tested = int.from_bytes(body[middle : at + 4 + size]) if masked else FULL.get(name, ANY)
+        tested = int.from_bytes(body[middle : at + 4 + size]) if masked else _full(name)
         if tested:
             fields.append((name, int.from_bytes(body[at + 4 : middle]), tested))
         at += 4 + size
     instructions = body[start + length + -length % 8 :]
-    port = _OUTPUT.unpack(instructions)[4] if instructions else None
-    return FlowMod(command, priority, tuple(sorted(fields)), port, cookie, mask, out_port, group)
+    port = _OUTPUT.unpack(instructions[-_OUTPUT.size :])[2] if instructions else None
+    setting = instructions[_APPLY.size : -_OUTPUT.size]
+    source = int.from_bytes(_SET_SOURCE.unpack(setting)[3]) if setting else None
+    match = tuple(sorted(fields))
+    return FlowMod(command, priority, match, port, cookie, mask, out_port, group, source)
 
 
 def flow_mod(xid: int, mod: FlowMod) -> bytes:
     fixed = (mod.cookie, mod.cookie_mask, 0, mod.command, 0, 0, mod.priority, ANY, ANY, ANY, 0)
-    return message(FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port))
+    return message(
+        FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port, mod.source)
+    )
 
 
-def flow_stats(priority: int, match: Match, port: int | None, cookie: int, verbose: bool) -> bytes:
+def flow_stats(
+    priority: int, match: Match, port: int | None, cookie: int, source: int | None, verbose: bool
+) -> bytes:
     """One entry of a table's listing. If `verbose`, it spells out full and empty address masks."""
-    rest = _match(match, verbose) + _output(port)
+    rest = _match(match, verbose) + _output(port, source)
     return (
         struct.pack("!HBxIIHHHH4xQQQ", 48 + len(rest), 0, 0, 0, priority, 0, 0, 0, cookie, 0, 0)
         + rest
@@ -106,6 +119,10 @@ def port(number: int, up: bool, rate: int) -> bytes:
     )
 
 
+def port_stats(number: int, received: int) -> bytes:
+    return struct.pack("!I4xQ96x", number, received)
+
+
 def packet_in(in_port: int, frame: bytes) -> bytes:
     head = struct.pack("!IHBBQ", ANY, len(frame), 1, 0, 0)
     return message(PACKET_IN, 0, head + _match((("in_port", in_port, ANY),)) + b"\0\0" + frame)
@@ -116,8 +133,16 @@ def read_packet_out(body: bytes) -> tuple[int, bytes]:
     return int.from_bytes(body[20:24]), body[16 + int.from_bytes(body[8:10]) :]
 
 
-def _output(out_port: int | None) -> bytes:
-    return b"" if out_port is None else _OUTPUT.pack(4, 24, 0, 16, out_port, 0xFFFF)
+def _output(out_port: int | None, source: int | None) -> bytes:
+    if out_port is None:
+        return b""
+    actions = b"" if source is None else _SET_SOURCE.pack(25, 16, 0x80000806, source.to_bytes(6))
+    actions += _OUTPUT.pack(0, 16, out_port, 0xFFFF)
+    return _APPLY.pack(4, _APPLY.size + len(actions)) + actions
+
+
+def _full(name: str) -> int:
+    return FULL.get(name) or (1 << 8 * _FIELDS[name][1]) - 1
 
 
 def _match(match: Match, verbose: bool = False) -> bytes:
@@ -127,7 +152,7 @@ def _match(match: Match, verbose: bool = False) -> bytes:
     body = b""
     for name in sorted(fields, key=_FIELDS.__getitem__):
         (number, size), (value, mask) = _FIELDS[name], fields[name]
-        masked = mask != FULL.get(name, ANY) or (verbose and name.startswith("ipv4"))
+        masked = mask != _full(name) or (verbose and name.startswith("ipv4"))
         body += struct.pack("!HBB", 0x8000, number << 1 | masked, size << masked)
         body += value.to_bytes(size) + mask.to_bytes(size) * masked
     return struct.pack("!HH", 1, 4 + len(body)) + body + bytes(-(4 + len(body)) % 8)

@@ -82,6 +82,7 @@ class Plan:
     overloads: tuple[Overload, ...] = ()
     detours: Mapping[str, Path] = field(default_factory=dict)
     """The temporary path of each flow that is parked on the way."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def has_schedule(self) -> bool:
@@ -115,6 +116,8 @@ class Plan:
             found["overloads"] = [overload.to_dict() for overload in self.overloads]
         if self.detours:
             found["detours"] = {name: list(path) for name, path in self.detours.items()}
+        if self.warnings:
+            found["warnings"] = list(self.warnings)
         return found
 
     @classmethod
@@ -140,4 +143,5 @@ class Plan:
             conflict,
             overloads,
             detours,
+            tuple(data.get("warnings", ())),
         )

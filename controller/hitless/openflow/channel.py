@@ -4,9 +4,9 @@ from typing import Any
 
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
-from hitless.rollout.tables import Read, Rule, Write
-
-_TAKEN = "another application has a rule with the same match and priority"
+from hitless.openflow.listing import Listing
+from hitless.rollout.seen.rules import CANARY, Rule
+from hitless.rollout.seen.tables import Read, Write
 
 
 class Channel:
@@ -14,32 +14,48 @@ class Channel:
         self.datapath = datapath
         self.token = 0
         self.errors: dict[Rule, str] = {}
-        self.entries: list[Any] = []
-        self.others: set[Rule] = set()
-        """Other applications' rules. An ADD ignores cookies, and would replace them."""
+        self.listing = Listing()
         self._rules: dict[int, Rule] = {}
         self._last_xid: int | None = None
+        self._reports_liveness = False
+
+    def ports(self) -> dict[int, bool]:
+        listed = self.datapath.ports.values()
+        self._reports_liveness |= any(port.state & ofproto.OFPPS_LIVE for port in listed)
+        return {port.port_no: self.forwards(port) for port in listed}
+
+    def forwards(self, port: Any) -> bool:
+        """Some switches never set the LIVE flag. On those that do, BFD, CFM and LACP clear it."""
+        live = bool(port.state & ofproto.OFPPS_LIVE)
+        self._reports_liveness |= live
+        return rules.port_is_up(port) and (live or not self._reports_liveness)
 
     def write(self, request: Write) -> None:
         """All the FlowMods and their barrier, in one write."""
         self.token, self.errors, self._rules = request.token, {}, {}
-        messages = []
+        messages: list[bytes] = []
         for rule, port in request.changes.items():
-            if port is not None and self.others and rule in self.others:
-                self.errors[rule] = _TAKEN
-                continue
+            if rule is CANARY and messages:
+                messages.append(rules.barrier(self._next_xid()))
             xid = self._next_xid()
             self._rules[xid] = rule
-            messages.append(rules.flow_mod(xid, rule, port))
+            messages.append(rules.flow_mod(xid, rule, port, version=request.token))
         self._last_xid = self._next_xid()
         self.send(b"".join(messages) + rules.barrier(self._last_xid))
 
     def read(self, request: Read) -> None:
-        self.token, self.entries, self._rules = request.token, [], {}
-        message = parser.OFPFlowStatsRequest(self.datapath, table_id=0)
-        self._last_xid = message.xid = self._next_xid()
+        self.token, self.listing, self._rules = request.token, Listing(), {}
+        self._last_xid = self._next_xid()
+        self.send(rules.list_table(self._last_xid))
+
+    def ask(self, message: Any) -> None:
+        """Send one of the framework's messages, whose answer may as well be lost."""
+        message.xid = self._next_xid()
         message.serialize()
-        self.send(message.buf)
+        self.offer(bytes(message.buf))
+
+    def count(self, port: int) -> None:
+        self.ask(parser.OFPPortStatsRequest(self.datapath, 0, port))
 
     def send(self, data: bytes) -> None:
         """Never wait: a switch that has stopped reading must not hold up the others."""
@@ -53,7 +69,7 @@ class Channel:
         """Send what may as well be dropped when the switch is behind."""
         backlog = self.datapath.send_q
         if backlog is not None and backlog.qsize() < backlog.maxsize // 2:
-            self.datapath.send(data)
+            self.send(data)
 
     def answers(self, xid: int) -> bool:
         return xid == self._last_xid

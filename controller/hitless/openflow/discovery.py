@@ -11,7 +11,7 @@ from hitless.model.units import count, megabits
 from hitless.openflow import framework, listener, rules
 from hitless.openflow.frames import Probes, parse_arp
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
-from hitless.rollout.tables import CONTROLLER, COOKIE, Rule
+from hitless.rollout.seen.rules import CONTROLLER, COOKIE, Rule
 
 _Port = tuple[int, int]
 _COOKIE = COOKIE + 1

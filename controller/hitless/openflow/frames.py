@@ -1,4 +1,4 @@
-"""The frames that the controller makes itself: ARP replies and LLDP probes."""
+"""The frames that the controller makes itself: ARP replies, and LLDP for discovery."""
 
 import secrets
 from collections.abc import Mapping
@@ -54,7 +54,7 @@ class Probes:
             head = ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, "02:00:00:00:00:00", LLDP)
             frame = _frame(head, lldp.lldp(fields))
             self._senders[frame[:_PROBE_SIZE]] = sender
-            self._messages[sender] = packet_out(datapath, port, frame)
+            self._messages[sender] = packet_out(port, frame)
         return self._messages[sender]
 
     def sender(self, frame: bytes) -> tuple[int, int] | None:

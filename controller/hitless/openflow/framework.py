@@ -18,6 +18,7 @@ if NAME not in ("os_ken", "ryu"):
 
 os.environ["OSKEN_HUB_TYPE"] = "eventlet"
 os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
+os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Eventlet announces its retirement on import.
@@ -25,6 +26,7 @@ with warnings.catch_warnings():
     import eventlet.event
     import eventlet.hubs
     import eventlet.semaphore
+    import eventlet.tpool
     import eventlet.wsgi
     from eventlet.green import socket, ssl, subprocess
 
@@ -46,6 +48,7 @@ with warnings.catch_warnings():
     ofp_event = _load("controller.ofp_event")
     ofp_handler = _load("controller.ofp_handler")
     ofproto = _load("ofproto.ofproto_v1_3")
+    ofproto_parser = _load("ofproto.ofproto_parser")
     parser = _load("ofproto.ofproto_v1_3_parser")
     arp, ethernet, lldp, packet = (
         _load(f"lib.packet.{m}") for m in ("arp", "ethernet", "lldp", "packet")
@@ -55,9 +58,11 @@ App: Any = app_manager.RyuApp if NAME == "ryu" else app_manager.OSKenApp
 Semaphore: Any = eventlet.semaphore.Semaphore
 Timeout: Any = eventlet.Timeout
 spawn: Callable[..., Any] = eventlet.spawn
+current: Callable[[], Any] = eventlet.getcurrent
 sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
+_Result = TypeVar("_Result")
 
 __all__ = ["socket", "ssl", "subprocess"]
 
@@ -66,6 +71,25 @@ def on(event: Any, states: Any) -> Callable[[_Handler], _Handler]:
     """The framework's `set_ev_cls`, with types."""
     decorator: Callable[[_Handler], _Handler] = handler.set_ev_cls(event, states)
     return decorator
+
+
+def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: Any) -> Any:
+    """As the framework does, but with a table's listing left as bytes, for `listing` to read."""
+    if kind != ofproto.OFPT_MULTIPART_REPLY or data[8:10] != ofproto.OFPMP_FLOW.to_bytes(2):
+        return parser.msg_parser(datapath, version, kind, size, xid, data)
+    message = parser.OFPFlowStatsReply(datapath)
+    message.set_headers(version, kind, size, xid)
+    message.buf = bytes(data)
+    return message
+
+
+ofproto_parser.register_msg_parser(ofproto.OFP_VERSION)(_parse)
+
+
+def in_thread(work: Callable[[], _Result]) -> _Result:
+    """Do work that reads no changing state on another thread, while the hub goes on."""
+    result: _Result = eventlet.tpool.execute(work)
+    return result
 
 
 def call_after(seconds: float, function: Callable[[], None]) -> Any:
@@ -88,8 +112,11 @@ class Signal:
             event.send()
 
     def wait(self, seconds: float) -> None:
+        if seconds <= 0:
+            sleep(0)
+            return
         self._event = self._event or eventlet.event.Event()
-        self._event.wait(max(0.0, seconds))
+        self._event.wait(seconds)
 
 
 def start(app: type, **arguments: Any) -> Any:

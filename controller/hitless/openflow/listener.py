@@ -100,7 +100,8 @@ def serve_http(server: Any, tls: Any, application: Callable[..., Any]) -> None:
             finally:
                 idle[self.connection] = None
 
-    scheme = {"wsgi.url_scheme": "https" if tls else "http"}
+    # Eventlet decodes a chunked body, but does not tell the application so.
+    scheme = {"wsgi.url_scheme": "https" if tls else "http", "wsgi.input_terminated": True}
     web = framework.wsgi.Server(
         *(server, server.getsockname(), application),
         **{

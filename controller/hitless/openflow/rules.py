@@ -1,63 +1,77 @@
-"""Hitless's rules as OpenFlow 1.3 messages, and back."""
+"""Hitless's rules and requests as OpenFlow 1.3 messages."""
 
 import struct
-from collections.abc import Iterable
 from functools import cache, lru_cache
 from typing import Any
 
 from hitless.model.match import FULL, Match
 from hitless.openflow.framework import ofproto, parser
-from hitless.rollout.tables import CONTROLLER, COOKIE, UNKNOWN, Rule
+from hitless.openflow.probe_frames import stamp
+from hitless.rollout.seen.rules import CANARY, CONTROLLER, COOKIE, MIRROR, PROBE_SOURCE, Rule
 
 _ALL = 2**64 - 1
 
-# The framework encodes matches. The fixed part is packed here: that is many times quicker than
-# an OFPFlowMod object, and a round to hundreds of switches waits for it.
-_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
-_OUTPUT = struct.Struct("!HH4xHHIH6x")
+# The framework encodes matches. The fixed parts are packed here: that is many times quicker than
+# its message objects, and a round to hundreds of switches waits for it.
 _HEADER = struct.Struct("!BBHI")
+_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
+_PACKET_OUT = struct.Struct("!BBHIIIH6x")
+_LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
+_APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
 
 
-def flow_mod(xid: int, rule: Rule, port: int | None, cookie: int = COOKIE) -> bytes:
+def flow_mod(
+    xid: int, rule: Rule, port: int | None, cookie: int = COOKIE, version: int = 0
+) -> bytes:
     """ADD, which also replaces and can be repeated; or a strict delete of our own rule."""
     tail = _encode(rule[1])
     command = ofproto.OFPFC_DELETE_STRICT
     if port is not None:
-        command = ofproto.OFPFC_ADD
-        whole = ofproto.OFPCML_NO_BUFFER if port == CONTROLLER else 0
-        tail += _OUTPUT.pack(ofproto.OFPIT_APPLY_ACTIONS, 24, ofproto.OFPAT_OUTPUT, 16, port, whole)
-    head = (ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(tail), xid)
+        command, actions = ofproto.OFPFC_ADD, _output(port)
+        if rule in (CANARY, MIRROR):
+            source = (stamp(version) if rule == CANARY else PROBE_SOURCE).to_bytes(6)
+            head = ofproto.OFPAT_SET_FIELD, _SET_SOURCE.size, ofproto.OXM_OF_ETH_SRC
+            actions = _SET_SOURCE.pack(*head, source) + actions
+        tail += _APPLY.pack(ofproto.OFPIT_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions
+    header = (ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(tail), xid)
     anywhere = (ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY)
     mask = _ALL if port is None else 0
-    return _FLOW_MOD.pack(*head, cookie, mask, 0, command, 0, 0, rule[0], *anywhere, 0) + tail
+    return _FLOW_MOD.pack(*header, cookie, mask, 0, command, 0, 0, rule[0], *anywhere, 0) + tail
+
+
+def port_of(rule: Rule | None, instructions: bytes) -> int | None:
+    """The output port, if the instructions have the shape that `flow_mod` gives this rule."""
+    size = _APPLY.size + _OUTPUT.size + _SET_SOURCE.size * (rule in (CANARY, MIRROR))
+    if len(instructions) != size or _APPLY.unpack_from(instructions) != (
+        ofproto.OFPIT_APPLY_ACTIONS,
+        size,
+    ):
+        return None
+    kind, _, port, _ = _OUTPUT.unpack_from(instructions, size - _OUTPUT.size)
+    return int(port) if kind == ofproto.OFPAT_OUTPUT else None
+
+
+def _output(port: int) -> bytes:
+    whole = ofproto.OFPCML_NO_BUFFER if port == CONTROLLER else 0
+    return _OUTPUT.pack(ofproto.OFPAT_OUTPUT, _OUTPUT.size, port, whole)
 
 
 def barrier(xid: int) -> bytes:
     return _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, _HEADER.size, xid)
 
 
-def packet_out(datapath: Any, port: int, frame: bytes) -> bytes:
-    output = [parser.OFPActionOutput(port)]
-    message = parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, CONTROLLER, output, frame)
-    message.serialize()
-    return bytes(message.buf)
+def list_table(xid: int) -> bytes:
+    header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + 8, xid
+    everything = 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, 0, 0
+    return _LIST_TABLE.pack(*header, ofproto.OFPMP_FLOW, 0, *everything) + _encode(())
 
 
-def decode(entries: Iterable[Any]) -> tuple[dict[Rule, int], set[Rule]]:
-    """From flow statistics: our rules with their ports, and other applications' rules."""
-    ours, others = {}, set()
-    for entry in entries:
-        rule = entry.priority, _decode(tuple(entry.match.items()))
-        if entry.cookie != COOKIE:
-            others.add(rule)
-            continue
-        steps = entry.instructions
-        applies = len(steps) == 1 and steps[0].type == ofproto.OFPIT_APPLY_ACTIONS
-        actions = steps[0].actions if applies else []
-        plain = len(actions) == 1 and actions[0].type == ofproto.OFPAT_OUTPUT
-        lasting = not (entry.idle_timeout or entry.hard_timeout)
-        ours[rule] = actions[0].port if plain and lasting else UNKNOWN
-    return ours, others
+def packet_out(port: int | None, frame: bytes) -> bytes:
+    """Out of a port, or for None into the switch's own table."""
+    size = _PACKET_OUT.size + _OUTPUT.size + len(frame)
+    header = ofproto.OFP_VERSION, ofproto.OFPT_PACKET_OUT, size, 0
+    head = _PACKET_OUT.pack(*header, ofproto.OFP_NO_BUFFER, CONTROLLER, _OUTPUT.size)
+    return head + _output(ofproto.OFPP_TABLE if port is None else port) + frame
 
 
 def error_text(kind: int, code: int) -> str:
@@ -65,7 +79,10 @@ def error_text(kind: int, code: int) -> str:
 
 
 def port_is_up(port: Any) -> bool:
-    return not (port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN)
+    stopped = ofproto.OFPPC_PORT_DOWN | ofproto.OFPPC_NO_FWD | ofproto.OFPPC_NO_RECV
+    return not (
+        port.state & (ofproto.OFPPS_LINK_DOWN | ofproto.OFPPS_BLOCKED) or port.config & stopped
+    )
 
 
 @cache
@@ -85,18 +102,3 @@ def _encode(match: Match) -> bytes:
     buffer = bytearray()
     parser.OFPMatch(**fields).serialize(buffer, 0)
     return bytes(buffer)
-
-
-@lru_cache(maxsize=2**17)
-def _decode(fields: tuple[tuple[str, Any], ...]) -> Match:
-    """Canonical, so that a full mask equals no mask and an empty one no field."""
-    found = []
-    for name, user_value in fields:
-        if name.startswith("field_"):  # The framework's name for a field it does not know.
-            found.append((name, 0, 0))
-            continue
-        _, value, wire_mask = ofproto.oxm_from_user(name, user_value)
-        full = _field(name)[2]
-        if mask := full if wire_mask is None else int.from_bytes(wire_mask) & full:
-            found.append((name, int.from_bytes(value) & mask, mask))
-    return tuple(sorted(found))

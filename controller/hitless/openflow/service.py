@@ -2,28 +2,30 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 from typing import Any
 
 from hitless.model.scenario import Scenario
-from hitless.openflow import framework
-from hitless.openflow.channel import Channel
-from hitless.openflow.rules import port_is_up
-from hitless.openflow.workers import Worker
+from hitless.openflow import framework, rules
+from hitless.openflow.probe_frames import frame_of
+from hitless.openflow.switchboard import Switchboard
+from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
 from hitless.planning.routing import Proposal
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import Job, Request
-from hitless.rollout.journal import Journal
 from hitless.rollout.observer import Observer
-from hitless.rollout.queue import Compute
-from hitless.rollout.recovery import check_reload
-from hitless.rollout.state import Settings
-from hitless.rollout.tables import Write
-from hitless.rollout.tasks import task_for
+from hitless.rollout.records import Journal
+from hitless.rollout.seen.probes import Probe
+from hitless.rollout.seen.tables import Read, Write
+from hitless.rollout.settings import Settings
+from hitless.rollout.wanted.queue import MAX_QUEUE
+from hitless.rollout.wanted.tasks import Compute
 
 log = logging.getLogger("hitless")
+
+_FRESH_TABLES = 1.0
 
 
 class Service:
@@ -33,99 +35,144 @@ class Service:
         self, scenario: Scenario, journal: Journal, settings: Settings, observer: Observer
     ) -> None:
         self._journal, self._settings, self._observer = journal, settings, observer
-        self.channels: dict[int, list[Channel]] = {}
-        """The open connections that claim each dpid. The newest is the one in use."""
-        self._timer, self._changed = framework.Signal(), framework.Signal()
-        self._wake_at, self._version = inf, -1
-        # Previews have their own process, so that they never delay a reroute.
-        self._queue_worker, self._preview_worker = Worker(2), Worker(8)
-        self._computing: tuple[object, Any] | None = None
-        self._load(scenario)
+        self.switchboard = Switchboard(self._connection_changed)
+        self._timer, self._woken = framework.Signal(), False
+        self._waiters: dict[str, set[framework.Signal]] = {}
+        # Heals and previews have processes of their own, so that none waits for a reroute's plan.
+        self._planners, self._healers = Workers(3, 2 * MAX_QUEUE), Workers(1, 2)
+        self._previewers = Workers(1, 8)
+        self._computing: dict[str, Any] = {}
+        self._load(scenario, None)
 
-    def _load(self, scenario: Scenario) -> None:
+    def _load(self, scenario: Scenario, replacing: Engine | None) -> None:
         now = time.monotonic()
-        self.engine = Engine(
-            scenario, self._journal, self._settings, self._observer, now, time.time() - now
-        )
+        parts = scenario, self._journal, self._settings, self._observer
+        self.engine = Engine(*parts, now, time.time() - now, replacing)
         self.scenario = scenario
         self.names = {switch.dpid: name for name, switch in scenario.network.switches.items()}
 
     def reload(self, scenario: Scenario) -> None:
         """Restart the engine on a new file, over the same connections, or raise and carry on."""
-        check_reload(self.engine.state, scenario.network)
-        self._load(scenario)
-        for dpid in self.channels:
-            self.connection_changed(dpid)
-        self._changed.send()
-        self.pump()
+        self._load(scenario, self.engine)
+        for dpid in self.switchboard.dpids:
+            if dpid in self.names and (channel := self.switchboard.channel(dpid)):
+                self.engine.sight.connected(self.names[dpid], channel.ports(), time.monotonic())
+        self._stop_computing(list(self._computing))
+        self.pump_soon()
 
-    def connection_changed(self, dpid: int) -> None:
-        if (name := self.names.get(dpid)) is None:
-            return
-        if channels := self.channels.get(dpid):
-            ports = {n: port_is_up(port) for n, port in channels[-1].datapath.ports.items()}
-            self.engine.connected(name, ports, time.monotonic())
+    def _connection_changed(self, dpid: int) -> None:
+        name, channel = self.names.get(dpid), self.switchboard.channel(dpid)
+        if name is None:
+            if channel:
+                log.warning("ignoring the unknown dpid 0x%016x. Add it to the file", dpid)
+        elif channel:
+            anew = self.engine.sight.tables.of[name].connected
+            log.info("switch %s connected%s", name, " anew" * anew)
+            self.engine.sight.connected(name, channel.ports(), time.monotonic())
         else:
-            self.engine.disconnected(name, time.monotonic())
+            log.warning("switch %s disconnected", name)
+            self.engine.sight.disconnected(name, time.monotonic())
+        self.pump_soon()
 
-    def pump(self) -> None:
-        engine = self.engine
-        switches = engine.state.network.switches
-        for command in engine.step(time.monotonic()):
-            if isinstance(command, Compute):
-                self._computing = engine.queue.planning, framework.spawn(self._compute, command)
-            elif isinstance(command, Write):
-                self.channels[switches[command.switch].dpid][-1].write(command)
-            else:
-                self.channels[switches[command.switch].dpid][-1].read(command)
-        if self._computing and self._computing[0] is not engine.queue.planning:
-            framework.spawn(self._computing[1].kill)
-            self._computing = None
-        if engine.state.version != self._version:
-            self._version = engine.state.version
-            self._changed.send()
-        if engine.wake_at < self._wake_at:
-            self.pump_soon()
+    def is_cut_off(self, dpid: int) -> bool:
+        """Whether the switch has links in the file, and none of them works."""
+        arcs = self.scenario.network.arc_from.get(self.names.get(dpid, ""), {}).values()
+        blocked = self.engine.sight.wiring.blocked
+        return bool(arcs) and all(arc in blocked or arc[::-1] in blocked for arc in arcs)
 
     def pump_soon(self) -> None:
         """Step once for all the events that are ready now, as a round's replies come together."""
-        self._wake_at = -inf
+        self._woken = True
         self._timer.send()
 
-    def _compute(self, command: Compute) -> None:
-        planning = self.engine.queue.planning
-        result = self._queue_worker.run(command.task)
-        if self.engine.queue.planning is planning:
-            self._computing = None
-            self.engine.planned(command.job, result, time.monotonic())
-            self.pump()
-
     def keep_time(self) -> None:
-        """Run for ever, waking the engine when it asks."""
+        """Run for ever, stepping the engine after events and when it asks."""
         while True:
-            self._wake_at = -inf
+            self._woken = False
             try:
-                self.pump()
+                self._pump()
             except Exception:
                 log.exception("internal error")
                 framework.sleep(1)
-            self._wake_at = min(self.engine.wake_at, time.monotonic() + 1)
-            self._timer.wait(self._wake_at - time.monotonic())
+            pause = -inf if self._woken else self.engine.wake_at - time.monotonic()
+            self._timer.wait(min(pause, 1))
+
+    def _pump(self) -> None:
+        engine, probes = self.engine, dict[Any, list[bytes]]()
+        switches = engine.ledger.network.switches
+        for command in engine.step(time.monotonic()):
+            if isinstance(command, Compute):
+                self._stop_computing([command.name])
+                self._computing[command.name] = framework.spawn(self._compute, command)
+            elif not (channel := self.switchboard.channel(switches[command.switch].dpid)):
+                continue
+            elif isinstance(command, Probe):
+                probes.setdefault(channel, []).append(
+                    rules.packet_out(command.port, frame_of(command))
+                )
+            elif isinstance(command, Write):
+                channel.write(command)
+            elif isinstance(command, Read):
+                channel.read(command)
+            else:
+                channel.count(command.port)
+        for channel, messages in probes.items():
+            channel.offer(b"".join(messages))
+        self._stop_computing([name for name in self._computing if not engine.is_planning(name)])
+        for name in engine.records.take_news():
+            for signal in self._waiters.get(name, ()):
+                signal.send()
+
+    def _compute(self, command: Compute) -> None:
+        result = (self._healers if command.urgent else self._planners).run(command.task)
+        if self._computing.get(command.name) is framework.current():
+            del self._computing[command.name]
+            self.engine.planned(command.name, result, time.monotonic())
+            self.pump_soon()
+
+    def _stop_computing(self, names: Iterable[str]) -> None:
+        for name in names:
+            if (thread := self._computing.pop(name, None)) is not None:
+                framework.spawn(thread.kill)
 
     def stop(self) -> None:
-        self._queue_worker.stop()
-        self._preview_worker.stop()
+        """Whatever is being planned stays queued, and is planned again after a restart."""
+        self._computing.clear()
+        for workers in (self._planners, self._healers, self._previewers):
+            workers.stop()
 
     def preview(self, request: Request) -> Proposal:
-        task = task_for(request, self.engine.state, time.monotonic(), preview=True)
-        result = task.work(NO_TIME) if task.light else self._preview_worker.run(task)
+        task = self.engine.preview(time.monotonic()).of(request)
+        result = task.work(NO_TIME) if task.light else self._previewers.run(task)
         if isinstance(result, Exception):
             raise result
-        return result
+        self._read_tables({switch for path in result.paths.values() for switch in path})
+        engine = self.engine
+        tasks, flows = engine.preview(time.monotonic()), engine.ledger.flows
+        for name, path in result.paths.items() if engine.sight.crowded else ():
+            if name in flows and path != flows[name].path:
+                tasks.check_open(flows[name], path, request.lifts)
+        plan = engine.launcher.with_warnings(result.plan, result.paths, flows, None)
+        return result._replace(plan=plan)
+
+    def _read_tables(self, switches: set[str]) -> None:
+        """Learn of other applications' latest rules, if the switches are quick to list them."""
+        sight, deadline = self.engine.sight, time.monotonic() + _FRESH_TABLES
+        mark = sight.read_again(switches := switches & sight.tables.of.keys())
+        self.pump_soon()
+        while switches and time.monotonic() < deadline:
+            framework.sleep(0.002)
+            switches = {switch for switch in switches if not sight.has_read(switch, mark)}
 
     def wait(self, name: str, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time is up."""
-        deadline = time.monotonic() + seconds
-        while not until(job := self.engine.job(name)) and time.monotonic() < deadline:
-            self._changed.wait(min(1.0, deadline - time.monotonic()))
+        deadline, signal = time.monotonic() + seconds, framework.Signal()
+        self._waiters.setdefault(name, set()).add(signal)
+        try:
+            while not until(job := self.engine.job(name)) and time.monotonic() < deadline:
+                signal.wait(min(1.0, deadline - time.monotonic()))
+        finally:
+            self._waiters[name].discard(signal)
+            if not self._waiters[name]:
+                del self._waiters[name]
         return job

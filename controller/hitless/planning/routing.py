@@ -1,6 +1,6 @@
 """Choosing new paths, so that some links and switches are left empty."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ from hitless.planning.planner import plan_reroute
 
 METHOD = "path-choice"
 _EXACT_SIZE = 30_000  # flows times arcs, up to which the solver looks for the best choice
-_FULL = "no path with room is left"
+FULL = "no path with room is left"
+CUT_OFF = "no other path avoids what is drained, down or not connected"
 
 _Test = Callable[[str, str], bool]
 
@@ -63,7 +64,7 @@ def plan_drain(
         if with_room(links, flow.path, traffic.capacity, flow.demand):
             return ""
         narrow = with_room(links, flow.path, traffic.capacity, 0)
-        return _FULL if narrow else "no other path avoids what is drained, down or not connected"
+        return FULL if narrow else CUT_OFF
 
     hopeless = {flow.name: why for flow in evicted if (why := obstacle(flow))}
     if hopeless and not partly:
@@ -71,7 +72,7 @@ def plan_drain(
     evicted = [flow for flow in evicted if flow.name not in hopeless]
     paths, homeless, proved = _choose(traffic, evicted, budget)
     if (homeless and not partly) or (not paths and (homeless or hopeless)):
-        why = _FULL if proved else "no path with room was found"
+        why = FULL if proved else "no path with room was found"
         return _nowhere(hopeless | dict.fromkeys(homeless, why), proved or not homeless)
     plan = plan_reroute(traffic, paths, options, budget)
     if not plan.has_schedule:
@@ -96,14 +97,15 @@ def _choose(
     return choose_exactly(traffic, evicted, paths, homeless, budget)
 
 
+def nowhere_text(names: Sequence[str], why: str) -> str:
+    return f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
+
+
 def _nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
     groups: dict[str, list[str]] = {}
     for name, why in reasons.items():
         groups.setdefault(why, []).append(name)
-    sentences = (
-        f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
-        for why, names in groups.items()
-    )
+    sentences = (nowhere_text(names, why) for why, names in groups.items())
     conflict = Conflict(" ".join(sentences), tuple(reasons))
     return Proposal({}, Plan("infeasible" if proved else "unknown", [], 0, METHOD, conflict))
 

@@ -1,1 +1,1 @@
-"""Carrying schedules out: the round state machine, the queue and the journal."""
+"""The engine, with no I/O: what is seen, what is wanted, and the moves between."""

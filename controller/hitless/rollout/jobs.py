@@ -1,4 +1,4 @@
-"""Requests and the records kept of them."""
+"""Requests, the records kept of them, and the states that a record goes through."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,31 +8,46 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
-from hitless.rollout.rounds import Position
 
 Kind = Literal["reroute", "drain", "heal", "put", "delete", "install"]
 State = Literal[
     "queued", "running", "done", "stalled", "rolling_back", "rolled_back", "failed", "superseded"
 ]
-ENDED = ("done", "rolled_back", "failed", "superseded")
+ENDED: tuple[State, ...] = ("done", "rolled_back", "failed", "superseded")
+
+TRANSITIONS: Mapping[State, tuple[State, ...]] = {
+    "queued": ("running", "failed"),
+    # Back to the queue goes a job that had sent nothing when the controller stopped.
+    "running": ("stalled", "rolling_back", "queued", *ENDED),
+    "stalled": ("running", "rolling_back", "queued", *ENDED),
+    "rolling_back": ("stalled", *ENDED),
+    **dict.fromkeys(ENDED, ()),
+}
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
     kind: Kind
     paths: Mapping[str, Path] = field(default_factory=dict)
-    """New paths by flow. For `install` and `delete` only the names count."""
+    """New paths by flow. For `delete` only the name counts."""
     links: tuple[Arc, ...] = ()
     switches: tuple[str, ...] = ()
     flow: Flow | None = None
     options: Options = field(default_factory=Options)
     lifts: str = ""
     """A drain that this reroute may enter, and that ends once flows have."""
+    keeps_demand: bool = False
+    """Whether a `put` leaves the flow with the demand that it has when its turn comes."""
 
     @property
     def is_reroute(self) -> bool:
         """Whether it belongs in the history of reroutes, as adding or deleting a flow does not."""
         return self.kind in ("reroute", "drain", "heal")
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the controller gave itself this work. It ties no flow to another."""
+        return self.kind in ("heal", "install")
 
     @property
     def names(self) -> list[str]:
@@ -45,15 +60,42 @@ class Change(NamedTuple):
     before: Flow | None
     after: Flow | None
 
+    @property
+    def flow(self) -> Flow:
+        flow = self.after or self.before
+        assert flow is not None
+        return flow
+
+
+class Position(NamedTuple):
+    """The round under way, counted from 0, and whether it is being undone."""
+
+    number: int = -1
+    undoing: bool = False
+
 
 class RoundTiming(NamedTuple):
     round: int
     undo: bool
     started: float
     seconds: float
-    """From sending the round to its last confirmation."""
+    """From sending the round to its last barrier reply."""
     settle: float
+    """The whole wait after that."""
     slowest_switch: str | None
+    effect: float = 0.0
+    """The part of that wait until the rules had taken effect."""
+    emptying: float = 0.0
+    """The rest of it, until the branches that flows had left were empty."""
+    checking: float = 0.0
+    """Before it was sent: testing the links and tables that flows were about to enter."""
+    timer: bool = False
+    """Whether a timer stood in for some of the proof."""
+    unflushed: tuple[Arc, ...] = ()
+    """Old links that no marker crossed."""
+
+
+End = Literal["before", "after", "between"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,21 +113,26 @@ class Job:
     position: Position = field(default_factory=Position)
     abort: str = ""
     deferred: tuple[str, ...] = ()
-    """Absent switches whose leftover rules are removed when they return."""
+    """Switches that are away, whose leftover rules are removed when they return."""
     stranded: tuple[str, ...] = ()
     timings: tuple[RoundTiming, ...] = ()
     planning_seconds: float | None = None
     started: float | None = None
     ended: float | None = None
+    let_go: Mapping[str, End] = field(default_factory=dict)
+    """The flows that have left the job half-way, and where each stood."""
+    note: str = ""
+    """Why they left."""
+    adds_flow: bool = False
+    """Whether its flow is to be forgotten if it does not get onto the switches."""
 
     @property
     def new_paths(self) -> list[tuple[str, Path]]:
-        """Each path that the job chooses for a flow. Installing the file's flows chooses none."""
-        if self.plan is None or self.request.kind == "install":
-            return []
+        """Each path that the job turns a flow onto."""
         changes = self.changes.items()
         moved = [(n, a.path) for n, (b, a) in changes if a and not (b and b.path == a.path)]
-        return [*moved, *self.plan.detours.items()]
+        paths = [*moved, *(self.plan.detours.items() if self.plan else ())]
+        return [(name, path) for name, path in paths if name not in self.let_go]
 
 
 class Drain(NamedTuple):

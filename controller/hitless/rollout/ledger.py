@@ -1,35 +1,106 @@
 """The flows in force, the capacity set aside for them, and what is drained."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from itertools import pairwise
+from typing import NamedTuple
 
 from hitless.formats.scenario import overlap_text
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.match import MatchIndex
-from hitless.model.network import Arc, Network, arc_text
+from hitless.model.network import Arc, Network, Path, arc_text, link_text
 from hitless.model.units import rate_text
-from hitless.rollout.jobs import Drain
+from hitless.rollout.jobs import Drain, Request
+
+
+class Stance(NamedTuple):
+    """Where a flow stands between jobs."""
+
+    flow: Flow
+    installed: bool = True
+    """False while it is not on the switches. Its path is set aside for it all the same."""
+    loose: tuple[Arc, ...] = ()
+    """Arcs off its path that its packets may be on too, as an update was never confirmed."""
+
+    @property
+    def arcs(self) -> list[Arc]:
+        return [*pairwise(self.flow.path), *self.loose]
 
 
 class Ledger:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.flows: dict[str, Flow] = {}
-        """Each flow as it was when the last job on it ended."""
-        self.pending: dict[str, float] = {}
-        """Flows not on the switches yet, and from when to try installing each."""
+        """Each flow as it was when it last left a job."""
+        self.pending: dict[str, None] = {}
+        self.loose: dict[str, tuple[Arc, ...]] = {}
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job under way can add."""
         self.matches = MatchIndex()
+        self.through: dict[str, set[str]] = {name: set() for name in network.switches}
+        """The flows that stand on each switch."""
         self.drains: dict[str, Drain] = {}
+        self.draining: dict[str, Request] = {}
+        """The drains that are being carried out."""
+        self.version = 0
+        self._is_draft = False
+        self._unsaved_flows: dict[str, None] = {}
+        self._unsaved_drains: dict[str, None] = {}
+
+    def draft(self) -> "Ledger":
+        """A copy in which to try out other stances for flows. Its indexes are this ledger's."""
+        other = copy(self)
+        other.flows, other.pending = dict(self.flows), dict(self.pending)
+        other.loose, other.load, other._is_draft = dict(self.loose), dict(self.load), True
+        return other
+
+    def stance(self, name: str) -> Stance | None:
+        flow = self.flows.get(name)
+        return Stance(flow, name not in self.pending, self.loose.get(name, ())) if flow else None
+
+    def put(self, name: str, stance: Stance | None) -> None:
+        old = self.stance(name)
+        if old == stance:
+            return
+        self.pending.pop(name, None)
+        self.loose.pop(name, None)
+        if old:
+            self.reserve(dict.fromkeys(old.arcs, old.flow.demand), -1)
+        if stance:
+            self.reserve(dict.fromkeys(stance.arcs, stance.flow.demand))
+            self.flows[name] = stance.flow
+            if not stance.installed:
+                self.pending[name] = None
+            if stance.loose:
+                self.loose[name] = stance.loose
+        else:
+            del self.flows[name]
+        if not self._is_draft:
+            self._index(name, old, stance)
+
+    def _index(self, name: str, old: Stance | None, new: Stance | None) -> None:
+        self._unsaved_flows[name] = None
+        for stance, change in ((old, set.discard), (new, set.add)):
+            for switch in (*stance.flow.path, *(b for _, b in stance.loose)) if stance else ():
+                change(self.through[switch], name)
+        if (old and old.flow.match) != (new and new.flow.match):
+            if old:
+                self.matches.remove(name, old.flow.match)
+            if new:
+                self.matches.add(name, new.flow.match)
+
+    def reserve(self, rates: Mapping[Arc, int], sign: int = 1) -> None:
+        self.version += 1
+        for arc, rate in rates.items():
+            self.load[arc] += sign * rate
 
     def admit(self, flow: Flow) -> None:
         """Raise Refused unless the flow, in place of any of its name, fits and overlaps none."""
-        old = self.flows.get(flow.name)
-        if old is None and (other := self.matches.overlapping(flow.match)):
-            raise Refused(f"{quote(flow.name)} is refused: {overlap_text(other)}")
-        own = dict.fromkeys(pairwise(old.path), old.demand) if old else {}
+        old = self.stance(flow.name)
+        if old is None and (other := self.matches.overlapping(flow.match)) not in (None, flow.name):
+            raise Refused(f"{quote(flow.name)} is refused: {overlap_text(other or '')}")
+        own = dict.fromkeys(old.arcs, old.flow.demand) if old else {}
         for arc in pairwise(flow.path):
             free = self.network.capacity[arc] - self.load[arc] + own.get(arc, 0)
             if flow.demand > max(free, own.get(arc, 0)):
@@ -39,20 +110,46 @@ class Ledger:
                     "Lower its demand, choose another path or raise the capacity"
                 )
 
-    def put(self, name: str, flow: Flow | None) -> None:
-        old = self.flows.get(name)
-        if old:
-            self.reserve(dict.fromkeys(pairwise(old.path), old.demand), -1)
-            if flow is None:
-                self.matches.remove(name, old.match)
-                del self.flows[name]
-                self.pending.pop(name, None)
-        if flow:
-            self.reserve(dict.fromkeys(pairwise(flow.path), flow.demand))
-            self.flows[name] = flow
-            if old is None:
-                self.matches.add(name, flow.match)
+    def crossing(self, arcs: Iterable[Arc], switches: Iterable[str]) -> set[str]:
+        """The flows that stand on any of these."""
+        found = set[str]().union(*(self.through[switch] for switch in switches))
+        for arc in arcs:
+            near = (self.through[arc[0]] & self.through[arc[1]]) - found
+            found.update(n for n in near if (stance := self.stance(n)) and arc in stance.arcs)
+        return found & self.flows.keys() if self._is_draft else found
 
-    def reserve(self, rates: Mapping[Arc, int], sign: int = 1) -> None:
-        for arc, rate in rates.items():
-            self.load[arc] += sign * rate
+    # Drains
+
+    def put_drain(self, name: str, drain: Drain | None) -> None:
+        self.version += 1
+        self._unsaved_drains[name] = None
+        if drain:
+            self.drains[name] = drain
+        else:
+            self.drains.pop(name, None)
+
+    def drained_elements(self, lifting: str = "") -> tuple[set[Arc], set[str]]:
+        """The links and switches of the drains in force but `lifting`, and of those under way."""
+        drains: list[Drain | Request] = [d for d in self.drains.values() if d.id != lifting]
+        drains += self.draining.values()
+        return {e for d in drains for e in d.links}, {s for d in drains for s in d.switches}
+
+    def drained(self, path: Path, lifting: str = "") -> str | None:
+        if not (self.drains or self.draining):
+            return None
+        links, switches = self.drained_elements(lifting)
+        for switch in switches.intersection(path):
+            return f"the switch {switch} is drained"
+        for arc in pairwise(path):
+            if (ends := self.network.link[arc].ends) in links:
+                return f"the link {link_text(ends)} is drained"
+        return None
+
+    # Saving
+
+    def unsaved(self) -> tuple[dict[str, Stance | None], dict[str, Drain | None]]:
+        flows = {name: self.stance(name) for name in self._unsaved_flows}
+        return flows, {name: self.drains.get(name) for name in self._unsaved_drains}
+
+    def mark_saved(self) -> None:
+        self._unsaved_flows, self._unsaved_drains = {}, {}

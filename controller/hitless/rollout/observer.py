@@ -2,6 +2,8 @@
 
 import logging
 
+from hitless.model.errors import listing
+from hitless.model.network import arc_text
 from hitless.model.units import count
 from hitless.rollout.jobs import Job, RoundTiming
 
@@ -24,11 +26,24 @@ class Observer:
     def round_ended(self, job: Job, timing: RoundTiming) -> None:
         log.log(
             logging.INFO if job.request.is_reroute else logging.DEBUG,
-            "%s %s %s %d took %.1f ms; slowest switch: %s",
+            "%s %s %s %d took %.1f ms for barriers, %.1f to take effect and %.1f to empty; "
+            "slowest switch: %s",
             *(job.request.kind, job.id, "undo of round" if timing.undo else "round", timing.round),
-            *(timing.seconds * 1000, timing.slowest_switch or "none"),
+            *(timing.seconds * 1000, timing.effect * 1000, timing.emptying * 1000),
+            timing.slowest_switch or "none",
             extra={"reroute": job.id, "round": timing.round},
         )
+        if timing.unflushed:
+            links = listing(map(arc_text, timing.unflushed))
+            log.warning(
+                "%s %s went on with no proof that %s is empty", job.request.kind, job.id, links
+            )
+
+    def journal_failed(self, why: str) -> None:
+        log.error("no flow can be moved or healed: %s", why)
+
+    def journal_recovered(self) -> None:
+        log.warning("the state can be written again")
 
     def planned(self, seconds: float) -> None:
         """A reroute's planning has ended, with or without a schedule."""

@@ -1,93 +1,153 @@
-"""The journal's rows as JSON. Changing a shape here means a new format version."""
+"""The jobs' records, and keeping the journal in step with them and with the ledger.
 
-import json
-from dataclasses import asdict
-from typing import Any
+The engine changes what it likes in memory, and `save` then writes all of it in one transaction.
+Until that has succeeded, no rule is sent on the strength of those changes, and nobody is told.
+"""
 
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+from hitless.model.errors import NotFound, Unavailable, quote
 from hitless.model.flow import Flow
-from hitless.model.problem import Options
-from hitless.model.schedule import Plan
-from hitless.rollout.jobs import Change, Drain, Job, Request, RoundTiming
-from hitless.rollout.rounds import Position
+from hitless.rollout.jobs import ENDED, TRANSITIONS, Drain, Job, Request
+from hitless.rollout.ledger import Ledger, Stance
+from hitless.rollout.observer import Observer
 
-_AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
-
-
-def _flow_data(flow: Flow | None) -> Any:
-    if flow is None:
-        return None
-    return [flow.name, flow.demand, flow.path, flow.source, flow.target, flow.match, flow.by_hosts]
+_WORK = {"plan", "changes", "deferred", "stranded", "adds_flow"}
+_PASSING = {"state", "reason"}
 
 
-def _flow(data: Any) -> Flow:
-    name, demand, path, source, target, match, by_hosts = data
-    return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), by_hosts)
+class Stored(NamedTuple):
+    flows: dict[str, Stance]
+    file_flows: dict[str, Flow]
+    """The scenario file's flows when it was last read, to tell its edits from the API's."""
+    drains: dict[str, Drain]
+    jobs: list[Job]
+    """Those that have not ended, oldest first."""
 
 
-def flow_text(flow: Flow) -> str:
-    return json.dumps(_flow_data(flow))
+class Batch(NamedTuple):
+    """Changes to the journal. None deletes."""
+
+    jobs: Sequence[tuple[Job, bool]] = ()
+    """Each with whether its request, plan or changes need writing too."""
+    flows: Mapping[str, Stance | None] = {}
+    drains: Mapping[str, Drain | None] = {}
+    file_flows: Sequence[Flow] | None = None
 
 
-def read_flow(text: str) -> Flow:
-    return _flow(json.loads(text))
+class Journal(Protocol):
+    def load(self) -> Stored: ...
+
+    def job(self, name: str, with_plan: bool = True) -> Job | None: ...
+
+    def id_with_key(self, key: str) -> str | None: ...
+
+    def history(self, limit: int, before: str | None) -> list[str]:
+        """The ids of reroutes, newest first, starting after the one named by `before`."""
+
+    def write(self, batch: Batch) -> None:
+        """All of it, durably, or none of it and Unavailable."""
 
 
-def drain_text(drain: Drain) -> str:
-    return json.dumps(drain)
+class Records:
+    def __init__(self, journal: Journal, ledger: Ledger, observer: Observer, epoch: float) -> None:
+        self.journal, self._ledger, self._observer = journal, ledger, observer
+        self.epoch = epoch
+        """Added to `now`, it gives the time of day."""
+        self.live: dict[str, Job] = {}
+        self.trouble = ""
+        """Why the journal cannot be written, while that is so."""
+        self._told: dict[str, Job | None] = {}
+        """For each job that has changed since the last save, its record then."""
+        self._unsaved: dict[str, bool] = {}
+        self._news: dict[str, Job] = {}
 
+    def get(self, name: str, with_plan: bool = True) -> Job:
+        if job := self.live.get(name):
+            if not self.trouble:
+                return job
+            job = self._told.get(name) or job
+            return replace(job, state="stalled" if job.started else "queued", reason=self.trouble)
+        if job := self.journal.job(name, with_plan):
+            return job
+        raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
 
-def read_drain(text: str) -> Drain:
-    name, links, switches, moved = json.loads(text)
-    paths = {flow: (tuple(old), tuple(new)) for flow, (old, new) in moved.items()}
-    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths)
+    def take_news(self) -> dict[str, Job]:
+        """The records that have changed since the last call."""
+        news, self._news = self._news, {}
+        return news
 
+    # Changes that are on disk when the call returns. If they cannot be, nothing changes.
 
-def progress_text(job: Job) -> str:
-    """The small part of a job, written again before every round."""
-    plain = {name: getattr(job, name) for name in _AS_THEY_ARE}
-    return json.dumps({**plain, "position": job.position, "timings": job.timings})
+    def accept(self, request: Request, now: float, key: str | None) -> Job:
+        job = Job(secrets.token_hex(6), request, now + self.epoch, key)
+        self.write(Batch([(job, True)]))
+        self.live[job.id] = job
+        return job
 
+    def commit(self, name: str, now: float, **changes: Any) -> None:
+        self.write(Batch([(self._changed(name, now, changes), False)]))
+        self.update(name, now, **changes)
 
-def work_text(job: Job) -> str:
-    """The large part of a job: what was asked, and its plan once there is one."""
-    request = job.request
-    return json.dumps(
-        {
-            "kind": request.kind,
-            "paths": request.paths,
-            "links": request.links,
-            "switches": request.switches,
-            "flow": _flow_data(request.flow),
-            "options": asdict(request.options),
-            "lifts": request.lifts,
-            "plan": job.plan and job.plan.to_dict(),
-            "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
-            "deferred": job.deferred,
-            "stranded": job.stranded,
-        }
-    )
+    def write(self, batch: Batch) -> None:
+        self.save()
+        self._write(batch)
 
+    # Changes that wait for `save`
 
-def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> Job:
-    progress, work = json.loads(progress_json), json.loads(work_json)
-    request = Request(
-        work["kind"],
-        {flow: tuple(path) for flow, path in work["paths"].items()},
-        tuple(map(tuple, work["links"])),
-        tuple(work["switches"]),
-        work["flow"] and _flow(work["flow"]),
-        Options(**work["options"]),
-        work["lifts"],
-    )
-    return Job(
-        name,
-        request,
-        key=key,
-        plan=work["plan"] and Plan.from_dict(work["plan"]),
-        changes={n: Change(*(f and _flow(f) for f in pair)) for n, pair in work["changes"].items()},
-        deferred=tuple(work["deferred"]),
-        stranded=tuple(work["stranded"]),
-        position=Position(*progress["position"]),
-        timings=tuple(RoundTiming(*timing) for timing in progress["timings"]),
-        **{name: progress[name] for name in _AS_THEY_ARE},
-    )
+    def open(self, request: Request, now: float) -> Job:
+        """Begin a record of the controller's own work."""
+        job = Job(secrets.token_hex(6), request, now + self.epoch)
+        self.live[job.id], self._told[job.id], self._unsaved[job.id] = job, None, True
+        return job
+
+    def adopt(self, job: Job) -> None:
+        self.live[job.id] = job
+
+    def update(self, name: str, now: float, **changes: Any) -> Job:
+        job = self._changed(name, now, changes)
+        self._told.setdefault(name, self.live[name])
+        self.live[name] = job
+        if job.state in ENDED or not changes.keys() <= _PASSING:
+            self._unsaved[name] = self._unsaved.get(name, False) or not _WORK.isdisjoint(changes)
+        return job
+
+    def _changed(self, name: str, now: float, changes: Mapping[str, Any]) -> Job:
+        job = self.live[name]
+        state = changes.get("state", job.state)
+        if state != job.state and state not in TRANSITIONS[job.state]:
+            raise RuntimeError(f"a job that is {job.state} cannot become {state}")
+        return replace(job, **changes, ended=now + self.epoch if state in ENDED else None)
+
+    def save(self) -> None:
+        """Raises Unavailable, and may then be called again."""
+        flows, drains = self._ledger.unsaved()
+        if self._unsaved or flows or drains or self.trouble:
+            jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
+            self._write(Batch(jobs, flows, drains))
+            self._ledger.mark_saved()
+        told, self._told, self._unsaved = self._told, {}, {}
+        for name, before in told.items():
+            job = self._news[name] = self.live[name]
+            for timing in job.timings[len(before.timings) if before else 0 :]:
+                self._observer.round_ended(job, timing)
+            if job.state != (before.state if before else "queued"):
+                self._observer.job_changed(job)
+            if job.state in ENDED:
+                del self.live[name]
+
+    def _write(self, batch: Batch) -> None:
+        try:
+            self.journal.write(batch)
+        except Unavailable as error:
+            if not self.trouble:
+                self._observer.journal_failed(str(error))
+            self.trouble = str(error)
+            self._news.update((name, self.get(name)) for name in self.live)
+            raise
+        if self.trouble:
+            self.trouble = ""
+            self._observer.journal_recovered()

@@ -7,76 +7,84 @@ from itertools import pairwise
 from hitless.formats.flow import check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
 from hitless.model.flow import Flow
-from hitless.model.network import Network, link_text
+from hitless.model.network import Arc, Network, arc_text, link_text
 from hitless.model.scenario import Scenario
-from hitless.rollout.execution import Execution, rule_of
+from hitless.model.units import rate_text
 from hitless.rollout.jobs import Job
-from hitless.rollout.journal import Journal, Stored
-from hitless.rollout.state import State
+from hitless.rollout.ledger import Ledger, Stance
+from hitless.rollout.records import Batch, Stored
+from hitless.rollout.wanted.launch import Launcher
 
 log = logging.getLogger("hitless")
 
 
-def recover(state: State, scenario: Scenario, journal: Journal, now: float) -> list[Job]:
-    """Fill an empty state and return the queue. If the file clashes, raise and write nothing.
+def recover(
+    parts: Launcher, scenario: Scenario, now: float, replacing: Launcher | None
+) -> list[Job]:
+    """Fill an empty engine and return its queue. If the file clashes, raise and write nothing.
 
     The journal decides where flows are and which were deleted. The file adds flows it did not
     have last time, and changes a demand that it has changed since.
     """
-    stored, network = journal.load(), scenario.network
-    ledger = state.ledger
-    under_way = sorted(
-        (j for j in stored.jobs if j.position.number >= 0), key=lambda j: j.started or 0
-    )
-    edited = _edits(scenario, stored, {name for job in under_way for name in job.changes})
-    try:
-        for name, flow in (stored.flows | edited).items():
-            _check_flow(flow, network)
-            ledger.admit(flow)
-            ledger.put(name, flow)
-            if name in stored.pending or name not in stored.flows:
-                ledger.pending[name] = now
-                state.tables.spared.add(rule_of(flow))
-            else:
-                state.want(flow)
-        for job in under_way:
-            _resume(job, state, now)
-    except Refused as error:
-        raise ScenarioError(f"does not fit the stored flows: {error}") from None
+    ledger, records, network = parts.ledger, parts.records, scenario.network
+    if replacing:
+        _check_reload(replacing, network)
+    stored = records.journal.load()
+    under_way = sorted((j for j in stored.jobs if j.position.number >= 0), key=_start_of)
+    moving = {name for job in under_way for name in job.changes if name not in job.let_go}
+    edited = _edits(scenario, stored, moving)
+    for name, stance in stored.flows.items():
+        _check_stance(edited.get(name, stance), network)
+        if name not in edited or stance.installed:
+            parts.runner.restore(name, stance)
+    _check_loads(ledger, replacing.ledger if replacing else None)
     for drain in stored.drains.values():
         # A drain outlives its link or switch, in case that comes back into the file.
         links = tuple(network.link[e].ends if e in network.link else e for e in drain.links)
-        ledger.drains[drain.id] = drain._replace(links=links)
-    if edited or stored.file_flows != scenario.flows:
-        with journal.transaction():
-            for name, flow in edited.items():
-                journal.put_flow(flow, installed=name not in ledger.pending)
-            journal.put_file_flows(list(scenario.flows.values()))
+        ledger.put_drain(drain.id, drain._replace(links=links))
+    ledger.mark_saved()
+    try:
+        for name, stance in edited.items():
+            ledger.admit(stance.flow)
+            parts.runner.restore(name, stance)
+        for job in under_way:
+            _resume(job, parts, now, strict=replacing is not None)
+    except Refused as error:
+        raise ScenarioError(f"does not fit the stored flows: {error}") from None
+    queue = [job for job in stored.jobs if job.position.number < 0 and _requeue(job, parts, now)]
+    if stored.file_flows != scenario.flows:
+        records.journal.write(Batch(flows=edited, file_flows=list(scenario.flows.values())))
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
-    return [job for job in stored.jobs if job.position.number < 0]
+    return queue
 
 
-def check_reload(state: State, network: Network) -> None:
+def _start_of(job: Job) -> float:
+    return job.started or 0
+
+
+def _check_loads(ledger: Ledger, before: Ledger | None) -> None:
+    """Stored flows are on the switches whether they fit or not. Only a reload can be refused."""
+    for arc, load in ledger.load.items():
+        if load > (capacity := ledger.network.capacity[arc]):
+            names = listing(map(quote, sorted(ledger.crossing([arc], ()))))
+            words = f"{arc_text(arc)} carries {rate_text(load)} of {rate_text(capacity)}"
+            if before and capacity < before.network.capacity.get(arc, 0):
+                problem = f"does not fit the stored flows: {names} does not fit, as {words}"
+                raise ScenarioError(f"{problem}. Move a flow first, or keep the capacity")
+            log.warning("the link %s, with %s. Move a flow off it", words, names)
+
+
+def _check_reload(running: Launcher, network: Network) -> None:
     """Refuse a file that renumbers a switch or port under live traffic."""
-    old = state.network
-    under_way = (f for e in state.executions.values() for c in e.job.changes.values() for f in c)
-    for flow in (*state.ledger.flows.values(), *filter(None, under_way)):
-        if flow.name in state.ledger.pending and flow.name not in state.holder:
-            continue
+    ledger, old = running.ledger, running.ledger.network
+    changes = (c for run in running.runner.runs.values() for c in run.course.changes.values())
+    installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
+    for flow in (*installed, *(flow for change in changes for flow in change if flow)):
         _check_flow(flow, network)
-        changed = [
-            *(
-                f"the dpid of {s}"
-                for s in flow.path
-                if old.switches[s].dpid != network.switches[s].dpid
-            ),
-            *(
-                f"a port of {link_text(a)}"
-                for a in pairwise(flow.path)
-                if old.port[a] != network.port[a]
-            ),
-        ]
+        dpids = (s for s in flow.path if old.switches[s].dpid != network.switches[s].dpid)
+        ports = (arc for arc in pairwise(flow.path) if old.port[arc] != network.port[arc])
+        changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link_text(a)}" for a in ports]
         if old.hosts[flow.target].port != network.hosts[flow.target].port:
             changed.append(f"the port of {flow.target}")
         if changed:
@@ -86,20 +94,20 @@ def check_reload(state: State, network: Network) -> None:
             )
 
 
-def _edits(scenario: Scenario, stored: Stored, moving: set[str]) -> dict[str, Flow]:
+def _edits(scenario: Scenario, stored: Stored, moving: set[str]) -> dict[str, Stance]:
     found = {}
     for name, flow in scenario.flows.items():
         live, seen = stored.flows.get(name), stored.file_flows.get(name)
         # The file's path counts only for as long as the flow is not on the switches.
-        if seen and flow == (seen if name in stored.pending else seen.on(flow.path)):
+        if seen and flow == (seen if live and not live.installed else seen.on(flow.path)):
             continue
         if name in moving:
             cure = "Try again when that has ended"
             raise ScenarioError(f"is changed while a reroute is moving it. {cure}", ("flows", name))
-        if live is None or name in stored.pending:
-            found[name] = flow
-        elif live.same_traffic(flow):
-            found[name] = replace(live, demand=flow.demand)
+        if live is None or not live.installed:
+            found[name] = Stance(flow, installed=False)
+        elif live.flow.same_traffic(flow):
+            found[name] = live._replace(flow=replace(live.flow, demand=flow.demand))
         else:
             raise ScenarioError(
                 "its hosts or match differ from those of the stored flow. "
@@ -109,9 +117,14 @@ def _edits(scenario: Scenario, stored: Stored, moving: set[str]) -> dict[str, Fl
     return found
 
 
-def _check_flow(flow: Flow, network: Network) -> None:
+def _check_stance(stance: Stance, network: Network) -> None:
+    _check_flow(stance.flow, network, stance.loose)
+
+
+def _check_flow(flow: Flow, network: Network, loose: tuple[Arc, ...] = ()) -> None:
     try:
-        check_path(flow.path, network)
+        for hops in (flow.path, *loose):
+            check_path(hops, network)
         for host, switch in ((flow.source, flow.path[0]), (flow.target, flow.path[-1])):
             if host not in network.hosts or network.hosts[host].switch != switch:
                 raise ScenarioError(f"no host {quote(host)} on {quote(switch)}")
@@ -123,17 +136,49 @@ def _check_flow(flow: Flow, network: Network) -> None:
         ) from None
 
 
-def _resume(job: Job, state: State, now: float) -> None:
+def _resume(job: Job, parts: Launcher, now: float, strict: bool) -> None:
+    ledger, runner = parts.ledger, parts.runner
     for name, (before, after) in job.changes.items():
-        if after:
-            _check_flow(after, state.network)
-            if not before and name not in state.ledger.flows:
-                state.ledger.admit(after)
+        if after and name not in job.let_go:
+            _check_flow(after, ledger.network)
+            if not before and name not in ledger.flows:
+                # Format 1 did not store a flow while it was being added.
+                ledger.admit(after)
+                runner.add_flow(Stance(after, installed=False))
+                job = replace(job, adds_flow=True)
+    for path in job.plan.detours.values() if job.plan else ():
+        check_path(path, ledger.network)
+    parts.records.adopt(job)
+    if job.adds_flow:
+        parts.records.update(job.id, now, adds_flow=True)
     try:
-        execution = Execution(job, state.ledger, state.tables, state.settings.settle)
+        runner.begin(job, runner.verify(job, ledger), now)
     except UnsafeSchedule as error:
-        raise ScenarioError(
-            f"makes the unfinished reroute {job.id} unsafe ({error}). "
-            "Change the file once that has ended"
-        ) from None
-    state.begin(execution, now)
+        if strict:
+            raise ScenarioError(
+                f"makes the unfinished reroute {job.id} unsafe ({error}). "
+                "Change the file once that has ended"
+            ) from None
+        run = runner.begin(job, {}, now)
+        runner.let_go(run, run.course.changes, f"it is no longer safe: {error}", now)
+
+
+def _requeue(job: Job, parts: Launcher, now: float) -> bool:
+    """Take back the start of a job that has sent nothing. False if it is not to be queued."""
+    records = parts.records
+    records.adopt(job)
+    if job.adds_flow and (name := job.request.names[0]) in parts.ledger.pending:
+        parts.runner.withdraw(name)
+    if job.abort or job.let_go or job.request.is_own:
+        reason = job.abort or job.note or "the controller was restarted"
+        records.update(job.id, now, state="failed", reason=reason)
+        return False
+    if job.state != "queued" or job.reason:
+        blank: dict[str, object] = {
+            "plan": None,
+            "changes": {},
+            "started": None,
+            "adds_flow": False,
+        }
+        records.update(job.id, now, state="queued", reason="", **blank)
+    return True

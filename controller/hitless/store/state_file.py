@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from hitless.model.errors import ScenarioError
-from hitless.rollout.journal import APPLICATION_ID, FORMAT_VERSION, SCHEMA, Journal
+from hitless.store.journal import APPLICATION_ID, FORMAT_VERSION, SqliteJournal, upgrade
 
 _CURE = "It was left as it is. Restore a backup, or name another file with --state"
 
@@ -22,21 +22,21 @@ def default_path(scenario: Path) -> Path:
 
 
 @contextmanager
-def open_journal(path: Path) -> Iterator[Journal]:
+def open_journal(path: Path) -> Iterator[SqliteJournal]:
     with ExitStack() as stack:
         try:
             real = path.resolve()
             real.parent.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(open(f"{real}.lock", "a"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            used = real.exists() and real.stat().st_size > 0 and _inspect(real)
+            if real.exists() and real.stat().st_size > 0:
+                _inspect(real)
             db = stack.enter_context(
                 closing(sqlite3.connect(real, timeout=0.2, isolation_level=None))
             )
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = FULL")
-            if not used:
-                db.executescript(SCHEMA)
+            upgrade(db)
         except BlockingIOError:
             problem = "another controller is using this state. Stop it, or use another --state"
             raise ScenarioError(problem, source=str(path)) from None
@@ -45,11 +45,11 @@ def open_journal(path: Path) -> Iterator[Journal]:
             raise ScenarioError(problem, source=str(path)) from None
         except ScenarioError as error:
             raise ScenarioError(error.problem, source=str(path)) from None
-        yield Journal(db)
+        yield SqliteJournal(db)
 
 
-def _inspect(path: Path) -> bool:
-    """Read the file without the means to change it. False if it is an empty database."""
+def _inspect(path: Path) -> None:
+    """Read the file without the means to change it."""
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
             application, version, tables = (
@@ -61,7 +61,7 @@ def _inspect(path: Path) -> bool:
                 )
             )
             if (application, version, tables) == (0, 0, 0):
-                return False
+                return
             if version > FORMAT_VERSION:
                 raise ScenarioError(
                     f"has format version {version}, and this release reads up to "
@@ -71,8 +71,7 @@ def _inspect(path: Path) -> bool:
                 raise ScenarioError(f"is another program's database. {_CURE}")
             if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(" ".join(verdict.split()))
-            Journal(db).load()
-            return True
+            SqliteJournal(db).load()
     except ScenarioError:
         raise
     except (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError) as error:

@@ -1,0 +1,33 @@
+"""Schedules that are safe from anywhere: one switch a round, from the destination backwards.
+
+A packet follows the old rules until it meets a switch that has changed, and the new path from
+there on. That needs room on the old ways and the new path at once, and is seldom shortest.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise, zip_longest
+
+from hitless.model.network import Arc, Path
+from hitless.model.schedule import Rounds, Update
+
+
+def in_order(flow: str, old: Path, loose: Iterable[Arc], new: Path) -> Rounds:
+    """From `old` and any `loose` arcs to `new`. Either path is empty where there is no flow."""
+    hops: dict[str, set[str | None]] = {}
+    for switch, hop in (*pairwise((*old, None)), *loose):
+        hops.setdefault(switch or "", set()).add(hop)
+    rounds = [
+        [Update(switch, flow, "change" if switch in hops else "add", hop)]
+        for switch, hop in reversed(list(zip(new, (*new[1:], None), strict=False)))
+        if hops.get(switch) != {hop}
+    ]
+    removals = [Update(switch, flow, "remove") for switch in hops if switch not in new]
+    last = [removals] if new else [removals[:1], removals[1:]]
+    return [updates for updates in (*rounds, *last) if updates]
+
+
+def side_by_side(schedules: Iterable[Rounds], end_together: bool = False) -> Rounds:
+    """One schedule from those of different flows."""
+    step = -1 if end_together else 1
+    columns = zip_longest(*(rounds[::step] for rounds in schedules), fillvalue=())
+    return [[update for updates in column for update in updates] for column in columns][::step]

@@ -1,0 +1,1 @@
+"""Carrying schedules out, round by round, and letting flows go half-way."""

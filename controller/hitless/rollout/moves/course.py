@@ -1,0 +1,157 @@
+"""A job's schedule as rule changes, and where each round lets each flow's packets go."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.model.network import Arc, Network
+from hitless.model.schedule import Rounds, Update
+from hitless.rollout.jobs import Change, Position
+from hitless.rollout.seen.rules import Rule, ports_of, rule_of
+
+_Hops = dict[str, tuple[str, ...]]
+
+
+class Edit(NamedTuple):
+    """One rule's output port before and after a round. None where there is no rule."""
+
+    switch: str
+    before: int | None
+    after: int | None
+
+
+class Leg(NamedTuple):
+    """One flow's part in one round. The sets hold the arcs that its packets can be on."""
+
+    edits: list[Edit]
+    before: set[Arc]
+    during: set[Arc]
+    after: set[Arc]
+    turns: bool
+    """Whether any packet can meet one of the edited rules."""
+
+    def entered(self, undoing: bool) -> set[Arc]:
+        return self.during - (self.after if undoing else self.before)
+
+    def left(self, undoing: bool) -> set[Arc]:
+        return self.during - (self.before if undoing else self.after)
+
+
+class Course:
+    def __init__(
+        self,
+        network: Network,
+        changes: Mapping[str, Change],
+        rounds: Rounds,
+        loose: Mapping[str, Sequence[Arc]],
+    ) -> None:
+        self.network, self.changes = network, dict(changes)
+        self.loose = {name: loose[name] for name in changes if name in loose}
+        self.rule = {name: rule_of(change.flow) for name, change in changes.items()}
+        self.rounds: list[dict[str, Leg]] = [{} for _ in rounds]
+        self.rules: dict[str, dict[Rule, str]] = {}
+        """For each switch, the rules that some round edits, with their flows."""
+        self.needed = Counter[str]()
+        """How many rules each switch must add or change. The others only lose rules."""
+        self.arcs = Counter[Arc]()
+        """How many flows enter or leave each arc."""
+        own: dict[str, dict[int, list[Update]]] = {}
+        for number, updates in enumerate(rounds):
+            for update in updates:
+                own.setdefault(update.flow, {}).setdefault(number, []).append(update)
+        for name in own:
+            if name in changes:
+                self._compile(name, own[name])
+
+    def starting_ports(self, name: str) -> dict[str, int]:
+        loose = {a: self.network.port[a, b] for a, b in self.loose.get(name, ())}
+        return loose | ports_of(self.changes[name].before, self.network)
+
+    def _compile(self, name: str, rounds: Mapping[int, list[Update]]) -> None:
+        network, change, rule = self.network, self.changes[name], self.rule[name]
+        source, host_port = change.flow.path[0], network.hosts[change.flow.target].port
+        ports, hops = self.starting_ports(name), _Hops()
+        old = change.before.path if change.before else ()
+        for a, b in (*pairwise(old), *self.loose.get(name, ())):
+            hops[a] = (*hops.get(a, ()), b)
+        now, on = _reach(hops, source)
+        for number, updates in rounds.items():
+            edits, new = [], _Hops()
+            for switch, _, action, hop in updates:
+                before, after = ports.pop(switch, None), None
+                if action != "remove":
+                    after = ports[switch] = network.port[switch, hop] if hop else host_port
+                    self.needed[switch] += 1
+                new[switch] = (hop,) if hop else ()
+                self.rules.setdefault(switch, {})[rule] = name
+                edits.append(Edit(switch, before, after))
+            start = during = now
+            if turns := not on.isdisjoint(new):
+                during, _ = _reach(hops | {s: hops.get(s, ()) + h for s, h in new.items()}, source)
+            hops.update(new)
+            if turns:
+                now, on = _reach(hops, source)
+                self.arcs.update(during - (start & now))
+            self.rounds[number][name] = Leg(edits, start, during, now, turns)
+
+    def depend_on(self, switch: str, name: str) -> None:
+        """Count a rule among the job's, although no round edits it."""
+        self.rules.setdefault(switch, {})[self.rule[name]] = name
+
+    def drop(self, name: str) -> None:
+        """Go on without this flow."""
+        switches = set(self.changes[name].flow.path)
+        for legs in self.rounds:
+            if leg := legs.pop(name, None):
+                self.arcs.subtract(leg.during - (leg.before & leg.after))
+                for switch, _, after in leg.edits:
+                    self.needed[switch] -= after is not None
+                    switches.add(switch)
+        for switch in switches & self.rules.keys():
+            self.rules[switch].pop(self.rule[name], None)
+            if not self.rules[switch]:
+                del self.rules[switch]
+        del self.changes[name]
+
+    def legs(self, name: str, last: int | None = None) -> list[Leg]:
+        """The flow's legs, up to and including the round `last`."""
+        rounds = self.rounds if last is None else self.rounds[: last + 1]
+        return [legs[name] for legs in rounds if name in legs]
+
+    def switches(self, number: int) -> set[str]:
+        return {edit.switch for leg in self.rounds[number].values() for edit in leg.edits}
+
+    def entered(self, numbers: Iterable[int], undoing: bool) -> set[Arc]:
+        legs = (leg for number in numbers for leg in self.rounds[number].values() if leg.turns)
+        return set[Arc]().union(*(leg.entered(undoing) for leg in legs))
+
+    def branches(self, position: Position) -> list[set[Arc]]:
+        """The arcs that flows leave in a round, in waves: packets may pass from each to the next.
+
+        Flows share the waves, so their size follows the links and not the number of flows.
+        """
+        waves: list[set[Arc]] = []
+        legs = self.rounds[position.number].values()
+        for left in {frozenset(leg.left(position.undoing)) for leg in legs if leg.turns}:
+            depth = 0
+            while left:
+                fed = {b for _, b in left}
+                first = {arc for arc in left if arc[0] not in fed}
+                if depth == len(waves):
+                    waves.append(set())
+                waves[depth] |= first
+                left, depth = left - first, depth + 1
+        return waves
+
+
+def _reach(hops: _Hops, source: str) -> tuple[set[Arc], set[str]]:
+    """The arcs and switches that a packet can get to."""
+    arcs, switches, ahead = set(), {source}, [source]
+    for switch in ahead:
+        for hop in hops.get(switch, ()):
+            arcs.add((switch, hop))
+            if hop not in switches:
+                switches.add(hop)
+                ahead.append(hop)
+    return arcs, switches

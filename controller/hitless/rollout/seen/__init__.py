@@ -1,0 +1,1 @@
+"""What the network has shown: its tables, its links, and the probes that test them."""

@@ -1,0 +1,97 @@
+"""How far a switch's data plane has caught up with its table.
+
+Every write ends with a barrier and a new version of the canary rule, which is the write's token.
+A switch applies rules in the order of its barriers, even if late. So once a probe that came in
+over a link shows that version, the switch forwards by everything written up to it.
+
+Open vSwitch renews its cache in sweeps, and a sweep may reach the canary before a flow's entry.
+A second version, written after the first has shown, needs a later sweep and closes that gap. It
+is left out only while sweeps have lately been seen to be too short for the gap to matter.
+"""
+
+from collections.abc import Mapping, Set
+from math import inf
+
+from hitless.rollout.seen.rules import CANARY, CONTROLLER, IN_PORT, MIRROR, Rule
+from hitless.rollout.seen.tokens import token
+
+_QUICK = 0.015
+_QUICK_FOR = 5.0
+_TRY_AGAIN = 10.0
+
+
+class Canary:
+    def __init__(self, timeout: float) -> None:
+        self.installed = self.mirrored = False
+        """Whether the switch was last known to hold the canary, and the mirror."""
+        self.refusal = ""
+        self.due_at = inf
+        """From when the switch needs a write for the canary's own sake."""
+        self.changed = self.proved = 0
+        """The tokens of the last write that changed a rule, and the last one proved in effect."""
+        self.stuck = False
+        """Whether probes have kept showing an old version for longer than the timeout."""
+        self.since = 0.0
+        """When the wait for a new version began."""
+        self._timeout = timeout
+        self._written = self._shown = 0
+        self._written_at, self._quick_until, self._resend_at = 0.0, -inf, inf
+        self._first: tuple[int, int] | None = None
+
+    @property
+    def awaited(self) -> bool:
+        """Whether a version has been written that a probe should look for."""
+        return self.installed and self.proved < self.changed and self._shown < self._written
+
+    def reset(self) -> None:
+        """On a new connection nothing is proved: an earlier write may still be on its way."""
+        self.changed, self._shown, self.due_at = token(), self._written, -inf
+        self.refusal, self.stuck, self._first, self._quick_until = "", False, None, -inf
+
+    def listed(self, held: Mapping[Rule, int], now: float) -> None:
+        """The switch's own listing has these of our rules."""
+        self.mirrored = held.get(MIRROR) == IN_PORT
+        if not (self.refusal or (self.mirrored and held.get(CANARY) == CONTROLLER)):
+            self.due_at = min(self.due_at, now)
+
+    def join(self, write: int, changes: bool, now: float) -> Mapping[Rule, int]:
+        """The rules to add to a write."""
+        if not self.awaited:
+            self.since, self._resend_at = now, now + self._timeout
+        if changes:
+            self.changed = write
+        if self.refusal and now < self.due_at:
+            return {}
+        self._written, self._written_at, self.due_at = write, now, -inf
+        return {CANARY: CONTROLLER} if self.mirrored else {MIRROR: IN_PORT, CANARY: CONTROLLER}
+
+    def written(self, rules: Set[Rule], errors: Mapping[Rule, str], now: float) -> None:
+        if MIRROR in rules:
+            self.mirrored = MIRROR not in errors
+        if CANARY in rules:
+            self.refusal = errors.get(CANARY, "")
+            self.installed = not self.refusal
+            second = self._first is not None and self._written < self._first[1]
+            self.due_at = now + _TRY_AGAIN if self.refusal else now if second else inf
+
+    def showed(self, version: int, now: float) -> bool:
+        """Take a probe's version. True if the unproved rules should be written again."""
+        if not self._shown < version <= self._written:
+            if not self.awaited or now < self._resend_at:
+                return False
+            self.stuck, self.due_at, self._resend_at = True, now, now + self._timeout
+            return True
+        self._shown, self.stuck = version, False
+        self.since, self._resend_at = now, now + self._timeout
+        quick = version == self._written and now - self._written_at < _QUICK
+        if not quick:
+            self._quick_until = -inf
+        if self._first and version > self._first[1]:
+            self.proved, self._first = self._first[0], None
+            if quick:
+                self._quick_until = now + _QUICK_FOR
+        if now < self._quick_until:
+            self.proved, self._first = version, None
+        elif self._first is None and self.proved < self.changed:
+            self._first, self.due_at = (version, token()), now
+        return False

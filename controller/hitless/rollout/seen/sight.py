@@ -1,0 +1,303 @@
+"""All that the network has shown, and the questions that the engine asks of it."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+from hitless.formats.match import match_to_dict
+from hitless.model.flow import Flow
+from hitless.model.match import FULL
+from hitless.model.network import Arc, Network, Path, link_text
+from hitless.rollout.observer import Observer
+from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
+from hitless.rollout.seen.probes import Count, Probe, Probes
+from hitless.rollout.seen.rules import Rule, rule_of
+from hitless.rollout.seen.tables import TAKEN, Read, Tables, Write
+from hitless.rollout.seen.tokens import token
+from hitless.rollout.seen.wiring import Wiring
+from hitless.rollout.settings import Settings
+
+log = logging.getLogger("hitless")
+
+SwitchCommand = Write | Read | Probe | Count
+
+_RECONNECT = 8.0  # Open vSwitch's longest pause between attempts to reach a controller
+_GRUDGE = 600.0
+
+
+class Away(NamedTuple):
+    since: float
+    why: str
+
+
+class Refusal(NamedTuple):
+    at: float
+    error: str
+
+
+class Sight:
+    def __init__(
+        self, network: Network, settings: Settings, observer: Observer, now: float
+    ) -> None:
+        self.network, self.settings, self._observer = network, settings, observer
+        self.tables = Tables(network.switches, settings)
+        self.wiring = Wiring(network)
+        self.probes = Probes(network, self.tables, self.wiring, settings)
+        self.away = {
+            name: Away(now, f"switch {name} is not connected") for name in network.switches
+        }
+        """The switches that cannot be made to change a rule now."""
+        self.refusals: dict[Rule, dict[str, Refusal]] = {}
+        """Which switches have lately refused to take each rule."""
+        self.crowded: set[str] = set()
+        """The switches on which other applications' rules might outrank ours."""
+        self._unheard = set(network.switches)
+        self._stirred: set[str] = set()
+        self._changes = 0
+
+    @property
+    def changes(self) -> int:
+        """Grows with every event that may cut a flow off, or open a way for one."""
+        return self._changes + self.wiring.changes
+
+    # What switches say
+
+    def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
+        self._unheard.discard(switch)
+        self.wiring.connected(switch, ports, now)
+        self._reconnected(switch, True, now)
+
+    def disconnected(self, switch: str, now: float) -> None:
+        self._reconnected(switch, False, now)
+
+    def _reconnected(self, switch: str, connected: bool, now: float) -> None:
+        self.tables.stir(switch).reset(connected)
+        self.probes.forget(switch)
+        self.probes.wake(switch, now)
+        self._judge(switch, now)
+
+    def port_changed(self, switch: str, port: int, up: bool, now: float) -> None:
+        self.wiring.port_changed((switch, port), up, now)
+        if up:
+            self.probes.wake(switch, now)
+
+    def table_read(
+        self, switch: str, number: int, held: Mapping[Rule, int], foreign: ForeignRules, now: float
+    ) -> None:
+        table = self.tables.of[switch]
+        first, before = not table.current, table.foreign
+        if (differing := self.tables.read(switch, number, held, foreign, now)) is None:
+            return
+        (self.crowded.add if table.foreign else self.crowded.discard)(switch)
+        self._changes += bool(differing) or table.foreign is not before
+        taken = [other for rule in differing if (other := table.foreign.at(rule))]
+        for other in taken:
+            log.warning("%s has replaced one of ours", foreign_text(switch, other))
+        if len(differing) > len(taken):
+            self._observer.repairing(switch, len(differing) - len(taken))
+        if first:
+            self.probes.wake(switch, now)
+        self._judge(switch, now)
+
+    def written(self, switch: str, number: int, errors: Mapping[Rule, str], now: float) -> None:
+        table = self.tables.stir(switch)
+        request, armed = table.request, table.canary.installed and switch not in self.away
+        if not table.written(number, errors, now):
+            return
+        assert isinstance(request, Write)
+        self._observer.barrier_answered(switch, now - table.sent_at)
+        if errors or self.refusals:
+            self._note_refusals(request, errors, now)
+        if not armed or not self.probes.hears(switch):
+            self.probes.wake(switch, now)
+        self.probes.look_for_canary(switch, now)
+        self._judge(switch, now)
+
+    def _note_refusals(self, write: Write, errors: Mapping[Rule, str], now: float) -> None:
+        for rule, port in write.changes.items():
+            if port is not None and rule in errors:
+                self.refusals.setdefault(rule, {})[write.switch] = Refusal(now, errors[rule])
+                self._changes += 1
+            elif port is not None and rule in self.refusals:
+                self.refusals[rule].pop(write.switch, None)
+        if errors:
+            self.refusals = {
+                rule: kept
+                for rule, found in self.refusals.items()
+                if (kept := {s: r for s, r in found.items() if now < r.at + _GRUDGE})
+            }
+
+    def _judge(self, switch: str, now: float) -> None:
+        table, before = self.tables.of[switch], self.away.pop(switch, None)
+        why = ""
+        if not table.connected:
+            why = f"switch {switch} is not connected"
+        elif table.hung:
+            why = f"switch {switch} does not answer"
+        elif table.canary.stuck:
+            why = f"switch {switch} does not forward by its new rules yet"
+        if why:
+            self.away[switch] = Away(before.since if before else now, why)
+        self._changes += bool(why) != bool(before)
+        self._stirred.add(switch)
+
+    # What is asked of them
+
+    def want(self, switch: str, rule: Rule, port: int | None) -> None:
+        self.tables.stir(switch).want(rule, port)
+        self._stirred.add(switch)
+
+    def read_again(self, switches: Iterable[str]) -> int:
+        """Returns a mark for `has_read`."""
+        mark = token()
+        for switch in switches if self.settings.probes else ():
+            self.tables.stir(switch).read_again()
+        return mark
+
+    def has_read(self, switch: str, mark: int) -> bool:
+        """Whether its table has been read since the mark, or waiting for that is no use."""
+        skipped = switch in self.away or not self.settings.probes
+        return skipped or self.tables.of[switch].last_read > mark
+
+    def probe(self, arcs: Iterable[Arc], now: float) -> int:
+        """Returns a mark for `Probes.crossed`."""
+        mark = token()
+        for arc in arcs if self.settings.probes else ():
+            self.probes.hurry(arc, mark, now)
+        return mark
+
+    @property
+    def wake_at(self) -> float:
+        return -inf if self._stirred else min(self.tables.wake_at, self.probes.wake_at)
+
+    def poll(self, now: float) -> list[SwitchCommand]:
+        probes = self.probes.poll(now)
+        requests, switches = self.tables.poll(now)
+        for switch in switches:
+            table = self.tables.of[switch]
+            if (table.hung or table.canary.stuck) != (table.connected and switch in self.away):
+                self._judge(switch, now)
+            elif table.refused:
+                self._stirred.add(switch)
+        return [*requests, *probes]
+
+    def take_stirred(self) -> set[str]:
+        """The switches whose tables have changed since the last call."""
+        stirred, self._stirred = self._stirred, set()
+        return stirred
+
+    # Switches
+
+    def why_timed(self, switch: str) -> str | None:
+        """Why rounds on this switch wait for a timer, if they do."""
+        if not self.settings.probes:
+            return "probes are turned off"
+        if refusal := self.tables.of[switch].canary.refusal:
+            return f"it refuses the probe rule: {refusal}"
+        if switch in self.probes.mute:
+            return "it returns no probes"
+        if switch not in self.away and not self.probes.can_witness(switch):
+            return "no neighbour can probe it"
+        return None
+
+    def expects(self, switches: Iterable[str], now: float) -> bool:
+        """Whether one of these has gone away so lately that its probes are worth waiting for."""
+        since = (self.away[switch].since for switch in switches if switch in self.away)
+        return self.settings.probes and now < max(since, default=-inf) + self.settings.timeout
+
+    def may_be_probed(self, switch: str, now: float) -> bool:
+        """Whether it lacks only a neighbour, and one is expected."""
+        arcs = (arc for arc in self.network.arc_from[switch].values() if arc not in self.wiring.blocked)
+        return self.probes.hears(switch, hoping=True) and self.expects((b for _, b in arcs), now)
+
+    def given_up(self, now: float) -> set[str]:
+        """The switches that have been away for the hold-down, and had time to connect at all."""
+        late = now - self.settings.hold_down
+        away = self.away.items()
+        return {s for s, (since, _) in away if since + _RECONNECT * (s in self._unheard) <= late}
+
+    def lifeless(self, now: float) -> dict[str, str]:
+        """The switches that are away, with nothing to show that they still forward."""
+        return {
+            switch: f"{why}, and nothing shows that it forwards"
+            for switch, (since, why) in self.away.items()
+            if now >= since + self.settings.timeout and not self.probes.shows_life(switch)
+        }
+
+    def shunned_links(self, now: float) -> set[Arc]:
+        """The arcs that Hitless will not choose by itself: also those that may be flapping."""
+        links = list(self.wiring.faults)
+        if self.settings.heal:
+            since = now - self.settings.hold_down
+            links += [ends for ends, at in self.wiring.mended_at.items() if at > since]
+        return self.network.arcs_of(links, ())
+
+    # Paths
+
+    def obstacle(self, flow: Flow, path: Path) -> str | None:
+        """Why the flow may not be turned onto this path."""
+        for arc in pairwise(path if self.wiring.faults else ()):
+            if (ends := self.network.link[arc].ends) in self.wiring.faults:
+                return f"the link {link_text(ends)} {self.wiring.faults[ends]}"
+        for switch, _ in self._crowded_hops(flow, path):
+            if other := self.tables.of[switch].foreign.at(rule_of(flow)):
+                return f"{foreign_text(switch, other)} stands in the place of its own"
+        return self.captured(flow, path)
+
+    def blockage(self, flow: Flow, path: Path) -> str | None:
+        """Why none of the flow's packets can get to the end of this path."""
+        blocked = self.wiring.blocked
+        for arc in pairwise(path if blocked else ()):
+            if arc in blocked:
+                return blocked[arc]
+        return self.captured(flow, path)
+
+    def captured(self, flow: Flow, path: Path) -> str | None:
+        for switch, ports in self._crowded_hops(flow, path):
+            if other := self.tables.of[switch].foreign.capturing(rule_of(flow), *ports):
+                return f"{foreign_text(switch, other)} takes its packets"
+        return None
+
+    def captures_at(self, flow: Flow, arc: Arc) -> bool:
+        """Whether another application's rule awaits the flow at the end of this arc."""
+        if arc[1] not in self.crowded:
+            return False
+        target = self.network.hosts[flow.target]
+        ports = self.network.port[arc[::-1]], target.port if arc[1] == target.switch else 0
+        foreign, rule = self.tables.of[arc[1]].foreign, rule_of(flow)
+        return bool(foreign.at(rule) or foreign.capturing(rule, *ports))
+
+    def warnings(self, flow: Flow, path: Path) -> list[str]:
+        return [
+            f"{foreign_text(switch, other)} may take some of the packets of {flow.name}"
+            for switch, ports in self._crowded_hops(flow, path)
+            if (other := self.tables.of[switch].foreign.overlapping(rule_of(flow), *ports))
+        ]
+
+    def _crowded_hops(self, flow: Flow, path: Path) -> list[tuple[str, tuple[int, int]]]:
+        """Each switch on the path that has foreign rules, with the flow's ports in and out."""
+        if self.crowded.isdisjoint(path):
+            return []
+        hosts, port = self.network.hosts, self.network.port
+        inward = [hosts[flow.source].port, *(port[b, a] for a, b in pairwise(path))]
+        onward = [*(port[arc] for arc in pairwise(path)), hosts[flow.target].port]
+        hops = zip(path, zip(inward, onward, strict=True), strict=True)
+        return [hop for hop in hops if hop[0] in self.crowded]
+
+    def refusal_text(self, switch: str, rule: Rule) -> str | None:
+        """What the switch has against a rule that it should hold."""
+        table = self.tables.of[switch]
+        error = table.refused.get(rule)
+        if error == TAKEN and (other := table.foreign.at(rule)):
+            return f"{foreign_text(switch, other)} stands in its place"
+        return error
+
+
+def foreign_text(switch: str, rule: ForeignRule) -> str:
+    fields: dict[str, object] = {"cookie": hex(rule.cookie), "priority": rule.priority}
+    fields |= {name: value for name, value, _ in rule.match}
+    fields |= match_to_dict(tuple(field for field in rule.match if field[0] in FULL))
+    text = ",".join(f"{name}={value}" for name, value in fields.items())
+    return f"another application's rule on {switch} ({text})"

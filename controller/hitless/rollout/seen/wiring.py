@@ -1,0 +1,110 @@
+"""What the switches and the probes have said about the cabling, held against the file."""
+
+import logging
+from collections.abc import Mapping
+
+from hitless.model.network import Arc, Host, Network, arc_text, link_text
+
+log = logging.getLogger("hitless")
+
+Port = tuple[str, int]
+
+
+class Wiring:
+    """Faults by link. Only evidence makes one."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._down: dict[Arc, str] = {}
+        self._astray: dict[Arc, str] = {}
+        self._silent: dict[Arc, str] = {}
+        self._ports: dict[str, dict[int, bool]] = {}
+        self.faults: dict[Arc, str] = {}
+        """What is wrong with each faulty link, by its ends."""
+        self.blocked: dict[Arc, str] = {}
+        """The same for each arc that carries nothing. A link may be silent one way only."""
+        self.mended_at: dict[Arc, float] = {}
+        self.changes = 0
+
+    def fault_kind(self, ends: Arc) -> str | None:
+        kinds = {"down": self._down, "miswired": self._astray, "silent": self._silent}
+        return next((k for k, arcs in kinds.items() if ends in arcs or ends[::-1] in arcs), None)
+
+    def is_down(self, arc: Arc) -> bool:
+        return bool(self._down) and (arc in self._down or arc[::-1] in self._down)
+
+    def host_fault(self, host: Host) -> str | None:
+        """An implied host need not exist, so only a port that is there can fail it."""
+        ports = self._ports.get(host.switch)
+        if not ports or ports.get(host.port, host.implied):
+            return None
+        what = "is down" if host.port in ports else "does not exist"
+        return f"port {host.port} of {host.switch}, to the host {host.name}, {what}"
+
+    def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
+        """A switch lists its ports, each forwarding or not. One that lists none says nothing."""
+        self._ports[switch] = dict(ports)
+        for number, arc in self._network.arc_from[switch].items():
+            self._set_port(arc, ports.get(number, not ports), now)
+
+    def port_changed(self, port: Port, up: bool, now: float) -> None:
+        if self._ports.get(port[0]):
+            self._ports[port[0]][port[1]] = up
+        if arc := self.arc_at(port):
+            self._set_port(arc, up, now)
+
+    def _set_port(self, arc: Arc, up: bool, now: float) -> None:
+        if up:
+            self._down.pop(arc, None)
+        else:
+            self._down[arc] = f"is down (port {self._network.port[arc]} of {arc[0]})"
+            # It may be plugged in rightly next time.
+            self._astray.pop(arc, None)
+        self._update(arc, now)
+
+    def heard(self, sender: Port, receiver: Port, now: float) -> None:
+        """A probe sent from one port came in at another."""
+        out, back = self.arc_at(sender), self.arc_at(receiver)
+        right = out is not None and back == out[::-1]
+        if right and not self._astray:
+            return
+        for arc, near, far in ((out, sender, receiver), (back, receiver, sender)):
+            if arc is None:
+                continue
+            if right:
+                self._astray.pop(arc, None)
+            else:
+                self._astray[arc] = (
+                    f"leads elsewhere (port {near[1]} of {near[0]} "
+                    f"reaches port {far[1]} of {far[0]})"
+                )
+            self._update(arc, now)
+
+    def fell_silent(self, arc: Arc, used_to_pass: bool, now: float) -> None:
+        what = "has stopped passing probes" if used_to_pass else "passes no probes"
+        self._silent[arc] = f"{what} ({arc_text(arc)})"
+        self._update(arc, now)
+
+    def not_silent(self, arc: Arc, now: float) -> None:
+        if self._silent.pop(arc, None):
+            self._update(arc, now)
+
+    def arc_at(self, port: Port) -> Arc | None:
+        return self._network.arc_from.get(port[0], {}).get(port[1])
+
+    def _update(self, arc: Arc, now: float) -> None:
+        link = self._network.link[arc]
+        found = (kind[a] for kind in (self._down, self._astray) for a in link.arcs if a in kind)
+        both, fault = next(found, None), None
+        for way in link.arcs:
+            why = both or self._silent.get(way)
+            self.changes += bool(why) != (self.blocked.pop(way, None) is not None)
+            if why:
+                self.blocked[way], fault = f"the link {link_text(link.ends)} {why}", fault or why
+        known = self.faults.pop(link.ends, None) is not None
+        if fault:
+            self.faults[link.ends] = fault
+        elif known:
+            self.mended_at[link.ends] = now
+        if bool(fault) != known:
+            log.warning("link %s %s", link_text(link.ends), fault or "is up again")

@@ -1,0 +1,18 @@
+"""What an operator can tune. Times are in seconds."""
+
+from dataclasses import dataclass
+
+TIMER = 0.05
+"""The wait after a round that nothing can prove, unless a `settle` is given."""
+
+RETRY = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    settle: float | None = None
+    timeout: float = 3.0
+    audit: float = 10.0
+    heal: bool = False
+    hold_down: float = 5.0
+    probes: bool = True

@@ -1,0 +1,114 @@
+"""What to tell operators about flows, switches, links and readiness: only what has been shown."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from hitless.model.errors import listing
+from hitless.model.flow import Flow
+from hitless.model.network import Link
+from hitless.rollout.engine import Engine
+from hitless.rollout.moves.whereabouts import whereabouts
+from hitless.rollout.seen.rules import rule_of
+
+FlowState = Literal["pending", "installed", "moving", "down"]
+LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
+
+
+class FlowStatus(NamedTuple):
+    flow: Flow
+    """On the path that the switches have confirmed, unless it is pending."""
+    state: FlowState
+    reason: str | None = None
+
+
+def accepted_flows(engine: Engine) -> dict[str, Flow]:
+    """Those in force, and the new ones whose requests are still queued."""
+    puts = (job.request.flow for job in engine.queue.jobs if not job.request.keeps_demand)
+    flows = engine.ledger.flows
+    queued = {flow.name: flow for flow in puts if flow and flow.name not in flows}
+    return flows | queued if queued else flows
+
+
+def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
+    accepted, lifeless = accepted_flows(engine), engine.sight.lifeless(now)
+    return [_flow_status(engine, accepted[n], lifeless, now) for n in names if n in accepted]
+
+
+def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:
+    sight, run = engine.sight, engine.runner.holder.get(flow.name)
+    if (stance := engine.ledger.stance(flow.name)) is None:
+        return FlowStatus(flow, "pending", "its request is queued")
+    if run:
+        here = whereabouts(run, flow.name, sight)
+        if not here.path or (not stance.installed and not here.certain):
+            state: FlowState = "moving" if stance.installed else "pending"
+            return FlowStatus(flow, state, engine.job(run.id).reason or None)
+        flow = flow.on(here.path)
+    elif not stance.installed:
+        return FlowStatus(flow, "pending", engine.installer.obstacle(stance, flow.path, now))
+    why = sight.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)
+    if not why and not run and stance.loose and _is_unsure(engine, flow):
+        blocked = sight.wiring.blocked
+        why = next((f"it may be where {blocked[a]}" for a in stance.loose if a in blocked), None)
+    if not why:
+        return FlowStatus(flow, "moving" if run or stance.loose else "installed")
+    obstacle = engine.healer.obstacle(flow.name)
+    return FlowStatus(flow, "down", f"{why}, and {obstacle}" if obstacle else why)
+
+
+def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str | None:
+    sight, rule, hosts = engine.sight, rule_of(flow), engine.ledger.network.hosts
+    settled = flow.name not in engine.runner.holder and flow.name not in engine.ledger.loose
+    for switch in flow.path:
+        table = sight.tables.of[switch]
+        if switch in lifeless:
+            return lifeless[switch]
+        if rule in table.off and (settled or table.off[rule] is None):
+            other = table.foreign.at(rule)
+            if not (other and other.port == table.wanted.get(rule)):
+                refusal = sight.refusal_text(switch, rule)
+                return f"switch {switch} lacks its rule" + (f": {refusal}" if refusal else "")
+    wiring = sight.wiring
+    return wiring.host_fault(hosts[flow.target]) or wiring.host_fault(hosts[flow.source])
+
+
+def _is_unsure(engine: Engine, flow: Flow) -> bool:
+    return any(rule_of(flow) in engine.sight.tables.of[switch].off for switch in flow.path)
+
+
+def switch_fault(engine: Engine, switch: str) -> str | None:
+    sight = engine.sight
+    if switch in sight.away:
+        return sight.away[switch].why
+    refused = (sight.refusal_text(switch, rule) for rule in sight.tables.of[switch].refused)
+    return next((f"switch {switch} refuses a rule: {why}" for why in refused), None)
+
+
+def link_state(engine: Engine, link: Link) -> str:
+    tables = engine.sight.tables.of
+    watched = any(tables[end].connected for end in link.ends)
+    return engine.sight.wiring.fault_kind(link.ends) or ("up" if watched else "unknown")
+
+
+def unready(engine: Engine) -> str | None:
+    """Why the controller cannot act on all of its network. Drained switches do not count."""
+    if engine.records.trouble:
+        return engine.records.trouble
+    sight, ledger, runner = engine.sight, engine.ledger, engine.runner
+    drained = ledger.drained_elements()[1]
+    healthy = [run for run in runner.runs.values() if not runner.is_stalled(run)]
+    behind = []
+    for name, table in sight.tables.of.items():
+        if name in drained or (table.in_sync and name not in sight.away):
+            continue
+        moving = {rule for run in healthy for rule in run.course.rules.get(name, ())}
+        if name in sight.away or not (table.current and table.off.keys() <= moving):
+            behind.append(name)
+    if behind:
+        return f"waiting for {listing(behind)}"
+    for name in ledger.pending:
+        flow, run = ledger.flows[name], runner.holder.get(name)
+        blocked = ledger.drained(flow.path) or sight.obstacle(flow, flow.path)
+        if not (blocked or (run and run.request.kind == "put")):
+            return "flows are still being installed"
+    return None

@@ -1,0 +1,1 @@
+"""Deciding what moves next: requests in their order, heals, and flows to install."""

@@ -1,0 +1,246 @@
+"""Users' requests, from when they are accepted until they start.
+
+Each starts as soon as it shares no flow and competes for no capacity with one ahead of it. So the
+outcome is what one at a time would give, except that a stalled job may be passed, or robbed.
+"""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
+
+from hitless.model.errors import HitlessError, Unavailable, UnsafeSchedule
+from hitless.model.network import Arc
+from hitless.planning.budget import NO_TIME
+from hitless.planning.routing import Proposal
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.ledger import Ledger
+from hitless.rollout.moves.handover import Handover
+from hitless.rollout.moves.rounds import Run
+from hitless.rollout.moves.whereabouts import whereabouts
+from hitless.rollout.observer import Observer
+from hitless.rollout.wanted.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
+from hitless.rollout.wanted.launch import Launcher
+from hitless.rollout.wanted.tasks import Compute, Tasks
+
+log = logging.getLogger("hitless")
+
+MAX_QUEUE = 256
+_STARTS_AT_ONCE = 16
+_LOOK_AGAIN = 0.2
+
+
+@dataclass(slots=True)
+class _Entry:
+    job: Job
+    claim: Claim | None = None
+    """What it is taken to need while it waits or is planned."""
+    seen: bool = False
+    planning_since: float | None = None
+    planned_from: Ledger | None = None
+    result: Proposal | Exception | None = None
+    seconds: float = 0.0
+    overtaken: bool = False
+    """Once a plan of its has gone stale, nothing passes it again."""
+    no_room_beside: frozenset[str] = frozenset()
+
+
+class Queue:
+    def __init__(self, launcher: Launcher, observer: Observer, now: float) -> None:
+        self._launcher, self._observer = launcher, observer
+        self._ledger, self._sight = launcher.ledger, launcher.sight
+        self._records, self._runner = launcher.records, launcher.runner
+        self._entries: dict[str, _Entry] = {}
+        self._patient_until = now + self._sight.settings.timeout
+        """Until when a switch that has not connected yet is not taken to be away."""
+        self._situation: object = None
+        self.wake_at = inf
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [entry.job for entry in self._entries.values()]
+
+    def is_planning(self, name: str) -> bool:
+        return name in self._entries and self._entries[name].planning_since is not None
+
+    def is_undecided(self, name: str) -> bool:
+        """Whether it will soon have started or failed, unless it turns out to have to wait."""
+        return self.is_planning(name) or (name in self._entries and not self._entries[name].seen)
+
+    def check_room(self, request: Request) -> None:
+        if len(self._entries) >= MAX_QUEUE and request.kind != "drain":
+            raise Unavailable(f"the queue is at its limit of {MAX_QUEUE} requests. Try again later")
+
+    def add(self, job: Job) -> None:
+        self._entries[job.id], self.wake_at = _Entry(job), -inf
+
+    def remove(self, name: str) -> None:
+        del self._entries[name]
+        self.wake_at = -inf
+
+    def planned(self, name: str, result: Proposal | Exception, now: float) -> None:
+        if (entry := self._entries.get(name)) and entry.planning_since is not None:
+            entry.result, entry.seconds, self.wake_at = result, now - entry.planning_since, -inf
+
+    def look(self, now: float) -> list[Compute]:
+        """Start, or begin to plan, every request that nothing holds up."""
+        situation = self._runner.version, bool(self._sight.away)
+        if not self._entries or (situation == self._situation and now < self.wake_at):
+            self.wake_at = self.wake_at if self._entries else inf
+            return []
+        self._situation, self.wake_at = situation, now + _LOOK_AGAIN
+        if not self._sight.away:
+            self._patient_until = min(self._patient_until, now)
+        ahead, computes, starts = Ahead(self._ledger), list[Compute](), 0
+        for run in self._runner.runs.values():
+            ahead.add_run(run, self._runner.reserves[run.id], self._runner.is_stalled(run))
+        for name, entry in list(self._entries.items()):
+            if starts >= _STARTS_AT_ONCE:
+                self.wake_at = now
+                break
+            try:
+                stalled = self._consider(entry, ahead, computes, now)
+            except HitlessError as error:
+                self._fail(name, str(error), now)
+            except Exception as error:
+                log.exception("%s met an internal error", name)
+                self._fail(name, f"internal error: {error!r}", now)
+            if name in self._entries:
+                assert entry.claim is not None
+                ahead.add(entry.claim, Rival(name, stalled))
+                continue
+            starts += 1
+            if started := self._runner.runs.get(name):
+                ahead.add_run(started, self._runner.reserves[name], False)
+        return computes
+
+    def _consider(self, entry: _Entry, ahead: Ahead, computes: list[Compute], now: float) -> str:
+        """Returns the stalled job that holds it up, if it stays queued for one."""
+        request, runner = entry.job.request, self._runner
+        if entry.planning_since is not None and entry.result is None:
+            return ""
+        if entry.claim is None or request.kind == "drain":
+            entry.claim = claim_of(request, self._ledger, runner.runs.values(), settled=False)
+        if now < self._patient_until:
+            return self._hold(entry, [], "the switches to connect", now)
+        # A drain is often the way out of a stall, so it does not queue behind what that holds up.
+        sharing = [r for r in ahead.sharing(entry.claim._replace(adds={})) if _counts(r, request)]
+        if sharing:
+            return self._hold(entry, sharing, "an earlier request on the same flows", now)
+        held: dict[Run, list[str]] = {}
+        for name in runner.holder.keys() & entry.claim.flows:
+            held.setdefault(runner.holder[name], []).append(name)
+        if kept := [
+            run for run, names in held.items() if not self._may_take(entry, run, names, now)
+        ]:
+            rivals = [Rival(run.id, run.id * runner.is_stalled(run)) for run in kept]
+            return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
+        claim = claim_of(request, self._ledger, runner.runs.values(), settled=not held)
+        claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
+        contested = ahead.competing(claim)
+        rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
+        stalls = frozenset(rival.stalled for rival in rivals)
+        if "" in stalls or (stalls and stalls == entry.no_room_beside):
+            return self._hold(entry, rivals, "the stalled reroute {} to free capacity", now)
+        self._hold(entry, [], "", now)
+        entry.claim = claim
+        draft = self._ledger.draft() if held else self._ledger
+        handovers = [runner.consider(run, names, draft) for run, names in held.items()]
+        if entry.result is None and (compute := self._plan(entry, draft, handovers, now)):
+            computes.append(compute)
+        else:
+            self._conclude(entry, ahead, (draft, handovers), contested, now)
+        return ""
+
+    def _hold(self, entry: _Entry, rivals: list[Rival], what: str, now: float) -> str:
+        """Only a fault, which may last, is given as a reason."""
+        stalled = next((rival.stalled for rival in rivals if rival.stalled), "")
+        if rivals and not all(rival.stalled for rival in rivals):
+            stalled = what = ""
+        if what or rivals:
+            entry.planning_since = entry.result = entry.planned_from = None
+        reason = what and f"waiting for {what.format(stalled)}"
+        if not entry.seen or reason != self._records.live[entry.job.id].reason:
+            self._records.update(entry.job.id, now, reason=reason)
+        entry.seen = True
+        return stalled
+
+    def _may_take(self, entry: _Entry, run: Run, names: list[str], now: float) -> bool:
+        """Whether the request is a way out for these flows, which another job holds."""
+        request, sight, troubled = entry.job.request, self._sight, run.troubled
+        if not self._runner.is_stalled(run):
+            return False
+        if request.kind == "delete" or not troubled.isdisjoint(request.switches):
+            return True
+        places = ((run.course.changes[n].flow, whereabouts(run, n, sight).path) for n in names)
+        if any(sight.blockage(flow, path) for flow, path in places):
+            return True
+        paths = [request.flow.path] if request.flow else [request.paths.get(n, ()) for n in names]
+        since = (sight.away[switch].since for switch in troubled if switch in sight.away)
+        waited = bool(run.abort) or now >= max(since, default=-inf) + sight.settings.timeout
+        return waited and all(troubled.isdisjoint(path) for path in paths)
+
+    def _plan(
+        self, entry: _Entry, draft: Ledger, handovers: list[Handover], now: float
+    ) -> Compute | None:
+        """Light work is done at once."""
+        began, busy = time.perf_counter(), self._busy(handovers)
+        task = Tasks(draft, self._sight, busy, now).of(entry.job.request)
+        if task.light:
+            entry.result, entry.seconds = task.work(NO_TIME), time.perf_counter() - began
+            return None
+        entry.planning_since, entry.planned_from = now, draft.draft()
+        return Compute(entry.job.id, task)
+
+    def _busy(self, handovers: list[Handover]) -> set[str]:
+        return self._runner.holder.keys() - {name for h in handovers for name in h.stances}
+
+    def _conclude(
+        self,
+        entry: _Entry,
+        ahead: Ahead,
+        takeover: tuple[Ledger, list[Handover]],
+        contested: Mapping[Arc, list[Rival]],
+        now: float,
+    ) -> None:
+        job, result, earlier = entry.job, entry.result, entry.planned_from
+        entry.planning_since = entry.result = entry.planned_from = None
+        if not isinstance(result, Proposal):
+            raise result or RuntimeError("nothing was planned")
+        plan, draft = result.plan, takeover[0]
+        if job.request.is_reroute:
+            self._observer.planned(entry.seconds)
+        assert entry.claim is not None
+        names = {*result.paths, *plan.detours, *entry.claim.flows}
+        bystanders = names - entry.claim.flows
+        stale = earlier is not None and (
+            any(earlier.stance(name) != draft.stance(name) for name in names)
+            or not bystanders.isdisjoint(self._busy(takeover[1]))
+            or any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
+        )
+        if not stale and not plan.has_schedule:
+            if plan.conflict and contested.keys() & plan.conflict.links:
+                entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
+                self.wake_at = now
+            else:
+                self._fail(job.id, plan.why_not, now, plan=plan, planning_seconds=entry.seconds)
+            return
+        try:
+            if not stale:
+                self._launcher.launch(job, result, entry.seconds, now, takeover)
+                del self._entries[job.id]
+                return
+        except UnsafeSchedule:
+            if earlier is None or earlier.load == draft.load:
+                raise
+        entry.overtaken, entry.seen, self.wake_at = True, False, now
+        entry.claim = entry.claim._replace(anywhere=EVERYTHING)
+
+    def _fail(self, name: str, reason: str, now: float, **more: object) -> None:
+        self._records.update(name, now, state="failed", reason=reason, **more)
+        self._entries.pop(name, None)
+
+
+def _counts(rival: Rival, request: Request) -> bool:
+    return not (rival.stalled and request.kind == "drain")

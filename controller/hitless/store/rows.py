@@ -1,0 +1,117 @@
+"""The journal's rows as JSON. Changing a shape here means a new format version.
+
+Format 2 only adds to format 1, so one reader serves both.
+"""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from hitless.model.flow import Flow
+from hitless.model.network import Arc
+from hitless.model.problem import Options
+from hitless.model.schedule import Plan
+from hitless.rollout.jobs import Change, Drain, Job, Position, Request, RoundTiming
+from hitless.rollout.ledger import Stance
+
+_AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
+
+
+def _flow_data(flow: Flow | None) -> Any:
+    if flow is None:
+        return None
+    return [flow.name, flow.demand, flow.path, flow.source, flow.target, flow.match, flow.by_hosts]
+
+
+def _flow(data: Any) -> Flow:
+    name, demand, path, source, target, match, by_hosts = data
+    return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), by_hosts)
+
+
+def flow_text(flow: Flow) -> str:
+    return json.dumps(_flow_data(flow))
+
+
+def read_flow(text: str) -> Flow:
+    return _flow(json.loads(text))
+
+
+def read_stance(flow: str, installed: int, loose: str = "[]") -> Stance:
+    return Stance(read_flow(flow), bool(installed), _arcs(json.loads(loose)))
+
+
+def _arcs(data: Any) -> tuple[Arc, ...]:
+    return tuple((a, b) for a, b in data)
+
+
+def _timing(data: Any) -> RoundTiming:
+    timing = RoundTiming(*data)
+    return timing._replace(unflushed=_arcs(timing.unflushed))
+
+
+def drain_text(drain: Drain) -> str:
+    return json.dumps(drain)
+
+
+def read_drain(text: str) -> Drain:
+    name, links, switches, moved = json.loads(text)
+    paths = {flow: (tuple(old), tuple(new)) for flow, (old, new) in moved.items()}
+    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths)
+
+
+def progress_text(job: Job) -> str:
+    """The small part of a job, written again before every round."""
+    plain = {name: getattr(job, name) for name in _AS_THEY_ARE}
+    moves = {"position": job.position, "timings": job.timings}
+    return json.dumps({**plain, **moves, "let_go": job.let_go, "note": job.note})
+
+
+def work_text(job: Job) -> str:
+    """The large part of a job: what was asked, and its plan once there is one."""
+    request = job.request
+    return json.dumps(
+        {
+            "kind": request.kind,
+            "paths": request.paths,
+            "links": request.links,
+            "switches": request.switches,
+            "flow": _flow_data(request.flow),
+            "options": asdict(request.options),
+            "lifts": request.lifts,
+            "keeps_demand": request.keeps_demand,
+            "adds_flow": job.adds_flow,
+            "plan": job.plan and job.plan.to_dict(),
+            "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
+            "deferred": job.deferred,
+            "stranded": job.stranded,
+        }
+    )
+
+
+def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> Job:
+    progress, work = json.loads(progress_json), json.loads(work_json)
+    request = Request(
+        work["kind"],
+        {flow: tuple(path) for flow, path in work["paths"].items()},
+        tuple(map(tuple, work["links"])),
+        tuple(work["switches"]),
+        work["flow"] and _flow(work["flow"]),
+        Options(**work["options"]),
+        work["lifts"],
+        work.get("keeps_demand", False),
+    )
+    return Job(
+        name,
+        request,
+        key=key,
+        plan=work["plan"] and Plan.from_dict(work["plan"]),
+        changes={n: Change(*(f and _flow(f) for f in pair)) for n, pair in work["changes"].items()},
+        deferred=tuple(work["deferred"]),
+        stranded=tuple(work["stranded"]),
+        position=Position(*progress["position"]),
+        timings=tuple(map(_timing, progress["timings"])),
+        let_go=progress.get("let_go", {}),
+        note=progress.get("note", ""),
+        adds_flow=work.get("adds_flow", False),
+        **{name: progress[name] for name in _AS_THEY_ARE},
+    )

@@ -1,0 +1,227 @@
+"""Switches, links and workers on a virtual clock, around the real engine and journal."""
+
+import heapq
+import itertools
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+
+from hitless.lab.dataplane import DataPlane, Entry
+from hitless.model.errors import Unavailable
+from hitless.planning.budget import Budget
+from hitless.rollout.engine import Engine
+from hitless.rollout.observer import Observer
+from hitless.rollout.seen.foreign import ForeignRules
+from hitless.rollout.seen.probes import Count, Probe
+from hitless.rollout.seen.rules import CANARY, FLOW_PRIORITY, MIRROR
+from hitless.rollout.seen.tables import Read
+from hitless.rollout.wanted.tasks import Compute
+from hitless.store.journal import SqliteJournal
+
+
+@dataclass
+class Switch:
+    connection: int | None = None
+    reachable: bool = True
+    powered: bool = True
+    hung: bool = False
+    """It reads nothing, and forwards all the same."""
+    refuses: str = ""
+    """'new' rules, as a full table does, or 'all'."""
+    mute: bool = False
+    lag: float = 0.0
+    accepted: dict = field(default_factory=dict)
+    inbox: list = field(default_factory=list)
+    disturbed_at: float = -100.0
+
+
+class World(Observer):
+    """Each line of communication has its own random delays, and keeps its order."""
+
+    def __init__(self, scenario, settings, db, rng):
+        self.scenario, self.settings, self.db, self.rng = scenario, settings, db, rng
+        self.network, self.now = scenario.network, 0.0
+        self.plane = DataPlane(self.network, scenario.flows.values())
+        self.plane.queued = self.queued
+        self.switches = {name: Switch() for name in self.network.switches}
+        self.queue_time = dict.fromkeys(self.network.capacity, 0.001)
+        self.ports_down, self.dead_since = set(), {}
+        self.refusal_odds = self.loss_odds = self.worker_deaths = 0.0
+        self.seen, self.planning_time = Counter(), 0.05
+        self._events, self._order, self._free_at = [], itertools.count(), {}
+        self._connections = itertools.count()
+        self.start()
+
+    def start(self):
+        self.db.execute("PRAGMA query_only = OFF")
+        self.engine = Engine(self.scenario, SqliteJournal(self.db), self.settings, self, self.now)
+        self.sight = self.engine.sight
+        for name, switch in self.switches.items():
+            switch.connection = None
+            self.after(self.rng.random() * 0.3, partial(self.connect, name))
+
+    # Time
+
+    def after(self, delay, event, line=None):
+        at = self.now + delay
+        if line:
+            at = self._free_at[line] = max(at, self._free_at.get(line, 0))
+        heapq.heappush(self._events, (at, next(self._order), event))
+
+    def run(self, seconds, until=lambda: False):
+        """True if the condition came true in time."""
+        end = self.now + seconds
+        while self.now < end and not until():
+            self.send(self.engine.step(self.now))
+            due = min(self._events[0][0] if self._events else end, self.engine.wake_at, end)
+            self.now = max(self.now + 0.0001, due)
+            while self._events and self._events[0][0] <= self.now:
+                heapq.heappop(self._events)[2]()
+            assert not self.plane.violations, self.plane.violations
+        return until()
+
+    def hop(self):
+        return self.rng.random() * 0.004
+
+    # The control channel
+
+    def connect(self, name):
+        switch = self.switches[name]
+        if switch.connection is None and switch.reachable and switch.powered and not switch.hung:
+            switch.connection, switch.disturbed_at = next(self._connections), self.now
+            arcs = self.network.arc_from[name]
+            self.sight.connected(name, {p: a not in self.ports_down for p, a in arcs.items()} | {
+                host.port: True for host in self.network.hosts_on[name]}, self.now)
+
+    def disconnect(self, name):
+        if self.switches[name].connection is not None:
+            self.switches[name].connection = None
+            self.sight.disconnected(name, self.now)
+
+    def send(self, commands):
+        for command in commands:
+            if isinstance(command, Compute):
+                delay = self.rng.random() * self.planning_time
+                self.after(delay, partial(self.compute, self.engine, command))
+                continue
+            name, errors = command.switch, {}
+            steps = [partial(self.finish, command, errors)]
+            if not isinstance(command, Read | Probe | Count):
+                changes = [item for item in command.changes.items() if item[0] != CANARY]
+                self.rng.shuffle(changes)
+                changes += [(CANARY, command.changes[CANARY])] if CANARY in command.changes else []
+                apply = partial(self.apply, name, command.token, self.now, errors)
+                steps[:0] = [partial(apply, *change) for change in changes]
+            for step in steps:
+                handle = partial(self.handle, name, self.switches[name].connection, step)
+                self.after(self.hop(), handle, (name, "in"))
+
+    def handle(self, name, connection, step):
+        """A switch may go on with its messages after its connection has gone, until a new one."""
+        switch = self.switches[name]
+        if switch.powered and switch.hung:
+            switch.inbox.append((connection, step))
+        elif switch.powered and switch.connection in (connection, None):
+            step(connection)
+
+    def wake_up(self, name):
+        switch = self.switches[name]
+        switch.hung, inbox, switch.inbox, switch.disturbed_at = False, switch.inbox, [], self.now
+        for connection, step in inbox:
+            self.handle(name, connection, step)
+
+    def tell(self, name, connection, say):
+        def arrive():
+            if connection is not None and self.switches[name].connection == connection:
+                say(self.now)
+
+        self.after(self.hop(), arrive, (name, "out"))
+
+    def apply(self, name, token, sent_at, errors, rule, port, _):
+        switch = self.switches[name]
+        full = switch.refuses == "new" and port is not None and rule not in switch.accepted
+        unlucky = self.rng.random() < self.refusal_odds
+        if full or (rule[0] == FLOW_PRIORITY and (unlucky or switch.refuses == "all")):
+            errors[rule] = "table full"
+            return
+        entry = None if port is None else Entry(port, source=token if rule == CANARY else None)
+        switch.accepted[rule] = port
+        if port is None:
+            del switch.accepted[rule]
+        self.after(switch.lag, partial(self.take_effect, name, rule, entry, sent_at), (name, "lag"))
+
+    def take_effect(self, name, rule, entry, sent_at):
+        self.plane.set(name, rule, entry)
+
+    def finish(self, command, errors, connection):
+        name, sight = command.switch, self.sight
+        if isinstance(command, Probe):
+            arc = self.network.arc_from[name].get(command.port)
+            if arc:
+                self.carry(arc, command.token, command.bounce)
+            else:
+                self.receive(name, 0, command.token, False)
+        elif isinstance(command, Read):
+            held = dict(self.switches[name].accepted)
+            self.tell(name, connection, partial(self.listed, name, command.token, held))
+        elif not isinstance(command, Count):
+            for _ in range(1 + (self.rng.random() < 0.05)):
+                self.tell(name, connection, partial(sight.written, name, command.token, errors))
+
+    def listed(self, name, token, held, now):
+        self.sight.table_read(name, token, held, ForeignRules(), now)
+
+    def compute(self, engine, command):
+        dies = self.rng.random() < self.worker_deaths
+        result = Unavailable("it died") if dies else command.task.work(Budget(60, time.monotonic))
+        engine.planned(command.name, result, self.now)
+
+    # The data plane
+
+    def queued(self, arc):
+        delay = self.rng.random() * self.queue_time[arc]
+        self.after(delay, partial(self.plane.deliver, arc), arc)
+
+    def carry(self, arc, token, bounce):
+        if self.rng.random() >= self.loss_odds:
+            port = self.network.port[arc[::-1]]
+            self.plane.send(arc, partial(self.receive, arc[1], port, token, bounce))
+
+    def receive(self, name, port, token, bounce):
+        switch, entries = self.switches[name], self.plane.tables[name].entries
+        if not switch.powered:
+            return
+        if bounce and MIRROR in entries:
+            self.carry(self.network.arc_from[name][port], token, False)
+        elif not bounce and CANARY in entries and not (switch.mute or switch.hung):
+            say = partial(self.sight.probes.returned, token, (name, port), entries[CANARY].source)
+            self.tell(name, switch.connection, say)
+
+    def set_dead(self, arc, dead):
+        if dead:
+            self.plane.dead.add(arc)
+            self.dead_since.setdefault(arc, self.now)
+        elif all(self.switches[end].powered for end in arc):
+            self.plane.dead.discard(arc)
+            self.dead_since.pop(arc, None)
+
+    def notice(self, arc):
+        """The switch at the start of the arc sees what has become of its link."""
+        up, switch = not {arc, arc[::-1]} <= self.plane.dead, self.switches[arc[0]]
+        (self.ports_down.discard if up else self.ports_down.add)(arc)
+        say = partial(self.sight.port_changed, arc[0], self.network.port[arc], up)
+        self.handle(arc[0], switch.connection, lambda connection: self.tell(arc[0], connection, say))
+
+    def is_delivered(self, name):
+        path, flow = self.plane.paths[name], self.scenario.flows[name]
+        intact = self.plane.dead.isdisjoint(itertools.pairwise(path))
+        return intact and path[-1:] == flow.path[-1:] and self.switches[path[0]].powered
+
+    # The log stays quiet
+
+    def round_ended(self, *_):
+        pass
+
+    def repairing(self, *_):
+        pass
