@@ -1,4 +1,4 @@
-"""The plots of the benchmarks and the study, as SVG."""
+"""The plots of the study, as SVG."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,16 +21,6 @@ def _axes(path: Path, x: str, y: str) -> Iterator[Any]:
         axes.legend(frameon=False)
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, metadata={"Date": None, "Creator": None})
-
-
-def line_plot(path: Path, lines: Mapping[str, Mapping[int, int]], x: str, y: str) -> None:
-    with _axes(path, x, y) as axes:
-        for (name, points), colour, style in zip(
-            lines.items(), _COLOURS, ("o-", "s--"), strict=True
-        ):
-            axes.plot(
-                list(map(str, points)), list(points.values()), style, color=colour, label=name
-            )
 
 
 def bar_plot(path: Path, bars: Mapping[str, Mapping[int, float]], x: str, y: str) -> None:

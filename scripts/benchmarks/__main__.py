@@ -4,7 +4,6 @@ import argparse
 import platform
 import sys
 from collections.abc import Callable
-from pathlib import Path
 
 from hitless.lab import private
 from scripts.benchmarks import controller, loss, planning
@@ -21,12 +20,18 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "round": controller.one_round,
     "latency": controller.latency,
     "scale": controller.scale,
+    "together": controller.together,
+    "probing": controller.probing,
+    "pauses": controller.pauses,
     "reconnects": controller.reconnects,
 }
-IN_MININET: dict[str, Callable[[Path], None]] = {
-    "loss": loss.by_method,
-    "settle": loss.by_settle_time,
+IN_MININET: dict[str, Callable[[], None]] = {
+    "loss": loss.healthy,
+    "bursts": loss.bursts,
+    "lag": loss.lag,
+    "cache": loss.full_cache,
     "heal": loss.healing,
+    "failures": loss.random_failures,
 }
 
 
@@ -34,13 +39,12 @@ def main() -> None:
     names = [*BENCHMARKS, *IN_MININET]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(names):
         parser.error(f"unknown benchmark {min(unknown)!r}. Use one of: {', '.join(names)}")
     chosen = arguments.names or names
     if private.inside():
-        IN_MININET[chosen[0]](arguments.out)
+        IN_MININET[chosen[0]]()
         return
     print(f"Python {platform.python_version()} on {platform.machine()}")
     for number, name in enumerate(chosen, 1):
@@ -49,9 +53,7 @@ def main() -> None:
             BENCHMARKS[name]()
         elif why := private.obstacle():
             print(f"  skipped: {why}")
-        elif private.run_privately(
-            [sys.executable, "-m", __package__, name, f"--out={arguments.out}"]
-        ):
+        elif private.run_privately([sys.executable, "-m", __package__, name]):
             sys.exit(1)
 
 

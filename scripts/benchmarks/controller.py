@@ -7,28 +7,32 @@ import socket
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hitless
+from hitless.api.client import Client
 from hitless.formats.address import Address, allow_many_sockets, parse_address
 from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
+from hitless.lab.dataplane import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.scenario import Scenario
 from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY
-from scripts.benchmarks.timing import compare, say, timed
+from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import peak_megabytes, ring
 
 _ROUNDS = 40
+_BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
 
 
 @contextmanager
 def _running(
-    data: dict[str, Any],
+    data: dict[str, Any], *options: str
 ) -> Iterator[tuple[ControllerProcess, SimulatedNetwork, Scenario, float]]:
     """Also yields the time from starting the controller to its being ready."""
     with tempfile.TemporaryDirectory() as folder:
@@ -36,7 +40,7 @@ def _running(
         file.write_text(json.dumps(data))
         start = time.perf_counter()
         with (
-            ControllerProcess(file, Path(folder, "state.db"), "--settle=0") as controller,
+            ControllerProcess(file, Path(folder, "state.db"), *options) as controller,
             SimulatedNetwork(scenario, controller.openflow, check=False) as network,
         ):
             controller.client.wait_until_ready(300)
@@ -49,7 +53,7 @@ def _both_ways(scenario: Scenario) -> list[Any]:
 
 def one_round() -> None:
     for switches in (5, 200, 500):
-        with _running(ring(switches, switches, switches, (2,), (1, 1))) as (
+        with _running(ring(switches, switches, switches, (2,), (1, 1)), *_BARRIERS_ONLY) as (
             controller,
             _,
             scenario,
@@ -164,6 +168,104 @@ def scale() -> None:
         ("start-up", "restart", "reroute of 1,000 flows"), *figures, strict=True
     ):
         compare(what, large, "a tenth of the size", small)
+
+
+def together() -> None:
+    """200 independent requests posted at once, beside one request that does the same."""
+    with (
+        _running(ring(20, 200, 200)) as (controller, _, scenario, _),
+        ThreadPoolExecutor(200) as pool,
+    ):
+        api, (there, back) = controller.client, _both_ways(scenario)
+
+        def at_once(send: Callable[[str], Any]) -> float:
+            seconds, answers = timed(lambda: list(pool.map(send, there)))
+            assert {answer["state"] for answer in answers} <= {"done", "installed"}
+            return seconds
+
+        api.reroute(there)
+        one, many = [], []
+        for _ in range(5):
+            one.append(timed(api.reroute, back)[0])
+            many.append(at_once(lambda name: api.reroute({name: there[name]})))
+        baseline = statistics.median(one)
+        compare("200 one-flow reroutes", statistics.median(many), "one of 200 flows", baseline)
+        added = at_once(
+            lambda n: api.call("PUT", f"/v1/flows/new-{n}", {"demand": 1, "path": there[n]})
+        )
+        compare("200 new flows", added, "one reroute of 200 flows", baseline)
+
+
+def probing() -> None:
+    """The same switches and links, with more and more flows on them."""
+    for flows in (500, 1000, 4000):
+        figures = []
+        for confirm in ("probes", "barriers"):
+            with _running(ring(500, flows, flows), f"--confirm={confirm}") as (
+                controller,
+                network,
+                scenario,
+                _,
+            ):
+                there, back = _both_ways(scenario)
+                controller.client.reroute(there)
+                before = sum(switch.packets_in.total() for switch in network.switches.values())
+                seconds, record = timed(controller.client.reroute, back)
+                after = sum(switch.packets_in.total() for switch in network.switches.values())
+                assert record["state"] == "done"
+                stages = ("checking", "effect", "emptying")
+                waited = sum(timing[stage] for timing in record["rounds"] for stage in stages)
+                figures.append((seconds, waited, after - before))
+        (seconds, waited, probes), (timer, _, _) = figures
+        say(
+            f"{flows:,} flows on 500 switches: {probes:,} probes and {duration(waited)} of proof, "
+            f"in {duration(seconds)}; with the timer {duration(timer)}"
+        )
+
+
+def pauses() -> None:
+    """The longest that a health check waits while the controller does something large."""
+    with (
+        _running(ring(50, 10_000, 1000)) as (controller, network, scenario, _),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        api, ends = controller.client, _both_ways(scenario)
+        # Another process asks, as this one is busy being the switches.
+        context = multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        (watcher := context.Process(target=_watch, args=(controller.url, theirs))).start()
+
+        def fill_table() -> None:
+            table = network.plane.tables["s1"]
+            for number in range(30_000):
+                match = ("eth_type", 0x800, 0xFFFF), ("ipv4_dst", 0x0B000000 + number, 2**32 - 1)
+                table.set((30_000, match), Entry(None, 7))
+
+        work: dict[str, Callable[[], object]] = {
+            "nothing": partial(time.sleep, 2),
+            "50 reroutes of 1,000 flows": lambda: [api.reroute(ends[i % 2]) for i in range(50)],
+            "listing them": partial(api.get, "/v1/reroutes"),
+            "listing 10,000 flows": partial(api.get, "/v1/flows"),
+            "the metrics": partial(api.get, "/metrics"),
+            "reading 30,000 foreign rules": lambda: (network.do(fill_table), api.reroute(ends[0])),
+        }
+        for what, action in work.items():
+            ours.send(None)
+            ours.recv()
+            pool.submit(action).result()
+            ours.send(None)
+            say(f"{what}: {duration(ours.recv())}")
+        watcher.kill()
+
+
+def _watch(url: str, pipe: Any) -> None:
+    api, longest = Client(url), 0.0
+    while True:
+        longest = max(longest, timed(api.get, "/healthz")[0])
+        if pipe.poll(0.002):
+            pipe.recv()
+            pipe.send(longest)
+            longest = 0.0
 
 
 def reconnects() -> None:

@@ -1,35 +1,43 @@
 """Benchmarks in Mininet, under traffic."""
 
+import json
 import os
+import signal
 import statistics
-import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 import hitless
+from hitless.api.client import Client
 from hitless.lab.careless import edits
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.emulation import Emulation
+from scripts.benchmarks.conditions import crowded_cache
+from scripts.benchmarks.failures import Failures
 from scripts.benchmarks.timing import duration, say, timed
 from scripts.benchmarks.workloads import FIVE
-from scripts.plots import line_plot
 
-_SETTLES = (0, 1, 2, 5, 10, 25, 50)
+_ABILENE = FIVE.with_name("abilene.yaml")
 
 
 @contextmanager
-def _controlled(lab: Emulation, file: Path, *options: str) -> Iterator[ControllerProcess]:
+def _controlled(
+    lab: Emulation, file: Path, *options: str, lags: Mapping[str, float] | None = None
+) -> Iterator[ControllerProcess]:
     with ControllerProcess(file, lab.folder / "state.db", *options) as controller:
-        lab.connect(f"tcp:{controller.openflow}")
+        lab.connect(f"tcp:{controller.openflow}", lags)
         controller.client.wait_until_ready()
         yield controller
 
 
-def _measure(lab: Emulation, what: str, reroutes: int, move: Callable[[int], object]) -> int:
+def _measure(lab: Emulation, what: str, reroutes: int, move: Callable[[int], object]) -> float:
     """`move(0)` goes there and `move(1)` back. The pause keeps one reroute's loss from the next."""
     times = []
     with lab.traffic() as losses:
@@ -41,24 +49,39 @@ def _measure(lab: Emulation, what: str, reroutes: int, move: Callable[[int], obj
         f"{what}: {lost:,} of {sent:,} packets lost in {reroutes:,} reroutes of "
         f"{duration(statistics.median(times))}"
     )
-    return int(lost)
+    return statistics.median(times)
 
 
-def _through_hitless(lab: Emulation, settle: int, reroutes: int) -> int:
-    scenario = lab.scenario
+def _both_ways(lab: Emulation, reroutes: int, lags: Mapping[str, float] | None = None) -> None:
+    scenario, times = lab.scenario, []
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
-    with _controlled(lab, FIVE, f"--settle={settle}ms") as controller:
+    for confirm in ("probes", "barriers"):
+        with _controlled(lab, FIVE, f"--confirm={confirm}", lags=lags) as controller:
 
-        def move(way: int) -> None:
-            assert controller.client.reroute(ends[way])["state"] == "done"
+            def move(way: int, api: Client = controller.client) -> None:
+                assert api.reroute(ends[way])["state"] == "done"
 
-        return _measure(lab, f"settle {settle} ms", reroutes, move)
+            times.append(_measure(lab, confirm, reroutes, move))
+    say(f"probes take {times[0] / times[1]:.2f} of the timer's time")
 
 
-def by_method(_: Path) -> None:
+def bursts() -> None:
+    _both_ways(Emulation(hitless.load_scenario(FIVE), burst=55), 100)
+
+
+def lag() -> None:
+    _both_ways(Emulation(hitless.load_scenario(FIVE)), 100, {"u": 0.3, "w": 0.3})
+
+
+def full_cache() -> None:
+    lab = Emulation(hitless.load_scenario(FIVE))
+    with crowded_cache():
+        _both_ways(lab, 100)
+
+
+def healthy() -> None:
     lab = Emulation(scenario := hitless.load_scenario(FIVE))
-    for settle in (50, 0):
-        _through_hitless(lab, settle, 1000)
+    _both_ways(lab, 1000)
     old = {name: flow.path for name, flow in scenario.flows.items()}
     changes = edits(scenario, old, scenario.reroute), edits(scenario, scenario.reroute, old)
     order = [update[:2] for updates in hitless.plan(scenario).rounds for update in updates]
@@ -71,42 +94,101 @@ def by_method(_: Path) -> None:
     _measure(lab, "one update at a time, barriers only", 1000, one_by_one)
 
 
-def by_settle_time(out: Path) -> None:
-    lab, lines = Emulation(hitless.load_scenario(FIVE)), {}
-    for name, spinners in (("idle", 0), ("busy processors", 2 * (os.cpu_count() or 1))):
-        say(name)
-        with ExitStack() as stack:
-            for _ in range(spinners):
-                spinner = stack.enter_context(
-                    subprocess.Popen([sys.executable, "-c", "while 1: pass"])
-                )
-                stack.callback(spinner.kill)
-            lines[name] = {settle: _through_hitless(lab, settle, 100) for settle in _SETTLES}
-    line_plot(out / "loss.svg", lines, "Settle time (ms)", "Packets lost in 100 reroutes")
-    say(f"wrote {out / 'loss.svg'}")
-
-
-def healing(_: Path) -> None:
+def healing() -> None:
     """Cut each link of Abilene in turn. The outage is the longest gap in any flow's packets."""
-    file = FIVE.with_name("abilene.yaml")
-    lab, outages, spared = Emulation(scenario := hitless.load_scenario(file)), [], 0
-    with _controlled(lab, file, "--heal", "--hold-down=500ms") as controller:
-        api = controller.client
-        for link in scenario.network.links:
-            hurt = {n for n, f in scenario.flows.items() if set(link.arcs) & set(pairwise(f.path))}
-            with lab.traffic() as losses:
-                lab.set_link(link.ends, False)
-                time.sleep(1.5)
-            stuck = {
-                f["name"] for f in api.get("/v1/flows") if set(link.arcs) & set(pairwise(f["path"]))
-            }
-            outages += [max(losses[name].outage for name in hurt - stuck)] if hurt - stuck else []
-            spared += sum(loss.lost for name, loss in losses.items() if name not in hurt)
-            lab.set_link(link.ends, True)
-            time.sleep(0.7)
-            api.reroute({name: flow.path for name, flow in scenario.flows.items()})
+    data = yaml.safe_load(_ABILENE.read_text())
+    # The other work is on an island, so that it has nothing in common with the heals.
+    data["links"] += [{"ends": list(ends), "capacity": 1} for ends in ("pq", "qr", "pr")]
+    data["flows"] |= {name: {"demand": 0, "path": ["p", "r"]} for name in "xyz"}
+    lab = Emulation(hitless.load_scenario(data))
+    (file := lab.folder / "net.json").write_text(json.dumps(data))
+    with _controlled(lab, file, "--heal", "--hold-down=300ms") as controller:
+        for what, meanwhile in (
+            ("idle", lambda _: nullcontext()),
+            ("200 reroutes queued", _queue_of_reroutes),
+            ("a long planning job", _long_planning),
+        ):
+            _cut_every_link(lab, controller, what, meanwhile)
+
+
+_ISLAND = ["p", "q", "r"], ["p", "r"]
+
+
+@contextmanager
+def _queue_of_reroutes(controller: ControllerProcess) -> Iterator[None]:
+    """They move one flow to and fro, so each waits for the one before."""
+    api, names = controller.client, list[str]()
+    while (queued := _queued(api)) < 210:
+        for turn in range(216 - queued):
+            names.append(
+                api.call("POST", "/v1/reroutes", {"paths": {"x": _ISLAND[turn % 2]}})["id"]
+            )
+    yield
+    for name in reversed(names):
+        api.send("POST", f"/v1/reroutes/{name}/cancel")
+
+
+def _queued(api: Client) -> int:
+    return int(float(api.get("/metrics").partition("\nhitless_requests_queued ")[2].split()[0]))
+
+
+@contextmanager
+def _long_planning(controller: ControllerProcess) -> Iterator[None]:
+    """Its worker is held still for as long as it is needed."""
+    api, pid = controller.client, controller.process.pid
+    for path in _ISLAND:
+        api.reroute(dict.fromkeys("xyz", path))
+    workers = [int(word) for word in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+    with ThreadPoolExecutor(1) as pool:
+        os.kill(workers[-1], signal.SIGSTOP)
+        job = pool.submit(api.reroute, dict.fromkeys("xyz", _ISLAND[0]))
+        try:
+            yield
+            assert not job.done()
+        finally:
+            with suppress(ProcessLookupError):
+                os.kill(workers[-1], signal.SIGCONT)
+
+
+def _cut_every_link(
+    lab: Emulation,
+    controller: ControllerProcess,
+    what: str,
+    meanwhile: Callable[[ControllerProcess], AbstractContextManager[Any]],
+) -> None:
+    api, scenario, outages, spared = controller.client, hitless.load_scenario(_ABILENE), [], 0
+    for link in scenario.network.links:
+        hurt = {n for n, f in scenario.flows.items() if set(link.arcs) & set(pairwise(f.path))}
+        with meanwhile(controller), lab.traffic() as losses:
+            lab.set_link(link.ends, False)
+            time.sleep(0.5)
+        stuck = {flow["name"] for flow in api.get("/v1/flows") if flow["state"] == "down"}
+        outages += [max(losses[name].outage for name in hurt - stuck)] if hurt - stuck else []
+        spared += sum(loss.lost for name, loss in losses.items() if name not in hurt)
+        lab.set_link(link.ends, True)
+        while (
+            api.send(
+                "POST",
+                "/v1/reroutes?wait=true",
+                {"paths": {n: f.path for n, f in scenario.flows.items()}},
+            )[0]
+            != 200
+        ):
+            time.sleep(0.1)
+        time.sleep(0.4)
     say(
-        f"{len(outages)} cuts: median outage "
-        f"{duration(statistics.median(outages))}, longest {duration(max(outages))}"
+        f"{what}, {len(outages)} cuts: median outage {duration(statistics.median(outages))}, "
+        f"longest {duration(max(outages))}; flows off the cut link lost {spared} packets"
     )
-    say(f"flows that were not on the cut link lost {spared} packets")
+
+
+def random_failures() -> None:
+    data = yaml.safe_load(_ABILENE.read_text())
+    for link in data["links"]:
+        link["capacity"] = "1T"
+    lab = Emulation(hitless.load_scenario(data))
+    (file := lab.folder / "net.json").write_text(json.dumps(data))
+    options = "--heal", "--timeout=1s", "--hold-down=500ms"
+    with _controlled(lab, file, *options, lags=dict.fromkeys(lab.bridges, 0)) as controller:
+        healed = Failures(lab, controller.client, seed=0).run(100)
+    say(f"100 failures hit a flow that had another way {healed} times; none stayed dark")

@@ -106,8 +106,8 @@ def test_a_link_through_a_plain_bridge_that_drops_lldp_is_probed_all_the_same(ri
     def prepare(network):
         for switch in (network.switches["s"], network.switches["b"]):
             switch.receive_frame = lambda port, frame, real=switch.receive_frame: (
-                frame[0] & 1 and port < 100
-            ) or real(port, frame)
+                (frame[0] & 1 and port < 100) or real(port, frame)
+            )
 
     r = rig(fan({"p": ("a", 1)}), prepare=prepare)
     record = r.api.reroute(via(p="b"))

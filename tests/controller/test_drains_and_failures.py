@@ -191,7 +191,9 @@ def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(rig, first
 
     r.switches["s"].refuse = cut_the_new_path
     r.do(lambda: r.network.set_link(("s", "a"), False))
-    eventually(lambda: any("s – b is down" in (x["reason"] or "") for x in r.api.get("/v1/reroutes")))
+    eventually(
+        lambda: any("s – b is down" in (x["reason"] or "") for x in r.api.get("/v1/reroutes"))
+    )
     if first_link == "is mended":
         r.do(lambda: r.network.set_link(("s", "a"), False))
     r.comes_to(via(p="c", q="d"))

@@ -7,16 +7,16 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from hitless.rollout.settings import Settings
-from hitless.store.state_file import default_path, open_journal
 
 import hitless
-from hitless.rollout.wanted import queue
-from hitless.rollout.wanted.tasks import Tasks
-from hitless.store import journal
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import Request
 from hitless.rollout.observer import Observer
+from hitless.rollout.settings import Settings
+from hitless.rollout.wanted import queue
+from hitless.rollout.wanted.tasks import Tasks
+from hitless.store import journal
+from hitless.store.state_file import default_path, open_journal
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, scenario_data, via
 
 

@@ -61,7 +61,12 @@ def test_each_flow_heals_by_itself_round_a_switch_that_will_not_have_it(rig, fau
 
 def test_a_cancel_leaves_traffic_where_it_is_delivered(rig):
     r = rig(fan({"f": ("a", 1)}), "--timeout=1s")
-    r.switches["a"].refuse = lambda _: (r.switches["a"].disconnect(), r.network.set_link(("s", "a"), False)) and False
+
+    def die(_):
+        r.switches["a"].disconnect()
+        r.network.set_link(("s", "a"), False)
+
+    r.switches["a"].refuse = die
     stalled = r.api.reroute(via(f="b"))
     assert stalled["state"] == "stalled"
     record = r.api.call("POST", f"/v1/reroutes/{stalled['id']}/cancel?wait=true")
@@ -120,7 +125,9 @@ def test_a_heal_moves_a_bystander_to_make_room(rig):
 def test_heals_and_drains_pass_a_full_queue(rig):
     r = rig(network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), "--heal")
     r.switches["x"].silent = True
-    statuses = [r.api.send("POST", "/v1/reroutes", {"paths": {"g": list("xqy")}})[0] for _ in range(258)]
+    statuses = [
+        r.api.send("POST", "/v1/reroutes", {"paths": {"g": list("xqy")}})[0] for _ in range(258)
+    ]
     assert statuses == [202] * 257 + [503]
     r.cut("s", "a")
     r.comes_to(via(f="b"))
@@ -130,7 +137,7 @@ def test_heals_and_drains_pass_a_full_queue(rig):
 
 @needs_proc
 def test_heals_and_other_requests_pass_a_long_planning_job_without_starving_it(rig):
-    r = rig(fan({name: ("a", 1) for name in "pqr"} | {"f": ("b", 1), "g": ("c", 1)}), "--heal")
+    r = rig(fan(dict.fromkeys("pqr", ("a", 1)) | {"f": ("b", 1), "g": ("c", 1)}), "--heal")
     with ThreadPoolExecutor(1) as pool:
         slow = pool.submit(r.api.reroute, via(p="d", q="d", r="d"))
         worker = stopped_worker(r)
@@ -146,7 +153,9 @@ def test_heals_and_other_requests_pass_a_long_planning_job_without_starving_it(r
 def test_independent_requests_run_together_and_competing_ones_keep_their_order(rig):
     r = rig(fan({"p": ("a", 60), "q": ("b", 60), "r": ("c", 60), "x": ("c", 1)}))
     r.switches["s"].silent = True
-    p, x, q, late = (r.start(via(**move)) for move in ({"p": "d"}, {"x": "b"}, {"q": "a"}, {"r": "a"}))
+    p, x, q, late = (
+        r.start(via(**move)) for move in ({"p": "d"}, {"x": "b"}, {"q": "a"}, {"r": "a"})
+    )
     assert [r.record(name)["state"] for name in (p, x, q, late)] == ["running"] * 2 + ["queued"] * 2
     r.switches["s"].silent = False
     assert [r.reaches(name)["state"] for name in (p, x, q, late)] == ["done"] * 3 + ["failed"]
@@ -299,6 +308,7 @@ def test_after_a_restart_a_switch_gets_time_to_reconnect(rig):
     r.controller.stop()
     r.do(r.switches["a"].disconnect)
     r.controller.start()
+    eventually(lambda: all(r.switch(name)["in_sync"] for name in "sbt"))
     r.power_off("b")
     eventually(lambda: r.paths()["g"][1] != "b")
     assert r.paths()["f"][1] == "a"
@@ -306,7 +316,7 @@ def test_after_a_restart_a_switch_gets_time_to_reconnect(rig):
 
 @needs_proc
 def test_sigterm_to_the_whole_service_during_planning_loses_no_request(rig):
-    r = rig(fan({name: ("a", 1) for name in "pqr"}))
+    r = rig(fan(dict.fromkeys("pqr", ("a", 1))))
     with ThreadPoolExecutor(1) as pool:
         pool.submit(r.start, via(p="b", q="b", r="b"))
         worker = stopped_worker(r)

@@ -1,9 +1,8 @@
 import struct
 from concurrent.futures import ThreadPoolExecutor
 
-from hitless.rollout.seen.rules import COOKIE
-
 from hitless.lab.dataplane import Entry
+from hitless.rollout.seen.rules import COOKIE
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, scenario_data, via
 
 
@@ -59,7 +58,9 @@ def test_without_probes_each_round_waits_for_its_slowest_switch_and_for_packets_
     data = scenario_data()
     data["switches"]["v"]["settle"] = "150ms"
     data["links"][1]["delay"] = "100ms"
-    waits = [timing["settle"] for timing in rig(data, "--confirm=barriers").api.reroute(NEW)["rounds"]]
+    waits = [
+        timing["settle"] for timing in rig(data, "--confirm=barriers").api.reroute(NEW)["rounds"]
+    ]
     assert all(wait >= least for wait, least in zip(waits, (0.15, 0.1, 0.1, 0.15), strict=True))
 
 

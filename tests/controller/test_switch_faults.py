@@ -7,8 +7,6 @@ from dataclasses import replace
 from random import Random
 
 import pytest
-from hitless.rollout.seen.rules import rule_of
-from hitless.rollout.seen.rules import CANARY, COOKIE
 
 import hitless
 from hitless.lab import wire
@@ -16,6 +14,7 @@ from hitless.lab.dataplane import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
+from hitless.rollout.seen.rules import CANARY, COOKIE, rule_of
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 

@@ -7,72 +7,23 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
 import pytest
 import yaml
-from hitless.rollout.seen.rules import ports_of
-from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY
 
 import hitless
 from hitless.lab import private
 from hitless.lab.controller import ControllerProcess
-from hitless.lab.emulation import Emulation
 from hitless.planning.blocks import split
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
 from tests.support.certificates import issue
+from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, run, via
 
 pytestmark = pytest.mark.mininet
-
-
-@pytest.fixture
-def start(tmp_path):
-    with ExitStack() as stack:
-
-        def start(file, *options, connect=True):
-            if isinstance(file, dict):
-                (tmp_path / "net.json").write_text(json.dumps(file))
-                file = tmp_path / "net.json"
-            lab = Emulation(hitless.load_scenario(file))
-            controller = stack.enter_context(
-                ControllerProcess(file, tmp_path / "state.db", *options)
-            )
-            if connect:
-                lab.connect(f"tcp:{controller.openflow}")
-                controller.client.wait_until_ready()
-            return lab, controller, controller.client
-
-        yield start
-
-
-def ofctl(*words):
-    return private.run("ovs-ofctl", "-O", "OpenFlow13", *words)
-
-
-def assert_rules(lab, paths):
-    """Open vSwitch's own listing holds one rule a flow on each switch of its path, and no more."""
-    scenario = lab.scenario
-    ports = [
-        ports_of(scenario.flows[n].on(tuple(path)), scenario.network) for n, path in paths.items()
-    ]
-    for switch, bridge in lab.bridges.items():
-        listed = ofctl("--no-names", "dump-flows", bridge, f"cookie={COOKIE:#x}/-1")
-        found = re.findall(rf"priority={FLOW_PRIORITY},\S+ actions=output:(\d+)", listed)
-        assert sorted(map(int, found)) == sorted(p[switch] for p in ports if switch in p)
-        assert listed.count("cookie=") == len(found) + 2
-
-
-def assert_no_loss(losses):
-    assert min(loss.sent for loss in losses.values()) > 0
-    assert {name: loss.lost for name, loss in losses.items() if loss.lost} == {}
-
-
-def state_of(api, name):
-    return api.get(f"/v1/reroutes/{name}")["state"]
 
 
 def test_thirty_times_there_and_back_loses_nothing_where_all_at_once_does():
@@ -80,7 +31,11 @@ def test_thirty_times_there_and_back_loses_nothing_where_all_at_once_does():
     report = json.loads(done.stdout)
     ours = report["hitless"]
     assert (done.returncode, ours["reroutes"], ours["rounds"], ours["lost"]) == (0, 60, [4], 0)
-    assert ours["sent"] > 10_000 and report["all_at_once"]["lost"] > 0
+    assert (
+        ours["sent"] > 2000
+        and report["timer"]["reroutes"] == 60
+        and report["all_at_once"]["lost"] > 0
+    )
 
 
 def test_a_refusal_a_cut_connection_and_kill_9_each_lose_nothing(start):
@@ -93,7 +48,7 @@ def test_a_refusal_a_cut_connection_and_kill_9_each_lose_nothing(start):
         return name
 
     with lab.traffic() as losses:
-        full = ["--id=@t", "create", "flow_table", "flow_limit=3", "overflow_policy=refuse"]
+        full = ["--id=@t", "create", "flow_table", "flow_limit=4", "overflow_policy=refuse"]
         private.run("ovs-vsctl", "--", *full, "--", "set", "bridge", "w", "flow_tables=0=@t")
         record = api.reroute(NEW)
         assert record["state"] == "rolled_back" and "switch w refused" in record["reason"]

@@ -41,7 +41,7 @@ class Chaos(World):
     def __init__(self, seed, db):
         rng = Random(seed)
         data = random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
-        self.is_slow, self.accepted = seed % 3 == 0, []
+        self.is_slow, self.accepted, self.last_job = seed % 3 == 0, [], {}
         if seed % 4 == 1:
             _add_spare_links(data, rng)
         settings = Settings(timeout=TIMEOUT, heal=seed % 2 == 1, hold_down=1.0)
@@ -56,13 +56,16 @@ class Chaos(World):
     def job_changed(self, job):
         self.seen[job.state] += job.request.is_reroute
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
+        if job.position.number < 0 and job.started:
+            self.last_job.update(dict.fromkeys(job.changes, job.id))
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
             for name, change in job.changes.items():
                 flow = change[job.state == "done"]
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
-                if self.plane.paths[name] != claimed and job.ended == self.now:
+                taken = name in job.let_go and self.last_job.get(name) != job.id
+                if self.plane.paths[name] != claimed and job.ended == self.now and not taken:
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 

@@ -10,12 +10,12 @@ from itertools import pairwise
 from pathlib import Path
 
 import yaml
-from hitless.rollout.seen.rules import FLOW_PRIORITY
 
 import hitless
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.rollout.jobs import ENDED
+from hitless.rollout.seen.rules import FLOW_PRIORITY
 
 ROOT = Path(__file__).parents[2]
 TOPOLOGIES = ROOT / "topologies"
@@ -94,7 +94,9 @@ class Rig:
     def __enter__(self):
         with ExitStack() as stack:
             stack.enter_context(self.controller)
-            self.network = SimulatedNetwork(self.scenario, self.controller.openflow, delay=0.003, **self._slowness)
+            self.network = SimulatedNetwork(
+                self.scenario, self.controller.openflow, delay=0.003, **self._slowness
+            )
             self.plane, self.switches, self.do = (
                 self.network.plane,
                 self.network.switches,

@@ -91,8 +91,12 @@ class World(Observer):
         if switch.connection is None and switch.reachable and switch.powered and not switch.hung:
             switch.connection, switch.disturbed_at = next(self._connections), self.now
             arcs = self.network.arc_from[name]
-            self.sight.connected(name, {p: a not in self.ports_down for p, a in arcs.items()} | {
-                host.port: True for host in self.network.hosts_on[name]}, self.now)
+            self.sight.connected(
+                name,
+                {p: a not in self.ports_down for p, a in arcs.items()}
+                | {host.port: True for host in self.network.hosts_on[name]},
+                self.now,
+            )
 
     def disconnect(self, name):
         if self.switches[name].connection is not None:
@@ -174,7 +178,11 @@ class World(Observer):
 
     def compute(self, engine, command):
         dies = self.rng.random() < self.worker_deaths
-        result = Unavailable("it died") if dies else command.task.work(Budget(60, time.monotonic))
+        result = (
+            Unavailable("it died")
+            if dies
+            else command.finish(command.task.work(Budget(60, time.monotonic)))
+        )
         engine.planned(command.name, result, self.now)
 
     # The data plane
@@ -211,7 +219,9 @@ class World(Observer):
         up, switch = not {arc, arc[::-1]} <= self.plane.dead, self.switches[arc[0]]
         (self.ports_down.discard if up else self.ports_down.add)(arc)
         say = partial(self.sight.port_changed, arc[0], self.network.port[arc], up)
-        self.handle(arc[0], switch.connection, lambda connection: self.tell(arc[0], connection, say))
+        self.handle(
+            arc[0], switch.connection, lambda connection: self.tell(arc[0], connection, say)
+        )
 
     def is_delivered(self, name):
         path, flow = self.plane.paths[name], self.scenario.flows[name]

@@ -1,11 +1,13 @@
 """Submitting a request from a REST handler, and answering with the job it became."""
 
+import json
 import time
 
 from flask import Response, jsonify
 
 from hitless.api import views
 from hitless.api.problems import problem
+from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.rollout.engine import CANCELLED
 from hitless.rollout.jobs import ENDED, Job, Request
@@ -36,6 +38,12 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
     return service.wait(job.id, at_rest if wait else planned, longest)
+
+
+def record_text(service: Service, name: str, with_plan: bool = True) -> str:
+    """A job's record as JSON. A large one takes long to make, so that is done off the hub."""
+    decode = service.engine.records.fetch(name, with_plan)
+    return in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
 
 
 def answer(job: Job, waited: bool) -> Response:

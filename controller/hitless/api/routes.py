@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -18,7 +18,6 @@ from hitless.formats.schema import unknown, within
 from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.match import Match
-from hitless.openflow import framework
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.rollout import status
@@ -65,7 +64,7 @@ def list_hosts() -> Response:
 @v1.get("/flows", responses={200: _list_of(schemas.Flow)})
 def list_flows() -> Response:
     """The flows and their current paths"""
-    return _json_list(map(views.flow, views.flow_statuses(_service().engine)))
+    return _json_list(json.dumps(views.flow(s)) for s in views.flow_statuses(_service().engine))
 
 
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
@@ -128,10 +127,9 @@ def _flow(name: str) -> Response:
     return jsonify(views.flow(found))
 
 
-def _json_list(items: Iterable[Any]) -> Response:
-    """Item by item, so that the hub can be let in between them."""
-    text = ",".join(json.dumps(item, separators=(",", ":")) for item in items)
-    return Response(f"[{text}]\n", mimetype="application/json")
+def _json_list(texts: Iterable[str]) -> Response:
+    """From one text an item, so that the hub can be let in between them."""
+    return Response(f"[{','.join(texts)}]\n", mimetype="application/json")
 
 
 def _known_flow(name: str) -> str:
@@ -200,13 +198,11 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
     service = _service()
     page = service.engine.records.journal.history(query.limit + 1, query.before)
 
-    def records() -> Iterator[Any]:
-        for name in page[: query.limit]:
-            framework.sleep(0)
-            with suppress(NotFound):
-                yield views.reroute(service.engine.records.get(name, query.plans), query.plans)
-
-    response = _json_list(records())
+    texts = []
+    for name in page[: query.limit]:
+        with suppress(NotFound):  # It may have left the history meanwhile.
+            texts.append(jobs.record_text(service, name, query.plans))
+    response = _json_list(texts)
     if len(page) > query.limit:
         after = f"limit={query.limit}&before={page[-2]}&plans={str(query.plans).lower()}"
         response.headers["Link"] = f'</v1/reroutes?{after}>; rel="next"'
@@ -216,7 +212,7 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
 @v1.get("/reroutes/<id>", responses={200: schemas.Reroute})
 def get_reroute(path: schemas.IdPath) -> Response:
     """One reroute, with each round's timing"""
-    return jsonify(views.reroute(_service().engine.job(path.id)))
+    return Response(f"{jobs.record_text(_service(), path.id)}\n", mimetype="application/json")
 
 
 @v1.post("/reroutes/<id>/cancel", responses=_JOB)

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from hitless.model.match import FULL, Match
@@ -89,6 +90,7 @@ def flow_mod(xid: int, mod: FlowMod) -> bytes:
     )
 
 
+@lru_cache(maxsize=2**17)
 def flow_stats(
     priority: int, match: Match, port: int | None, cookie: int, source: int | None, verbose: bool
 ) -> bytes:
@@ -120,7 +122,7 @@ def port(number: int, up: bool, rate: int) -> bytes:
 
 
 def port_stats(number: int, received: int) -> bytes:
-    return struct.pack("!I4xQ96x", number, received)
+    return struct.pack("!I4xQ8xQ80x", number, received, 60 * received)
 
 
 def packet_in(in_port: int, frame: bytes) -> bytes:

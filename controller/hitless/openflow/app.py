@@ -103,13 +103,13 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             sight.table_read(name, found[1].token, listing.ours, listing.foreign, time.monotonic())
             self._service.pump_soon()
         else:
-            framework.sleep(0)  # A large table must not keep the hub to itself.
+            framework.sleep(0.001)  # A large table must not keep the hub to itself.
 
     @on(ofp_event.EventOFPPortStatsReply, _MAIN)
     def _packets_counted(self, event: Any) -> None:
         if found := self._channel(event.msg.datapath):
             for port in event.msg.body:
-                self._service.engine.sight.probes.counted((found[0], port.port_no), port.rx_packets)
+                self._service.engine.sight.probes.counted((found[0], port.port_no), port.rx_bytes)
 
     @on(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_changed(self, event: Any) -> None:

@@ -44,7 +44,7 @@ class Channel:
         self.send(b"".join(messages) + rules.barrier(self._last_xid))
 
     def read(self, request: Read) -> None:
-        self.token, self.listing, self._rules = request.token, Listing(), {}
+        self.token, self.listing, self._rules = request.token, Listing(request.whole), {}
         self._last_xid = self._next_xid()
         self.send(rules.list_table(self._last_xid))
 

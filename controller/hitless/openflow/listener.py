@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ HANDSHAKE_SECONDS = 10.0
 IDLE_SECONDS = 30.0
 MAX_HANDSHAKES = 2048
 MAX_HTTP_CONNECTIONS = 512
+_ACCEPTS_AT_ONCE = 16  # Requests that come in together share their rounds and journal writes.
 # Mininet probes a remote controller with telnet and reads our HELLO as text. The framework's
 # random xid crashes it when that is not UTF-8, and it takes the bytes 1 and 127 for its own marks.
 _FIRST_XID = int.from_bytes(b"0000")
@@ -154,7 +156,7 @@ def _accept(
             connections -= 1
             connection.close()
 
-    while True:
+    for accepted in count(1):
         try:
             connection, peer = server.accept()
         except OSError as error:
@@ -166,4 +168,5 @@ def _accept(
         else:
             connections += 1
             framework.spawn(handle, connection, peer)
-        framework.sleep(0)
+        if accepted % _ACCEPTS_AT_ONCE == 0:
+            framework.sleep(0)

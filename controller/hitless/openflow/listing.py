@@ -22,7 +22,8 @@ _NAMES = {
 
 
 class Listing:
-    def __init__(self) -> None:
+    def __init__(self, whole: bool = True) -> None:
+        self._whole = whole
         self.ours: dict[Rule, int] = {}
         self.foreign = ForeignRules()
         """Only those that could outrank, or be replaced by, a rule of ours."""
@@ -32,7 +33,8 @@ class Listing:
         at = _FIRST_ENTRY
         while at + _ENTRY.size <= len(reply):
             size, priority, timeouts, cookie, match_size = _ENTRY.unpack_from(reply, at)
-            if cookie == COOKIE or priority >= LOWEST_FLOW_PRIORITY or priority == ARP_RULE[0]:
+            matters = priority >= LOWEST_FLOW_PRIORITY or priority == ARP_RULE[0]
+            if self._whole if cookie == COOKIE else matters:
                 start = at + _MATCH_AT
                 fields = reply[start + 4 : start + match_size]
                 actions = reply[start + match_size + -match_size % 8 : at + size]

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -14,7 +15,7 @@ from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
 from hitless.planning.routing import Proposal
 from hitless.rollout.engine import Engine
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.observer import Observer
 from hitless.rollout.records import Journal
 from hitless.rollout.seen.probes import Probe
@@ -38,6 +39,7 @@ class Service:
         self.switchboard = Switchboard(self._connection_changed)
         self._timer, self._woken = framework.Signal(), False
         self._waiters: dict[str, set[framework.Signal]] = {}
+        self._latest: dict[str, Job] = {}
         # Heals and previews have processes of their own, so that none waits for a reroute's plan.
         self._planners, self._healers = Workers(3, 2 * MAX_QUEUE), Workers(1, 2)
         self._previewers = Workers(1, 8)
@@ -119,12 +121,15 @@ class Service:
         for channel, messages in probes.items():
             channel.offer(b"".join(messages))
         self._stop_computing([name for name in self._computing if not engine.is_planning(name)])
-        for name in engine.records.take_news():
+        for name, job in engine.records.take_news().items():
             for signal in self._waiters.get(name, ()):
+                self._latest[name] = job  # Once it has ended, it would have to be read from disk.
                 signal.send()
 
     def _compute(self, command: Compute) -> None:
-        result = (self._healers if command.urgent else self._planners).run(command.task)
+        result: object = (self._healers if command.urgent else self._planners).run(command.task)
+        if isinstance(result, Proposal):
+            result = framework.in_thread(partial(_or_error, command.finish, result))
         if self._computing.get(command.name) is framework.current():
             del self._computing[command.name]
             self.engine.planned(command.name, result, time.monotonic())
@@ -152,7 +157,7 @@ class Service:
         for name, path in result.paths.items() if engine.sight.crowded else ():
             if name in flows and path != flows[name].path:
                 tasks.check_open(flows[name], path, request.lifts)
-        plan = engine.launcher.with_warnings(result.plan, result.paths, flows, None)
+        plan = engine.launcher.with_warnings(result, flows)
         return result._replace(plan=plan)
 
     def _read_tables(self, switches: set[str]) -> None:
@@ -169,10 +174,21 @@ class Service:
         deadline, signal = time.monotonic() + seconds, framework.Signal()
         self._waiters.setdefault(name, set()).add(signal)
         try:
-            while not until(job := self.engine.job(name)) and time.monotonic() < deadline:
+            job = self.engine.job(name)
+            while not until(job) and time.monotonic() < deadline:
                 signal.wait(min(1.0, deadline - time.monotonic()))
+                job = self._latest.get(name) or job
+                job = job if job.state in ENDED else self.engine.job(name)
         finally:
             self._waiters[name].discard(signal)
             if not self._waiters[name]:
                 del self._waiters[name]
+                self._latest.pop(name, None)
         return job
+
+
+def _or_error(finish: Callable[[Proposal], object], proposal: Proposal) -> object:
+    try:
+        return finish(proposal)
+    except Exception as error:
+        return error

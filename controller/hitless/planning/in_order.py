@@ -5,7 +5,7 @@ there on. That needs room on the old ways and the new path at once, and is seldo
 """
 
 from collections.abc import Iterable
-from itertools import pairwise, zip_longest
+from itertools import zip_longest
 
 from hitless.model.network import Arc, Path
 from hitless.model.schedule import Rounds, Update
@@ -13,13 +13,12 @@ from hitless.model.schedule import Rounds, Update
 
 def in_order(flow: str, old: Path, loose: Iterable[Arc], new: Path) -> Rounds:
     """From `old` and any `loose` arcs to `new`. Either path is empty where there is no flow."""
-    hops: dict[str, set[str | None]] = {}
-    for switch, hop in (*pairwise((*old, None)), *loose):
-        hops.setdefault(switch or "", set()).add(hop)
+    hops: dict[str, str | None] = dict(zip(old, (*old[1:], None), strict=False))
+    hops |= {switch: switch for switch, _ in loose}  # No switch is its own next hop.
     rounds = [
         [Update(switch, flow, "change" if switch in hops else "add", hop)]
         for switch, hop in reversed(list(zip(new, (*new[1:], None), strict=False)))
-        if hops.get(switch) != {hop}
+        if hops.get(switch, switch) != hop
     ]
     removals = [Update(switch, flow, "remove") for switch in hops if switch not in new]
     last = [removals] if new else [removals[:1], removals[1:]]

@@ -24,6 +24,7 @@ from hitless.planning.planner import plan_reroute
 METHOD = "path-choice"
 _EXACT_SIZE = 30_000  # flows times arcs, up to which the solver looks for the best choice
 FULL = "no path with room is left"
+NOT_FOUND = "no path with room was found"
 CUT_OFF = "no other path avoids what is drained, down or not connected"
 
 _Test = Callable[[str, str], bool]
@@ -40,6 +41,13 @@ class Proposal(NamedTuple):
 
 def crosses(path: Path, arcs: Set[Arc], switches: Set[str]) -> bool:
     return not (switches.isdisjoint(path) and arcs.isdisjoint(pairwise(path)))
+
+
+def end_among(flow: Flow, switches: Set[str]) -> str:
+    own = [end for end in (flow.path[0], flow.path[-1]) if end in switches]
+    return (
+        f"a flow cannot leave {own[0]}, where it starts or ends, so delete it first" if own else ""
+    )
 
 
 def plan_drain(
@@ -59,8 +67,8 @@ def plan_drain(
     links = open_links(traffic)
 
     def obstacle(flow: Flow) -> str:
-        if own := [end for end in (flow.path[0], flow.path[-1]) if end in switches]:
-            return f"a flow cannot leave {own[0]}, where it starts or ends, so delete it first"
+        if why := end_among(flow, switches):
+            return why
         if with_room(links, flow.path, traffic.capacity, flow.demand):
             return ""
         narrow = with_room(links, flow.path, traffic.capacity, 0)
@@ -68,12 +76,12 @@ def plan_drain(
 
     hopeless = {flow.name: why for flow in evicted if (why := obstacle(flow))}
     if hopeless and not partly:
-        return _nowhere(hopeless, proved=True)
+        return nowhere(hopeless, proved=True)
     evicted = [flow for flow in evicted if flow.name not in hopeless]
     paths, homeless, proved = _choose(traffic, evicted, budget)
     if (homeless and not partly) or (not paths and (homeless or hopeless)):
-        why = FULL if proved else "no path with room was found"
-        return _nowhere(hopeless | dict.fromkeys(homeless, why), proved or not homeless)
+        why = FULL if proved else NOT_FOUND
+        return nowhere(hopeless | dict.fromkeys(homeless, why), proved or not homeless)
     plan = plan_reroute(traffic, paths, options, budget)
     if not plan.has_schedule:
         # Paths that fit beside all of today's load wait for nobody, so they cannot deadlock.
@@ -101,7 +109,7 @@ def nowhere_text(names: Sequence[str], why: str) -> str:
     return f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
 
 
-def _nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
+def nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
     groups: dict[str, list[str]] = {}
     for name, why in reasons.items():
         groups.setdefault(why, []).append(name)

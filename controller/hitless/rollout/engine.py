@@ -10,7 +10,6 @@ from math import inf
 from hitless.model.errors import NotFound, Refused, Unavailable, quote
 from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
-from hitless.planning.routing import Proposal
 from hitless.rollout.jobs import Drain, Job, Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.runner import Runner
@@ -126,7 +125,7 @@ class Engine:
     def is_planning(self, name: str) -> bool:
         return self.queue.is_planning(name) or self.healer.is_planning(name)
 
-    def planned(self, name: str, result: Proposal | Exception, now: float) -> None:
+    def planned(self, name: str, result: object, now: float) -> None:
         self.queue.planned(name, result, now)
         self.healer.planned(name, result, now)
 

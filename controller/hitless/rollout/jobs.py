@@ -126,13 +126,11 @@ class Job:
     adds_flow: bool = False
     """Whether its flow is to be forgotten if it does not get onto the switches."""
 
-    @property
-    def new_paths(self) -> list[tuple[str, Path]]:
-        """Each path that the job turns a flow onto."""
-        changes = self.changes.items()
-        moved = [(n, a.path) for n, (b, a) in changes if a and not (b and b.path == a.path)]
-        paths = [*moved, *(self.plan.detours.items() if self.plan else ())]
-        return [(name, path) for name, path in paths if name not in self.let_go]
+
+def new_paths(changes: Mapping[str, Change], plan: Plan | None) -> list[tuple[str, Path]]:
+    """Each path that one of these flows is turned onto."""
+    moved = [(n, a.path) for n, (b, a) in changes.items() if a and not (b and b.path == a.path)]
+    return moved + [item for item in (plan.detours.items() if plan else ()) if item[0] in changes]
 
 
 class Drain(NamedTuple):

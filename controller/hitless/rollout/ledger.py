@@ -21,11 +21,12 @@ class Stance(NamedTuple):
     installed: bool = True
     """False while it is not on the switches. Its path is set aside for it all the same."""
     loose: tuple[Arc, ...] = ()
-    """Arcs off its path that its packets may be on too, as an update was never confirmed."""
+    """Arcs that its packets may or may not be on, as an update was never confirmed."""
 
     @property
     def arcs(self) -> list[Arc]:
-        return [*pairwise(self.flow.path), *self.loose]
+        arcs = list(pairwise(self.flow.path))
+        return list(dict.fromkeys([*arcs, *self.loose])) if self.loose else arcs
 
 
 class Ledger:

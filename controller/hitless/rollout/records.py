@@ -5,7 +5,7 @@ Until that has succeeded, no rule is sent on the strength of those changes, and 
 """
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -41,7 +41,8 @@ class Batch(NamedTuple):
 class Journal(Protocol):
     def load(self) -> Stored: ...
 
-    def job(self, name: str, with_plan: bool = True) -> Job | None: ...
+    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
+        """A stored job, yet to be decoded. That may be slow, and can be done on any thread."""
 
     def id_with_key(self, key: str) -> str | None: ...
 
@@ -65,14 +66,20 @@ class Records:
         self._unsaved: dict[str, bool] = {}
         self._news: dict[str, Job] = {}
 
-    def get(self, name: str, with_plan: bool = True) -> Job:
-        if job := self.live.get(name):
-            if not self.trouble:
-                return job
-            job = self._told.get(name) or job
-            return replace(job, state="stalled" if job.started else "queued", reason=self.trouble)
-        if job := self.journal.job(name, with_plan):
-            return job
+    def get(self, name: str) -> Job:
+        return self.fetch(name)()
+
+    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job]:
+        if name in self.live:
+            job = self.live[name]
+            if self.trouble:
+                job = self._told.get(name) or job
+                job = replace(
+                    job, state="stalled" if job.started else "queued", reason=self.trouble
+                )
+            return lambda: job
+        if decode := self.journal.fetch(name, with_plan):
+            return decode
         raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
 
     def take_news(self) -> dict[str, Job]:

@@ -12,6 +12,8 @@ from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 from hitless.rollout.jobs import Job
 from hitless.rollout.ledger import Ledger, Stance
+from hitless.rollout.moves.course import Course
+from hitless.rollout.moves.safety import verified_reserve
 from hitless.rollout.records import Batch, Stored
 from hitless.rollout.wanted.launch import Launcher
 
@@ -151,15 +153,20 @@ def _resume(job: Job, parts: Launcher, now: float, strict: bool) -> None:
     parts.records.adopt(job)
     if job.adds_flow:
         parts.records.update(job.id, now, adds_flow=True)
+    assert job.plan is not None
+    changes = {name: change for name, change in job.changes.items() if name not in job.let_go}
+    course = Course(ledger.network, changes, job.plan.rounds, ledger.loose)
+    overload, last = job.request.options.overload, job.position.number if job.abort else None
     try:
-        runner.begin(job, runner.verify(job, ledger), now)
+        reserve = verified_reserve(changes, job.plan.rounds, ledger, overload, last)
+        runner.begin(job, course, reserve, now)
     except UnsafeSchedule as error:
         if strict:
             raise ScenarioError(
                 f"makes the unfinished reroute {job.id} unsafe ({error}). "
                 "Change the file once that has ended"
             ) from None
-        run = runner.begin(job, {}, now)
+        run = runner.begin(job, course, {}, now)
         runner.let_go(run, run.course.changes, f"it is no longer safe: {error}", now)
 
 

@@ -2,7 +2,9 @@
 
 import json
 import sqlite3
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from hitless.model.errors import Unavailable
 from hitless.rollout.jobs import ENDED, Job
@@ -70,12 +72,14 @@ class SqliteJournal:
             {n: rows.read_stance(*row) for n, *row in query("SELECT * FROM flows ORDER BY rowid")},
             {n: rows.read_flow(text) for n, text in query("SELECT name, flow FROM file_flows")},
             {n: rows.read_drain(t) for n, t in query("SELECT * FROM drains ORDER BY rowid")},
-            self._jobs("WHERE ended = 0 ORDER BY number"),
+            [rows.read_job(*row) for row in self._jobs("WHERE ended = 0 ORDER BY number")],
         )
 
-    def job(self, name: str, with_plan: bool = True) -> Job | None:
-        found = self._jobs("WHERE id = ?", name, work="work" if with_plan else _WITHOUT_PLAN)
-        return found[0] if found else None
+    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
+        row = self._jobs(
+            "WHERE id = ?", name, work="work" if with_plan else _WITHOUT_PLAN
+        ).fetchone()
+        return partial(rows.read_job, *row) if row else None
 
     def id_with_key(self, key: str) -> str | None:
         row = self._db.execute("SELECT id FROM jobs WHERE key = ?", (key,)).fetchone()
@@ -86,9 +90,9 @@ class SqliteJournal:
         query = f"SELECT id FROM jobs WHERE listed AND {older} ORDER BY number DESC LIMIT ?"
         return [name for (name,) in self._db.execute(query, (before, before, limit))]
 
-    def _jobs(self, clause: str, *values: object, work: str = "work") -> list[Job]:
+    def _jobs(self, clause: str, *values: object, work: str = "work") -> sqlite3.Cursor:
         query = f"SELECT id, key, progress, {work} FROM jobs JOIN work USING (id) {clause}"
-        return [rows.read_job(*row) for row in self._db.execute(query, values)]
+        return self._db.execute(query, values)
 
     def write(self, batch: Batch) -> None:
         try:

@@ -123,8 +123,14 @@ class Course:
         return {edit.switch for leg in self.rounds[number].values() for edit in leg.edits}
 
     def entered(self, numbers: Iterable[int], undoing: bool) -> set[Arc]:
-        legs = (leg for number in numbers for leg in self.rounds[number].values() if leg.turns)
-        return set[Arc]().union(*(leg.entered(undoing) for leg in legs))
+        """The arcs that these rounds turn flows onto. A flow is not sure to be on a loose one."""
+        found: set[Arc] = set()
+        for name, leg in (item for number in numbers for item in self.rounds[number].items()):
+            if leg.turns:
+                found |= leg.entered(undoing)
+            if name in self.loose and (after := self.changes[name].after) and not undoing:
+                found |= leg.after.intersection(self.loose[name], pairwise(after.path))
+        return found
 
     def branches(self, position: Position) -> list[set[Arc]]:
         """The arcs that flows leave in a round, in waves: packets may pass from each to the next.

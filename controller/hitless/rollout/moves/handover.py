@@ -66,11 +66,13 @@ def _stance(
     if here.heading and sight.blockage(change.flow, path):
         path = path if sight.blockage(change.flow, here.heading) else here.heading
     if not path:
-        waits = before is None and after is not None and not job.adds_flow
+        waits = before is None and after is not None and not (job.adds_flow and run.abort)
         return ledger.stance(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"
     loose = tuple(sorted(here.arcs.difference(pairwise(path))))
+    if not (loose or here.certain):
+        loose = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Stance(flow, True, loose), end if here.certain else "between"
 
 

@@ -52,6 +52,7 @@ class Run:
         self._refusals: dict[str, str] = {}
         self._unseen = set(course.rules) if job.position.number >= 0 else set()
         self._unproved |= self._unseen
+        self._edited = set[str]().union(*map(course.switches, range(job.position.number + 1)))
         self._read_mark: dict[bool, int] = {}
         self._checked: set[bool] = set()
         self._check_began = now
@@ -129,6 +130,8 @@ class Run:
         needed = self.course.needed[switch] > 0 and not self.position.undoing
         if table.holds(flows.keys()) and (table.current if table.connected else not needed):
             return True
+        if self.position.undoing and switch not in self._edited:
+            return True
         refused = next((rule for rule in table.refused if rule in flows), None)
         if self._may_defer(switch) and (refused or switch in self._sight.away):
             entry = refused and self.course.changes[flows[refused]].flow.path[0] == switch
@@ -160,6 +163,8 @@ class Run:
         afresh = self.position.number < 0 or position.undoing != self.position.undoing
         self._unseen |= self.course.rules.keys() if afresh else switches
         self._unproved |= switches
+        self._edited |= switches
+        self._unconfirmed |= switches
         self._begin_wait()
         self._refusals.clear()
         self.position, self._clock = position, _Clock(now, now - self._check_began)
@@ -227,7 +232,8 @@ class Run:
                 for switch in list(waiting):
                     idle = switch not in turning and not self.course.needed[switch]
                     absent = not tables[switch].connected and (idle or switch not in edited)
-                    if absent or (switch in sight.away and self._may_defer(switch)):
+                    spared = self._may_defer(switch) or switch not in self._edited
+                    if absent or (switch in sight.away and spared):
                         waiting.remove(switch)
                     elif sight.why_timed(switch) and not sight.may_be_probed(switch, self._now):
                         timed.add(switch)

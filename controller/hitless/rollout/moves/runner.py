@@ -6,12 +6,11 @@ from math import inf
 
 from hitless.model.errors import listing
 from hitless.model.network import Arc
-from hitless.rollout.jobs import Drain, Job, Position, State
+from hitless.rollout.jobs import Drain, Job, Position, State, new_paths
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
 from hitless.rollout.moves.handover import Handover, hand_over
 from hitless.rollout.moves.rounds import Run, Step
-from hitless.rollout.moves.safety import verified_reserve
 from hitless.rollout.moves.whereabouts import undo_would_darken, whereabouts
 from hitless.rollout.records import Records
 from hitless.rollout.seen.rules import Rule, ports_of, rule_of
@@ -85,24 +84,16 @@ class Runner:
 
     # Starting
 
-    def verify(self, job: Job, ledger: Ledger) -> dict[Arc, int]:
-        """Raise UnsafeSchedule, or return the capacity that the job needs set aside."""
-        assert job.plan is not None
-        changes = {name: c for name, c in job.changes.items() if name not in job.let_go}
-        last = job.position.number if job.abort else None
-        overload = job.request.options.overload
-        return verified_reserve(changes, job.plan.rounds, ledger, overload, last)
-
-    def begin(self, job: Job, reserve: dict[Arc, int], now: float) -> Run:
-        """Start or resume a job, with what `verify` returned for it."""
-        assert job.plan is not None
-        ledger = self._ledger
-        changes = {name: c for name, c in job.changes.items() if name not in job.let_go}
-        course = Course(ledger.network, changes, job.plan.rounds, ledger.loose)
+    def begin(self, job: Job, course: Course, reserve: dict[Arc, int], now: float) -> Run:
+        """Start or resume a job, with the capacity that the verifier has found it to need."""
+        ledger, changes = self._ledger, course.changes
         for name, (before, after) in changes.items():
             # The flow is not on its new path while a rule that it keeps is missing.
             for switch in after.path if before and after else ():
-                if course.rule[name] in (table := self._sight.tables.of[switch]).off and table.known:
+                if (
+                    course.rule[name] in (table := self._sight.tables.of[switch]).off
+                    and table.known
+                ):
                     course.depend_on(switch, name)
         run = Run(job, course, self._sight, now)
         if job.position.number < 0:
@@ -180,7 +171,10 @@ class Runner:
         self._judged[run.id] = sight.changes
         troubles = dict.fromkeys(run.refused_flows(), refusal) if refusal else {}
         if changed and not run.abort and (sight.wiring.faults or sight.crowded):
-            found = ((n, sight.obstacle(changes[n].flow, path)) for n, path in job.new_paths)
+            found = (
+                (n, sight.obstacle(changes[n].flow, path))
+                for n, path in new_paths(changes, job.plan)
+            )
             troubles |= {name: why for name, why in found if why}
         if job.request.is_own:
             for switch in run.troubled & sight.away.keys():

@@ -31,6 +31,9 @@ def whereabouts(run: Run, name: str, sight: Sight) -> Whereabouts:
         arcs = earlier.after
     leg = course.rounds[number].get(name) if number >= 0 else None
     hoped, certain, has_turned = ports, True, False
+    if name in course.loose:
+        to_come = course.legs(name)[len(course.legs(name, number)) :]
+        certain = not (undoing or any(later.turns for later in to_come))
     if leg and leg.turns:
         hoped, untouched = dict(ports), not undoing
         for switch, before, after in leg.edits:

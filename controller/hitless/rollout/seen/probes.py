@@ -27,7 +27,7 @@ _ROUTINE_A_SECOND = 200
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.5, 5.0  # Open vSwitch drops a cache entry idle for 10 s.
 _SOONEST_RESEND, _LATEST_RESEND = 0.025, 0.1
 _LEAST_SILENCE = 1.0
-_STRAY_PACKETS = 10
+_PROBE_BYTES, _STRAY_BYTES = 64, 500
 
 
 class Probe(NamedTuple):
@@ -43,7 +43,7 @@ class Probe(NamedTuple):
 
 
 class Count(NamedTuple):
-    """Ask how many packets a port has received, and give that to `Probes.counted`."""
+    """Ask how many bytes a port has received, and give that to `Probes.counted`."""
 
     switch: str
     port: int
@@ -200,15 +200,15 @@ class Probes:
         if line.passed > line.wanted:
             self._plan(arc, inf if arc[0] == arc[1] else now + self._period)
 
-    def counted(self, port: Port, packets: int) -> None:
+    def counted(self, port: Port, octets: int) -> None:
         """A link that delivers other packets while it drops probes is busy, not silent."""
         if (back := self._wiring.arc_at(port)) is None:
             return
         line = self._lines[back[::-1]]
-        if line.count is not None and packets > line.count + _STRAY_PACKETS:
+        if line.count is not None and octets > line.count + _STRAY_BYTES:
             line.missed, line.count = 0.0, None
         if line.count is None and line.asked_at < inf:
-            line.count = packets
+            line.count = octets
 
     # Sending
 
@@ -303,7 +303,7 @@ class Probes:
         line = self._lines[switch, switch]
         if now >= line.inquire_at:
             line.inquire_at = now + self._silence / 2
-            self._tables.stir(switch).read_again()
+            self._tables.stir(switch).read_again(whole=True)
 
     def _pause(self, line: _Line, now: float) -> float:
         return min(max(now - line.asked_at, _SOONEST_RESEND, 2 * line.delay), _LATEST_RESEND)
@@ -318,7 +318,7 @@ class Probes:
             booked[switch] = max(booked[switch], now) + 1 / MOST_A_SECOND
         line.sent, line.sent_at, line.asked_at = token(), now, min(line.asked_at, now)
         if line.count is not None:
-            line.count += 1
+            line.count += _PROBE_BYTES
         # Only a switch whose canary has been seen to work is sure not to flood a unicast probe.
         unicast = line.unicast and not route.bounces
         self._flying[line.sent] = route, now, unicast

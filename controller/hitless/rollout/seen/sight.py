@@ -209,7 +209,9 @@ class Sight:
 
     def may_be_probed(self, switch: str, now: float) -> bool:
         """Whether it lacks only a neighbour, and one is expected."""
-        arcs = (arc for arc in self.network.arc_from[switch].values() if arc not in self.wiring.blocked)
+        arcs = (
+            arc for arc in self.network.arc_from[switch].values() if arc not in self.wiring.blocked
+        )
         return self.probes.hears(switch, hoping=True) and self.expects((b for _, b in arcs), now)
 
     def given_up(self, now: float) -> set[str]:

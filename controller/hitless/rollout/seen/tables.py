@@ -44,6 +44,8 @@ class Write(NamedTuple):
 class Read(NamedTuple):
     switch: str
     token: int
+    whole: bool = True
+    """False if only other applications' rules are of interest."""
 
 
 class Table:
@@ -112,8 +114,10 @@ class Table:
         if connected and self._probing:
             self.canary.reset()
 
-    def read_again(self) -> None:
+    def read_again(self, whole: bool = False) -> None:
         self._read_after = token()
+        if whole:
+            self.audit_at = -inf
 
     def showed(self, version: int, now: float) -> None:
         """A probe that came in over a link bears this version."""
@@ -150,7 +154,8 @@ class Table:
                 changes |= self.canary.join(number, bool(rules), now)
             self.request, size = Write(self.switch, number, changes), len(rules)
         elif overdue or asked or not self.current or now >= self.audit_at:
-            self.request, size = Read(self.switch, token()), len(self.wanted)
+            whole = not self.current or now >= self.audit_at
+            self.request, size = Read(self.switch, token(), whole), len(self.wanted)
         else:
             return None
         self._wrote_last = isinstance(self.request, Write)
@@ -206,6 +211,12 @@ class Table:
         """
         if not isinstance(self.request, Read) or self.request.token != number:
             return None
+        whole, self.request, self._timeouts, self.last_read = self.request.whole, None, 0, number
+        if foreign.digest != self.foreign.digest:
+            self.foreign, self._retry_at = foreign, self.sent_at
+            self.audit_at = self.audit_at if whole else -inf  # One may have replaced ours.
+        if not whole:
+            return []
         foreseen = self.off.keys() if self.known else self._control | {LLDP_RULE, CANARY, MIRROR}
         off = {rule: held.get(rule) for rule, port in self.wanted.items() if held.get(rule) != port}
         for rule in held.keys() - self.wanted.keys():
@@ -222,11 +233,8 @@ class Table:
                 off[rule] = self.off[rule]
         if self.sent_at >= self.canary.since + self._timeout:
             self._unproved.clear()
-        if foreign.digest != self.foreign.digest:
-            self.foreign, self._retry_at = foreign, self.sent_at
         self.off, self.refused = off, {r: why for r, why in self.refused.items() if r in off}
         self.known = self.current = True
-        self.request, self._timeouts, self.last_read = None, 0, number
         return [rule for rule in off if rule not in foreseen]
 
 
@@ -263,15 +271,15 @@ class Tables:
         self, switch: str, number: int, held: Mapping[Rule, int], foreign: ForeignRules, now: float
     ) -> list[Rule] | None:
         table = self.stir(switch)
-        first = not table.current
+        first, whole = not table.current, isinstance(table.request, Read) and table.request.whole
         differing = table.read(number, held, foreign, self._spared)
-        if differing is not None:
+        if differing is not None and whole:
             for rule in self._spared.intersection(held) if self._spared else ():
                 self._left_alone.setdefault(rule, {})[switch] = None
             rules = sum(len(other.wanted) for other in self.of.values())
             period = max(self._audit, rules / _AUDITED_A_SECOND)
             # Switches that are read together are spread over the period.
-            spread = first or now < table.audit_at
+            spread = first or table.audit_at == -inf
             table.audit_at = now + period * (1 - number * 0.618 % 1 * 0.9 if spread else 1)
         return differing
 

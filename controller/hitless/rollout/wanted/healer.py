@@ -12,7 +12,7 @@ from functools import partial
 from itertools import pairwise
 from math import inf
 
-from hitless.model.errors import Refused, UnsafeSchedule
+from hitless.model.errors import Refused, UnsafeSchedule, listing
 from hitless.model.network import Path
 from hitless.model.problem import Options
 from hitless.planning.budget import NO_TIME
@@ -76,7 +76,8 @@ class Healer:
         for run in list(runner.runs.values()) if self._cases else ():
             held = sorted(self._cases.keys() & run.course.changes.keys())
             if names := [name for name in held if self._is_better_taken(outlook, run, name)]:
-                runner.let_go(run, names, self._cases[names[0]].why, now)
+                why = f"a heal took over {listing(names)}, as {self._cases[names[0]].why}"
+                runner.let_go(run, names, why, now)
         due = [n for n in self._cases if n not in runner.holder and self._is_due(n, now)]
         due.sort(key=lambda n: (self._cases[n].searched_at, -self._ledger.flows[n].demand, n))
         newly = [name for name in due[:_SEARCHES_AT_ONCE] if self._heal(outlook, name, now)]
@@ -151,7 +152,7 @@ class Healer:
         known = case.obstacle
         if path := outlook.path_for(name, outlook.room(name)) or self._evict(outlook, name, now):
             task = self._launcher.tasks(now).quickly(self._ledger.flows[name], path)
-            self._launcher.launch(_HEAL, task.work(NO_TIME), time.perf_counter() - began, now)
+            self._launcher.launch_own(_HEAL, task.work(NO_TIME), time.perf_counter() - began, now)
             case.obstacle, case.attempts = "", case.attempts + 1
             if case.attempts > _FREE_ATTEMPTS:
                 case.not_before = now + RETRY
@@ -197,7 +198,7 @@ class Healer:
         )
         return [Compute(self._planning[0], Task(work, _MAKING_ROOM.time_limit, False), urgent=True)]
 
-    def planned(self, name: str, result: Proposal | Exception, now: float) -> None:
+    def planned(self, name: str, result: object, now: float) -> None:
         if not self._planning or self._planning[0] != name:
             return
         (_, earlier, began), self._planning = self._planning, None
@@ -206,4 +207,4 @@ class Healer:
             same = all(earlier.stance(name) == self._ledger.stance(name) for name in names)
             if same and names.isdisjoint(self._runner.holder):
                 with suppress(Refused, UnsafeSchedule):
-                    self._launcher.launch(_HEAL, result, now - began, now)
+                    self._launcher.launch_own(_HEAL, result, now - began, now)

@@ -53,7 +53,7 @@ class Installer:
     def _install(self, paths: dict[str, Path], now: float) -> bool:
         proposal = self._launcher.tasks(now).in_order(paths).work(NO_TIME)
         try:
-            self._launcher.launch(Request("install", paths), proposal, 0.0, now)
+            self._launcher.launch_own(Request("install", paths), proposal, 0.0, now)
         except (Refused, UnsafeSchedule) as error:
             log.debug("cannot install yet: %s", error)
             return False

@@ -6,14 +6,14 @@ outcome is what one at a time would give, except that a stalled job may be passe
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
-from hitless.model.errors import HitlessError, Unavailable, UnsafeSchedule
+from hitless.model.errors import HitlessError, Unavailable
 from hitless.model.network import Arc
 from hitless.planning.budget import NO_TIME
-from hitless.planning.routing import Proposal
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.handover import Handover
@@ -21,7 +21,7 @@ from hitless.rollout.moves.rounds import Run
 from hitless.rollout.moves.whereabouts import whereabouts
 from hitless.rollout.observer import Observer
 from hitless.rollout.wanted.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
-from hitless.rollout.wanted.launch import Launcher
+from hitless.rollout.wanted.launch import Launcher, Prepared, prepare
 from hitless.rollout.wanted.tasks import Compute, Tasks
 
 log = logging.getLogger("hitless")
@@ -39,7 +39,8 @@ class _Entry:
     seen: bool = False
     planning_since: float | None = None
     planned_from: Ledger | None = None
-    result: Proposal | Exception | None = None
+    result: object = None
+    """What was prepared, or an exception."""
     seconds: float = 0.0
     overtaken: bool = False
     """Once a plan of its has gone stale, nothing passes it again."""
@@ -79,7 +80,7 @@ class Queue:
         del self._entries[name]
         self.wake_at = -inf
 
-    def planned(self, name: str, result: Proposal | Exception, now: float) -> None:
+    def planned(self, name: str, result: object, now: float) -> None:
         if (entry := self._entries.get(name)) and entry.planning_since is not None:
             entry.result, entry.seconds, self.wake_at = result, now - entry.planning_since, -inf
 
@@ -188,10 +189,11 @@ class Queue:
         began, busy = time.perf_counter(), self._busy(handovers)
         task = Tasks(draft, self._sight, busy, now).of(entry.job.request)
         if task.light:
-            entry.result, entry.seconds = task.work(NO_TIME), time.perf_counter() - began
+            proposal, entry.seconds = task.work(NO_TIME), time.perf_counter() - began
+            entry.result = prepare(entry.job.request, draft, proposal)
             return None
         entry.planning_since, entry.planned_from = now, draft.draft()
-        return Compute(entry.job.id, task)
+        return Compute(entry.job.id, task, partial(prepare, entry.job.request, entry.planned_from))
 
     def _busy(self, handovers: list[Handover]) -> set[str]:
         return self._runner.holder.keys() - {name for h in handovers for name in h.stances}
@@ -204,42 +206,45 @@ class Queue:
         contested: Mapping[Arc, list[Rival]],
         now: float,
     ) -> None:
-        job, result, earlier = entry.job, entry.result, entry.planned_from
+        job, result, earlier, claim = entry.job, entry.result, entry.planned_from, entry.claim
         entry.planning_since = entry.result = entry.planned_from = None
-        if not isinstance(result, Proposal):
-            raise result or RuntimeError("nothing was planned")
-        plan, draft = result.plan, takeover[0]
+        if isinstance(result, Exception):
+            raise result
+        assert isinstance(result, Prepared) and claim is not None
+        plan, (draft, handovers) = result.proposal.plan, takeover
         if job.request.is_reroute:
             self._observer.planned(entry.seconds)
-        assert entry.claim is not None
-        names = {*result.paths, *plan.detours, *entry.claim.flows}
-        bystanders = names - entry.claim.flows
-        stale = earlier is not None and (
-            any(earlier.stance(name) != draft.stance(name) for name in names)
-            or not bystanders.isdisjoint(self._busy(takeover[1]))
-            or any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
-        )
-        if not stale and not plan.has_schedule:
-            if plan.conflict and contested.keys() & plan.conflict.links:
-                entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
-                self.wake_at = now
-            else:
-                self._fail(job.id, plan.why_not, now, plan=plan, planning_seconds=entry.seconds)
-            return
-        try:
-            if not stale:
-                self._launcher.launch(job, result, entry.seconds, now, takeover)
-                del self._entries[job.id]
-                return
-        except UnsafeSchedule:
-            if earlier is None or earlier.load == draft.load:
-                raise
-        entry.overtaken, entry.seen, self.wake_at = True, False, now
-        entry.claim = entry.claim._replace(anywhere=EVERYTHING)
+        bystanders = result.changes.keys() - claim.flows
+        wanted = any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
+        taken = wanted or not bystanders.isdisjoint(self._busy(handovers) if bystanders else ())
+        if taken or (earlier and _has_moved_on(earlier, draft, bystanders | claim.flows, result)):
+            entry.overtaken, entry.seen, self.wake_at = True, False, now
+            entry.claim = claim._replace(anywhere=EVERYTHING)
+        elif plan.has_schedule:
+            self._launcher.launch(job, result, handovers, entry.seconds, now)
+            del self._entries[job.id]
+        elif plan.conflict and contested.keys() & plan.conflict.links:
+            entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
+            self.wake_at = now
+        else:
+            self._fail(job.id, plan.why_not, now, plan=plan, planning_seconds=entry.seconds)
 
     def _fail(self, name: str, reason: str, now: float, **more: object) -> None:
         self._records.update(name, now, state="failed", reason=reason, **more)
         self._entries.pop(name, None)
+
+
+def _has_moved_on(then: Ledger, now: Ledger, names: Set[str], prepared: Prepared) -> bool:
+    """Whether what the verifier passed against one ledger may not hold against the other."""
+    if any(then.flows.get(name) != now.flows.get(name) for name in names):
+        return True
+    if any(
+        (n in then.pending, then.loose.get(n)) != (n in now.pending, now.loose.get(n))
+        for n in names
+    ):
+        return True
+    capacity, rises = now.network.capacity, prepared.reserve.items()
+    return any(then.load[arc] < now.load[arc] > capacity[arc] - rise for arc, rise in rises)
 
 
 def _counts(rival: Rival, request: Request) -> bool:

@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.formats.flow import check_elements, check_new_paths, check_path
-from hitless.formats.schema import unknown, within
-from hitless.model.errors import NotFound, Refused, ScenarioError, quote
+from hitless.formats.schema import within
+from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Move, Options, Traffic
@@ -19,7 +19,7 @@ from hitless.planning.budget import Budget
 from hitless.planning.in_order import in_order, side_by_side
 from hitless.planning.paths import fitting, open_links
 from hitless.planning.planner import plan_reroute
-from hitless.planning.routing import Proposal, crosses, plan_drain
+from hitless.planning.routing import NOT_FOUND, Proposal, crosses, end_among, nowhere, plan_drain
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.seen.sight import Sight
@@ -39,10 +39,11 @@ class Task(NamedTuple):
 
 
 class Compute(NamedTuple):
-    """Run the task in a worker, and give the result to `Engine.planned` under this name."""
+    """Run the task in a worker and then `finish` off the hub. `Engine.planned` takes the result."""
 
     name: str
     task: Task
+    finish: Callable[[Proposal], object] = lambda proposal: proposal
     urgent: bool = False
 
 
@@ -60,11 +61,9 @@ class Tasks:
             check_elements(request.links, request.switches, self._network)
             return self._drain(request)
         if request.kind == "delete":
-            if (name := request.names[0]) not in flows:
-                raise NotFound(unknown("flow", name, flows))
-            return self.in_order({name: ()})
+            return self.in_order({name: () for name in request.names if name in flows})
         if request.flow:
-            return self._put(self.flow_of(request), request)
+            return self._put(flow_to_put(request, self._ledger), request)
         with within("paths"):
             paths = check_new_paths(request.paths, flows, self._network)
         return self._reroute(paths, flows, request)
@@ -86,21 +85,10 @@ class Tasks:
         free = {name: flow for name, flow in ledger.flows.items() if name not in fixed}
         return Traffic(free, self._network.capacity, dict(ledger.load), closed)
 
-    def flow_of(self, request: Request) -> Flow:
-        """The flow that a `put` asks for, now that its turn has come."""
-        assert request.flow is not None
-        old = self._ledger.flows.get(request.flow.name)
-        if not request.keeps_demand:
-            return request.flow
-        if old is None:
-            raise Refused(f"{quote(request.flow.name)} is gone. Send the whole flow again")
-        return replace(request.flow, demand=old.demand)
-
     def in_order(self, paths: _Paths) -> Task:
         """Move each flow by itself, by a schedule that is safe from wherever it stands."""
         rounds = self._rounds_in_order(paths)
-        proposal = Proposal(paths, Plan("feasible", rounds, min(len(rounds), 1), "in-order"))
-        return Task(lambda _: proposal, 0, light=True)
+        return _fixed(Proposal(paths, Plan("feasible", rounds, min(len(rounds), 1), "in-order")))
 
     def quickly(self, flow: Flow, path: Path) -> Task:
         """Move one flow to a path with room, with no search."""
@@ -180,8 +168,10 @@ class Tasks:
         for name in filter(self._is_odd, evicted):
             flow = ledger.flows[name]
             path = flow.path
-            if crosses(path, arcs, switches):
-                path = self._path_for(flow, path, links, load)
+            if crosses(path, arcs, switches) and not (
+                path := self._path_for(flow, path, links, load)
+            ):
+                return _fixed(nowhere({name: end_among(flow, switches) or NOT_FOUND}, proved=False))
             self._occupy(load, flow, path)
             odd[name] = path
         work = partial(plan_drain, traffic._replace(load=load), arcs, switches, request.options)
@@ -211,6 +201,11 @@ class Tasks:
             traffic = Traffic({}, self._network.capacity, ledger.load, self.closed())
             ends = hosts[flow.source].switch, hosts[flow.target].switch
             flow = flow.on(self._path_for(flow, ends, open_links(traffic), ledger.load))
+            if not flow.path:
+                raise Refused(
+                    f"{quote(flow.name)} does not fit: no path from {ends[0]} to {ends[1]} has "
+                    f"{rate_text(flow.demand)} free. Lower its demand, or move other flows"
+                )
         self.check_open(flow, flow.path)
         ledger.admit(flow)
         return self.in_order({flow.name: flow.path})
@@ -225,12 +220,21 @@ class Tasks:
             room = load[arc] - own.get(arc, 0) + flow.demand <= capacity[arc]
             return room and not self._sight.captures_at(flow, arc)
 
-        if path := fitting(links, like, fits):
-            return path
-        raise Refused(
-            f"{quote(flow.name)} does not fit: no path from {like[0]} to {like[-1]} has "
-            f"{rate_text(flow.demand)} free. Lower its demand, or move other flows"
-        )
+        return fitting(links, like, fits)
+
+
+def flow_to_put(request: Request, ledger: Ledger) -> Flow:
+    """The flow that a `put` asks for, now that its turn has come."""
+    assert request.flow is not None
+    if not request.keeps_demand:
+        return request.flow
+    if (old := ledger.flows.get(request.flow.name)) is None:
+        raise Refused(f"{quote(request.flow.name)} is gone. Send the whole flow again")
+    return replace(request.flow, demand=old.demand)
+
+
+def _fixed(proposal: Proposal) -> Task:
+    return Task(lambda _: proposal, 0, light=True)
 
 
 def _is_simple(moves: list[Move]) -> bool:

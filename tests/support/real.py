@@ -1,0 +1,32 @@
+"""Looking at real Open vSwitch."""
+
+import re
+
+from hitless.lab import private
+from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY, ports_of
+
+
+def ofctl(*words):
+    return private.run("ovs-ofctl", "-O", "OpenFlow13", *words)
+
+
+def assert_rules(lab, paths):
+    """Open vSwitch's own listing holds one rule a flow on each switch of its path, and no more."""
+    scenario = lab.scenario
+    ports = [
+        ports_of(scenario.flows[n].on(tuple(path)), scenario.network) for n, path in paths.items()
+    ]
+    for switch, bridge in lab.bridges.items():
+        listed = ofctl("--no-names", "dump-flows", bridge, f"cookie={COOKIE:#x}/-1")
+        found = re.findall(rf"priority={FLOW_PRIORITY},\S+ actions=output:(\d+)", listed)
+        assert sorted(map(int, found)) == sorted(p[switch] for p in ports if switch in p)
+        assert listed.count("cookie=") == len(found) + 3
+
+
+def assert_no_loss(losses):
+    assert min(loss.sent for loss in losses.values()) > 0
+    assert {name: loss.lost for name, loss in losses.items() if loss.lost} == {}
+
+
+def state_of(api, name):
+    return api.get(f"/v1/reroutes/{name}")["state"]
