@@ -44,7 +44,7 @@ def has_own_traffic(spec: FlowSpec, network: Network) -> bool:
 
 def flow_to_dict(flow: Flow) -> dict[str, Any]:
     hosts = {"from": flow.source, "to": flow.target} if flow.by_hosts else {}
-    match = match_to_dict(flow.match)
+    match = match_to_dict(flow.match, flow.by_hosts)
     return {"demand": megabits(flow.demand), "path": list(flow.path), **hosts, "match": match}
 
 

@@ -29,13 +29,25 @@ WIDTH = {
     "icmpv4_code": 8,
     "ipv6_src": 128,
     "ipv6_dst": 128,
+    "ipv6_flabel": 20,
+    "icmpv6_type": 8,
+    "icmpv6_code": 8,
+    "ipv6_nd_target": 128,
+    "ipv6_nd_sll": 48,
+    "ipv6_nd_tll": 48,
     "mpls_label": 20,
+    "mpls_tc": 3,
+    "mpls_bos": 1,
+    "pbb_isid": 24,
+    "ipv6_exthdr": 9,
 }
 """The header fields a flow may match, by Ryu's names, with their widths in bits."""
 
 FULL = {field: (1 << width) - 1 for field, width in WIDTH.items()}
 IPV4, IPV6, ARP, LLDP, MPLS = 0x0800, 0x86DD, 0x0806, 0x88CC, 0x8847
+MPLS_MULTICAST, PBB = 0x8848, 0x88E7
 ICMP, TCP, UDP, SCTP = 1, 6, 17, 132
+ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
 VLAN_PRESENT = 0x1000
 MAX_SHAPES = 256
 
