@@ -66,6 +66,19 @@ def test_json_yaml_and_a_mapping_agree(load):
     )
 
 
+def test_json_may_have_comments_and_trailing_commas(load):
+    text = """// by hand
+    { /* the core,
+         as "cabled" */
+    \t"links": [{"ends": ["a // b", "/* c */,]"], "capacity": 7,},], // it's all: no more
+    }"""
+    assert load(text).network.capacity["a // b", "/* c */,]"] == 7 * 10**6
+
+
+def test_ports_as_ryu_prints_them_are_read_where_they_can_mean_one_thing():
+    assert [values.parse_port(text) for text in ("00000009", "0000001f", "10")] == [9, 31, 10]
+
+
 def test_the_packaged_example_is_the_one_in_topologies():
     assert (ROOT / "controller/hitless/lab/five-switches.yaml").read_text() == FIVE.read_text()
 
@@ -93,7 +106,9 @@ def test_anchors_and_merges_work(load):
         ("dpid: 2", "dpid: 1", 4, "dpid 1 is repeated: the switch s"),
         ("dpid: 2", "dpid: 010", 4, "ambiguous"),
         ("ports: [3, 1]", "ports: [2, 1]", 10, "port 2 is repeated"),
-        ("ends: [u, v]", "ends: [u, s]", 11, "is repeated"),
+        ("ends: [u, v]", "ends: [u, s]", 11, "parallel links"),
+        ("ports: [3, 1]", "ports: ['00000010', 1]", 10, "Write 16 if it comes from Ryu"),
+        ("links:\n", "// cables\nlinks:\n", 8, "'//' does not start a comment"),
         ("ends: [u, v]", "ends: [u, u]", 11, "to itself"),
         ("[s, u, v, t]", "[s, u, x, t]", 20, "unknown switch 'x'"),
         ("[s, u, v, t]", "[s, v, t]", 20, "unknown link from 's' to 'v'"),
@@ -148,6 +163,8 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x]\n" + "".join(
         (b"\x89PNG\r\n\0\0", "is not text"),
         ("#\n# Zürich".encode() + b"\xe9", ":2: the encoding is ambiguous"),
         ("links: [{ends: [北京, 上海], capacity: 1}]".encode("gbk"), "encoding is ambiguous"),
+        ('// by hand\n{"links": []\n"flows": {}}', ":3: is not valid JSON"),
+        ('/* by\nhand */ {"links": [\n{"ends": 1}]}', ":3: links.0..ends"),
         ("", "'links' is missing"),
         ("- a", "not a mapping"),
     ],

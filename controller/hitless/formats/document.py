@@ -5,6 +5,7 @@ name and `00:00:00:00:00:01` an address.
 """
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -23,18 +24,33 @@ _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH}. Flatten it"
 _TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} values. Split it"
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
+_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
+_JSON_START = re.compile(
+    rf'(?:\s|{_COMMENT})*+(?:\{{(?:\s|{_COMMENT})*+["}}]|\[(?:\s|{_COMMENT})*+[]{{])', re.DOTALL
+)
 
 
 @contextmanager
 def open_document(path: FilePath) -> Iterator[Any]:
     """Yield the file's data. An error raised inside gains the file's name and line."""
     text = read_text(path)
-    with reading(path):
-        data = _parse(text)
-        try:
-            yield data
-        except ScenarioError as error:
-            raise ScenarioError(error.problem, error.place, "", _line(text, error.place)) from None
+    with reading(path), document(text) as data:
+        yield data
+
+
+@contextmanager
+def document(text: str) -> Iterator[Any]:
+    """Yield the text's data. An error raised inside gains its line."""
+    data, text = _parse(text)
+    try:
+        yield data
+    except ScenarioError as error:
+        raise ScenarioError(error.problem, error.place, "", _line(text, error.place)) from None
+
+
+def looks_like_json(text: str) -> bool:
+    return bool(_JSON_START.match(text))
 
 
 def parse_json(text: str | bytes) -> Any:
@@ -72,21 +88,46 @@ def _repeated(key: str) -> str:
     return f"the key {quote(key)} is repeated. Remove or rename one of them"
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> tuple[Any, str]:
+    """The data, and the text that gave it, which has the same lines."""
     if text.count(",") + text.count("\n") > MAX_VALUES:
         raise ScenarioError(_TOO_MANY)
-    if text.lstrip().startswith("{"):
-        try:
-            return parse_json(text)
-        except ScenarioError as error:
-            if "limit" in error.problem:
-                raise
-            # It may be YAML in flow style. If not, the YAML parser names the line.
+    if not looks_like_json(text):
+        return _parse_yaml(text), text
+    try:
+        return parse_json(text), text
+    except ScenarioError as error:
+        if "limit" in error.problem:
+            raise
+    text = _blank(r",(?=\s*+[]}])", _blank(rf"(?<![:\w])(?:{_COMMENT})", text))
+    try:
+        return parse_json(text), text
+    except ScenarioError as error:
+        problem, line = error.problem, getattr(error.__context__, "lineno", 0)
+    # It may be YAML in flow style. That parser also names the line of a repeated key.
+    try:
+        return _parse_yaml(text), text
+    except ScenarioError as error:
+        if line and "valid YAML" in error.problem:
+            raise ScenarioError(problem, line=line) from None
+        raise
+
+
+def _blank(pattern: str, text: str) -> str:
+    """Remove what JSON does not allow but people type, outside strings, keeping the lines."""
+    found = re.compile(f"({_STRING})|{pattern}", re.DOTALL)
+    return found.sub(lambda part: part[1] or "\n" * part[0].count("\n") or " ", text)
+
+
+def _parse_yaml(text: str) -> Any:
     try:
         return _Builder().build(text)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = mark.line + 1 if mark else 0
+        if foreign := re.search(r"^[ \t]*(//|/\*)", text, re.MULTILINE):
+            problem = f"{quote(foreign[1])} does not start a comment in YAML. Use #"
+            raise ScenarioError(problem, line=text.count("\n", 0, foreign.start()) + 1) from None
         shown = "".join(text.split("\n")[line - 1 : line])
         cure = "Indent with spaces, not tabs" if "\t" in shown else "Check its brackets and indent"
         problem = f"{quote(shown.strip())} is not valid YAML ({error.problem}). {cure}"

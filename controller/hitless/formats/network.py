@@ -108,8 +108,8 @@ def _check_ends(ends: Arc, seen: set[Arc], place: Place) -> None:
         raise ScenarioError(f"the link joins {quote(ends[0])} to itself. Remove it", place)
     if ends in seen or ends[::-1] in seen:
         raise ScenarioError(
-            f"the link {link_text(ends)} is repeated. A link carries both directions: "
-            "list it once, with capacity: [there, back] if they differ",
+            f"the link {link_text(ends)} is repeated, and parallel links are not supported. Keep "
+            "one: it carries both directions, with capacity: [there, back] if they differ",
             place,
         )
     seen.add(ends)

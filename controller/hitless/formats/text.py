@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hitless.model.errors import ScenarioError
+from hitless.model.errors import ScenarioError, quote
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -26,6 +26,11 @@ _MARKS = (
 _NOT_WESTERN = re.compile(
     rb"[\xc2-\xdf][\x80-\x90\x95\x98-\x9f\xa1-\xaa\xac-\xba\xbc-\xbf]|[\xe2-\xef][\x80-\xbf]{2}"
     rb"|[\xa1-\xff]{4}|[\xa8\xaf\xb4\xb8\xbc-\xbe][\xa1-\xff]"
+)
+
+# An XML declaration's encoding, or a DOT graph's charset.
+_DECLARED = re.compile(
+    rb"""(?:\A\s*<\?xml[^>]{0,99}?\bencoding|\bcharset)\s*=\s*["']?([\w.-]{1,40})""", re.ASCII
 )
 
 
@@ -60,15 +65,32 @@ def _decode(raw: bytes) -> str:
     if not encodings and b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
     for encoding in encodings or ("utf-8", "cp1252"):
+        # Editors save as UTF-8 and leave the declaration alone, so that comes second.
+        declared = _as_declared(raw) if encoding == "cp1252" else None
         try:
-            text = raw.decode(encoding)
+            text = declared or raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if encoding == "cp1252":
+        if encoding == "cp1252" and not declared:
             _check_western(raw)
         if "\0" not in text:
             return text
     raise ScenarioError("is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8")
+
+
+def _as_declared(raw: bytes) -> str | None:
+    if not (found := _DECLARED.search(raw, 0, 4096)):
+        return None
+    name = found[1].decode()
+    try:
+        encoding = codecs.lookup(name).name
+        if encoding.startswith(("utf", "ascii")):
+            return None
+        return raw.decode("cp1252" if encoding == "iso8859-1" else encoding)
+    except (LookupError, UnicodeError):
+        raise ScenarioError(
+            f"cannot be read as {quote(name)}, the encoding that it declares. Save it as UTF-8"
+        ) from None
 
 
 def _check_western(raw: bytes) -> None:

@@ -92,6 +92,14 @@ def parse_integer(value: object, low: int, high: int) -> int:
 
 
 def parse_port(value: object) -> int:
+    """Ryu prints a port as eight hexadecimal digits, which may look like a decimal."""
+    if isinstance(value, str) and re.fullmatch(r"0[0-9a-fA-F]{7}", text := value.strip()):
+        if text.isdigit() and int(text) > 9:
+            raise ScenarioError(
+                f"{quote(value)} is ambiguous: decimal or hexadecimal? "
+                f"Write {int(text, 16)} if it comes from Ryu, or else {int(text)}"
+            )
+        value = int(text, 16)
     return parse_integer(value, 1, MAX_PORT)
 
 
