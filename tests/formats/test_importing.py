@@ -5,20 +5,11 @@ import pytest
 import yaml
 
 import hitless
+from hitless.formats.conversion import to_scenario
 from hitless.formats.dimacs import read_dimacs
 from hitless.formats.graph_files import read_topology
 from hitless.formats.scenario import scenario_text
-from hitless.formats.topology import to_scenario
 from hitless.lab.sample import with_flows
-
-
-@pytest.fixture
-def imported(tmp_path):
-    def read(content, name="net.txt", report=lambda _: None):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return to_scenario(read_topology(str(tmp_path / name)), 10**9, report)
-
-    return read
 
 
 def test_the_whole_topology_zoo_imports_alike_from_both_formats(shared, tmp_path):
@@ -40,15 +31,14 @@ def test_the_whole_topology_zoo_imports_alike_from_both_formats(shared, tmp_path
         assert sorted(networks[0].capacity.values()) == sorted(networks[1].capacity.values()), row
 
 
-def test_every_change_is_reported(imported):
+def test_every_change_is_reported(imported, notes):
     gml = """graph [
       node [ id 0 label "Zürich" Longitude 8.5 Latitude 47.4 ]
       node [ id 1 label "Zürich" ] node [ id 2 ]
       edge [ source 0 target 1 key 0 LinkSpeedRaw 1000000.0 ]
       edge [ source 1 target 0 key 0 LinkSpeedRaw 2500000.0 ]
       edge [ source 2 target 2 ] edge [ source 1 target 2 ] ]"""
-    notes = []
-    assert imported(gml, report=notes.append) == {
+    assert imported(gml) == {
         "switches": {"Zürich": {"position": [8.5, 47.4]}, "Zürich-2": {}, "2": {}},
         "links": [
             {"ends": ["Zürich", "Zürich-2"], "capacity": 2.5},
@@ -77,73 +67,181 @@ def test_node_link_json_keeps_a_capacity_for_each_direction(imported, key):
 
 
 @pytest.mark.parametrize(
-    "table",
-    [
-        "source,target,capacity\nKöln,Bonn,2500\n",
-        "Köln,Bonn,2.5G\r\n\r\n".encode("cp1252"),
-        "sep=;\nOur links;;\n;;\nCapacity (Gbit/s);From;To\n2,5;Köln;Bonn\n".encode("utf-8-sig"),
-        'Node A\tNode B\tNotes\tSpeed\nKöln\tBonn\t"x, y, z"\t2,5 Gbps\n'.encode("utf-16"),
-        "From,To,Capacity,Unit\nKöln,Bonn,2.5,Gbps\n",
-        "Delay (ms),Unit,Capacity,From,To\n,Gbps,2.5,Köln,Bonn\n",
-        "From,To,Delay,Capacity,Unit\nKöln,Bonn,,2.5,Gbps\n",
-        "Local,Remote,Speed unit,Speed\nKöln,Bonn,Gbit/s,2.5\n",
-        '"A","B","Mbps"\n" Köln ", "Bonn","2500.0",,\n',
-    ],
-)
-def test_a_csv_reads_as_spreadsheets_save_it(imported, table):
-    assert imported(table)["links"] == [{"ends": ["Köln", "Bonn"], "capacity": 2500}]
-
-
-@pytest.mark.parametrize(
-    "table",
-    [
-        "Switch A,Port A,Switch B,Port B,Speed\nx,7,y,9,10\n",
-        "Target Port,Source Port,Source,Target,Speed\n9,7,x,y,10\n",
-        "Device,Interface,Neighbor,Neighbor Interface,Speed\nx,7,y,9,10\n",
-        "Port,From,Port,To,Speed\n7,x,9,y,10\n",
-        "To,Port,From,Port,Speed\ny,9,x,7,10\n",
-        "Node 1,Node 2,Port 1,Port 2,Speed\nx,y,1,2,5\ny,x,9,7,10\n",
-    ],
-)
-def test_a_csv_keeps_each_port_with_its_switch(imported, table):
-    assert imported(table)["links"] == [{"ends": ["x", "y"], "capacity": 10, "ports": [7, 9]}]
-
-
-@pytest.mark.parametrize(
-    ("table", "words"),
-    [
-        ("from,to,speed,Cost,Airport\nx,y,1,5,CGN\n", "ignored 2 columns: 'Cost' and 'Airport'"),
-        ("x,y,1,5\n", "ignored 1 column: 4"),
-        ("from,port,to,port,speed\nx,Gi0/1,y,2,1\n", "left out the ports of 1 link"),
-        ("Von,Nach\nKöln,Bonn\n", "took Von – Nach for a link"),
-        ("Paris,Lyon,1\nparis,Lille,1\n", "kept Paris and paris as two"),
-    ],
-)
-def test_what_a_csv_loses_or_may_not_mean_is_reported(imported, table, words):
-    notes = []
-    imported(table, report=notes.append)
-    assert words in notes[0]
-
-
-@pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("Von,Nach,Tempo\na,b,1\n", ":1: .* no known headings"),
-        ('from,to,capacity\na,b,"1,000"\n', ":2: '1,000' is ambiguous"),
-        ("from;to;capacity\na;b;1.000\n", ":2: '1.000' is ambiguous"),
-        ("from,to,capacity\na,b,2,5\n", ":2: .* more cells"),
-        ("from,to,capacity (MB/s)\na,b,2\n", "bytes"),
-        ("from,to\na,\n", ":2: .* two switches"),
         ("graph [ node [", "not valid GML"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><graphml/>', "entities"),
         ("<graphml><graph>", "not valid XML"),
         ('{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 2}]}', "unknown node 2"),
         ("", "no switches"),
+        ('// mine\n{"nodes": []\n"links": []}', ":3: is not valid JSON"),
+        (b'<?xml version="1.0" encoding="klingon"?><a>\xe9</a>', "'klingon', the encoding"),
+        ("links: [{ends: [a, b], capacity: 1}]", "a scenario file already"),
+        ("graph {\n a -- b\n c-1 -- d }", ":3: .* not valid DOT"),
+        ("graph { a -- b [speed=10G] }", "'speed=10G' is not valid DOT"),
+        pytest.param("graph " + "{" * 500 + "}" * 500, "nested too deeply", id="deep DOT"),
+        pytest.param("graph {" + "a -- b;" * 40_000 + "}", "limit for DOT", id="long DOT"),
+        ("NODES (\n a\n)\nLINKS (\n l ( a b ) 1 0 0 0 ( )\n)", ":5: unknown node 'b'"),
+        ("NODES (\n a\n", "does not end"),
+        ("NODES 2\nlabel x y\na 0 0\n", "says 2, but has 1 row"),
+        ("NODES 1\nlabel\na\nEDGES 1\nlabel src dest bw\ne 0 1 5", ":6: '1' is not allowed"),
+        ("DEMANDS 1\nlabel src dest bw\nd 0 1 5", "Import its .graph file"),
     ],
 )
 def test_a_bad_topology_is_explained(imported, content, words):
     with pytest.raises(hitless.ScenarioError, match=words):
         imported(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "dps:\n  core: {dp_id: 1}\n",
+        "name: lab\ntopology:\n  links:\n    - endpoints: [a, b]\n",
+        {"nodes": [{"id": "a"}], "links": [{"ports": ["a:1", "a:2"]}]},
+        {"elements": {"nodes": []}},
+        [1, 2],
+        [],
+        "<svg/>",
+        "Dear all,\nhere is the network.\n",
+        "from mininet.topo import Topo\n\nclass Lab(Topo):\n    pass\n",
+    ],
+    ids=str,
+)
+def test_the_formats_are_named_when_none_fits(imported, content):
+    with pytest.raises(hitless.ScenarioError, match=r"can be imported are GML, .* OpenKilda"):
+        imported(content)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "delay", "words"),
+    [
+        ('delay "3 msec"', "3ms", None),
+        ("latency_us 250", "0.25ms", None),
+        ("delay 4.5", None, "left out the delay of 1 link"),
+        ("weight 7", None, "ignored 1 link attribute: 'weight'"),
+    ],
+)
+def test_an_attribute_is_read_or_reported(imported, notes, attributes, delay, words):
+    gml = f"graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 bw 5 {attributes} ] ]"
+    assert imported(gml)["links"][0].get("delay") == delay
+    assert [words in note for note in notes] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("name", "declared", "saved"),
+    [
+        ("Київ", "windows-1251", "cp1251"),
+        ("東京", "Shift_JIS", "shift_jis"),
+        ("Łódź", "ISO-8859-2", "iso8859-2"),
+        ("Łódź", "ISO-8859-2", "utf-8"),
+        ("Köln", "UTF-8", "cp1252"),
+    ],
+)
+def test_xml_is_read_in_the_encoding_that_it_declares(imported, name, declared, saved):
+    xml = f"<?xml version='1.0' encoding='{declared}'?><graphml><graph><node id='{name}'/>"
+    assert list(imported(f"{xml}</graph></graphml>".encode(saved))["switches"]) == [name]
+
+
+def test_graphml_keeps_ports_and_defaults_and_reports_the_rest(imported, notes):
+    data = imported("""<graphml><key id="c" for="edge" attr.name="bw"><default>7</default></key>
+      <graph><node id="a"/><node id="b"/><hyperedge/>
+      <edge source="a" target="b" sourceport="3" targetport="4"/></graph><graph/></graphml>""")
+    assert data["links"] == [{"ends": ["a", "b"], "capacity": 7, "ports": [3, 4]}]
+    assert notes == ["left out 1 graph after the first", "left out 1 hyperedge"]
+
+
+def test_dot_is_read_as_graphviz_reads_it(imported, notes):
+    data = imported("""/* lab */ strict graph "the lab" {
+      graph [rankdir=LR]; edge [bandwidth=10]
+      "core:1":3 -- b:4:n [delay="2ms"]
+      subgraph cluster_x { edge [bandwidth=20]; b -- {c 7} -- e }
+      c -- b [bandwidth="1G"]
+      e -- b  // the default is 10 again
+      7 [label="Top\\nfloor", pos="1,2!"]
+    }""")
+    assert data["switches"]["Top floor"] == {"position": [1, 2]}
+    assert data["links"] == [
+        {"ends": ["core:1", "b"], "capacity": 10, "ports": [3, 4], "delay": "2ms"},
+        {"ends": ["b", "c"], "capacity": 1000},
+        {"ends": ["b", "Top floor"], "capacity": 20},
+        {"ends": ["c", "e"], "capacity": 20},
+        {"ends": ["Top floor", "e"], "capacity": 20},
+        {"ends": ["e", "b"], "capacity": 10},
+    ]
+    assert notes == []
+
+
+def test_a_digraph_has_a_speed_each_way_and_its_guesses_are_reported(imported, notes):
+    data = imported('digraph { a -> b [bw=1]; b -> a [bw=2]; b:swp1 -> c:swp2 [label="10G"] }')
+    assert [link["capacity"] for link in data["links"]] == [[1, 2], 10_000]
+    for words in ("left out the ports", "took the label of 1 link", "two-way: b – c"):
+        assert sum(words in note for note in notes) == 1
+
+
+SNDLIB_NATIVE = """?SNDlib native format; type: network; version: 1.0
+META (
+  unit = GBITPERSEC
+)
+NODES (  # (longitude latitude)
+  Oslo (10.7 59.9)
+  Bergen
+)
+LINKS (
+  only ( Oslo Bergen ) 2.50 0.00 0.00 0.00 ( 40.00 9.00 )
+)
+DEMANDS (
+  d ( Oslo Bergen ) 1 3.00 UNLIMITED
+)
+ADMISSIBLE_PATHS (
+  d (
+    p ( only )
+  )
+)"""
+SNDLIB_XML = """<network xmlns="urn:example"><meta><unit>GBITPERSEC</unit></meta><networkStructure>
+<nodes><node id="Oslo"><coordinates><x>10.7</x><y>59.9</y></coordinates></node><node id="Bergen"/>
+</nodes><links><link id="only"><source>Oslo</source><target>Bergen</target>
+<additionalModules><addModule><capacity>40</capacity></addModule></additionalModules>
+<preInstalledModule><capacity>2.5</capacity></preInstalledModule></link></links>
+</networkStructure><demands><demand id="d"/></demands></network>"""
+
+
+@pytest.mark.parametrize("content", [SNDLIB_NATIVE, SNDLIB_XML], ids=["native", "xml"])
+def test_sndlib_gives_installed_capacity_in_its_unit(imported, notes, content):
+    assert imported(content) == {
+        "switches": {"Oslo": {"position": [10.7, 59.9]}, "Bergen": {}},
+        "links": [{"ends": ["Oslo", "Bergen"], "capacity": 2500}],
+    }
+    assert "left out 1 demand" in notes
+
+
+def test_repetita_has_kilobits_and_microseconds(imported, notes):
+    data = imported(
+        "NODES 2\nlabel x y\nup 1 2\ndown 3 4\n\nEDGES 3\nlabel src dest weight bw delay\n"
+        "p 0 1 5 155000 1250\nq 1 0 5 622000 1250\nr 1 0 5 2000 1250\n"
+    )
+    assert data["links"] == [{"ends": ["up", "down"], "capacity": [155, 622], "delay": "1.25ms"}]
+    assert any("merged 2 parallel" in note for note in notes)
+
+
+def test_every_published_repetita_network_keeps_its_nodes_and_pairs(shared, imported):
+    paths = list((shared / "repetita").glob("*.graph"))
+    assert paths
+    for path in paths:
+        rows = [line.split() for line in path.read_text().splitlines()]
+        pairs = {frozenset(row[1:3]) for row in rows if len(row) == 6 and row[1].isdigit()}
+        data = imported(path.read_bytes())
+        assert len(data["switches"]) == int(rows[0][1])
+        assert len(data["links"]) == sum(len(pair) == 2 for pair in pairs)
+
+
+@pytest.mark.parametrize("other", ["new york", "Ｎew York", "New-York", "NewYork", "New_York."])
+def test_names_that_look_alike_are_kept_apart_with_a_warning(imported, notes, other):
+    assert len(imported(f"New York,Newark,1\n{other},Newark,1\n")["switches"]) == 3
+    assert notes == [
+        f"kept New York and {other} as two switches, "
+        "though they differ only in case, width or punctuation"
+    ]
 
 
 def test_a_topohub_network_gets_the_same_seeded_flows_and_a_safe_reroute():

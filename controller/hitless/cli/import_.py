@@ -11,11 +11,12 @@ from hitless.formats.values import parse_rate
 
 
 def command(
-    source: Annotated[
-        str,
+    sources: Annotated[
+        list[str],
         typer.Argument(
-            help="A GML, GraphML, node-link JSON or CSV file, or a topohub "
-            "name such as topozoo/Abilene.",
+            help="A GML, GraphML, node-link JSON, DOT, SNDlib, REPETITA, Ryu, ONOS, Kytos-ng, "
+            "OpenKilda, CSV or edge list file, or a topohub name such as topozoo/Abilene. "
+            "A controller's switches, links and hosts may be in several files.",
             metavar="SOURCE",
         ),
     ],
@@ -27,11 +28,12 @@ def command(
     seed: Annotated[int, o.option("--seed", "The seed for --flows.", "N")] = 0,
 ) -> None:
     """Print a topology as a scenario file."""
-    from hitless.formats.graph_files import read_topology
-    from hitless.formats.topology import to_scenario
+    from hitless.formats.conversion import to_scenario
+    from hitless.formats.graph_files import read_topologies
     from hitless.lab.sample import with_flows
 
     default = o.read("--capacity", parse_rate, capacity)
-    with reading(source):
-        data = to_scenario(read_topology(source), default, note)
+    topology = read_topologies(sources)
+    with reading(", ".join(sources)):
+        data = to_scenario(topology, default, note)
         print_scenario(with_flows(data, flows, seed, note) if flows else data, as_json)

@@ -1,0 +1,1 @@
+"""Other programs' topologies, one module a format. Each returns a Topology."""

@@ -1,0 +1,111 @@
+"""Nodes and edges with free-form attributes, as GML, GraphML, node-link JSON and DOT have them."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from hitless.formats.schema import unknown, within
+from hitless.formats.topology import Edge, Node, Topology
+from hitless.formats.values import parse_coordinate, parse_duration, parse_port, parse_rate
+from hitless.model.errors import ScenarioError, quote
+
+Attributes = Mapping[str, Any]
+
+_DELAYS = {
+    f"{word}{suffix}": suffix[1:] for word in ("delay", "latency") for suffix in ("", "_ms", "_us")
+}
+_COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
+_STRUCTURE = ("id", "key", "edge_key", "source", "target")
+
+
+def build(
+    nodes: Iterable[tuple[Any, Attributes]],
+    edges: Iterable[tuple[Any, Any, Attributes]],
+    directed: bool,
+    port_keys: tuple[str, str] | None = None,
+) -> Topology:
+    """Each attribute that is read is taken out, and those that remain are reported."""
+    topology = Topology(directed=directed)
+    attributes = [(str(key), _lower(data)) for key, data in nodes]
+    labels = [data.pop("label" if "label" in data else "name", None) for _, data in attributes]
+    # In a file with no labels at all, the ids are the names.
+    by_id = all(label is None for label in labels)
+    for (key, data), label in zip(attributes, labels, strict=True):
+        with within("nodes", key):
+            if key in topology.nodes:
+                raise ScenarioError(f"the id {quote(key)} is repeated. Give each node its own")
+            name = key if by_id else None if label is None else str(label)
+            topology.nodes[key] = Node(name, _position(data))
+        topology.ignore("node attribute", data)
+    for index, (source, target, given) in enumerate(edges):
+        data = _lower(given)
+        with within("edges", index):
+            for end in (source, target):
+                if str(end) not in topology.nodes:
+                    raise ScenarioError(unknown("node", end, topology.nodes))
+            ports = port_keys and read_ports(topology, *(data.pop(k, "") for k in port_keys))
+            edge = Edge(str(source), str(target), _speed(data), _delay(topology, data), ports)
+        topology.edges.append(edge)
+        topology.ignore("link attribute", data)
+    return topology
+
+
+def read_ports(topology: Topology, *given: object) -> tuple[int, int] | None:
+    """A link's two ports. A scenario gives both or neither."""
+    try:
+        return parse_port(given[0]), parse_port(given[1])
+    except ScenarioError:
+        note = "left out the ports of {}: both must be OpenFlow port numbers, in decimal"
+        topology.tally(note, "link", any(given))
+        return None
+
+
+def read_delay(topology: Topology, given: object) -> float | None:
+    try:
+        return parse_duration(given)
+    except ScenarioError:
+        topology.tally("left out the delay of {}: it needs a unit, as in '5ms'", "link")
+        return None
+
+
+def _lower(data: Attributes) -> dict[str, Any]:
+    found = {str(key).lower(): value for key, value in data.items() if value not in (None, "")}
+    return {key: value for key, value in found.items() if key not in _STRUCTURE}
+
+
+def _speed(data: dict[str, Any]) -> int | None:
+    stated = None
+    if "linkspeed" in data and "linkspeedunits" in data:
+        stated = f"{data.pop('linkspeed')} {data.pop('linkspeedunits')}"
+    if "linkspeedraw" in data:
+        stated = f"{data.pop('linkspeedraw')} bit/s"
+    if stated:
+        return parse_rate(stated) or None
+    for key in ("capacity", "bandwidth", "bw", "speed"):
+        if key in data:
+            return parse_rate(data.pop(key))
+    return None
+
+
+def _delay(topology: Topology, data: dict[str, Any]) -> float | None:
+    for key, unit in _DELAYS.items():
+        if key in data:
+            return read_delay(topology, f"{data.pop(key)}{unit}")
+    return None
+
+
+def _position(data: dict[str, Any]) -> tuple[float, float] | None:
+    for key in ("pos", "position"):
+        pair = data.get(key)
+        if isinstance(pair, str):
+            with suppress(ValueError):
+                pair = [float(part) for part in pair.removesuffix("!").split(",")]
+        if isinstance(pair, list | tuple) and len(pair) == 2 and None not in pair:
+            del data[key]
+            return parse_coordinate(pair[0]), parse_coordinate(pair[1])
+    drawn = data.get("graphics")
+    known = {**drawn, **data} if isinstance(drawn, dict) else data
+    for x, y in _COORDINATES:
+        if x in known and y in known:
+            return parse_coordinate(data.pop(x, known[x])), parse_coordinate(data.pop(y, known[y]))
+    return None

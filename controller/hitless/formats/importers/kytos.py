@@ -1,0 +1,87 @@
+"""Kytos-ng's GET /api/kytos/topology/v3, or its /switches and /links."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from hitless.formats.importers.entries import Entry, items_of
+from hitless.formats.schema import Coordinate, Name, Port, parsed, validate, within
+from hitless.formats.topology import Edge, Node, Topology
+from hitless.formats.values import parse_dpid, parse_rate
+
+_Dpid = Annotated[int, parsed(parse_dpid)]
+
+
+class _Interface(Entry):
+    switch: _Dpid
+    port_number: Port
+    speed: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    """Bytes a second."""
+
+
+class _Metadata(Entry):
+    node_name: Name | None = None
+    lat: Coordinate | None = None
+    lng: Coordinate | None = None
+
+
+class _Element(Entry):
+    id: Any = None
+    active: bool = True
+    enabled: bool = True
+
+
+class _Switch(_Element):
+    dpid: _Dpid
+    name: str | None = None
+    data_path: str | None = None
+    metadata: _Metadata = _Metadata()
+
+
+class _Link(_Element):
+    endpoint_a: _Interface
+    endpoint_b: _Interface
+    metadata: Entry = Entry()
+
+
+class _Answer(Entry):
+    switches: dict[str, _Switch] = Field({})
+    links: dict[str, _Link] = Field({})
+
+
+def fits(data: Any) -> bool:
+    data = data.get("topology", data) if isinstance(data, dict) else None
+    return any("endpoint_a" in link for link in items_of(data, "links")) or any(
+        "dpid" in switch and "interfaces" in switch for switch in items_of(data, "switches")
+    )
+
+
+def read(data: dict[str, Any]) -> Topology:
+    with within(*data.keys() & {"topology"}):
+        answer = validate(_Answer, data.get("topology", data))
+    topology = Topology(joinable=True)
+    for switch in answer.switches.values():
+        about = switch.metadata
+        # Until it is given a name, a switch's `name` is its dpid.
+        names = (about.node_name, switch.name, switch.data_path)
+        label = next((name for name in names if name not in (None, "", "None", switch.id)), None)
+        position = None if about.lng is None or about.lat is None else (about.lng, about.lat)
+        topology.nodes[topology.switch(switch.dpid)] = Node(label, position, switch.dpid)
+        _report(topology, "switch", switch)
+    for key, link in answer.links.items():
+        a, b = link.endpoint_a, link.endpoint_b
+        speeds = {end.speed for end in (a, b) if end.speed}
+        with within("links", key):
+            capacity = parse_rate(f"{8 * min(speeds)} bit/s") if speeds else None
+        ends = topology.switch(a.switch), topology.switch(b.switch)
+        topology.edges.append(Edge(*ends, capacity, ports=(a.port_number, b.port_number)))
+        topology.tally("gave {} the speed of its slower port", "link", len(speeds) > 1)
+        _report(topology, "link", link)
+    topology.ignore("section", answer.unread)
+    return topology
+
+
+def _report(topology: Topology, noun: str, element: _Switch | _Link) -> None:
+    working = element.active and element.enabled
+    topology.tally("kept {} that Kytos-ng lists as down or disabled", noun, not working)
+    topology.ignore(f"{noun} attribute", element.metadata.unread + element.unread)
