@@ -103,6 +103,9 @@ def test_a_bad_topology_is_explained(imported, content, words):
         [1, 2],
         [],
         "<svg/>",
+        "name: lab\nsize: 3\n",
+        "size = 3\n",
+        '*Vertices 2\n1 "a"\n2 "b"\n',
         "Dear all,\nhere is the network.\n",
         "from mininet.topo import Topo\n\nclass Lab(Topo):\n    pass\n",
     ],
@@ -155,7 +158,8 @@ def test_dot_is_read_as_graphviz_reads_it(imported, notes):
     data = imported("""/* lab */ strict graph "the lab" {
       graph [rankdir=LR]; edge [bandwidth=10]
       "core:1":3 -- b:4:n [delay="2ms"]
-      subgraph cluster_x { edge [bandwidth=20]; b -- {c 7} -- e }
+      subgraph cluster_x { edge [bandwidth=20]; b -- subgraph pair {c 7} }
+      subgraph pair {} -- e [bandwidth=20]
       c -- b [bandwidth="1G"]
       e -- b  // the default is 10 again
       7 [label="Top\\nfloor", pos="1,2!"]

@@ -21,6 +21,7 @@ import hitless
         "#,Endpoint 1,Endpoint 2,Port speed\n1,Köln,Bonn,2500\n",
         "| Site | Site | Gbps |\n|---|---|---|\n| Köln | Bonn | 2.5 |\n",
         "Köln Bonn 2500\n",
+        "```csv\nKöln,Bonn,２５００．０\n```\n",
         "Köln Bonn\t2,5G\n",
         "% exported\n2 1\n  Köln   Bonn  2.5 Gbps  # leased\n",
         '# source target capacity (Gbit/s)\n"Köln" Bonn 2.5\n',
@@ -76,6 +77,7 @@ def test_what_a_csv_loses_or_may_not_mean_is_reported(imported, notes, table, wo
         (["2 500,5", "1\N{NARROW NO-BREAK SPACE}000", "1’000.5"], [2500.5, 1000, 1000.5]),
         (["1,000,000", "2,500.5", "1,00,000", "10,000"], [10**6, 2500.5, 10**5, 10**4]),
         (["1.000.000", "2.500,5", "10.000", "0,125"], [10**6, 2500.5, 10**4, 0.125]),
+        (["10,000", "2,488", "155"], [10**4, 2488, 155]),
         (["2.5", "1.250"], [2.5, 1.25]),
     ],
 )
@@ -87,6 +89,7 @@ def test_digits_may_be_grouped(imported, cells, rates):
 @pytest.mark.parametrize(
     ("table", "pairs"),
     [
+        ("x\ty\t1\ny z 1\n", [["x", "y"], ["y", "z"]]),
         ("1 2\n2 3\n", [["1", "2"], ["2", "3"]]),
         ("node1 node2\nnode2 node3\n", [["node1", "node2"], ["node2", "node3"]]),
         ("Site 1,Site 2\nSite 2,Site 3\n", [["Site 1", "Site 2"], ["Site 2", "Site 3"]]),
@@ -119,6 +122,7 @@ def test_a_table_keeps_dpids(imported):
         ("Von,Nach,Tempo\na,b,1\n", ":1: .* no known headings"),
         ('from,to,capacity\na,b,"1,000"\n', ":2: '1,000' is ambiguous"),
         ("from;to;capacity\na;b;1.000\n", ":2: '1.000' is ambiguous"),
+        ("from;to;capacity\na;b;2,488\nb;c;155\n", ":2: '2,488' is ambiguous"),
         ("from,to,capacity\na,b,2,5\n", ":2: .* more cells"),
         ("from,to,capacity (MB/s)\na,b,2\n", "bytes"),
         ("from,to,Mbps\n,,Gbps\na,b,2\n", ":2: the unit 'Gbps' differs"),

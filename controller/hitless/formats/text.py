@@ -48,6 +48,8 @@ def read_text(path: FilePath) -> str:
             )
         text = _decode(raw).lstrip("\ufeff").removesuffix("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if fenced := re.fullmatch(r"```\w*(\n.*\n)```", text.rstrip(), re.DOTALL):
+        text = fenced[1]  # Pasted from Markdown. Its lines keep their numbers.
     return unicodedata.normalize("NFC", text.replace("\N{NO-BREAK SPACE}", " "))
 
 

@@ -93,6 +93,7 @@ class _Graph:
         self.nodes: dict[str, _Attributes] = {}
         self.edges: dict[object, tuple[str, str, _Attributes]] = {}
         self._made = 0
+        self._members: dict[str, list[str]] = {}
         self._groups: dict[int, list[str]] = {}
 
     def walk(self, graph: Mapping[str, Any], outer: dict[str, _Attributes]) -> list[str]:
@@ -116,6 +117,8 @@ class _Graph:
                 (name,), _ = self._end(statement["name"], defaults)
                 self.nodes[name].update(_attributes(statement))
                 members.append(name)
+        if name := _unquoted(graph["name"]):  # Subgraphs with one name are one subgraph.
+            members = self._members[name] = self._members.get(name, []) + members
         return list(dict.fromkeys(members))
 
     def _end(self, end: Any, defaults: dict[str, _Attributes]) -> tuple[list[str], str]:

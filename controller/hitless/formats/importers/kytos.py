@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from hitless.formats.importers.entries import Entry, items_of
-from hitless.formats.schema import Coordinate, Name, Port, parsed, validate, within
+from hitless.formats.schema import Coordinate, Port, parsed, validate, within
 from hitless.formats.topology import Edge, Node, Topology
 from hitless.formats.values import parse_dpid, parse_rate
 
@@ -20,7 +20,7 @@ class _Interface(Entry):
 
 
 class _Metadata(Entry):
-    node_name: Name | None = None
+    node_name: str | None = None
     lat: Coordinate | None = None
     lng: Coordinate | None = None
 

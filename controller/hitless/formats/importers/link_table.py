@@ -1,6 +1,8 @@
 """A table of links: CSV as a spreadsheet saves it, or an edge list."""
 
 import ast
+import re
+import unicodedata
 from collections.abc import Iterator
 
 from hitless.formats.importers.attributes import build, read_delay, read_ports
@@ -14,6 +16,8 @@ from hitless.model.network import link_text
 from hitless.model.units import count
 
 _NO_VALUE = ("", "-", "n/a", "na", "#n/a", "null")
+# Words that show lines of a few words to be some other language: `key: 1`, `x = 1`, `*Edges 9`.
+_SYNTAX = re.compile(r".*:|[-=<>]+|\*.*")
 _NAME_THEM = "call them source, target and capacity"
 
 
@@ -28,7 +32,11 @@ def read(text: str) -> Topology:
             reader.add(row)
         except ScenarioError as error:
             numeric = table.cell(row, "capacity").lstrip("-+.")[:1].isdigit()
-            if table.heading or numeric or any(edge.capacity for edge in reader.topology.edges):
+            if (
+                table.heading
+                or (numeric and not reader.foreign(row))
+                or any(edge.capacity for edge in reader.topology.edges)
+            ):
                 raise ScenarioError(error.problem, line=row.line) from None
             raise UnknownFormat(
                 f"{quote(delimiter.join(row.cells))} is no link, and no known headings. "
@@ -82,14 +90,21 @@ def _remarks(table: Layout, delimiter: str, edges: list[Edge]) -> Iterator[str]:
 class _Reader:
     def __init__(self, table: Layout, delimiter: str) -> None:
         self.table, self.delimiter, self.topology = table, delimiter, Topology()
+        # Only where commas are kept free for decimals is a point in doubt.
+        self.doubtful = ",." if delimiter == ";" else ","
         self.marks = {
-            role: decimal_mark(table.cell(row, role) for row in table.links) for role in QUANTITIES
+            role: decimal_mark([table.cell(row, role) for row in table.links], self.doubtful)
+            for role in QUANTITIES
         }
+
+    def foreign(self, row: Row) -> bool:
+        bare = self.delimiter == " " and not self.table.heading
+        return bare and any(map(_SYNTAX.fullmatch, self.table.ends(row)))
 
     def add(self, row: Row) -> None:
         table, topology, ends = self.table, self.topology, self.table.ends(row)
         shown = quote(self.delimiter.join(row.cells))
-        if not all(ends):
+        if not all(ends) or self.foreign(row):
             raise ScenarioError(f"{shown} does not name two switches. Complete the row")
         if table.heading and any(row.cells[len(table.heading) :]):
             raise ScenarioError(
@@ -120,15 +135,14 @@ class _Reader:
         self.topology.nodes[name] = Node(name, dpid=dpid)
 
     def _quantity(self, row: Row, role: str) -> str | None:
-        cell, mark = self.table.cell(row, role), self.marks[role]
+        cell, mark = unicodedata.normalize("NFKC", self.table.cell(row, role)), self.marks[role]
         if cell.lower() in _NO_VALUE:
             return None
         if is_ambiguous(cell):
-            # Only where commas are kept free for decimals is a point in doubt.
-            if "." in cell and self.delimiter != ";" and mark != ",":
+            if "." in cell and "." not in self.doubtful and mark != ",":
                 mark = "."
             elif mark:
-                note = f"read {quote(mark)} as the decimal mark in {{}}, like others in the column"
+                note = f"took {quote(mark)} for the decimal mark in {{}}, going by the other cells"
                 self.topology.tally(note, "cell")
         value = plain_number(cell, mark)
         unit = self.table.cell(row, f"{role} unit") or self.table.columns[role].unit

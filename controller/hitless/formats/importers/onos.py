@@ -24,7 +24,7 @@ class _Point(Entry):
 
 
 class _Annotations(Entry):
-    name: Name | None = None
+    name: str | None = None
 
 
 class _Device(Entry):

@@ -25,7 +25,7 @@ _Dpid = Annotated[int, parsed(_hexadecimal)]
 class _Port(Entry):
     dpid: _Dpid
     port_no: Annotated[int, parsed(_hexadecimal)]
-    name: str = ""
+    name: str | None = None
 
 
 class _Link(Entry):
@@ -68,7 +68,7 @@ def read(data: Any) -> Topology:
 
     def node(port: _Port) -> str:
         # Mininet names a port after its switch.
-        named = re.fullmatch(r"(.+)-eth\d+", port.name)
+        named = re.fullmatch(r"(.+)-eth\d+", (port.name or "").strip())
         topology.ignore("port attribute", port.unread + ["name"] * bool(port.name and not named))
         return topology.switch(port.dpid, named[1] if named else None)
 

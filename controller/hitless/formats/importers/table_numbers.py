@@ -1,7 +1,6 @@
 """Numbers in tables, where a point or a comma may mark decimals or group digits."""
 
 import re
-from collections.abc import Iterable
 
 from hitless.model.errors import ScenarioError, quote
 
@@ -14,9 +13,16 @@ _WITH_MARK = {
 }
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that the cells show to stand before decimals, if they agree on one."""
+def decimal_mark(cells: list[str], separators: str) -> str | None:
+    """The mark that the cells show to stand before decimals, if they agree on one.
+
+    Beside a plain 100, the last zero of 10,000 would not be written if it were a decimal. That
+    counts for these `separators`.
+    """
     shown = {marks[0] for cell in cells if len(marks := _marks(cell)) == 1}
+    if not shown and any(cell.isdigit() for cell in cells):
+        rounded = (cell for cell in cells if _EITHER.fullmatch(cell) and cell.endswith("0"))
+        shown = {"." if "," in cell else "," for cell in rounded if cell[-4] in separators}
     return shown.pop() if len(shown) == 1 else None
 
 

@@ -19,7 +19,7 @@ _WORD = re.compile(
 )
 # A comma between a word and a number may still be part of a list that spaces separate.
 _HARMLESS = re.compile(r"\{.*|\s(?:#|//)\s.*|,\+|(?<=\s)\d+(?:,\d+)+\s*$")
-_PLAIN_LINK = re.compile(r"(?:[^\s,;|]|,\+)++ ++(?:[^\s,;|]|,\+)++\s++(?:[\d.,]++[kMG]?|\{.*)\s*")
+_PLAIN_LINK = re.compile(r"(?:[^\s,;|]|,\+)++\s++(?:[^\s,;|]|,\+)++\s++(?:[\d.,]++[kMG]?|\{.*)\s*")
 
 
 class Row(NamedTuple):
@@ -49,7 +49,7 @@ def split_rows(text: str) -> tuple[str, list[Row]]:
         headed = any({"source", "target"} <= columns_of(cells).keys() for cells in split[:30])
         return headed and len(split) > 1, len(split)
 
-    if lines and all(map(_PLAIN_LINK.fullmatch, lines)):
+    if any(" " in line for line in lines) and all(map(_PLAIN_LINK.fullmatch, lines)):
         return " ", _rows(text, " ")
     best = max("\t;,| ", key=merit)
     return best, _rows(text, best)
