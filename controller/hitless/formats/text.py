@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hitless.model.errors import ScenarioError
+from hitless.model.errors import ScenarioError, quote
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -28,6 +28,11 @@ _NOT_WESTERN = re.compile(
     rb"|[\xa1-\xff]{4}|[\xa8\xaf\xb4\xb8\xbc-\xbe][\xa1-\xff]"
 )
 
+# An XML declaration's encoding, or a DOT graph's charset.
+_DECLARED = re.compile(
+    rb"""(?:\A\s*<\?xml[^>]{0,99}?\bencoding|\bcharset)\s*=\s*["']?([\w.-]{1,40})""", re.ASCII
+)
+
 
 def read_text(path: FilePath) -> str:
     """The file's text, with Unix line ends and composed accents."""
@@ -43,6 +48,8 @@ def read_text(path: FilePath) -> str:
             )
         text = _decode(raw).lstrip("\ufeff").removesuffix("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if fenced := re.fullmatch(r"```\w*(\n.*\n)```", text.rstrip(), re.DOTALL):
+        text = fenced[1]  # Pasted from Markdown. Its lines keep their numbers.
     return unicodedata.normalize("NFC", text.replace("\N{NO-BREAK SPACE}", " "))
 
 
@@ -60,15 +67,32 @@ def _decode(raw: bytes) -> str:
     if not encodings and b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
     for encoding in encodings or ("utf-8", "cp1252"):
+        # Editors save as UTF-8 and leave the declaration alone, so that comes second.
+        declared = _as_declared(raw) if encoding == "cp1252" else None
         try:
-            text = raw.decode(encoding)
+            text = declared or raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if encoding == "cp1252":
+        if encoding == "cp1252" and not declared:
             _check_western(raw)
         if "\0" not in text:
             return text
     raise ScenarioError("is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8")
+
+
+def _as_declared(raw: bytes) -> str | None:
+    if not (found := _DECLARED.search(raw, 0, 4096)):
+        return None
+    name = found[1].decode()
+    try:
+        encoding = codecs.lookup(name).name
+        if encoding.startswith(("utf", "ascii")):
+            return None
+        return raw.decode("cp1252" if encoding == "iso8859-1" else encoding)
+    except (LookupError, UnicodeError):
+        raise ScenarioError(
+            f"cannot be read as {quote(name)}, the encoding that it declares. Save it as UTF-8"
+        ) from None
 
 
 def _check_western(raw: bytes) -> None:
