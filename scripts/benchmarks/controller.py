@@ -21,8 +21,9 @@ from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.dataplane import Entry
 from hitless.lab.simulation import SimulatedNetwork
+from hitless.model.match import FLOW_PRIORITY
 from hitless.model.scenario import Scenario
-from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY
+from hitless.rollout.seen.rules import COOKIE
 from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import peak_megabytes, ring
 

@@ -64,7 +64,7 @@ def test_without_probes_each_round_waits_for_its_slowest_switch_and_for_packets_
     assert all(wait >= least for wait, least in zip(waits, (0.15, 0.1, 0.1, 0.15), strict=True))
 
 
-def test_arp_is_answered_for_the_files_hosts_only(rig):
+def test_arp_is_answered_for_a_flows_target_only(rig):
     r, replies = rig(), []
     r.network.to_host = lambda port, frame: replies.append((port, frame))
     h1 = bytes(5) + b"\1"
@@ -82,7 +82,9 @@ def test_a_flow_is_admitted_only_if_it_fits(rig):
     assert status == 409 and "where 2 Mbit/s is free" in answer["detail"]
     assert (
         "overlaps"
-        in r.api.send("PUT", "/v1/flows/green", green | {"demand": 1, "match": {}})[1]["detail"]
+        in r.api.send("PUT", "/v1/flows/green", green | {"demand": 1, "match": {"udp_src": 1}})[1][
+            "detail"
+        ]
     )
     status, flow = r.api.send("PUT", "/v1/flows/green", green | {"demand": 2})
     assert (status, r.flow_rules(), r.link("s", "w")["load"]) == (201, 10, [10, 0])
@@ -176,7 +178,7 @@ def test_every_kind_of_match_survives_the_trip_to_a_switch_and_back(rig):
     before = {name: len(switch.received) for name, switch in r.switches.items()}
     # The stray rule's removal shows that an audit has run to its end.
     r.do(lambda: r.plane.set("a", (5, (("eth_type", 0x9999, 0xFFFF),)), Entry(1, COOKIE)))
-    eventually(lambda: len(r.plane.tables["a"].entries) == 7)
+    eventually(lambda: len(r.plane.tables["a"].entries) == 6)
     assert {name: len(switch.received) for name, switch in r.switches.items()} == before | {
         "a": before["a"] + 1
     }

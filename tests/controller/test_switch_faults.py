@@ -143,7 +143,7 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
     r.unplug("u")
     table = r.plane.tables["u"]
     held = without_canary(table)
-    assert len(held) == 4
+    assert len(held) == 3
     for key in list(table.entries):
         table.set(key, None)
     for flow in r.scenario.flows.values():

@@ -115,7 +115,7 @@ def test_anchors_and_merges_work(load):
         ("[s, u, v, t]", "[s, u, w, u, v, t]", 20, "visits 'u' twice"),
         ("[s, u, v, t]", "[u, v, t]", 20, "the host 'h1' is on 's'"),
         ("[s, u, v, t]", "[s, w, t]", 21, "starts over capacity"),
-        ("udp_dst: 5002", "ip_proto: 17", 21, "overlaps the flow 'red'"),
+        ("udp_dst: 5002", "udp_src: 5002", 21, "overlaps the flow 'red'"),
         ("udp_dst: 5002", "tp_dst: 5002", 21, "ambiguous without a protocol"),
         ("udp_dst: 5002", "udp_dst: 1, tcp_dst: 1", 21, "needs ip_proto"),
         ("udp_dst: 5002", "in_port: 1", 21, "not a header field"),
@@ -289,6 +289,9 @@ def test_the_overlap_index_agrees_with_comparing_every_pair():
         index = MatchIndex()
         index.add("a", a)
         apart = any(f == g and (v ^ w) & m & n for f, v, m in a for g, w, n in b)
-        assert index.overlapping(b) == (None if apart else "a")
+        tests = [{name: mask for name, _, mask in match} for match in (a, b)]
+        inside = [all(y.get(f, 0) & m == m for f, m in x.items()) for x, y in (tests, tests[::-1])]
+        assert index.clashing(b) == (None if apart or inside[0] != inside[1] else "a")
+        assert index.wider(b) == ["a"] * (not apart and inside == [True, False])
         index.remove("a", a)
-        assert index.overlapping(b) is None
+        assert index.clashing(b) is None

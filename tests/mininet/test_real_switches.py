@@ -48,7 +48,7 @@ def test_a_refusal_a_cut_connection_and_kill_9_each_lose_nothing(start):
         return name
 
     with lab.traffic() as losses:
-        full = ["--id=@t", "create", "flow_table", "flow_limit=4", "overflow_policy=refuse"]
+        full = ["--id=@t", "create", "flow_table", "flow_limit=3", "overflow_policy=refuse"]
         private.run("ovs-vsctl", "--", *full, "--", "set", "bridge", "w", "flow_tables=0=@t")
         record = api.reroute(NEW)
         assert record["state"] == "rolled_back" and "switch w refused" in record["reason"]

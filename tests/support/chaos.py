@@ -21,11 +21,12 @@ import networkx as nx
 
 import hitless
 from hitless.model.errors import Refused, Unavailable
+from hitless.model.match import FLOW_PRIORITY
 from hitless.model.problem import Options
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
 from hitless.rollout.seen import tokens
-from hitless.rollout.seen.rules import FLOW_PRIORITY, ports_of, rule_of
+from hitless.rollout.seen.rules import ports_of, rule_of
 from hitless.rollout.settings import Settings
 from hitless.store.journal import upgrade
 from tests.support import planted_bugs

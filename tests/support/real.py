@@ -3,7 +3,8 @@
 import re
 
 from hitless.lab import private
-from hitless.rollout.seen.rules import COOKIE, FLOW_PRIORITY, ports_of
+from hitless.model.match import FLOW_PRIORITY
+from hitless.rollout.seen.rules import COOKIE, ports_of
 
 
 def ofctl(*words):
@@ -20,7 +21,7 @@ def assert_rules(lab, paths):
         listed = ofctl("--no-names", "dump-flows", bridge, f"cookie={COOKIE:#x}/-1")
         found = re.findall(rf"priority={FLOW_PRIORITY},\S+ actions=output:(\d+)", listed)
         assert sorted(map(int, found)) == sorted(p[switch] for p in ports if switch in p)
-        assert listed.count("cookie=") == len(found) + 3
+        assert len(re.findall(r"priority=(?!7,)", listed)) == len(found) + 2
 
 
 def assert_no_loss(losses):

@@ -14,8 +14,8 @@ import yaml
 import hitless
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
+from hitless.model.match import FLOW_PRIORITY
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.seen.rules import FLOW_PRIORITY
 
 ROOT = Path(__file__).parents[2]
 TOPOLOGIES = ROOT / "topologies"

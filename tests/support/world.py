@@ -9,12 +9,13 @@ from functools import partial
 
 from hitless.lab.dataplane import DataPlane, Entry
 from hitless.model.errors import Unavailable
+from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout.engine import Engine
 from hitless.rollout.observer import Observer
 from hitless.rollout.seen.foreign import ForeignRules
 from hitless.rollout.seen.probes import Count, Probe
-from hitless.rollout.seen.rules import CANARY, FLOW_PRIORITY, MIRROR
+from hitless.rollout.seen.rules import CANARY, MIRROR
 from hitless.rollout.seen.tables import Read
 from hitless.rollout.wanted.tasks import Compute
 from hitless.store.journal import SqliteJournal

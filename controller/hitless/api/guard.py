@@ -23,7 +23,10 @@ class JsonRequest(Request):
     def get_json(self, *_: Any, **__: Any) -> Any:
         if self.mimetype != "application/json":
             raise UnsupportedMediaType(_NOT_JSON.format(quote(self.mimetype)))
-        raw = self.stream.read(MAX_BODY_BYTES + 1) if not _too_long(self.content_length) else None
+        try:
+            raw = None if _too_long(self.content_length) else self.stream.read(MAX_BODY_BYTES + 1)
+        except (ValueError, OSError):
+            raise BadRequest("the body is cut short, or its chunks are malformed") from None
         if raw is None or _too_long(len(raw)):
             raise RequestEntityTooLarge(
                 "the body is larger than the limit of "

@@ -13,11 +13,10 @@ from pydantic import RootModel
 
 from hitless.api import jobs, pictures, schemas, views
 from hitless.api.problems import documented, problem
-from hitless.formats.flow import build_flow, check_elements, check_new_paths
+from hitless.formats.flow import as_stored, build_flow, check_elements, check_new_paths
 from hitless.formats.schema import unknown, within
 from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, ScenarioError
-from hitless.model.match import Match
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.rollout import status
@@ -82,9 +81,6 @@ def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
         name = parse_name(path.name)
     old = status.accepted_flows(service.engine).get(name)
 
-    def taken(match: Match) -> bool:
-        return ledger.matches.overlapping(match) not in (None, name)
-
     if keeps_demand := "demand" not in body.model_fields_set:
         if old is None:
             raise ScenarioError("'demand' is missing. A new flow needs one")
@@ -97,7 +93,9 @@ def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
             hops = check_new_paths(asked, {name: ends}, ledger.network).get(name, ())
         flow = replace(old, demand=body.demand, path=hops)
     else:
-        flow = build_flow(name, body, ledger.network, taken)
+        flow = as_stored(
+            build_flow(name, body, ledger.network, ledger.matches), old, ledger.network
+        )
     request = Request("put", flow=flow, keeps_demand=keeps_demand)
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     if job.state != "done":

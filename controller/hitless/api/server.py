@@ -10,7 +10,7 @@ from pathlib import Path
 from hitless.api.app import create_app
 from hitless.api.metrics import Metrics
 from hitless.formats.address import Address
-from hitless.formats.scenario import load_scenario
+from hitless.formats.scenario import load_again, load_scenario
 from hitless.formats.text import reading
 from hitless.model.errors import HitlessError
 from hitless.openflow import framework, listener
@@ -37,10 +37,12 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda received, _: signals.append(received))
-    scenario = load_scenario(file)
+    # With no state yet, a bad file must not leave one behind.
+    scenario = None if state.exists() else load_scenario(file)
     openflow_tls = listener.tls_context(endpoints.openflow_tls, "--openflow-cert")
     rest_tls = listener.tls_context(endpoints.rest_tls, "--rest-cert")
     with open_journal(state) as journal:
+        scenario = scenario or load_again(file, journal.file_flow_names())
         openflow = listener.listen(endpoints.openflow, "--openflow")
         rest = listener.listen(endpoints.rest, "--rest")
         metrics = Metrics()
@@ -76,7 +78,7 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
 
 def _reload(service: Service, file: Path) -> None:
     try:
-        scenario = load_scenario(file)
+        scenario = load_again(file, service.scenario.flows.keys())
         with reading(file):
             service.reload(scenario)
     except HitlessError as error:

@@ -15,6 +15,7 @@ import typer
 from hitless.cli import options as o
 from hitless.cli.output import note, print_json, print_table
 from hitless.formats.scenario import load_scenario
+from hitless.formats.text import reading
 from hitless.formats.values import parse_duration
 from hitless.library import plan
 from hitless.model.errors import Refused, listing
@@ -53,17 +54,18 @@ def command(
     Exits with 1 if Hitless loses a packet.
     """
     from hitless.lab import private
+    from hitless.lab.emulation import Emulation, check_fit
 
     options, late = o.confirming(confirm, settle), o.read("--lag", parse_duration, lag)
     scenario = load_scenario(file)
     if not private.inside():
+        with reading(file):
+            check_fit(scenario)
         if not (result := plan(scenario, detours=detours)).has_schedule:
             raise Refused(result.why_not)
         raise typer.Exit(
             private.run_privately([sys.executable, "-P", "-m", "hitless", *sys.argv[1:]])
         )
-    from hitless.lab.emulation import Emulation
-
     note("Starting Open vSwitch and Mininet, in namespaces of their own.")
     trial = _Trial(Emulation(scenario, burst), 2 * repeat if repeat else 1, late, detours)
     if not _emulate(file, trial, options, compare, prompt, as_json):

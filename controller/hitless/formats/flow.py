@@ -1,7 +1,8 @@
 """Flows and paths, between a file's form and the model."""
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,17 +10,17 @@ from hitless.formats.match import match_to_dict, parse_match
 from hitless.formats.schema import FlowSpec, unknown, within
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.flow import Flow
-from hitless.model.match import FULL, IPV4, UDP, Match
+from hitless.model.match import FULL, IPV4, UDP, Match, MatchIndex
 from hitless.model.network import Arc, Host, Network, Path
 from hitless.model.units import megabits
 
 _OWN_PORTS = range(20_000, 60_000)
 
 
-def build_flow(name: str, spec: FlowSpec, network: Network, taken: Callable[[Match], bool]) -> Flow:
+def build_flow(name: str, spec: FlowSpec, network: Network, others: MatchIndex) -> Flow:
     """Resolve a flow's hosts and match. Its path is empty when the spec gives none.
 
-    `taken` says whether another flow has a share in a match.
+    A match that is left to Hitless keeps clear of the `others`.
     """
     with within("path"):
         path = check_path(spec.path or (), network)
@@ -32,10 +33,44 @@ def build_flow(name: str, spec: FlowSpec, network: Network, taken: Callable[[Mat
         target = _host(spec.target, path[-1:], network, match, "ipv4_dst", own)
     by_hosts = not spec.match or spec.source is not None or spec.target is not None
     if own:
-        match = _own_traffic(name, source, target, taken)
+        match = _own_traffic(name, source, target, others)
     elif by_hosts:
         match = parse_match(spec.match or {}, (source, target))
+        plain = _without_guessed_macs(match, source, target, spec.match or ())
+        match = plain if others.clashing(plain) in (None, name) else match
     return Flow(name, spec.demand, path, source.name, target.name, match, by_hosts)
+
+
+def _without_guessed_macs(
+    match: Match, source: Host, target: Host, stated: Container[str] = ()
+) -> Match:
+    """An IPv6 address tells a flow apart without MACs that real hosts may not have."""
+    if not any(field == "ipv6_dst" for field, _, _ in match):
+        return match
+    guessed = {
+        (f"eth_{end}", host.mac, FULL["eth_src"])
+        for end, host in (("src", source), ("dst", target))
+        if not (host.mac_given or f"eth_{end}" in stated or f"dl_{end}" in stated)
+    }
+    return tuple(field for field in match if field not in guessed)
+
+
+def as_stored(flow: Flow, stored: Flow | None, network: Network) -> Flow:
+    """The flow with its stored match, if that only adds assigned MACs. It is the same flow."""
+    if stored and flow.by_hosts and stored.match != flow.match:
+        hosts = network.hosts[flow.source], network.hosts[flow.target]
+        if _without_guessed_macs(stored.match, *hosts) == flow.match:
+            return replace(flow, match=stored.match)
+    return flow
+
+
+def is_left_open(spec: FlowSpec, network: Network) -> bool:
+    """Whether its match depends on the other flows'."""
+    ends = (network.hosts.get(name or "") for name in (spec.source, spec.target))
+    guessed = any(not (host and host.mac_given) for host in ends) and bool(
+        spec.source or spec.target
+    )
+    return has_own_traffic(spec, network) or (guessed and "ipv6_dst" in (spec.match or {}))
 
 
 def has_own_traffic(spec: FlowSpec, network: Network) -> bool:
@@ -129,7 +164,7 @@ def _attached(host: Host, end: Path) -> Host:
     return host
 
 
-def _own_traffic(name: str, source: Host, target: Host, taken: Callable[[Match], bool]) -> Match:
+def _own_traffic(name: str, source: Host, target: Host, others: MatchIndex) -> Match:
     """UDP between two implied hosts, on a port that follows from the flow's name."""
     start = zlib.crc32(name.encode())
     addresses = (
@@ -141,6 +176,7 @@ def _own_traffic(name: str, source: Host, target: Host, taken: Callable[[Match],
     for step in range(len(_OWN_PORTS)):
         port = _OWN_PORTS[(start + step) % len(_OWN_PORTS)]
         match = (*addresses, ("udp_dst", port, FULL["udp_dst"]))
-        if not taken(match):
+        # It may lie inside a flow that takes any port, but it does not take another flow's port.
+        if others.testing(match, "udp_dst") in (None, name):
             break
     return match

@@ -56,11 +56,14 @@ def build_network(spec: ScenarioSpec) -> Network:
         for end, port in zip(link.ends, link.ports or (), strict=False):
             owner = f"the link {link_text(link.ends)}"
             ports[end].claim(port, f"on {end}, {owner}", ("links", index, "ports"))
+    shared: set[tuple[str, int | None]] = set()
     for name, host in spec.hosts.items():
         if host.switch not in switches:
             raise ScenarioError(unknown("switch", host.switch, switches), ("hosts", name, "switch"))
         owner = f"on {host.switch}, the host {name}"
-        ports[host.switch].claim(host.port, owner, ("hosts", name, "port"))
+        if (host.switch, host.port) not in shared:  # Hosts may share a port, but not a link's.
+            ports[host.switch].claim(host.port, owner, ("hosts", name, "port"))
+            shared.add((host.switch, host.port))
     links = []
     for link in spec.links:
         a, b = link.ends
@@ -93,7 +96,13 @@ def _switches(spec: ScenarioSpec) -> dict[str, Switch]:
     for name, switch in spec.switches.items():
         dpids.claim(switch.dpid, f"the switch {name}", ("switches", name, "dpid"))
     found = {
-        name: Switch(name, dpids.given_or_next(switch.dpid), switch.settle, switch.position)
+        name: Switch(
+            name,
+            dpids.given_or_next(switch.dpid),
+            switch.settle,
+            switch.position,
+            switch.certificate,
+        )
         for name, switch in spec.switches.items()
     }
     for link in spec.links:
@@ -126,7 +135,8 @@ def _hosts(
     for name, host in spec.hosts.items():
         port = ports[host.switch].given_or_next(host.port)
         ip, mac = ips.given_or_next(host.ip), macs.given_or_next(host.mac)
-        found[name] = Host(name, host.switch, port, ip, mac)
+        given = (value is not None for value in (host.port, host.ip, host.mac))
+        found[name] = Host(name, host.switch, port, ip, mac, False, *given)
     for switch in switches:
         name = f"{switch.name}-host"
         while name in found:

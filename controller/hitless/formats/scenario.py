@@ -2,16 +2,17 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import yaml
 
 from hitless.formats.document import open_document
-from hitless.formats.flow import build_flow, check_new_paths, has_own_traffic
+from hitless.formats.flow import build_flow, check_new_paths, has_own_traffic, is_left_open
 from hitless.formats.network import build_network
-from hitless.formats.schema import ScenarioSpec, validate, within
+from hitless.formats.schema import FlowSpec, ScenarioSpec, validate, within
 from hitless.formats.text import FilePath
 from hitless.model.bulk import bulk
 from hitless.model.errors import ScenarioError, listing, quote
@@ -32,6 +33,12 @@ def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
             return _build(path_or_mapping)
     with bulk(), open_document(path_or_mapping) as data:
         return _build(data)
+
+
+def load_again(path: FilePath, known: Set[str]) -> Scenario:
+    """As `load_scenario`, but a `known` flow whose host has left its path's end gets no path."""
+    with bulk(), open_document(path) as data:
+        return _build(data, known)
 
 
 def scenario_text(data: Mapping[str, Any], as_json: bool = False) -> str:
@@ -57,19 +64,20 @@ def scenario_text(data: Mapping[str, Any], as_json: bool = False) -> str:
 
 def overlap_text(other: str) -> str:
     return (
-        f"it overlaps the flow {quote(other)}: both could match the same packet. "
-        "Add a field to 'match' that tells them apart, such as udp_dst"
+        f"it overlaps the flow {quote(other)}: both could match the same packet, and neither "
+        "is the narrower. Add a field to 'match' that tells them apart, such as udp_dst"
     )
 
 
-def _build(data: Any) -> Scenario:
+def _build(data: Any, known: Set[str] = frozenset()) -> Scenario:
     spec = validate(ScenarioSpec, data)
     if not spec.model_fields_set & {"links", "switches"}:
         raise ScenarioError("'links' is missing. Add links: [{ends: [a, b], capacity: 10}]")
     network = build_network(spec)
-    flows = _flows(spec, network)
+    flows = _flows(spec, network, known)
+    reroute = {n: path for n, path in spec.reroute.items() if n not in flows or flows[n].path}
     with within("reroute"):
-        scenario = Scenario(network, flows, check_new_paths(spec.reroute, flows, network))
+        scenario = Scenario(network, flows, check_new_paths(reroute, flows, network))
     for arc, load in scenario.traffic.load.items():
         if load > network.capacity[arc]:
             names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
@@ -82,17 +90,33 @@ def _build(data: Any) -> Scenario:
     return scenario
 
 
-def _flows(spec: ScenarioSpec, network: Network) -> dict[str, Flow]:
+def _flows(spec: ScenarioSpec, network: Network, known: Set[str]) -> dict[str, Flow]:
     index = MatchIndex()
     found = {}
     # Stated matches go first, so that assigned traffic can keep clear of them.
-    for name in sorted(spec.flows, key=lambda name: has_own_traffic(spec.flows[name], network)):
+    for name, flow_spec in sorted(spec.flows.items(), key=lambda item: _rank(item[1], network)):
         with within("flows", name):
-            if spec.flows[name].path is None:
+            if flow_spec.path is None:
                 raise ScenarioError("'path' is missing. Add it")
-            flow = build_flow(name, spec.flows[name], network, lambda m: bool(index.overlapping(m)))
-            if other := index.overlapping(flow.match):
+            if name in known and _has_lost_a_host(flow_spec, network):
+                ends = {"source": flow_spec.path[0], "target": flow_spec.path[-1]}
+                implied = {key: end for key, end in ends.items() if not getattr(flow_spec, key)}
+                flow_spec = flow_spec.model_copy(update={"path": None, **implied})
+            flow = build_flow(name, flow_spec, network, index)
+            if other := index.clashing(flow.match):
                 raise ScenarioError(overlap_text(other))
-        index.add(name, flow.match)
+        if (priority := index.priority_for(flow.match)) != flow.priority:
+            flow = replace(flow, priority=priority)
+        index.add(name, flow.match, priority)
         found[name] = flow
     return {name: found[name] for name in spec.flows}
+
+
+def _rank(spec: FlowSpec, network: Network) -> int:
+    return is_left_open(spec, network) + has_own_traffic(spec, network)
+
+
+def _has_lost_a_host(spec: FlowSpec, network: Network) -> bool:
+    path, hosts = spec.path or [], network.hosts
+    ends = (spec.source, path[0]), (spec.target, path[-1])
+    return any(name in hosts and hosts[name or ""].switch != switch for name, switch in ends)

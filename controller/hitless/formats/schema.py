@@ -132,6 +132,7 @@ class SwitchSpec(Strict):
     example = "{dpid: 1}"
     dpid: Annotated[int, parsed(values.parse_dpid)] | None = None
     settle: Duration | None = None
+    certificate: Name | None = None
     position: Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_two)] | None = None
 
 
@@ -146,7 +147,7 @@ class LinkSpec(Strict):
 class HostSpec(Strict):
     example = "{switch: a}"
     switch: Name
-    port: Port | None = None
+    port: Annotated[int, parsed(values.parse_host_port)] | None = None
     ip: Annotated[int, parsed(values.parse_ip)] | None = None
     mac: Annotated[int, parsed(values.parse_mac)] | None = None
 

@@ -10,6 +10,7 @@ import unicodedata
 from decimal import Decimal
 
 from hitless.model.errors import ScenarioError, quote
+from hitless.model.network import LOCAL
 
 MAX_NAME = 200
 MAX_RATE = 10**15
@@ -101,6 +102,12 @@ def parse_port(value: object) -> int:
             )
         value = int(text, 16)
     return parse_integer(value, 1, MAX_PORT)
+
+
+def parse_host_port(value: object) -> int:
+    local = "local", "ofpp_local", "fffffffe", hex(LOCAL), str(LOCAL)
+    is_local = value == LOCAL or (isinstance(value, str) and value.strip().lower() in local)
+    return LOCAL if is_local else parse_port(value)
 
 
 def parse_dpid(value: object) -> int:

@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
-from hitless.model.match import LLDP, Match
+from hitless.model.match import ARP, LLDP, Match
 from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.units import rate_text
 
@@ -86,8 +86,8 @@ class DataPlane:
 
     def set(self, switch: str, key: Key, entry: Entry | None) -> None:
         self.tables[switch].set(key, entry)
-        if key[1][-1:] == (("eth_type", LLDP, 0xFFFF),):
-            return  # No flow can match it.
+        if is_control(key[1]):
+            return
         self.changes += 1
         own = self._watched.get(key[1])
         for flow in [own] if own else self._watched.values():
@@ -167,6 +167,12 @@ class DataPlane:
                 self.violations.append(
                     f"{arc_text(arc)} carries {rate_text(self.load[arc])} of {rate_text(capacity)}"
                 )
+
+
+def is_control(match: Match) -> bool:
+    """Whether a rule is for probes, or for hosts that look for their neighbours."""
+    fields = {name: value for name, value, _ in match}
+    return fields.get("eth_type") in (ARP, LLDP) or fields.keys() >= {"in_port", "icmpv6_type"}
 
 
 def _packet(flow: Flow) -> dict[str, int]:

@@ -19,7 +19,7 @@ from hitless.lab.packets import frame_for
 from hitless.lab.relay import Relay
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.model.flow import Flow, hosts_in_use
-from hitless.model.network import Arc
+from hitless.model.network import LOCAL, Arc
 from hitless.model.scenario import Scenario
 from hitless.rollout.seen.rules import COOKIE
 
@@ -34,6 +34,21 @@ class Loss(NamedTuple):
     """The longest run of lost packets, in seconds."""
 
 
+def check_fit(scenario: Scenario) -> None:
+    """Refuse what Open vSwitch cannot be made to do."""
+    network = scenario.network
+    ports = {
+        *network.port.values(),
+        *(h.port for h in hosts_in_use(network, scenario.flows.values())),
+    }
+    if max(ports - {LOCAL}, default=0) > _LARGEST_PORT:
+        raise ScenarioError(f"Open vSwitch has no ports above {_LARGEST_PORT}. Use lower ones")
+    for name, switch in network.switches.items():
+        if not switch.dpid:
+            problem = "is 0, for which Open vSwitch substitutes its own. Give 1 or more"
+            raise ScenarioError(problem, ("switches", name, "dpid"))
+
+
 class Emulation:
     def __init__(self, scenario: Scenario, burst: int = 1) -> None:
         """With a `burst`, each flow keeps its mean rate but sends that many packets at a time."""
@@ -42,8 +57,7 @@ class Emulation:
         self._queue_bytes = 14_000 + 2000 * burst
         network = scenario.network
         hosts = hosts_in_use(network, scenario.flows.values())
-        if max((*network.port.values(), *(h.port for h in hosts)), default=0) > _LARGEST_PORT:
-            raise ScenarioError(f"Open vSwitch has no ports above {_LARGEST_PORT}. Use lower ones")
+        check_fit(scenario)
         # Mininet puts names into shell commands, so only plain ones are kept.
         taken: set[str] = set()
         self.bridges = _node_names(network.switches, "s", taken)
@@ -56,8 +70,10 @@ class Emulation:
 
     def _streams(self, scale: float) -> Iterator[tuple[Flow, int, float]]:
         """Each flow with its frame size and frames a second. A slow flow gets small frames."""
+        hosts = self.scenario.network.hosts
         for flow in self.scenario.flows.values():
-            if flow.demand and flow.source != flow.target:
+            ends = {(hosts[name].switch, hosts[name].port) for name in (flow.source, flow.target)}
+            if flow.demand and len(ends) > 1:
                 size = int(min(1000, max(128, flow.demand * scale / 8 / 100)))
                 yield flow, size, flow.demand * scale / 8 / size
 
@@ -96,12 +112,29 @@ class Emulation:
             net.addSwitch(self.bridges[name], dpid=f"{switch.dpid:016x}", **options)
         for link in network.links:
             net.addLink(*(self.bridges[end] for end in link.ends), *link.ports)
+        sharing: dict[tuple[str, int], list[str]] = {}
         for name, node in self.hosts.items():
             host = network.hosts[name]
             net.addHost(node, ip=f"{ip_text(host.ip)}/8", mac=mac_text(host.mac))
-            net.addLink(node, self.bridges[host.switch], 0, host.port)
+            sharing.setdefault((self.bridges[host.switch], host.port), []).append(node)
+        hubs = {}
+        for number, ((bridge, port), nodes) in enumerate(sharing.items()):
+            if len(nodes) == 1 and port != LOCAL:
+                net.addLink(nodes[0], bridge, 0, port)
+                continue
+            # A plain Linux bridge joins the hosts to their port.
+            hub = net.addHost(f"hub{number}", ip=None, inNamespace=False)
+            for node in nodes:
+                net.addLink(node, hub, 0)
+            if port != LOCAL:
+                net.addLink(hub, bridge, port2=port)
+            hubs[hub.name] = hub.intfNames() + [bridge] * (port == LOCAL)
         net.start()
-        for node in net.hosts:
+        for name, members in hubs.items():
+            lines = [f"link add {name} type bridge", f"link set {name} up"]
+            lines += [f"link set {member} master {name} up" for member in members]
+            private.run("ip", "-batch", "-", text="\n".join(lines) + "\n")
+        for node in map(net.get, self.hosts.values()):
             # The userspace datapath does not fill in checksums that a host leaves to hardware.
             node.cmd(
                 f"ethtool -K {node.defaultIntf()} tx off; ip route add "

@@ -9,9 +9,9 @@ from random import Random
 
 from hitless.formats.address import Address
 from hitless.lab import wire
-from hitless.lab.dataplane import DataPlane, Entry, Key
+from hitless.lab.dataplane import DataPlane, Entry, Key, is_control
 from hitless.lab.wire import FlowMod
-from hitless.model.match import LLDP
+from hitless.model.match import ARP
 
 _TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
 
@@ -33,7 +33,7 @@ class SimulatedSwitch:
         self.lag = 0.0
         """Rules take effect this long after the switch has accepted them, in the same order."""
         self.refuse: Callable[[FlowMod], bool] = lambda _: False
-        """Called with each FlowMod just before it lands, except those for probes."""
+        """Called with each FlowMod just before it lands, except those for probes and ARP."""
         self.refuses_probe_rules = False
         self.returns_packets = True
         self.auxiliary_id = 0
@@ -67,6 +67,11 @@ class SimulatedSwitch:
             return
         self.packets_in[port] += 1
         packet = {"eth_src": int.from_bytes(frame[6:12]), "eth_type": int.from_bytes(frame[12:14])}
+        if packet["eth_type"] == ARP:
+            packet |= {
+                "arp_spa": int.from_bytes(frame[28:32]),
+                "arp_tpa": int.from_bytes(frame[38:42]),
+            }
         if not (entry := self._plane.tables[self.name].lookup(packet | {"in_port": port})):
             return
         if entry.source is not None:
@@ -119,7 +124,7 @@ class SimulatedSwitch:
         batch.clear()
 
     def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
-        if ("eth_type", LLDP, 0xFFFF) in mod.match:
+        if is_control(mod.match):
             if self.refuses_probe_rules and mod.source is not None:
                 return _TABLE_FULL
         else:

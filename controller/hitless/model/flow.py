@@ -1,10 +1,10 @@
 """Flows and the load they put on links."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
-from hitless.model.match import Match
+from hitless.model.match import FLOW_PRIORITY, Match
 from hitless.model.network import Arc, Host, Network, Path
 
 
@@ -19,10 +19,19 @@ class Flow:
     match: Match
     by_hosts: bool = True
     """False when the match was given alone and owes nothing to the hosts' addresses."""
+    priority: int = field(default=FLOW_PRIORITY, compare=False)
+    """Of its rules. It differs from the usual one only where matches are nested."""
 
     def on(self, path: Path) -> "Flow":
         return Flow(
-            self.name, self.demand, path, self.source, self.target, self.match, self.by_hosts
+            self.name,
+            self.demand,
+            path,
+            self.source,
+            self.target,
+            self.match,
+            self.by_hosts,
+            self.priority,
         )
 
     def same_traffic(self, other: "Flow") -> bool:

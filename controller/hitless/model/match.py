@@ -1,5 +1,6 @@
-"""Header matches, and finding two that could match the same packet."""
+"""Header matches, finding two that could match the same packet, and ranking nested ones."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import accumulate
 
@@ -51,6 +52,9 @@ ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
 VLAN_PRESENT = 0x1000
 MAX_SHAPES = 256
 
+FLOW_PRIORITY = 0x4854
+LOWEST_FLOW_PRIORITY = FLOW_PRIORITY - sum(WIDTH.values())
+
 _OFFSET = dict(zip(WIDTH, accumulate(WIDTH.values(), initial=0), strict=False))
 
 
@@ -73,9 +77,49 @@ class MatchIndex:
     def __init__(self) -> None:
         self._members: dict[int, dict[str, int]] = {}
         self._views: dict[int, dict[int, dict[int, list[str]]]] = {}
+        self._ranked: dict[str, int] = {}
 
-    def overlapping(self, match: Match) -> str | None:
-        """The name of a stored match that shares a packet with this one."""
+    @property
+    def has_nesting(self) -> bool:
+        """False only if no match lies inside another."""
+        return bool(self._ranked)
+
+    def clashing(self, match: Match) -> str | None:
+        """The name of one that shares a packet with it, where neither is the narrower."""
+        mask = _bits(match)[1]
+        for shape, names in self._near(match):
+            if shape == mask or shape & mask not in (shape, mask):
+                return names[0]
+        return None
+
+    def testing(self, match: Match, field: str) -> str | None:
+        """As `clashing`, but one that shares a packet and tests this field counts in any case."""
+        bits = FULL[field] << _OFFSET[field]
+        found = (names[0] for shape, names in self._near(match) if shape & bits)
+        return next(found, None) or self.clashing(match)
+
+    def wider(self, match: Match) -> list[str]:
+        mask = _bits(match)[1]
+        return [
+            n for shape, names in self._near(match) if shape & mask == shape != mask for n in names
+        ]
+
+    def priority_for(self, match: Match) -> int:
+        """The usual priority, or the nearest that puts it above the wider and below the narrower.
+
+        Nested matches stay as far apart as the numbers of bits they test. That leaves room for
+        any that may come between, so no rule in use ever needs another priority.
+        """
+        mask, priority = _bits(match)[1], FLOW_PRIORITY
+        for shape, names in self._near(match):
+            others = [self._ranked.get(name, FLOW_PRIORITY) for name in names]
+            gap = mask.bit_count() - shape.bit_count()
+            priority = (
+                max(priority, max(others) + gap) if gap > 0 else min(priority, min(others) + gap)
+            )
+        return priority
+
+    def _near(self, match: Match) -> Iterator[tuple[int, list[str]]]:
         value, mask = _bits(match)
         if mask not in self._members and len(self._members) >= MAX_SHAPES:
             raise ScenarioError(
@@ -89,10 +133,11 @@ class MatchIndex:
                 for name, other in self._members[shape].items():
                     view.setdefault(other & shared, []).append(name)
             if names := views[shared].get(value & shared):
-                return names[0]
-        return None
+                yield shape, names
 
-    def add(self, name: str, match: Match) -> None:
+    def add(self, name: str, match: Match, priority: int = FLOW_PRIORITY) -> None:
+        if priority != FLOW_PRIORITY:
+            self._ranked[name] = priority
         value, mask = _bits(match)
         self._members.setdefault(mask, {})[name] = value
         for shared, view in self._views.setdefault(mask, {}).items():
@@ -101,6 +146,7 @@ class MatchIndex:
     def remove(self, name: str, match: Match) -> None:
         value, mask = _bits(match)
         del self._members[mask][name]
+        self._ranked.pop(name, None)
         for shared, view in self._views[mask].items():
             view[value & shared].remove(name)
             if not view[value & shared]:

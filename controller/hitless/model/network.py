@@ -9,6 +9,9 @@ Arc = tuple[str, str]
 
 Path = tuple[str, ...]
 
+LOCAL = 0xFFFFFFFE
+"""The port that leads to a switch's own network stack."""
+
 
 def arc_text(arc: Arc) -> str:
     return f"{arc[0]} → {arc[1]}"
@@ -24,6 +27,8 @@ class Switch:
     dpid: int
     settle: float | None = None
     position: tuple[float, float] | None = None
+    certificate: str | None = None
+    """The name or fingerprint of the TLS certificate that it must show."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +54,10 @@ class Host:
     mac: int
     implied: bool = False
     """True for the host that every switch is given for flows that name none."""
+    port_given: bool = False
+    ip_given: bool = False
+    mac_given: bool = False
+    """Whether the file gives each. One that was assigned may not be the real host's."""
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,10 @@ import time
 from typing import Any
 from weakref import WeakSet
 
-from hitless.formats.values import ip_text
-from hitless.model.network import Host
 from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
-from hitless.openflow.frames import arp_reply
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
+from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
 
@@ -26,7 +24,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
         self._service = service
         self._auxiliary = WeakSet[Any]()
-        self._hosts: tuple[object, dict[str, Host]] = None, {}
+        self._relay = NeighbourRelay()
 
     def start(self) -> None:
         super().start()
@@ -54,14 +52,17 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
     def _introduced(self, event: Any) -> None:
-        if event.msg.auxiliary_id:
+        if (
+            self._service.admits(event.msg.datapath, event.msg.datapath_id)
+            and event.msg.auxiliary_id
+        ):
             self._auxiliary.add(event.msg.datapath)
 
     @on(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         if event.state != _MAIN:
             self._service.switchboard.closed(event.datapath, time.monotonic())
-        elif event.datapath not in self._auxiliary:
+        elif event.datapath not in self._auxiliary and not event.datapath.socket.is_shut:
             self._service.switchboard.opened(event.datapath, time.monotonic())
 
     @on(ofp_event.EventOFPEchoReply, _MAIN)
@@ -125,15 +126,13 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message, service = event.msg, self._service
         if not (found := self._channel(message.datapath, or_auxiliary=True)):
             return
-        (name, channel), port = found, message.match["in_port"]
+        name, port = found[0], message.match["in_port"]
         if probe := read_probe(message.data):
             service.engine.sight.probes.returned(probe[0], (name, port), probe[1], time.monotonic())
             service.pump_soon()
-        elif reply := arp_reply(message.data, self._hosts_by_address()):
-            channel.offer(rules.packet_out(port, reply))
-
-    def _hosts_by_address(self) -> dict[str, Host]:
-        network = self._service.scenario.network
-        if self._hosts[0] is not network:
-            self._hosts = network, {ip_text(host.ip): host for host in network.hosts.values()}
-        return self._hosts[1]
+            return
+        neighbours, switches = service.engine.ledger.neighbours, service.scenario.network.switches
+        frames = self._relay.handle(neighbours, (name, port), bytes(message.data), time.monotonic())
+        for (switch, out), frame in frames:
+            if channel := service.switchboard.channel(switches[switch].dpid):
+                channel.offer(rules.packet_out(out, frame))

@@ -1,12 +1,9 @@
-"""The frames that the controller makes itself: ARP replies, and LLDP for discovery."""
+"""The frames that discovery reads and sends: ARP and LLDP."""
 
 import secrets
-from collections.abc import Mapping
 from typing import Any
 
-from hitless.formats.values import ip_text, mac_text
 from hitless.model.match import ARP, LLDP
-from hitless.model.network import Host
 from hitless.openflow.framework import arp, ethernet, lldp, packet
 from hitless.openflow.rules import packet_out
 
@@ -16,20 +13,6 @@ def parse_arp(frame: bytes) -> Any:
     if frame[12:14] != ARP.to_bytes(2):
         return None
     return packet.Packet(frame).get_protocol(arp.arp)
-
-
-def arp_reply(frame: bytes, hosts: Mapping[str, Host]) -> bytes | None:
-    """The answer to a request for one of `hosts`, which are keyed by address."""
-    ask = parse_arp(frame)
-    if ask is None or ask.opcode != arp.ARP_REQUEST or ask.dst_ip not in hosts:
-        return None
-    host = hosts[ask.dst_ip]
-    mac = mac_text(host.mac)
-    # A host that announces or probes its own address must not be told that it is taken.
-    if ask.src_mac == mac or ask.src_ip in (ask.dst_ip, "0.0.0.0"):
-        return None
-    answer = arp.arp_ip(arp.ARP_REPLY, mac, ip_text(host.ip), ask.src_mac, ask.src_ip)
-    return _frame(ethernet.ethernet(ask.src_mac, mac, ARP), answer)
 
 
 class Probes:

@@ -7,11 +7,11 @@ seconds over a large table. So the replies are left as bytes, and only what matt
 import struct
 from functools import lru_cache
 
-from hitless.model.match import FULL, Match
+from hitless.model.match import FULL, LOWEST_FLOW_PRIORITY, Match
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto
 from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
-from hitless.rollout.seen.rules import ARP_RULE, COOKIE, LOWEST_FLOW_PRIORITY, UNKNOWN, Rule
+from hitless.rollout.seen.rules import CONTROL_PRIORITY, COOKIE, UNKNOWN, Rule
 
 _ENTRY = struct.Struct("!H10xHI6xQ16x2xH")
 _FIELD = struct.Struct("!HBB")
@@ -33,7 +33,7 @@ class Listing:
         at = _FIRST_ENTRY
         while at + _ENTRY.size <= len(reply):
             size, priority, timeouts, cookie, match_size = _ENTRY.unpack_from(reply, at)
-            matters = priority >= LOWEST_FLOW_PRIORITY or priority == ARP_RULE[0]
+            matters = priority >= LOWEST_FLOW_PRIORITY or priority == CONTROL_PRIORITY
             if self._whole if cookie == COOKIE else matters:
                 start = at + _MATCH_AT
                 fields = reply[start + 4 : start + match_size]

@@ -7,8 +7,9 @@ from functools import partial
 from math import inf
 from typing import Any
 
+from hitless.formats.address import Address
 from hitless.model.scenario import Scenario
-from hitless.openflow import framework, rules
+from hitless.openflow import framework, identity, rules
 from hitless.openflow.probe_frames import frame_of
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
@@ -26,7 +27,7 @@ from hitless.rollout.wanted.tasks import Compute
 
 log = logging.getLogger("hitless")
 
-_FRESH_TABLES = 1.0
+_FRESH_TABLES, _PARTING = 1.0, 0.5
 
 
 class Service:
@@ -57,10 +58,23 @@ class Service:
         """Restart the engine on a new file, over the same connections, or raise and carry on."""
         self._load(scenario, self.engine)
         for dpid in self.switchboard.dpids:
-            if dpid in self.names and (channel := self.switchboard.channel(dpid)):
+            channel = self.switchboard.channel(dpid)
+            if channel and self.admits(channel.datapath, dpid) and dpid in self.names:
                 self.engine.sight.connected(self.names[dpid], channel.ports(), time.monotonic())
         self._stop_computing(list(self._computing))
         self.pump_soon()
+
+    def admits(self, datapath: Any, dpid: int) -> bool:
+        """Close the connection if its certificate is not the one for that dpid."""
+        if why := identity.objection(self.scenario.network, dpid, datapath.socket.tls):
+            log.warning(
+                "dropped %s, which claims the dpid 0x%016x: %s",
+                Address(*datapath.address[:2]),
+                dpid,
+                why,
+            )
+            datapath.socket.shutdown()
+        return not why
 
     def _connection_changed(self, dpid: int) -> None:
         name, channel = self.names.get(dpid), self.switchboard.channel(dpid)
@@ -142,9 +156,24 @@ class Service:
 
     def stop(self) -> None:
         """Whatever is being planned stays queued, and is planned again after a restart."""
+        self._let_hosts_be()
         self._computing.clear()
         for workers in (self._planners, self._healers, self._previewers):
             workers.stop()
+
+    def _let_hosts_be(self) -> None:
+        """With no controller, its rules for ARP would only swallow what others might deliver."""
+        sight, rules_by_switch = self.engine.sight, self.engine.ledger.neighbours.rules
+        for switch, rule in rules_by_switch:
+            sight.want(switch, rule, None)
+        self.pump_soon()
+        deadline = time.monotonic() + _PARTING
+        while time.monotonic() < deadline and any(
+            rule in sight.tables.of[switch].off
+            for switch, rule in rules_by_switch
+            if switch not in sight.away
+        ):
+            framework.sleep(0.005)
 
     def preview(self, request: Request) -> Proposal:
         task = self.engine.preview(time.monotonic()).of(request)

@@ -13,13 +13,15 @@ class Stream:
 
     def __init__(self, connection: Any) -> None:
         self._connection, self._sending = connection, False
-        self._plain = not isinstance(connection, ssl.SSLSocket)
+        self.tls = connection if isinstance(connection, ssl.SSLSocket) else None
+        self.is_shut = False
         self.close, self.setsockopt = connection.close, connection.setsockopt
 
     def settimeout(self, _: float) -> None:
         self._connection.settimeout(None)
 
     def shutdown(self, _: int = 0) -> None:
+        self.is_shut = True
         with suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)
 
@@ -38,7 +40,7 @@ class Stream:
 
     def send_now(self, data: bytes) -> bytes:
         """Write what the kernel takes at once, without a change of thread. Returns the rest."""
-        if self._plain and not self._sending:
+        if self.tls is None and not self._sending:
             try:
                 return data[self._connection.fd.send(data) :]
             except OSError:

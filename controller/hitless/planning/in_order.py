@@ -5,14 +5,21 @@ there on. That needs room on the old ways and the new path at once, and is seldo
 """
 
 from collections.abc import Iterable
-from itertools import zip_longest
+from graphlib import TopologicalSorter
+from itertools import pairwise, zip_longest
 
 from hitless.model.network import Arc, Path
 from hitless.model.schedule import Rounds, Update
 
 
-def in_order(flow: str, old: Path, loose: Iterable[Arc], new: Path) -> Rounds:
-    """From `old` and any `loose` arcs to `new`. Either path is empty where there is no flow."""
+def in_order(
+    flow: str, old: Path, loose: Iterable[Arc], new: Path, exposed: bool = False
+) -> Rounds:
+    """From `old` and any `loose` arcs to `new`. Either path is empty where there is no flow.
+
+    If `exposed`, packets may come upon the old rules anywhere, so those go one by one as well.
+    """
+    loose = tuple(loose)
     hops: dict[str, str | None] = dict(zip(old, (*old[1:], None), strict=False))
     hops |= {switch: switch for switch, _ in loose}  # No switch is its own next hop.
     rounds = [
@@ -22,6 +29,12 @@ def in_order(flow: str, old: Path, loose: Iterable[Arc], new: Path) -> Rounds:
     ]
     removals = [Update(switch, flow, "remove") for switch in hops if switch not in new]
     last = [removals] if new else [removals[:1], removals[1:]]
+    if exposed:
+        feeders: dict[str, list[str]] = {switch: [] for switch in hops}
+        for a, b in (*pairwise(old), *loose):
+            feeders.setdefault(b, []).append(a)
+        order = list(TopologicalSorter(feeders).static_order())
+        last = [[update] for update in sorted(removals, key=lambda u: order.index(u.switch))]
     return [updates for updates in (*rounds, *last) if updates]
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.formats.scenario import overlap_text
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
-from hitless.model.match import MatchIndex
+from hitless.model.match import FULL, MatchIndex
 from hitless.model.network import Arc, Network, Path, arc_text, link_text
 from hitless.model.units import rate_text
 from hitless.rollout.jobs import Drain, Request
+from hitless.rollout.neighbours import Neighbours
 
 
 class Stance(NamedTuple):
@@ -39,6 +41,7 @@ class Ledger:
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job under way can add."""
         self.matches = MatchIndex()
+        self.neighbours = Neighbours(network)
         self.through: dict[str, set[str]] = {name: set() for name in network.switches}
         """The flows that stand on each switch."""
         self.drains: dict[str, Drain] = {}
@@ -85,11 +88,34 @@ class Ledger:
         for stance, change in ((old, set.discard), (new, set.add)):
             for switch in (*stance.flow.path, *(b for _, b in stance.loose)) if stance else ():
                 change(self.through[switch], name)
-        if (old and old.flow.match) != (new and new.flow.match):
+        if not (old and new and old.flow.same_traffic(new.flow)):
             if old:
                 self.matches.remove(name, old.flow.match)
+                self.neighbours.count(old.flow, -1)
             if new:
-                self.matches.add(name, new.flow.match)
+                self.matches.add(name, new.flow.match, new.flow.priority)
+                self.neighbours.count(new.flow, 1)
+
+    def ranked(self, flow: Flow) -> Flow:
+        """The flow with the priority that it has here, or would get."""
+        old = self.flows.get(flow.name)
+        priority = old.priority if old else self.matches.priority_for(flow.match)
+        return flow if priority == flow.priority else replace(flow, priority=priority)
+
+    def is_exposed(self, flow: Flow, whole_life: bool) -> bool:
+        """Whether a wider flow can bring this one's packets to it anywhere along its path.
+
+        It can while this one is added or deleted (`whole_life`), and if it starts elsewhere.
+        """
+        if not self.matches.has_nesting:
+            return False
+        wider = [self.flows[name] for name in self.matches.wider(flow.match) if name in self.flows]
+        source = self.network.hosts[flow.source]
+        own = ("ipv4_src", source.ip, FULL["ipv4_src"]), ("eth_src", source.mac, FULL["eth_src"])
+        elsewhere = set(own).isdisjoint(flow.match) and any(
+            f.path[0] != source.switch for f in wider
+        )
+        return elsewhere or (whole_life and bool(wider))
 
     def reserve(self, rates: Mapping[Arc, int], sign: int = 1) -> None:
         self.version += 1
@@ -99,7 +125,7 @@ class Ledger:
     def admit(self, flow: Flow) -> None:
         """Raise Refused unless the flow, in place of any of its name, fits and overlaps none."""
         old = self.stance(flow.name)
-        if old is None and (other := self.matches.overlapping(flow.match)) not in (None, flow.name):
+        if old is None and (other := self.matches.clashing(flow.match)) not in (None, flow.name):
             raise Refused(f"{quote(flow.name)} is refused: {overlap_text(other or '')}")
         own = dict.fromkeys(old.arcs, old.flow.demand) if old else {}
         for arc in pairwise(flow.path):

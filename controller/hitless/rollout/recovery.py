@@ -4,12 +4,14 @@ import logging
 from dataclasses import replace
 from itertools import pairwise
 
-from hitless.formats.flow import check_path
+from hitless.formats.flow import as_stored, check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, arc_text, link_text
+from hitless.model.problem import Traffic
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
+from hitless.planning.paths import open_links, spare_capacity, with_room
 from hitless.rollout.jobs import Job
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
@@ -35,9 +37,17 @@ def recover(
     under_way = sorted((j for j in stored.jobs if j.position.number >= 0), key=_start_of)
     moving = {name for job in under_way for name in job.changes if name not in job.let_go}
     edited = _edits(scenario, stored, moving)
+    uprooted = {}
     for name, stance in stored.flows.items():
-        _check_stance(edited.get(name, stance), network)
-        if name not in edited or stance.installed:
+        if name in edited and not stance.installed:
+            continue
+        if name not in moving and (ends := _new_ends(stance.flow, network)):
+            # A host has moved, so the flow is dark until it is installed afresh.
+            flow = edited.pop(name, stance).flow
+            given = scenario.flows.get(name, flow).path
+            uprooted[name] = flow.on(given if given[:1] + given[-1:] == ends else ())
+        else:
+            _check_stance(stance, network)
             parts.runner.restore(name, stance)
     _check_loads(ledger, replacing.ledger if replacing else None)
     for drain in stored.drains.values():
@@ -46,7 +56,13 @@ def recover(
         ledger.put_drain(drain.id, drain._replace(links=links))
     ledger.mark_saved()
     try:
+        for name, flow in uprooted.items():
+            log.warning("a host of %s has moved, so it gets a new path", name)
+            edited = {name: Stance(flow, installed=False), **edited}
         for name, stance in edited.items():
+            if not stance.installed:
+                flow = stance.flow if name in uprooted else ledger.ranked(stance.flow)
+                stance = edited[name] = Stance(_placed(flow, ledger, name in uprooted), False)
             ledger.admit(stance.flow)
             parts.runner.restore(name, stance)
         for job in under_way:
@@ -54,11 +70,35 @@ def recover(
     except Refused as error:
         raise ScenarioError(f"does not fit the stored flows: {error}") from None
     queue = [job for job in stored.jobs if job.position.number < 0 and _requeue(job, parts, now)]
-    if stored.file_flows != scenario.flows:
+    if edited or stored.file_flows != scenario.flows:
         records.journal.write(Batch(flows=edited, file_flows=list(scenario.flows.values())))
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
     return queue
+
+
+def _new_ends(flow: Flow, network: Network) -> tuple[str, str] | None:
+    """The switches of its hosts, if its path no longer runs between those."""
+    if not network.hosts.keys() >= {flow.source, flow.target}:
+        return None
+    ends = network.hosts[flow.source].switch, network.hosts[flow.target].switch
+    return None if flow.path[:1] + flow.path[-1:] == ends else ends
+
+
+def _placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
+    """On its own path if it has one, or else on the shortest that has room."""
+    network, (links, switches) = ledger.network, ledger.drained_elements()
+    traffic = Traffic({}, network.capacity, ledger.load, network.arcs_of(links, switches))
+    spare = spare_capacity(traffic)
+    if flow.path and not (may_stray and any(spare[a] < flow.demand for a in pairwise(flow.path))):
+        return flow
+    ends = network.hosts[flow.source].switch, network.hosts[flow.target].switch
+    if path := with_room(open_links(traffic), ends, spare, flow.demand):
+        return flow.on(path)
+    raise Refused(
+        f"{quote(flow.name)} must now run from {ends[0]} to {ends[1]}, and no path has "
+        f"{rate_text(flow.demand)} free. Make room, or delete the flow first"
+    )
 
 
 def _start_of(job: Job) -> float:
@@ -83,12 +123,15 @@ def _check_reload(running: Launcher, network: Network) -> None:
     changes = (c for run in running.runner.runs.values() for c in run.course.changes.values())
     installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
     for flow in (*installed, *(flow for change in changes for flow in change if flow)):
+        if _new_ends(flow, network) and flow.name not in running.runner.holder:
+            continue
         _check_flow(flow, network)
         dpids = (s for s in flow.path if old.switches[s].dpid != network.switches[s].dpid)
         ports = (arc for arc in pairwise(flow.path) if old.port[arc] != network.port[arc])
         changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link_text(a)}" for a in ports]
-        if old.hosts[flow.target].port != network.hosts[flow.target].port:
-            changed.append(f"the port of {flow.target}")
+        host = network.hosts[flow.target]
+        if old.hosts[flow.target].port != host.port and not host.port_given:
+            changed.append(f"the assigned port of {flow.target}")
         if changed:
             raise ScenarioError(
                 f"changes {changed[0]}, which the flow {quote(flow.name)} is using. "
@@ -100,6 +143,7 @@ def _edits(scenario: Scenario, stored: Stored, moving: set[str]) -> dict[str, St
     found = {}
     for name, flow in scenario.flows.items():
         live, seen = stored.flows.get(name), stored.file_flows.get(name)
+        flow = as_stored(flow, live.flow if live else seen, scenario.network)
         # The file's path counts only for as long as the flow is not on the switches.
         if seen and flow == (seen if live and not live.installed else seen.on(flow.path)):
             continue
@@ -155,7 +199,7 @@ def _resume(job: Job, parts: Launcher, now: float, strict: bool) -> None:
         parts.records.update(job.id, now, adds_flow=True)
     assert job.plan is not None
     changes = {name: change for name, change in job.changes.items() if name not in job.let_go}
-    course = Course(ledger.network, changes, job.plan.rounds, ledger.loose)
+    course = Course(ledger, changes, job.plan.rounds)
     overload, last = job.request.options.overload, job.position.number if job.abort else None
     try:
         reserve = verified_reserve(changes, job.plan.rounds, ledger, overload, last)

@@ -75,6 +75,9 @@ class SqliteJournal:
             [rows.read_job(*row) for row in self._jobs("WHERE ended = 0 ORDER BY number")],
         )
 
+    def file_flow_names(self) -> set[str]:
+        return {name for (name,) in self._db.execute("SELECT name FROM file_flows")}
+
     def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
         row = self._jobs(
             "WHERE id = ?", name, work="work" if with_plan else _WITHOUT_PLAN

@@ -20,12 +20,21 @@ _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "star
 def _flow_data(flow: Flow | None) -> Any:
     if flow is None:
         return None
-    return [flow.name, flow.demand, flow.path, flow.source, flow.target, flow.match, flow.by_hosts]
+    return [
+        flow.name,
+        flow.demand,
+        flow.path,
+        flow.source,
+        flow.target,
+        flow.match,
+        flow.by_hosts,
+        flow.priority,
+    ]
 
 
 def _flow(data: Any) -> Flow:
-    name, demand, path, source, target, match, by_hosts = data
-    return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), by_hosts)
+    name, demand, path, source, target, match, *rest = data
+    return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), *rest)
 
 
 def flow_text(flow: Flow) -> str:

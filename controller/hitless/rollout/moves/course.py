@@ -1,13 +1,14 @@
 """A job's schedule as rule changes, and where each round lets each flow's packets go."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Set
 from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.model.network import Arc, Network
+from hitless.model.network import Arc
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.jobs import Change, Position
+from hitless.rollout.ledger import Ledger
 from hitless.rollout.seen.rules import Rule, ports_of, rule_of
 
 _Hops = dict[str, tuple[str, ...]]
@@ -41,13 +42,16 @@ class Leg(NamedTuple):
 class Course:
     def __init__(
         self,
-        network: Network,
+        ledger: Ledger,
         changes: Mapping[str, Change],
         rounds: Rounds,
-        loose: Mapping[str, Sequence[Arc]],
+        exposed: Set[str] | None = None,
     ) -> None:
-        self.network, self.changes = network, dict(changes)
-        self.loose = {name: loose[name] for name in changes if name in loose}
+        """Off the hub, the `exposed` flows must be given: finding them uses the ledger's index."""
+        if exposed is None:
+            exposed = {n for n, c in changes.items() if ledger.is_exposed(c.flow, not all(c))}
+        self.network, self.changes = ledger.network, dict(changes)
+        self.loose = {name: ledger.loose[name] for name in changes if name in ledger.loose}
         self.rule = {name: rule_of(change.flow) for name, change in changes.items()}
         self.rounds: list[dict[str, Leg]] = [{} for _ in rounds]
         self.rules: dict[str, dict[Rule, str]] = {}
@@ -62,20 +66,21 @@ class Course:
                 own.setdefault(update.flow, {}).setdefault(number, []).append(update)
         for name in own:
             if name in changes:
-                self._compile(name, own[name])
+                self._compile(name, own[name], name in exposed)
 
     def starting_ports(self, name: str) -> dict[str, int]:
         loose = {a: self.network.port[a, b] for a, b in self.loose.get(name, ())}
         return loose | ports_of(self.changes[name].before, self.network)
 
-    def _compile(self, name: str, rounds: Mapping[int, list[Update]]) -> None:
+    def _compile(self, name: str, rounds: Mapping[int, list[Update]], exposed: bool) -> None:
+        """Packets of an `exposed` flow may turn up at any switch that has a rule for it."""
         network, change, rule = self.network, self.changes[name], self.rule[name]
         source, host_port = change.flow.path[0], network.hosts[change.flow.target].port
         ports, hops = self.starting_ports(name), _Hops()
         old = change.before.path if change.before else ()
         for a, b in (*pairwise(old), *self.loose.get(name, ())):
             hops[a] = (*hops.get(a, ()), b)
-        now, on = _reach(hops, source)
+        now, on = _reach(hops, [*hops] if exposed else [source])
         for number, updates in rounds.items():
             edits, new = [], _Hops()
             for switch, _, action, hop in updates:
@@ -87,11 +92,12 @@ class Course:
                 self.rules.setdefault(switch, {})[rule] = name
                 edits.append(Edit(switch, before, after))
             start = during = now
-            if turns := not on.isdisjoint(new):
-                during, _ = _reach(hops | {s: hops.get(s, ()) + h for s, h in new.items()}, source)
+            entries = [*hops, *new] if exposed else [source]
+            if turns := exposed or not on.isdisjoint(new):
+                during, _ = _reach(hops | {s: hops.get(s, ()) + h for s, h in new.items()}, entries)
             hops.update(new)
             if turns:
-                now, on = _reach(hops, source)
+                now, on = _reach(hops, entries)
                 self.arcs.update(during - (start & now))
             self.rounds[number][name] = Leg(edits, start, during, now, turns)
 
@@ -151,9 +157,9 @@ class Course:
         return waves
 
 
-def _reach(hops: _Hops, source: str) -> tuple[set[Arc], set[str]]:
+def _reach(hops: _Hops, entries: list[str]) -> tuple[set[Arc], set[str]]:
     """The arcs and switches that a packet can get to."""
-    arcs, switches, ahead = set(), {source}, [source]
+    arcs, switches, ahead = set(), set(entries), list(entries)
     for switch in ahead:
         for hop in hops.get(switch, ()):
             arcs.add((switch, hop))

@@ -334,8 +334,12 @@ class Run:
     @property
     def _carries_nothing(self) -> bool:
         """New flows carry nothing until their last round."""
-        early = self.position.number + 2 < len(self.course.rounds)
-        return early and not any(change.before for change in self.course.changes.values())
+        course, number = self.course, self.position.number
+        if number + 2 >= len(course.rounds) or any(
+            leg.turns for leg in course.rounds[number].values()
+        ):
+            return False
+        return not any(change.before for change in course.changes.values())
 
     def _transit(self) -> float:
         """An upper bound on a packet's time on the way, for the flows that turn in this round."""

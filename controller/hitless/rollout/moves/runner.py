@@ -68,7 +68,7 @@ class Runner:
         """Let the tables have the rules of the steps taken, now that those are saved."""
         wants, landed, self._wants, self._landed = self._wants, self._landed, [], []
         self._unsent.clear()
-        for want in wants:
+        for want in (*self._ledger.neighbours.take_changes(), *wants):
             self._sight.want(*want)
         for rule in landed:
             # Rules that an earlier controller left for this flow are strays from here on.

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from hitless.rollout.seen.canary import Canary
 from hitless.rollout.seen.foreign import ForeignRules
 from hitless.rollout.seen.rules import (
-    ARP_RULE,
     CANARY,
+    CONTROL_PRIORITY,
     CONTROLLER,
-    LLDP_RULE,
+    LISTENER,
     MIRROR,
     UNKNOWN,
     Rule,
@@ -51,8 +51,7 @@ class Read(NamedTuple):
 class Table:
     def __init__(self, switch: str, settings: Settings) -> None:
         self.switch, self._timeout, self._probing = switch, settings.timeout, settings.probes
-        self.wanted = {ARP_RULE: CONTROLLER} | ({} if settings.probes else {LLDP_RULE: CONTROLLER})
-        self._control = set(self.wanted)
+        self.wanted = {} if settings.probes else {LISTENER: CONTROLLER}
         self.off: dict[Rule, int | None] = {}
         """What the switch holds, for each rule where that is not known to be what is wanted."""
         self.refused: dict[Rule, str] = {}
@@ -217,7 +216,7 @@ class Table:
             self.audit_at = self.audit_at if whole else -inf  # One may have replaced ours.
         if not whole:
             return []
-        foreseen = self.off.keys() if self.known else self._control | {LLDP_RULE, CANARY, MIRROR}
+        foreseen, first = self.off.keys(), not self.known
         off = {rule: held.get(rule) for rule, port in self.wanted.items() if held.get(rule) != port}
         for rule in held.keys() - self.wanted.keys():
             if rule not in spared or (self.known and rule in self.off):
@@ -235,6 +234,8 @@ class Table:
             self._unproved.clear()
         self.off, self.refused = off, {r: why for r, why in self.refused.items() if r in off}
         self.known = self.current = True
+        if first:
+            return [rule for rule in off if rule[0] not in (CONTROL_PRIORITY, CANARY[0])]
         return [rule for rule in off if rule not in foreseen]
 
 

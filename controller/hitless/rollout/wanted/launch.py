@@ -1,6 +1,6 @@
 """The one way from a plan to a job under way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,7 +31,9 @@ class Prepared(NamedTuple):
     reserve: dict[Arc, int]
 
 
-def prepare(request: Request, ledger: Ledger, proposal: Proposal) -> Prepared:
+def prepare(
+    request: Request, ledger: Ledger, proposal: Proposal, exposed: Set[str] | None = None
+) -> Prepared:
     """It changes nothing, so given a draft it may run on another thread. Raises UnsafeSchedule."""
     flows, rounds = ledger.flows, proposal.plan.rounds
     put, changes = flow_to_put(request, ledger) if request.flow else None, {}
@@ -42,9 +44,7 @@ def prepare(request: Request, ledger: Ledger, proposal: Proposal) -> Prepared:
         if before or path:
             changes[name] = Change(before, flow.on(path) if path else None)
     reserve = verified_reserve(changes, rounds, ledger, request.options.overload)
-    return Prepared(
-        proposal, changes, Course(ledger.network, changes, rounds, ledger.loose), reserve
-    )
+    return Prepared(proposal, changes, Course(ledger, changes, rounds, exposed), reserve)
 
 
 class Launcher:

@@ -193,7 +193,14 @@ class Queue:
             entry.result = prepare(entry.job.request, draft, proposal)
             return None
         entry.planning_since, entry.planned_from = now, draft.draft()
-        return Compute(entry.job.id, task, partial(prepare, entry.job.request, entry.planned_from))
+        flows = (
+            (draft.flows[name] for name in entry.claim.flows & draft.flows.keys())
+            if entry.claim
+            else ()
+        )
+        exposed = {flow.name for flow in flows if draft.is_exposed(flow, whole_life=False)}
+        finish = partial(prepare, entry.job.request, entry.planned_from, exposed=exposed)
+        return Compute(entry.job.id, task, finish)
 
     def _busy(self, handovers: list[Handover]) -> set[str]:
         return self._runner.holder.keys() - {name for h in handovers for name in h.stances}

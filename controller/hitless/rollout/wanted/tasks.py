@@ -82,6 +82,7 @@ class Tasks:
         """With every flow that a planner is free to move."""
         ledger = self._ledger
         fixed = ledger.pending.keys() | ledger.loose.keys() | self._busy
+        fixed.update(filter(self._is_odd, ledger.flows if ledger.matches.has_nesting else ()))
         free = {name: flow for name, flow in ledger.flows.items() if name not in fixed}
         return Traffic(free, self._network.capacity, dict(ledger.load), closed)
 
@@ -99,16 +100,19 @@ class Tasks:
         return Task(partial(_propose, traffic, {flow.name: path}, Options()), 0, light=True)
 
     def _is_odd(self, name: str) -> bool:
-        """Whether a flow is not simply on one path, as the planners need it to be."""
+        """Whether a flow is not simply on one path from one switch, as the planners need."""
         ledger = self._ledger
-        return name in ledger.pending or name in ledger.loose or name not in ledger.flows
+        if name in ledger.pending or name in ledger.loose or name not in ledger.flows:
+            return True
+        return ledger.is_exposed(ledger.flows[name], whole_life=False)
 
     def _rounds_in_order(self, paths: _Paths) -> Rounds:
         schedules, fresh = [], True
         for name, path in paths.items():
             stance = self._ledger.stance(name)
             old = stance.flow.path if stance and stance.installed else ()
-            schedules.append(in_order(name, old, stance.loose if stance else (), path))
+            exposed = stance is not None and self._ledger.is_exposed(stance.flow, not path)
+            schedules.append(in_order(name, old, stance.loose if stance else (), path, exposed))
             fresh = fresh and not old
         return side_by_side(schedules, end_together=fresh)
 
@@ -188,6 +192,9 @@ class Tasks:
         if flow.source not in hosts or flow.target not in hosts:
             raise ScenarioError("one of the flow's hosts has left the file. Send the flow again")
         check_path(flow.path, self._network)
+        ends = hosts[flow.source].switch, hosts[flow.target].switch
+        if flow.path and (flow.path[0], flow.path[-1]) != ends:
+            raise ScenarioError("one of the flow's hosts has moved. Send the flow again")
         old = ledger.flows.get(flow.name)
         if old and not old.same_traffic(flow):
             raise Refused(
@@ -199,7 +206,6 @@ class Tasks:
             return self._reroute({flow.name: flow.path or old.path}, {flow.name: resized}, request)
         if not flow.path:
             traffic = Traffic({}, self._network.capacity, ledger.load, self.closed())
-            ends = hosts[flow.source].switch, hosts[flow.target].switch
             flow = flow.on(self._path_for(flow, ends, open_links(traffic), ledger.load))
             if not flow.path:
                 raise Refused(
@@ -227,10 +233,10 @@ def flow_to_put(request: Request, ledger: Ledger) -> Flow:
     """The flow that a `put` asks for, now that its turn has come."""
     assert request.flow is not None
     if not request.keeps_demand:
-        return request.flow
+        return ledger.ranked(request.flow)
     if (old := ledger.flows.get(request.flow.name)) is None:
         raise Refused(f"{quote(request.flow.name)} is gone. Send the whole flow again")
-    return replace(request.flow, demand=old.demand)
+    return replace(request.flow, demand=old.demand, priority=old.priority)
 
 
 def _fixed(proposal: Proposal) -> Task:

@@ -1,0 +1,70 @@
+"""Passing ARP and IPv6 neighbour discovery between the two ends of a flow."""
+
+import struct
+
+from hitless.model import match as header
+from hitless.model.network import Host
+from hitless.rollout.neighbours import Neighbours
+
+_Port = tuple[str, int]
+
+_ARP = struct.Struct("!6sH6sI6sI")
+_ETHERNET_AND_IPV4, _REQUEST, _REPLY = bytes.fromhex("000108000604"), 1, 2
+_TAGS = (0x8100, 0x88A8)
+_ECHO_SECONDS, _MOST_REMEMBERED = 0.25, 4096
+
+
+class NeighbourRelay:
+    def __init__(self) -> None:
+        self._passed: dict[bytes, float] = {}
+
+    def handle(
+        self, neighbours: Neighbours, port: _Port, frame: bytes, now: float
+    ) -> list[tuple[_Port, bytes]]:
+        """The frames to send, each with its port, for one that came in from a host."""
+        fields, start = _fields(frame)
+        hosts = neighbours.addressees(port, fields)
+        if fields.get("arp_op") == _REQUEST and fields["arp_spa"] not in (0, fields["arp_tpa"]):
+            for host in hosts:
+                # An address that the file does not give is only a guess, so the host is asked.
+                if (
+                    host.ip == fields["arp_tpa"]
+                    and host.mac_given
+                    and host.mac != fields["eth_src"]
+                ):
+                    return [(port, _reply(frame, start, host))]
+        # Two hosts' ports may be joined outside our switches. The frame must not go round for ever.
+        if not hosts or now < self._passed.get(frame, now):
+            return []
+        if len(self._passed) >= _MOST_REMEMBERED:
+            del self._passed[next(iter(self._passed))]
+        self._passed.pop(frame, None)
+        self._passed[frame] = now + _ECHO_SECONDS
+        return [(far, frame) for far in dict.fromkeys((h.switch, h.port) for h in hosts)]
+
+
+def _fields(frame: bytes) -> tuple[dict[str, int], int]:
+    """The header fields that say who a frame is for, and where its Ethernet header ends."""
+
+    def number(at: int, size: int) -> int:
+        return int.from_bytes(frame[at : at + size])
+
+    fields, start = {"eth_dst": number(0, 6), "eth_src": number(6, 6)}, 14
+    if number(12, 2) in _TAGS:
+        fields["vlan_vid"], start = header.VLAN_PRESENT | number(14, 2) & 0xFFF, 18
+    kind = fields["eth_type"] = number(start - 2, 2)
+    if kind == header.ARP and len(frame) >= start + _ARP.size:
+        form, operation, _, sender, _, wanted = _ARP.unpack_from(frame, start)
+        if form == _ETHERNET_AND_IPV4:
+            fields |= {"arp_op": operation, "arp_spa": sender, "arp_tpa": wanted}
+    elif kind == header.IPV6:
+        fields |= {"ip_proto": number(start + 6, 1), "icmpv6_type": number(start + 40, 1)}
+        fields["ipv6_nd_target"] = number(start + 48, 16)
+    return fields, start
+
+
+def _reply(request: bytes, start: int, host: Host) -> bytes:
+    _, _, asker_mac, asker_ip, _, _ = _ARP.unpack_from(request, start)
+    mac = host.mac.to_bytes(6)
+    answer = _ARP.pack(_ETHERNET_AND_IPV4, _REPLY, mac, host.ip, asker_mac, asker_ip)
+    return (request[6:12] + mac + request[12:start] + answer).ljust(60, b"\0")
