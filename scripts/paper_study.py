@@ -12,10 +12,10 @@ from pathlib import Path
 from random import Random
 
 from hitless.model.problem import Problem
-from hitless.planning import two_flow
-from hitless.planning.blocks import Fork, split
 from hitless.planning.budget import Budget
-from hitless.planning.direct import plan_directly
+from hitless.planning.methods import plan_directly
+from hitless.planning.paper import two_flow
+from hitless.planning.paper.blocks import Fork, split
 from scripts import plots, zoo_cases
 from scripts.benchmarks.timing import duration, median_time, timed
 

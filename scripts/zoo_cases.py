@@ -13,7 +13,7 @@ import topohub
 from hitless.formats.graph_files import read_topology
 from hitless.model.network import Path
 from hitless.model.problem import Move, Problem
-from hitless.planning.blocks import Fork, split
+from hitless.planning.paper.blocks import Fork, split
 
 _MOST_STEPS = 400_000  # of the search for one pair of ends; a network that needs more is left out
 
@@ -29,8 +29,8 @@ def load(source: str) -> "nx.Graph[str]":
 
 def blocks_of(problem: Problem) -> list[Fork] | None:
     """None if a path pair has a cycle."""
-    pieces = [split(move) for move in problem.moves]
-    return None if any(t for _, t in pieces) else [b for blocks, _ in pieces for b in blocks]
+    segments = [split(move) for move in problem.moves]
+    return None if any(t for _, t in segments) else [b for blocks, _ in segments for b in blocks]
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from hitless.formats.scenario import scenario_text
 from hitless.model.problem import Options
 from hitless.model.schedule import Status
 from hitless.planning.budget import Budget
-from hitless.planning.direct import plan_directly
-from hitless.planning.routing import plan_drain
+from hitless.planning.methods import plan_directly
+from hitless.planning.paths.drains import plan_drain
 from hitless.planning.verifier import check
 from scripts import zoo_cases
 from scripts.benchmarks import straight

@@ -7,7 +7,7 @@ from random import Random
 
 import pytest
 
-from hitless.planning.reduction import scenario_from_formula
+from hitless.planning.paper.reduction import scenario_from_formula
 from tests.support.rig import NEW, eventually, fan, run, via
 
 

@@ -16,7 +16,7 @@ import yaml
 import hitless
 from hitless.lab import private
 from hitless.lab.controller import ControllerProcess
-from hitless.planning.blocks import split
+from hitless.planning.paper.blocks import split
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
 from tests.support.certificates import issue

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hitless
-from hitless.planning import deadlock, exact, menus, order_model
+from hitless.planning.exact import deadlock, order_model, search, timetables
 from tests.support.exhaustive import (
     fewest_rounds,
     first_unsafe_round,
@@ -52,8 +52,8 @@ def test_any_flows_on_any_paths(seed, flows):
 @given(seeds, st.integers(2, 4), st.sampled_from([0, 2000]))
 def test_pricing_proves_only_what_is_true(seed, flows, most_options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(menus, "_MOST_OPTIONS", most_options)
-        patch.setattr(exact, "_CROWD", 0)
+        patch.setattr(timetables, "_MOST_OPTIONS", most_options)
+        patch.setattr(search, "_CROWD", 0)
         assert_shortest(small_case(seed, flows, switches=5))
 
 
@@ -61,8 +61,8 @@ def test_pricing_proves_only_what_is_true(seed, flows, most_options):
 @given(seeds, st.integers(3, 4))
 def test_a_round_for_every_change_decides_whether_there_is_a_schedule(seed, flows):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exact, "greedy", lambda *_: None)
-        patch.setattr(exact, "_PATIENCE", 0)
+        patch.setattr(search, "greedy", lambda *_: None)
+        patch.setattr(search, "_PATIENCE", 0)
         patch.setattr(deadlock, "frozen", lambda _: False)
         patch.setattr(order_model, "find_order", lambda *_: (None, False))
         assert_shortest(small_case(seed, flows, switches=5))

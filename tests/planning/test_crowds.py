@@ -7,13 +7,13 @@ from random import Random
 import pytest
 
 import hitless
-from hitless.planning import deadlock, menus
-from hitless.planning.blocks import split
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest
-from hitless.planning.exact import _Solos
-from hitless.planning.round_count import within
-from hitless.planning.windows import narrow
+from hitless.planning.exact import deadlock, timetables
+from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.round_count import within
+from hitless.planning.exact.search import _Solos
+from hitless.planning.exact.windows import narrow
+from hitless.planning.paper.blocks import split
 from scripts.benchmarks.workloads import backbone, topology
 from tests.support.exhaustive import random_case
 from tests.support.rig import fan, via
@@ -23,40 +23,42 @@ def prepared(data):
     scenario, budget = hitless.load_scenario(data), Budget(600, time.monotonic)
     problem = scenario.traffic.problem(scenario.reroute)
     blocks, tangles = zip(*map(split, problem.moves), strict=True)
-    contest = Contest.of(problem, chain(*blocks), chain(*tangles))
+    contention = Contention.of(problem, chain(*blocks), chain(*tangles))
     solos = _Solos(budget)
-    return contest, [solos.of(piece, contest)[0] for piece in contest.pieces], budget
+    return contention, [solos.of(segment, contention)[0] for segment in contention.segments], budget
 
 
 @pytest.mark.parametrize("most_options", [0, 2000])
 def test_prices_and_the_solver_never_contradict_each_other(monkeypatch, most_options):
-    monkeypatch.setattr(menus, "_MOST_OPTIONS", most_options)
+    monkeypatch.setattr(timetables, "_MOST_OPTIONS", most_options)
     verdicts = []
     for seed in range(45):
-        contest, alone, budget = prepared(random_case(Random(seed), 60, switches=7))
+        contention, alone, budget = prepared(random_case(Random(seed), 60, switches=7))
         for rounds in (4, 5):
-            found, certain = within(contest, rounds, alone, budget, 0.3, priced=True)
-            if certain and narrow(contest, rounds):
-                other, proved = within(contest, rounds, alone, budget, 10)
+            found, certain = within(contention, rounds, alone, budget, 0.3, priced=True)
+            if certain and narrow(contention, rounds):
+                other, proved = within(contention, rounds, alone, budget, 10)
                 assert (bool(other), proved) == (bool(found), True)
                 verdicts.append(bool(found))
     assert verdicts.count(True) >= 3 and verdicts.count(False) >= 3
 
 
-def test_the_least_cost_of_a_tangle_is_that_of_the_cheapest_on_its_full_menu():
+def test_the_least_cost_of_a_tangle_is_that_of_the_cheapest_on_its_full_timetable():
     rng = Random(0)
-    contest, alone, _ = prepared(random_case(rng, 120, switches=5))
-    free = Contest(contest.pieces, {}, contest.arcs)
-    offered = zip(free.pieces, menus.menus_of(free, 5, narrow(free, 5), alone), strict=True)
-    tangles = [(piece, menu) for piece, menu in offered if piece.tangled]
+    contention, alone, _ = prepared(random_case(rng, 120, switches=5))
+    free = Contention(contention.segments, {}, contention.arcs)
+    offered = zip(
+        free.segments, timetables.timetables_of(free, 5, narrow(free, 5), alone), strict=True
+    )
+    tangles = [(segment, timetable) for segment, timetable in offered if segment.tangled]
     assert len(tangles) >= 10
-    for piece, menu in tangles:
-        prices = [[rng.randrange(100) for _ in menu.branches] for _ in range(5)]
+    for segment, timetable in tangles:
+        prices = [[rng.randrange(100) for _ in timetable.branches] for _ in range(5)]
         costs = (
             sum(prices[r][b] for b, mask in enumerate(uses) for r in range(5) if mask >> r + 1 & 1)
-            for _, uses in map(menu.options.__getitem__, menu.allowed)
+            for _, uses in map(timetable.options.__getitem__, timetable.allowed)
         )
-        assert menus.least_cost(piece, prices) == min(costs)
+        assert timetables.least_cost(segment, prices) == min(costs)
 
 
 def test_a_small_deadlock_is_found_inside_a_large_core():
@@ -67,7 +69,7 @@ def test_a_small_deadlock_is_found_inside_a_large_core():
     crowd["flows"] |= knot["flows"]
     crowd["reroute"] |= via(p="b", q="b", x="a", y="a")
     found = deadlock.local_knot(*prepared(crowd)[::2])
-    assert {piece.forks[0].flow for piece in found.pieces} >= set("pqxy")
+    assert {segment.forks[0].flow for segment in found.segments} >= set("pqxy")
 
 
 def test_a_tight_case_of_a_thousand_flows_is_proved_shortest():

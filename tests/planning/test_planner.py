@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 import hitless
-from hitless.planning.reduction import scenario_from_formula
+from hitless.planning.paper.reduction import scenario_from_formula
 from hitless.planning.solver import interruptibly
 from scripts.benchmarks.workloads import backbone, chain, topology
 from tests.support.rig import FIVE, TOPOLOGIES, fan, scenario_data, via

@@ -7,7 +7,6 @@ import pytest
 
 import hitless
 from hitless.model.problem import Options
-from hitless.planning import routing
 from hitless.planning.budget import Budget
 from tests.support.exhaustive import random_case
 from tests.support.rig import fan
@@ -16,7 +15,7 @@ from tests.support.rig import fan
 def drained(data, links=(), switches=(), **more):
     scenario = hitless.load_scenario(data)
     arcs, budget = scenario.network.arcs_of(links, switches), Budget(60, time.monotonic)
-    return routing.plan_drain(scenario.traffic, arcs, set(switches), Options(), budget, **more)
+    return drains.plan_drain(scenario.traffic, arcs, set(switches), Options(), budget, **more)
 
 
 def test_only_the_flows_on_the_link_move():
@@ -26,7 +25,7 @@ def test_only_the_flows_on_the_link_move():
 
 @pytest.mark.parametrize("exact_size", [0, 30_000])
 def test_one_bystander_moves_to_make_room(monkeypatch, exact_size):
-    monkeypatch.setattr(routing, "_EXACT_SIZE", exact_size)
+    monkeypatch.setattr(drains, "_EXACT_SIZE", exact_size)
     data = fan({"big": ("a", 80), "x": ("b", 40), "y": ("c", 50), "z": ("d", 95)})
     paths, plan, _ = drained(data, switches=["a"])
     assert plan.has_schedule and len(paths) == 2 and "z" not in paths
@@ -73,7 +72,7 @@ def test_as_few_flows_move_as_any_choice_of_paths_allows():
             )
         ]
         paths, plan, _ = drained(data, [ends])
-        assert (plan.method == routing.METHOD) == (not moved)
+        assert (plan.method == drains.METHOD) == (not moved)
         if moved:
             assert len(paths) == min(moved)
             on_link = sum(ends in pairwise(f.path) or ends[::-1] in pairwise(f.path) for f in flows)
@@ -82,7 +81,7 @@ def test_as_few_flows_move_as_any_choice_of_paths_allows():
 
 
 def test_a_full_cut_is_proof_without_the_solver_and_a_mere_failure_is_not(monkeypatch):
-    monkeypatch.setattr(routing, "_EXACT_SIZE", 0)
+    monkeypatch.setattr(drains, "_EXACT_SIZE", 0)
     flows = {"p": ("a", 60), "q": ("b", 60), "r": ("c", 60)}
     assert drained(fan(flows), switches=["a", "c", "d"]).plan.status == "infeasible"
     assert drained(fan(flows), switches=["a", "d"]).plan.status == "unknown"

@@ -120,7 +120,7 @@ def _drains_of(drains: list[Any], links: list[Arc], switches: list[str]) -> list
 def _offline(
     file: Path, links: list[Arc], switches: list[str], settings: Options
 ) -> dict[str, Any]:
-    from hitless.planning.routing import plan_drain
+    from hitless.planning.paths.drains import plan_drain
 
     scenario = load_scenario(file)
     check_elements(links, switches, scenario.network)

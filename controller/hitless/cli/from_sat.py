@@ -8,7 +8,7 @@ import typer
 from hitless.cli import options as o
 from hitless.cli.output import print_scenario
 from hitless.formats.dimacs import read_dimacs
-from hitless.planning.reduction import scenario_from_formula
+from hitless.planning.paper.reduction import scenario_from_formula
 
 
 def command(

@@ -13,7 +13,7 @@ from hitless.model.errors import ScenarioError
 from hitless.model.network import Path
 from hitless.model.problem import Traffic
 from hitless.model.units import megabits
-from hitless.planning.paths import occupy, open_links, spare_capacity, with_room
+from hitless.planning.paths.shortest import occupy, open_links, spare_capacity, with_room
 
 
 def with_flows(

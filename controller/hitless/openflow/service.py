@@ -14,7 +14,7 @@ from hitless.openflow.probe_frames import frame_of
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
-from hitless.planning.routing import Proposal
+from hitless.planning.paths.drains import Proposal
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.observer import Observer

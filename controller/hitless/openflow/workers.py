@@ -7,7 +7,7 @@ from typing import Any
 
 from hitless.model.errors import Unavailable
 from hitless.openflow import framework, worker
-from hitless.planning.routing import Proposal
+from hitless.planning.paths.drains import Proposal
 from hitless.rollout.wanted.tasks import Task
 
 _GRACE_SECONDS = 30.0

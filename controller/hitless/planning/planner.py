@@ -8,8 +8,8 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Overload, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.detours import plan_with_detours
-from hitless.planning.direct import plan_directly
+from hitless.planning.methods import plan_directly
+from hitless.planning.paths.detours import plan_with_detours
 from hitless.planning.verifier import check
 
 

@@ -11,7 +11,7 @@ from hitless.model.network import Arc, Network, arc_text, link_text
 from hitless.model.problem import Traffic
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
-from hitless.planning.paths import open_links, spare_capacity, with_room
+from hitless.planning.paths.shortest import open_links, spare_capacity, with_room
 from hitless.rollout.jobs import Job
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course

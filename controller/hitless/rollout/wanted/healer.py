@@ -16,7 +16,7 @@ from hitless.model.errors import Refused, UnsafeSchedule, listing
 from hitless.model.network import Path
 from hitless.model.problem import Options
 from hitless.planning.budget import NO_TIME
-from hitless.planning.routing import CUT_OFF, FULL, Proposal, nowhere_text, plan_drain
+from hitless.planning.paths.drains import CUT_OFF, FULL, Proposal, nowhere_text, plan_drain
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.rounds import Run

@@ -8,7 +8,7 @@ from hitless.model.errors import Refused, UnsafeSchedule
 from hitless.model.network import Path
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
-from hitless.planning.paths import Neighbours, fitting
+from hitless.planning.paths.shortest import Neighbours, fitting
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Stance
 from hitless.rollout.seen.rules import rule_of

@@ -8,7 +8,7 @@ from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
-from hitless.planning.routing import Proposal
+from hitless.planning.paths.drains import Proposal
 from hitless.rollout.jobs import Change, Job, Request, new_paths
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course

@@ -7,7 +7,7 @@ from itertools import pairwise
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
-from hitless.planning.paths import Neighbours, fitting, open_links
+from hitless.planning.paths.shortest import Neighbours, fitting, open_links
 from hitless.rollout.ledger import Stance
 from hitless.rollout.moves.whereabouts import whereabouts
 from hitless.rollout.seen.rules import rule_of

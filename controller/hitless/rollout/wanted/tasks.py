@@ -14,12 +14,19 @@ from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Move, Options, Traffic
 from hitless.model.schedule import Plan, Rounds
 from hitless.model.units import rate_text
-from hitless.planning.blocks import split
 from hitless.planning.budget import Budget
 from hitless.planning.in_order import in_order, side_by_side
-from hitless.planning.paths import fitting, open_links
+from hitless.planning.paper.blocks import split
+from hitless.planning.paths.drains import (
+    NOT_FOUND,
+    Proposal,
+    crosses,
+    end_among,
+    nowhere,
+    plan_drain,
+)
+from hitless.planning.paths.shortest import fitting, open_links
 from hitless.planning.planner import plan_reroute
-from hitless.planning.routing import NOT_FOUND, Proposal, crosses, end_among, nowhere, plan_drain
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.seen.sight import Sight

@@ -1,12 +1,12 @@
-"""The schedules that one piece could follow on an empty network, in a given number of rounds."""
+"""The schedules that one segment could follow on an empty network, in a given number of rounds."""
 
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from hitless.planning.contest import Contest, Piece, Shape, Timing, length
-from hitless.planning.windows import Windows
+from hitless.planning.exact.contention import Contention, Segment, Shape, Timing, length
+from hitless.planning.exact.windows import Windows
 
 _MOST_OPTIONS = 2000
 _MOST_CHANGES = 7
@@ -20,8 +20,8 @@ class Option(NamedTuple):
     """For each fork's old branch and then its new one, a bit for each round that it is in use."""
 
 
-class Menu(NamedTuple):
-    """Pieces of one shape share one `options`, and each has its own `allowed` among them."""
+class Timetable(NamedTuple):
+    """Segments of one shape share one `options`, and each has its own `allowed` among them."""
 
     options: tuple[Option, ...]
     allowed: Sequence[int]
@@ -31,32 +31,34 @@ class Menu(NamedTuple):
     """False for a large tangle, whose options are one schedule, delayed by 0, 1, 2… rounds."""
 
 
-def menus_of(
-    contest: Contest, rounds: int, windows: Windows, alone: Sequence[Timing]
-) -> list[Menu]:
-    """`alone[i]` is a schedule for piece i of at most `rounds`."""
-    number = {contest.arcs[arc]: arc for arc in contest.spare}
+def timetables_of(
+    contention: Contention, rounds: int, windows: Windows, alone: Sequence[Timing]
+) -> list[Timetable]:
+    """`alone[i]` is a schedule for segment i of at most `rounds`."""
+    number = {contention.arcs[arc]: arc for arc in contention.spare}
     of_block = _all_options(((-1, -1, False),), rounds)
     found = []
-    for piece, low, high, timing in zip(contest.pieces, *windows[:2], alone, strict=True):
-        if not piece.tangled:
-            found.append(Menu(of_block, range(low - 1, high), [piece.leaves, piece.enters], True))
+    for segment, low, high, timing in zip(contention.segments, *windows[:2], alone, strict=True):
+        if not segment.tangled:
+            found.append(
+                Timetable(of_block, range(low - 1, high), [segment.leaves, segment.enters], True)
+            )
             continue
-        paths = (branch for fork in piece.forks for branch in (fork.old, fork.new))
+        paths = (branch for fork in segment.forks for branch in (fork.old, fork.new))
         branches = [[number[arc] for arc in pairwise(path) if arc in number] for path in paths]
-        few = rounds ** sum(fork.old != fork.new for fork in piece.forks) <= _MOST_OPTIONS
-        options = _all_options(piece.shape, rounds) if few else _delayed(piece, timing, rounds)
-        allowed = [k for k, option in enumerate(options) if _fits(piece, option, rounds)]
-        found.append(Menu(options, allowed, branches, few))
+        few = rounds ** sum(fork.old != fork.new for fork in segment.forks) <= _MOST_OPTIONS
+        options = _all_options(segment.shape, rounds) if few else _delayed(segment, timing, rounds)
+        allowed = [k for k, option in enumerate(options) if _fits(segment, option, rounds)]
+        found.append(Timetable(options, allowed, branches, few))
     return found
 
 
-def least_cost(piece: Piece, prices: Sequence[Sequence[int]]) -> int:
+def least_cost(segment: Segment, prices: Sequence[Sequence[int]]) -> int:
     """The least that any safe schedule pays, at `prices[round][branch]`. 0 for a huge tangle."""
-    changing = [(1 << i, fork) for i, fork in enumerate(piece.forks) if fork.old != fork.new]
+    changing = [(1 << i, fork) for i, fork in enumerate(segment.forks) if fork.old != fork.new]
     if len(changing) > _MOST_CHANGES:
         return 0
-    best, safe = {0: 0}, _safe_rounds(piece.shape)
+    best, safe = {0: 0}, _safe_rounds(segment.shape)
     for number, price in enumerate(prices, 1):
         early = sum(bit for bit, fork in changing if number < fork.earliest)
         due = sum(bit for bit, fork in changing if number >= len(prices) - fork.cleanup)
@@ -69,8 +71,8 @@ def least_cost(piece: Piece, prices: Sequence[Sequence[int]]) -> int:
     return min(best.values(), default=0)
 
 
-def _fits(piece: Piece, option: Option, rounds: int) -> bool:
-    timed = zip(piece.forks, option.times, strict=True)
+def _fits(segment: Segment, option: Option, rounds: int) -> bool:
+    timed = zip(segment.forks, option.times, strict=True)
     return all(fork.earliest <= at <= rounds - fork.cleanup for fork, at in timed if at)
 
 
@@ -81,9 +83,9 @@ def _all_options(shape: Shape, rounds: int) -> tuple[Option, ...]:
     return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
 
 
-def _delayed(piece: Piece, timing: Timing, rounds: int) -> tuple[Option, ...]:
-    shape, at, delays = piece.shape, dict(timing), range(rounds - length(timing) + 1)
-    every = (tuple(at[f] + delay if f in at else 0 for f in piece.forks) for delay in delays)
+def _delayed(segment: Segment, timing: Timing, rounds: int) -> tuple[Option, ...]:
+    shape, at, delays = segment.shape, dict(timing), range(rounds - length(timing) + 1)
+    every = (tuple(at[f] + delay if f in at else 0 for f in segment.forks) for delay in delays)
     return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
 
 

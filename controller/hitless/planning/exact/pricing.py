@@ -1,9 +1,9 @@
 """Settling a round count for many flows by pricing each arc in each round.
 
 With hundreds of flows a link, traffic behaves almost like a fluid, and a clause-learning solver
-is the wrong tool. Each piece here leans towards its cheaper schedules, and prices rise where the
+is the wrong tool. Each segment here leans towards its cheaper schedules, and prices rise where the
 expected load is too high. Either the load settles within capacity, which suggests a schedule for
-every piece, or the prices become a proof: if even the cheapest choice of every piece costs more
+every segment, or the prices become a proof: if even the cheapest choice of every segment costs more
 than all capacity is worth, nothing fits. That proof is checked in whole numbers.
 """
 
@@ -14,39 +14,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest
-from hitless.planning.menus import Menu, least_cost
+from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.timetables import Timetable, least_cost
 
 _Floats = NDArray[np.float64]
-_STRIDE = 11.0  # shared among the rounds: a piece feels the price of each, and more would oscillate
+_STRIDE = (
+    11.0  # shared among the rounds: a segment feels the price of each, and more would oscillate
+)
 _MOMENTUM = 0.85
 _MARGIN = 0.005  # of a link's capacity, aimed for so that loads come to rest below it
 _ROUNDING_ROOM = 0.7  # of a mean demand, kept free for the error of choosing
 _STEPS_A_BATCH = 5
 
 
-class Market:
-    """Prices and loads are indexed [round, arc]. Each branch of a piece has a cell a round."""
+class Prices:
+    """Prices and loads are indexed [round, arc]. Each branch of a segment has a cell a round."""
 
-    def __init__(self, contest: Contest, rounds: int, menus: Sequence[Menu]) -> None:
-        self._pieces, self._rounds = contest.pieces, rounds
-        self._demands = np.array([piece.demand for piece in contest.pieces], dtype=np.float64)
-        self._capacity = [contest.room(arc) for arc in contest.spare]
+    def __init__(
+        self, contention: Contention, rounds: int, timetables: Sequence[Timetable]
+    ) -> None:
+        self._segments, self._rounds = contention.segments, rounds
+        self._demands = np.array(
+            [segment.demand for segment in contention.segments], dtype=np.float64
+        )
+        self._capacity = [contention.room(arc) for arc in contention.spare]
         members: dict[int, list[int]] = {}
-        for i, menu in enumerate(menus):
-            members.setdefault(id(menu.options), []).append(i)
-        self._groups = [_Group(own, menus, rounds) for own in members.values()]
+        for i, timetable in enumerate(timetables):
+            members.setdefault(id(timetable.options), []).append(i)
+        self._groups = [_Group(own, timetables, rounds) for own in members.values()]
         self._ends = list(accumulate(group.cells for group in self._groups))
-        column = np.zeros(len(contest.arcs), dtype=np.intp)
-        column[list(contest.spare)] = range(len(contest.spare))
+        column = np.zeros(len(contention.arcs), dtype=np.intp)
+        column[list(contention.spare)] = range(len(contention.spare))
         numbers, cells, prices = np.arange(rounds)[:, None], [], []
         for group, end in zip(self._groups, self._ends, strict=True):
             cells.append(end - group.cells + numbers * (group.cells // rounds) + group.branch_of)
-            prices.append(numbers * len(contest.spare) + column[group.arcs])
+            prices.append(numbers * len(contention.spare) + column[group.arcs])
         # Side by side, these say which prices each cell pays, and so which loads it adds to.
         self._cell, self._price = np.hstack(cells).ravel(), np.hstack(prices).ravel()
         self._room = np.maximum(np.array(self._capacity, dtype=np.float64), 1)
-        self._prices = self._velocity = np.zeros((rounds, len(contest.spare)))
+        self._prices = self._velocity = np.zeros((rounds, len(contention.spare)))
 
     def refutes(self, steps: int, budget: Budget) -> bool:
         """Let prices settle. True if they prove that no schedule exists."""
@@ -59,7 +65,7 @@ class Market:
         return False
 
     def choose(self, batches: int, budget: Budget) -> list[int]:
-        """An option for each piece. Together they need not be safe yet.
+        """An option for each segment. Together they need not be safe yet.
 
         Large demands choose first. Prices settle again between the `batches`, so that the smaller
         make up for their errors.
@@ -74,10 +80,10 @@ class Market:
                 self._step(room * (1 - number / batches))
             for group, paid in self._paid(self._prices):
                 due = np.flatnonzero(batch[group.members] == number)
-                pieces, shares = group.members[due], _shares(group.costs(paid)[:, due]).cumsum(0)
-                chosen[pieces] = (shares <= points[pieces] * shares[-1]).sum(axis=0)
+                segments, shares = group.members[due], _shares(group.costs(paid)[:, due]).cumsum(0)
+                chosen[segments] = (shares <= points[segments] * shares[-1]).sum(axis=0)
                 group.barred[:, due] = np.inf
-                group.barred[chosen[pieces], due] = 0
+                group.barred[chosen[segments], due] = 0
         for group in self._groups:
             group.barred[:] = group.never
         return list(chosen.tolist())
@@ -108,18 +114,18 @@ class Market:
     def _proves(self, prices: _Floats, budget: Budget) -> bool:
         whole = np.rint(prices * 1024)  # Sums of these stay exact in floating point.
         worth = sum(c * int(w) for c, w in zip(self._capacity, whole.sum(axis=0), strict=True))
-        cheapest, groups = np.zeros(len(self._pieces)), list(self._paid(whole))
+        cheapest, groups = np.zeros(len(self._segments)), list(self._paid(whole))
         for group, paid in groups:
             cheapest[group.members] = group.costs(paid).min(axis=0)
         if (cheapest * self._demands).sum() <= worth:
             return False
         costs = list(map(int, cheapest.tolist()))
-        # A large tangle has more schedules than its menu shows, and a proof must allow for all.
+        # A large tangle has more schedules than its timetable shows, and a proof must allow for all.
         for group, paid in groups:
             if not group.complete:
                 (i,), table = group.members, paid.astype(int).reshape(self._rounds, -1).tolist()
-                costs[i] = least_cost(self._pieces[i], table) if budget.left() else 0
-        return sum(p.demand * cost for p, cost in zip(self._pieces, costs, strict=True)) > worth
+                costs[i] = least_cost(self._segments[i], table) if budget.left() else 0
+        return sum(p.demand * cost for p, cost in zip(self._segments, costs, strict=True)) > worth
 
 
 def _shares(costs: _Floats) -> _Floats:
@@ -129,22 +135,22 @@ def _shares(costs: _Floats) -> _Floats:
 
 
 class _Group:
-    """Pieces with the same options.
+    """Segments with the same options.
 
-    Costs and shares are indexed [option, piece]. Cells are ordered by round, branch and piece.
+    Costs and shares are indexed [option, segment]. Cells are ordered by round, branch and segment.
     """
 
-    def __init__(self, members: list[int], menus: Sequence[Menu], rounds: int) -> None:
-        own = [menus[i] for i in members]
+    def __init__(self, members: list[int], timetables: Sequence[Timetable], rounds: int) -> None:
+        own = [timetables[i] for i in members]
         self.members, self.complete = np.array(members), own[0].complete
-        branches = [menu.branches[b] for b in range(len(own[0].branches)) for menu in own]
+        branches = [timetable.branches[b] for b in range(len(own[0].branches)) for timetable in own]
         self.cells = rounds * len(branches)
         self.branch_of, self.arcs = _flatten(branches)
         masks = [option.uses for option in own[0].options]
         uses = [[m >> r & 1 for r in range(1, rounds + 1) for m in row] for row in masks]
         self._uses = np.array(uses, dtype=np.float64)
         self.never = np.full((len(masks), len(own)), np.inf)
-        self.never[_flatten([menu.allowed for menu in own])[::-1]] = 0
+        self.never[_flatten([timetable.allowed for timetable in own])[::-1]] = 0
         self.barred = self.never.copy()
 
     # einsum, unlike a matrix product, starts no threads.

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from hitless.model.network import Arc
-from hitless.planning.blocks import Tangle
+from hitless.planning.paper.blocks import Tangle
 from hitless.planning.solver import Model
 
 

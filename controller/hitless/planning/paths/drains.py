@@ -10,7 +10,7 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan
 from hitless.planning.budget import Budget
-from hitless.planning.paths import (
+from hitless.planning.paths.shortest import (
     HOP,
     cheapest,
     fitting,
@@ -100,7 +100,7 @@ def _choose(
     small = len(traffic.flows) * len(traffic.capacity) <= _EXACT_SIZE
     if (not homeless and len(paths) == len(evicted)) or not small:
         return paths, homeless, any(map(placement.is_cut_off, homeless[:10]))
-    from hitless.planning.routing_model import choose_exactly
+    from hitless.planning.paths.flow_model import choose_exactly
 
     return choose_exactly(traffic, evicted, paths, homeless, budget)
 

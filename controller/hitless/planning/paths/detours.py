@@ -8,8 +8,8 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.direct import plan_directly
-from hitless.planning.paths import fitting, open_links
+from hitless.planning.methods import plan_directly
+from hitless.planning.paths.shortest import fitting, open_links
 from hitless.planning.verifier import check
 
 METHOD = "detours"

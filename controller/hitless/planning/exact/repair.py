@@ -6,27 +6,27 @@ from itertools import count, islice
 from random import Random
 
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest
-from hitless.planning.menus import Menu, Option
+from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.timetables import Option, Timetable
 
 _CANDIDATES = 12
 
 
 def repair(
-    contest: Contest,
+    contention: Contention,
     rounds: int,
-    menus: Sequence[Menu],
+    timetables: Sequence[Timetable],
     chosen: list[int],
     patience: int,
     budget: Budget,
 ) -> bool:
     """Change `chosen` until it overloads nothing. False if this seeded search gives up.
 
-    It takes an overloaded arc and round, and moves the piece that lowers weighted overload most.
+    It takes an overloaded arc and round, and moves the segment that lowers weighted overload most.
     When none does, that overload's weight grows. `patience` is in steps without a new low in the
     number of overloads.
     """
-    state = _State(contest, rounds, menus, chosen)
+    state = _State(contention, rounds, timetables, chosen)
     rng = Random(0)
     fewest, give_up = len(state.over), patience
     for step in count():
@@ -56,15 +56,19 @@ def _bits(mask: int) -> list[int]:
 
 class _State:
     def __init__(
-        self, contest: Contest, rounds: int, menus: Sequence[Menu], chosen: list[int]
+        self,
+        contention: Contention,
+        rounds: int,
+        timetables: Sequence[Timetable],
+        chosen: list[int],
     ) -> None:
-        self.demands = [piece.demand for piece in contest.pieces]
-        self.menus, self.chosen = menus, chosen
-        self.weight = {arc: [1] * (rounds + 1) for arc in contest.spare}
-        self.excess = {arc: [-contest.room(arc)] * (rounds + 1) for arc in contest.spare}
+        self.demands = [segment.demand for segment in contention.segments]
+        self.timetables, self.chosen = timetables, chosen
+        self.weight = {arc: [1] * (rounds + 1) for arc in contention.spare}
+        self.excess = {arc: [-contention.room(arc)] * (rounds + 1) for arc in contention.spare}
         self._nearest: dict[tuple[int, ...], list[int]] = {}
-        self.users: dict[int, list[tuple[int, int]]] = {arc: [] for arc in contest.spare}
-        for i, (options, allowed, branches, _) in enumerate(menus):
+        self.users: dict[int, list[tuple[int, int]]] = {arc: [] for arc in contention.spare}
+        for i, (options, allowed, branches, _) in enumerate(timetables):
             for branch, mask in enumerate(options[chosen[i]].uses):
                 for arc in branches[branch]:
                     row = self.excess[arc]
@@ -77,11 +81,11 @@ class _State:
         )
 
     def ways_off(self, arc: int, number: int, rng: Random) -> Iterator[tuple[int, int]]:
-        """Some pieces on the arc in that round, each with an option nearby that avoids it."""
+        """Some segments on the arc in that round, each with an option nearby that avoids it."""
         users, found = self.users[arc], 0
         cut = int(rng.random() * len(users))
         for i, branch in users[cut:] + users[:cut]:
-            options, allowed, _, _ = self.menus[i]
+            options, allowed, _, _ = self.timetables[i]
             at = self.chosen[i]
             if options[at].uses[branch] >> number & 1:
                 ways = (k for k in self._avoiding(options, at, branch, number) if k in allowed)
@@ -105,7 +109,7 @@ class _State:
         return self._nearest[key]
 
     def _effects(self, i: int, to: int) -> Iterator[tuple[list[int], int, int]]:
-        options, _, branches, _ = self.menus[i]
+        options, _, branches, _ = self.timetables[i]
         demand = self.demands[i]
         for arcs, old, new in zip(
             branches, options[self.chosen[i]].uses, options[to].uses, strict=True

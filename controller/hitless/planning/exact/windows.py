@@ -6,7 +6,7 @@ This settles most round counts, and most blocks of the rest, before the solver i
 from itertools import accumulate
 from typing import NamedTuple
 
-from hitless.planning.contest import Contest
+from hitless.planning.exact.contention import Contention
 
 
 class Windows(NamedTuple):
@@ -16,30 +16,30 @@ class Windows(NamedTuple):
     """For each arc, a bit for each round in which it might still be overloaded."""
 
 
-def narrow(contest: Contest, rounds: int) -> Windows | None:
+def narrow(contention: Contention, rounds: int) -> Windows | None:
     """Windows that hold a schedule of `rounds` if there is any, or None if there is none."""
-    pieces = contest.pieces
-    low = [1 if piece.tangled else piece.forks[0].earliest for piece in pieces]
-    high = [rounds - (0 if piece.tangled else piece.forks[0].cleanup) for piece in pieces]
+    segments = contention.segments
+    low = [1 if segment.tangled else segment.forks[0].earliest for segment in segments]
+    high = [rounds - (0 if segment.tangled else segment.forks[0].cleanup) for segment in segments]
     if any(a > b for a, b in zip(low, high, strict=True)):
         return None
     windows = Windows(low, high, {})
-    demands = [piece.demand for piece in pieces]
-    movable = [not piece.tangled for piece in pieces]
-    stale = set(contest.spare)
+    demands = [segment.demand for segment in segments]
+    movable = [not segment.tangled for segment in segments]
+    stale = set(contention.spare)
     while stale:
         changed: list[int] = []
         for arc in sorted(stale):
-            if not _press(contest, arc, rounds, windows, demands, movable, changed):
+            if not _press(contention, arc, rounds, windows, demands, movable, changed):
                 return None
-        changed += _relieve(contest, windows, movable)
-        stale = {arc for i in changed for arc in pieces[i].enters + pieces[i].leaves}
+        changed += _relieve(contention, windows, movable)
+        stale = {arc for i in changed for arc in segments[i].enters + segments[i].leaves}
         stale = {arc for arc in stale if windows.contested[arc]}
     return windows
 
 
 def _press(
-    contest: Contest,
+    contention: Contention,
     arc: int,
     rounds: int,
     windows: Windows,
@@ -49,7 +49,7 @@ def _press(
 ) -> bool:
     """Keep blocks off an arc in the rounds when its certain load leaves them no room."""
     low, high, contested = windows
-    entering, holding = contest.entering[arc], contest.holding[arc]
+    entering, holding = contention.entering[arc], contention.holding[arc]
     least, most = [0] * (rounds + 2), [0] * (rounds + 2)
     for i in entering:
         least[high[i]] += demands[i]
@@ -57,7 +57,7 @@ def _press(
     for i in holding:
         least[low[i] + 1] -= demands[i]
         most[high[i] + 1] -= demands[i]
-    spare = contest.spare[arc]
+    spare = contention.spare[arc]
     room = [spare - load for load in accumulate(least[:-1])]
     if min(room[1:]) < 0:
         return False
@@ -80,18 +80,18 @@ def _press(
     return True
 
 
-def _relieve(contest: Contest, windows: Windows, movable: list[bool]) -> list[int]:
+def _relieve(contention: Contention, windows: Windows, movable: list[bool]) -> list[int]:
     """Move blocks earlier, or later, wherever that burdens no contested round."""
     low, high, contested = windows
     changed = []
-    for i, piece in enumerate(contest.pieces):
+    for i, segment in enumerate(contention.segments):
         first, last = low[i], high[i]
         if first == last or not movable[i]:
             continue
         ahead = behind = 0
-        for arc in piece.enters:
+        for arc in segment.enters:
             ahead |= contested[arc]
-        for arc in piece.leaves:
+        for arc in segment.leaves:
             behind |= contested[arc]
         while last > first and not ahead >> (last - 1) & 1:
             last -= 1

@@ -3,33 +3,34 @@
 from heapq import heapify, heapreplace
 
 from hitless.model.schedule import Plan
-from hitless.planning import deadlock, two_flow
-from hitless.planning.blocks import Fork, to_rounds
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest, Piece, Timing, length
-from hitless.planning.greedy import backwards, greedy, pack
-from hitless.planning.round_count import within
+from hitless.planning.exact import deadlock
+from hitless.planning.exact.contention import Contention, Segment, Timing, length
+from hitless.planning.exact.greedy import backwards, greedy, pack
+from hitless.planning.exact.round_count import within
+from hitless.planning.paper import two_flow
+from hitless.planning.paper.blocks import Fork, to_rounds
 
 METHOD = "exact"
 _SOLO_EFFORT = 3
-_LARGE_CORE = 100  # pieces from which many rounds are easier to fill than an order is to find
+_LARGE_CORE = 100  # segments from which many rounds are easier to fill than an order is to find
 _ORDER_TIME = 0.2  # of CP-SAT's deterministic seconds, for each unit of effort
-_CROWD = 400  # pieces from which pricing is tried first
+_CROWD = 400  # segments from which pricing is tried first
 _GLANCE = 0.15  # the share of its effort that the solver gets before pricing, below that
 _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
 _PATIENCE = 6  # round counts refuted before asking whether any schedule exists at all
 
 
 class _Deadlock(Exception):
-    def __init__(self, core: Contest) -> None:
+    def __init__(self, core: Contention) -> None:
         self.core = core
 
 
-def plan_exactly(contest: Contest, budget: Budget) -> Plan:
+def plan_exactly(contention: Contention, budget: Budget) -> Plan:
     """`optimal` and `infeasible` are proved. If time runs out, the best schedule so far."""
     solos = _Solos(budget)
     try:
-        searches = [_Search(part, solos, budget) for part in contest.parts()]
+        searches = [_Search(part, solos, budget) for part in contention.parts()]
         bound = max((search.bound for search in searches), default=0)
         # Every part needs some schedule before any is worth improving.
         for search in searches:
@@ -43,7 +44,7 @@ def plan_exactly(contest: Contest, budget: Budget) -> Plan:
             bound = search.advance(bound)
             heapreplace(longest, (-search.length, i))
     except _Deadlock as proof:
-        conflict = deadlock.with_remedy(deadlock.explain(proof.core, budget), contest, budget)
+        conflict = deadlock.with_remedy(deadlock.explain(proof.core, budget), contention, budget)
         return Plan("infeasible", [], 0, METHOD, conflict)
     if any(search.best is None for search in searches):
         return Plan("unknown", [], bound, METHOD)
@@ -52,27 +53,27 @@ def plan_exactly(contest: Contest, budget: Budget) -> Plan:
 
 
 class _Solos:
-    """Each piece's best schedule on an empty network, and a lower bound on its length."""
+    """Each segment's best schedule on an empty network, and a lower bound on its length."""
 
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
         self.by_shape: dict[object, tuple[list[tuple[int, int]], int]] = {}
 
-    def of(self, piece: Piece, contest: Contest) -> tuple[Timing, int]:
-        forks = piece.forks
-        if not piece.tangled:
+    def of(self, segment: Segment, contention: Contention) -> tuple[Timing, int]:
+        forks = segment.forks
+        if not segment.tangled:
             return [(forks[0], forks[0].earliest)], forks[0].earliest + forks[0].cleanup
-        shape = piece.shape, tuple((fork.earliest, fork.cleanup) for fork in forks)
+        shape = segment.shape, tuple((fork.earliest, fork.cleanup) for fork in forks)
         if shape not in self.by_shape:
-            timing, bound = self._search(Contest([piece], {}, contest.arcs))
+            timing, bound = self._search(Contention([segment], {}, contention.arcs))
             index = {fork.old[0]: i for i, fork in enumerate(forks)}
             self.by_shape[shape] = [(index[fork.old[0]], at) for fork, at in timing], bound
         numbered, bound = self.by_shape[shape]
         return [(forks[i], at) for i, at in numbered], bound
 
-    def _search(self, alone: Contest) -> tuple[Timing, int]:
-        piece = alone.pieces[0]
-        best = pack((piece, fork) for fork in backwards(piece))
+    def _search(self, alone: Contention) -> tuple[Timing, int]:
+        segment = alone.segments[0]
+        best = pack((segment, fork) for fork in backwards(segment))
         # Two paths that cross form a loop together, so no tangle changes in a single round.
         for rounds in range(2, length(best)):
             found, certain = within(alone, rounds, [best], self.budget, _SOLO_EFFORT)
@@ -84,19 +85,19 @@ class _Solos:
 class _Search:
     """One independent part: its best schedule so far, and a proved lower bound."""
 
-    def __init__(self, part: Contest, solos: _Solos, budget: Budget) -> None:
+    def __init__(self, part: Contention, solos: _Solos, budget: Budget) -> None:
         self.part, self.solos, self.budget = part, solos, budget
         self.effort, self.refuted = 1, 0
         self.priced: set[tuple[int, int]] = set()
         self.best: Timing | None = None
         self.length = 0
-        found = [solos.of(piece, part) for piece in part.pieces]
+        found = [solos.of(segment, part) for segment in part.segments]
         self.alone = [timing for timing, _ in found]
         self.bound = max(bound for _, bound in found)
         if not part.spare:
             self._keep(self.alone[0])
         elif (waits := _plain_waits(part)) is not None:
-            blocks = [piece.forks[0] for piece in part.pieces]
+            blocks = [segment.forks[0] for segment in part.segments]
             rounds = two_flow.earliest_rounds([block.earliest for block in blocks], waits)
             if 0 in rounds:
                 raise _Deadlock(part.peel()[1])
@@ -116,7 +117,7 @@ class _Search:
         so_far = f"the best so far has {self.length}" if self.best else "no schedule yet"
         self.budget.report(f"trying {bound} rounds; {so_far}")
         self.bound = bound
-        if len(self.part.pieces) < _CROWD:
+        if len(self.part.segments) < _CROWD:
             settled = self._try(bound, _GLANCE) or self._try(bound, priced=True)
         else:
             settled = self._price(bound)
@@ -153,22 +154,22 @@ class _Search:
         return certain
 
     def _find_any(self) -> None:
-        from hitless.planning.order_model import find_order
+        from hitless.planning.exact.order_model import find_order
 
         self.budget.report("asking whether any order is safe")
         self.refuted = 0
         first, core, last = self.part.peel()
         if knot := deadlock.local_knot(core, self.budget):
             raise _Deadlock(knot)
-        if len(core.pieces) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
+        if len(core.segments) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
-        forks, certain = find_order(core, self.budget, effort) if core.pieces else ([], True)
-        if not certain and len(core.pieces) <= _LARGE_CORE:
+        forks, certain = find_order(core, self.budget, effort) if core.segments else ([], True)
+        if not certain and len(core.segments) <= _LARGE_CORE:
             forks, certain = self._one_a_round(core)
         if forks is not None:
-            # The core's pieces know only the arcs that are still tight in it.
-            whole = {fork: piece for piece in self.part.pieces for fork in piece.forks}
+            # The core's segments know only the arcs that are still tight in it.
+            whole = {fork: segment for segment in self.part.segments for fork in segment.forks}
             before, after = ([(p, f) for p in side for f in backwards(p)] for side in (first, last))
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
@@ -176,25 +177,25 @@ class _Search:
         else:
             self.effort *= 2
 
-    def _one_a_round(self, core: Contest) -> tuple[list[Fork] | None, bool]:
+    def _one_a_round(self, core: Contention) -> tuple[list[Fork] | None, bool]:
         """An order. If there is any, it fits a round a fork, one to prepare and one to clean up."""
-        rounds = 2 + sum(len(piece.forks) for piece in core.pieces)
-        alone = [self.solos.of(piece, core)[0] for piece in core.pieces]
+        rounds = 2 + sum(len(segment.forks) for segment in core.segments)
+        alone = [self.solos.of(segment, core)[0] for segment in core.segments]
         found, certain = within(core, rounds, alone, self.budget, self.effort)
         if found is None:
             return None, certain
         return [fork for fork, _ in sorted(found, key=lambda entry: entry[1])], True
 
 
-def _plain_waits(part: Contest) -> list[two_flow.Wait] | None:
+def _plain_waits(part: Contention) -> list[two_flow.Wait] | None:
     """The dependency graph, if on every arc one block waits for one other, as with two flows."""
-    if any(piece.tangled for piece in part.pieces):
+    if any(segment.tangled for segment in part.segments):
         return None
     waits = []
     for arc, spare in part.spare.items():
         entering, holding = part.entering[arc], part.holding[arc]
         if len(entering) != 1 or len(holding) != 1:
             return None
-        shortfall = part.pieces[entering[0]].demand - spare
+        shortfall = part.segments[entering[0]].demand - spare
         waits.append(two_flow.Wait(entering[0], holding[0], part.arcs[arc], shortfall))
     return waits

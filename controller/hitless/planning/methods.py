@@ -8,11 +8,12 @@ from hitless.model.network import Arc, arc_text
 from hitless.model.problem import Method, Problem
 from hitless.model.schedule import Conflict, Plan
 from hitless.model.units import rate_text
-from hitless.planning import deadlock, two_flow
-from hitless.planning.blocks import Fork, Tangle, split
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest
-from hitless.planning.exact import plan_exactly
+from hitless.planning.exact import deadlock
+from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.search import plan_exactly
+from hitless.planning.paper import two_flow
+from hitless.planning.paper.blocks import Fork, Tangle, split
 
 
 def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
@@ -33,7 +34,7 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
     if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
         return Plan("infeasible", [], 0, method, conflict)
     if method == "exact":
-        return plan_exactly(Contest.of(problem, blocks, tangles), budget)
+        return plan_exactly(Contention.of(problem, blocks, tangles), budget)
     if method == "mip":
         return _by_mip(problem, blocks, budget)
     waits = two_flow.dependencies(problem, blocks)
@@ -41,21 +42,21 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
     if best is None:
         conflict = two_flow.deadlock(blocks, waits)
         if not conflict.extra:
-            conflict = deadlock.with_remedy(conflict, Contest.of(problem, blocks, ()), budget)
+            conflict = deadlock.with_remedy(conflict, Contention.of(problem, blocks, ()), budget)
         return Plan("infeasible", [], 0, method, conflict)
     rounds = two_flow.baseline(blocks, waits) if method == "baseline" else best
     return Plan("optimal" if len(rounds) == len(best) else "feasible", rounds, len(best), method)
 
 
 def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
-    from hitless.planning.mip import plan_by_mip
+    from hitless.planning.paper.mip import plan_by_mip
 
     moves = tuple(move for move in problem.moves if move.old != move.new)
     plan = plan_by_mip(problem._replace(moves=moves), budget)
     if plan.status != "infeasible":
         return plan
     # SCIP works in floating point, so its word alone is no proof.
-    proof = plan_exactly(Contest.of(problem, blocks, ()), budget)
+    proof = plan_exactly(Contention.of(problem, blocks, ()), budget)
     return replace(plan, conflict=proof.conflict) if proof.conflict else proof
 
 

@@ -4,17 +4,17 @@ from math import gcd
 from typing import Any
 
 from hitless.planning.budget import Budget
-from hitless.planning.contest import Contest, Piece, Timing
+from hitless.planning.exact.contention import Contention, Segment, Timing
+from hitless.planning.exact.tangle_model import constrain_walk, progress_literals
+from hitless.planning.exact.windows import Windows
 from hitless.planning.solver import Expr, Model, solve
-from hitless.planning.tangle_model import constrain_walk, progress_literals
-from hitless.planning.windows import Windows
 
 # The windows have done a presolve's work already.
 _NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
 
 
 def fill(
-    contest: Contest,
+    contention: Contention,
     rounds: int,
     windows: Windows,
     fixed: dict[int, Timing],
@@ -29,20 +29,20 @@ def fill(
     blocks: dict[int, list[Any]] = {}
     tangles: dict[int, list[list[Any]]] = {}
     walks: dict[int, list[dict[Any, Any]]] = {}
-    for i, piece in enumerate(contest.pieces):
-        if not piece.tangled:
+    for i, segment in enumerate(contention.segments):
+        if not segment.tangled:
             # blocks[i][k] says that the block has changed by round low[i] + k.
             done = blocks[i] = [model.new_bool_var("") for _ in range(high[i] - low[i])]
             for k in range(1, len(done)):
                 model.add_implication(done[k - 1], done[k])
         elif i not in fixed:
-            tangles[i], walks[i] = _tangle(model, piece, rounds)
+            tangles[i], walks[i] = _tangle(model, segment, rounds)
             if not budget.left():
                 return None, False
     for arc, contested in windows.contested.items():
         for number in range(1, rounds + 1):
             if contested >> number & 1:
-                _capacity(model, contest, arc, number, windows, blocks, walks)
+                _capacity(model, contention, arc, number, windows, blocks, walks)
         if not budget.left():
             return None, False
     # Most cases are ten times quicker without the linear relaxation, but a few need it.
@@ -53,27 +53,29 @@ def fill(
         return None, answer.verdict == "impossible"
     value = answer.solver.boolean_value
     timing = [entry for entries in fixed.values() for entry in entries]
-    timing += [(contest.pieces[i].forks[0], high[i] - sum(map(value, blocks[i]))) for i in blocks]
+    timing += [
+        (contention.segments[i].forks[0], high[i] - sum(map(value, blocks[i]))) for i in blocks
+    ]
     for i, steps in tangles.items():
-        for k, fork in enumerate(contest.pieces[i].forks):
+        for k, fork in enumerate(contention.segments[i].forks):
             if fork.old != fork.new:
                 timing.append((fork, sum(not value(step[k]) for step in steps)))
     return timing, True
 
 
 def _tangle(
-    model: Model, piece: Piece, rounds: int
+    model: Model, segment: Segment, rounds: int
 ) -> tuple[list[list[Any]], list[dict[Any, Any]]]:
-    done = progress_literals(model, piece.forks, rounds)
-    for k, fork in enumerate(piece.forks):
+    done = progress_literals(model, segment.forks, rounds)
+    for k, fork in enumerate(segment.forks):
         if fork.old != fork.new:
             model.add_bool_and([~done[fork.earliest - 1][k], done[rounds - fork.cleanup][k]])
-    return done, [constrain_walk(model, piece.forks, done[r], done[r + 1]) for r in range(rounds)]
+    return done, [constrain_walk(model, segment.forks, done[r], done[r + 1]) for r in range(rounds)]
 
 
 def _capacity(
     model: Model,
-    contest: Contest,
+    contention: Contention,
     arc: int,
     number: int,
     windows: Windows,
@@ -82,15 +84,15 @@ def _capacity(
 ) -> None:
     """In round `number`, what has entered an arc less what has left it fits its spare capacity."""
     low, high, _ = windows
-    room, literals, weights = contest.spare[arc], [], []
+    room, literals, weights = contention.spare[arc], [], []
     for sign, users, by in (
-        (1, contest.entering[arc], number),
-        (-1, contest.holding[arc], number - 1),
+        (1, contention.entering[arc], number),
+        (-1, contention.holding[arc], number - 1),
     ):
         for i in users:
-            demand = contest.pieces[i].demand
+            demand = contention.segments[i].demand
             if i in walks:
-                literals.append(walks[i][number - 1][contest.arcs[arc]])
+                literals.append(walks[i][number - 1][contention.arcs[arc]])
                 weights.append(demand)
                 room += demand if sign < 0 else 0
             elif by >= high[i]:

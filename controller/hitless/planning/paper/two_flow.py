@@ -12,7 +12,7 @@ from hitless.model.errors import listing
 from hitless.model.network import Arc, arc_text
 from hitless.model.problem import Problem
 from hitless.model.schedule import Conflict, Rounds
-from hitless.planning.blocks import Fork, to_rounds
+from hitless.planning.paper.blocks import Fork, to_rounds
 
 
 class Wait(NamedTuple):

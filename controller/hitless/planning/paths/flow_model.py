@@ -9,7 +9,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
 from hitless.planning.budget import Budget
-from hitless.planning.paths import fitting, occupy, open_links, spare_capacity
+from hitless.planning.paths.shortest import fitting, occupy, open_links, spare_capacity
 from hitless.planning.solver import Expr, Model, solve
 
 _EFFORT = 1.0

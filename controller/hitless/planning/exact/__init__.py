@@ -1,0 +1,1 @@
+"""Shortest schedules for any number of flows: bounds, search, CP-SAT models and deadlocks."""

@@ -1,0 +1,105 @@
+"""Quick safe schedules, with no promise of being shortest."""
+
+from collections.abc import Iterable, Sequence
+
+from hitless.planning.budget import Budget
+from hitless.planning.exact.contention import Contention, Segment, Timing
+from hitless.planning.paper.blocks import Fork
+
+
+def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> Timing | None:
+    """Each round, start every segment that fits, those that relieve crowded arcs first.
+
+    `alone[i]` is segment i's schedule on an empty network. None means stuck, not impossible.
+    """
+    segments, spare = contention.segments, dict(contention.spare)
+    first = [min(number for _, number in timing) for timing in alone]
+    last = [max(number for _, number in timing) for timing in alone]
+    wanted = {arc: sum(segments[i].demand for i in contention.entering[arc]) for arc in spare}
+    waiting = list(range(len(segments)))
+    finishing: dict[int, list[int]] = {}
+    found: Timing = []
+    number, latest_start = 0, max(first)
+    while waiting:
+        number += 1
+        crowding = {a: max(0.0, 1 - spare[a] / w) if w else 0.0 for a, w in wanted.items()}
+        weight = crowding.__getitem__
+        ready = [i for i in waiting if first[i] <= number]
+        ready.sort(
+            key=lambda i: (
+                sum(map(weight, segments[i].enters)) - sum(map(weight, segments[i].leaves))
+            )
+        )
+        started = set()
+        for i in ready:
+            _, demand, enters, _, _ = segments[i]
+            if all(spare[arc] >= demand for arc in enters):
+                for arc in enters:
+                    spare[arc] -= demand
+                    wanted[arc] -= demand
+                delay = number - first[i]
+                found += [(fork, at + delay) for fork, at in alone[i]]
+                finishing.setdefault(last[i] + delay, []).append(i)
+                started.add(i)
+        if not finishing and number >= latest_start:
+            return None
+        if number > 20 and not budget.left():
+            return None
+        for i in finishing.pop(number, ()):
+            for arc in segments[i].leaves:
+                spare[arc] += segments[i].demand
+        waiting = [i for i in waiting if i not in started]
+    return found
+
+
+def enough_extra(contention: Contention, budget: Budget) -> dict[int, int]:
+    """Capacity that lets every segment move: when none can, the cheapest is given what it lacks."""
+    spare, extra = dict(contention.spare), dict.fromkeys(contention.spare, 0)
+    waiting = list(contention.segments)
+
+    def lack(segment: Segment) -> int:
+        return sum(max(0, segment.demand - spare[arc]) for arc in segment.enters)
+
+    while waiting:
+        if not budget.left():
+            return {}
+        waiting.sort(key=lack)
+        stuck = []
+        for segment in waiting:
+            if segment is not waiting[0] and lack(segment):
+                stuck.append(segment)
+                continue
+            for arc in segment.enters:
+                extra[arc] += max(0, segment.demand - spare[arc])
+                spare[arc] = max(0, spare[arc] - segment.demand)
+            for arc in segment.leaves:
+                spare[arc] += segment.demand
+        waiting = stuck
+    return {arc: rate for arc, rate in extra.items() if rate}
+
+
+def backwards(segment: Segment) -> list[Fork]:
+    """A segment's changing forks from the end of its new path to the start: always loop-free."""
+    at = {fork.new[0]: fork for fork in segment.forks}
+    order = [segment.forks[0]]
+    while order[-1].new[-1] in at:
+        order.append(at[order[-1].new[-1]])
+    return [fork for fork in reversed(order) if fork.old != fork.new]
+
+
+def pack(order: Iterable[tuple[Segment, Fork]]) -> Timing:
+    """Turn a safe one-at-a-time order into rounds: each fork follows those that make its room."""
+    vacated: dict[int, int] = {}
+    previous: dict[Fork, int] = {}
+    timing = []
+    for segment, fork in order:
+        enters, leaves, after = segment.enters, segment.leaves, 0
+        if segment.tangled:
+            enters = leaves = segment.enters + segment.leaves + segment.keeps
+            after = previous.get(segment.forks[0], 0)
+        number = max(fork.earliest, after + 1, *(vacated.get(arc, 0) + 1 for arc in enters))
+        for arc in leaves:
+            vacated[arc] = max(number, vacated.get(arc, 0))
+        previous[segment.forks[0]] = number
+        timing.append((fork, number))
+    return timing

@@ -1,0 +1,1 @@
+"""Choosing paths: for drains, heals, detours and new flows."""
