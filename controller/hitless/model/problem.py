@@ -10,6 +10,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 
 Method = Literal["auto", "two-flow", "exact", "baseline", "mip"]
+Rates = Literal["stated", "measured"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +20,8 @@ class Options:
     overload: float = 0.0
     """The share of its capacity by which a link may be overloaded while rounds land."""
     detours: bool = False
+    rates: Rates = "stated"
+    """`measured` has a controller plan with each flow's recent peak, where that is the larger."""
 
 
 class Move(NamedTuple):
