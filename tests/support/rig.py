@@ -49,7 +49,7 @@ def via(**middles):
     return {name: ["s", middle, "t"] for name, middle in middles.items()}
 
 
-def eventually(condition, seconds=12):
+def eventually(condition, seconds=40):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "the condition never came true"

@@ -13,6 +13,7 @@ from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout.engine import Engine
 from hitless.rollout.observer import Observer
+from hitless.rollout.rates import Meter
 from hitless.rollout.seen.foreign import ForeignRules
 from hitless.rollout.seen.probes import Count, Probe
 from hitless.rollout.seen.rules import CANARY, MIRROR
@@ -109,6 +110,8 @@ class World(Observer):
             if isinstance(command, Compute):
                 delay = self.rng.random() * self.planning_time
                 self.after(delay, partial(self.compute, self.engine, command))
+                continue
+            if isinstance(command, Meter):
                 continue
             name, errors = command.switch, {}
             steps = [partial(self.finish, command, errors)]

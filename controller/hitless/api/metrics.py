@@ -15,13 +15,14 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from hitless.api import views
-from hitless.openflow.framework import in_thread
+from hitless.openflow.framework import in_thread, sleep
 from hitless.rollout import status
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
 from hitless.rollout.observer import Observer
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
+_FLOWS_AT_ONCE = 1000
 _STAGES = "checking", "barriers", "effect", "emptying"
 
 
@@ -124,7 +125,19 @@ def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
         ("requests_queued", "Requests that have not started.", len(engine.queue.jobs)),
     ):
         yield GaugeMetricFamily(f"hitless_{name}", text, value)
-    flows = Tally(found.state for found in views.flow_statuses(engine))
+    statuses = list(views.flow_statuses(engine))
+    for name, text, by_flow in (
+        ("demand", "A flow's stated demand.", ((s, s.flow.demand) for s in statuses)),
+        ("measured", "What a flow sends.", ((s, s.measured) for s in statuses)),
+    ):
+        gauge = GaugeMetricFamily(f"hitless_flow_{name}_bits_per_second", text, labels=["flow"])
+        for number, (found, bits) in enumerate(by_flow, 1):
+            if bits is not None:
+                gauge.add_metric([found.flow.name], bits)
+            if number % _FLOWS_AT_ONCE == 0:
+                sleep(0)
+        yield gauge
+    flows = Tally(found.state for found in statuses)
     links = Tally(status.link_state(engine, link) for link in network.links)
     for name, states, tally in (
         ("flows", get_args(status.FlowState), flows),

@@ -180,7 +180,11 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
 def _preview(request: Request, with_picture: bool) -> Response:
     service = _service()
     network = service.engine.ledger.network
-    before = service.engine.preview(time.monotonic()).traffic(set()) if with_picture else None
+    before = (
+        service.engine.launcher.tasks(time.monotonic(), service.engine.at_rest()).traffic(set())
+        if with_picture
+        else None
+    )
     paths, plan, _ = service.preview(request)
     found = {**plan.to_dict(), "paths": paths}
     if before:
@@ -234,9 +238,25 @@ def start_drain(
     check_elements(body.links, body.switches, network)
     links = tuple(dict.fromkeys(network.link[ends].ends for ends in body.links))
     request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
-    if query.dry_run or body.dry_run:
+    return _choose_paths(request, query, body.dry_run, header.key)
+
+
+@v1.post("/rebalances", responses={**_JOB, 200: schemas.DrainAnswer})
+def start_rebalance(
+    body: schemas.RebalanceRequest, query: schemas.DrainQuery, header: schemas.KeyHeader
+) -> Response:
+    """Lower the load of the fullest link, with few moves"""
+    request = Request("rebalance", options=body.options, max_moves=body.max_moves)
+    return _choose_paths(request, query, body.dry_run, header.key)
+
+
+def _choose_paths(
+    request: Request, query: schemas.DrainQuery, dry_run: bool, key: str | None
+) -> Response:
+    if query.dry_run or dry_run:
         return _preview(request, query.picture)
-    job = service.engine.earlier(request, header.key) or jobs.submit(service, request, header.key)
+    service = _service()
+    job = service.engine.earlier(request, key) or jobs.submit(service, request, key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
 
 

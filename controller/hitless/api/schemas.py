@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, RootModel, StrictBool
 
 from hitless.formats import values
 from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Rate, Strict, parsed
-from hitless.model.problem import Method, Options
+from hitless.model.problem import Method, Options, Rates
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs, status
 
@@ -26,10 +26,13 @@ class _Planned(Strict):
         _DEFAULTS.overload, description="Transient overload to allow, as 0.1 or '10%'."
     )
     detours: StrictBool = Field(False, description=_DETOURS)
+    rates: Rates = Field(
+        "stated", description="'measured' takes each flow's recent peak, where that is the larger."
+    )
 
     @property
     def options(self) -> Options:
-        return Options(self.time_limit, self.method, self.overload, self.detours)
+        return Options(self.time_limit, self.method, self.overload, self.detours, self.rates)
 
 
 class RerouteRequest(_Planned):
@@ -42,12 +45,20 @@ class DrainRequest(_Planned):
     dry_run: StrictBool = Field(False, description="As the query parameter.")
 
 
+class RebalanceRequest(_Planned):
+    max_moves: Annotated[int, Field(ge=0, strict=True)] | None = Field(
+        None, description="The most flows to move."
+    )
+    dry_run: StrictBool = Field(False, description="As the query parameter.")
+
+
 class FlowRequest(FlowSpec):
     demand: Rate = Field(  # type: ignore[assignment]
         None, description="Mbit/s, or text such as '500 kbps'. A flow that exists keeps its own."
     )
     name: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
     state: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
+    measured: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
     reason: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
 
 
@@ -158,6 +169,7 @@ class Flow(BaseModel):
     state: status.FlowState
     reason: str | None = Field(description="Why it is down, or still pending.")
     demand: Megabits
+    measured: Megabits | None = Field(description="Mbit/s by its counters. Null until known.")
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")

@@ -80,7 +80,8 @@ def flow_statuses(engine: Engine) -> Iterator[status.FlowStatus]:
 
 def flow(found: status.FlowStatus) -> Json:
     said = {"name": found.flow.name, "state": found.state, "reason": found.reason}
-    return said | flow_to_dict(found.flow)
+    measured = None if found.measured is None else megabits(found.measured)
+    return said | flow_to_dict(found.flow) | {"measured": measured}
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:

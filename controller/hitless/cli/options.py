@@ -8,6 +8,7 @@ import typer
 
 from hitless.formats.text import reading
 from hitless.formats.values import parse_duration, parse_share, parse_time_limit
+from hitless.model import problem
 from hitless.model.problem import Method, Options
 
 _Value = TypeVar("_Value")
@@ -47,6 +48,10 @@ Confirm = Annotated[
 OpenFlow = Annotated[str, option("--openflow", "The OpenFlow address.", "HOST:PORT")]
 Capacity = Annotated[
     str, option("--capacity", "The capacity of a link with no known speed.", "RATE")
+]
+Rates = Annotated[
+    problem.Rates,
+    option("--rates", "With 'measured', plan with each flow's recent peak where that is larger."),
 ]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
 Url = Annotated[str, option("--url", "The controller's REST address.", "URL")]

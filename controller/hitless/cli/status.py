@@ -39,8 +39,15 @@ def command(
         ("Link", "Mbit/s there", "Mbit/s back", "State"): [
             _link_row(link) for link in state["links"]
         ],
-        ("Flow", "Mbit/s", "State", "Path", *["Reason"] * any(reasons)): [
-            (f["name"], f["demand"], f["state"], " → ".join(f["path"]), *[why] * any(reasons))
+        ("Flow", "Mbit/s", "Measured", "State", "Path", *["Reason"] * any(reasons)): [
+            (
+                f["name"],
+                f["demand"],
+                _measured(f),
+                f["state"],
+                " → ".join(f["path"]),
+                *[why] * any(reasons),
+            )
             for f, why in zip(state["flows"], reasons, strict=True)
         ],
         ("Reroute", "Kind", "State", "Reason"): [
@@ -51,6 +58,11 @@ def command(
         if rows:
             print_table(headings, rows)
             print()
+
+
+def _measured(flow: Any) -> str:
+    rate = flow.get("measured")
+    return "" if rate is None else f"{rate:.0f}" if rate >= 100 else f"{rate:.3g}"
 
 
 def _switch_state(switch: Any) -> str:

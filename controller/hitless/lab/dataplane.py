@@ -68,6 +68,8 @@ class DataPlane:
         """Called for each packet that is queued; `deliver` must follow. None means no queues."""
         self.dead: set[Arc] = set()
         """Arcs that drop everything. What is lost there is nobody's fault."""
+        self.sending: dict[str, int] = {}
+        """The rate of each flow that does not send just its demand."""
         self._queues: dict[Arc, deque[Callable[[], None]]] = {}
         self._behind: dict[str, Counter[Arc]] = {}
         self._counted: dict[str, set[Arc]] = {}
@@ -98,6 +100,15 @@ class DataPlane:
                     self._follow(flow, arc, len(self.tables))
             if own or switch in old:
                 self._trace(flow)
+
+    def rate_at(self, switch: str, match: Match) -> int:
+        """The bit/s that meet the rule with this match."""
+        flow = self._watched.get(match)
+        return (
+            self.sending.get(flow.name, flow.demand)
+            if flow and switch in self.paths[flow.name]
+            else 0
+        )
 
     def send(self, arc: Arc, arrive: Callable[[], None]) -> None:
         """Put a packet on a link, behind all that are there."""

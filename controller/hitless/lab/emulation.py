@@ -132,7 +132,7 @@ class Emulation:
         net.start()
         for name, members in hubs.items():
             lines = [f"link add {name} type bridge", f"link set {name} up"]
-            lines += [f"link set {member} master {name} up" for member in members]
+            lines += [f"link set dev {member} master {name} up" for member in members]
             private.run("ip", "-batch", "-", text="\n".join(lines) + "\n")
         for node in map(net.get, self.hosts.values()):
             # The userspace datapath does not fill in checksums that a host leaves to hardware.

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+import time
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -45,6 +46,8 @@ class SimulatedSwitch:
         self.entries_per_part = 200
         self.received: list[FlowMod] = []
         self.packets_in = Counter[int]()
+        self.byte_counts = Counter[Key]()
+        self._counted_at = time.monotonic()
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
         self._writer: asyncio.StreamWriter | None = None
 
@@ -144,6 +147,8 @@ class SimulatedSwitch:
         return None
 
     def _set(self, key: Key, entry: Entry | None) -> None:
+        if entry is None:
+            del self.byte_counts[key]
         self._lagging.append((key, entry))
         if self.lag:
             asyncio.get_running_loop().call_later(self.lag, self._take_effect)
@@ -183,12 +188,20 @@ class SimulatedSwitch:
                 number = int.from_bytes(body[8:12])
                 entries = [wire.port_stats(number, self.packets_in[number])]
             else:
-                table = self._accepted()
-                entries = [
-                    wire.flow_stats(*k, e.port, e.cookie, e.source, self.verbose_masks)
-                    for k, e in table.items()
-                ]
+                entries = self._listing()
             self._send(wire.multipart(xid, asked, entries, self.entries_per_part))
+
+    def _listing(self) -> list[bytes]:
+        now, entries = time.monotonic(), []
+        for key, entry in self._accepted().items():
+            listed = wire.flow_stats(
+                *key, entry.port, entry.cookie, entry.source, self.verbose_masks
+            )
+            if rate := self._plane.rate_at(self.name, key[1]):
+                self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
+            entries.append(wire.with_bytes(listed, self.byte_counts[key]))
+        self._counted_at = now
+        return entries
 
     def _port(self, number: int) -> bytes:
         return wire.port(number, self.ports[number], self._speeds[number])

@@ -102,6 +102,10 @@ def flow_stats(
     )
 
 
+def with_bytes(entry: bytes, count: int) -> bytes:
+    return entry[:40] + count.to_bytes(8) + entry[48:] if count else entry
+
+
 def multipart(xid: int, kind: int, entries: list[bytes], per_part: int) -> bytes:
     starts = range(0, len(entries) or 1, per_part)
     return b"".join(

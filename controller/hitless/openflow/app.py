@@ -8,6 +8,7 @@ from weakref import WeakSet
 from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
+from hitless.openflow.listing import byte_counts
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
@@ -97,7 +98,9 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:
         message, sight = event.msg, self._service.engine.sight
-        if not (found := self._channel(message.datapath)) or not found[1].answers(message.xid):
+        if (found := self._channel(message.datapath)) and message.xid == found[1].meter_xid:
+            self._service.engine.rates.counted(found[0], byte_counts(message.buf), time.monotonic())
+        if not (found and found[1].answers(message.xid)):
             return
         name, listing = found[0], found[1].listing
         if listing.add(message.buf):

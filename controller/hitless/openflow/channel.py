@@ -15,6 +15,7 @@ class Channel:
         self.token = 0
         self.errors: dict[Rule, str] = {}
         self.listing = Listing()
+        self.meter_xid: int | None = None
         self._rules: dict[int, Rule] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
@@ -53,6 +54,10 @@ class Channel:
         message.xid = self._next_xid()
         message.serialize()
         self.offer(bytes(message.buf))
+
+    def meter(self) -> None:
+        self.meter_xid = self._next_xid()
+        self.offer(rules.list_table(self.meter_xid, ours_only=True))
 
     def count(self, port: int) -> None:
         self.ask(parser.OFPPortStatsRequest(self.datapath, 0, port))

@@ -13,7 +13,7 @@ from hitless.openflow.framework import ofproto
 from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
 from hitless.rollout.seen.rules import CONTROL_PRIORITY, COOKIE, UNKNOWN, Rule
 
-_ENTRY = struct.Struct("!H10xHI6xQ16x2xH")
+_ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
 _FIELD = struct.Struct("!HBB")
 _FIRST_ENTRY, _MATCH_AT = 16, 48
 _NAMES = {
@@ -32,7 +32,7 @@ class Listing:
         """Take one part. True if it is the last."""
         at = _FIRST_ENTRY
         while at + _ENTRY.size <= len(reply):
-            size, priority, timeouts, cookie, match_size = _ENTRY.unpack_from(reply, at)
+            size, priority, timeouts, cookie, _, match_size = _ENTRY.unpack_from(reply, at)
             matters = priority >= LOWEST_FLOW_PRIORITY or priority == CONTROL_PRIORITY
             if self._whole if cookie == COOKIE else matters:
                 start = at + _MATCH_AT
@@ -47,6 +47,19 @@ class Listing:
                     self.foreign.add(ForeignRule(priority, read_match(fields), cookie, port))
             at += max(size, _ENTRY.size)
         return not reply[11] & ofproto.OFPMPF_REPLY_MORE
+
+
+def byte_counts(reply: bytes) -> dict[Rule, int]:
+    """Those of our rules in one part of a listing. A switch gives all ones for what it lacks."""
+    found, at = {}, _FIRST_ENTRY
+    while at + _ENTRY.size <= len(reply):
+        size, priority, _, cookie, count, match_size = _ENTRY.unpack_from(reply, at)
+        if cookie == COOKIE and count != 2**64 - 1:
+            found[priority, _own_match(reply[at + _MATCH_AT + 4 : at + _MATCH_AT + match_size])] = (
+                count
+            )
+        at += max(size, _ENTRY.size)
+    return found
 
 
 def read_match(fields: bytes) -> Match:

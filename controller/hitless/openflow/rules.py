@@ -60,9 +60,9 @@ def barrier(xid: int) -> bytes:
     return _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, _HEADER.size, xid)
 
 
-def list_table(xid: int) -> bytes:
+def list_table(xid: int, ours_only: bool = False) -> bytes:
     header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + 8, xid
-    everything = 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, 0, 0
+    everything = 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, COOKIE * ours_only, _ALL * ours_only
     return _LIST_TABLE.pack(*header, ofproto.OFPMP_FLOW, 0, *everything) + _encode(())
 
 

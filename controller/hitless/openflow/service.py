@@ -18,10 +18,12 @@ from hitless.planning.paths.drains import Proposal
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.observer import Observer
+from hitless.rollout.rates import Meter
 from hitless.rollout.records import Journal
 from hitless.rollout.seen.probes import Probe
 from hitless.rollout.seen.tables import Read, Write
 from hitless.rollout.settings import Settings
+from hitless.rollout.wanted.launch import prepare
 from hitless.rollout.wanted.queue import MAX_QUEUE
 from hitless.rollout.wanted.tasks import Compute
 
@@ -130,6 +132,8 @@ class Service:
                 channel.write(command)
             elif isinstance(command, Read):
                 channel.read(command)
+            elif isinstance(command, Meter):
+                channel.meter()
             else:
                 channel.count(command.port)
         for channel, messages in probes.items():
@@ -176,18 +180,15 @@ class Service:
             framework.sleep(0.005)
 
     def preview(self, request: Request) -> Proposal:
-        task = self.engine.preview(time.monotonic()).of(request)
+        launcher, ledger = self.engine.launcher, self.engine.at_rest()
+        task = launcher.task_for(request, ledger, frozenset(), time.monotonic())
         result = task.work(NO_TIME) if task.light else self._previewers.run(task)
         if isinstance(result, Exception):
             raise result
         self._read_tables({switch for path in result.paths.values() for switch in path})
-        engine = self.engine
-        tasks, flows = engine.preview(time.monotonic()), engine.ledger.flows
-        for name, path in result.paths.items() if engine.sight.crowded else ():
-            if name in flows and path != flows[name].path:
-                tasks.check_open(flows[name], path, request.lifts)
-        plan = engine.launcher.with_warnings(result, flows)
-        return result._replace(plan=plan)
+        prepared = framework.in_thread(partial(prepare, request, ledger, result, frozenset()))
+        launcher.check_open(request, prepared, time.monotonic())
+        return result._replace(plan=launcher.with_warnings(prepared, ledger, time.monotonic()))
 
     def _read_tables(self, switches: set[str]) -> None:
         """Learn of other applications' latest rules, if the switches are quick to list them."""

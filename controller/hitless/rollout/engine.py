@@ -14,6 +14,7 @@ from hitless.rollout.jobs import Drain, Job, Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.runner import Runner
 from hitless.rollout.observer import Observer
+from hitless.rollout.rates import Meter, Rates
 from hitless.rollout.records import Batch, Journal, Records
 from hitless.rollout.recovery import recover
 from hitless.rollout.seen.sight import Sight, SwitchCommand
@@ -22,11 +23,11 @@ from hitless.rollout.wanted.healer import Healer
 from hitless.rollout.wanted.installer import Installer
 from hitless.rollout.wanted.launch import Launcher
 from hitless.rollout.wanted.queue import Queue
-from hitless.rollout.wanted.tasks import Compute, Tasks
+from hitless.rollout.wanted.tasks import Compute
 
 CANCELLED = "it was cancelled"
 
-Command = SwitchCommand | Compute
+Command = SwitchCommand | Meter | Compute
 
 
 class Engine:
@@ -46,7 +47,8 @@ class Engine:
         self.sight = Sight(scenario.network, settings, observer, now)
         self.records = Records(journal, self.ledger, observer, epoch)
         self.runner = Runner(self.ledger, self.sight, self.records)
-        self.launcher = Launcher(self.ledger, self.sight, self.records, self.runner)
+        self.rates = Rates(self.ledger, self.sight.tables, replacing.rates if replacing else None)
+        self.launcher = Launcher(self.ledger, self.sight, self.records, self.runner, self.rates)
         self.healer = Healer(self.launcher)
         self.installer = Installer(self.launcher)
         self.queue = Queue(self.launcher, observer, now)
@@ -113,12 +115,12 @@ class Engine:
             raise Refused(f"the drain {name} is still {job.state}. Wait for it, or cancel it")
         raise NotFound(f"no drain {quote(name)} is in force. GET /v1/drains lists those that are")
 
-    def preview(self, now: float) -> Tasks:
-        """A preview sees every flow where it last stood, and no job under way."""
+    def at_rest(self) -> Ledger:
+        """For a preview: every flow where it last stood, and no job under way."""
         draft = self.ledger.draft()
         for reserve in self.runner.reserves.values():
             draft.reserve(reserve, -1)
-        return Tasks(draft, self.sight, frozenset(), now)
+        return draft
 
     # What workers say
 
@@ -134,8 +136,8 @@ class Engine:
     @property
     def wake_at(self) -> float:
         if self.records.trouble:
-            return min(self.sight.wake_at, self._retry_at)
-        parts = self.sight, self.runner, self.healer, self.installer, self.queue
+            return min(self.sight.wake_at, self.rates.wake_at, self._retry_at)
+        parts = self.sight, self.rates, self.runner, self.healer, self.installer, self.queue
         return min(part.wake_at for part in parts)
 
     def step(self, now: float) -> list[Command]:
@@ -151,7 +153,7 @@ class Engine:
             commands += self.queue.look(now)
             self.installer.look(now)
             self._save(now)
-        return [*self.sight.poll(now), *commands]
+        return [*self.sight.poll(now), *self.rates.poll(now), *commands]
 
     def _save(self, now: float) -> None:
         self._retry_at = now + RETRY

@@ -9,7 +9,7 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
 
-Kind = Literal["reroute", "drain", "heal", "put", "delete", "install"]
+Kind = Literal["reroute", "drain", "rebalance", "heal", "put", "delete", "install"]
 State = Literal[
     "queued", "running", "done", "stalled", "rolling_back", "rolled_back", "failed", "superseded"
 ]
@@ -38,11 +38,12 @@ class Request:
     """A drain that this reroute may enter, and that ends once flows have."""
     keeps_demand: bool = False
     """Whether a `put` leaves the flow with the demand that it has when its turn comes."""
+    max_moves: int | None = None
 
     @property
     def is_reroute(self) -> bool:
         """Whether it belongs in the history of reroutes, as adding or deleting a flow does not."""
-        return self.kind in ("reroute", "drain", "heal")
+        return self.kind in ("reroute", "drain", "rebalance", "heal")
 
     @property
     def is_own(self) -> bool:

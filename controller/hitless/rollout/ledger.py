@@ -14,6 +14,7 @@ from hitless.model.network import Arc, Network, Path, arc_text, link_text
 from hitless.model.units import rate_text
 from hitless.rollout.jobs import Drain, Request
 from hitless.rollout.neighbours import Neighbours
+from hitless.rollout.seen.rules import Rule, rule_of
 
 
 class Stance(NamedTuple):
@@ -44,6 +45,8 @@ class Ledger:
         self.neighbours = Neighbours(network)
         self.through: dict[str, set[str]] = {name: set() for name in network.switches}
         """The flows that stand on each switch."""
+        self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
+        """The flows that start at each switch, by their rules."""
         self.drains: dict[str, Drain] = {}
         self.draining: dict[str, Request] = {}
         """The drains that are being carried out."""
@@ -92,9 +95,11 @@ class Ledger:
             if old:
                 self.matches.remove(name, old.flow.match)
                 self.neighbours.count(old.flow, -1)
+                del self.starting[old.flow.path[0]][rule_of(old.flow)]
             if new:
                 self.matches.add(name, new.flow.match, new.flow.priority)
                 self.neighbours.count(new.flow, 1)
+                self.starting[new.flow.path[0]][rule_of(new.flow)] = name
 
     def ranked(self, flow: Flow) -> Flow:
         """The flow with the priority that it has here, or would get."""

@@ -19,6 +19,7 @@ class FlowStatus(NamedTuple):
     """On the path that the switches have confirmed, unless it is pending."""
     state: FlowState
     reason: str | None = None
+    measured: int | None = None
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -31,7 +32,10 @@ def accepted_flows(engine: Engine) -> dict[str, Flow]:
 
 def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
     accepted, lifeless = accepted_flows(engine), engine.sight.lifeless(now)
-    return [_flow_status(engine, accepted[n], lifeless, now) for n in names if n in accepted]
+    found = (_flow_status(engine, accepted[n], lifeless, now) for n in names if n in accepted)
+    return [
+        status._replace(measured=engine.rates.measured(status.flow.name, now)) for status in found
+    ]
 
 
 def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:

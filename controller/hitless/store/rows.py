@@ -88,6 +88,7 @@ def work_text(job: Job) -> str:
             "options": asdict(request.options),
             "lifts": request.lifts,
             "keeps_demand": request.keeps_demand,
+            "max_moves": request.max_moves,
             "adds_flow": job.adds_flow,
             "plan": job.plan and job.plan.to_dict(),
             "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
@@ -108,6 +109,7 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         Options(**work["options"]),
         work["lifts"],
         work.get("keeps_demand", False),
+        work.get("max_moves"),
     )
     return Job(
         name,

@@ -147,7 +147,7 @@ class Run:
         """No packet can reach a rule that is due for removal, so that may wait for its switch."""
         if self.position.undoing or self.course.needed[switch] > 0:
             return False
-        return switch in self.deferred or self.request.kind not in ("reroute", "put")
+        return switch in self.deferred or self.request.kind not in ("reroute", "rebalance", "put")
 
     def turn_back(self, why: str) -> None:
         self.abort, self._steps = why, self._go()

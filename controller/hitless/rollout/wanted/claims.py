@@ -33,7 +33,9 @@ class Rival(NamedTuple):
 
 def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: bool) -> Claim:
     """Unless `settled`, the flows may be anywhere by the time that the request's turn comes."""
-    adds, frees, anywhere = Counter[Arc](), set[Arc](), 0
+    # Measured rates are in no claim, so a request that plans with them runs alone.
+    alone = request.kind == "rebalance" or request.options.rates == "measured"
+    adds, frees, anywhere = Counter[Arc](), set[Arc](), EVERYTHING * alone
     if request.kind == "drain":
         network = ledger.network
         switches = [name for name in request.switches if name in network.switches]

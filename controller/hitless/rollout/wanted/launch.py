@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
+from itertools import chain, islice
 from typing import NamedTuple
 
 from hitless.model.errors import listing
-from hitless.model.flow import Flow
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.paths.drains import Proposal
@@ -15,11 +15,14 @@ from hitless.rollout.moves.course import Course
 from hitless.rollout.moves.handover import Handover
 from hitless.rollout.moves.runner import Runner
 from hitless.rollout.moves.safety import verified_reserve
+from hitless.rollout.rates import Rates, at_rates
 from hitless.rollout.records import Records
 from hitless.rollout.seen.sight import Sight
-from hitless.rollout.wanted.tasks import Tasks, flow_to_put
+from hitless.rollout.wanted import cautions
+from hitless.rollout.wanted.tasks import Task, Tasks, flow_to_put
 
 _MOST_WARNINGS = 50
+_NOISE, _WORTH_A_WARNING = 0.02, 0.1  # shares by which a flow is measured above its demand
 
 
 class Prepared(NamedTuple):
@@ -48,16 +51,25 @@ def prepare(
 
 
 class Launcher:
-    def __init__(self, ledger: Ledger, sight: Sight, records: Records, runner: Runner) -> None:
+    def __init__(
+        self, ledger: Ledger, sight: Sight, records: Records, runner: Runner, rates: Rates
+    ) -> None:
         self.ledger, self.sight, self.records, self.runner = ledger, sight, records, runner
+        self.rates = rates
 
-    def tasks(self, now: float) -> Tasks:
-        return Tasks(self.ledger, self.sight, self.runner.holder.keys(), now)
+    def tasks(self, now: float, at_rest: Ledger | None = None) -> Tasks:
+        busy = frozenset() if at_rest else self.runner.holder.keys()
+        return Tasks(at_rest or self.ledger, self.sight, busy, now)
+
+    def task_for(self, request: Request, ledger: Ledger, busy: Set[str], now: float) -> Task:
+        if request.options.rates == "measured":
+            ledger = at_rates(ledger, self.rates.excess(_NOISE, now))
+        return Tasks(ledger, self.sight, busy, now).of(request)
 
     def launch_own(self, request: Request, proposal: Proposal, seconds: float, now: float) -> None:
         """Start the controller's own work. If it raises, nothing has changed."""
         prepared = prepare(request, self.ledger, proposal)
-        self._check_open(request, prepared, now)
+        self.check_open(request, prepared, now)
         self._begin(self.records.open(request, now), prepared, seconds, now)
 
     def launch(
@@ -69,7 +81,7 @@ class Launcher:
         now: float,
     ) -> None:
         """Start a queued job, taking flows from others. If it raises, nothing has changed."""
-        self._check_open(job.request, prepared, now)
+        self.check_open(job.request, prepared, now)
         for handover in handovers:
             why = f"the {job.request.kind} {job.id} took over {listing(handover.stances)}"
             self.runner.carry_out(handover, why, now)
@@ -77,15 +89,19 @@ class Launcher:
             self.runner.withdraw(name)
         self._begin(job, prepared, seconds, now)
 
-    def _check_open(self, request: Request, prepared: Prepared, now: float) -> None:
+    def check_open(self, request: Request, prepared: Prepared, now: float) -> None:
         tasks, changes = self.tasks(now), prepared.changes
         for name, path in new_paths(changes, prepared.proposal.plan):
             tasks.check_open(changes[name].flow, path, request.lifts)
 
     def _begin(self, job: Job, prepared: Prepared, seconds: float, now: float) -> None:
         proposal, changes, course, reserve = prepared
-        flows = {name: change.flow for name, change in changes.items()}
-        if new := [flow for name, flow in flows.items() if name not in self.ledger.flows]:
+        plan = (
+            proposal.plan if job.request.is_own else self.with_warnings(prepared, self.ledger, now)
+        )
+        if new := [
+            change.flow for name, change in changes.items() if name not in self.ledger.flows
+        ]:
             # From here on the ledger counts it, and not the job.
             self.runner.add_flow(Stance(new[0], installed=False))
             reserve = {}
@@ -95,7 +111,7 @@ class Launcher:
             state="running",
             reason="",
             started=now + self.records.epoch,
-            plan=self.with_warnings(proposal, flows),
+            plan=plan,
             changes=changes,
             stranded=proposal.stranded,
             planning_seconds=seconds,
@@ -103,10 +119,12 @@ class Launcher:
         )
         self.runner.begin(job, course, reserve, now)
 
-    def with_warnings(self, proposal: Proposal, flows: Mapping[str, Flow]) -> Plan:
-        plan, found = proposal.plan, list[str]()
-        paths = (*proposal.paths.items(), *plan.detours.items()) if self.sight.crowded else ()
-        for name, path in paths:
-            if len(found) < _MOST_WARNINGS and name in flows:
-                found += self.sight.warnings(flows[name], path)
-        return replace(plan, warnings=tuple(dict.fromkeys(found))) if found else plan
+    def with_warnings(self, prepared: Prepared, ledger: Ledger, now: float) -> Plan:
+        plan, changes = prepared.proposal.plan, prepared.changes
+        excess = self.rates.excess(_WORTH_A_WARNING, now)
+        found = chain(
+            cautions.overloads(plan, changes, ledger, excess),
+            cautions.rival_rules(plan, changes, self.sight),
+        )
+        warnings = tuple(dict.fromkeys(islice(found, _MOST_WARNINGS)))
+        return replace(plan, warnings=warnings) if warnings else plan

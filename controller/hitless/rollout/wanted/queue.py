@@ -22,7 +22,7 @@ from hitless.rollout.moves.whereabouts import whereabouts
 from hitless.rollout.observer import Observer
 from hitless.rollout.wanted.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
 from hitless.rollout.wanted.launch import Launcher, Prepared, prepare
-from hitless.rollout.wanted.tasks import Compute, Tasks
+from hitless.rollout.wanted.tasks import Compute
 
 log = logging.getLogger("hitless")
 
@@ -187,7 +187,7 @@ class Queue:
     ) -> Compute | None:
         """Light work is done at once."""
         began, busy = time.perf_counter(), self._busy(handovers)
-        task = Tasks(draft, self._sight, busy, now).of(entry.job.request)
+        task = self._launcher.task_for(entry.job.request, draft, busy, now)
         if task.light:
             proposal, entry.seconds = task.work(NO_TIME), time.perf_counter() - began
             entry.result = prepare(entry.job.request, draft, proposal)

@@ -1,0 +1,60 @@
+import pytest
+
+import hitless
+from hitless.rollout.ledger import Ledger, Stance
+from hitless.rollout.rates import Rates
+from hitless.rollout.seen.rules import rule_of
+from hitless.rollout.seen.tables import Tables
+from hitless.rollout.settings import Settings
+from tests.support.rig import eventually, fan, run, via
+
+
+def measures(r, **rates):
+    def near(name):
+        return r.flow(name)["measured"] == pytest.approx(rates[name], rel=0.1)
+
+    eventually(lambda: all(map(near, rates)))
+
+
+def test_rates_are_shown_beside_demands_through_a_reroute_and_a_restart(rig):
+    r = rig(
+        fan({"p": ("a", 10), "q": ("b", 20)}), prepare=lambda n: n.plane.sending.update(p=70e6, q=0)
+    )
+    measures(r, p=70, q=0)
+    r.api.reroute(via(p="c"))
+    measures(r, p=70)
+    assert 'flow_demand_bits_per_second{flow="p"} 1e+07' in (metrics := r.api.get("/metrics"))
+    assert 'flow_measured_bits_per_second{flow="q"} 0.0' in metrics
+    assert "Measured" in run("status", HITLESS_URL=r.controller.url).stdout
+    r.controller.stop(kill=True)
+    r.controller.start()
+    measures(r, p=70, q=0)
+    assert r.api.call("PUT", "/v1/flows/p", r.flow("p"))["demand"] == 10
+
+
+def test_a_plan_warns_of_measured_rates_or_is_made_with_them(rig):
+    r = rig(fan({"p": ("a", 10), "q": ("b", 50)}), prepare=lambda n: n.plane.sending.update(p=70e6))
+    measures(r, p=70)
+    (first, _) = r.api.call("POST", "/v1/plans", {"paths": via(q="a")})["warnings"]
+    assert "of 100 Mbit/s, as p sends" in first and "where 10 Mbit/s is stated" in first
+    assert "warnings" not in r.api.call("POST", "/v1/plans", {"paths": via(q="c")})
+    refused = run("reroute", "q=s,a,t", "--rates=measured", HITLESS_URL=r.controller.url)
+    assert refused.returncode == 1 and "do not fit" in refused.stderr
+    assert "Warning: " in run("reroute", "p=s,b,t", HITLESS_URL=r.controller.url).stdout
+    # The link is now over capacity, and a flow can leave it.
+    assert r.api.reroute(via(p="d"), rates="measured")["state"] == "done"
+    assert (r.flow("p")["demand"], r.link("s", "d")["load"]) == (10, [10, 0])
+
+
+def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():
+    scenario = hitless.load_scenario(fan({"p": ("a", 1)}))
+    ledger, flow = Ledger(scenario.network), scenario.flows["p"]
+    ledger.put("p", Stance(flow))
+    rates, seen = Rates(ledger, Tables(scenario.network.switches, Settings())), []
+    for second, megabytes in enumerate([50, 51, 52, 53, 0.5, 1.5, 2.5, 3.5, *[4.5] * 70]):
+        rates.counted("s", {rule_of(flow): int(megabytes * 1e6)}, second)
+        rates.counted("a", {rule_of(flow): 10**12 * second}, second)
+        seen.append((rates.measured("p", second), rates.excess(0, second)))
+    assert [rate for rate, _ in seen[:9]] == [None, None] + [8_000_000] * 7
+    assert (seen[30], seen[-1]) == ((0, {"p": 8_000_000}), (0, {}))
+    assert rates.measured("p", 200) is None
