@@ -74,6 +74,8 @@ def confirming(confirm: str, wait: str | None) -> list[str]:
     return [f"--confirm={confirm}", *([] if wait is None else [f"--settle={wait}"])]
 
 
-def planning(time_limit: str, method: Method, overload: str, detours: bool) -> Options:
+def planning(
+    time_limit: str, method: Method, overload: str, detours: bool, rates: problem.Rates = "stated"
+) -> Options:
     seconds = read("--time-limit", parse_time_limit, time_limit)
-    return Options(seconds, method, read("--overload", parse_share, overload), detours)
+    return Options(seconds, method, read("--overload", parse_share, overload), detours, rates)

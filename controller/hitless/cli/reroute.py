@@ -25,6 +25,7 @@ def command(
     method: o.Planner = "auto",
     overload: o.Overload = "0",
     detours: o.Detours = False,
+    rates: o.Rates = "stated",
     url: o.Url = o.URL,
     token: o.Token = None,
     authority: o.Authority = None,
@@ -51,7 +52,7 @@ def command(
                 raise ScenarioError(f"{quote(name)} is given two paths. Remove one")
             paths[name] = path
     client = Client(url, token, authority)
-    body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours))}
+    body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours, rates))}
     if dry_run:
         remote.show_preview(client.call("POST", "/v1/plans", body), as_json, detours)
     else:

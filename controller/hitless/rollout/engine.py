@@ -47,7 +47,9 @@ class Engine:
         self.sight = Sight(scenario.network, settings, observer, now)
         self.records = Records(journal, self.ledger, observer, epoch)
         self.runner = Runner(self.ledger, self.sight, self.records)
-        self.rates = Rates(self.ledger, self.sight.tables, replacing.rates if replacing else None)
+        self.rates: Rates = Rates(
+            self.ledger, self.sight.tables, replacing.rates if replacing else None
+        )
         self.launcher = Launcher(self.ledger, self.sight, self.records, self.runner, self.rates)
         self.healer = Healer(self.launcher)
         self.installer = Installer(self.launcher)

@@ -116,7 +116,7 @@ function drawDraft() {
 }
 
 function drawFlows(flows) {
-  const rows = flows.slice(0, MOST_ROWS).map(({ name, demand, path, state }) => {
+  const rows = flows.slice(0, MOST_ROWS).map(({ name, demand, path, state, reason }) => {
     const begin = action(() => {
       if (busy()) return;
       page.drain.clear();
@@ -125,7 +125,8 @@ function drawFlows(flows) {
       page.drawing = { name, path: [path[0]], last: path.at(-1) };
     });
     const button = make("button", { onclick: begin, ariaLabel: `New path for ${name}` }, "New path");
-    const cells = [name, String(demand), path.join(" → "), state === "installed" ? button : state];
+    const last = state === "down" ? make("span", {}, `down: ${reason} `, button) : state;
+    const cells = [name, String(demand), path.join(" → "), state === "installed" ? button : last];
     return make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
   });
   const more = flows.length - rows.length;
@@ -149,7 +150,7 @@ function drawHistory(reroutes) {
   const row = (kind, cells) => make("tr", {}, ...cells.map((cell) => make(kind, {}, cell)));
   const entries = reroutes.map(({ id, kind, state, reason, created, rounds }, i) => {
     const timings = rounds.map((r) =>
-      row("td", [`${r.undo ? "undo " : ""}${r.round}`, `${(r.seconds * 1000).toFixed(1)} ms`, r.slowest_switch ?? ""]),
+      row("td", [`${r.undo ? "undo " : ""}${r.round}`, `${((r.seconds + r.settle) * 1000).toFixed(1)} ms`, r.slowest_switch ?? ""]),
     );
     const when = new Date(created).toLocaleTimeString();
     const entry = make("details", { open: open.has(id) || (i === 0 && !closed.has(id)) });
@@ -197,7 +198,7 @@ async function refresh() {
   const over = reroute?.forgotten || ENDED.includes(reroute?.state);
   const names = ["switches", "links", "flows", "drains", "reroutes?limit=20&plans=false"];
   const [switches, links, flows, drains, reroutes] = await Promise.all(names.map((n) => api("GET", n)));
-  const state = JSON.stringify([switches, links, flows]);
+  const state = JSON.stringify([switches, links, flows], (key, value) => (key === "measured" ? null : value));
   if ((over || !page.plan) && page.live?.state !== state) page.live = { state, picture: await livePicture() };
 
   page.links = links;

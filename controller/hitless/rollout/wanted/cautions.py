@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 from hitless.model.errors import listing
 from hitless.model.network import arc_text
@@ -35,15 +36,15 @@ def overloads(
     for arc, rise in rises.items():
         if (load := draft.load[arc] + rise) > (capacity := ledger.network.capacity[arc]):
             names = ledger.crossing([arc], ()) & excess.keys()
-            names.update(
-                name for name, path in arriving if arc in zip(path, path[1:], strict=False)
-            )
-            senders = (
-                f"{name} sends {_rounded(excess[name])} where {rate_text(ledger.flows[name].demand)} is stated"
+            names.update(name for name, path in arriving if arc in pairwise(path))
+            senders = listing(
+                f"{name} sends {_rounded(excess[name])} "
+                f"where {rate_text(ledger.flows[name].demand)} is stated"
                 for name in sorted(names)
             )
             if names:
-                yield f"{arc_text(arc)} would carry {_rounded(load)} of {rate_text(capacity)}, as {listing(senders)}"
+                words = f"{arc_text(arc)} would carry {_rounded(load)} of {rate_text(capacity)}"
+                yield f"{words}, as {senders}"
 
 
 def _rounded(rate: int) -> str:
