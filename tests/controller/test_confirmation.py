@@ -44,6 +44,8 @@ def test_an_undo_a_restart_and_a_deletion_wait_for_proof_too(rig):
     name = r.start(NEW)
     eventually(lambda: r.record(name)["round"] == 3)
     r.api.call("POST", f"/v1/reroutes/{name}/cancel")
+    r.controller.stop(kill=True)
+    r.controller.start()
     assert r.reaches(name)["state"] == "rolled_back"
     name = r.start(NEW)
     eventually(lambda: r.record(name)["round"] == 1)

@@ -198,6 +198,9 @@ def test_history_and_the_queue_are_bounded(engine, monkeypatch):
         engine.submit(Request("reroute"), 0)
     while engine.records.live:
         engine.step(0)
+    names.append(engine.submit(Request("reroute"), 0).id)
+    while engine.records.live:
+        engine.step(0)
     assert engine.records.journal.history(100, None) == names[:-4:-1]
 
 

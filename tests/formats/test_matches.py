@@ -6,13 +6,16 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from os_ken.lib.ofctl_v1_3 import to_match
+from os_ken.lib.packet.packet import Packet
+from os_ken.ofproto import ofproto_v1_3 as ofproto
+from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 import hitless
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.match import match_to_dict, parse_match
 from hitless.lab.packets import frame_for
 from hitless.model.match import FULL, WIDTH
-from hitless.openflow.framework import ofproto, parser
 
 V4, V6 = {"eth_type": 0x0800}, {"eth_type": 0x86DD}
 ICMP6 = {**V6, "ip_proto": 58}
@@ -68,7 +71,6 @@ def number(field, value):
 
 
 def as_ryu_reads(match):
-    from os_ken.lib.ofctl_v1_3 import to_match  # Only once the framework has chosen its hub.
 
     for field, value in to_match(SimpleNamespace(ofproto_parser=parser), dict(match)).items():
         value, mask = value if isinstance(value, tuple) else (value, None)
@@ -77,7 +79,6 @@ def as_ryu_reads(match):
 
 
 def headers_of(frame):
-    from os_ken.lib.packet.packet import Packet
 
     found = {"vlan_vid": 0}
     for layer in reversed(Packet(frame).protocols):

@@ -43,7 +43,8 @@ class Chaos(World):
         rng = Random(seed)
         data = random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
         self.is_slow, self.accepted, self.last_job = seed % 3 == 0, [], {}
-        if seed % 4 == 1:
+        self.known_dead = {}
+        if seed % 2 and seed % 8 != 7:
             _add_spare_links(data, rng)
         settings = Settings(timeout=TIMEOUT, heal=seed % 2 == 1, hold_down=1.0)
         super().__init__(hitless.load_scenario(data), settings, db, rng)
@@ -70,6 +71,11 @@ class Chaos(World):
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 
+    def send(self, commands):
+        if commands:
+            self.known_dead[self.now] = set(self.sight.wiring.blocked)
+        super().send(commands)
+
     def take_effect(self, name, rule, entry, sent_at):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
         flows = [f.name for f in self.scenario.flows.values() if rule_of(f) == rule]
@@ -81,6 +87,7 @@ class Chaos(World):
         for flow in delivered:
             for arc in self.plane.dead.intersection(itertools.pairwise(self.plane.paths[flow])):
                 known = self.dead_since[arc] < sent_at - grace and self.is_watched(arc)
+                known = known or (arc in self.known_dead[sent_at] and not waited)
                 assert not known, f"{flow} is turned onto the dead link {arc}"
 
     def is_watched(self, arc):
@@ -92,6 +99,7 @@ class Chaos(World):
 
     def disturb(self):
         odds = _ANY if self.is_slow else _ANY | _BROKEN
+        odds = odds | {"ask": 5, "link": 5, "silence": 3, "refuse": 4} if self.settings.heal else odds
         (fault,) = self.rng.choices(list(odds), list(odds.values()))
         with suppress(Refused, Unavailable):
             getattr(self, fault)()
@@ -104,6 +112,11 @@ class Chaos(World):
     def some_switch(self):
         name = self.rng.choice(list(self.switches))
         return name, self.switches[name]
+
+    def some_arc(self):
+        """Mostly one that carries a flow."""
+        used = [arc for path in self.plane.paths.values() for arc in itertools.pairwise(path)]
+        return self.rng.choice(used if used and self.rng.random() < 0.7 else list(self.network.capacity))
 
     def ask(self):
         rng, scenario, flows = self.rng, self.scenario, self.flows()
@@ -138,11 +151,11 @@ class Chaos(World):
             self.after(self.rng.choice([0.001, 0.1]), partial(self.notice, arc))
 
     def link(self):
-        self.set_link(link := self.rng.choice(self.network.links), dead=True)
+        self.set_link(link := self.network.link[self.some_arc()], dead=True)
         self.for_a_while(partial(self.set_link, link, False))
 
     def silence(self):
-        self.set_dead(arc := self.rng.choice(list(self.network.capacity)), True)
+        self.set_dead(arc := self.some_arc(), True)
         self.for_a_while(partial(self.set_link, self.network.link[arc], False))
 
     def refuse(self):
@@ -270,6 +283,7 @@ class Chaos(World):
         raise AssertionError("the engine never came to rest")
 
     def check_the_end(self):
+        self.run(0.5)  # A stray rule's removal may still be on its way.
         assert all(self.engine.job(name).state in ENDED for name in self.accepted)
         ledger, stored = self.engine.ledger, self.engine.records.journal.load().flows
         assert {name: ledger.stance(name) for name in self.scenario.flows} == stored

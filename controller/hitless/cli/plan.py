@@ -1,6 +1,5 @@
 """`hitless plan`."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -35,7 +34,14 @@ def command(
         if out and out.exists() and out.samefile(file):
             raise ScenarioError("is the scenario file. Choose another name", source=str(out))
     with progress() as report:
-        result = plan(scenario, **asdict(settings), progress=report)
+        result = plan(
+            scenario,
+            settings.time_limit,
+            method=settings.method,
+            overload=settings.overload,
+            detours=settings.detours,
+            progress=report,
+        )
     if as_json:
         print_json(result.to_dict())
     else:

@@ -73,7 +73,9 @@ class Run:
         """The switches that hold it up."""
         away = self._sight.away
         refusing = self._refusals.keys() if self.position.undoing else set()
-        return (away.keys() & (self._unconfirmed | self.awaited) if away else set()) | refusing
+        return (
+            away.keys() & ((self._unconfirmed | self.awaited) - self._unseen) if away else set()
+        ) | refusing
 
     def standing(self, now: float) -> tuple[Literal["running", "rolling_back", "stalled"], str]:
         away, timeout = self._sight.away, self._sight.settings.timeout

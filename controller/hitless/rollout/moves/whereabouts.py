@@ -72,9 +72,12 @@ def undo_would_darken(run: Run, name: str, sight: Sight) -> str | None:
     if not entered or not change.before:
         return None
 
+    # A switch that has not connected since a restart is waited for, before the flow is turned.
+    gone = sight.away.keys() - sight.unheard - set(here.heading)
+
     def fault(arcs: set[Arc]) -> str | None:
         for arc in sorted(arcs):
-            away = (sight.away[s].why for s in arc if s in sight.away and s not in here.heading)
+            away = (sight.away[switch].why for switch in arc if switch in gone)
             if why := sight.wiring.blocked.get(arc) or next(away, None):
                 return why
         return None

@@ -53,7 +53,8 @@ class Sight:
         """Which switches have lately refused to take each rule."""
         self.crowded: set[str] = set()
         """The switches on which other applications' rules might outrank ours."""
-        self._unheard = set(network.switches)
+        self.unheard = set(network.switches)
+        """Those that have yet to connect since the start."""
         self._stirred: set[str] = set()
         self._changes = 0
 
@@ -65,7 +66,7 @@ class Sight:
     # What switches say
 
     def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
-        self._unheard.discard(switch)
+        self.unheard.discard(switch)
         self.wiring.connected(switch, ports, now)
         self._reconnected(switch, True, now)
 
@@ -218,7 +219,7 @@ class Sight:
         """The switches that have been away for the hold-down, and had time to connect at all."""
         late = now - self.settings.hold_down
         away = self.away.items()
-        return {s for s, (since, _) in away if since + _RECONNECT * (s in self._unheard) <= late}
+        return {s for s, (since, _) in away if since + _RECONNECT * (s in self.unheard) <= late}
 
     def lifeless(self, now: float) -> dict[str, str]:
         """The switches that are away, with nothing to show that they still forward."""

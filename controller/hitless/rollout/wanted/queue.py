@@ -86,13 +86,13 @@ class Queue:
 
     def look(self, now: float) -> list[Compute]:
         """Start, or begin to plan, every request that nothing holds up."""
+        if not self._sight.away:
+            self._patient_until = min(self._patient_until, now)
         situation = self._runner.version, bool(self._sight.away)
         if not self._entries or (situation == self._situation and now < self.wake_at):
             self.wake_at = self.wake_at if self._entries else inf
             return []
         self._situation, self.wake_at = situation, now + _LOOK_AGAIN
-        if not self._sight.away:
-            self._patient_until = min(self._patient_until, now)
         ahead, computes, starts = Ahead(self._ledger), list[Compute](), 0
         for run in self._runner.runs.values():
             ahead.add_run(run, self._runner.reserves[run.id], self._runner.is_stalled(run))
