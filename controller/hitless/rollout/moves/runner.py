@@ -144,10 +144,11 @@ class Runner:
     def _advance(self, run: Run, now: float) -> bool:
         stirred, self._stirred[run.id] = self._stirred[run.id], set()
         refusal = run.observe(stirred)
-        if self._judge(run, refusal, now):
-            return True
+        has_let_go = self._judge(run, refusal, now)
         if run.is_turning_back and run.position.number >= 0:
             self._retract(run)
+        if has_let_go:
+            return True
         if step := run.next_step(now):
             self._take(run, step, now)
         job = self._records.live[run.id]

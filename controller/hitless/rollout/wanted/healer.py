@@ -131,6 +131,8 @@ class Healer:
         goal = change.before if run.abort else change.after
         if not case.why or goal is None or self._launcher.records.live[run.id].adds_flow:
             return False
+        if outlook.now < case.not_before:
+            return False
         stuck = self._runner.is_stalled(run) or bool(outlook.spoils(goal, goal.path))
         if not stuck:
             # Patience doubles, so that a way through switches that are merely slow wins in the end.
@@ -142,7 +144,9 @@ class Healer:
             )
             if not any(doubts):
                 return False
-        room = outlook.room(name, self._runner.reserves[run.id]) if not stuck else lambda _: True
+        # A user's job may be holding the room for other flows, which the heal can then take back.
+        hopeful = stuck and not run.request.is_own
+        room = (lambda _: True) if hopeful else outlook.room(name, self._runner.reserves[run.id])
         path = outlook.path_for(name, room, beyond_doubt=not stuck)
         return bool(path) and (stuck or path != goal.path)
 
@@ -168,7 +172,10 @@ class Healer:
             if not outlook.path_for(name, lambda _: True):
                 break
             draft = self._ledger.draft()
-            runner.consider(run, run.course.changes, draft)
+            for flow, stance in runner.consider(run, run.course.changes, draft).stances.items():
+                # A flow's other ways are cleared once it is let go, if its switches can show that.
+                if stance and self._sight.away.keys().isdisjoint(stance.flow.path):
+                    draft.put(flow, stance._replace(loose=()))
             freed = {arc: rate - draft.load[arc] for arc, rate in self._ledger.load.items()}
             if path := outlook.path_for(name, outlook.room(name, freed)):
                 room = outlook.room(name)

@@ -49,7 +49,7 @@ class Outlook:
             return stance
         here = whereabouts(run, name, self._sight)
         if not here.path:
-            return stance._replace(installed=False)
+            return Stance(run.course.changes[name].flow, installed=False)
         loose = () if here.certain else tuple(here.arcs.difference(pairwise(here.path)))
         return Stance(stance.flow.on(here.path), True, loose)
 
