@@ -166,6 +166,25 @@ def test_a_state_of_format_1_opens_whole(rig, tmp_path):
     assert (r.paths(), r.link("s", "a")["drained"]) == (via(p="b", q="d"), True)
 
 
+def test_a_state_of_format_2_opens_whole(tmp_path):
+    """It holds a nested flow, and one that a switch left on two ways."""
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.executescript((Path(__file__).parent / "state-format-2.sql").read_text())
+    with open_journal(tmp_path / "state.db") as opened:
+        flows, (drain, reroute) = (
+            opened.load().flows,
+            (opened.fetch(n)() for n in opened.history(9, None)),
+        )
+    assert (flows["f"].flow.path, flows["f"].loose) == (tuple("sxat"), (("b", "t"), ("x", "b")))
+    assert flows["wide"].flow.priority < flows["f"].flow.priority
+    assert (drain.state, reroute.state, reroute.let_go) == (
+        "rolled_back",
+        "superseded",
+        {"f": "between"},
+    )
+    assert reroute.timings[0].effect > 0
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_stops_new_work_and_loses_none(rig):
     r = rig(FIVE, "--timeout=60s")

@@ -31,7 +31,7 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
         ("send_no_markers", "in flight is dropped|carries"),
         ("check_no_link", "turned onto the dead link"),
         ("undo_onto_anything", "turned onto the dead link"),
-        ("forget_refusals", "left unhealed"),
+        ("heal_only_once", "left unhealed"),
         ("heal_only_on_port_status", "left unhealed"),
         ("call_every_flow_delivered", "is dark and reads installed"),
     ],

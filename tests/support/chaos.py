@@ -99,7 +99,9 @@ class Chaos(World):
 
     def disturb(self):
         odds = _ANY if self.is_slow else _ANY | _BROKEN
-        odds = odds | {"ask": 5, "link": 5, "silence": 3, "refuse": 4} if self.settings.heal else odds
+        odds = (
+            odds | {"ask": 5, "link": 5, "silence": 3, "refuse": 4} if self.settings.heal else odds
+        )
         (fault,) = self.rng.choices(list(odds), list(odds.values()))
         with suppress(Refused, Unavailable):
             getattr(self, fault)()
@@ -116,7 +118,9 @@ class Chaos(World):
     def some_arc(self):
         """Mostly one that carries a flow."""
         used = [arc for path in self.plane.paths.values() for arc in itertools.pairwise(path)]
-        return self.rng.choice(used if used and self.rng.random() < 0.7 else list(self.network.capacity))
+        return self.rng.choice(
+            used if used and self.rng.random() < 0.7 else list(self.network.capacity)
+        )
 
     def ask(self):
         rng, scenario, flows = self.rng, self.scenario, self.flows()

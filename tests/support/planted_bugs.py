@@ -9,6 +9,7 @@ from hitless.rollout.moves.rounds import Run
 from hitless.rollout.seen.canary import Canary
 from hitless.rollout.seen.sight import Sight
 from hitless.rollout.seen.tables import Table
+from hitless.rollout.wanted.healer import Healer
 from hitless.rollout.wanted.outlook import Outlook
 from hitless.store import rows
 
@@ -45,8 +46,11 @@ def undo_onto_anything():
     runner.undo_would_darken = lambda *_: None
 
 
-def forget_refusals():
-    Sight._note_refusals = lambda *_: None
+def heal_only_once():
+    real = Healer._is_due
+    Healer._is_due = lambda healer, name, now: (
+        healer._cases[name].searched_at < 0 and real(healer, name, now)
+    )
 
 
 def heal_only_on_port_status():
