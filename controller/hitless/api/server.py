@@ -53,7 +53,7 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
         framework.spawn(
             listener.serve_http, rest, rest_tls, create_app(service, metrics, endpoints.token)
         )
-        gc.freeze()  # What is loaded by now is never garbage, and need not be scanned in a round.
+        gc.freeze()
         gc.set_threshold(20_000)
         sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
         where = {
@@ -66,14 +66,27 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
             extra=where,
         )
         try:
+            frozen = False
             while not signals or signals[0] == signal.SIGHUP:
                 if signals:
                     signals.pop(0)
                     _reload(service, file)
+                    gc.unfreeze()
+                    gc.collect()  # The old engine, or the one that was refused.
+                    frozen = False
+                if not frozen and _has_settled(service):
+                    frozen = True
+                    gc.freeze()  # Or the collector would scan every rule in the middle of a round.
                 framework.sleep(0.05)
         finally:
             service.stop()
     log.info("stopped")
+
+
+def _has_settled(service: Service) -> bool:
+    return not (
+        service.engine.runner.runs or service.engine.ledger.pending or service.engine.sight.unheard
+    )
 
 
 def _reload(service: Service, file: Path) -> None:

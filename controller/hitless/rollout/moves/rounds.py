@@ -20,6 +20,8 @@ from hitless.rollout.settings import TIMER
 Step = Position | Literal["forward", "back"]
 """A round to enter, or the end in that direction."""
 
+_LOOK_AGAIN = 0.1
+
 
 @dataclass(slots=True)
 class _Clock:
@@ -172,6 +174,10 @@ class Run:
         self.position, self._clock = position, _Clock(now, now - self._check_began)
         self.wake_at, self._steps = -inf, self._go()
 
+    def close(self) -> None:
+        """Free it at once: its waiting stage refers to it."""
+        self._steps.close()
+
     def next_step(self, now: float) -> Step | None:
         """What to do now. After a position, the caller must `enter` it."""
         self._now, self.wake_at = now, inf
@@ -230,7 +236,7 @@ class Run:
         while True:
             shown = [s for s in waiting if tables[s].canary.proved >= marks[s] > 0]
             waiting.difference_update(shown)
-            if health != (health := (sight.changes, self._now // TIMER)):
+            if health != (health := (sight.changes, self._now // _LOOK_AGAIN)):
                 for switch in list(waiting):
                     idle = switch not in turning and not self.course.needed[switch]
                     absent = not tables[switch].connected and (idle or switch not in edited)
@@ -242,7 +248,7 @@ class Run:
                         waiting.remove(switch)
             if not waiting:
                 break
-            self.wake_at = self._now + 2 * TIMER
+            self.wake_at = self._now + _LOOK_AGAIN
             yield
         assert clock.confirmed is not None
         clock.timer = clock.timer or bool(timed)
@@ -277,7 +283,7 @@ class Run:
                     wave.remove(arc)
                 if not wave:
                     break
-                self.wake_at = min(deadline, self._now + 2 * TIMER)
+                self.wake_at = min(deadline, self._now + _LOOK_AGAIN)
                 yield
         assert clock.confirmed is not None and clock.in_effect is not None
         clock.timer = clock.timer or bool(blind)
@@ -314,7 +320,7 @@ class Run:
             if not (unread or arcs):
                 break
             self.awaited = unread.union(*(arc for arc in arcs if not sight.probes.can_cross(arc)))
-            self.wake_at = self._now + 2 * TIMER
+            self.wake_at = self._now + _LOOK_AGAIN
             yield
         if tests_links:
             self._checked.add(undoing)

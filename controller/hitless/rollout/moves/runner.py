@@ -295,6 +295,7 @@ class Runner:
         self._records.update(run.id, now, state=state, reason=reason, timings=timings, **more)
         ledger.reserve(self.reserves.pop(run.id), -1)
         del self.runs[run.id], self._stirred[run.id]
+        run.close()
         self._judged.pop(run.id, None)
         if ledger.draining.pop(run.id, None) and state == "done":
             changes = job.changes.items()

@@ -7,6 +7,7 @@ A missing probe may be the fault of the link or of either switch. So each switch
 probe itself, and time counts against the link only while those probes return.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from math import inf
@@ -114,7 +115,7 @@ class Probes:
 
     def can_witness(self, switch: str) -> bool:
         """Whether some link can bring a probe to this switch's canary."""
-        return bool(self._witnesses(switch, hoping=True))
+        return any(self._witnesses(switch, hoping=True))
 
     def shows_life(self, switch: str) -> bool:
         """Whether a neighbour's probes come back from this switch's mirror."""
@@ -153,7 +154,7 @@ class Probes:
 
     def look_for_canary(self, switch: str, at: float) -> None:
         """Probe over the link that has answered soonest, if a new version is awaited."""
-        if self._tables.of[switch].canary.awaited and (arcs := self._witnesses(switch)):
+        if self._tables.of[switch].canary.awaited and (arcs := list(self._witnesses(switch))):
             lines = self._lines
             best = min(arcs, key=lambda arc: max(lines[arc].delay, at - lines[arc].asked_at))
             self.hurry(best, token(), at)
@@ -355,14 +356,12 @@ class Probes:
         """Whether a probe would come back by this route if the link were sound."""
         return not route.bounces or self._tables.of[route.out[1]].canary.mirrored
 
-    def _witnesses(self, switch: str, hoping: bool = False) -> list[Arc]:
+    def _witnesses(self, switch: str, hoping: bool = False) -> Iterator[Arc]:
         """The arcs whose probes this switch returns."""
-        found = []
-        for a, b in self._network.arc_from[switch].values():
-            if (b, a) not in self._wiring.blocked:
-                routes = [r for r in self._routes((b, a), hoping) if self._is_certain(r)]
-                found += [(b, a)] if routes and routes[0].listener == switch else []
-        return found
+        for a, b in self._network.arc_from[switch].values() if self.hears(switch, hoping) else ():
+            mirrors = self._tables.of[b].canary.mirrored and not self._lines[b, a].unicast
+            if (b, a) not in self._wiring.blocked and (mirrors or self._speaks(b)):
+                yield b, a
 
 
 def _drivers(route: _Route) -> set[str]:

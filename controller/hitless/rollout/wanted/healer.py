@@ -76,7 +76,8 @@ class Healer:
         for run in list(runner.runs.values()) if self._cases else ():
             held = sorted(self._cases.keys() & run.course.changes.keys())
             if names := [name for name in held if self._is_better_taken(outlook, run, name)]:
-                why = f"a heal took over {listing(names)}, as {self._cases[names[0]].why}"
+                who = "another heal" if run.request.kind == "heal" else "a heal"
+                why = f"{who} took over {listing(names)}, as {self._cases[names[0]].why}"
                 runner.let_go(run, names, why, now)
         due = [n for n in self._cases if n not in runner.holder and self._is_due(n, now)]
         due.sort(key=lambda n: (self._cases[n].searched_at, -self._ledger.flows[n].demand, n))
