@@ -214,6 +214,8 @@ class World(Observer):
         if dead:
             self.plane.dead.add(arc)
             self.dead_since.setdefault(arc, self.now)
+            while self.plane.deliver(arc):
+                pass  # What was queued there is lost with it.
         elif all(self.switches[end].powered for end in arc):
             self.plane.dead.discard(arc)
             self.dead_since.pop(arc, None)

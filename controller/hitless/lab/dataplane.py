@@ -120,8 +120,12 @@ class DataPlane:
         self._queues.setdefault(arc, deque()).append(arrive)
         self.queued(arc)
 
-    def deliver(self, arc: Arc) -> None:
+    def deliver(self, arc: Arc) -> bool:
+        """False if the link was empty."""
+        if not self._queues.get(arc):
+            return False
         self._queues[arc].popleft()()
+        return True
 
     def _follow(self, flow: Flow, arc: Arc, hops_left: int) -> None:
         if arc not in self.dead:

@@ -142,6 +142,9 @@ class Ledger:
                     "Lower its demand, choose another path or raise the capacity"
                 )
 
+    def overfull(self, arcs: Iterable[Arc]) -> set[Arc]:
+        return {arc for arc in arcs if self.load[arc] > self.network.capacity[arc]}
+
     def crossing(self, arcs: Iterable[Arc], switches: Iterable[str]) -> set[str]:
         """The flows that stand on any of these."""
         found = set[str]().union(*(self.through[switch] for switch in switches))

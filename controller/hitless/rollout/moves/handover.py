@@ -41,6 +41,12 @@ def hand_over(
         for name in sorted(leaving):
             stances[name], ends[name] = _stance(run, job, name, draft, sight)
             draft.put(name, stances[name])
+        for name in sorted(leaving):
+            # Others may have landed on the path set aside for it. Its new path fits with theirs.
+            stance, after = stances[name], changes[name].after
+            if stance and after and not stance.installed and draft.overfull(stance.arcs):
+                stances[name] = Stance(after, installed=False)
+                draft.put(name, stances[name])
         rest = {name: change for name, change in changes.items() if name not in stances}
         spoils = not job.request.is_own and any(end != "after" for end in ends.values())
         last = run.position.number if spoils or run.abort else None
@@ -78,9 +84,9 @@ def _stance(
 
 def _crowded_out(run: Run, stances: Iterable[Stance | None], draft: Ledger) -> set[str]:
     """The flows that cannot go back, as one that was let go has their place."""
-    capacity, course = draft.network.capacity, run.course
+    course = run.course
     arcs = (arc for stance in stances if stance for arc in stance.arcs)
-    if not (full := {arc for arc in arcs if draft.load[arc] > capacity[arc]}):
+    if not (full := draft.overfull(arcs)):
         return set()
     legs = (
         (n, leg) for legs in course.rounds[: run.position.number + 1] for n, leg in legs.items()

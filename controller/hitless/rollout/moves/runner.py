@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Set
 from math import inf
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc
+from hitless.model.network import Arc, arc_text
 from hitless.rollout.jobs import Drain, Job, Position, State, new_paths
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
@@ -77,9 +77,12 @@ class Runner:
     def reconsider(self, now: float) -> None:
         """Links may have failed while rounds were waiting to be saved."""
         for run in [run for name, run in self.runs.items() if name in self._unsent]:
-            legs, blocked = run.course.rounds[run.position.number], self._sight.wiring.blocked
-            entered = ((name, leg.entered(run.position.undoing)) for name, leg in legs.items())
-            if harmed := {n: blocked[arc] for n, arcs in entered for arc in arcs & blocked.keys()}:
+            harmed, sight = {}, self._sight
+            for name, leg in run.course.rounds[run.position.number].items():
+                for arc in leg.entered(run.position.undoing):
+                    if arc in sight.wiring.blocked or sight.probes.doubts(arc, now):
+                        harmed[name] = f"no probe has lately crossed {arc_text(arc)}"
+            if harmed:
                 self.let_go(run, harmed, next(iter(harmed.values())), now)
 
     # Starting
@@ -209,12 +212,11 @@ class Runner:
         run.turn_back(why)
 
     def _better_off_staying(self, run: Run, job: Job) -> dict[str, str]:
-        found = {}
-        for name, (before, _) in run.course.changes.items():
-            if why := undo_would_darken(run, name, self._sight):
-                found[name] = why
-            elif not (before or job.adds_flow) and whereabouts(run, name, self._sight).heading:
-                found[name] = "it had no way before"
+        changes, sight = run.course.changes, self._sight
+        found = {name: why for name in changes if (why := undo_would_darken(run, name, sight))}
+        new = [name for name, (before, _) in changes.items() if not (before or job.adds_flow)]
+        if any(whereabouts(run, name, sight).heading for name in new):
+            found |= dict.fromkeys(new, "there was no way before")
         return found
 
     def _take(self, run: Run, step: Step, now: float) -> None:

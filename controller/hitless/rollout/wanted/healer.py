@@ -105,6 +105,8 @@ class Healer:
             names.update(self._ledger.pending if self._ledger.drains else ())
         elif self._sight.wiring.faults or outlook.given_up:
             names.update(self._ledger.loose)
+        for run in filter(self._runner.is_stalled, self._runner.runs.values()):
+            names |= self._ledger.pending.keys() & run.course.changes.keys()
         for name in sorted(names):
             if why := outlook.hurt(name):
                 self._cases.setdefault(name, _Case(why)).why = why
@@ -129,7 +131,7 @@ class Healer:
     def _is_better_taken(self, outlook: Outlook, run: Run, name: str) -> bool:
         """Whether the job that holds a hurt flow will not mend it soon, and a heal can."""
         change, case = run.course.changes[name], self._cases[name]
-        goal = change.before if run.abort else change.after
+        goal = (change.before or change.after) if run.abort else change.after
         if not case.why or goal is None or self._launcher.records.live[run.id].adds_flow:
             return False
         if outlook.now < case.not_before:

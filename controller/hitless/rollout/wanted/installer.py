@@ -5,7 +5,7 @@ from itertools import pairwise
 from math import inf
 
 from hitless.model.errors import Refused, UnsafeSchedule
-from hitless.model.network import Path
+from hitless.model.network import Path, arc_text
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import Neighbours, fitting
@@ -73,6 +73,8 @@ class Installer:
                 return f"switch {switch} refused its rule: {refusals[switch].error}"
         if stance.installed and path == flow.path:
             return None
+        if not stance.installed and (full := self._ledger.overfull(stance.arcs)):
+            return f"{arc_text(min(full))} has no room for it"
         return self._ledger.drained(path) or sight.obstacle(flow, path)
 
     def _one_way(self, stance: Stance) -> Path:

@@ -61,6 +61,8 @@ class Outlook:
         if why := self.spoils(flow, flow.path):
             return why
         if not stance.installed:
+            if (run := self._runner.holder.get(name)) and self._runner.is_stalled(run):
+                return "the request that would install it is stalled"
             refusing = (
                 f"switch {s} refuses its rule" for s in self._refusing(flow) if s in flow.path
             )
