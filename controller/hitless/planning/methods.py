@@ -71,9 +71,13 @@ def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
 
 
 def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
-    """The conflict, if the new paths overload a link even when every flow has arrived."""
+    """The conflict, if the new paths overload a link even when every flow has arrived.
+
+    A link that starts overloaded may stay so, but only if no flow has to come onto it.
+    """
     load, capacity = problem.load, problem.capacity
     end: dict[Arc, int] = {}
+    forks = [fork for fork in forks if fork.old != fork.new]
     for _, demand, _, new in forks:
         for arc in pairwise(new):
             end[arc] = (end.get(arc) or load.get(arc, 0)) + demand
@@ -81,7 +85,11 @@ def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
     for _, demand, old, _ in forks if over else ():
         for arc in over.keys() & pairwise(old):
             over[arc] -= demand
-    over = {a: total for a, total in over.items() if total > max(capacity[a], load.get(a, 0))}
+    over = {
+        arc: total
+        for arc, total in over.items()
+        if total > min(problem.limit(arc), max(capacity[arc], load.get(arc, 0)))
+    }
     if not over:
         return None
     flows = tuple(m.flow for m in problem.moves if not over.keys().isdisjoint(pairwise(m.new)))

@@ -23,7 +23,7 @@ def plan_reroute(
 def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
     problem = traffic.problem(paths, options.overload)
     plan = plan_directly(problem, options.method, budget)
-    if options.detours and (conflict := plan.conflict) and _fits(traffic.after(paths)):
+    if options.detours and (conflict := plan.conflict) and _fits(traffic, paths):
         if detoured := plan_with_detours(traffic, paths, conflict, options, budget):
             plan, problem = detoured, problem_for(traffic, paths, detoured.rounds, options.overload)
         else:
@@ -47,8 +47,10 @@ def problem_for(
     return traffic.problem({**paths, **still}, overload)
 
 
-def _fits(traffic: Traffic) -> bool:
-    return all(load <= traffic.capacity[arc] for arc, load in traffic.load.items())
+def _fits(traffic: Traffic, paths: Mapping[str, Path]) -> bool:
+    """Whether every link ends within its capacity, or no fuller than it began."""
+    end = traffic.after(paths).load
+    return all(end[a] <= max(traffic.capacity[a], traffic.load.get(a, 0)) for a in end)
 
 
 def _overload_for(extra: Mapping[Arc, int], problem: Problem) -> float | None:

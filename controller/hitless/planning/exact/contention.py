@@ -36,6 +36,11 @@ class Segment(NamedTuple):
         return len(self.forks) > 1
 
     @property
+    def revisits(self) -> Sequence[int]:
+        """The arcs of its old path that it might leave and then come back to."""
+        return self.leaves + self.keeps if len(self.forks) > 1 else ()
+
+    @property
     def shape(self) -> Shape:
         index = {fork.old[0]: i for i, fork in enumerate(self.forks)}
         return tuple(
@@ -48,18 +53,24 @@ class Contention:
 
     `spare` is an arc's unused capacity at the start. An arc is tight if that is less than the
     demands that will enter it. Other arcs can carry all who ever touch them, and are dropped.
+
+    An arc is `overfull` if it starts above its limit. Flows may stay on it or leave it, but none
+    may come onto it until all fit. That holds for a tangle that has left it and comes back, too.
     """
 
     def __init__(
         self, segments: Sequence[Segment], spare: dict[int, int], arcs: Sequence[Arc]
     ) -> None:
-        wanted = dict.fromkeys(spare, 0)
+        wanted: dict[int, int] = {}
         for segment in segments:
             for arc in segment.enters:
-                if arc in wanted:
-                    wanted[arc] += segment.demand
+                if arc in spare:
+                    wanted[arc] = wanted.get(arc, 0) + segment.demand
+            for arc in segment.revisits:
+                wanted.setdefault(arc, 0)
         self.arcs = arcs
-        self.spare = {arc: room for arc, room in spare.items() if wanted[arc] > max(room, 0)}
+        self.spare = {a: room for a, room in spare.items() if a in wanted and wanted[a] > room}
+        self.overfull = {arc for arc, room in self.spare.items() if room < 0}
         self.entering: dict[int, list[int]] = {arc: [] for arc in self.spare}
         self.holding: dict[int, list[int]] = {arc: [] for arc in self.spare}
         self.segments: list[Segment] = []
@@ -98,7 +109,7 @@ class Contention:
         return self.spare[arc] + sum(self.segments[i].demand for i in self.holding[arc])
 
     def parts(self) -> Iterator["Contention"]:
-        """Contests that share no arc and so can be solved apart. Each free segment is its own."""
+        """Contentions that share no arc and so can be solved apart. Each free segment is its own."""
         seen_segments, seen_arcs = set(), set()
         for first in range(len(self.segments)):
             if first in seen_segments:
@@ -144,7 +155,9 @@ class Contention:
             if i not in left:
                 continue
             segment = segments[i]
-            goes_first = not any(arc in wanted for arc in segment.enters)
+            goes_first = not any(arc in wanted for arc in segment.enters) and not any(
+                arc in wanted and spare[arc] < 0 for arc in segment.revisits
+            )
             if not goes_first and any(arc in wanted for arc in segment.leaves + segment.keeps):
                 continue
             left.remove(i)

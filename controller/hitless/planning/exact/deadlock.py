@@ -18,10 +18,11 @@ _SMALL_CORE = 80  # segments; past this, the capacity to add is enough but not p
 def frozen(contention: Contention) -> bool:
     """Whether some block never finds room, even if those that move took none on arrival.
 
-    A safe schedule is safe backwards, so the same test is made from the end.
+    A safe schedule is safe backwards, so the same test is made from the end. That way
+    round, an overfull arc may fill up to its first load.
     """
     segments = contention.segments
-    at_end = dict(contention.spare)
+    at_end = {arc: max(0, room) for arc, room in contention.spare.items()}
     for segment in segments:
         for arc in segment.enters:
             at_end[arc] -= segment.demand

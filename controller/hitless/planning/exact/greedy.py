@@ -1,6 +1,7 @@
 """Quick safe schedules, with no promise of being shortest."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention, Segment, Timing
@@ -16,6 +17,11 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
     first = [min(number for _, number in timing) for timing in alone]
     last = [max(number for _, number in timing) for timing in alone]
     wanted = {arc: sum(segments[i].demand for i in contention.entering[arc]) for arc in spare}
+    returns = {
+        i: _returns(segments[i], alone[i], contention)
+        for i in {i for arc in contention.overfull for i in contention.holding[arc]}
+        if segments[i].tangled
+    }
     waiting = list(range(len(segments)))
     finishing: dict[int, list[int]] = {}
     found: Timing = []
@@ -33,6 +39,8 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
         started = set()
         for i in ready:
             _, demand, enters, _, _ = segments[i]
+            if i in returns and any(spare[arc] < 0 for arc in returns[i]):
+                continue
             if all(spare[arc] >= demand for arc in enters):
                 for arc in enters:
                     spare[arc] -= demand
@@ -52,13 +60,36 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
     return found
 
 
+def _returns(segment: Segment, timing: Timing, contention: Contention) -> list[int]:
+    """The arcs of its old path that a tangle leaves and comes back to, on this schedule."""
+    at, forks = dict(timing), {fork.old[0]: fork for fork in segment.forks}
+
+    def reached(before: int, after: int) -> list[Fork]:
+        found = [segment.forks[0]]
+        for fork in found:
+            number = at.get(fork, 0)
+            ends = [fork.old[-1]] * (number > before) + [fork.new[-1]] * (number <= after)
+            found += {forks[end] for end in ends if end in forks}.difference(found)
+        return found
+
+    again = {
+        arc
+        for number in set(at.values())
+        for fork in set(reached(number - 1, number)).difference(reached(number - 1, number - 1))
+        if at.get(fork, number) >= number
+        for arc in pairwise(fork.old)
+    }
+    return [arc for arc in segment.revisits if contention.arcs[arc] in again]
+
+
 def enough_extra(contention: Contention, budget: Budget) -> dict[int, int]:
     """Capacity that lets every segment move: when none can, the cheapest is given what it lacks."""
     spare, extra = dict(contention.spare), dict.fromkeys(contention.spare, 0)
     waiting = list(contention.segments)
 
     def lack(segment: Segment) -> int:
-        return sum(max(0, segment.demand - spare[arc]) for arc in segment.enters)
+        ahead = sum(max(0, segment.demand - spare[arc]) for arc in segment.enters)
+        return ahead + sum(max(0, -spare[arc]) for arc in segment.revisits)
 
     while waiting:
         if not budget.left():
@@ -72,6 +103,9 @@ def enough_extra(contention: Contention, budget: Budget) -> dict[int, int]:
             for arc in segment.enters:
                 extra[arc] += max(0, segment.demand - spare[arc])
                 spare[arc] = max(0, spare[arc] - segment.demand)
+            for arc in segment.revisits:
+                extra[arc] += max(0, -spare[arc])
+                spare[arc] = max(0, spare[arc])
             for arc in segment.leaves:
                 spare[arc] += segment.demand
         waiting = stuck

@@ -41,9 +41,10 @@ class _Orders:
     def __init__(self, core: Contention, stretch: bool) -> None:
         self.core, self.model = core, Model()
         self.end = sum(len(segment.forks) for segment in core.segments) + 1
-        self.unit = gcd(
-            *(p.demand for p in core.segments), *(core.spare.values() if stretch else ())
-        )
+        spare = core.spare.values() if stretch else ()
+        self.unit = gcd(*(segment.demand for segment in core.segments), *spare) or 1
+        self.binds = {arc: self.model.new_int_var(0, self.end, "") for arc in sorted(core.overfull)}
+        """The time from which each overfull arc keeps to its limit. `end` is never."""
         self.holds: dict[int, list[tuple[Any, int]]] = {arc: [] for arc in core.spare}
         self.starts: list[list[Any]] = []
         self.done: dict[int, list[list[Any]]] = {}
@@ -54,6 +55,15 @@ class _Orders:
             )
         for arc, holds in self.holds.items():
             capacity: Any = core.room(arc) // self.unit
+            if arc in self.binds:
+                # It has room for its first load, until a filler takes the excess away.
+                excess, start = -(core.spare[arc] // self.unit), self.binds[arc]
+                present = self.model.new_bool_var("")
+                self.model.add(start == self.end).only_enforce_if(~present)
+                size = self.end - start
+                filler = self.model.new_optional_interval_var(start, size, self.end, present, "")
+                holds.append((filler, excess * self.unit))
+                capacity += excess
             if stretch:
                 most = sum(core.segments[i].demand for i in core.entering[arc]) - core.spare[arc]
                 self.extra[arc] = self.model.new_int_var(0, most // self.unit, "")
@@ -68,6 +78,8 @@ class _Orders:
         for arcs, interval in ((segment.leaves, until), (segment.enters, onward)):
             for arc in arcs:
                 self.holds[arc].append((interval, segment.demand))
+        for arc in self.binds.keys() & segment.enters:
+            self.model.add(self.binds[arc] <= time)
         return [time]
 
     def _tangle(self, i: int, segment: Segment) -> list[Any]:
@@ -76,11 +88,19 @@ class _Orders:
         done = self.done[i] = progress_literals(model, segment.forks, steps)
         starts = [model.new_int_var(0, self.end - 1, "") for _ in range(steps)]
         marks: list[Any] = [0, *(mark for start in starts for mark in (start, start + 1)), self.end]
+        arcs = segment.enters + segment.leaves + segment.keeps
+        overfull = [arc for arc in arcs if arc in self.binds]
+        rest: dict[Arc, Any] = {}
         for phase, (start, end) in enumerate(pairwise(marks)):
             size = model.new_int_var(0, self.end, "")
             model.add(start + size == end)
-            touched = constrain_walk(model, segment.forks, done[phase // 2], done[(phase + 1) // 2])
-            for arc in segment.enters + segment.leaves + segment.keeps:
+            before, after = done[phase // 2], done[(phase + 1) // 2]
+            touched = constrain_walk(model, segment.forks, before, after, bool(overfull))
+            for arc in overfull if phase % 2 else ():
+                arrives = [touched[self.core.arcs[arc]], ~rest[self.core.arcs[arc]]]
+                model.add(self.binds[arc] <= start).only_enforce_if(arrives)
+            rest = touched
+            for arc in arcs:
                 used = touched[self.core.arcs[arc]]
                 interval = model.new_optional_interval_var(start, size, end, used, "")
                 self.holds[arc].append((interval, segment.demand))

@@ -48,7 +48,9 @@ def within(
         )
         return [entry for timing in timings for entry in timing], True
     if priced:
-        if contested and len(fitting) == len(tangles) and rounds <= _MOST_PRICED_ROUNDS:
+        # Prices know one limit for all rounds, which an overfull arc does not have.
+        plain = len(fitting) == len(tangles) and not part.overfull
+        if contested and plain and rounds <= _MOST_PRICED_ROUNDS:
             return _by_pricing(part, rounds, alone, windows, budget, effort)
         return None, False
     from hitless.planning.exact.round_model import fill

@@ -1,5 +1,6 @@
 """The question "is there a schedule of this many rounds?", put to CP-SAT."""
 
+from collections.abc import Iterator
 from math import gcd
 from typing import Any
 
@@ -29,6 +30,7 @@ def fill(
     blocks: dict[int, list[Any]] = {}
     tangles: dict[int, list[list[Any]]] = {}
     walks: dict[int, list[dict[Any, Any]]] = {}
+    rests: dict[int, list[dict[Any, Any]]] = {}
     for i, segment in enumerate(contention.segments):
         if not segment.tangled:
             # blocks[i][k] says that the block has changed by round low[i] + k.
@@ -37,14 +39,22 @@ def fill(
                 model.add_implication(done[k - 1], done[k])
         elif i not in fixed:
             tangles[i], walks[i] = _tangle(model, segment, rounds)
-            if not budget.left():
-                return None, False
+            if not contention.overfull.isdisjoint((*segment.enters, *segment.revisits)):
+                rests[i] = [constrain_walk(model, segment.forks, d, d, True) for d in tangles[i]]
+        if not budget.left():
+            return None, False
     for arc, contested in windows.contested.items():
         for number in range(1, rounds + 1):
             if contested >> number & 1:
-                _capacity(model, contention, arc, number, windows, blocks, walks)
-        if not budget.left():
-            return None, False
+                fits = _capacity(model, contention, arc, number, windows, blocks, walks)
+                if arc in contention.overfull:
+                    fits.only_enforce_if(binds := model.new_bool_var(""))
+                    for off in _not_arriving(
+                        contention, arc, number, windows, blocks, walks, rests
+                    ):
+                        model.add_bool_or([binds, *off])
+                if not budget.left():
+                    return None, False
     # Most cases are ten times quicker without the linear relaxation, but a few need it.
     answer = solve(model, budget, effort, linearization_level=0, **_NO_PRESOLVE)
     if answer.verdict == "open":
@@ -81,7 +91,7 @@ def _capacity(
     windows: Windows,
     blocks: dict[int, list[Any]],
     walks: dict[int, list[dict[Any, Any]]],
-) -> None:
+) -> Any:
     """In round `number`, what has entered an arc less what has left it fits its spare capacity."""
     low, high, _ = windows
     room, literals, weights = contention.spare[arc], [], []
@@ -101,4 +111,26 @@ def _capacity(
                 literals.append(blocks[i][by - low[i]])
                 weights.append(sign * demand)
     unit = gcd(*weights) or 1
-    model.add(Expr.weighted_sum(literals, [weight // unit for weight in weights]) <= room // unit)
+    load = Expr.weighted_sum(literals, [weight // unit for weight in weights])
+    return model.add(load <= room // unit)
+
+
+def _not_arriving(
+    contention: Contention,
+    arc: int,
+    number: int,
+    windows: Windows,
+    blocks: dict[int, list[Any]],
+    walks: dict[int, list[dict[Any, Any]]],
+    rests: dict[int, list[dict[Any, Any]]],
+) -> Iterator[list[Any]]:
+    """For each segment that might have come onto an arc by a round, a clause that it has not.
+
+    `rests[i][r]` is tangle i's path after round r.
+    """
+    link = contention.arcs[arc]
+    for i in contention.entering[arc] + contention.holding[arc]:
+        if i in walks:
+            yield [~walks[i][number - 1][link], rests[i][number - 1][link]]
+        elif arc in contention.segments[i].enters and number >= windows.low[i]:
+            yield [~blocks[i][number - windows.low[i]]] if number < windows.high[i] else []

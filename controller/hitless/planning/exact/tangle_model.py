@@ -10,26 +10,33 @@ from hitless.planning.solver import Model
 
 
 def constrain_walk(
-    model: Model, forks: Tangle, before: Sequence[Any], after: Sequence[Any]
+    model: Model, forks: Tangle, before: Sequence[Any], after: Sequence[Any], exact: bool = False
 ) -> dict[Arc, Any]:
     """Forbid a cycle in the round's walk, and return a literal for each arc that it may touch.
 
     `before[i]` and `after[i]` say whether fork i has changed when the round starts and ends.
+    The literal of an arc that is not touched may be true as well, unless the walk is `exact`.
     """
     index = {fork.old[0]: i for i, fork in enumerate(forks)}
     reached = [model.new_bool_var("") for _ in forks]
     depth = [model.new_int_var(0, len(forks), "") for _ in forks]
     model.add_bool_or([reached[0]])
     touched = {}
+    ways_in: list[list[Any]] = [[] for _ in forks]
     for i, fork in enumerate(forks):
         branches = [(fork.old, [before[i]]), (fork.new, [~after[i]])]
         for branch, unless in [(fork.old, [])] if fork.old == fork.new else branches:
             taken = model.new_bool_var("")
             model.add_bool_or([~reached[i], *unless, taken])
+            if exact:
+                model.add_bool_and([reached[i], *(~u for u in unless)]).only_enforce_if(taken)
             if (j := index.get(branch[-1])) is not None:
+                ways_in[j].append(taken)
                 model.add_implication(taken, reached[j])
                 model.add(depth[j] > depth[i]).only_enforce_if(taken)
             touched.update(dict.fromkeys(pairwise(branch), taken))
+    for j in range(1, len(forks)) if exact else ():
+        model.add_bool_or([~reached[j], *ways_in[j]])
     return touched
 
 

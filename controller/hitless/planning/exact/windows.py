@@ -59,9 +59,16 @@ def _press(
         most[high[i] + 1] -= demands[i]
     spare = contention.spare[arc]
     room = [spare - load for load in accumulate(least[:-1])]
-    if min(room[1:]) < 0:
+    # An overfull arc's limit binds only once something has come onto it.
+    may_bind = binds = 1
+    if spare < 0:
+        binds = min((high[i] for i in entering), default=rounds + 1)
+        if all(movable[i] for i in holding):
+            may_bind = min(low[i] for i in entering)
+    if min(room[binds:], default=0) < 0:
         return False
-    contested[arc] = sum(1 << r for r, load in enumerate(accumulate(most[:-1])) if load > spare)
+    loads = enumerate(accumulate(most[:-1]))
+    contested[arc] = sum(1 << r for r, load in loads if load > spare and r >= may_bind)
     tightest = min(room)
     for i in entering:
         if demands[i] > tightest and movable[i]:
@@ -72,7 +79,7 @@ def _press(
                     break
     for i in holding:
         if demands[i] > tightest and movable[i]:
-            for r in range(low[i] + 1, high[i] + 1):
+            for r in range(max(low[i] + 1, binds), high[i] + 1):
                 if demands[i] > room[r]:
                     high[i] = r - 1
                     changed.append(i)
