@@ -36,7 +36,7 @@ def test_prices_and_the_solver_never_contradict_each_other(monkeypatch, most_opt
         contention, alone, budget = prepared(random_case(Random(seed), 60, switches=7))
         for rounds in (4, 5):
             found, certain = within(contention, rounds, alone, budget, 0.3, priced=True)
-            if certain and narrow(contention, rounds):
+            if certain and narrow(contention, rounds, budget):
                 other, proved = within(contention, rounds, alone, budget, 10)
                 assert (bool(other), proved) == (bool(found), True)
                 verdicts.append(bool(found))
@@ -45,10 +45,12 @@ def test_prices_and_the_solver_never_contradict_each_other(monkeypatch, most_opt
 
 def test_the_least_cost_of_a_tangle_is_that_of_the_cheapest_on_its_full_timetable():
     rng = Random(0)
-    contention, alone, _ = prepared(random_case(rng, 120, switches=5))
+    contention, alone, budget = prepared(random_case(rng, 120, switches=5))
     free = Contention(contention.segments, {}, contention.arcs)
     offered = zip(
-        free.segments, timetables.timetables_of(free, 5, narrow(free, 5), alone), strict=True
+        free.segments,
+        timetables.timetables_of(free, 5, narrow(free, 5, budget), alone),
+        strict=True,
     )
     tangles = [(segment, timetable) for segment, timetable in offered if segment.tangled]
     assert len(tangles) >= 10

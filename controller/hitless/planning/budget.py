@@ -1,8 +1,11 @@
 """A planner's time allowance. The caller brings the clock, so planning itself reads none."""
 
+import sys
 from collections.abc import Callable
+from math import inf
 
 Progress = Callable[[str], None]
+_LOADING = 0.25  # seconds to import the solver, which nothing can interrupt
 
 
 class Budget:
@@ -14,6 +17,20 @@ class Budget:
 
     def left(self) -> float:
         return max(0.0, self._deadline - self._clock())
+
+    def share(self, fraction: float) -> "Budget":
+        """An allowance that ends after this part of the time left."""
+        return Budget(self.left() * fraction, self._clock, self._progress)
+
+    def less(self, seconds: float) -> "Budget":
+        """An allowance that ends this much earlier."""
+        return Budget(self.left() - seconds, self._clock, self._progress)
+
+    def allows_solver(self) -> bool:
+        """Whether to turn to the solver. If loading it would use up the time, the time is up."""
+        if self.left() < _LOADING and "ortools.sat.python.cp_model" not in sys.modules:
+            self._deadline = -inf
+        return self.left() > 0
 
     def report(self, text: str) -> None:
         if self._progress:

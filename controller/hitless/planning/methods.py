@@ -11,22 +11,23 @@ from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.greedy import jam
 from hitless.planning.exact.search import plan_exactly
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, Tangle, split
 
+# Writing a schedule out and verifying it take up to this many times as long as reading the moves.
+_FINISHING = 5
 
-def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
-    """A plan that the verifier has yet to pass."""
-    blocks: list[Fork] = []
-    tangles: list[Tangle] = []
-    moving = 0
-    for move in problem.moves:
-        if move.old != move.new:
-            moving += 1
-            own_blocks, own_tangles = split(move)
-            blocks += own_blocks
-            tangles += own_tangles
+
+def plan_directly(problem: Problem, method: Method, budget: Budget, patience: float = 1) -> Plan:
+    """A plan that the verifier has yet to pass, early enough for it to do so.
+
+    The exact search gives up if it has no schedule after the share `patience` of the time.
+    """
+    began = budget.left()
+    blocks, tangles = _split_all(problem)
+    moving = sum(move.old != move.new for move in problem.moves)
     if method == "auto":
         method = "exact" if tangles or moving > 2 else "two-flow"
     elif method != "exact":
@@ -34,7 +35,8 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
     if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
         return Plan("infeasible", [], 0, method, conflict)
     if method == "exact":
-        return plan_exactly(Contention.of(problem, blocks, tangles), budget)
+        contention = Contention.of(problem, blocks, tangles)
+        return plan_exactly(contention, budget.less(_FINISHING * (began - budget.left())), patience)
     if method == "mip":
         return _by_mip(problem, blocks, budget)
     waits = two_flow.dependencies(problem, blocks)
@@ -46,6 +48,27 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
         return Plan("infeasible", [], 0, method, conflict)
     rounds = two_flow.baseline(blocks, waits) if method == "baseline" else best
     return Plan("optimal" if len(rounds) == len(best) else "feasible", rounds, len(best), method)
+
+
+def suspects(problem: Problem, budget: Budget) -> Conflict | None:
+    """Flows and links that seem to block each other, where planning has ended `unknown`."""
+    contention = Contention.of(problem, *_split_all(problem))
+    if not (ring := jam(contention, budget)):
+        return None
+    flows = tuple(dict.fromkeys(segment.forks[0].flow for segment, _ in ring))
+    links = tuple(dict.fromkeys(contention.arcs[arc] for _, arc in ring))
+    return Conflict(f"{listing(flows)} seem to wait for each other.", flows, links)
+
+
+def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
+    blocks: list[Fork] = []
+    tangles: list[Tangle] = []
+    for move in problem.moves:
+        if move.old != move.new:
+            own_blocks, own_tangles = split(move)
+            blocks += own_blocks
+            tangles += own_tangles
+    return blocks, tangles
 
 
 def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:

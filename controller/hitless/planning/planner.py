@@ -8,9 +8,11 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Overload, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly
+from hitless.planning.methods import plan_directly, suspects
 from hitless.planning.paths.detours import plan_with_detours
 from hitless.planning.verifier import check
+
+_PATIENCE = 0.25  # the share of the time after which a search with no schedule yields to detours
 
 
 def plan_reroute(
@@ -22,13 +24,12 @@ def plan_reroute(
 
 def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
     problem = traffic.problem(paths, options.overload)
-    plan = plan_directly(problem, options.method, budget)
-    if options.detours and (conflict := plan.conflict) and _fits(traffic, paths):
-        if detoured := plan_with_detours(traffic, paths, conflict, options, budget):
-            plan, problem = detoured, problem_for(traffic, paths, detoured.rounds, options.overload)
-        else:
-            words = f"{conflict.message} No detour was found either."
-            plan = replace(plan, conflict=replace(conflict, message=words))
+    if options.detours and _fits(traffic, paths):
+        plan = _directly_or_by_detours(traffic, paths, options, budget)
+        if plan.detours:
+            problem = problem_for(traffic, paths, plan.rounds, options.overload)
+    else:
+        plan = plan_directly(problem, options.method, budget)
     if plan.conflict and plan.conflict.extra:
         share = _overload_for(plan.conflict.extra, problem)
         return replace(plan, conflict=replace(plan.conflict, overload=share))
@@ -36,6 +37,25 @@ def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget:
         return plan
     peak = check(problem, plan.rounds)
     return replace(plan, overloads=_overloads(peak, problem)) if options.overload else plan
+
+
+def _directly_or_by_detours(
+    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget
+) -> Plan:
+    problem = traffic.problem(paths, options.overload)
+    plan = plan_directly(problem, options.method, budget, _PATIENCE)
+    if conflict := plan.conflict:
+        words = f"{conflict.message} No detour was found either."
+        detoured = plan_with_detours(traffic, paths, conflict, options, budget)
+        return detoured or replace(plan, conflict=replace(conflict, message=words))
+    if plan.has_schedule or not budget.left():
+        return plan
+    # With no deadlock proved, a longer direct search may yet succeed, so it keeps half the time.
+    half = budget.share(0.5)
+    ring = suspects(problem, half)
+    if ring and (detoured := plan_with_detours(traffic, paths, ring, options, half)):
+        return detoured
+    return plan_directly(problem, options.method, budget)
 
 
 def problem_for(

@@ -10,6 +10,7 @@ from hitless.planning.budget import Budget
 
 Model = cp_model.CpModel
 Expr = cp_model.LinearExpr
+NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
 _Result = TypeVar("_Result")
 
 

@@ -109,7 +109,7 @@ class Contention:
         return self.spare[arc] + sum(self.segments[i].demand for i in self.holding[arc])
 
     def parts(self) -> Iterator["Contention"]:
-        """Contentions that share no arc and so can be solved apart. Each free segment is its own."""
+        """Parts that share no arc and so can be solved apart. Each free segment is its own."""
         seen_segments, seen_arcs = set(), set()
         for first in range(len(self.segments)):
             if first in seen_segments:
@@ -129,6 +129,12 @@ class Contention:
                 yield self
             else:
                 yield Contention([self.segments[i] for i in sorted(members)], spare, self.arcs)
+
+    def on(self, arcs: Iterable[int]) -> "Contention":
+        """The easier contention in which all other arcs have unlimited capacity."""
+        spare = {arc: self.spare[arc] for arc in arcs}
+        users = {i for arc in spare for i in self.entering[arc] + self.holding[arc]}
+        return Contention([self.segments[i] for i in sorted(users)], spare, self.arcs)
 
     def only(self, kept: Iterable[int]) -> "Contention":
         """The easier contention in which all other segments take up no capacity."""

@@ -1,49 +1,76 @@
-"""Proving a deadlock cheaply, and shrinking it to something a person can read."""
+"""Looking for the proof of a deadlock, and shrinking it to something a person can read."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.schedule import Conflict
+from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.greedy import enough_extra
+from hitless.planning.exact.knots import find_knot, frozen, knotted, too_large
+from hitless.planning.paper.blocks import Fork
 
 _TRIAL_EFFORT = 0.05
 _EXTRA_EFFORT = 0.3
 _SMALL_CORE = 80  # segments; past this, the capacity to add is enough but not proved least
+_MOMENTS = 25  # blocks asked about, for each unit of effort
+
+Proof = Callable[[Contention], bool]
+"""True only for a contention that has no schedule."""
 
 
-def frozen(contention: Contention) -> bool:
-    """Whether some block never finds room, even if those that move took none on arrival.
+class Deadlock(Exception):
+    """`core` has no schedule. `proof` is the means that is likely to show so for parts of it."""
 
-    A safe schedule is safe backwards, so the same test is made from the end. That way
-    round, an overfull arc may fill up to its first load.
-    """
-    segments = contention.segments
-    at_end = {arc: max(0, room) for arc, room in contention.spare.items()}
-    for segment in segments:
-        for arc in segment.enters:
-            at_end[arc] -= segment.demand
-        for arc in segment.leaves:
-            at_end[arc] += segment.demand
-    for spare, forwards in ((dict(contention.spare), True), (at_end, False)):
-        waiting = set(range(len(segments)))
-        todo = sorted(waiting)
-        for i in todo:
-            _, demand, enters, leaves, keeps = segment = segments[i]
-            ahead, behind = (enters, leaves) if forwards else (leaves, enters)
-            if i in waiting and (segment.tangled or all(spare[arc] >= demand for arc in ahead)):
-                waiting.remove(i)
-                for arc in behind + keeps:
-                    spare[arc] += demand
-                    todo += waiting.intersection(
-                        (contention.entering if forwards else contention.holding)[arc]
-                    )
-        if waiting:
-            return True
-    return False
+    def __init__(self, core: Contention, proof: Proof = frozen) -> None:
+        self.core, self.proof = core, proof
+
+
+def rule_out_knots(core: Contention, budget: Budget, effort: int) -> None:
+    """Raise Deadlock if a few arcs show one, or a block has no moment at which to change."""
+    if knot := find_knot(core, budget):
+        raise Deadlock(knot, knotted)
+    if not budget.allows_solver():
+        return
+    from hitless.planning.exact.moment_model import find_moment
+
+    segments = core.segments
+    blocks = [i for i, segment in enumerate(segments) if not segment.tangled]
+    doubtful = sorted(blocks, key=lambda i: -segments[i].demand)
+    for _ in range(_MOMENTS * effort):
+        if not doubtful or not budget.left():
+            return
+        block = doubtful.pop(0)
+        able, certain = find_moment(core, block, budget, _TRIAL_EFFORT * effort)
+        if able:
+            doubtful = [i for i in doubtful if i not in able]
+        elif certain:
+            raise Deadlock(core, partial(_has_no_moment, segments[block].forks[0], budget))
+
+
+def _has_no_moment(block: Fork, budget: Budget, contention: Contention) -> bool:
+    from hitless.planning.exact.moment_model import find_moment
+
+    return any(
+        find_moment(contention, i, budget, _TRIAL_EFFORT) == (None, True)
+        for i, segment in enumerate(contention.segments)
+        if segment.forks[0] == block
+    )
+
+
+def has_no_order(budget: Budget, contention: Contention) -> bool:
+    """Whether a short search proves it."""
+    if frozen(contention):
+        return True
+    if not contention.segments or not budget.allows_solver():
+        return False
+    from hitless.planning.exact.order_model import find_order
+
+    return find_order(contention, budget, _TRIAL_EFFORT) == (None, True)
 
 
 def local_knot(core: Contention, budget: Budget) -> Contention | None:
@@ -51,60 +78,60 @@ def local_knot(core: Contention, budget: Budget) -> Contention | None:
 
     Busy arcs have many ways to make room, so the cause of a large deadlock is mostly elsewhere.
     """
-    from hitless.planning.exact.order_model import find_order
-
     quiet = sorted(core.spare, key=lambda arc: len(core.entering[arc]) + len(core.holding[arc]))
     size = 8
     while size < len(quiet) and budget.left():
-        spare = {arc: core.spare[arc] for arc in quiet[:size]}
-        part = Contention(core.segments, spare, core.arcs).peel()[1]
+        part = core.on(quiet[:size]).peel()[1]
         if len(part.segments) > _SMALL_CORE:
             break
-        if part.segments and find_order(part, budget, _TRIAL_EFFORT) == (None, True):
+        if has_no_order(budget, part):
             return part
         size *= 2
     return None
 
 
-def explain(core: Contention, budget: Budget) -> Conflict:
-    """Name a small set of flows and links that block each other, given a core with no order."""
+def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
+    """Name a small set of flows and links that block each other."""
     budget.report("impossible; looking for the flows that block each other")
-    by_search = not frozen(core)
-
-    def stuck(contention: Contention) -> bool:
-        if frozen(contention):
-            return True
-        if not by_search or not contention.segments:
-            return False
-        from hitless.planning.exact.order_model import find_order
-
-        return find_order(contention, budget, _TRIAL_EFFORT) == (None, True)
-
-    core = _shrink(core, lambda c: len(c.spare), _without_arcs, stuck, budget)
-    core = _shrink(core, lambda c: len(c.segments), _without_segments, stuck, budget)
+    core = _shrink(deadlock.core, lambda c: len(c.spare), _without_arcs, deadlock.proof, budget)
+    core = _shrink(core, lambda c: len(c.segments), _without_segments, deadlock.proof, budget)
 
     def names(members: list[int]) -> list[str]:
         return list(dict.fromkeys(core.segments[i].forks[0].flow for i in members))
 
     waits = []
     for arc in core.spare:
-        waiting, holding = names(core.entering[arc]), names(core.holding[arc])
+        # On an overfull arc, a tangle may wait to come back.
+        holding = names(core.holding[arc])
+        waiting = names(
+            core.entering[arc] or [i for i in core.holding[arc] if core.segments[i].tangled]
+        )
         verb = "waits" if len(waiting) == 1 else "wait"
         link = arc_text(core.arcs[arc])
         waits.append(f"{listing(waiting, 5)} {verb} for {listing(holding, 5)} to leave {link}")
     more = f"; and so on for {len(waits) - 12} more links" if len(waits) > 12 else ""
     flows = tuple(names(list(range(len(core.segments)))))
     links = tuple(core.arcs[arc] for arc in core.spare)
-    return Conflict(f"Deadlock: {'; '.join(waits[:12])}{more}.", flows, links)
+    message = f"Deadlock: {'; '.join(waits[:12])}{more}."
+    if deadlock.proof is not frozen and (found := too_large(core)):
+        block, spare = found
+        need = rate_text(block.demand * len(block.enters))
+        message += (
+            f" These links never have more than {rate_text(spare)} spare between them, "
+            f"and {block.forks[0].flow} needs {need}."
+        )
+    return Conflict(message, flows, links)
 
 
 def with_remedy(conflict: Conflict, contention: Contention, budget: Budget) -> Conflict:
     """Add the least extra capacity that gives the whole contention a schedule."""
     budget.report("impossible; looking for the least capacity to add")
+    if not budget.left():
+        return conflict
     core = contention.peel()[1]
     extra = {core.arcs[arc]: rate for arc, rate in enough_extra(core, budget).items()}
     least = False
-    if len(core.segments) <= _SMALL_CORE and budget.left():
+    if len(core.segments) <= _SMALL_CORE and budget.allows_solver():
         from hitless.planning.exact.order_model import least_extra
 
         found, least = least_extra(core, budget, _EXTRA_EFFORT)
@@ -126,7 +153,7 @@ def _shrink(
     contention: Contention,
     size: Callable[[Contention], int],
     without: Callable[[Contention, int, int], Contention],
-    stuck: Callable[[Contention], bool],
+    stuck: Proof,
     budget: Budget,
 ) -> Contention:
     """Drop ever smaller runs of items for as long as the rest is still proved stuck."""

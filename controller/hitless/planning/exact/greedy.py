@@ -60,6 +60,36 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
     return found
 
 
+def jam(contention: Contention, budget: Budget) -> list[tuple[Segment, int]]:
+    """Segments that wait in a ring once all that fit have moved, each with the arc it waits for.
+
+    Another order might have avoided it, so this is a suspicion and no proof. Empty if none is met.
+    """
+    segments, spare = contention.segments, dict(contention.spare)
+    waiting = set(range(len(segments)))
+    todo = sorted(waiting, key=lambda i: -segments[i].demand)
+    for i in todo:
+        _, demand, enters, leaves, _ = segments[i]
+        if not budget.left():
+            return []
+        if i in waiting and all(spare[arc] >= demand for arc in enters):
+            waiting.remove(i)
+            for arc in enters:
+                spare[arc] -= demand
+            for arc in leaves:
+                spare[arc] += demand
+                todo += waiting.intersection(contention.entering[arc])
+    trail: dict[int, int] = {}
+    among = waiting
+    while among:
+        i = max(among, key=lambda i: segments[i].demand)
+        if i in trail:
+            return [(segments[j], trail[j]) for j in list(trail)[list(trail).index(i) :]]
+        trail[i] = min(segments[i].enters, key=spare.__getitem__)
+        among = {j for j in waiting if trail[i] in segments[j].leaves}
+    return []
+
+
 def _returns(segment: Segment, timing: Timing, contention: Contention) -> list[int]:
     """The arcs of its old path that a tangle leaves and comes back to, on this schedule."""
     at, forks = dict(timing), {fork.old[0]: fork for fork in segment.forks}

@@ -19,7 +19,7 @@ from hitless.planning.solver import Answer, Expr, Model, solve
 
 def find_order(core: Contention, budget: Budget, effort: float) -> tuple[list[Fork] | None, bool]:
     """A safe order of the forks, if one is found, and whether the answer is certain."""
-    orders = _Orders(core, stretch=False)
+    orders = _Orders(core, budget, stretch=False)
     answer = solve(orders.model, budget, effort)
     if not answer.solved:
         return None, answer.verdict == "impossible"
@@ -28,7 +28,7 @@ def find_order(core: Contention, budget: Budget, effort: float) -> tuple[list[Fo
 
 def least_extra(core: Contention, budget: Budget, effort: float) -> tuple[dict[Arc, int], bool]:
     """Capacity to add so that an order exists, and whether its total is proved least."""
-    orders = _Orders(core, stretch=True)
+    orders = _Orders(core, budget, stretch=True)
     orders.model.minimize(Expr.sum(list(orders.extra.values())))
     answer = solve(orders.model, budget, effort)
     if not answer.solved:
@@ -38,7 +38,9 @@ def least_extra(core: Contention, budget: Budget, effort: float) -> tuple[dict[A
 
 
 class _Orders:
-    def __init__(self, core: Contention, stretch: bool) -> None:
+    """The model is left unfinished if time runs out, as nothing is solved then."""
+
+    def __init__(self, core: Contention, budget: Budget, stretch: bool) -> None:
         self.core, self.model = core, Model()
         self.end = sum(len(segment.forks) for segment in core.segments) + 1
         spare = core.spare.values() if stretch else ()
@@ -50,10 +52,14 @@ class _Orders:
         self.done: dict[int, list[list[Any]]] = {}
         self.extra: dict[int, Any] = {}
         for i, segment in enumerate(core.segments):
+            if not budget.left():
+                return
             self.starts.append(
                 self._tangle(i, segment) if segment.tangled else self._block(segment)
             )
         for arc, holds in self.holds.items():
+            if not budget.left():
+                return
             capacity: Any = core.room(arc) // self.unit
             if arc in self.binds:
                 # It has room for its first load, until a filler takes the excess away.

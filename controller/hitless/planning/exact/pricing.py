@@ -65,7 +65,7 @@ class Prices:
         return False
 
     def choose(self, batches: int, budget: Budget) -> list[int]:
-        """An option for each segment. Together they need not be safe yet.
+        """An option for each segment. Together they need not be safe yet. Void if time runs out.
 
         Large demands choose first. Prices settle again between the `batches`, so that the smaller
         make up for their errors.
@@ -75,9 +75,11 @@ class Prices:
         points, chosen = np.arange(size) * 0.6180339887 % 1, np.zeros(size, dtype=np.intp)
         batch = np.argsort(np.argsort(-self._demands, kind="stable")) * batches // size
         for number in range(batches):
-            steps = _STEPS_A_BATCH if number else batches - 1
-            for _ in range(steps if budget.left() else 0):
-                self._step(room * (1 - number / batches))
+            for _ in range(_STEPS_A_BATCH if number else batches - 1):
+                if budget.left():
+                    self._step(room * (1 - number / batches))
+            if not budget.left():
+                break
             for group, paid in self._paid(self._prices):
                 due = np.flatnonzero(batch[group.members] == number)
                 segments, shares = group.members[due], _shares(group.costs(paid)[:, due]).cumsum(0)
@@ -120,7 +122,7 @@ class Prices:
         if (cheapest * self._demands).sum() <= worth:
             return False
         costs = list(map(int, cheapest.tolist()))
-        # A large tangle has more schedules than its timetable shows, and a proof must allow for all.
+        # A large tangle has more schedules than its timetable shows. A proof must allow for all.
         for group, paid in groups:
             if not group.complete:
                 (i,), table = group.members, paid.astype(int).reshape(self._rounds, -1).tolist()

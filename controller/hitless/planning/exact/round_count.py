@@ -31,7 +31,7 @@ def within(
     `alone[i]` is segment i's schedule on an empty network. What is left open after narrowing is
     `priced`, or else put to the solver.
     """
-    windows = narrow(part, rounds)
+    windows = narrow(part, rounds, budget)
     if windows is None:
         return None, True
     contested = {arc for arc, mask in windows.contested.items() if mask}
@@ -50,8 +50,10 @@ def within(
     if priced:
         # Prices know one limit for all rounds, which an overfull arc does not have.
         plain = len(fitting) == len(tangles) and not part.overfull
-        if contested and plain and rounds <= _MOST_PRICED_ROUNDS:
+        if contested and plain and rounds <= _MOST_PRICED_ROUNDS and budget.left():
             return _by_pricing(part, rounds, alone, windows, budget, effort)
+        return None, False
+    if not budget.allows_solver():
         return None, False
     from hitless.planning.exact.round_model import fill
 
@@ -71,14 +73,18 @@ def _by_pricing(
     from hitless.planning.exact.timetables import timetables_of
 
     timetables = timetables_of(part, rounds, windows, alone)
+    if not budget.left():
+        return None, False
     prices = Prices(part, rounds, timetables)
     if prices.refutes(round(_PRICE_STEPS * effort), budget):
         return None, True
     most = round(min(_PATIENCE, 2 * len(part.segments)) * effort)
     # Most cases have room to spare, and need only the first, quick attempt.
     for batches, patience in ((1, most // 6), (round(_BATCHES * effort), most)):
+        if not budget.left():
+            break
         chosen = prices.choose(batches, budget)
-        if repair(part, rounds, timetables, chosen, patience, budget):
+        if budget.left() and repair(part, rounds, timetables, chosen, patience, budget):
             found: Timing = []
             for segment, timetable, k in zip(part.segments, timetables, chosen, strict=True):
                 found += zip(segment.forks, timetable.options[k].times, strict=True)

@@ -8,10 +8,7 @@ from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention, Segment, Timing
 from hitless.planning.exact.tangle_model import constrain_walk, progress_literals
 from hitless.planning.exact.windows import Windows
-from hitless.planning.solver import Expr, Model, solve
-
-# The windows have done a presolve's work already.
-_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
+from hitless.planning.solver import NO_PRESOLVE, Expr, Model, solve
 
 
 def fill(
@@ -55,10 +52,11 @@ def fill(
                         model.add_bool_or([binds, *off])
                 if not budget.left():
                     return None, False
+    # The windows have done a presolve's work already.
     # Most cases are ten times quicker without the linear relaxation, but a few need it.
-    answer = solve(model, budget, effort, linearization_level=0, **_NO_PRESOLVE)
+    answer = solve(model, budget, effort, linearization_level=0, **NO_PRESOLVE)
     if answer.verdict == "open":
-        answer = solve(model, budget, effort / 4, **_NO_PRESOLVE)
+        answer = solve(model, budget, effort / 4, **NO_PRESOLVE)
     if not answer.solved:
         return None, answer.verdict == "impossible"
     value = answer.solver.boolean_value

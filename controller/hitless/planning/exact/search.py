@@ -1,12 +1,15 @@
 """Shortest schedules for any number of flows on any simple paths."""
 
+from functools import partial
 from heapq import heapify, heapreplace
 
 from hitless.model.schedule import Plan
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention, Segment, Timing, length
+from hitless.planning.exact.deadlock import Deadlock
 from hitless.planning.exact.greedy import backwards, greedy, pack
+from hitless.planning.exact.knots import frozen
 from hitless.planning.exact.round_count import within
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, to_rounds
@@ -18,36 +21,36 @@ _ORDER_TIME = 0.2  # of CP-SAT's deterministic seconds, for each unit of effort
 _CROWD = 400  # segments from which pricing is tried first
 _GLANCE = 0.15  # the share of its effort that the solver gets before pricing, below that
 _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
-_PATIENCE = 6  # round counts refuted before asking whether any schedule exists at all
+_PATIENCE = 6  # round counts refuted before looking for a schedule further up
 
 
-class _Deadlock(Exception):
-    def __init__(self, core: Contention) -> None:
-        self.core = core
+def plan_exactly(contention: Contention, budget: Budget, patience: float = 1) -> Plan:
+    """`optimal` and `infeasible` are proved. If time runs out, the best schedule so far.
 
-
-def plan_exactly(contention: Contention, budget: Budget) -> Plan:
-    """`optimal` and `infeasible` are proved. If time runs out, the best schedule so far."""
-    solos = _Solos(budget)
+    With no schedule after the share `patience` of its time, it leaves the rest to the caller.
+    """
+    at_first = budget.share(patience)
+    solos = _Solos(at_first)
     try:
-        searches = [_Search(part, solos, budget) for part in contention.parts()]
+        searches = [_Search(part, solos, at_first) for part in contention.parts()]
         bound = max((search.bound for search in searches), default=0)
         # Every part needs some schedule before any is worth improving.
         for search in searches:
-            while search.best is None and budget.left():
+            while search.best is None and at_first.left():
                 bound = search.advance(bound)
-        # The longest part sets the length, so it is always the one to work on.
-        longest = [(-search.length, i) for i, search in enumerate(searches)]
-        heapify(longest)
-        while longest and -longest[0][0] > bound and budget.left():
-            search = searches[i := longest[0][1]]
-            bound = search.advance(bound)
-            heapreplace(longest, (-search.length, i))
-    except _Deadlock as proof:
-        conflict = deadlock.with_remedy(deadlock.explain(proof.core, budget), contention, budget)
+            search.budget = budget
+    except Deadlock as proof:
+        conflict = deadlock.with_remedy(deadlock.explain(proof, at_first), contention, at_first)
         return Plan("infeasible", [], 0, METHOD, conflict)
     if any(search.best is None for search in searches):
         return Plan("unknown", [], bound, METHOD)
+    # The longest part sets the length, so it is always the one to work on.
+    longest = [(-search.length, i) for i, search in enumerate(searches)]
+    heapify(longest)
+    while longest and -longest[0][0] > bound and budget.left():
+        search = searches[i := longest[0][1]]
+        bound = search.advance(bound)
+        heapreplace(longest, (-search.length, i))
     rounds = to_rounds(entry for search in searches for entry in search.best or ())
     return Plan("optimal" if len(rounds) == bound else "feasible", rounds, bound, METHOD)
 
@@ -89,6 +92,9 @@ class _Search:
         self.part, self.solos, self.budget = part, solos, budget
         self.effort, self.refuted = 1, 0
         self.priced: set[tuple[int, int]] = set()
+        self.solver_first = len(part.segments) < _CROWD
+        self.cleared = 0
+        """The effort with which knots were last looked for."""
         self.best: Timing | None = None
         self.length = 0
         found = [solos.of(segment, part) for segment in part.segments]
@@ -100,13 +106,13 @@ class _Search:
             blocks = [segment.forks[0] for segment in part.segments]
             rounds = two_flow.earliest_rounds([block.earliest for block in blocks], waits)
             if 0 in rounds:
-                raise _Deadlock(part.peel()[1])
+                raise Deadlock(part.peel()[1])
             self._keep(list(zip(blocks, rounds, strict=True)))
             self.bound = self.length
         else:
             self._keep(greedy(part, self.alone, budget))
-            if self.best is None and deadlock.frozen(part):
-                raise _Deadlock(part.peel()[1])
+            if self.best is None and frozen(part):
+                raise Deadlock(part.peel()[1])
 
     def _keep(self, timing: Timing | None) -> None:
         if timing is not None:
@@ -117,21 +123,36 @@ class _Search:
         so_far = f"the best so far has {self.length}" if self.best else "no schedule yet"
         self.budget.report(f"trying {bound} rounds; {so_far}")
         self.bound = bound
-        if len(self.part.segments) < _CROWD:
+        if self.solver_first:
             settled = self._try(bound, _GLANCE) or self._try(bound, priced=True)
         else:
             settled = self._price(bound)
-        if settled or self._try(bound):
-            self.refuted += self.bound > bound
-            if self.best is None and self.refuted >= _PATIENCE:
+        if not settled:
+            self._rule_out_knots()
+            settled = self._try(bound)
+            self.solver_first |= settled
+        self.refuted += self.bound > bound
+        if not settled or self.refuted >= _PATIENCE:
+            self.refuted = 0
+            if self.best is None:
                 self._find_any()
-            return self.bound
-        if self.best is None:
-            self._find_any()
-        elif self.length > bound + 1:
-            self._try((bound + self.length) // 2)
-        self.effort *= 2
+            self._descend()
+        if not settled:
+            self.effort *= 2
         return self.bound
+
+    def _descend(self) -> None:
+        """Work down from the best schedule, as counts that are enough are mostly quick to fill.
+
+        Glances halve the gap to the bound. Then each further round gets the full effort.
+        """
+        doubted = self.bound
+        while (rounds := (doubted + self.length) // 2) > doubted and self.budget.left():
+            self._try(rounds, _GLANCE)
+            if self.length > rounds:
+                doubted = rounds
+        while self.length - 1 > self.bound and self.budget.left() and self._try(self.length - 1):
+            pass
 
     def _price(self, bound: int) -> bool:
         """Whether pricing settles `bound`. If not, it looks for a schedule just above."""
@@ -146,6 +167,8 @@ class _Search:
 
     def _try(self, rounds: int, share: float = 1, priced: bool = False) -> bool:
         """Whether it is now certain if `rounds` are enough."""
+        if not self.budget.left():
+            return False
         effort = self.effort * share
         found, certain = within(self.part, rounds, self.alone, self.budget, effort, priced)
         self._keep(found)
@@ -153,14 +176,22 @@ class _Search:
             self.bound = rounds + 1
         return certain
 
+    def _rule_out_knots(self) -> None:
+        if self.best is None and self.cleared < self.effort and self.budget.left():
+            self.cleared = self.effort
+            deadlock.rule_out_knots(self.part.peel()[1], self.budget, self.effort)
+
     def _find_any(self) -> None:
+        self.budget.report("asking whether any order is safe")
+        self._rule_out_knots()
+        if not self.budget.allows_solver():
+            return
         from hitless.planning.exact.order_model import find_order
 
-        self.budget.report("asking whether any order is safe")
-        self.refuted = 0
         first, core, last = self.part.peel()
+        by_search = partial(deadlock.has_no_order, self.budget)
         if knot := deadlock.local_knot(core, self.budget):
-            raise _Deadlock(knot)
+            raise Deadlock(knot, by_search)
         if len(core.segments) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
@@ -173,7 +204,7 @@ class _Search:
             before, after = ([(p, f) for p in side for f in backwards(p)] for side in (first, last))
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
-            raise _Deadlock(core)
+            raise Deadlock(core, by_search)
         else:
             self.effort *= 2
 

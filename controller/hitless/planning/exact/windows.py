@@ -6,6 +6,7 @@ This settles most round counts, and most blocks of the rest, before the solver i
 from itertools import accumulate
 from typing import NamedTuple
 
+from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention
 
 
@@ -16,7 +17,7 @@ class Windows(NamedTuple):
     """For each arc, a bit for each round in which it might still be overloaded."""
 
 
-def narrow(contention: Contention, rounds: int) -> Windows | None:
+def narrow(contention: Contention, rounds: int, budget: Budget) -> Windows | None:
     """Windows that hold a schedule of `rounds` if there is any, or None if there is none."""
     segments = contention.segments
     low = [1 if segment.tangled else segment.forks[0].earliest for segment in segments]
@@ -35,6 +36,8 @@ def narrow(contention: Contention, rounds: int) -> Windows | None:
         changed += _relieve(contention, windows, movable)
         stale = {arc for i in changed for arc in segments[i].enters + segments[i].leaves}
         stale = {arc for arc in stale if windows.contested[arc]}
+        if not budget.left():
+            break  # Wider windows are still right.
     return windows
 
 

@@ -8,12 +8,13 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly
+from hitless.planning.methods import plan_directly, suspects
 from hitless.planning.paths.shortest import fitting, open_links
 from hitless.planning.verifier import check
 
 METHOD = "detours"
 _MOST_TRIALS = 200
+_STAGE_SHARE = 1 / 3  # of the time left, so that no stage starves the next or another trial
 
 _Paths = Mapping[str, Path]
 
@@ -31,6 +32,8 @@ def plan_with_detours(
         jammed = set(blocked.links)
         bystanders = [n for n, f in early.flows.items() if not jammed.isdisjoint(pairwise(f.path))]
         for name in dict.fromkeys([*blocked.flows, *bystanders]):
+            if not budget.left():
+                return
             if name in parked:
                 continue
             flow = traffic.flows[name]
@@ -39,8 +42,8 @@ def plan_with_detours(
             def fits(
                 arc: Arc, d: int = flow.demand, now: set[Arc] = now, then: set[Arc] = then
             ) -> bool:
-                first = early.load.get(arc, 0) + (0 if arc in now else d)
-                second = late.load.get(arc, 0) + (0 if arc in then else d)
+                first = 0 if arc in now else early.load.get(arc, 0) + d
+                second = 0 if arc in then else late.load.get(arc, 0) + d
                 return arc not in jammed and max(first, second) <= traffic.capacity[arc]
 
             if path := fitting(links, flow.path, fits):
@@ -70,20 +73,25 @@ def _in_stages(
     rounds: Rounds = []
     state, reached = traffic, dict[str, Path]()
     for stage in (parked, others, home):
-        plan = plan_directly(state.problem(stage, options.overload), "auto", budget)
+        if not budget.left():
+            return None
+        problem = state.problem(stage, options.overload)
+        plan = plan_directly(problem, "auto", budget.share(_STAGE_SHARE), _STAGE_SHARE)
         if not plan.has_schedule:
-            return plan.conflict
+            return plan.conflict or suspects(problem, budget)
         reached.update(stage)
-        rounds = _join(rounds, plan.rounds, traffic, reached, options.overload)
+        rounds = _join(rounds, plan.rounds, traffic, reached, options.overload, budget)
         state = state.after(stage)
     return rounds
 
 
 def _join(
-    first: Rounds, second: Rounds, traffic: Traffic, paths: _Paths, overload: float
+    first: Rounds, second: Rounds, traffic: Traffic, paths: _Paths, overload: float, budget: Budget
 ) -> Rounds:
     """One schedule after another, overlapping by as many rounds as stays safe."""
     for shared in range(min(len(first), len(second)), 0, -1):
+        if not budget.left():
+            break
         cut = len(first) - shared
         middle = [[*a, *b] for a, b in zip(first[cut:], second, strict=False)]
         joined = [*first[:cut], *middle, *second[shared:]]

@@ -1,0 +1,107 @@
+"""Proofs of a deadlock that need no solver. False always means "not shown"."""
+
+from collections.abc import Iterator
+from itertools import product
+
+from hitless.planning.budget import Budget
+from hitless.planning.exact.contention import Contention, Segment
+
+_LARGEST = 12  # blocks whose every order is tried
+_MOST_ARCS = 8  # of a contention whose largest blocks are tried
+
+
+def frozen(contention: Contention) -> bool:
+    """Whether some block never finds room, even if those that move took none on arrival.
+
+    A safe schedule is safe backwards, so the same test is made from the end. That way
+    round, an overfull arc may fill up to its first load.
+    """
+    segments = contention.segments
+    at_end = {arc: max(0, room) for arc, room in contention.spare.items()}
+    for segment in segments:
+        for arc in segment.enters:
+            at_end[arc] -= segment.demand
+        for arc in segment.leaves:
+            at_end[arc] += segment.demand
+    for spare, forwards in ((dict(contention.spare), True), (at_end, False)):
+        waiting = set(range(len(segments)))
+        todo = sorted(waiting)
+        for i in todo:
+            _, demand, enters, leaves, keeps = segment = segments[i]
+            ahead, behind = (enters, leaves) if forwards else (leaves, enters)
+            if i in waiting and (segment.tangled or all(spare[arc] >= demand for arc in ahead)):
+                waiting.remove(i)
+                for arc in behind + keeps:
+                    spare[arc] += demand
+                    todo += waiting.intersection(
+                        (contention.entering if forwards else contention.holding)[arc]
+                    )
+        if waiting:
+            return True
+    return False
+
+
+def too_large(contention: Contention) -> tuple[Segment, int] | None:
+    """A block that needs more than all the arcs ever have spare between them, and that total.
+
+    While it changes it is on both its branches. Others that only swap arcs make no room for it.
+    """
+
+    def freed(segment: Segment) -> int:
+        arcs = (
+            len(segment.revisits) if segment.tangled else len(segment.leaves) - len(segment.enters)
+        )
+        return segment.demand * max(0, arcs)
+
+    total = sum(max(0, room) for room in contention.spare.values())
+    total += sum(map(freed, contention.segments))
+    for segment in contention.segments:
+        if not segment.tangled and segment.demand * len(segment.enters) > total - freed(segment):
+            return segment, total - freed(segment)
+    return None
+
+
+def largest_jam(contention: Contention) -> bool:
+    """Whether the largest blocks have no order, even if all else took up no capacity."""
+    segments = contention.segments
+    blocks = [i for i, segment in enumerate(segments) if not segment.tangled]
+    few = contention.only(sorted(blocks, key=lambda i: -segments[i].demand)[:_LARGEST]).peel()[1]
+    seen, stack = {0}, [(0, few.spare)]
+    while stack:
+        moved, spare = stack.pop()
+        if moved.bit_count() == len(few.segments):
+            return False
+        for i, (_, demand, enters, leaves, _) in enumerate(few.segments):
+            if (after := moved | 1 << i) not in seen and all(spare[a] >= demand for a in enters):
+                seen.add(after)
+                taken = {arc: spare[arc] - demand for arc in enters}
+                stack.append((after, spare | taken | {arc: spare[arc] + demand for arc in leaves}))
+    return True
+
+
+def knotted(contention: Contention) -> bool:
+    """Whether any of these proofs applies."""
+    if frozen(contention) or too_large(contention):
+        return True
+    return len(contention.spare) <= _MOST_ARCS and largest_jam(contention)
+
+
+def find_knot(core: Contention, budget: Budget) -> Contention | None:
+    """A few arcs that are `knotted` even if all others had unlimited capacity."""
+    for arcs in _rivals(core):
+        if not budget.left():
+            break
+        if knotted(part := core.on(arcs).peel()[1]):
+            return part
+    return None
+
+
+def _rivals(core: Contention) -> Iterator[tuple[int, ...]]:
+    """Two arcs that segments swap both ways, and all the arcs into or out of one switch."""
+    swaps = {pair for s in core.segments for pair in product(s.leaves, s.enters)}
+    yield from sorted((a, b) for a, b in swaps if a < b and (b, a) in swaps)
+    sides: dict[tuple[int, str], list[int]] = {}
+    for arc in core.spare:
+        for side in enumerate(core.arcs[arc]):
+            sides.setdefault(side, []).append(arc)
+    yield from (tuple(arcs) for arcs in sides.values() if len(arcs) > 2)

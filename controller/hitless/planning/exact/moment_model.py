@@ -1,0 +1,52 @@
+"""The question "is there any moment at which this block could change?", put to CP-SAT.
+
+A moment is a choice of the blocks that have changed, with no regard to how they got there. The
+block needs one with room on both its branches. That is a single round's worth of variables, and
+its linear relaxation finds every cut that is too narrow, wherever it lies.
+"""
+
+from math import gcd
+
+from hitless.planning.budget import Budget
+from hitless.planning.exact.contention import Contention
+from hitless.planning.solver import NO_PRESOLVE, Expr, Model, solve
+
+
+def find_moment(
+    core: Contention, block: int, budget: Budget, effort: float
+) -> tuple[set[int] | None, bool]:
+    """The blocks that could change at one such moment, if found, and whether that is certain.
+
+    Tangles take up no capacity here, and an overfull arc may keep its first load.
+    """
+    model, segments = Model(), core.segments
+    changed = {i: model.new_bool_var("") for i, s in enumerate(segments) if not s.tangled}
+    model.add_bool_or([~changed[block]])
+    loads = {}
+    for arc, spare in core.spare.items():
+        if not budget.left():
+            return None, False
+        room = spare - segments[block].demand if arc in segments[block].enters else max(0, spare)
+        room += sum(segments[i].demand for i in core.holding[arc] if i not in changed)
+        weights = {i: segments[i].demand for i in core.entering[arc] if i in changed}
+        weights |= {i: -segments[i].demand for i in core.holding[arc] if i in changed}
+        unit = gcd(*weights.values()) or 1
+        load = Expr.weighted_sum(
+            [changed[i] for i in weights], [w // unit for w in weights.values()]
+        )
+        model.add(load <= room // unit)
+        loads[arc] = weights
+    answer = solve(model, budget, effort, **NO_PRESOLVE)
+    if not answer.solved:
+        return None, answer.verdict == "impossible"
+    done = {i for i, literal in changed.items() if answer.solver.boolean_value(literal)}
+    free = {a: core.spare[a] - sum(w for i, w in loads[a].items() if i in done) for a in loads}
+    for segment in segments:
+        for arc in segment.revisits:
+            free[arc] += segment.demand
+    able = {block}
+    for i in changed:
+        _, demand, enters, leaves, _ = segments[i]
+        if all(free[arc] >= demand for arc in (leaves if i in done else enters)):
+            able.add(i)
+    return able, True
