@@ -130,6 +130,37 @@ def tight() -> None:
     _summarise("cases", outcomes, times)
 
 
+def real_demands() -> None:
+    """The reroutes of the outside set with real traffic matrices, and the time limit at scale."""
+    if not (folder := os.environ.get("HITLESS_TEST_SETS")):
+        say("skipped: HITLESS_TEST_SETS does not name a folder of outside test sets")
+        return
+    lines = Path(folder, "cases/real-demands.jsonl").read_text().splitlines()
+    times, outcomes, missed = [], [], []
+    for case in (case for case in map(json.loads, lines) if "drain" not in case):
+        scenario, began = hitless.load_scenario(case["scenario"]), time.process_time()
+        seconds, plan = timed(hitless.plan, scenario)
+        times.append(seconds)
+        outcomes.append(plan.status)
+        if "rounds" in case:
+            met = plan.status == ("infeasible" if case["rounds"] is None else "optimal")
+            met = met and len(plan.rounds) == (case["rounds"] or 0)
+        else:
+            met = "at_most" not in case or 0 < len(plan.rounds) <= case["at_most"]
+        if not met:
+            missed.append(case["name"])
+        if "proof" in case or "rounds" not in case:
+            found = f"{plan.status}, {len(plan.rounds)} rounds, bound {plan.lower_bound}"
+            used = duration(time.process_time() - began)
+            say(f"{case['name']}: {found}, {duration(seconds)} ({used} of processor time)")
+    _summarise("reroutes", outcomes, times)
+    say(f"known answers missed: {', '.join(missed) or 'none'}")
+    for spare, limit in product((0, 0.01), (2, 5)):
+        scenario = hitless.load_scenario(backbone(topology("sndlib/germany50"), 10_000, spare, 1))
+        seconds, plan = timed(hitless.plan, scenario, limit)
+        say(f"10,000 flows, {spare:.0%} spare, limit {limit} s: {plan.status}, {duration(seconds)}")
+
+
 def _summarise(what: str, outcomes: list[Status], times: list[float]) -> None:
     counts = ", ".join(f"{outcomes.count(status)} {status}" for status in sorted(set(outcomes)))
     median, longest = duration(statistics.median(times)), duration(max(times))

@@ -11,7 +11,9 @@ from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 from hitless.planning.exact import search
 from hitless.planning.planner import plan_reroute
+from tests.planning.proofs import PROOFS, contention_of
 from tests.support.exhaustive import random_case, updates_of
+from tests.support.rig import fan, via
 
 MEGA = 10**6
 
@@ -80,11 +82,15 @@ def fewest_rounds(data, capacity):
     return distance.get(states[-1])
 
 
-def planned(data, capacity, **options):
+def traffic_of(data, capacity):
     roomy = [{"ends": link["ends"], "capacity": 100} for link in data["links"]]
     scenario = hitless.load_scenario(data | {"links": roomy})
-    traffic = scenario.traffic._replace(capacity={a: c * MEGA for a, c in capacity.items()})
-    return plan_reroute(traffic, scenario.reroute, Options(**options), Budget(60, lambda: 0.0))
+    rates = dict(scenario.traffic.capacity) | {arc: c * MEGA for arc, c in capacity.items()}
+    return scenario.traffic._replace(capacity=rates), scenario.reroute
+
+
+def planned(data, capacity, **options):
+    return plan_reroute(*traffic_of(data, capacity), Options(**options), Budget(60, lambda: 0.0))
 
 
 def assert_shortest(cases, **options):
@@ -114,6 +120,25 @@ def test_the_search_for_an_order_alone(monkeypatch):
     monkeypatch.setattr(search, "greedy", lambda *_: None)
     monkeypatch.setattr(search, "_PATIENCE", 0)
     assert_shortest(overfull_case(seed, 2 + seed % 3, switches=5) for seed in range(300, 450))
+
+
+def test_no_proof_takes_an_overfull_link_for_a_deadlock():
+    possible = 0
+    for seed in range(450, 600):
+        data, capacity = overfull_case(seed, 2 + seed % 3, switches=5)
+        if fewest_rounds(data, capacity) is not None:
+            traffic, paths = traffic_of(data, capacity)
+            contention = contention_of(traffic.problem(paths))
+            possible += bool(contention.overfull)
+            assert not any(proof(contention) for proof in PROOFS)
+    assert possible >= 10
+
+
+def test_a_detour_is_found_while_another_link_stays_overfull():
+    data = fan({"p": ("a", 60), "q": ("b", 60), "x": ("d", 60)}) | {"reroute": via(p="b", q="a")}
+    capacity = {tuple(link["ends"]): 50 if "d" in link["ends"] else 100 for link in data["links"]}
+    assert planned(data, capacity).status == "infeasible"
+    assert list(planned(data, capacity, detours=True).detours.values()) == [("s", "c", "t")]
 
 
 @pytest.mark.parametrize("overfull", [[], ["ab"], ["cd"], ["bc"], ["ab", "cd"]])

@@ -30,6 +30,16 @@ def test_outside_cases_get_their_stated_answers(shared, name):
         assert (plan.status, len(plan.rounds)) == expected, case["name"]
 
 
+def test_outside_reroutes_with_real_demands(shared):
+    lines = (shared / "cases/real-demands.jsonl").read_text().splitlines()
+    cases = [case for case in map(json.loads, lines) if "rounds" in case and "drain" not in case]
+    assert cases
+    for case in cases:
+        plan = planned(case["scenario"], 600)
+        expected = ("infeasible", 0) if case["rounds"] is None else ("optimal", case["rounds"])
+        assert (plan.status, len(plan.rounds)) == expected, case["name"]
+
+
 @pytest.mark.parametrize(
     ("name", "rounds"),
     [("five-switches", 4), ("two-rounds", 2), ("reversal", 3), ("ping", 3), ("abilene", 3)],

@@ -1,5 +1,6 @@
 """Planning moves straight from their old paths to their new ones: choosing the method."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, pairwise
 
@@ -12,7 +13,7 @@ from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.greedy import jam
-from hitless.planning.exact.search import plan_exactly
+from hitless.planning.exact.search import exact_plans
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, Tangle, split
 
@@ -20,10 +21,16 @@ from hitless.planning.paper.blocks import Fork, Tangle, split
 _FINISHING = 5
 
 
-def plan_directly(problem: Problem, method: Method, budget: Budget, patience: float = 1) -> Plan:
-    """A plan that the verifier has yet to pass, early enough for it to do so.
+def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
+    """A plan that the verifier has yet to pass, early enough for it to do so."""
+    return next(direct_plans(problem, method, budget, 1))
 
-    The exact search gives up if it has no schedule after the share `patience` of the time.
+
+def direct_plans(
+    problem: Problem, method: Method, budget: Budget, patience: float
+) -> Iterator[Plan]:
+    """As `plan_directly`, but the exact search pauses if it has no schedule after this share of
+    the time. Its first plan is then `unknown`, and a second follows on request.
     """
     began = budget.left()
     blocks, tangles = _split_all(problem)
@@ -33,12 +40,18 @@ def plan_directly(problem: Problem, method: Method, budget: Budget, patience: fl
     elif method != "exact":
         _check_reach(method, moving, tangles)
     if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
-        return Plan("infeasible", [], 0, method, conflict)
-    if method == "exact":
+        yield Plan("infeasible", [], 0, method, conflict)
+    elif method == "exact":
         contention = Contention.of(problem, blocks, tangles)
-        return plan_exactly(contention, budget.less(_FINISHING * (began - budget.left())), patience)
-    if method == "mip":
-        return _by_mip(problem, blocks, budget)
+        reserve = _FINISHING * (began - budget.left())
+        yield from exact_plans(contention, budget.less(reserve), patience)
+    elif method == "mip":
+        yield _by_mip(problem, blocks, budget)
+    else:
+        yield _by_waits(problem, blocks, method, budget.share(patience))
+
+
+def _by_waits(problem: Problem, blocks: list[Fork], method: Method, budget: Budget) -> Plan:
     waits = two_flow.dependencies(problem, blocks)
     best = two_flow.shortest(blocks, waits)
     if best is None:
@@ -72,6 +85,8 @@ def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
 
 
 def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
+    if blocks and not budget.allows_solver():
+        return Plan("unknown", [], 1, "mip")
     from hitless.planning.paper.mip import plan_by_mip
 
     moves = tuple(move for move in problem.moves if move.old != move.new)
@@ -79,7 +94,7 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
     if plan.status != "infeasible":
         return plan
     # SCIP works in floating point, so its word alone is no proof.
-    proof = plan_exactly(Contention.of(problem, blocks, ()), budget)
+    proof = next(exact_plans(Contention.of(problem, blocks, ()), budget))
     return replace(plan, conflict=proof.conflict) if proof.conflict else proof
 
 

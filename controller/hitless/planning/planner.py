@@ -8,11 +8,12 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Overload, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly, suspects
+from hitless.planning.methods import direct_plans, plan_directly, suspects
 from hitless.planning.paths.detours import plan_with_detours
 from hitless.planning.verifier import check
 
 _PATIENCE = 0.25  # the share of the time after which a search with no schedule yields to detours
+_FINISHING = 30  # times as long as adding up the final loads takes
 
 
 def plan_reroute(
@@ -24,8 +25,10 @@ def plan_reroute(
 
 def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
     problem = traffic.problem(paths, options.overload)
+    began = budget.left()
     if options.detours and _fits(traffic, paths):
-        plan = _directly_or_by_detours(traffic, paths, options, budget)
+        reserve = _FINISHING * (began - budget.left())
+        plan = _directly_or_by_detours(traffic, paths, options, budget, reserve)
         if plan.detours:
             problem = problem_for(traffic, paths, plan.rounds, options.overload)
     else:
@@ -40,22 +43,25 @@ def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget:
 
 
 def _directly_or_by_detours(
-    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget
+    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget, reserve: float
 ) -> Plan:
+    """The search for detours ends `reserve` seconds early, for its last trial and the verifier."""
     problem = traffic.problem(paths, options.overload)
-    plan = plan_directly(problem, options.method, budget, _PATIENCE)
+    plans = direct_plans(problem, options.method, budget, _PATIENCE)
+    plan = next(plans)
+    searching = budget.less(reserve)
     if conflict := plan.conflict:
         words = f"{conflict.message} No detour was found either."
-        detoured = plan_with_detours(traffic, paths, conflict, options, budget)
+        detoured = plan_with_detours(traffic, paths, conflict, options, searching)
         return detoured or replace(plan, conflict=replace(conflict, message=words))
-    if plan.has_schedule or not budget.left():
+    if plan.has_schedule:
         return plan
     # With no deadlock proved, a longer direct search may yet succeed, so it keeps half the time.
-    half = budget.share(0.5)
-    ring = suspects(problem, half)
+    half = searching.share(0.5)
+    ring = suspects(problem, half) if half.left() else None
     if ring and (detoured := plan_with_detours(traffic, paths, ring, options, half)):
         return detoured
-    return plan_directly(problem, options.method, budget)
+    return next(plans, plan)
 
 
 def problem_for(

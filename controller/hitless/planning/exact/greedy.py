@@ -66,28 +66,30 @@ def jam(contention: Contention, budget: Budget) -> list[tuple[Segment, int]]:
     Another order might have avoided it, so this is a suspicion and no proof. Empty if none is met.
     """
     segments, spare = contention.segments, dict(contention.spare)
-    waiting = set(range(len(segments)))
-    todo = sorted(waiting, key=lambda i: -segments[i].demand)
-    for i in todo:
-        _, demand, enters, leaves, _ = segments[i]
-        if not budget.left():
-            return []
-        if i in waiting and all(spare[arc] >= demand for arc in enters):
-            waiting.remove(i)
+    waiting = sorted(range(len(segments)), key=lambda i: -segments[i].demand)
+    while budget.left():
+        stuck = []
+        for i in waiting:
+            _, demand, enters, leaves, _ = segments[i]
+            if any(spare[arc] < demand for arc in enters):
+                stuck.append(i)
+                continue
             for arc in enters:
                 spare[arc] -= demand
             for arc in leaves:
                 spare[arc] += demand
-                todo += waiting.intersection(contention.entering[arc])
+        if stuck == waiting:
+            break
+        waiting = stuck
+    else:
+        return []
     trail: dict[int, int] = {}
-    among = waiting
-    while among:
-        i = max(among, key=lambda i: segments[i].demand)
-        if i in trail:
-            return [(segments[j], trail[j]) for j in list(trail)[list(trail).index(i) :]]
-        trail[i] = min(segments[i].enters, key=spare.__getitem__)
-        among = {j for j in waiting if trail[i] in segments[j].leaves}
-    return []
+    suspects = waiting
+    while suspects and (i := suspects[0]) not in trail:
+        trail[i] = arc = min(segments[i].enters, key=spare.__getitem__)
+        suspects = [j for j in waiting if arc in segments[j].leaves]
+    ring = list(trail)[list(trail).index(suspects[0]) :] if suspects else []
+    return [(segments[j], trail[j]) for j in ring]
 
 
 def _returns(segment: Segment, timing: Timing, contention: Contention) -> list[int]:

@@ -1,6 +1,7 @@
 """Proofs of a deadlock that need no solver. False always means "not shown"."""
 
 from collections.abc import Iterator
+from heapq import heappop, heappush
 from itertools import product
 
 from hitless.planning.budget import Budget
@@ -24,19 +25,19 @@ def frozen(contention: Contention) -> bool:
         for arc in segment.leaves:
             at_end[arc] += segment.demand
     for spare, forwards in ((dict(contention.spare), True), (at_end, False)):
-        waiting = set(range(len(segments)))
-        todo = sorted(waiting)
-        for i in todo:
+        # Room only grows, so each block queues at most once at each arc, smallest first.
+        queues: dict[int, list[tuple[int, int]]] = {arc: [] for arc in spare}
+        for i in (todo := list(range(len(segments)))):
             _, demand, enters, leaves, keeps = segment = segments[i]
             ahead, behind = (enters, leaves) if forwards else (leaves, enters)
-            if i in waiting and (segment.tangled or all(spare[arc] >= demand for arc in ahead)):
-                waiting.remove(i)
-                for arc in behind + keeps:
-                    spare[arc] += demand
-                    todo += waiting.intersection(
-                        (contention.entering if forwards else contention.holding)[arc]
-                    )
-        if waiting:
+            if not segment.tangled and (full := [arc for arc in ahead if spare[arc] < demand]):
+                heappush(queues[full[0]], (demand, i))
+                continue
+            for arc in behind + keeps:
+                spare[arc] += demand
+                while queues[arc] and queues[arc][0][0] <= spare[arc]:
+                    todo.append(heappop(queues[arc])[1])
+        if any(queues.values()):
             return True
     return False
 

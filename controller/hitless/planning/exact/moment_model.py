@@ -22,31 +22,29 @@ def find_moment(
     model, segments = Model(), core.segments
     changed = {i: model.new_bool_var("") for i, s in enumerate(segments) if not s.tangled}
     model.add_bool_or([~changed[block]])
-    loads = {}
+    free = {}
     for arc, spare in core.spare.items():
         if not budget.left():
             return None, False
-        room = spare - segments[block].demand if arc in segments[block].enters else max(0, spare)
-        room += sum(segments[i].demand for i in core.holding[arc] if i not in changed)
-        weights = {i: segments[i].demand for i in core.entering[arc] if i in changed}
-        weights |= {i: -segments[i].demand for i in core.holding[arc] if i in changed}
-        unit = gcd(*weights.values()) or 1
-        load = Expr.weighted_sum(
-            [changed[i] for i in weights], [w // unit for w in weights.values()]
-        )
-        model.add(load <= room // unit)
-        loads[arc] = weights
+        freed = {i: -segments[i].demand for i in core.entering[arc] if i in changed}
+        freed |= {i: segments[i].demand for i in core.holding[arc] if i in changed}
+        by_tangles = sum(segments[i].demand for i in core.holding[arc] if i not in changed)
+        need = segments[block].demand if arc in segments[block].enters else min(0, spare)
+        literals, unit = [changed[i] for i in freed], gcd(*freed.values()) or 1
+        units = Expr.weighted_sum(literals, [rate // unit for rate in freed.values()])
+        model.add(units >= -((spare + by_tangles - need) // unit))
+        free[arc] = spare + by_tangles, freed
     answer = solve(model, budget, effort, **NO_PRESOLVE)
     if not answer.solved:
         return None, answer.verdict == "impossible"
     done = {i for i, literal in changed.items() if answer.solver.boolean_value(literal)}
-    free = {a: core.spare[a] - sum(w for i, w in loads[a].items() if i in done) for a in loads}
-    for segment in segments:
-        for arc in segment.revisits:
-            free[arc] += segment.demand
+    room = {
+        arc: spare + sum(rate for i, rate in freed.items() if i in done)
+        for arc, (spare, freed) in free.items()
+    }
     able = {block}
     for i in changed:
         _, demand, enters, leaves, _ = segments[i]
-        if all(free[arc] >= demand for arc in (leaves if i in done else enters)):
+        if all(room[arc] >= demand for arc in (leaves if i in done else enters)):
             able.add(i)
     return able, True

@@ -1,5 +1,6 @@
 """Shortest schedules for any number of flows on any simple paths."""
 
+from collections.abc import Iterator
 from functools import partial
 from heapq import heapify, heapreplace
 
@@ -24,24 +25,37 @@ _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a f
 _PATIENCE = 6  # round counts refuted before looking for a schedule further up
 
 
-def plan_exactly(contention: Contention, budget: Budget, patience: float = 1) -> Plan:
+def exact_plans(contention: Contention, budget: Budget, patience: float = 1) -> Iterator[Plan]:
     """`optimal` and `infeasible` are proved. If time runs out, the best schedule so far.
 
-    With no schedule after the share `patience` of its time, it leaves the rest to the caller.
+    With no schedule after the share `patience` of the time, the first plan is `unknown`. Asking
+    for a second takes the search up where it stopped.
     """
-    at_first = budget.share(patience)
-    solos = _Solos(at_first)
+    allowance = budget.share(patience)
+    solos = _Solos(allowance)
     try:
-        searches = [_Search(part, solos, at_first) for part in contention.parts()]
-        bound = max((search.bound for search in searches), default=0)
-        # Every part needs some schedule before any is worth improving.
-        for search in searches:
-            while search.best is None and at_first.left():
-                bound = search.advance(bound)
-            search.budget = budget
+        searches = [_Search(part, solos, allowance) for part in contention.parts()]
+        bound = _find_schedules(searches, allowance)
+        if any(search.best is None for search in searches):
+            yield Plan("unknown", [], bound, METHOD)
+            bound = _find_schedules(searches, allowance := budget)
     except Deadlock as proof:
-        conflict = deadlock.with_remedy(deadlock.explain(proof, at_first), contention, at_first)
-        return Plan("infeasible", [], 0, METHOD, conflict)
+        conflict = deadlock.with_remedy(deadlock.explain(proof, allowance), contention, allowance)
+        yield Plan("infeasible", [], 0, METHOD, conflict)
+    else:
+        yield _shorten(searches, bound, budget)
+
+
+def _find_schedules(searches: list["_Search"], budget: Budget) -> int:
+    """Every part needs some schedule before any is worth improving. Returns the lower bound."""
+    bound = max((search.bound for search in searches), default=0)
+    for search in searches:
+        while search.best is None and budget.left():
+            bound = search.advance(bound, budget)
+    return bound
+
+
+def _shorten(searches: list["_Search"], bound: int, budget: Budget) -> Plan:
     if any(search.best is None for search in searches):
         return Plan("unknown", [], bound, METHOD)
     # The longest part sets the length, so it is always the one to work on.
@@ -49,7 +63,7 @@ def plan_exactly(contention: Contention, budget: Budget, patience: float = 1) ->
     heapify(longest)
     while longest and -longest[0][0] > bound and budget.left():
         search = searches[i := longest[0][1]]
-        bound = search.advance(bound)
+        bound = search.advance(bound, budget)
         heapreplace(longest, (-search.length, i))
     rounds = to_rounds(entry for search in searches for entry in search.best or ())
     return Plan("optimal" if len(rounds) == bound else "feasible", rounds, bound, METHOD)
@@ -118,8 +132,9 @@ class _Search:
         if timing is not None:
             self.best, self.length = timing, length(timing)
 
-    def advance(self, bound: int) -> int:
+    def advance(self, bound: int, budget: Budget) -> int:
         """Try for a schedule of `bound` rounds, the least that any part needs. The new bound."""
+        self.budget = budget
         so_far = f"the best so far has {self.length}" if self.best else "no schedule yet"
         self.budget.report(f"trying {bound} rounds; {so_far}")
         self.bound = bound

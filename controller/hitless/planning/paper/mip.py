@@ -31,9 +31,11 @@ def plan_by_mip(problem: Problem, budget: Budget) -> Plan:
     schedule: dict[Update, dict[int, Any]] = {}
     carried: dict[tuple[Arc, int], list[tuple[int, Any]]] = {}
     for move, own in zip(problem.moves, updates, strict=True):
-        x = {switch: {r: solver.BoolVar("") for r in rounds} for switch in own}
+        x: dict[str, dict[int, Any]] = {}
         for switch, update in own.items():
-            schedule[update] = x[switch]
+            if not budget.left():
+                return Plan("unknown", [], 1, METHOD)
+            schedule[update] = x[switch] = {r: solver.BoolVar("") for r in rounds}
             solver.Add(solver.Sum(x[switch].values()) == 1)
             for r in rounds:
                 solver.Add(last >= r * x[switch][r])

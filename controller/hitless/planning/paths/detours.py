@@ -8,7 +8,7 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly, suspects
+from hitless.planning.methods import direct_plans, suspects
 from hitless.planning.paths.shortest import fitting, open_links
 from hitless.planning.verifier import check
 
@@ -76,7 +76,7 @@ def _in_stages(
         if not budget.left():
             return None
         problem = state.problem(stage, options.overload)
-        plan = plan_directly(problem, "auto", budget.share(_STAGE_SHARE), _STAGE_SHARE)
+        plan = next(direct_plans(problem, "auto", budget.share(_STAGE_SHARE), _STAGE_SHARE))
         if not plan.has_schedule:
             return plan.conflict or suspects(problem, budget)
         reached.update(stage)

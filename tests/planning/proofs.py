@@ -1,0 +1,28 @@
+"""Each proof of a deadlock on its own, as a test of a contention."""
+
+from itertools import chain
+
+from hitless.planning.budget import Budget
+from hitless.planning.exact.contention import Contention
+from hitless.planning.exact.knots import find_knot, frozen, largest_jam, too_large
+from hitless.planning.exact.moment_model import find_moment
+from hitless.planning.paper.blocks import split
+
+ENDLESS = Budget(600, lambda: 0.0)
+
+
+def contention_of(problem):
+    blocks, tangles = zip(*map(split, problem.moves), strict=True)
+    return Contention.of(problem, chain(*blocks), chain(*tangles))
+
+
+def on_few_links(contention):
+    return find_knot(contention, ENDLESS)
+
+
+def no_moment(contention):
+    blocks = (i for i, s in enumerate(contention.segments) if s.enters and not s.tangled)
+    return any(find_moment(contention, i, ENDLESS, 1) == (None, True) for i in blocks)
+
+
+PROOFS = frozen, too_large, largest_jam, on_few_links, no_moment
