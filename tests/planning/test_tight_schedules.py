@@ -59,7 +59,7 @@ def planned(data, budget=ENDLESS, **options):
     return plan_reroute(scenario.traffic, scenario.reroute, Options(**options), budget)
 
 
-@pytest.mark.parametrize("largest", [3, 12])
+@pytest.mark.parametrize("largest", [4, 12])
 def test_each_proof_holds_against_exhaustive_search(monkeypatch, largest):
     monkeypatch.setattr(knots, "_LARGEST", largest)
     beyond_frozen = Counter()
