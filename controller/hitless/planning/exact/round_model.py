@@ -2,13 +2,25 @@
 
 from collections.abc import Iterator
 from math import gcd
-from typing import Any
+from typing import Any, NamedTuple
 
+from hitless.model.network import Arc
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention, Segment, Timing
 from hitless.planning.exact.tangle_model import constrain_walk, progress_literals
 from hitless.planning.exact.windows import Windows
 from hitless.planning.solver import NO_PRESOLVE, Expr, Model, solve
+
+
+class _Literals(NamedTuple):
+    """The model's variables, by segment."""
+
+    blocks: dict[int, list[Any]]
+    """Item k says that the block has changed by the round k after the first of its window."""
+    walks: dict[int, list[dict[Arc, Any]]]
+    """The arcs that a tangle may touch in each round."""
+    rests: dict[int, list[dict[Arc, Any]]]
+    """Its path before each round, if it touches an overfull arc."""
 
 
 def fill(
@@ -24,13 +36,10 @@ def fill(
     `fixed` gives the schedules of the tangles that no contested arc touches.
     """
     model, (low, high, _) = Model(), windows
-    blocks: dict[int, list[Any]] = {}
+    blocks, walks, rests = literals = _Literals({}, {}, {})
     tangles: dict[int, list[list[Any]]] = {}
-    walks: dict[int, list[dict[Any, Any]]] = {}
-    rests: dict[int, list[dict[Any, Any]]] = {}
     for i, segment in enumerate(contention.segments):
         if not segment.tangled:
-            # blocks[i][k] says that the block has changed by round low[i] + k.
             done = blocks[i] = [model.new_bool_var("") for _ in range(high[i] - low[i])]
             for k in range(1, len(done)):
                 model.add_implication(done[k - 1], done[k])
@@ -43,12 +52,10 @@ def fill(
     for arc, contested in windows.contested.items():
         for number in range(1, rounds + 1):
             if contested >> number & 1:
-                fits = _capacity(model, contention, arc, number, windows, blocks, walks)
+                fits = _capacity(model, contention, arc, number, windows, literals)
                 if arc in contention.overfull:
                     fits.only_enforce_if(binds := model.new_bool_var(""))
-                    for off in _not_arriving(
-                        contention, arc, number, windows, blocks, walks, rests
-                    ):
+                    for off in _not_arriving(contention, arc, number, windows, literals):
                         model.add_bool_or([binds, *off])
                 if not budget.left():
                     return None, False
@@ -82,16 +89,10 @@ def _tangle(
 
 
 def _capacity(
-    model: Model,
-    contention: Contention,
-    arc: int,
-    number: int,
-    windows: Windows,
-    blocks: dict[int, list[Any]],
-    walks: dict[int, list[dict[Any, Any]]],
+    model: Model, contention: Contention, arc: int, number: int, windows: Windows, of: _Literals
 ) -> Any:
     """In round `number`, what has entered an arc less what has left it fits its spare capacity."""
-    low, high, _ = windows
+    (low, high, _), (blocks, walks, _) = windows, of
     room, literals, weights = contention.spare[arc], [], []
     for sign, users, by in (
         (1, contention.entering[arc], number),
@@ -114,19 +115,10 @@ def _capacity(
 
 
 def _not_arriving(
-    contention: Contention,
-    arc: int,
-    number: int,
-    windows: Windows,
-    blocks: dict[int, list[Any]],
-    walks: dict[int, list[dict[Any, Any]]],
-    rests: dict[int, list[dict[Any, Any]]],
+    contention: Contention, arc: int, number: int, windows: Windows, of: _Literals
 ) -> Iterator[list[Any]]:
-    """For each segment that might have come onto an arc by a round, a clause that it has not.
-
-    `rests[i][r]` is tangle i's path after round r.
-    """
-    link = contention.arcs[arc]
+    """For each segment that might have come onto an arc by a round, a clause that it has not."""
+    link, (blocks, walks, rests) = contention.arcs[arc], of
     for i in contention.entering[arc] + contention.holding[arc]:
         if i in walks:
             yield [~walks[i][number - 1][link], rests[i][number - 1][link]]

@@ -144,7 +144,10 @@ class _Search:
             settled = self._price(bound)
         if not settled:
             self._rule_out_knots()
-            settled = self._try(bound)
+            if self.best is None and self.solver_first:
+                self._try(2 * bound, _GLANCE)  # so that time running out leaves some schedule
+            met = self.best is not None and self.length <= bound
+            settled = met or self.bound > bound or self._try(bound)
             self.solver_first |= settled
         self.refuted += self.bound > bound
         if not settled or self.refuted >= _PATIENCE:
@@ -152,7 +155,7 @@ class _Search:
             if self.best is None:
                 self._find_any()
             self._descend()
-        if not settled:
+        if not settled and budget.left():
             self.effort *= 2
         return self.bound
 
@@ -220,7 +223,7 @@ class _Search:
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
             raise Deadlock(core, by_search)
-        else:
+        elif self.budget.left():
             self.effort *= 2
 
     def _one_a_round(self, core: Contention) -> tuple[list[Fork] | None, bool]:
