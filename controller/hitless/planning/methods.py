@@ -1,5 +1,6 @@
 """Planning moves straight from their old paths to their new ones: choosing the method."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, pairwise
 
@@ -11,32 +12,46 @@ from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
-from hitless.planning.exact.search import plan_exactly
+from hitless.planning.exact.greedy import jam
+from hitless.planning.exact.search import exact_plans
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, Tangle, split
 
+# Writing a schedule out and verifying it take up to this many times as long as reading the moves.
+_FINISHING = 5
+
 
 def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
-    """A plan that the verifier has yet to pass."""
-    blocks: list[Fork] = []
-    tangles: list[Tangle] = []
-    moving = 0
-    for move in problem.moves:
-        if move.old != move.new:
-            moving += 1
-            own_blocks, own_tangles = split(move)
-            blocks += own_blocks
-            tangles += own_tangles
+    """A plan that the verifier has yet to pass, early enough for it to do so."""
+    return next(direct_plans(problem, method, budget, 1))
+
+
+def direct_plans(
+    problem: Problem, method: Method, budget: Budget, patience: float
+) -> Iterator[Plan]:
+    """As `plan_directly`, but the exact search pauses if it has no schedule after this share of
+    the time. Its first plan is then `unknown`, and a second follows on request.
+    """
+    began = budget.left()
+    blocks, tangles = _split_all(problem)
+    moving = sum(move.old != move.new for move in problem.moves)
     if method == "auto":
         method = "exact" if tangles or moving > 2 else "two-flow"
     elif method != "exact":
         _check_reach(method, moving, tangles)
     if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
-        return Plan("infeasible", [], 0, method, conflict)
-    if method == "exact":
-        return plan_exactly(Contention.of(problem, blocks, tangles), budget)
-    if method == "mip":
-        return _by_mip(problem, blocks, budget)
+        yield Plan("infeasible", [], 0, method, conflict)
+    elif method == "exact":
+        contention = Contention.of(problem, blocks, tangles)
+        reserve = _FINISHING * (began - budget.left())
+        yield from exact_plans(contention, budget.less(reserve), patience)
+    elif method == "mip":
+        yield _by_mip(problem, blocks, budget)
+    else:
+        yield _by_waits(problem, blocks, method, budget.share(patience))
+
+
+def _by_waits(problem: Problem, blocks: list[Fork], method: Method, budget: Budget) -> Plan:
     waits = two_flow.dependencies(problem, blocks)
     best = two_flow.shortest(blocks, waits)
     if best is None:
@@ -48,7 +63,30 @@ def plan_directly(problem: Problem, method: Method, budget: Budget) -> Plan:
     return Plan("optimal" if len(rounds) == len(best) else "feasible", rounds, len(best), method)
 
 
+def suspects(problem: Problem, budget: Budget) -> Conflict | None:
+    """Flows and links that seem to block each other, where planning has ended `unknown`."""
+    contention = Contention.of(problem, *_split_all(problem))
+    if not (ring := jam(contention, budget)):
+        return None
+    flows = tuple(dict.fromkeys(segment.forks[0].flow for segment, _ in ring))
+    links = tuple(dict.fromkeys(contention.arcs[arc] for _, arc in ring))
+    return Conflict(f"{listing(flows)} seem to wait for each other.", flows, links)
+
+
+def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
+    blocks: list[Fork] = []
+    tangles: list[Tangle] = []
+    for move in problem.moves:
+        if move.old != move.new:
+            own_blocks, own_tangles = split(move)
+            blocks += own_blocks
+            tangles += own_tangles
+    return blocks, tangles
+
+
 def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
+    if blocks and not budget.allows_solver():
+        return Plan("unknown", [], 1, "mip")
     from hitless.planning.paper.mip import plan_by_mip
 
     moves = tuple(move for move in problem.moves if move.old != move.new)
@@ -56,7 +94,7 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
     if plan.status != "infeasible":
         return plan
     # SCIP works in floating point, so its word alone is no proof.
-    proof = plan_exactly(Contention.of(problem, blocks, ()), budget)
+    proof = next(exact_plans(Contention.of(problem, blocks, ()), budget))
     return replace(plan, conflict=proof.conflict) if proof.conflict else proof
 
 
@@ -71,9 +109,13 @@ def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
 
 
 def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
-    """The conflict, if the new paths overload a link even when every flow has arrived."""
+    """The conflict, if the new paths overload a link even when every flow has arrived.
+
+    A link that starts overloaded may stay so, but only if no flow has to come onto it.
+    """
     load, capacity = problem.load, problem.capacity
     end: dict[Arc, int] = {}
+    forks = [fork for fork in forks if fork.old != fork.new]
     for _, demand, _, new in forks:
         for arc in pairwise(new):
             end[arc] = (end.get(arc) or load.get(arc, 0)) + demand
@@ -81,7 +123,11 @@ def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
     for _, demand, old, _ in forks if over else ():
         for arc in over.keys() & pairwise(old):
             over[arc] -= demand
-    over = {a: total for a, total in over.items() if total > max(capacity[a], load.get(a, 0))}
+    over = {
+        arc: total
+        for arc, total in over.items()
+        if total > min(problem.limit(arc), max(capacity[arc], load.get(arc, 0)))
+    }
     if not over:
         return None
     flows = tuple(m.flow for m in problem.moves if not over.keys().isdisjoint(pairwise(m.new)))

@@ -8,9 +8,12 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Overload, Plan, Rounds
 from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly
+from hitless.planning.methods import direct_plans, plan_directly, suspects
 from hitless.planning.paths.detours import plan_with_detours
 from hitless.planning.verifier import check
+
+_PATIENCE = 0.25  # the share of the time after which a search with no schedule yields to detours
+_FINISHING = 30  # times as long as adding up the final loads takes
 
 
 def plan_reroute(
@@ -22,13 +25,14 @@ def plan_reroute(
 
 def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
     problem = traffic.problem(paths, options.overload)
-    plan = plan_directly(problem, options.method, budget)
-    if options.detours and (conflict := plan.conflict) and _fits(traffic.after(paths)):
-        if detoured := plan_with_detours(traffic, paths, conflict, options, budget):
-            plan, problem = detoured, problem_for(traffic, paths, detoured.rounds, options.overload)
-        else:
-            words = f"{conflict.message} No detour was found either."
-            plan = replace(plan, conflict=replace(conflict, message=words))
+    began = budget.left()
+    if options.detours and _fits(traffic, paths):
+        reserve = _FINISHING * (began - budget.left())
+        plan = _directly_or_by_detours(traffic, paths, options, budget, reserve)
+        if plan.detours:
+            problem = problem_for(traffic, paths, plan.rounds, options.overload)
+    else:
+        plan = plan_directly(problem, options.method, budget)
     if plan.conflict and plan.conflict.extra:
         share = _overload_for(plan.conflict.extra, problem)
         return replace(plan, conflict=replace(plan.conflict, overload=share))
@@ -36,6 +40,28 @@ def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget:
         return plan
     peak = check(problem, plan.rounds)
     return replace(plan, overloads=_overloads(peak, problem)) if options.overload else plan
+
+
+def _directly_or_by_detours(
+    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget, reserve: float
+) -> Plan:
+    """The search for detours ends `reserve` seconds early, for its last trial and the verifier."""
+    problem = traffic.problem(paths, options.overload)
+    plans = direct_plans(problem, options.method, budget, _PATIENCE)
+    plan = next(plans)
+    searching = budget.less(reserve)
+    if conflict := plan.conflict:
+        words = f"{conflict.message} No detour was found either."
+        detoured = plan_with_detours(traffic, paths, conflict, options, searching)
+        return detoured or replace(plan, conflict=replace(conflict, message=words))
+    if plan.has_schedule:
+        return plan
+    # With no deadlock proved, a longer direct search may yet succeed, so it keeps half the time.
+    half = searching.share(0.5)
+    ring = suspects(problem, half) if half.left() else None
+    if ring and (detoured := plan_with_detours(traffic, paths, ring, options, half)):
+        return detoured
+    return next(plans, plan)
 
 
 def problem_for(
@@ -47,8 +73,10 @@ def problem_for(
     return traffic.problem({**paths, **still}, overload)
 
 
-def _fits(traffic: Traffic) -> bool:
-    return all(load <= traffic.capacity[arc] for arc, load in traffic.load.items())
+def _fits(traffic: Traffic, paths: Mapping[str, Path]) -> bool:
+    """Whether every link ends within its capacity, or no fuller than it began."""
+    end = traffic.after(paths).load
+    return all(end[a] <= max(traffic.capacity[a], traffic.load.get(a, 0)) for a in end)
 
 
 def _overload_for(extra: Mapping[Arc, int], problem: Problem) -> float | None:

@@ -1,16 +1,26 @@
 """The question "is there a schedule of this many rounds?", put to CP-SAT."""
 
+from collections.abc import Iterator
 from math import gcd
-from typing import Any
+from typing import Any, NamedTuple
 
+from hitless.model.network import Arc
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention, Segment, Timing
 from hitless.planning.exact.tangle_model import constrain_walk, progress_literals
 from hitless.planning.exact.windows import Windows
-from hitless.planning.solver import Expr, Model, solve
+from hitless.planning.solver import NO_PRESOLVE, Expr, Model, solve
 
-# The windows have done a presolve's work already.
-_NO_PRESOLVE = {"cp_model_presolve": False, "symmetry_level": 0, "cp_model_probing_level": 0}
+
+class _Literals(NamedTuple):
+    """The model's variables, by segment."""
+
+    blocks: dict[int, list[Any]]
+    """Item k says that the block has changed by the round k after the first of its window."""
+    walks: dict[int, list[dict[Arc, Any]]]
+    """The arcs that a tangle may touch in each round."""
+    rests: dict[int, list[dict[Arc, Any]]]
+    """Its path before each round, if it touches an overfull arc."""
 
 
 def fill(
@@ -26,29 +36,34 @@ def fill(
     `fixed` gives the schedules of the tangles that no contested arc touches.
     """
     model, (low, high, _) = Model(), windows
-    blocks: dict[int, list[Any]] = {}
+    blocks, walks, rests = literals = _Literals({}, {}, {})
     tangles: dict[int, list[list[Any]]] = {}
-    walks: dict[int, list[dict[Any, Any]]] = {}
     for i, segment in enumerate(contention.segments):
         if not segment.tangled:
-            # blocks[i][k] says that the block has changed by round low[i] + k.
             done = blocks[i] = [model.new_bool_var("") for _ in range(high[i] - low[i])]
             for k in range(1, len(done)):
                 model.add_implication(done[k - 1], done[k])
         elif i not in fixed:
             tangles[i], walks[i] = _tangle(model, segment, rounds)
-            if not budget.left():
-                return None, False
+            if not contention.overfull.isdisjoint((*segment.enters, *segment.revisits)):
+                rests[i] = [constrain_walk(model, segment.forks, d, d, True) for d in tangles[i]]
+        if not budget.left():
+            return None, False
     for arc, contested in windows.contested.items():
         for number in range(1, rounds + 1):
             if contested >> number & 1:
-                _capacity(model, contention, arc, number, windows, blocks, walks)
-        if not budget.left():
-            return None, False
+                fits = _capacity(model, contention, arc, number, windows, literals)
+                if arc in contention.overfull:
+                    fits.only_enforce_if(binds := model.new_bool_var(""))
+                    for off in _not_arriving(contention, arc, number, windows, literals):
+                        model.add_bool_or([binds, *off])
+                if not budget.left():
+                    return None, False
+    # The windows have done a presolve's work already.
     # Most cases are ten times quicker without the linear relaxation, but a few need it.
-    answer = solve(model, budget, effort, linearization_level=0, **_NO_PRESOLVE)
+    answer = solve(model, budget, effort, linearization_level=0, **NO_PRESOLVE)
     if answer.verdict == "open":
-        answer = solve(model, budget, effort / 4, **_NO_PRESOLVE)
+        answer = solve(model, budget, effort / 4, **NO_PRESOLVE)
     if not answer.solved:
         return None, answer.verdict == "impossible"
     value = answer.solver.boolean_value
@@ -74,16 +89,10 @@ def _tangle(
 
 
 def _capacity(
-    model: Model,
-    contention: Contention,
-    arc: int,
-    number: int,
-    windows: Windows,
-    blocks: dict[int, list[Any]],
-    walks: dict[int, list[dict[Any, Any]]],
-) -> None:
+    model: Model, contention: Contention, arc: int, number: int, windows: Windows, of: _Literals
+) -> Any:
     """In round `number`, what has entered an arc less what has left it fits its spare capacity."""
-    low, high, _ = windows
+    (low, high, _), (blocks, walks, _) = windows, of
     room, literals, weights = contention.spare[arc], [], []
     for sign, users, by in (
         (1, contention.entering[arc], number),
@@ -101,4 +110,17 @@ def _capacity(
                 literals.append(blocks[i][by - low[i]])
                 weights.append(sign * demand)
     unit = gcd(*weights) or 1
-    model.add(Expr.weighted_sum(literals, [weight // unit for weight in weights]) <= room // unit)
+    load = Expr.weighted_sum(literals, [weight // unit for weight in weights])
+    return model.add(load <= room // unit)
+
+
+def _not_arriving(
+    contention: Contention, arc: int, number: int, windows: Windows, of: _Literals
+) -> Iterator[list[Any]]:
+    """For each segment that might have come onto an arc by a round, a clause that it has not."""
+    link, (blocks, walks, rests) = contention.arcs[arc], of
+    for i in contention.entering[arc] + contention.holding[arc]:
+        if i in walks:
+            yield [~walks[i][number - 1][link], rests[i][number - 1][link]]
+        elif arc in contention.segments[i].enters and number >= windows.low[i]:
+            yield [~blocks[i][number - windows.low[i]]] if number < windows.high[i] else []
