@@ -192,6 +192,19 @@ class Overload(BaseModel):
     excess: Megabits
 
 
+class LinkLoad(BaseModel):
+    link: Pair
+    load: Megabits
+    capacity: Megabits
+    share: float = Field(description="The load divided by the capacity.")
+
+
+class Fullest(BaseModel):
+    before: LinkLoad
+    after: LinkLoad
+    bound: float | None = Field(description="For a rebalance: no paths give a lower share.")
+
+
 class Plan(BaseModel):
     status: Status
     lower_bound: int
@@ -201,6 +214,7 @@ class Plan(BaseModel):
     overloads: list[Overload] = []
     detours: dict[str, list[str]] = {}
     warnings: list[str] = []
+    fullest: Fullest | None = None
 
 
 class Preview(Plan):

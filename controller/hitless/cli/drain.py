@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import print_paths, progress
+from hitless.cli.output import print_outcome, progress
 from hitless.formats.flow import check_elements
 from hitless.formats.scenario import load_scenario
 from hitless.model.errors import ScenarioError, quote
@@ -76,9 +76,9 @@ def command(
     elif dry_run:
         remote.show_preview(client.call("POST", "/v1/drains?dry_run=true", body), as_json, detours)
     else:
-        paths = remote.start(client, "POST", "/v1/drains", body, as_json)["paths"]
-        if paths and not as_json:
-            print_paths(paths)
+        record = remote.start(client, "POST", "/v1/drains", body, as_json)
+        if not as_json:
+            print_outcome(record)
 
 
 def _restore(client: "Client", path: str, as_json: bool) -> None:

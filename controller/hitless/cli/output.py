@@ -12,7 +12,7 @@ from rich.cells import cell_len, set_cell_size
 
 from hitless.formats.scenario import scenario_text
 from hitless.model.network import arc_text
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
 
@@ -56,6 +56,7 @@ def print_plan(plan: Plan, detours: bool) -> None:
         return
     if not plan.rounds:
         print("Nothing to do: no flow changes its path (0 rounds, optimal).")
+        _print_fullest(plan.fullest)
         return
     rows = [
         (number if i == 0 else "", u.flow, u.switch, u.action, u.next or "")
@@ -66,6 +67,7 @@ def print_plan(plan: Plan, detours: bool) -> None:
     bound = f"at least {plan.lower_bound} are needed"
     proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
     print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")
+    _print_fullest(plan.fullest)
     for warning in plan.warnings:
         print(f"Warning: {warning}.")
     for name, path in plan.detours.items():
@@ -75,6 +77,26 @@ def print_plan(plan: Plan, detours: bool) -> None:
             f"Overload: {arc_text(link)} carries up to {rate_text(load)} of {rate_text(capacity)}, "
             f"{rate_text(load - capacity)} ({load / capacity - 1:.1%}) too much."
         )
+
+
+def print_outcome(record: Mapping[str, Any]) -> None:
+    """The paths that a controller chose, and what they did to the fullest link."""
+    if record["paths"]:
+        print_paths(record["paths"])
+    if fullest := (record["plan"] or {}).get("fullest"):
+        _print_fullest(Fullest.from_dict(fullest))
+
+
+def _print_fullest(fullest: Fullest | None) -> None:
+    if fullest is None:
+        return
+    before, after, bound = fullest
+    print(
+        f"Fullest link: {before.share:.1%} ({arc_text(before.link)}) before, "
+        f"{after.share:.1%} ({arc_text(after.link)}) after."
+    )
+    if bound is not None:
+        print(f"No paths give less than {bound:.1%}, even if flows could be split.")
 
 
 @contextmanager

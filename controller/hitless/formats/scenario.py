@@ -28,11 +28,20 @@ def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
 
     Raises ScenarioError, naming the place, the value and the cure.
     """
+    return _load(path_or_mapping, must_fit=True)
+
+
+def load_overloaded(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
+    """As `load_scenario`, but links may start over capacity."""
+    return _load(path_or_mapping, must_fit=False)
+
+
+def _load(path_or_mapping: FilePath | Mapping[str, Any], must_fit: bool) -> Scenario:
     if not isinstance(path_or_mapping, str | os.PathLike):
         with bulk():
-            return _build(path_or_mapping)
+            return _build(path_or_mapping, must_fit=must_fit)
     with bulk(), open_document(path_or_mapping) as data:
-        return _build(data)
+        return _build(data, must_fit=must_fit)
 
 
 def load_again(path: FilePath, known: Set[str]) -> Scenario:
@@ -69,7 +78,7 @@ def overlap_text(other: str) -> str:
     )
 
 
-def _build(data: Any, known: Set[str] = frozenset()) -> Scenario:
+def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> Scenario:
     spec = validate(ScenarioSpec, data)
     if not spec.model_fields_set & {"links", "switches"}:
         raise ScenarioError("'links' is missing. Add links: [{ends: [a, b], capacity: 10}]")
@@ -79,7 +88,7 @@ def _build(data: Any, known: Set[str] = frozenset()) -> Scenario:
     with within("reroute"):
         scenario = Scenario(network, flows, check_new_paths(reroute, flows, network))
     for arc, load in scenario.traffic.load.items():
-        if load > network.capacity[arc]:
+        if must_fit and load > network.capacity[arc]:
             names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
             raise ScenarioError(
                 f"the link {arc_text(arc)} starts over capacity: {rate_text(load)} from "

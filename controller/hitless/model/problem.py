@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
+from hitless.model.schedule import LinkLoad
 
 Method = Literal["auto", "two-flow", "exact", "baseline", "mip"]
 Rates = Literal["stated", "measured"]
@@ -42,11 +43,15 @@ class Problem(NamedTuple):
     overload: float = 0.0
 
     def limit(self, arc: Arc) -> int:
-        """The most an arc may carry while rounds land."""
+        """The most an arc may carry while rounds land, if a flow enters it.
+
+        Flows may always stay or leave. An allowed overload never adds to one that is there already.
+        """
         capacity = self.capacity[arc]
         if not self.overload:
             return capacity
-        return capacity + int(capacity * Fraction(str(self.overload)))
+        most, start = capacity + int(capacity * Fraction(str(self.overload))), self.load.get(arc, 0)
+        return start if capacity < start < most else most
 
 
 class Traffic(NamedTuple):
@@ -65,6 +70,11 @@ class Traffic(NamedTuple):
         flows = self.flows
         moves = [Move(name, flows[name].demand, flows[name].path, paths[name]) for name in paths]
         return Problem(tuple(moves), self.capacity, self.load, overload)
+
+    def fullest(self) -> LinkLoad | None:
+        """None if no link has any capacity."""
+        arcs = (LinkLoad(a, self.load.get(a, 0), c) for a, c in self.capacity.items() if c)
+        return max(arcs, key=lambda arc: arc.share, default=None)
 
     def after(self, paths: Mapping[str, Path]) -> "Traffic":
         flows, load = dict(self.flows), dict(self.load)

@@ -47,6 +47,43 @@ class Overload(NamedTuple):
         }
 
 
+class LinkLoad(NamedTuple):
+    """What an arc carries while no flow is moving."""
+
+    link: Arc
+    load: int
+    capacity: int
+
+    @property
+    def share(self) -> float:
+        return self.load / self.capacity
+
+    def to_dict(self) -> dict[str, Any]:
+        rates = {"load": megabits(self.load), "capacity": megabits(self.capacity)}
+        return {"link": list(self.link), **rates, "share": self.share}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "LinkLoad":
+        return cls(tuple(data["link"]), round(data["load"] * MEGA), round(data["capacity"] * MEGA))
+
+
+class Fullest(NamedTuple):
+    """The arc with the greatest share of its capacity in use, before a plan and after it."""
+
+    before: LinkLoad
+    after: LinkLoad
+    bound: float | None = None
+    """A share that no choice of paths goes below, even if flows could be split."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"before": self.before.to_dict(), "after": self.after.to_dict(), "bound": self.bound}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Fullest":
+        before, after = (LinkLoad.from_dict(data[key]) for key in ("before", "after"))
+        return cls(before, after, data.get("bound"))
+
+
 @dataclass(frozen=True, slots=True)
 class Conflict:
     """Why there is no schedule."""
@@ -83,6 +120,8 @@ class Plan:
     detours: Mapping[str, Path] = field(default_factory=dict)
     """The temporary path of each flow that is parked on the way."""
     warnings: tuple[str, ...] = ()
+    fullest: Fullest | None = None
+    """Given where Hitless chose the paths."""
 
     @property
     def has_schedule(self) -> bool:
@@ -118,6 +157,8 @@ class Plan:
             found["detours"] = {name: list(path) for name, path in self.detours.items()}
         if self.warnings:
             found["warnings"] = list(self.warnings)
+        if self.fullest:
+            found["fullest"] = self.fullest.to_dict()
         return found
 
     @classmethod
@@ -144,4 +185,5 @@ class Plan:
             overloads,
             detours,
             tuple(data.get("warnings", ())),
+            Fullest.from_dict(data["fullest"]) if data.get("fullest") else None,
         )

@@ -5,6 +5,9 @@ therefore its present path, plus the excursions that start where a switch on tha
 The round is safe exactly when no excursion meets a missing rule or leads backwards, and each
 link can carry every flow whose walk touches it. Only excursions are explored, so the cost
 follows the size of the schedule and not its rounds times the length of the paths.
+
+A link may start over capacity. Flows may stay on it or leave it, and no other may join them
+until it has room.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -55,7 +58,8 @@ def replay(problem: Problem, rounds: Rounds) -> Iterator[tuple[Mapping[Arc, int]
                     load[arc] = (load[arc] if arc in load else start.get(arc, 0)) + walk.demand
                     raised.append(arc)
             for arc in raised:
-                if load[arc] > capacity[arc] and load[arc] > problem.limit(arc):
+                over = load[arc] > capacity[arc] and load[arc] > problem.limit(arc)
+                if over and not (load[arc] <= start.get(arc, 0) and _only_returning(arc, moving)):
                     raise _overload(arc, load[arc], problem, moving)
             yield load, raised
             for walk in moving:
@@ -214,6 +218,11 @@ def _group(
             moving.append(walk)
         walk.changes[switch] = update
     return moving
+
+
+def _only_returning(arc: Arc, moving: list[_Walk]) -> bool:
+    """Whether all that arrive on an arc began on it, and only stepped off while rules changed."""
+    return all(arc in pairwise(walk.move.old) for walk in moving if arc in walk.used)
 
 
 def _overload(arc: Arc, load: int, problem: Problem, moving: list[_Walk]) -> _Fault:
