@@ -1,3 +1,4 @@
+import json
 import time
 from itertools import pairwise, product
 from random import Random
@@ -8,6 +9,8 @@ import pytest
 import hitless
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
+from hitless.planning.paths import drains
+from hitless.planning.paths.shortest import best_path, open_links
 from tests.support.exhaustive import random_case
 from tests.support.rig import fan
 
@@ -83,5 +86,69 @@ def test_as_few_flows_move_as_any_choice_of_paths_allows():
 def test_a_full_cut_is_proof_without_the_solver_and_a_mere_failure_is_not(monkeypatch):
     monkeypatch.setattr(drains, "_EXACT_SIZE", 0)
     flows = {"p": ("a", 60), "q": ("b", 60), "r": ("c", 60)}
-    assert drained(fan(flows), switches=["a", "c", "d"]).plan.status == "infeasible"
+    monkeypatch.setattr(drains, "_MOST_ATTEMPTS", 3)
+    plan = drained(fan(flows), switches=["a", "c", "d"]).plan
+    assert plan.status == "infeasible" and "overloaded by 80.0% or more" in plan.why_not
     assert drained(fan(flows), switches=["a", "d"]).plan.status == "unknown"
+
+
+def test_a_drain_leaves_headroom_and_says_how_much():
+    data = fan({"p": ("a", 45), "q": ("b", 50), "r": ("c", 54), "z": ("d", 10)})
+    paths, plan, _ = drained(data, switches=["a"])
+    assert paths == {"p": ("s", "d", "t")}
+    assert (plan.fullest.before.share, plan.fullest.after.share) == (0.54, 0.55)
+
+
+def test_bystanders_move_rather_than_fill_a_link():
+    flows = {f"{middle}{i}": (middle, 5) for middle in "bcd" for i in range(10)}
+    plan = drained(fan({**flows, "big": ("a", 50)}), switches=["a"]).plan
+    assert plan.fullest.after.share <= 0.9
+
+
+def test_a_deadlock_is_infeasible_only_if_every_choice_of_paths_has_one(monkeypatch):
+    # p can only go by u-v. q must leave that for x-y, which p holds until it has gone.
+    links = {"ax": 1, "xy": 1, "yb": 1, "au": 1, "uv": 1, "vb": 1, "cu": 1, "vd": 1}
+    links |= {"cx": 1, "yd": 1}
+    data = {
+        "links": [{"ends": list(ends), "capacity": [rate, 0]} for ends, rate in links.items()],
+        "flows": {
+            "p": {"demand": 1, "path": list("axyb")},
+            "q": {"demand": 1, "path": list("cuvd")},
+        },
+    }
+    plan = drained(data, [("y", "b")]).plan
+    assert (plan.status, set(plan.conflict.flows)) == ("infeasible", {"p", "q"})
+    way_round = [{"ends": list(ends), "capacity": [1, 0]} for ends in ("ce", "ef", "fg", "gd")]
+    assert drained({**data, "links": data["links"] + way_round}, [("y", "b")]).plan.has_schedule
+    monkeypatch.setattr(drains, "_EXACT_SIZE", 0)
+    monkeypatch.setattr(drains, "_MOST_ATTEMPTS", 3)
+    assert drained(data, [("y", "b")]).plan.status == "unknown"
+
+
+@pytest.mark.parametrize(
+    ("direct", "barred", "path"),
+    [(30, "", "st"), (80, "", "sbt"), (80, "abcd", "st"), (91, "abcd", "")],
+)
+def test_one_flow_goes_the_short_way_until_that_is_crowded(direct, barred, path):
+    data = fan({})
+    data["links"].append({"ends": ["s", "t"], "capacity": 100})
+    traffic = hitless.load_scenario(data).traffic
+    found = best_path(
+        open_links(traffic),
+        tuple("sbt"),
+        10**7,
+        lambda arc: direct * 10**6 * (arc == ("s", "t")),
+        traffic.capacity,
+        lambda arc: arc[1] not in barred,
+    )
+    assert found == tuple(path)
+
+
+def test_the_outside_drains_are_found_or_refuted(shared):
+    lines = (shared / "cases/real-demands.jsonl").read_text().splitlines()
+    cases = [case for case in map(json.loads, lines) if "drain" in case]
+    assert cases
+    for case in (c for c in cases if len(c["scenario"]["flows"]) < 400 or "proof" in c):
+        links, switches = map(tuple, case["drain"]["links"]), case["drain"]["switches"]
+        plan = drained(case["scenario"], links, switches).plan
+        assert plan.has_schedule if "witness" in case else plan.status == "infeasible", case["name"]

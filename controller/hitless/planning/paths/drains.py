@@ -1,42 +1,35 @@
 """Choosing new paths, so that some links and switches are left empty."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from math import inf
+from random import Random
 
+from hitless.model.bulk import bulk
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path
+from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan
 from hitless.planning.budget import Budget
-from hitless.planning.paths.shortest import (
-    HOP,
-    cheapest,
-    fitting,
-    occupy,
-    open_links,
-    spare_capacity,
-    with_room,
-)
-from hitless.planning.planner import plan_reroute
+from hitless.planning.paths.lowering import Stage, effort_for, lower, shorten
+from hitless.planning.paths.placement import Choice, Placement
+from hitless.planning.paths.proposal import Proposal as Proposal
+from hitless.planning.paths.proposal import part_of, propose
+from hitless.planning.paths.relief import Relief
+from hitless.planning.paths.shortest import LIGHT, Neighbours, fitting, open_links, toll
 
 METHOD = "path-choice"
-_EXACT_SIZE = 30_000  # flows times arcs, up to which the solver looks for the best choice
 FULL = "no path with room is left"
 NOT_FOUND = "no path with room was found"
 CUT_OFF = "no other path avoids what is drained, down or not connected"
 
-_Test = Callable[[str, str], bool]
-
-
-class Proposal(NamedTuple):
-    """New paths and the plan for reaching them."""
-
-    paths: Mapping[str, Path]
-    plan: Plan
-    stranded: tuple[str, ...] = ()
-    """Flows that stay where they are for want of a path, when the rest move anyway."""
+_EXACT_SIZE = 30_000  # flows times arcs, up to which the solver is asked when search fails
+_TIGHT = 0.9  # the share above which a tenth of the flows may move too, to leave headroom
+_PRICE = 0.1  # moving a tenth of the flows must then lower the fullest link by one point
+_TRIALS = 30
+_MOST_ATTEMPTS = 500
 
 
 def crosses(path: Path, arcs: Set[Arc], switches: Set[str]) -> bool:
@@ -58,51 +51,23 @@ def plan_drain(
     budget: Budget,
     partly: bool = False,
 ) -> Proposal:
-    """Move every flow off `arcs` and `switches`, or with `partly` as many as can go.
+    """Move every flow off `arcs` and `switches`, or with `partly` as many as can go, at once.
 
     `arcs` must include the switches' own links.
     """
     traffic = traffic._replace(closed={*traffic.closed, *arcs})
     evicted = [flow for flow in traffic.flows.values() if crosses(flow.path, arcs, switches)]
     links = open_links(traffic)
-
-    def obstacle(flow: Flow) -> str:
-        if why := end_among(flow, switches):
-            return why
-        if with_room(links, flow.path, traffic.capacity, flow.demand):
-            return ""
-        narrow = with_room(links, flow.path, traffic.capacity, 0)
-        return FULL if narrow else CUT_OFF
-
-    hopeless = {flow.name: why for flow in evicted if (why := obstacle(flow))}
-    if hopeless and not partly:
+    reasons = ((f.name, end_among(f, switches) or _obstacle(f, links, traffic)) for f in evicted)
+    hopeless = {name: why for name, why in reasons if why}
+    if hopeless and (not partly or len(hopeless) == len(evicted)):
         return nowhere(hopeless, proved=True)
-    evicted = [flow for flow in evicted if flow.name not in hopeless]
-    paths, homeless, proved = _choose(traffic, evicted, budget)
-    if (homeless and not partly) or (not paths and (homeless or hopeless)):
-        why = FULL if proved else NOT_FOUND
-        return nowhere(hopeless | dict.fromkeys(homeless, why), proved or not homeless)
-    plan = plan_reroute(traffic, paths, options, budget)
-    if not plan.has_schedule:
-        # Paths that fit beside all of today's load wait for nobody, so they cannot deadlock.
-        roomy, left = _Placement(traffic, evicted, patient=False).run(evicted, budget)
-        if roomy and (partly or not left):
-            paths, homeless, plan = roomy, left, plan_reroute(traffic, roomy, options, budget)
-    return Proposal(paths, plan, (*hopeless, *homeless))
-
-
-def _choose(
-    traffic: Traffic, evicted: list[Flow], budget: Budget
-) -> tuple[dict[str, Path], tuple[str, ...], bool]:
-    """Paths, the flows left without one, and whether it is proved that some must be."""
-    placement = _Placement(traffic, evicted, patient=True)
-    paths, homeless = placement.run(evicted, budget)
-    small = len(traffic.flows) * len(traffic.capacity) <= _EXACT_SIZE
-    if (not homeless and len(paths) == len(evicted)) or not small:
-        return paths, homeless, any(map(placement.is_cut_off, homeless[:10]))
-    from hitless.planning.paths.flow_model import choose_exactly
-
-    return choose_exactly(traffic, evicted, paths, homeless, budget)
+    if not evicted:
+        return propose(traffic, {}, options, budget)
+    with bulk():
+        names = {flow.name for flow in evicted} - hopeless.keys()
+        drain = _Drain(traffic, arcs, names, options, budget)
+        return drain.partly(hopeless) if partly else drain.wholly()
 
 
 def nowhere_text(names: Sequence[str], why: str) -> str:
@@ -118,84 +83,193 @@ def nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
     return Proposal({}, Plan("infeasible" if proved else "unknown", [], 0, METHOD, conflict))
 
 
-class _Placement:
-    """Greedy path choice, largest demand first.
+def _obstacle(flow: Flow, links: Neighbours, traffic: Traffic) -> str:
+    """Why a flow would have no path even in an empty network."""
+    own = set(pairwise(flow.path))
+    if fitting(links, flow.path, lambda arc: traffic.capacity[arc] >= flow.demand or arc in own):
+        return ""
+    return FULL if fitting(links, flow.path, lambda _: True) else CUT_OFF
 
-    If `patient`, it counts on the capacity that moving flows give up, and moves bystanders.
-    """
 
-    def __init__(self, traffic: Traffic, evicted: list[Flow], patient: bool) -> None:
-        self.traffic, self.patient = traffic, patient
-        self.links, self.spare = open_links(traffic), spare_capacity(traffic)
-        self.paths: dict[str, Path] = {}
-        self.evicted = {flow.name for flow in evicted}
-        for flow in evicted if patient else ():
-            occupy(self.spare, flow.path, -flow.demand)
+class _Drain:
+    """The search for paths, where each evicted flow has one if it is alone."""
 
-    def run(self, flows: list[Flow], budget: Budget) -> tuple[dict[str, Path], tuple[str, ...]]:
-        unplaced = [f for f in sorted(flows, key=lambda f: -f.demand) if not self._place(f)]
-        homeless = [f for f in unplaced if not (self.patient and budget.left() and self._shove(f))]
-        return self.paths, tuple(flow.name for flow in homeless)
+    def __init__(
+        self, traffic: Traffic, arcs: Set[Arc], names: Set[str], options: Options, budget: Budget
+    ) -> None:
+        self.traffic, self.options, self.budget = traffic, options, budget
+        self.placement = placement = Placement(traffic)
+        self.gone = {i for i, arc in enumerate(placement.arcs) if arc in arcs}
+        self.flows = range(len(placement.names))
+        self.evicted = [flow for flow in self.flows if placement.names[flow] in names]
+        self.before = placement.peak()
+        self.most = list(map(max, placement.capacity, placement.load))
+        """What each arc may carry at the end: an overload that is there already may stay."""
+        self.size = len(self.flows) * len(placement.arcs)
+        self.tried: list[Choice] = []
+        """Choices for which no schedule was found."""
+        self.exhausted = False
+        """Whether it is proved that no other choice fits."""
 
-    def is_cut_off(self, name: str) -> bool:
-        """Whether the full links round one end of a flow cannot carry all that must cross."""
-        flow = self.traffic.flows[name]
-        ahead = self._reach(flow.path[0], lambda a, b: self.spare[a, b] >= flow.demand)
-        behind = self._reach(flow.path[-1], lambda a, b: self.spare[b, a] >= flow.demand)
-        if self._too_narrow(lambda a, b: a in ahead and b not in ahead):
+    def wholly(self) -> Proposal:
+        homeless = self._place(self.evicted)
+        if homeless and (proof := self._overfull(homeless)):
+            return proof
+        # A failed detour proves nothing, and the planners' proofs assume a start that fits.
+        failure, proved = None, not self.options.detours and self.before <= 1
+        for choice in self._choices(homeless):
+            if choice in self.tried:
+                continue
+            self.tried.append(choice)
+            proposal = self._propose(choice, 0.5)
+            if proposal.plan.has_schedule:
+                return proposal
+            proved = proved and proposal.plan.status == "infeasible"
+            failure = failure or proposal
+        if failure is None:
+            return self._nowhere(homeless, {})
+        # A deadlock on some paths says nothing of others.
+        plan = replace(
+            failure.plan, status="infeasible" if proved and self.exhausted else "unknown"
+        )
+        return failure._replace(plan=plan)
+
+    def partly(self, hopeless: Mapping[str, str]) -> Proposal:
+        placement, search = self.placement, part_of(self.budget, 0.5)
+        homeless = self._place_in_turn()
+        in_turn = dict(placement.moved)
+        for flow in homeless:
+            before = dict(placement.moved)
+            if search.left() and flow not in before and not self._squeeze([flow], 100, search):
+                placement.restore(before)
+        if self._left(placement.moved) and self.size <= _EXACT_SIZE:
+            self._solve(search)
+        for choice in (dict(placement.moved), in_turn):
+            if choice and (proposal := self._propose(choice, 0.2)).plan.has_schedule:
+                stranded = (placement.names[flow] for flow in self._left(choice))
+                return proposal._replace(stranded=(*hopeless, *stranded))
+        return self._nowhere(homeless or self.evicted, hopeless)
+
+    def _choices(self, homeless: list[int]) -> Iterator[Choice]:
+        """Choices that fit, best first, until time runs out or none is left."""
+        placement, budget = self.placement, self.budget
+        for attempt in range(_MOST_ATTEMPTS):
+            if attempt:
+                budget.report(f"choosing paths, attempt {attempt + 1}")
+                rng = Random(attempt)
+                homeless = self._place(sorted(self.evicted, key=lambda f: f * rng.random()))
+            effort = effort_for(placement) * min(attempt + 1, 10)
+            fits = self._squeeze(homeless, effort, part_of(budget, 0.5), attempt)
+            if not fits:
+                placement.restore({})
+            doubtful = not fits or len(placement.moved) > len(self.evicted) or bool(attempt)
+            if doubtful and self.size * (10 if fits or not attempt else 1) <= _EXACT_SIZE:
+                fits = self._solve(part_of(budget, 0.4), attempt + 1)
+            if self.exhausted:
+                return
+            if fits:
+                yield from self._with_headroom()
+            if not attempt and not self._place_in_turn():
+                yield dict(placement.moved)
+            if not budget.left():
+                return
+
+    def _place(self, order: list[int]) -> list[int]:
+        """Start afresh, counting on all that evicted flows give up. Returns those with no room."""
+        self.placement.restore(dict.fromkeys(order, ()))
+        return self.placement.place(order)
+
+    def _place_in_turn(self) -> list[int]:
+        """Start afresh with moves that fit one after another, and so cannot deadlock."""
+        placement = self.placement
+        placement.restore({})
+        for flow in self.evicted:
+            placement.put(flow, ())
+            placement.put(flow, placement.best_route(flow) or placement.home[flow])
+        return self._left(placement.moved)
+
+    def _left(self, choice: Choice) -> list[int]:
+        return [flow for flow in self.evicted if flow not in choice]
+
+    def _squeeze(self, homeless: list[int], effort: int, budget: Budget, seed: int = 0) -> bool:
+        """Put flows where there is no room, and move others until there is: bystanders last."""
+        placement = self.placement
+        for flow in homeless:
+
+            def cost(arc: int, flow: int = flow) -> float:
+                demand, capacity = placement.demand[flow], placement.capacity[arc]
+                if demand > capacity and arc not in placement.home[flow]:
+                    return inf
+                return toll(placement.load[arc] + demand, capacity)
+
+            placement.put(flow, ())
+            placement.put(flow, placement.cheapest(flow, cost)[0])
+        if Relief(placement, 1, set(self.evicted), True, seed).run(effort, part_of(budget, 0.3)):
             return True
-        return self._too_narrow(lambda a, b: b in behind and a not in behind)
+        relief = Relief(placement, 1, self.flows, True, seed)
+        if met := relief.run(effort, budget):
+            relief.thin(_TRIALS, part_of(budget, 0.1))
+        return met
 
-    def _reach(self, start: str, passable: _Test) -> set[str]:
-        region = [start]
-        for a in region:
-            region += [b for b in self.links.get(a, ()) if passable(a, b) and b not in region]
-        return set(region)
+    def _solve(self, budget: Budget, effort: float = 1) -> bool:
+        """Let the solver replace a choice that fits. Whether every evicted flow now has a path."""
+        from hitless.planning.paths.flow_model import choose_exactly
 
-    def _too_narrow(self, across: _Test) -> bool:
-        flows, capacity, _, closed = self.traffic
-        room = sum(rate for arc, rate in capacity.items() if across(*arc) and arc not in closed)
-        return sum(f.demand for f in flows.values() if across(f.path[0], f.path[-1])) > room
+        placement = self.placement
+        found, best = choose_exactly(placement, set(self.evicted), self.tried, budget, effort)
+        if found is not None:
+            self.exhausted = best and bool(self._left(found))
+            rank = [(len(self._left(choice)), len(choice)) for choice in (found, placement.moved)]
+            if rank[0] < rank[1] or placement.moved in self.tried:
+                placement.restore(found)
+        return not self._left(placement.moved)
 
-    def _place(self, flow: Flow) -> bool:
-        held = set() if self.patient else set(pairwise(flow.path))
-        path = fitting(self.links, flow.path, lambda a: a in held or self.spare[a] >= flow.demand)
-        for arc in pairwise(path):
-            self.spare[arc] -= 0 if arc in held else flow.demand
-        if path:
-            self.paths[flow.name] = path
-        return bool(path)
+    def _with_headroom(self) -> Iterator[Choice]:
+        """The present choice with a lower fullest link, and then the steps that led there."""
+        placement, budget = self.placement, part_of(self.budget, 0.5)
+        stages = [Stage.of(placement)]
+        if stages[0].peak > LIGHT:
+            floor = max(LIGHT, self._floor(list(placement.moved), budget))
+            stages = lower(placement, floor, set(placement.moved), part_of(budget, 0.5))
+        if stages[-1].peak > (tight := max(_TIGHT, self.before)):
+            floor = max(tight, self._floor(self.flows, budget))
+            most = len(placement.moved) + len(self.flows) // 10
+            stages += lower(placement, floor, self.flows, part_of(budget, 0.8), most)[1:]
+        stages.sort(key=lambda stage: stage.peak + _PRICE * len(stage.choice) / len(self.flows))
+        placement.restore(stages[0].choice)
+        shorten(placement, budget)
+        yield dict(placement.moved)
+        yield from (stage.choice for stage in stages)
 
-    def _shove(self, flow: Flow) -> bool:
-        """Take the path with the fewest full links, and move other flows off those."""
-        capacity, spare = self.traffic.capacity, self.spare
+    def _floor(self, flows: Sequence[int], budget: Budget) -> float:
+        from hitless.planning.paths.split_bound import split_bound
 
-        def cost(arc: Arc) -> int | None:
-            if capacity[arc] < flow.demand:
-                return None
-            return HOP if spare[arc] >= flow.demand else 100 * HOP
+        placement = self.placement
+        bound = split_bound(placement, flows, part_of(budget, 0.3), placement.capacity, self.gone)
+        return float(bound.share)
 
-        before = dict(spare), dict(self.paths)
-        path = self.paths[flow.name] = cheapest(self.links, flow.path[0], flow.path[-1], cost)
-        occupy(spare, path, flow.demand)
-        if all(self._clear(arc, flow) for arc in pairwise(path)):
-            return True
-        self.spare, self.paths = before
-        return False
+    def _overfull(self, homeless: list[int]) -> Proposal | None:
+        """The refusal, if the flows would not fit even if they could be split."""
+        from hitless.planning.paths.split_bound import split_bound
 
-    def _clear(self, arc: Arc, newcomer: Flow) -> bool:
-        if self.spare[arc] >= 0:
-            return True
-        stays = {n: f for n, f in self.traffic.flows.items() if n not in self.evicted}
-        where = stays | {n: self.traffic.flows[n].on(path) for n, path in self.paths.items()}
-        others = [f for n, f in where.items() if n != newcomer.name and arc in pairwise(f.path)]
-        # One that moves anyway costs nothing; then the smallest that is enough; then the largest.
-        lack = -self.spare[arc]
-        others.sort(key=lambda f: (f.name not in self.paths, f.demand < lack, abs(f.demand - lack)))
-        for other in others:
-            occupy(self.spare, other.path, -other.demand)
-            if not self._place(other):
-                occupy(self.spare, other.path, other.demand)
-            if self.spare[arc] >= 0:
-                return True
-        return False
+        placement, budget = self.placement, part_of(self.budget, 0.3)
+        share, arcs = split_bound(placement, self.flows, budget, self.most, self.gone, versus=1)
+        if share <= 1:
+            return None
+        names = [placement.names[flow] for flow in homeless]
+        links = tuple(placement.arcs[arc] for arc in arcs)
+        message = (
+            f"{nowhere_text(names, FULL)} Even if flows could be split, "
+            f"{'one of ' * (len(links) > 1)}{listing(map(arc_text, links))} would be overloaded"
+            + (f" by {float(share - 1):.1%} or more." if share >= 1.001 else ".")
+        )
+        return Proposal({}, Plan("infeasible", [], 0, METHOD, Conflict(message, (*names,), links)))
+
+    def _nowhere(self, homeless: list[int], hopeless: Mapping[str, str]) -> Proposal:
+        why = FULL if self.exhausted else NOT_FOUND
+        reasons = {self.placement.names[flow]: why for flow in homeless}
+        return nowhere({**hopeless, **reasons}, self.exhausted)
+
+    def _propose(self, choice: Choice, share: float) -> Proposal:
+        paths = self.placement.paths_of(choice)
+        return propose(self.traffic, paths, self.options, part_of(self.budget, share))

@@ -1,82 +1,92 @@
-"""Path choice as an integer multi-commodity flow, for when the greedy choice is in doubt."""
+"""Path choice as an integer multi-commodity flow, for small drains that search leaves in doubt."""
 
-from collections.abc import Mapping
-from itertools import pairwise
-from math import gcd
+from collections.abc import Mapping, Sequence, Set
+from math import gcd, inf
 from typing import Any
 
-from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path
-from hitless.model.problem import Traffic
 from hitless.planning.budget import Budget
-from hitless.planning.paths.shortest import fitting, occupy, open_links, spare_capacity
+from hitless.planning.paths.placement import Choice, Placement
 from hitless.planning.solver import Expr, Model, solve
-
-_EFFORT = 1.0
 
 
 def choose_exactly(
-    traffic: Traffic,
-    evicted: list[Flow],
-    paths: dict[str, Path],
-    homeless: tuple[str, ...],
+    placement: Placement,
+    evicted: Set[int],
+    tried: Sequence[Choice],
     budget: Budget,
-) -> tuple[dict[str, Path], tuple[str, ...], bool]:
-    """Improve on a choice: fewest flows without a path, then fewest moved, then fewest hops.
+    effort: float,
+) -> tuple[Choice | None, bool]:
+    """A choice that fits and was not `tried`, and whether it is proved best.
 
-    Returns the paths, the flows without one, and whether the choice is proved best.
+    Best is the fewest evicted flows left at home, then the fewest moves, then the fewest hops.
+    The placement's present choice is the hint.
     """
-    model, links = Model(), open_links(traffic)
-    arcs = [(a, b) for a, hops in links.items() for b in hops]
-    leaving = {flow.name for flow in evicted}
-    room = spare_capacity(traffic)
-    move_cost = len(links) * len(traffic.flows) + 1
-    loads: dict[Arc, list[tuple[Any, int]]] = {arc: [] for arc in arcs}
-    choices, costs = {}, []
-    for name, flow in traffic.flows.items():
-        occupy(room, flow.path, -flow.demand)
-        moves = model.new_bool_var("")
-        uses = {a: model.new_bool_var("") for a in arcs if traffic.capacity[a] >= flow.demand}
-        _conserve(model, flow, moves, uses)
-        choices[name] = moves, uses
-        model.add_hint(moves, name in paths)
-        hinted = set(pairwise(paths.get(name, ())))
-        for arc, used in uses.items():
-            loads[arc].append((used, flow.demand))
-            model.add_hint(used, arc in hinted)
-        if name in leaving:
-            costs.append(move_cost * len(traffic.flows) * (1 - moves))
-        else:
-            costs.append(move_cost * moves)
-            for arc in loads.keys() & pairwise(flow.path):
-                loads[arc].append((~moves, flow.demand))
-        costs += uses.values()
-    unit = gcd(*(flow.demand for flow in traffic.flows.values())) or 1
-    for arc, users in loads.items():
-        load = Expr.weighted_sum([u for u, _ in users], [demand // unit for _, demand in users])
-        model.add(load <= max(room[arc], 0) // unit)
+    model, flows = Model(), range(len(placement.names))
+    arcs = [arc for exits in placement.exits for arc, _ in exits]
+    move_cost = len(placement.exits) * len(flows) + 1
+    moves = [model.new_bool_var("") for _ in flows]
+    uses: list[dict[int, Any]] = []
+    costs = []
+    for flow in flows:
+        demand, home = placement.demand[flow], placement.home[flow]
+        wide = (arc for arc in arcs if placement.capacity[arc] >= demand or arc in home)
+        uses.append({arc: model.new_bool_var("") for arc in wide})
+        _conserve(model, placement, flow, moves[flow], uses[flow])
+        if placement.closed.isdisjoint(home):
+            model.add_bool_or([~uses[flow][arc] for arc in home])
+        model.add_hint(moves[flow], flow in placement.moved)
+        for arc, used in uses[flow].items():
+            model.add_hint(used, arc in placement.moved.get(flow, ()))
+        stranded = len(flows) * (1 - moves[flow])
+        costs += [move_cost * (stranded if flow in evicted else moves[flow]), *uses[flow].values()]
+    for arc in arcs:
+        _limit(model, placement, arc, moves, uses)
+    for choice in tried:
+        others = [moves[flow] for flow in flows if flow not in choice]
+        model.add_bool_or(others + [~uses[f][arc] for f, route in choice.items() for arc in route])
     model.minimize(Expr.sum(costs))
-    answer = solve(model, budget, _EFFORT, linearization_level=2)
+    answer = solve(model, budget, effort, linearization_level=2)
     if not answer.solved:
-        return paths, homeless, False
+        return None, False
     value = answer.solver.boolean_value
     found = {}
-    for name, (moves, uses) in choices.items():
-        if value(moves):
-            chosen = {arc for arc, used in uses.items() if value(used)}
-            found[name] = fitting(links, traffic.flows[name].path, chosen.__contains__)
-    left = tuple(flow.name for flow in evicted if flow.name not in found)
-    if (len(left), len(found)) > (len(homeless), len(paths)):
-        return paths, homeless, False
-    return found, left, answer.verdict == "best"
+    for flow in filter(lambda flow: value(moves[flow]), flows):
+        chosen = dict.fromkeys(arcs, inf) | {a: 1 for a, used in uses[flow].items() if value(used)}
+        found[flow] = placement.cheapest(flow, chosen.__getitem__)[0]
+    return found, answer.verdict == "best"
 
 
-def _conserve(model: Model, flow: Flow, moves: Any, uses: Mapping[Arc, Any]) -> None:
+def _conserve(
+    model: Model, placement: Placement, flow: int, moves: Any, uses: Mapping[int, Any]
+) -> None:
     """The arcs in use carry one unit from the flow's source to its end if it moves, else none."""
-    balance: dict[str, list[Any]] = {flow.path[0]: [-moves]}
-    balance.setdefault(flow.path[-1], []).append(moves)
-    for (a, b), used in uses.items():
-        balance.setdefault(a, []).append(used)
-        balance.setdefault(b, []).append(-used)
+    balance = {placement.source[flow]: [-moves], placement.target[flow]: [moves]}
+    for arc, used in uses.items():
+        balance.setdefault(placement.tail[arc], []).append(used)
+        balance.setdefault(placement.head[arc], []).append(-used)
     for terms in balance.values():
         model.add(Expr.sum(terms) == 0)
+
+
+def _limit(
+    model: Model,
+    placement: Placement,
+    arc: int,
+    moves: Sequence[Any],
+    uses: Sequence[Mapping[int, Any]],
+) -> None:
+    demand = placement.demand
+    residents = {flow for flow, home in enumerate(placement.home) if arc in home}
+    room = placement.capacity[arc] - placement.load[arc]
+    room += sum(demand[flow] for flow in placement.users[arc])
+    takers = [(flow, used[arc]) for flow, used in enumerate(uses) if arc in used]
+    terms = takers + [(flow, ~moves[flow]) for flow in sorted(residents)]
+    unit = gcd(*(demand[flow] for flow, _ in terms)) or 1
+    load = Expr.weighted_sum([v for _, v in terms], [demand[flow] // unit for flow, _ in terms])
+    fits = model.add(load <= room // unit)
+    if sum(demand[flow] for flow in residents) > room:  # It may stay overloaded if nobody joins.
+        joined = model.new_bool_var("")
+        fits.only_enforce_if(joined)
+        for flow, used in takers:
+            if flow not in residents:
+                model.add_implication(used, joined)

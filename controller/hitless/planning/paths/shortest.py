@@ -11,6 +11,8 @@ Neighbours = dict[str, list[str]]
 
 HOP = 1000
 """The cost of a link. Smaller costs break ties between paths of one length."""
+LIGHT = 0.5
+"""The share of its capacity up to which a link's load does not matter."""
 
 
 def open_links(traffic: Traffic) -> Neighbours:
@@ -47,6 +49,36 @@ def fitting(links: Neighbours, like: Path, fits: Callable[[Arc], bool]) -> Path:
     """The shortest path between the ends of `like` that fits, sharing most of its links."""
     own = set(pairwise(like))
     return cheapest(links, like[0], like[-1], lambda arc: HOP - (arc in own) if fits(arc) else None)
+
+
+def toll(load: int, capacity: int) -> int:
+    """The cost of a link that would carry `load`: 3 hops at 60%, 28 at 80% and 256 when full."""
+    if load <= LIGHT * capacity:
+        return HOP
+    return int(HOP * 2 ** (16 * (min(load / max(capacity, 1), 2) - LIGHT)))
+
+
+def best_path(
+    links: Neighbours,
+    like: Path,
+    demand: int,
+    load: Callable[[Arc], int],
+    capacity: Mapping[Arc, int],
+    usable: Callable[[Arc], bool],
+) -> Path:
+    """A short path between the ends of `like` that leaves headroom, or () if none has room.
+
+    `load` leaves out this flow. Among equal paths, the one that shares most links with `like` wins.
+    """
+    own = set(pairwise(like))
+
+    def cost(arc: Arc) -> int | None:
+        total = load(arc) + demand
+        if total > capacity[arc] or not usable(arc):
+            return None
+        return toll(total, capacity[arc]) - (arc in own)
+
+    return cheapest(links, like[0], like[-1], cost)
 
 
 def spare_capacity(traffic: Traffic) -> dict[Arc, int]:
