@@ -23,7 +23,7 @@ def to_scenario(topology: Topology, default: int, report: _Report) -> dict[str, 
         raise ScenarioError("holds no switches. Check that it is the right file")
     for note in topology.remarks():
         report(note)
-    names = _names(topology.nodes, report)
+    names = switch_names(topology.nodes, report)
     switches = {names[key]: _switch(node) for key, node in topology.nodes.items()}
     links = _links(topology, names, default, report)
     data = {"switches": switches, "links": links}
@@ -140,7 +140,8 @@ def _hosts(
     return found
 
 
-def _names(nodes: dict[str, Node], report: _Report) -> dict[str, str]:
+def switch_names(nodes: dict[str, Node], report: _Report) -> dict[str, str]:
+    """A unique name for each node's key."""
     nodes = {
         key: node if node.label or node.dpid is None else Node(f"s{node.dpid}")
         for key, node in nodes.items()

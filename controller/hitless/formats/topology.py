@@ -37,6 +37,15 @@ class Station(NamedTuple):
     ip: int | None = None
 
 
+class Demand(NamedTuple):
+    """An entry of a traffic matrix. An end that is a number is a node's place in its file."""
+
+    source: str | int
+    target: str | int
+    rate: int
+    line: int = 0
+
+
 @dataclass
 class Topology:
     nodes: dict[str, Node] = field(default_factory=dict)
@@ -47,6 +56,8 @@ class Topology:
     """Whether its nodes' keys mean the same in other files."""
     notes: list[str] = field(default_factory=list)
     """What the reader left out or had to assume."""
+    demands_left: str = ""
+    """The note for a traffic matrix that came with it, unless that is read after all."""
     _tallies: Counter[tuple[str, str]] = field(default_factory=Counter)
     _ignored: dict[str, dict[object, None]] = field(default_factory=dict)
 
@@ -78,6 +89,8 @@ class Topology:
 
     def remarks(self) -> Iterator[str]:
         yield from self.notes
+        if self.demands_left:
+            yield self.demands_left
         for noun, names in self._ignored.items():
             if names:
                 yield f"ignored {count(len(names), noun)}: {listing(map(quote, names))}"

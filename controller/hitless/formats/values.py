@@ -82,6 +82,15 @@ def parse_share(value: object) -> float:
     return float(number.scaleb(-2) if unit else number)
 
 
+def parse_scale(value: object) -> tuple[float, bool]:
+    """A factor such as 0.5, or a load such as '95%', and whether it is the latter."""
+    cure = "Write a factor such as 0.5, or the fullest link's load, such as '95%'"
+    number, unit = _quantity(value, "a scale", cure)
+    if unit not in ("", "%") or not Decimal("1e-12") <= number <= 10**12:
+        raise ScenarioError(f"{quote(value)} is not a usable scale. {cure}")
+    return float(number.scaleb(-2) if unit else number), bool(unit)
+
+
 def parse_integer(value: object, low: int, high: int) -> int:
     cure = f"Write a whole number from {low} to {high}"
     text = _text(value, "a whole number", cure).lower().removesuffix(".0")

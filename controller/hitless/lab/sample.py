@@ -1,19 +1,80 @@
-"""Seeded flows and a reroute for any network, so that it can be tried at once."""
+"""Flows for an imported network: those of a traffic matrix, or seeded ones with a reroute."""
 
 import statistics
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from itertools import pairwise
 from random import Random
 from typing import Any
 
+import networkx as nx
+
 from hitless.formats.scenario import load_scenario
+from hitless.formats.values import MAX_NAME, MAX_RATE
 from hitless.library import plan
-from hitless.model.errors import ScenarioError
-from hitless.model.network import Path
+from hitless.model.errors import ScenarioError, listing
+from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Traffic
-from hitless.model.units import megabits
+from hitless.model.units import count, megabits
 from hitless.planning.paths.shortest import occupy, open_links, spare_capacity, with_room
+
+
+def with_demands(
+    data: dict[str, Any],
+    rates: Mapping[Arc, int],
+    scale: tuple[float, bool],
+    report: Callable[[str], None],
+) -> dict[str, Any]:
+    """Add a flow for each rate, on a shortest path, whether or not it fits.
+
+    `scale` is a factor, or with True the share to which the fullest link is to be filled.
+    """
+    capacity = load_scenario(data).network.capacity
+    paths = _shortest_paths(capacity, rates)
+    if apart := [arc_text(ends) for ends in rates if ends not in paths]:
+        if not paths:
+            raise ScenarioError("no links with capacity join the ends of any demand. Add some")
+        report(f"left out {count(len(apart), 'demand')} with no path: {listing(apart)}")
+
+    def fullest(demands: Mapping[Arc, int]) -> tuple[Fraction, Arc]:
+        load = Counter[Arc]()
+        for ends, path in paths.items():
+            load.update(dict.fromkeys(pairwise(path), demands[ends]))
+        return max((Fraction(rate, capacity[arc]), arc) for arc, rate in load.items())
+
+    factor = Fraction(str(scale[0])) / (fullest(rates)[0] if scale[1] else 1)
+    scaled = {ends: int(rates[ends] * factor) for ends in paths}  # Down, so that 100% still fits.
+    if not 1 <= max(scaled.values()) <= MAX_RATE:
+        raise ScenarioError(
+            "the largest demand is not within 1 bit/s to 1000 Tbit/s. Change --scale"
+        )
+    flows: dict[str, Any] = {}
+    for (a, b), path in paths.items():
+        name = f"{a}>{b}"[: MAX_NAME - 10]
+        name += f"-{len(flows) + 1}" * (name in flows)
+        flows[name] = {"demand": megabits(scaled[a, b]), "path": list(path)}
+    share, arc = fullest(scaled)
+    times = f", scaled by {float(factor):.6g}" * (factor != 1)
+    report(f"added {count(len(flows), 'flow')}{times}")
+    report(f"the fullest link, {arc_text(arc)}, is at {float(share):.1%}")
+    if share > 1:
+        report("only `hitless rebalance` reads an overloaded file. --scale 95% makes it fit")
+    return {**data, "flows": flows}
+
+
+def _shortest_paths(capacity: Mapping[Arc, int], pairs: Collection[Arc]) -> dict[Arc, Path]:
+    """The fewest links, and among such paths the widest links."""
+    graph: nx.DiGraph[str] = nx.DiGraph()
+    narrowest = min(filter(None, capacity.values()), default=0)
+    for arc, rate in capacity.items():
+        if rate:
+            graph.add_edge(*arc, weight=len(capacity) + narrowest / rate)
+    trees = {
+        a: nx.single_source_dijkstra_path(graph, a) for a in graph.nodes & {a for a, _ in pairs}
+    }
+    return {(a, b): tuple(trees[a][b]) for a, b in pairs if b in trees.get(a, ())}
 
 
 def with_flows(

@@ -1,14 +1,14 @@
-"""REPETITA's .graph files: counted tables of nodes and of directed edges."""
+"""REPETITA's .graph and .demands files: counted tables of nodes, directed edges and demands."""
 
 import re
 
-from hitless.formats.topology import Edge, Node, Topology
+from hitless.formats.topology import Demand, Edge, Node, Topology
 from hitless.formats.values import parse_coordinate, parse_duration, parse_integer, parse_rate
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.units import count
 
 _START = re.compile(r"^(?:NODES|DEMANDS)[ \t]+\d+\s*\n[ \t]*label\s", re.MULTILINE)
-_COLUMNS = {"NODES": ["label"], "EDGES": ["src", "dest", "bw"], "DEMANDS": []}
+_COLUMNS = {"NODES": ["label"], "EDGES": ["src", "dest", "bw"], "DEMANDS": ["src", "dest", "bw"]}
 
 _Rows = list[tuple[int, dict[str, str]]]
 
@@ -20,7 +20,9 @@ def fits(text: str) -> bool:
 def read(text: str) -> Topology:
     tables = _tables(text)
     if "NODES" not in tables:
-        raise ScenarioError("holds REPETITA demands and no network. Import its .graph file")
+        raise ScenarioError(
+            "holds REPETITA demands and no network. Import its .graph file, with this as --demands"
+        )
     topology = Topology(directed=True)
     topology.notes.append("read bw as kbit/s and delay as microseconds, as REPETITA has them")
     for name, add in (("NODES", _add_node), ("EDGES", _add_edge)):
@@ -30,8 +32,20 @@ def read(text: str) -> Topology:
             except ScenarioError as error:
                 raise ScenarioError(error.problem, line=number) from None
             topology.ignore("column", row)
-    topology.tally("left out {}", "demand", len(tables.get("DEMANDS", ())))
+    if demands := tables.get("DEMANDS"):
+        topology.demands_left = f"left out {count(len(demands), 'demand')}"
     return topology
+
+
+def read_demands(text: str) -> list[Demand]:
+    demands = []
+    for number, row in _tables(text).get("DEMANDS", ()):
+        try:
+            source, target = (parse_integer(row[end], 0, 10**9) for end in ("src", "dest"))
+            demands.append(Demand(source, target, parse_rate(f"{row['bw']} kbit/s"), number))
+        except ScenarioError as error:
+            raise ScenarioError(error.problem, line=number) from None
+    return demands
 
 
 def _add_node(topology: Topology, row: dict[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from hitless.formats.importers import node_link
 from hitless.formats.schema import unknown
@@ -10,7 +11,12 @@ from hitless.model.errors import ScenarioError, quote
 
 
 def read(name: str) -> Topology | None:
-    """None for a name that is nothing like one of topohub's."""
+    data = load(name)
+    return None if data is None else node_link.read(data)
+
+
+def load(name: str) -> Any:
+    """Its node-link data, or None for a name that is nothing like one of topohub's."""
     import topohub
 
     data = Path(topohub.__file__).parent / "data"
@@ -25,4 +31,4 @@ def read(name: str) -> Topology | None:
         raise ScenarioError(unknown("file or topohub name", name, alike))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResourceWarning)
-        return node_link.read(topohub.get(name))
+        return topohub.get(name)
