@@ -129,6 +129,8 @@ def test_the_tutorial(tmp_path):
     assert shell.returncode == 0
     assert len(re.findall(r"^(drain|reroute) \w+ done", output, re.MULTILINE)) == 2
     assert "up, drained" in output and "violation" not in output
+    moves = re.findall(r"^Fullest link: 110.0% .* before, ([\d.]+)%", output, re.MULTILINE)
+    assert len(moves) == 2 and float(moves[0]) <= float(moves[1]) < 75
 
 
 def test_the_compose_file_is_valid_and_its_commands_work(tmp_path):
