@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, loss, planning
+from scripts.benchmarks import controller, loss, paths, planning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -14,7 +14,12 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "many-flows": planning.many_flows,
     "ten-thousand": planning.ten_thousand,
     "tight": planning.tight,
+    "real-demands": planning.real_demands,
     "drain": planning.drain,
+    "real-drains": paths.real_drains,
+    "abilene-day": paths.abilene_day,
+    "repetita": paths.repetita,
+    "one-path": paths.one_path,
     "loading": planning.loading,
     "start-up": planning.start_up,
     "round": controller.one_round,
@@ -25,12 +30,13 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "pauses": controller.pauses,
     "reconnects": controller.reconnects,
 }
-IN_MININET: dict[str, Callable[[], None]] = {
+IN_MININET: dict[str, Callable[[], object]] = {
     "loss": loss.healthy,
     "bursts": loss.bursts,
     "lag": loss.lag,
     "cache": loss.full_cache,
     "heal": loss.healing,
+    "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,
 }
 

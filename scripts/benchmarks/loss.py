@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ import hitless
 from hitless.api.client import Client
 from hitless.lab.careless import edits
 from hitless.lab.controller import ControllerProcess
-from hitless.lab.emulation import Emulation
+from hitless.lab.emulation import Emulation, Loss
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
 from scripts.benchmarks.timing import duration, say, timed
@@ -192,3 +193,32 @@ def random_failures() -> None:
     with _controlled(lab, file, *options, lags=dict.fromkeys(lab.bridges, 0)) as controller:
         healed = Failures(lab, controller.client, seed=0).run(100)
     say(f"100 failures hit a flow that had another way {healed} times; none stayed dark")
+
+
+def rebalance_by_measured_rates() -> tuple[Mapping[str, Loss], Mapping[str, Loss]]:
+    """`heavy` sends 6 Mbit/s where 1 is stated. The losses up to the rebalance's end, and after."""
+    middles, demands = (
+        {"heavy": "a", "light": "a", "other": "b"},
+        {"heavy": 1, "light": 6, "other": 3},
+    )
+    links = [{"ends": ends, "capacity": 10} for m in "abc" for ends in (["s", m], [m, "t"])]
+    flows = {n: {"demand": demands[n], "path": ["s", m, "t"]} for n, m in middles.items()}
+    stated = hitless.load_scenario(data := {"links": links, "flows": flows})
+    real = {**stated.flows, "heavy": replace(stated.flows["heavy"], demand=6_000_000)}
+    lab = Emulation(replace(stated, flows=real))
+    (file := lab.folder / "net.json").write_text(json.dumps(data))
+    with _controlled(lab, file) as controller:
+        api, deadline = controller.client, time.monotonic() + 60
+        with lab.traffic() as before:
+            while (api.get("/v1/flows/heavy")["measured"] or 0) < 5:
+                assert time.monotonic() < deadline
+                time.sleep(0.2)
+            record = api.call("POST", "/v1/rebalances?wait=true", {"rates": "measured"})
+        assert record["state"] == "done" and record["paths"], record
+        with lab.traffic() as after:
+            time.sleep(3)
+    for what, losses in (("until the rebalance had ended", before), ("after it", after)):
+        say(
+            f"{what}: " + ", ".join(f"{n} lost {x.lost:,} of {x.sent:,}" for n, x in losses.items())
+        )
+    return before, after

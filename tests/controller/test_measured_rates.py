@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 import hitless
@@ -58,3 +60,30 @@ def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():
     assert [rate for rate, _ in seen[:9]] == [None, None] + [8_000_000] * 7
     assert (seen[30], seen[-1]) == ((0, {"p": 8_000_000}), (0, {}))
     assert rates.measured("p", 200) is None
+
+
+def test_a_rebalance_goes_by_stated_demands_or_by_measured_rates(rig):
+    data = fan({"p": ("a", 30), "q": ("a", 30), "x": ("b", 5), "y": ("b", 5), "z": ("d", 30)})
+    r = rig(data, prepare=lambda n: n.plane.sending.update(x=70e6, y=70e6))
+
+    def rebalance(*options):
+        return run("rebalance", "--time-limit=5", *options, HITLESS_URL=r.controller.url)
+
+    assert json.loads(rebalance("--dry-run", "--json", "--max-moves=0").stdout)["paths"] == {}
+    preview = json.loads(rebalance("--dry-run", "--json").stdout)
+    assert [preview["fullest"][when]["load"] for when in ("before", "after")] == [60, 30]
+    measures(r, x=70, y=70)
+    assert rebalance("--rates=measured", "--max-moves=1").returncode == 0
+    (record,) = r.api.get("/v1/reroutes")
+    assert (record["kind"], list(record["paths"].values())) == ("rebalance", [["s", "c", "t"]])
+    assert record["paths"].keys() < {"x", "y"} and record["plan"]["fullest"]["before"]["share"] > 1
+    assert run("rebalance", r.file, "--rates=measured").returncode == 2
+
+
+def test_heals_and_new_flows_leave_headroom(rig):
+    r = rig(fan({"p": ("a", 30), "q": ("b", 65), "z": ("c", 65)}), "--heal")
+    r.cut("s", "a")
+    r.comes_to(via(p="d"))
+    assert (
+        r.api.call("PUT", "/v1/flows/new", {"from": "s", "to": "t", "demand": 30})["path"][1] == "d"
+    )

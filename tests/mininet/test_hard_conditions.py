@@ -12,6 +12,7 @@ from hitless.lab.emulation import Emulation
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
+from scripts.benchmarks.loss import rebalance_by_measured_rates
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, network
 
@@ -131,6 +132,12 @@ def test_flows_come_back_after_random_failures(start):
         data, "--heal", "--timeout=1s", "--hold-down=500ms", lags=dict.fromkeys("sabct", 0)
     )
     assert Failures(lab, api, seed=1).run(7) >= 3
+
+
+def test_a_rebalance_by_measured_rates_ends_the_loss_on_a_hot_link():
+    before, after = rebalance_by_measured_rates()
+    assert before["heavy"].lost + before["light"].lost > 0 == before["other"].lost
+    assert_no_loss(after)
 
 
 def test_an_upgrade_from_format_1_in_mid_reroute_loses_nothing(tmp_path):

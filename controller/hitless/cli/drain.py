@@ -42,6 +42,7 @@ def command(
     time_limit: o.TimeLimit = "10",
     overload: o.Overload = "0",
     detours: o.Detours = False,
+    rates: o.Rates = "stated",
     url: o.Url = o.URL,
     token: o.Token = None,
     authority: o.Authority = None,
@@ -51,7 +52,8 @@ def command(
     from hitless.cli import remote
 
     links, switches = [o.read("--link", _ends, text) for text in link or ()], switch or []
-    settings = o.planning(time_limit, "auto", overload, detours)
+    settings = o.planning(time_limit, "auto", overload, detours, rates)
+    o.check_offline(file, rates)
     client = Client(url, token, authority)
     body = {"links": links, "switches": switches, **asdict(settings)}
     if not links and not switches:

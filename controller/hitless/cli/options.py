@@ -9,6 +9,7 @@ import typer
 from hitless.formats.text import reading
 from hitless.formats.values import parse_duration, parse_share, parse_time_limit
 from hitless.model import problem
+from hitless.model.errors import ScenarioError
 from hitless.model.problem import Method, Options
 
 _Value = TypeVar("_Value")
@@ -72,6 +73,13 @@ def confirming(confirm: str, wait: str | None) -> list[str]:
     """These options as a controller in a child process takes them."""
     settle(wait)
     return [f"--confirm={confirm}", *([] if wait is None else [f"--settle={wait}"])]
+
+
+def check_offline(file: Path | None, rates: problem.Rates) -> None:
+    if file and rates == "measured":
+        raise ScenarioError(
+            "only a running controller measures. Leave out the file", source="--rates"
+        )
 
 
 def planning(

@@ -27,6 +27,7 @@ def command(
     time_limit: o.TimeLimit = "10",
     overload: o.Overload = "0",
     detours: o.Detours = False,
+    rates: o.Rates = "stated",
     url: o.Url = o.URL,
     token: o.Token = None,
     authority: o.Authority = None,
@@ -35,7 +36,8 @@ def command(
     from hitless.api.client import Client
     from hitless.cli import remote
 
-    settings = o.planning(time_limit, "auto", overload, detours)
+    settings = o.planning(time_limit, "auto", overload, detours, rates)
+    o.check_offline(file, rates)
     if file:
         remote.show_preview(_offline(file, settings, max_moves), as_json, detours)
         return

@@ -149,22 +149,22 @@ class Healer:
                 return False
         # A user's job may be holding the room for other flows, which the heal can then take back.
         hopeful = stuck and not run.request.is_own
-        room = (lambda _: True) if hopeful else outlook.room(name, self._runner.reserves[run.id])
-        path = outlook.path_for(name, room, beyond_doubt=not stuck)
+        load = None if hopeful else outlook.load(name, self._runner.reserves[run.id])
+        path = outlook.path_for(name, load, beyond_doubt=not stuck)
         return bool(path) and (stuck or path != goal.path)
 
     def _heal(self, outlook: Outlook, name: str, now: float) -> bool:
         """True if the flow has just turned out to have nowhere to go."""
         case, began = self._cases[name], time.perf_counter()
         known = case.obstacle
-        if path := outlook.path_for(name, outlook.room(name)) or self._evict(outlook, name, now):
+        if path := outlook.path_for(name, outlook.load(name)) or self._evict(outlook, name, now):
             task = self._launcher.tasks(now).quickly(self._ledger.flows[name], path)
             self._launcher.launch_own(_HEAL, task.work(NO_TIME), time.perf_counter() - began, now)
             case.obstacle, case.attempts = "", case.attempts + 1
             if case.attempts > _FREE_ATTEMPTS:
                 case.not_before = now + RETRY
         else:
-            case.obstacle = FULL if outlook.path_for(name, lambda _: True) else CUT_OFF
+            case.obstacle = FULL if outlook.path_for(name, None) else CUT_OFF
         case.searched_at, case.searched_with = now, (self._sight.changes, self._ledger.version)
         return case.obstacle not in ("", known)
 
@@ -172,7 +172,7 @@ class Healer:
         """Take back what a stalled job has set aside and is not using, if that makes a way."""
         runner = self._runner
         for run in [run for run in runner.runs.values() if runner.is_stalled(run)]:
-            if not outlook.path_for(name, lambda _: True):
+            if not outlook.path_for(name, None):
                 break
             draft = self._ledger.draft()
             for flow, stance in runner.consider(run, run.course.changes, draft).stances.items():
@@ -180,14 +180,16 @@ class Healer:
                 if stance and self._sight.away.keys().isdisjoint(stance.flow.path):
                     draft.put(flow, stance._replace(loose=()))
             freed = {arc: rate - draft.load[arc] for arc, rate in self._ledger.load.items()}
-            if path := outlook.path_for(name, outlook.room(name, freed)):
-                room = outlook.room(name)
-                full = {arc for arc in pairwise(path) if not room(arc)}
+            if path := outlook.path_for(name, outlook.load(name, freed)):
+                load, capacity = outlook.load(name), self._ledger.network.capacity
+                full = {
+                    a for a in pairwise(path) if load(a) + draft.flows[name].demand > capacity[a]
+                }
                 legs = (item for legs in run.course.rounds for item in legs.items())
                 names = {flow for flow, leg in legs if not full.isdisjoint(leg.during)}
                 why = f"a heal of {name} needs the capacity"
                 runner.let_go(run, names or run.course.changes, why, now)
-                return outlook.path_for(name, outlook.room(name))
+                return outlook.path_for(name, outlook.load(name))
         return ()
 
     def _make_room(self, outlook: Outlook, now: float) -> list[Compute]:

@@ -1,20 +1,21 @@
 """The network at one moment, as a heal sees it: which flows are hurt, and which ways are open."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
-from hitless.planning.paths.shortest import Neighbours, fitting, open_links
+from hitless.planning.paths.shortest import Neighbours, best_path, open_links
 from hitless.rollout.ledger import Stance
 from hitless.rollout.moves.whereabouts import whereabouts
 from hitless.rollout.seen.rules import rule_of
 from hitless.rollout.settings import RETRY
 from hitless.rollout.wanted.launch import Launcher
 
-Room = Callable[[Arc], bool]
+Load = Callable[[Arc], int]
+"""What the other flows have on an arc."""
 
 
 class Outlook:
@@ -105,8 +106,8 @@ class Outlook:
         taken = {arc for arc in inward if any(self._sight.captures_at(f, arc) for f in flows)}
         return self._closed | self._network.arcs_of((), shunned) | taken
 
-    def room(self, name: str, freed: Mapping[Arc, int] | None = None) -> Room:
-        """Where the flow fits, beside the worst case of every job under way."""
+    def load(self, name: str, freed: Mapping[Arc, int] | None = None) -> Load:
+        """With the worst case of every job under way. There is always room where the flow is."""
         stance, load, capacity = (
             self._ledger.stance(name),
             self._ledger.load,
@@ -114,10 +115,18 @@ class Outlook:
         )
         assert stance is not None
         own, demand, less = set(stance.arcs), stance.flow.demand, freed or {}
-        return lambda arc: arc in own or load[arc] - less.get(arc, 0) + demand <= capacity[arc]
 
-    def path_for(self, name: str, room: Room, beyond_doubt: bool = False) -> Path:
-        """The shortest working way, or (). One that nothing is held against comes first."""
+        def others(arc: Arc) -> int:
+            rate = load[arc] - less.get(arc, 0)
+            return min(rate, capacity[arc]) - demand if arc in own else rate
+
+        return others
+
+    def path_for(self, name: str, load: Load | None, beyond_doubt: bool = False) -> Path:
+        """A short working way with room, or (). One that nothing is held against comes first.
+
+        Without a `load`, capacity is left out of account.
+        """
         stance, sight = self.stance(name), self._sight
         assert stance is not None
         flow, target = stance.flow, stance.flow.path[-1]
@@ -133,7 +142,7 @@ class Outlook:
         def works(arc: Arc) -> bool:
             if (arc[0] in frozen and arc not in kept) or (arc[1] in shunned and arc[1] != target):
                 return False
-            return room(arc) and not sight.captures_at(flow, arc)
+            return not sight.captures_at(flow, arc)
 
         def is_sound(arc: Arc) -> bool:
             passes = arc[1] == target or not (arc[1] in suspect or self.doubts_switch(arc[1]))
@@ -141,7 +150,14 @@ class Outlook:
 
         if target in frozen and (target, "") not in kept:
             return ()
-        path = fitting(self._links, flow.path, is_sound)
-        path = path or (() if beyond_doubt else fitting(self._links, flow.path, works))
+        demand = flow.demand if load else 0
+        search = partial(
+            best_path, self._links, flow.path, demand, load or _empty, self._network.capacity
+        )
+        path = search(is_sound) or (() if beyond_doubt else search(works))
         useless = path == flow.path and stance.installed and not stance.loose
         return () if not path or useless or sight.obstacle(flow, path) else path
+
+
+def _empty(_: Arc) -> int:
+    return 0

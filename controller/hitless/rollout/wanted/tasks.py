@@ -25,7 +25,8 @@ from hitless.planning.paths.drains import (
     nowhere,
     plan_drain,
 )
-from hitless.planning.paths.shortest import fitting, open_links
+from hitless.planning.paths.rebalance import plan_rebalance
+from hitless.planning.paths.shortest import best_path, open_links
 from hitless.planning.planner import plan_reroute
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Ledger
@@ -67,6 +68,10 @@ class Tasks:
         if request.kind == "drain":
             check_elements(request.links, request.switches, self._network)
             return self._drain(request)
+        if request.kind == "rebalance":
+            traffic, options = self.traffic(self.closed()), request.options
+            work = partial(plan_rebalance, traffic, options, max_moves=request.max_moves)
+            return Task(work, options.time_limit, light=False)
         if request.kind == "delete":
             return self.in_order({name: () for name in request.names if name in flows})
         if request.flow:
@@ -229,11 +234,13 @@ class Tasks:
         stance, capacity = self._ledger.stance(flow.name), self._network.capacity
         own = dict.fromkeys(stance.arcs, stance.flow.demand) if stance else {}
 
-        def fits(arc: Arc) -> bool:
-            room = load[arc] - own.get(arc, 0) + flow.demand <= capacity[arc]
-            return room and not self._sight.captures_at(flow, arc)
+        def others(arc: Arc) -> int:
+            return load[arc] - own.get(arc, 0)
 
-        return fitting(links, like, fits)
+        def usable(arc: Arc) -> bool:
+            return not self._sight.captures_at(flow, arc)
+
+        return best_path(links, like, flow.demand, others, capacity, usable)
 
 
 def flow_to_put(request: Request, ledger: Ledger) -> Flow:
