@@ -263,7 +263,7 @@ class _Drain:
             f"{'one of ' * (len(links) > 1)}{listing(map(arc_text, links))} would be overloaded"
             + (f" by {float(share - 1):.1%} or more." if share >= 1.001 else ".")
         )
-        return Proposal({}, Plan("infeasible", [], 0, METHOD, Conflict(message, (*names,), links)))
+        return Proposal({}, Plan("infeasible", [], 0, METHOD, Conflict(message, tuple(names))))
 
     def _nowhere(self, homeless: list[int], hopeless: Mapping[str, str]) -> Proposal:
         why = FULL if self.exhausted else NOT_FOUND
