@@ -16,7 +16,7 @@ from hitless.planning.budget import Budget
 from hitless.planning.paths.lowering import Stage, effort_for, lower, shorten
 from hitless.planning.paths.placement import Choice, Placement
 from hitless.planning.paths.proposal import Proposal as Proposal
-from hitless.planning.paths.proposal import part_of, propose
+from hitless.planning.paths.proposal import propose
 from hitless.planning.paths.relief import Relief
 from hitless.planning.paths.shortest import LIGHT, Neighbours, fitting, open_links, toll
 
@@ -135,7 +135,7 @@ class _Drain:
         return failure._replace(plan=plan)
 
     def partly(self, hopeless: Mapping[str, str]) -> Proposal:
-        placement, search = self.placement, part_of(self.budget, 0.5)
+        placement, search = self.placement, self.budget.share(0.5)
         homeless = self._place_in_turn()
         in_turn = dict(placement.moved)
         for flow in homeless:
@@ -159,12 +159,12 @@ class _Drain:
                 rng = Random(attempt)
                 homeless = self._place(sorted(self.evicted, key=lambda f: f * rng.random()))
             effort = effort_for(placement) * min(attempt + 1, 10)
-            fits = self._squeeze(homeless, effort, part_of(budget, 0.5), attempt)
+            fits = self._squeeze(homeless, effort, budget.share(0.5), attempt)
             if not fits:
                 placement.restore({})
             doubtful = not fits or len(placement.moved) > len(self.evicted) or bool(attempt)
             if doubtful and self.size * (10 if fits or not attempt else 1) <= _EXACT_SIZE:
-                fits = self._solve(part_of(budget, 0.4), attempt + 1)
+                fits = self._solve(budget.share(0.4), attempt + 1)
             if self.exhausted:
                 return
             if fits:
@@ -204,11 +204,11 @@ class _Drain:
 
             placement.put(flow, ())
             placement.put(flow, placement.cheapest(flow, cost)[0])
-        if Relief(placement, 1, set(self.evicted), True, seed).run(effort, part_of(budget, 0.3)):
+        if Relief(placement, 1, set(self.evicted), True, seed).run(effort, budget.share(0.3)):
             return True
         relief = Relief(placement, 1, self.flows, True, seed)
         if met := relief.run(effort, budget):
-            relief.thin(_TRIALS, part_of(budget, 0.1))
+            relief.thin(_TRIALS, budget.share(0.1))
         return met
 
     def _solve(self, budget: Budget, effort: float = 1) -> bool:
@@ -226,15 +226,15 @@ class _Drain:
 
     def _with_headroom(self) -> Iterator[Choice]:
         """The present choice with a lower fullest link, and then the steps that led there."""
-        placement, budget = self.placement, part_of(self.budget, 0.5)
+        placement, budget = self.placement, self.budget.share(0.5)
         stages = [Stage.of(placement)]
         if stages[0].peak > LIGHT:
             floor = max(LIGHT, self._floor(list(placement.moved), budget))
-            stages = lower(placement, floor, set(placement.moved), part_of(budget, 0.5))
+            stages = lower(placement, floor, set(placement.moved), budget.share(0.5))
         if stages[-1].peak > (tight := max(_TIGHT, self.before)):
             floor = max(tight, self._floor(self.flows, budget))
             most = len(placement.moved) + len(self.flows) // 10
-            stages += lower(placement, floor, self.flows, part_of(budget, 0.8), most)[1:]
+            stages += lower(placement, floor, self.flows, budget.share(0.8), most)[1:]
         stages.sort(key=lambda stage: stage.peak + _PRICE * len(stage.choice) / len(self.flows))
         placement.restore(stages[0].choice)
         shorten(placement, budget)
@@ -245,14 +245,14 @@ class _Drain:
         from hitless.planning.paths.split_bound import split_bound
 
         placement = self.placement
-        bound = split_bound(placement, flows, part_of(budget, 0.3), placement.capacity, self.gone)
+        bound = split_bound(placement, flows, budget.share(0.3), placement.capacity, self.gone)
         return float(bound.share)
 
     def _overfull(self, homeless: list[int]) -> Proposal | None:
         """The refusal, if the flows would not fit even if they could be split."""
         from hitless.planning.paths.split_bound import split_bound
 
-        placement, budget = self.placement, part_of(self.budget, 0.3)
+        placement, budget = self.placement, self.budget.share(0.3)
         share, arcs = split_bound(placement, self.flows, budget, self.most, self.gone, versus=1)
         if share <= 1:
             return None
@@ -272,4 +272,4 @@ class _Drain:
 
     def _propose(self, choice: Choice, share: float) -> Proposal:
         paths = self.placement.paths_of(choice)
-        return propose(self.traffic, paths, self.options, part_of(self.budget, share))
+        return propose(self.traffic, paths, self.options, self.budget.share(share))

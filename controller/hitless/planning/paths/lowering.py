@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from hitless.planning.budget import Budget
 from hitless.planning.paths.placement import Choice, Placement, Route
-from hitless.planning.paths.proposal import part_of
 from hitless.planning.paths.relief import ROUNDING, Relief
 from hitless.planning.paths.shortest import HOP
 
@@ -42,7 +41,7 @@ def lower(
     while stages[-1].peak > floor * _PRECISION and budget.left():
         budget.report(f"lowering the fullest link from {stages[-1].peak:.1%}")
         share = floor + (stages[-1].peak - floor) / 3
-        met = Relief(placement, share, free).run(effort_for(placement), part_of(budget, 0.5))
+        met = Relief(placement, share, free).run(effort_for(placement), budget.share(0.5))
         if met and len(placement.moved) <= most_moves:
             stages.append(Stage.of(placement))
         else:

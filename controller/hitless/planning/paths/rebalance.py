@@ -8,7 +8,7 @@ from hitless.model.problem import Options, Traffic
 from hitless.planning.budget import Budget
 from hitless.planning.paths.lowering import Stage, descend, effort_for, lower, shorten
 from hitless.planning.paths.placement import Choice, Placement
-from hitless.planning.paths.proposal import Proposal, part_of, propose
+from hitless.planning.paths.proposal import Proposal, propose
 from hitless.planning.paths.relief import Relief
 
 _PRICE = 1.0  # moving 1% of the flows must lower the fullest link by 1% of the bound
@@ -29,11 +29,11 @@ def plan_rebalance(
         placement = Placement(traffic)
         budget.report("finding the bound for flows that could be split")
         flows = range(len(placement.names))
-        bound = float(split_bound(placement, flows, part_of(budget, 0.2), placement.capacity).share)
+        bound = float(split_bound(placement, flows, budget.share(0.2), placement.capacity).share)
         most = inf if max_moves is None else max_moves
-        for choice in _choices(placement, bound, most, part_of(budget, 0.8)):
+        for choice in _choices(placement, bound, most, budget.share(0.8)):
             paths = placement.paths_of(choice)
-            proposal = propose(traffic, paths, options, part_of(budget, 0.6), bound)
+            proposal = propose(traffic, paths, options, budget.share(0.6), bound)
             if proposal.plan.has_schedule:
                 return proposal
         return propose(traffic, {}, options, budget, bound)
@@ -42,12 +42,12 @@ def plan_rebalance(
 def _choices(placement: Placement, bound: float, most: float, budget: Budget) -> Iterator[Choice]:
     """The best choice first, and then others in case it has no schedule."""
     start, flows = Stage.of(placement), range(len(placement.names))
-    steps = list(descend(placement, part_of(budget, 0.4), most))
+    steps = list(descend(placement, budget.share(0.4), most))
     plain = Stage.of(placement)
     placement.restore({})
-    stages = lower(placement, bound, flows, part_of(budget, 0.7), most)
+    stages = lower(placement, bound, flows, budget.share(0.7), most)
     if stages[-1].peak > plain.peak:
-        met = Relief(placement, plain.peak, flows).run(effort_for(placement), part_of(budget, 0.4))
+        met = Relief(placement, plain.peak, flows).run(effort_for(placement), budget.share(0.4))
         if met and len(placement.moved) <= most:
             stages.append(Stage.of(placement))
 
@@ -70,7 +70,7 @@ def _choices(placement: Placement, bound: float, most: float, budget: Budget) ->
 def _polish(placement: Placement, most: float, budget: Budget) -> None:
     """Fewer moves and shorter paths for the same fullest link, and no overload that can go."""
     relief = Relief(placement, placement.peak(), range(len(placement.names)))
-    relief.thin(_TRIALS, part_of(budget, 0.6))
+    relief.thin(_TRIALS, budget.share(0.6))
     shorten(placement, budget)
     for _ in descend(placement, budget, most, above=1):
         pass
