@@ -79,6 +79,10 @@ class Ahead:
 
     def add_run(self, run: Run, reserve: Iterable[Arc], stalled: bool) -> None:
         arcs = [arc for arc, flows in run.course.arcs.items() if flows]
+        for name, (before, after) in run.course.changes.items():
+            # It may give back capacity with no change to a rule.
+            resized = not (before and after and before.demand == after.demand)
+            arcs += stance.arcs if resized and (stance := self._ledger.stance(name)) else ()
         _note(self._running, [*arcs, *reserve], Rival(run.id, run.id if stalled else ""))
 
     def add(self, claim: Claim, rival: Rival) -> None:
