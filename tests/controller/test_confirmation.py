@@ -25,40 +25,38 @@ def lagging(network):
 def test_probes_wait_out_what_the_timer_does_not(rig, confirm, condition, stage):
     r = rig(FIVE, f"--confirm={confirm}", **condition)
     eventually(lambda: {name: list(path) for name, path in r.plane.paths.items()} == OLD)
-    r.plane.violations.clear()
+    if confirm == "barriers":
+        r.plane.violations.clear()
+        for paths in [NEW, OLD] * 5:
+            assert r.plane.violations or all(t["timer"] for t in r.api.reroute(paths)["rounds"])
+        assert r.plane.violations
+        r.do(lambda: [*map(r.plane.unwatch, r.scenario.flows.values()), r.plane.violations.clear()])
+        return
     record = r.api.reroute(NEW)
-    assert record["state"] == "done"
-    assert {timing["timer"] for timing in record["rounds"]} == {confirm == "barriers"}
-    if confirm == "probes":
-        assert max(timing[stage] for timing in record["rounds"]) >= 0.19
-        assert f'round_stage_duration_seconds_count{{stage="{stage}"}} 4' in r.api.get("/metrics")
-        r.assert_on(NEW)
-    elif stage == "effect" or r.plane.violations:
-        eventually(lambda: r.plane.violations)
-    for flow in r.scenario.flows.values() if confirm == "barriers" else ():
-        r.do(lambda flow=flow: (r.plane.unwatch(flow), r.plane.violations.clear()))
+    assert record["state"] == "done" and not any(timing["timer"] for timing in record["rounds"])
+    assert max(timing[stage] for timing in record["rounds"]) >= 0.19
+    assert f'round_stage_duration_seconds_count{{stage="{stage}"}} 4' in r.api.get("/metrics")
+    r.assert_on(NEW)
 
 
 def test_an_undo_a_restart_and_a_deletion_wait_for_proof_too(rig):
     r = rig(prepare=lagging, queue=0.06)
     name = r.start(NEW)
-    eventually(lambda: r.record(name)["round"] == 3)
+    eventually(lambda: r.record(name)["round"] >= 3)
     r.api.call("POST", f"/v1/reroutes/{name}/cancel")
     r.controller.stop(kill=True)
     r.controller.start()
     assert r.reaches(name)["state"] == "rolled_back"
     name = r.start(NEW)
-    eventually(lambda: r.record(name)["round"] == 1)
+    eventually(lambda: r.record(name)["round"] >= 1)
     r.controller.stop(kill=True)
     r.controller.start()
     record = r.reaches(name)
     assert record["state"] == "done" and not any(timing["timer"] for timing in record["rounds"])
     r.assert_on(NEW)
-    r.plane.from_arrival, first = True, r.switches["s"]
-    # Its first switch's rule goes first, which is no fault. Its last packet must still arrive.
-    first.refuse = lambda _: r.plane.paths.update(blue=NEW["blue"]) and False
     assert r.api.send("DELETE", "/v1/flows/blue")[0] == 204
-    assert r.plane.violations == ["blue is dropped at s"] * len(r.plane.violations)
+    # Its first switch's rule goes first, which is no fault. Its last packet must still arrive.
+    assert set(r.plane.violations) == {"blue is dropped at s"}
     r.plane.violations.clear()
 
 

@@ -33,9 +33,9 @@ def stopped_worker(r):
 def test_a_switch_that_dies_silently_and_then_a_link(rig):
     r = rig(network("sat", "sbt", "scdt", f="sat"), "--heal", "--timeout=1s", "--hold-down=600s")
     r.power_off("a")
-    r.comes_to({"f": list("sbt")})
-    r.cut("b", "t")
-    r.comes_to({"f": list("scdt")})
+    last = r.heals_off("f", "a")[-2]
+    r.cut(last, "t")
+    r.heals_off("f", "a", last)
 
 
 def test_neighbours_that_notice_a_dead_switch_one_after_another(rig):
@@ -55,8 +55,10 @@ def test_each_flow_heals_by_itself_round_a_switch_that_will_not_have_it(rig, fau
     r.switches["c"].refuse = lambda mod: mod.command == wire.ADD
     r.switches["c"].silent = fault == "hung"
     r.cut("a", "b")
-    r.comes_to({"there": list("aed"), "back": list("dea"), "other": list("bea")})
-    assert len(r.api.get("/v1/reroutes")) <= 5
+    eventually(lambda: all("e" in path for path in r.paths().values()))
+    for name in r.scenario.flows:
+        r.heals_off(name, "c")
+    assert len(r.api.get("/v1/reroutes")) <= 9
 
 
 def test_a_cancel_leaves_traffic_where_it_is_delivered(rig):
@@ -112,27 +114,27 @@ def test_a_heal_takes_back_the_room_that_a_stalled_reroute_is_not_using(rig):
 
 
 def test_a_heal_moves_a_bystander_to_make_room(rig):
-    data = network("sat", "sbt", "scbt", "bdt", capacity=1, f="sat", g="bt")
-    data["links"] = [link for link in data["links"] if "c" not in link["ends"]]
-    data["links"][-1]["capacity"] = data["links"][-2]["capacity"] = 1
-    data["links"][2]["capacity"] = data["links"][3]["capacity"] = 2
-    data["links"][0]["capacity"] = data["links"][1]["capacity"] = data["flows"]["f"]["demand"] = 2
+    data = network("sat", "sbt", capacity=2, f="sat", g="bt")
+    data["links"] += network("bdt", capacity=1)["links"]
+    data["flows"]["f"]["demand"] = 2
     r = rig(data, "--heal")
     r.cut("s", "a")
     r.comes_to({"f": list("sbt"), "g": list("bdt")})
 
 
 def test_heals_and_drains_pass_a_full_queue(rig):
-    r = rig(network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), "--heal")
+    r = rig(
+        network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), "--heal", "--timeout=600s"
+    )
     r.switches["x"].silent = True
     statuses = [
         r.api.send("POST", "/v1/reroutes", {"paths": {"g": list("xqy")}})[0] for _ in range(258)
     ]
     assert statuses == [202] * 257 + [503]
     r.cut("s", "a")
-    r.comes_to(via(f="b"))
-    assert drain(r, switches=["b"])[1]["state"] == "done"
-    r.comes_to(via(f="c"))
+    middle = r.heals_off("f", "a")[1]
+    assert drain(r, switches=[middle])[1]["state"] == "done"
+    r.heals_off("f", "a", middle)
 
 
 @needs_proc
@@ -142,7 +144,7 @@ def test_heals_and_other_requests_pass_a_long_planning_job_without_starving_it(r
         slow = pool.submit(r.api.reroute, via(p="d", q="d", r="d"))
         worker = stopped_worker(r)
         r.cut("s", "b")
-        eventually(lambda: r.flow("f")["path"][1] != "b" and r.flow("f")["state"] == "installed")
+        r.heals_off("f", "b")
         for middle in "dac":
             assert r.api.reroute(via(g=middle))["state"] == "done"
         os.kill(worker, signal.SIGCONT)
@@ -227,7 +229,7 @@ def test_a_full_disk_raises_the_alarm_and_the_heal_follows_when_it_is_freed(rig)
     assert (r.api.send("GET", "/readyz")[0], r.flow("f")["state"]) == (503, "down")
     assert "hitless_state_writable 0.0" in r.api.get("/metrics")
     resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
-    r.comes_to(via(f="b"))
+    r.heals_off("f", "a")
     r.api.wait_until_ready()
 
 

@@ -124,7 +124,9 @@ def test_only_what_differs_is_repaired_and_foreign_rules_stay(rig):
     foreign, stray = (1, ()), (9, (("eth_type", 0x9999, 0xFFFF),))
     r.unplug("s")
     table, switch = r.plane.tables["s"], r.switches["s"]
-    right = dict(without_canary(table))
+    right = without_canary(table)
+    for flow in r.scenario.flows.values():
+        r.plane.unwatch(flow)
     for key, entry in ((red, Entry(3, COOKIE)), (foreign, Entry(2, 7)), (stray, Entry(2, COOKIE))):
         table.set(key, entry)
     switch.received.clear()

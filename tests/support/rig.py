@@ -153,6 +153,17 @@ class Rig:
         self.switches[name].silent, self.switches[name].returns_packets = True, False
         self.do(lambda: self.plane.dead.update(self.scenario.network.arcs_of((), [name])))
 
+    def heals_off(self, name, *switches):
+        """The flow gets onto some path that avoids these switches, which is returned."""
+
+        def healed():
+            flow = self.flow(name)
+            return flow["state"] == "installed" and set(switches).isdisjoint(flow["path"]) and flow
+
+        path = eventually(healed)["path"]
+        assert list(self.plane.paths[name]) == path
+        return path
+
     def comes_to(self, paths):
         """The flows get onto these paths, with no job left on them."""
         wanted = {name: ("installed", path) for name, path in paths.items()}

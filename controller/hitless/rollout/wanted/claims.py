@@ -22,6 +22,7 @@ class Claim(NamedTuple):
     anywhere: int = 0
     """Demand for which it has yet to choose paths."""
     closes: Set[Arc] = frozenset()
+    new_demand: int = 0
 
 
 class Rival(NamedTuple):
@@ -60,7 +61,7 @@ def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: boo
         adds.update(dict.fromkeys(will - kept, demand))
         frees |= was - kept
         anywhere += demand * request.options.detours
-    return Claim(set(request.names), adds, frees, anywhere)
+    return Claim(set(request.names), adds, frees, anywhere, new_demand=put.demand if put else 0)
 
 
 class Ahead:
@@ -71,6 +72,8 @@ class Ahead:
         self.flows: dict[str, Rival] = {}
         self._adds = Counter[Arc]()
         self._anywhere = 0
+        self._in_all = 0
+        """Many requests may be for one flow, which can still be on an arc only once."""
         self._entering: dict[Arc, Rival] = {}
         self._closing: dict[Arc, Rival] = {}
         self._queued: dict[Arc, Rival] = {}
@@ -86,6 +89,10 @@ class Ahead:
         _note(self._running, [*arcs, *reserve], Rival(run.id, run.id if stalled else ""))
 
     def add(self, claim: Claim, rival: Rival) -> None:
+        flows, fresh = self._ledger.flows, claim.flows - self.flows.keys()
+        self._in_all += claim.new_demand + sum(
+            flows[name].demand for name in fresh if name in flows
+        )
         self.flows.update(dict.fromkeys(claim.flows, rival))
         self._adds.update(claim.adds)
         _note(self._entering, claim.adds, rival)
@@ -114,7 +121,10 @@ class Ahead:
         found = {}
         for arc in arcs & capacity.keys():
             own = claim.adds.get(arc, 0) + claim.anywhere
-            if load[arc] + self._adds[arc] + self._anywhere + own > capacity[arc]:
+            if (
+                load[arc] + min(self._adds[arc], self._in_all) + self._anywhere + own
+                > capacity[arc]
+            ):
                 near = self._queued.get(arc), self._running.get(arc) if own else None
                 if rivals := [*filter(None, near), *self._roaming]:
                     found[arc] = rivals

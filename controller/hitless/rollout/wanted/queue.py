@@ -13,6 +13,7 @@ from math import inf
 
 from hitless.model.errors import HitlessError, Unavailable
 from hitless.model.network import Arc
+from hitless.model.schedule import Plan
 from hitless.planning.budget import NO_TIME
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.ledger import Ledger
@@ -230,7 +231,7 @@ class Queue:
         elif plan.has_schedule:
             self._launcher.launch(job, result, handovers, entry.seconds, now)
             del self._entries[job.id]
-        elif plan.conflict and contested.keys() & plan.conflict.links:
+        elif _is_blocked_by(plan, contested, {handover.run.id for handover in handovers}):
             entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
             self.wake_at = now
         else:
@@ -252,6 +253,12 @@ def _has_moved_on(then: Ledger, now: Ledger, names: Set[str], prepared: Prepared
         return True
     capacity, rises = now.network.capacity, prepared.reserve.items()
     return any(then.load[arc] < now.load[arc] > capacity[arc] - rise for arc, rise in rises)
+
+
+def _is_blocked_by(plan: Plan, contested: Mapping[Arc, list[Rival]], robbed: Set[str]) -> bool:
+    """Whether a stalled job, other than one that it takes flows from, shares its conflict."""
+    links = plan.conflict.links if plan.conflict else ()
+    return any(rival.stalled not in robbed for arc in links for rival in contested.get(arc, ()))
 
 
 def _counts(rival: Rival, request: Request) -> bool:
