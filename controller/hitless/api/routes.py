@@ -127,7 +127,8 @@ def _flow(name: str) -> Response:
 
 def _json_list(texts: Iterable[str]) -> Response:
     """From one text an item, so that the hub can be let in between them."""
-    return Response(f"[{','.join(texts)}]\n", mimetype="application/json")
+    parts = [f"{',' * bool(index)}{text}".encode() for index, text in enumerate(texts)]
+    return Response([b"[", *parts, b"]\n"], mimetype="application/json")
 
 
 def _known_flow(name: str) -> str:

@@ -197,9 +197,10 @@ class SimulatedSwitch:
             listed = wire.flow_stats(
                 *key, entry.port, entry.cookie, entry.source, self.verbose_masks
             )
-            if rate := self._plane.rate_at(self.name, key[1]):
+            if self._plane.paths and (rate := self._plane.rate_at(self.name, key[1])):
                 self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
-            entries.append(wire.with_bytes(listed, self.byte_counts[key]))
+            count = self.byte_counts[key] if self.byte_counts else 0
+            entries.append(wire.with_bytes(listed, count) if count else listed)
         self._counted_at = now
         return entries
 

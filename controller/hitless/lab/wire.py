@@ -103,7 +103,7 @@ def flow_stats(
 
 
 def with_bytes(entry: bytes, count: int) -> bytes:
-    return entry[:40] + count.to_bytes(8) + entry[48:] if count else entry
+    return entry[:40] + count.to_bytes(8) + entry[48:]
 
 
 def multipart(xid: int, kind: int, entries: list[bytes], per_part: int) -> bytes:

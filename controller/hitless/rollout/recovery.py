@@ -86,11 +86,13 @@ def _new_ends(flow: Flow, network: Network) -> tuple[str, str] | None:
 
 
 def _placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
-    """On its own path if it has one, or else on the shortest that has room."""
+    """On its own path, or on the shortest with room if it has none or may leave a full one."""
+    if flow.path and not may_stray:
+        return flow
     network, (links, switches) = ledger.network, ledger.drained_elements()
     traffic = Traffic({}, network.capacity, ledger.load, network.arcs_of(links, switches))
     spare = spare_capacity(traffic)
-    if flow.path and not (may_stray and any(spare[a] < flow.demand for a in pairwise(flow.path))):
+    if flow.path and all(spare[arc] >= flow.demand for arc in pairwise(flow.path)):
         return flow
     ends = network.hosts[flow.source].switch, network.hosts[flow.target].switch
     if path := with_room(open_links(traffic), ends, spare, flow.demand):

@@ -104,14 +104,14 @@ class Sight:
 
     def written(self, switch: str, number: int, errors: Mapping[Rule, str], now: float) -> None:
         table = self.tables.stir(switch)
-        request, armed = table.request, table.canary.installed and switch not in self.away
+        request, had_canary = table.request, table.canary.installed
         if not table.written(number, errors, now):
             return
         assert isinstance(request, Write)
         self._observer.barrier_answered(switch, now - table.sent_at)
         if errors or self.refusals:
             self._note_refusals(request, errors, now)
-        if not armed or not self.probes.hears(switch):
+        if switch in self.away or table.canary.installed != had_canary:
             self.probes.wake(switch, now)
         self.probes.look_for_canary(switch, now)
         self._judge(switch, now)
