@@ -87,6 +87,16 @@ def test_a_link_that_is_silent_one_way_darkens_only_that_way(rig):
     assert r.flow("back")["state"] == "installed"
 
 
+def test_a_link_that_never_passed_is_found_silent_although_its_far_end_returns_no_probes(rig):
+    def prepare(network):
+        network.switches["b"].returns_packets = False
+        network.plane.dead.add(("s", "b"))
+
+    r = rig(fan({"p": ("a", 1)}), "--timeout=1s", prepare=prepare)
+    eventually(lambda: r.link("s", "b")["state"] == "silent")
+    assert r.link("s", "b")["fault"] == "passes no probes (s → b)"
+
+
 def test_a_link_so_busy_that_it_drops_every_probe_is_not_silent(rig):
     r = rig(fan({"p": ("a", 1)}), "--timeout=1s")
     r.do(lambda: r.plane.dead.update({("s", "a"), ("s", "b")}))

@@ -76,10 +76,15 @@ class _Line:
     missed: float = 0.0
     """For how long its silence has been nobody else's fault."""
     unicast: bool = False
+    """Whether each probe has a unicast twin, as none to LLDP's own address has passed."""
     count: int | None = None
     """The most that the far port can have received, if it has received only our probes."""
     inquire_at: float = -inf
     """From when its counter, or its table, may be asked for again."""
+
+    @property
+    def drops_lldp(self) -> bool:
+        return self.unicast and self.passed > 0
 
     def overdue(self, now: float) -> bool:
         return now >= self.asked_at + DOUBT + 2 * self.delay
@@ -182,7 +187,7 @@ class Probes:
         if self._wiring.arc_at(where) != (out if bounced else out[::-1]):
             return
         for arc in (out, out[::-1])[: 1 + bounced]:
-            self._lines[arc].unicast = unicast
+            self._lines[arc].unicast &= unicast
             self._passed(arc, number, now - sent_at, now)
             self._wiring.not_silent(arc, now)
         if bounced:
@@ -287,8 +292,7 @@ class Probes:
                 self._ask_table(switch, now)
             elif now >= own.sent_at + DOUBT / 2 and own.wanted <= own.passed:
                 self.hurry((switch, switch), token(), now)
-        if not line.passed or line.unicast:
-            line.unicast = not line.unicast
+        line.unicast |= not line.passed
         if route is None:
             return []
         line.missed += min(now - line.sent_at, DOUBT)
@@ -315,17 +319,18 @@ class Probes:
         if free_at > now:
             self._plan(arc, free_at)
             return []
-        for switch in drivers:
-            booked[switch] = max(booked[switch], now) + 1 / MOST_A_SECOND
-        line.sent, line.sent_at, line.asked_at = token(), now, min(line.asked_at, now)
-        if line.count is not None:
-            line.count += _PROBE_BYTES
         # Only a switch whose canary has been seen to work is sure not to flood a unicast probe.
-        unicast = line.unicast and not route.bounces
-        self._flying[line.sent] = route, now, unicast
-        self._plan(arc, now + pause)
+        kinds = (False, True) if line.unicast and not route.bounces else (False,)
+        for switch in drivers:
+            booked[switch] = max(booked[switch], now) + len(kinds) / MOST_A_SECOND
         port = self._network.port.get(route.out)
-        return [Probe(route.out[0], port, line.sent, route.bounces, unicast)]
+        probes = [Probe(route.out[0], port, token(), route.bounces, unicast) for unicast in kinds]
+        self._flying.update((probe.token, (route, now, probe.unicast)) for probe in probes)
+        line.sent, line.sent_at, line.asked_at = probes[0].token, now, min(line.asked_at, now)
+        if line.count is not None:
+            line.count += _PROBE_BYTES * len(kinds)
+        self._plan(arc, now + pause)
+        return probes
 
     # Which switches can take part
 
@@ -345,7 +350,7 @@ class Probes:
     def _routes(self, arc: Arc, hoping: bool = False) -> list[_Route]:
         a, b = arc
         routes = [_Route(arc, b)] if self._speaks(a) and self.hears(b, hoping) else []
-        if self._judging and not self._lines[arc].unicast:
+        if self._judging and not self._lines[arc].drops_lldp:
             for near, far in (arc, (b, a)):
                 table = self._tables.of[far]
                 if self.hears(near, hoping) and (table.canary.mirrored or not table.known):
@@ -359,7 +364,7 @@ class Probes:
     def _witnesses(self, switch: str, hoping: bool = False) -> Iterator[Arc]:
         """The arcs whose probes this switch returns."""
         for a, b in self._network.arc_from[switch].values() if self.hears(switch, hoping) else ():
-            mirrors = self._tables.of[b].canary.mirrored and not self._lines[b, a].unicast
+            mirrors = self._tables.of[b].canary.mirrored and not self._lines[b, a].drops_lldp
             if (b, a) not in self._wiring.blocked and (mirrors or self._speaks(b)):
                 yield b, a
 
