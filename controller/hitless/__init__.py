@@ -3,8 +3,7 @@
 The names below are the Python interface. Submodules are internal and may change.
 """
 
-from hitless.formats.scenario import load_scenario
-from hitless.library import plan, verify
+from hitless.library import load_scenario, plan, verify
 from hitless.model.errors import HitlessError, ScenarioError, UnsafeSchedule
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan, Update

@@ -4,18 +4,34 @@ import time
 from collections.abc import Mapping
 from typing import Any, get_args
 
+from hitless.formats.scenario import read_scenario
 from hitless.formats.schedule import parse_rounds
 from hitless.formats.schema import unknown, within
+from hitless.formats.text import FilePath
 from hitless.formats.values import parse_share, parse_time_limit
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.problem import Method, Options
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan
 from hitless.planning.budget import Budget, Progress
+from hitless.planning.paths.first_paths import with_paths
 from hitless.planning.planner import plan_reroute, problem_for
 from hitless.planning.verifier import check
 
 _METHODS = get_args(Method)
+
+
+def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
+    """Read a scenario from a YAML or JSON file, or from a mapping of the same shape.
+
+    Raises ScenarioError, naming the place, the value and the cure.
+    """
+    return with_paths(read_scenario(path_or_mapping))
+
+
+def load_overloaded(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
+    """As `load_scenario`, but links may start over capacity."""
+    return with_paths(read_scenario(path_or_mapping, must_fit=False))
 
 
 def plan(

@@ -106,7 +106,7 @@ def test_anchors_and_merges_work(load):
         ("dpid: 2", "dpid: 1", 4, "dpid 1 is repeated: the switch s"),
         ("dpid: 2", "dpid: 010", 4, "ambiguous"),
         ("ports: [3, 1]", "ports: [2, 1]", 10, "port 2 is repeated"),
-        ("ends: [u, v]", "ends: [u, s]", 11, "parallel links"),
+        ("ends: [u, v], ports: [2, 1]", "ends: [u, s]", 11, "parallel link, give it a name"),
         ("ports: [3, 1]", "ports: ['00000010', 1]", 10, "Write 16 if it comes from Ryu"),
         ("links:\n", "// cables\nlinks:\n", 8, "'//' does not start a comment"),
         ("ends: [u, v]", "ends: [u, u]", 11, "to itself"),

@@ -5,7 +5,7 @@ from random import Random
 import networkx as nx
 import pytest
 
-from hitless.formats.scenario import load_overloaded
+from hitless.library import load_overloaded
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.problem import Move, Options, Problem
 from hitless.model.schedule import Plan, Update

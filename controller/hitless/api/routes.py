@@ -13,7 +13,8 @@ from pydantic import RootModel
 
 from hitless.api import jobs, pictures, schemas, views
 from hitless.api.problems import documented, problem
-from hitless.formats.flow import as_stored, build_flow, check_elements, check_new_paths
+from hitless.formats.flow import as_stored, build_flow
+from hitless.formats.path import check_elements, check_new_paths
 from hitless.formats.schema import unknown, within
 from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, ScenarioError

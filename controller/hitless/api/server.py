@@ -10,7 +10,7 @@ from pathlib import Path
 from hitless.api.app import create_app
 from hitless.api.metrics import Metrics
 from hitless.formats.address import Address
-from hitless.formats.scenario import load_again, load_scenario
+from hitless.formats.scenario import load_again, read_scenario
 from hitless.formats.text import reading
 from hitless.model.errors import HitlessError
 from hitless.openflow import framework, listener
@@ -38,7 +38,7 @@ def serve(file: Path, state: Path, settings: Settings, endpoints: Endpoints) -> 
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda received, _: signals.append(received))
     # With no state yet, a bad file must not leave one behind.
-    scenario = None if state.exists() else load_scenario(file)
+    scenario = None if state.exists() else read_scenario(file)
     openflow_tls = listener.tls_context(endpoints.openflow_tls, "--openflow-cert")
     rest_tls = listener.tls_context(endpoints.rest_tls, "--rest-cert")
     with open_journal(state) as journal:

@@ -9,7 +9,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm, print_plan, print_table
-from hitless.formats.scenario import load_scenario
+from hitless.library import load_scenario
 from hitless.model.errors import listing
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan

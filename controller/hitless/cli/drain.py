@@ -11,8 +11,8 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_outcome, progress
-from hitless.formats.flow import check_elements
-from hitless.formats.scenario import load_scenario
+from hitless.formats.path import check_elements
+from hitless.library import load_scenario
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import Arc
 from hitless.model.problem import Options

@@ -14,10 +14,9 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import note, print_json, print_table
-from hitless.formats.scenario import load_scenario
 from hitless.formats.text import reading
 from hitless.formats.values import parse_duration
-from hitless.library import plan
+from hitless.library import load_scenario, plan
 from hitless.model.errors import Refused, listing
 
 if TYPE_CHECKING:

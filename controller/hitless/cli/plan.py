@@ -7,8 +7,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_json, print_plan, progress
-from hitless.formats.scenario import load_scenario
-from hitless.library import plan
+from hitless.library import load_scenario, plan
 from hitless.model.errors import ScenarioError
 
 

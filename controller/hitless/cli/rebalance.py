@@ -9,7 +9,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_outcome, progress
-from hitless.formats.scenario import load_overloaded
+from hitless.library import load_overloaded
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 

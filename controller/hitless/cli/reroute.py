@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from hitless.cli import options as o
-from hitless.formats.scenario import load_scenario
+from hitless.library import load_scenario
 from hitless.model.errors import ScenarioError, quote
 
 

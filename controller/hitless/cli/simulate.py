@@ -5,8 +5,8 @@ from typing import Annotated
 
 from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm
-from hitless.formats.scenario import load_scenario
 from hitless.formats.values import parse_duration
+from hitless.library import load_scenario
 from hitless.model.units import count
 
 

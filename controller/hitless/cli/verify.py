@@ -7,9 +7,8 @@ import typer
 
 from hitless.cli import options as o
 from hitless.formats.document import open_document
-from hitless.formats.scenario import load_scenario
 from hitless.formats.values import parse_share
-from hitless.library import verify
+from hitless.library import load_scenario, verify
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.units import count
 

@@ -1,17 +1,17 @@
-"""Flows and paths, between a file's form and the model."""
+"""Flows, between a file's form and the model."""
 
 import zlib
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 from hitless.formats.match import match_to_dict, parse_match
+from hitless.formats.path import build_path_rules, check_kept, check_path, path_rules_to_dict
 from hitless.formats.schema import FlowSpec, unknown, within
-from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.errors import ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, IPV4, UDP, Match, MatchIndex
-from hitless.model.network import Arc, Host, Network, Path
+from hitless.model.network import Host, Network, Path
 from hitless.model.units import megabits
 
 _OWN_PORTS = range(20_000, 60_000)
@@ -38,7 +38,11 @@ def build_flow(name: str, spec: FlowSpec, network: Network, others: MatchIndex) 
         match = parse_match(spec.match or {}, (source, target))
         plain = _without_guessed_macs(match, source, target, spec.match or ())
         match = plain if others.clashing(plain) in (None, name) else match
-    return Flow(name, spec.demand, path, source.name, target.name, match, by_hosts)
+    rules = build_path_rules(spec, (source.switch, target.switch), network)
+    with within("path"):
+        check_kept(rules, path, network)
+    ends = source.name, target.name
+    return Flow(name, spec.demand, path, *ends, match, by_hosts, path_rules=rules)
 
 
 def _without_guessed_macs(
@@ -80,61 +84,8 @@ def has_own_traffic(spec: FlowSpec, network: Network) -> bool:
 def flow_to_dict(flow: Flow) -> dict[str, Any]:
     hosts = {"from": flow.source, "to": flow.target} if flow.by_hosts else {}
     match = match_to_dict(flow.match, flow.by_hosts)
-    return {"demand": megabits(flow.demand), "path": list(flow.path), **hosts, "match": match}
-
-
-def check_path(hops: Sequence[str], network: Network) -> Path:
-    seen = set()
-    for index, hop in enumerate(hops):
-        if hop not in network.switches:
-            if hop in network.hosts:
-                problem = f"{quote(hop)} is a host. List switches only; 'from' and 'to' name hosts"
-                raise ScenarioError(problem, (index,))
-            raise ScenarioError(unknown("switch", hop, network.switches), (index,))
-        if hop in seen:
-            raise ScenarioError(f"the path visits {quote(hop)} twice. Remove the loop", (index,))
-        seen.add(hop)
-    for index, arc in enumerate(pairwise(hops), 1):
-        if arc not in network.capacity:
-            raise ScenarioError(_no_link(arc, network), (index,))
-    # The network's own strings: lookups then end at an identity check.
-    return tuple(network.switches[hop].name for hop in hops)
-
-
-def check_new_paths(
-    paths: Mapping[str, Sequence[str]], flows: Mapping[str, Flow], network: Network
-) -> dict[str, Path]:
-    found = {}
-    for name, hops in paths.items():
-        with within(name):
-            if name not in flows:
-                raise ScenarioError(unknown("flow", name, flows))
-            path, old = check_path(hops, network), flows[name].path
-            if (path[0], path[-1]) != (old[0], old[-1]):
-                raise ScenarioError(
-                    f"the new path runs from {quote(path[0])} to {quote(path[-1])}. "
-                    f"Make it run from {quote(old[0])} to {quote(old[-1])}, as the flow does"
-                )
-        found[name] = path
-    return found
-
-
-def check_elements(links: Sequence[Arc], switches: Sequence[str], network: Network) -> None:
-    """Check the links and switches that a drain names."""
-    if not links and not switches:
-        raise ScenarioError("there is nothing to drain. Name at least one link or switch")
-    for key, groups in (("links", links), ("switches", [(name,) for name in switches])):
-        for index, names in enumerate(groups):
-            with within(key, index):
-                check_path(names, network)
-
-
-def _no_link(arc: Arc, network: Network) -> str:
-    neighbours = listing(b for _, b in network.arc_from[arc[0]].values()) or "no switch"
-    return (
-        f"unknown link from {quote(arc[0])} to {quote(arc[1])}. "
-        f"Add it to links, or go another way: {arc[0]} is linked to {neighbours}"
-    )
+    said = {"demand": megabits(flow.demand), "path": list(flow.path), **hosts, "match": match}
+    return said | path_rules_to_dict(flow.path_rules)
 
 
 def _host(

@@ -1,7 +1,7 @@
 """Building a network from a scenario, assigning what the file leaves out."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 from hitless.formats.schema import ScenarioSpec, unknown
 from hitless.formats.values import ip_text, mac_text
@@ -50,9 +50,8 @@ def build_network(spec: ScenarioSpec) -> Network:
     _check_slips(spec)
     switches = _switches(spec)
     ports = {name: _Numbers("port") for name in switches}
-    seen: set[Arc] = set()
+    names = _link_names(spec, switches)
     for index, link in enumerate(spec.links):
-        _check_ends(link.ends, seen, ("links", index, "ends"))
         for end, port in zip(link.ends, link.ports or (), strict=False):
             owner = f"the link {link_text(link.ends)}"
             ports[end].claim(port, f"on {end}, {owner}", ("links", index, "ports"))
@@ -64,12 +63,20 @@ def build_network(spec: ScenarioSpec) -> Network:
         if (host.switch, host.port) not in shared:  # Hosts may share a port, but not a link's.
             ports[host.switch].claim(host.port, owner, ("hosts", name, "port"))
             shared.add((host.switch, host.port))
+    for circuit in spec.circuits.values():
+        for side in circuit.ends:
+            if side.switch in ports and side.port is not None:  # It is never assigned.
+                ports[side.switch].owners.setdefault(side.port, "")
     links = []
-    for link in spec.links:
+    for link, (name, parallel) in zip(spec.links, names, strict=True):
         a, b = link.ends
         numbers = link.ports or (ports[a].given_or_next(None), ports[b].given_or_next(None))
-        links.append(Link(link.ends, link.capacity, numbers, link.delay))
-    return Network(switches, tuple(links), _hosts(spec, switches.values(), ports))
+        links.append(Link(link.ends, link.capacity, numbers, link.delay, name, parallel))
+    low, high = spec.transport_vlans
+    if low >= high:
+        problem = f"[{low}, {high}] is not a range. Give the lowest VLAN, then the highest"
+        raise ScenarioError(problem, ("transport_vlans",))
+    return Network(switches, tuple(links), _hosts(spec, switches.values(), ports), (low, high))
 
 
 def _check_slips(spec: ScenarioSpec) -> None:
@@ -112,16 +119,37 @@ def _switches(spec: ScenarioSpec) -> dict[str, Switch]:
     return found
 
 
-def _check_ends(ends: Arc, seen: set[Arc], place: Place) -> None:
-    if ends[0] == ends[1]:
-        raise ScenarioError(f"the link joins {quote(ends[0])} to itself. Remove it", place)
-    if ends in seen or ends[::-1] in seen:
-        raise ScenarioError(
-            f"the link {link_text(ends)} is repeated, and parallel links are not supported. Keep "
-            "one: it carries both directions, with capacity: [there, back] if they differ",
-            place,
-        )
-    seen.add(ends)
+def _link_names(spec: ScenarioSpec, switches: Container[str]) -> list[tuple[str, bool]]:
+    """Each link's name, and whether it is parallel to an earlier one."""
+    taken: set[str] = set()
+    for index, link in enumerate(spec.links):
+        for what, names in (("switch", switches), ("host", spec.hosts), ("link", taken)):
+            if link.name and link.name in names:
+                problem = f"{quote(link.name)} is the name of a {what} already. Choose another"
+                raise ScenarioError(problem, ("links", index, "name"))
+        taken.add(link.name or "")
+    count: Counter[Arc] = Counter()
+    found = []
+    for index, link in enumerate(spec.links):
+        (a, b), name, place = link.ends, link.name or "", ("links", index, "ends")
+        if a == b:
+            raise ScenarioError(f"the link joins {quote(a)} to itself. Remove it", place)
+        pair = min(link.ends, (b, a))
+        count[pair] += 1
+        if count[pair] > 1 and not name:
+            if not link.ports:  # Likelier a slip than a second cable.
+                raise ScenarioError(
+                    f"the link {link_text(link.ends)} is repeated. If it is a parallel link, give "
+                    "it a name. Otherwise keep one: it carries both directions, with capacity: "
+                    "[there, back] if they differ",
+                    place,
+                )
+            name = f"{a}-{b}-{count[pair]}"
+            while name in taken or name in switches or name in spec.hosts:
+                name += "'"
+            taken.add(name)
+        found.append((name, count[pair] > 1))
+    return found
 
 
 def _hosts(

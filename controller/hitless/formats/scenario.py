@@ -9,13 +9,15 @@ from typing import Any
 
 import yaml
 
+from hitless.formats.circuit import build_circuit, check_apart, tagged
 from hitless.formats.document import open_document
-from hitless.formats.flow import build_flow, check_new_paths, has_own_traffic, is_left_open
+from hitless.formats.flow import build_flow, has_own_traffic, is_left_open
 from hitless.formats.network import build_network
+from hitless.formats.path import check_new_paths
 from hitless.formats.schema import FlowSpec, ScenarioSpec, validate, within
 from hitless.formats.text import FilePath
 from hitless.model.bulk import bulk
-from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.errors import Place, ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.match import MatchIndex
 from hitless.model.network import Network, arc_text
@@ -23,20 +25,8 @@ from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 
 
-def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
-    """Read a scenario from a YAML or JSON file, or from a mapping of the same shape.
-
-    Raises ScenarioError, naming the place, the value and the cure.
-    """
-    return _load(path_or_mapping, must_fit=True)
-
-
-def load_overloaded(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
-    """As `load_scenario`, but links may start over capacity."""
-    return _load(path_or_mapping, must_fit=False)
-
-
-def _load(path_or_mapping: FilePath | Mapping[str, Any], must_fit: bool) -> Scenario:
+def read_scenario(path_or_mapping: FilePath | Mapping[str, Any], must_fit: bool = True) -> Scenario:
+    """A circuit that is given no path has none yet. Without `must_fit`, links may be overloaded."""
     if not isinstance(path_or_mapping, str | os.PathLike):
         with bulk():
             return _build(path_or_mapping, must_fit=must_fit)
@@ -45,7 +35,7 @@ def _load(path_or_mapping: FilePath | Mapping[str, Any], must_fit: bool) -> Scen
 
 
 def load_again(path: FilePath, known: Set[str]) -> Scenario:
-    """As `load_scenario`, but a `known` flow whose host has left its path's end gets no path."""
+    """As `read_scenario`, but a `known` flow whose host has left its path's end gets no path."""
     with bulk(), open_document(path) as data:
         return _build(data, known)
 
@@ -84,7 +74,10 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
         raise ScenarioError("'links' is missing. Add links: [{ends: [a, b], capacity: 10}]")
     network = build_network(spec)
     flows = _flows(spec, network, known)
-    reroute = {n: path for n, path in spec.reroute.items() if n not in flows or flows[n].path}
+    uprooted = {name for name, flow in flows.items() if not flow.path}
+    if spec.circuits:
+        flows = _with_circuits(spec, network, flows)
+    reroute = {name: path for name, path in spec.reroute.items() if name not in uprooted}
     with within("reroute"):
         scenario = Scenario(network, flows, check_new_paths(reroute, flows, network))
     for arc, load in scenario.traffic.load.items():
@@ -94,7 +87,7 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
                 f"the link {arc_text(arc)} starts over capacity: {rate_text(load)} from "
                 f"{listing(names)}, of {rate_text(network.capacity[arc])}. "
                 "Raise its capacity, lower a demand or change a path",
-                ("flows", names[-1], "path"),
+                (*_place(flows[names[-1]]), "path"),
             )
     return scenario
 
@@ -119,6 +112,27 @@ def _flows(spec: ScenarioSpec, network: Network, known: Set[str]) -> dict[str, F
         index.add(name, flow.match, priority)
         found[name] = flow
     return {name: found[name] for name in spec.flows}
+
+
+def _with_circuits(spec: ScenarioSpec, network: Network, flows: dict[str, Flow]) -> dict[str, Flow]:
+    legs: dict[str, Flow] = {}
+    for name, circuit in spec.circuits.items():
+        with within("circuits", name):
+            for leg in build_circuit(name, circuit, network):
+                if leg.name in flows or leg.name in legs:
+                    raise ScenarioError(f"the name {quote(leg.name)} is taken. Rename one")
+                legs[leg.name] = leg
+    with within("circuits"):
+        flows = flows | {leg.name: leg for leg in tagged(legs.values(), flows.values(), network)}
+    try:
+        check_apart(flows, network)
+    except ScenarioError as error:
+        raise ScenarioError(error.problem, _place(flows[str(error.place[0])])) from None
+    return flows
+
+
+def _place(flow: Flow) -> Place:
+    return ("circuits", flow.leg.circuit) if flow.leg else ("flows", flow.name)
 
 
 def _rank(spec: FlowSpec, network: Network) -> int:

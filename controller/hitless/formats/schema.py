@@ -18,6 +18,7 @@ from pydantic import (
 
 from hitless.formats import values
 from hitless.model.errors import Place, ScenarioError, listing, quote
+from hitless.model.network import TRANSPORT_VLANS
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -89,6 +90,26 @@ def _by_name(entries: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
     return found
 
 
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _any_of(value: Any) -> tuple[str, ...]:
+    if not (names := tuple(dict.fromkeys(map(values.parse_name, _listed(value))))):
+        raise ScenarioError("the list is empty. Name at least one switch")
+    return names
+
+
+def _name_or_ends(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(map(values.parse_name, _two(value)))
+    return values.parse_name(value)
+
+
+def _host_or_port(value: Any) -> Any:
+    return value if isinstance(value, Mapping | list | None) else {"host": value}
+
+
 Named = BeforeValidator(_named)
 Name = Annotated[str, parsed(values.parse_name, str | int)]
 Rate = Annotated[int, parsed(values.parse_rate)]
@@ -96,6 +117,9 @@ Duration = Annotated[float, parsed(values.parse_duration)]
 Port = Annotated[int, parsed(values.parse_port)]
 Coordinate = Annotated[float, parsed(values.parse_coordinate)]
 Ends = Annotated[tuple[Name, Name], BeforeValidator(_two)]
+Element = Annotated[str | tuple[str, str], parsed(_name_or_ends, str | tuple[str, str])]
+Waypoint = Annotated[tuple[str, ...], parsed(_any_of, str | list[str])]
+Vlan = Annotated[int, parsed(values.parse_vlan, int)]
 Hops = Annotated[list[Name], Field(min_length=1, fail_fast=True)]
 
 
@@ -138,6 +162,7 @@ class SwitchSpec(Strict):
 
 class LinkSpec(Strict):
     example = "{ends: [a, b], capacity: 10}"
+    name: Name | None = None
     ends: Ends
     capacity: Annotated[tuple[Rate, Rate], BeforeValidator(_each_way)]
     ports: Annotated[tuple[Port, Port], BeforeValidator(_two)] | None = None
@@ -152,10 +177,45 @@ class HostSpec(Strict):
     mac: Annotated[int, parsed(values.parse_mac)] | None = None
 
 
-class FlowSpec(Strict):
-    example = "{demand: 1, path: [a, b]}"
+class RoutedSpec(Strict):
+    """What flows and circuits have in common."""
+
     demand: Rate = Field(description="Mbit/s, or text with a unit such as '500 kbps'.")
-    path: Hops | None = Field(None, description="The switches, in order.")
+    path: Hops | None = Field(
+        None, description="The switches, in order. A link's name may stand between its ends."
+    )
+    via: Annotated[list[Waypoint], BeforeValidator(_listed)] = Field(
+        [], description="Switches that every packet passes, in order. A list means any one of them."
+    )
+    avoid: Annotated[list[Element], BeforeValidator(_listed)] = Field(
+        [], description="Switches, and links by name or by their ends, that no packet touches."
+    )
+    max_delay: Duration | None = Field(None, description="The most summed link delay, as '20ms'.")
+    pinned: Annotated[bool, parsed(values.parse_flag, bool)] = Field(
+        False, description="Only a request that names it, or a heal, moves it."
+    )
+
+
+class EndSpec(Strict):
+    example = "{switch: a, port: 1, vlan: 100}"
+    host: Name | None = None
+    switch: Name | None = None
+    port: Annotated[int, parsed(values.parse_host_port)] | None = None
+    vlan: Vlan | None = None
+
+
+_End = Annotated[EndSpec, BeforeValidator(_host_or_port, json_schema_input_type=EndSpec | str)]
+
+
+class CircuitSpec(RoutedSpec):
+    example = "{ends: [h1, h2], demand: 1}"
+    ends: Annotated[tuple[_End, _End], BeforeValidator(_two)] = Field(
+        description="Each a host's name, or a port with or without a VLAN."
+    )
+
+
+class FlowSpec(RoutedSpec):
+    example = "{demand: 1, path: [a, b]}"
     source: Name | None = Field(None, alias="from", description="The sending host.")
     target: Name | None = Field(None, alias="to", description="The receiving host.")
     match: dict[str, Any] | None = Field(None, description="Header fields, by Ryu's names.")
@@ -164,6 +224,8 @@ class FlowSpec(Strict):
 class ScenarioSpec(Strict):
     links: Annotated[list[LinkSpec], Field(fail_fast=True)] = []
     flows: Annotated[dict[str, FlowSpec], Named] = {}
+    circuits: Annotated[dict[str, CircuitSpec], Named] = {}
+    transport_vlans: Annotated[tuple[Vlan, Vlan], BeforeValidator(_two)] = TRANSPORT_VLANS
     reroute: Annotated[dict[str, Hops], Named] = {}
     switches: Annotated[dict[str, SwitchSpec], BeforeValidator(_named_or_listed)] = {}
     hosts: Annotated[dict[str, HostSpec], Named] = {}

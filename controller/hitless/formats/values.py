@@ -119,6 +119,17 @@ def parse_host_port(value: object) -> int:
     return LOCAL if is_local else parse_port(value)
 
 
+def parse_vlan(value: object) -> int:
+    return parse_integer(value, 1, 4094)
+
+
+def parse_flag(value: object) -> bool:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    if (text := str(value).strip().lower()) in words:
+        return words[text]
+    raise ScenarioError(f"{quote(value)} is not allowed here. Write true or false")
+
+
 def parse_dpid(value: object) -> int:
     """A decimal number, `0x…`, colon form, or the 16 hexadecimal digits that switches print."""
     if isinstance(value, str):

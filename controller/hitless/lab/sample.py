@@ -11,9 +11,8 @@ from typing import Any
 
 import networkx as nx
 
-from hitless.formats.scenario import load_scenario
 from hitless.formats.values import MAX_NAME, MAX_RATE
-from hitless.library import plan
+from hitless.library import load_scenario, plan
 from hitless.model.errors import ScenarioError, listing
 from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Traffic

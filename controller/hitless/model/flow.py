@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from hitless.model.circuit import Leg
 from hitless.model.match import FLOW_PRIORITY, Match
 from hitless.model.network import Arc, Host, Network, Path
+from hitless.model.path_rules import NO_RULES, PathRules
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +23,20 @@ class Flow:
     """False when the match was given alone and owes nothing to the hosts' addresses."""
     priority: int = field(default=FLOW_PRIORITY, compare=False)
     """Of its rules. It differs from the usual one only where matches are nested."""
+    path_rules: PathRules = NO_RULES
+    leg: Leg | None = None
+    """Given for a direction of a circuit, whose `match` is its tag and which may have no hosts."""
+
+    @property
+    def twin(self) -> str | None:
+        """The flow that moves with it, and ends on the same links the other way round."""
+        return self.leg.twin if self.leg else None
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """Its first and last switch. A circuit knows them even before it has a path."""
+        leg = self.leg
+        return (leg.ingress.switch, leg.egress.switch) if leg else (self.path[0], self.path[-1])
 
     def on(self, path: Path) -> "Flow":
         return Flow(
@@ -32,10 +48,13 @@ class Flow:
             self.match,
             self.by_hosts,
             self.priority,
+            self.path_rules,
+            self.leg,
         )
 
     def same_traffic(self, other: "Flow") -> bool:
-        return (self.source, self.target, self.match) == (other.source, other.target, other.match)
+        ends = self.source, self.target, self.leg
+        return self.match == other.match and ends == (other.source, other.target, other.leg)
 
 
 def load_of(flows: Iterable[Flow]) -> dict[Arc, int]:

@@ -54,6 +54,7 @@ MAX_SHAPES = 256
 
 FLOW_PRIORITY = 0x4854
 LOWEST_FLOW_PRIORITY = FLOW_PRIORITY - sum(WIDTH.values())
+CIRCUIT_PRIORITY = FLOW_PRIORITY + 0x1000
 
 _OFFSET = dict(zip(WIDTH, accumulate(WIDTH.values(), initial=0), strict=False))
 

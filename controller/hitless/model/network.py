@@ -1,13 +1,24 @@
-"""Switches, links and hosts."""
+"""Switches, links and hosts.
+
+The first link between two switches is known by its ends. Each further one is a parallel link,
+which stands in a path by its name, between its ends. To a graph algorithm it is therefore one
+more node. The arc onto that node is the link's real direction, with its port, capacity and
+delay; the arc off it is UNLIMITED and costs nothing.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 Arc = tuple[str, str]
-"""One direction of a link."""
+"""One direction of a link: a switch, and the next switch or a parallel link's name."""
 
 Path = tuple[str, ...]
+"""Switches, and the names of the parallel links between them."""
+
+UNLIMITED = 1 << 60
+TRANSPORT_VLANS = 2, 4094
 
 LOCAL = 0xFFFFFFFE
 """The port that leads to a switch's own network stack."""
@@ -39,10 +50,17 @@ class Link:
     capacity: tuple[int, int]
     ports: tuple[int, int]
     delay: float = 0.0
+    name: str = ""
+    parallel: bool = False
+    """Whether an earlier link joins the same switches. It then has a name."""
 
     @property
     def arcs(self) -> tuple[Arc, Arc]:
-        return self.ends, (self.ends[1], self.ends[0])
+        a, b = self.ends
+        return ((a, self.name), (b, self.name)) if self.parallel else (self.ends, (b, a))
+
+    def __str__(self) -> str:
+        return f"{self.name} ({link_text(self.ends)})" if self.name else link_text(self.ends)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,14 +83,57 @@ class Network:
     switches: Mapping[str, Switch]
     links: tuple[Link, ...]
     hosts: Mapping[str, Host]
+    transport_vlans: tuple[int, int] = TRANSPORT_VLANS
+    """The lowest and highest VLAN that may be a circuit's transport tag."""
 
     @cached_property
     def link(self) -> dict[Arc, Link]:
         return {arc: link for link in self.links for arc in link.arcs}
 
     @cached_property
+    def parallel(self) -> dict[str, Link]:
+        """The links that stand in paths by name."""
+        return {link.name: link for link in self.links if link.parallel}
+
+    @cached_property
     def capacity(self) -> dict[Arc, int]:
-        return {a: c for link in self.links for a, c in zip(link.arcs, link.capacity, strict=True)}
+        """Of every pair that may follow each other in a path."""
+        real = {a: c for link in self.links for a, c in zip(link.arcs, link.capacity, strict=True)}
+        return real | {
+            (n, end): UNLIMITED for n, link in self.parallel.items() for end in link.ends
+        }
+
+    @cached_property
+    def delay(self) -> dict[Arc, float]:
+        return {arc: link.delay for arc, link in self.link.items()}
+
+    @cached_property
+    def back(self) -> dict[Arc, Arc]:
+        """The other direction of each arc. It starts at the switch that the arc reaches."""
+        return {a: b for link in self.links for a, b in (link.arcs, link.arcs[::-1])}
+
+    @cached_property
+    def _called(self) -> dict[str | Arc, list[Link]]:
+        found: dict[str | Arc, list[Link]] = {}
+        for link in self.links:
+            keys: list[str | Arc] = [link.ends, link.ends[::-1], link.name]
+            for key in filter(None, keys):
+                found.setdefault(key, []).append(link)
+        return found
+
+    def links_called(self, name_or_ends: str | Arc) -> list[Link]:
+        """The link of that name, or all between those two switches."""
+        return self._called.get(name_or_ends, [])
+
+    def switches_on(self, path: Path) -> Path:
+        return tuple(hop for hop in path if hop not in self.parallel) if self.parallel else path
+
+    def arcs_on(self, path: Path) -> list[Arc]:
+        """The directions of links that a path takes, one for each switch but the last."""
+        return [arc for arc in pairwise(path) if arc[0] not in self.parallel]
+
+    def delay_of(self, path: Path) -> float:
+        return sum(self.delay.get(arc, 0.0) for arc in pairwise(path))
 
     @cached_property
     def port(self) -> dict[Arc, int]:
@@ -100,6 +161,10 @@ class Network:
         return any(link.delay for link in self.links)
 
     def arcs_of(self, links: Iterable[Arc], switches: Iterable[str]) -> set[Arc]:
-        """Both directions of these links and of every link at these switches."""
+        """Every arc of these links, each given by one of them, and of these switches' links."""
         named = [*links, *(a for s in switches for a in self.arc_from.get(s, {}).values())]
+        named += [self.back[arc] for arc in named if arc in self.back]
         return {arc for a, b in named for arc in ((a, b), (b, a))}
+
+
+NO_NETWORK = Network({}, (), {})

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path
+from hitless.model.network import NO_NETWORK, UNLIMITED, Arc, Network, Path
+from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.schedule import LinkLoad
 
 Method = Literal["auto", "two-flow", "exact", "baseline", "mip"]
@@ -41,6 +43,10 @@ class Problem(NamedTuple):
     capacity: Mapping[Arc, int]
     load: Mapping[Arc, int]
     overload: float = 0.0
+    network: Network = NO_NETWORK
+    """Needed only where there are parallel links or path rules."""
+    path_rules: Mapping[str, PathRules] = MappingProxyType({})
+    """Of the moving flows that have any."""
 
     def limit(self, arc: Arc) -> int:
         """The most an arc may carry while rounds land, if a flow enters it.
@@ -65,15 +71,21 @@ class Traffic(NamedTuple):
     capacity: Mapping[Arc, int]
     load: Mapping[Arc, int]
     closed: Set[Arc] = frozenset()
+    network: Network = NO_NETWORK
 
     def problem(self, paths: Mapping[str, Path], overload: float = 0.0) -> Problem:
         flows = self.flows
         moves = [Move(name, flows[name].demand, flows[name].path, paths[name]) for name in paths]
-        return Problem(tuple(moves), self.capacity, self.load, overload)
+        rules = {name: own for name in paths if (own := flows[name].path_rules) is not NO_RULES}
+        return Problem(tuple(moves), self.capacity, self.load, overload, self.network, rules)
 
     def fullest(self) -> LinkLoad | None:
         """None if no link has any capacity."""
-        arcs = (LinkLoad(a, self.load.get(a, 0), c) for a, c in self.capacity.items() if c)
+        arcs = (
+            LinkLoad(a, self.load.get(a, 0), c)
+            for a, c in self.capacity.items()
+            if 0 < c < UNLIMITED
+        )
         return max(arcs, key=lambda arc: arc.share, default=None)
 
     def after(self, paths: Mapping[str, Path]) -> "Traffic":
@@ -85,4 +97,4 @@ class Traffic(NamedTuple):
             for arc in pairwise(path):
                 load[arc] = load.get(arc, 0) + flow.demand
             flows[name] = flow.on(path)
-        return Traffic(flows, self.capacity, load, self.closed)
+        return self._replace(flows=flows, load=load)

@@ -17,4 +17,5 @@ class Scenario:
 
     @cached_property
     def traffic(self) -> Traffic:
-        return Traffic(self.flows, self.network.capacity, load_of(self.flows.values()))
+        load = load_of(self.flows.values())
+        return Traffic(self.flows, self.network.capacity, load, network=self.network)

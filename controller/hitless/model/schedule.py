@@ -15,7 +15,8 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 class Update(NamedTuple):
     """A change to one flow's rule on one switch.
 
-    `next` is None for a removal, and for the rule that hands a flow to its host.
+    `next` is the next switch, or the name of a parallel link. It is None for a removal,
+    and for the rule that hands a flow to its host.
     """
 
     switch: str

@@ -4,7 +4,8 @@ import logging
 from dataclasses import replace
 from itertools import pairwise
 
-from hitless.formats.flow import as_stored, check_path
+from hitless.formats.flow import as_stored
+from hitless.formats.path import check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, arc_text, link_text

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.formats.flow import check_elements, check_new_paths, check_path
+from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schema import within
 from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
