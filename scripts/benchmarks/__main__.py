@@ -35,6 +35,7 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "bursts": loss.bursts,
     "lag": loss.lag,
     "cache": loss.full_cache,
+    "circuits": loss.circuits,
     "heal": loss.healing,
     "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,

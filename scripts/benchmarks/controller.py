@@ -19,7 +19,7 @@ from hitless.api.client import Client
 from hitless.formats.address import Address, allow_many_sockets, parse_address
 from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
-from hitless.lab.dataplane import Entry
+from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.model.scenario import Scenario

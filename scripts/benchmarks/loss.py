@@ -95,6 +95,33 @@ def healthy() -> None:
     _measure(lab, "one update at a time, barriers only", 1000, one_by_one)
 
 
+def circuits() -> None:
+    file = FIVE.with_name("circuits.yaml")
+    lab = Emulation(scenario := hitless.load_scenario(file))
+    ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
+
+    def tell(what: str, losses: Mapping[str, Loss]) -> None:
+        sent, lost, _, strayed = map(sum, zip(*losses.values(), strict=True))
+        say(f"{what}: of {sent:,} frames, {lost:,} lost and {strayed:,} mis-tagged or leaked")
+
+    with _controlled(lab, file) as controller:
+        with lab.traffic() as losses:
+            for turn in range(100):
+                assert controller.client.reroute(ends[turn % 2])["state"] == "done"
+        tell("100 reroutes", losses)
+        with lab.traffic() as losses:
+            record = controller.client.call("POST", "/v1/drains?wait=true", {"links": ["south"]})
+            assert record["state"] == "done"
+            lab.set_link(("fw", "south"), False)
+            time.sleep(1)
+        tell("a parallel link drained and then cut", losses)
+    lab.set_link(("fw", "south"), True)
+    changes = edits(scenario, ends[0], ends[1]), edits(scenario, ends[1], ends[0])
+    drained = {name: tuple(path) for name, path in record["paths"].items()}
+    lab.push(edits(scenario, drained, {name: ends[1][name] for name in drained}).values())
+    _measure(lab, "all at once", 100, lambda way: lab.push(changes[1 - way].values()))
+
+
 def healing() -> None:
     """Cut each link of Abilene in turn. The outage is the longest gap in any flow's packets."""
     data = yaml.safe_load(_ABILENE.read_text())

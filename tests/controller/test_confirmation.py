@@ -6,7 +6,8 @@ from random import Random
 
 import pytest
 
-from hitless.lab.dataplane import DataPlane, Entry
+from hitless.lab.dataplane import DataPlane
+from hitless.lab.flow_table import Entry
 from hitless.lab.switch import SimulatedSwitch
 from hitless.rollout.seen.probes import MOST_A_SECOND, MOST_AT_ONCE
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, network, run, via

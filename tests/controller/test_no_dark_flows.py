@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hitless.lab import wire
-from hitless.lab.dataplane import Entry
+from hitless.lab.flow_table import Entry
 from hitless.rollout.seen.rules import rule_of
 from tests.support.rig import TOPOLOGIES, eventually, fan, network, via
 
@@ -297,7 +297,7 @@ def test_a_rule_that_is_overwritten_under_another_cookie_is_named(rig):
     r = rig(fan({"f": ("a", 1)}), "--audit=50ms")
     flow = r.scenario.flows["f"]
     r.plane.unwatch(flow)
-    r.do(lambda: r.plane.set("a", rule_of(flow), Entry(None, 7)))
+    r.do(lambda: r.plane.set("a", rule_of(flow, "a"), Entry(None, 7)))
     assert "rule on a (cookie=0x7," in r.logged("has replaced one of ours")[0]
     assert r.flow("f")["state"] == "down" and "cookie=0x7" in r.flow("f")["reason"]
     assert "cookie=0x7" in eventually(lambda: r.switch("a")["fault"])

@@ -1,7 +1,7 @@
 import struct
 from concurrent.futures import ThreadPoolExecutor
 
-from hitless.lab.dataplane import Entry
+from hitless.lab.flow_table import Entry
 from hitless.rollout.seen.rules import COOKIE
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, scenario_data, via
 

@@ -10,7 +10,7 @@ import pytest
 
 import hitless
 from hitless.lab import wire
-from hitless.lab.dataplane import Entry
+from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
@@ -158,7 +158,7 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
 
 
 def test_another_applications_rule_in_our_place_is_not_replaced(rig):
-    rule = rule_of(hitless.load_scenario(FIVE).flows["red"])
+    rule = rule_of(hitless.load_scenario(FIVE).flows["red"], "w")
     r = rig(prepare=lambda network: network.plane.tables["w"].set(rule, Entry(4, 7)))
     status, answer = r.api.send("POST", "/v1/reroutes?wait=true", {"paths": NEW})
     assert status == 409 and "another application's rule on w" in answer["detail"]

@@ -20,17 +20,19 @@ from random import Random
 import networkx as nx
 
 import hitless
+from hitless.lab.careless import entry_for
 from hitless.model.errors import Refused, Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.model.problem import Options
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
 from hitless.rollout.seen import tokens
-from hitless.rollout.seen.rules import ports_of, rule_of
+from hitless.rollout.seen.rules import actions_of, rule_of
 from hitless.rollout.settings import Settings
 from hitless.store.journal import upgrade
 from tests.support import planted_bugs
 from tests.support.exhaustive import random_case
+from tests.support.services import add_services, leaks
 from tests.support.world import World
 
 TIMEOUT = 1.0
@@ -46,6 +48,8 @@ class Chaos(World):
         self.known_dead = {}
         if seed % 2 and seed % 8 != 7:
             _add_spare_links(data, rng)
+        if seed // 8 % 2:
+            add_services(data, rng)
         settings = Settings(timeout=TIMEOUT, heal=seed % 2 == 1, hold_down=1.0)
         super().__init__(hitless.load_scenario(data), settings, db, rng)
         for switch in self.switches.values():
@@ -78,7 +82,7 @@ class Chaos(World):
 
     def take_effect(self, name, rule, entry, sent_at):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
-        flows = [f.name for f in self.scenario.flows.values() if rule_of(f) == rule]
+        flows = [f.name for f in self.flows().values() if rule_of(f, name) == rule]
         delivered = [flow for flow in flows if self.is_delivered(flow)]
         super().take_effect(name, rule, entry, sent_at)
         # A rule that waited for its switch is sent before a silent link can have been found.
@@ -92,7 +96,7 @@ class Chaos(World):
 
     def is_watched(self, arc):
         """Whether a switch at either end has been able to probe the link, or report its port."""
-        ends = [self.switches[end] for end in arc]
+        ends = [self.switches[end] for end in self.network.link[arc].ends]
         return any(s.powered and s.reachable and not (s.mute or s.hung or s.refuses) for s in ends)
 
     # Faults
@@ -117,9 +121,9 @@ class Chaos(World):
 
     def some_arc(self):
         """Mostly one that carries a flow."""
-        used = [arc for path in self.plane.paths.values() for arc in itertools.pairwise(path)]
+        used = [arc for path in self.plane.paths.values() for arc in self.network.arcs_on(path)]
         return self.rng.choice(
-            used if used and self.rng.random() < 0.7 else list(self.network.capacity)
+            used if used and self.rng.random() < 0.7 else list(self.network.link)
         )
 
     def ask(self):
@@ -128,9 +132,11 @@ class Chaos(World):
             names = [name for name in flows if rng.random() < share]
             ends = {n: (scenario.flows[n].path, scenario.reroute[n]) for n in names}
             paths = {n: old if flows[n].path == new else new for n, (old, new) in ends.items()}
+            for name in [name for name in paths if flows[name].leg]:
+                paths |= flows[name].with_twin(paths[name])
             request = Request("reroute", paths, options=Options(detours=rng.random() < 0.2))
             if rng.random() < 0.1:
-                request = Request("drain", links=(rng.choice(scenario.network.links).ends,))
+                request = Request("drain", links=(rng.choice(scenario.network.links).key,))
             elif rng.random() < 0.05:
                 request = Request("drain", switches=(self.some_switch()[0],))
             self.accepted.append(self.engine.submit(request, self.now).id)
@@ -191,9 +197,11 @@ class Chaos(World):
         switch.powered, noticed = False, self.rng.random() < 0.6
         for arc in self.network.arc_from[name].values():
             self.set_dead(arc, True)
-            self.set_dead(arc[::-1], True)
+            self.set_dead(self.network.back[arc], True)
             if noticed:
-                self.after(self.rng.choice([0.001, 0.1]), partial(self.notice, arc[::-1]))
+                self.after(
+                    self.rng.choice([0.001, 0.1]), partial(self.notice, self.network.back[arc])
+                )
 
     def mend_switch(self, name, power=True):
         switch = self.switches[name]
@@ -232,9 +240,15 @@ class Chaos(World):
         return switch.powered and switch.reachable and not (switch.hung or switch.refuses)
 
     def can_be_known(self, arc):
-        told = any(a in self.ports_down and self.is_well(a[0]) for a in (arc, arc[::-1]))
-        probed = any(self.is_well(end) and not self.switches[end].mute for end in arc)
-        return told or (probed and not any(self.switches[end].refuses for end in arc))
+        told = any(
+            a in self.ports_down and self.is_well(a[0]) for a in (arc, self.network.back[arc])
+        )
+        probed = any(
+            self.is_well(end) and not self.switches[end].mute for end in self.network.link[arc].ends
+        )
+        return told or (
+            probed and not any(self.switches[end].refuses for end in self.network.link[arc].ends)
+        )
 
     def check_healing(self):
         """No flow is dark that has a way with room, through switches that work."""
@@ -246,21 +260,32 @@ class Chaos(World):
             own = set(itertools.pairwise(self.plane.paths[name]))
             if self.is_delivered(name) or not all(map(self.can_be_known, own & self.plane.dead)):
                 continue
-            ways = nx.DiGraph()
+            if flow.path_rules.via:
+                continue  # A way with room may have no safe schedule.
+            ways, barred = nx.DiGraph(), drained | flow.path_rules.barred(self.network)
             ways.add_nodes_from(self.switches)
-            for arc, capacity in self.network.capacity.items():
-                works = not {arc, arc[::-1]} & (self.plane.dead | self.ports_down | drained)
-                fits = arc in own or self.set_aside(arc, name) + flow.demand <= capacity
-                if works and fits and all(map(self.is_well, arc)):
-                    ways.add_edge(*arc)
+            for arc, link in self.network.link.items():
+                works = not set(link.arcs) & (self.plane.dead | self.ports_down | barred)
+                fits = self.has_room(arc, name)
+                fits = fits and (not flow.twin or self.has_room(self.network.back[arc], flow.twin))
+                if works and fits and all(map(self.is_well, link.ends)):
+                    ways.add_edge(arc[0], self.network.head(arc))
             assert not nx.has_path(ways, flow.path[0], flow.path[-1]), f"{name} was left unhealed"
+
+    def has_room(self, arc, name):
+        needed = self.set_aside(arc, name) + self.flows()[name].demand
+        return (
+            arc in itertools.pairwise(self.plane.paths[name])
+            or needed <= self.network.capacity[arc]
+        )
 
     def set_aside(self, arc, but):
         """What the other flows may have on the arc, for all that the controller can know."""
         total = 0
         for name, flow in self.flows().items():
             arcs = set(itertools.pairwise(self.plane.paths[name] or flow.path))
-            unsure = not all(map(self.is_well, self.plane.paths[name] or flow.path))
+            switches = self.network.switches_on(self.plane.paths[name] or flow.path)
+            unsure = not all(map(self.is_well, switches))
             paths = flow.path, self.scenario.flows[name].path, self.scenario.reroute[name]
             arcs.update(a for path in paths if unsure for a in itertools.pairwise(path))
             total += flow.demand * (name != but and arc in arcs)
@@ -293,14 +318,18 @@ class Chaos(World):
         assert {name: ledger.stance(name) for name in self.scenario.flows} == stored
         expected = {name: {} for name in self.switches}
         for flow in ledger.flows.values():
-            for switch, port in ports_of(flow, self.network).items():
-                expected[switch][rule_of(flow)] = port
+            assert flow.twin is None or ledger.flows[flow.twin].path == flow.path[::-1]
+            for switch, action in actions_of(flow, self.network).items():
+                expected[switch][rule_of(flow, switch)] = entry_for(action)
         held = {
-            name: {rule: e.port for rule, e in table.entries.items() if rule[0] == FLOW_PRIORITY}
+            name: {
+                r: e for r, e in table.entries.items() if e.port and FLOW_PRIORITY <= r[0] < 0xFFFF
+            }
             for name, table in self.plane.tables.items()
         }
         assert held == expected
-        assert +Counter(ledger.load) == +self.plane.load
+        assert not leaks(self.plane, ledger.flows.values())
+        assert +Counter({arc: ledger.load[arc] for arc in self.network.link}) == +self.plane.load
 
     def go_wrong(self, seed):
         rng = self.rng

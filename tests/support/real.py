@@ -4,7 +4,7 @@ import re
 
 from hitless.lab import private
 from hitless.model.match import FLOW_PRIORITY
-from hitless.rollout.seen.rules import COOKIE, ports_of
+from hitless.rollout.seen.rules import COOKIE, actions_of
 
 
 def ofctl(*words):
@@ -15,7 +15,7 @@ def assert_rules(lab, paths):
     """Open vSwitch's own listing holds one rule a flow on each switch of its path, and no more."""
     scenario = lab.scenario
     ports = [
-        ports_of(scenario.flows[n].on(tuple(path)), scenario.network) for n, path in paths.items()
+        actions_of(scenario.flows[n].on(tuple(path)), scenario.network) for n, path in paths.items()
     ]
     for switch, bridge in lab.bridges.items():
         listed = ofctl("--no-names", "dump-flows", bridge, f"cookie={COOKIE:#x}/-1")
@@ -27,6 +27,7 @@ def assert_rules(lab, paths):
 def assert_no_loss(losses):
     assert min(loss.sent for loss in losses.values()) > 0
     assert {name: loss.lost for name, loss in losses.items() if loss.lost} == {}
+    assert not any(loss.strayed for loss in losses.values())
 
 
 def state_of(api, name):

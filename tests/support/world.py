@@ -7,7 +7,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 
-from hitless.lab.dataplane import DataPlane, Entry
+from hitless.lab.careless import entry_for
+from hitless.lab.dataplane import DataPlane
+from hitless.lab.flow_table import Entry
 from hitless.model.errors import Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
@@ -47,7 +49,7 @@ class World(Observer):
         self.plane = DataPlane(self.network, scenario.flows.values())
         self.plane.queued = self.queued
         self.switches = {name: Switch() for name in self.network.switches}
-        self.queue_time = dict.fromkeys(self.network.capacity, 0.001)
+        self.queue_time = dict.fromkeys(self.network.link, 0.001)
         self.ports_down, self.dead_since = set(), {}
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0.0
         self.seen, self.planning_time = Counter(), 0.05
@@ -100,7 +102,7 @@ class World(Observer):
             self.sight.connected(
                 name,
                 {p: a not in self.ports_down for p, a in arcs.items()}
-                | {host.port: True for host in self.network.hosts_on[name]},
+                | dict.fromkeys(self.plane.edge_ports(name), True),
                 self.now,
             )
 
@@ -120,9 +122,10 @@ class World(Observer):
             name, errors = command.switch, {}
             steps = [partial(self.finish, command, errors)]
             if not isinstance(command, Read | Probe | Count):
-                changes = [item for item in command.changes.items() if item[0] != CANARY]
-                self.rng.shuffle(changes)
-                changes += [(CANARY, command.changes[CANARY])] if CANARY in command.changes else []
+                changes = []
+                for batch in command.batches():
+                    self.rng.shuffle(batch)
+                    changes += batch
                 apply = partial(self.apply, name, command.token, self.now, errors)
                 steps[:0] = [partial(apply, *change) for change in changes]
             for step in steps:
@@ -154,10 +157,10 @@ class World(Observer):
         switch = self.switches[name]
         full = switch.refuses == "new" and port is not None and rule not in switch.accepted
         unlucky = self.rng.random() < self.refusal_odds
-        if full or (rule[0] == FLOW_PRIORITY and (unlucky or switch.refuses == "all")):
+        if full or (FLOW_PRIORITY <= rule[0] < CANARY[0] and (unlucky or switch.refuses == "all")):
             errors[rule] = "table full"
             return
-        entry = None if port is None else Entry(port, source=token if rule == CANARY else None)
+        entry = Entry(port, cookie=token) if rule == CANARY else entry_for(port)
         switch.accepted[rule] = port
         if port is None:
             del switch.accepted[rule]
@@ -201,8 +204,9 @@ class World(Observer):
 
     def carry(self, arc, token, bounce):
         if self.rng.random() >= self.loss_odds:
-            port = self.network.port[arc[::-1]]
-            self.plane.send(arc, partial(self.receive, arc[1], port, token, bounce))
+            back = self.network.back[arc]
+            port = self.network.port[back]
+            self.plane.send(arc, partial(self.receive, back[0], port, token, bounce))
 
     def receive(self, name, port, token, bounce):
         switch, entries = self.switches[name], self.plane.tables[name].entries
@@ -211,7 +215,7 @@ class World(Observer):
         if bounce and MIRROR in entries:
             self.carry(self.network.arc_from[name][port], token, False)
         elif not bounce and CANARY in entries and not (switch.mute or switch.hung):
-            say = partial(self.sight.probes.returned, token, (name, port), entries[CANARY].source)
+            say = partial(self.sight.probes.returned, token, (name, port), entries[CANARY].cookie)
             self.tell(name, switch.connection, say)
 
     def set_dead(self, arc, dead):
@@ -220,14 +224,14 @@ class World(Observer):
             self.dead_since.setdefault(arc, self.now)
             while self.plane.deliver(arc):
                 pass  # What was queued there is lost with it.
-        elif all(self.switches[end].powered for end in arc):
+        elif all(self.switches[end].powered for end in self.network.link[arc].ends):
             self._mended_at = self.now if arc in self.plane.dead else self._mended_at
             self.plane.dead.discard(arc)
             self.dead_since.pop(arc, None)
 
     def notice(self, arc):
         """The switch at the start of the arc sees what has become of its link."""
-        up, switch = not {arc, arc[::-1]} <= self.plane.dead, self.switches[arc[0]]
+        up, switch = not {arc, self.network.back[arc]} <= self.plane.dead, self.switches[arc[0]]
         (self.ports_down.discard if up else self.ports_down.add)(arc)
         say = partial(self.sight.port_changed, arc[0], self.network.port[arc], up)
         self.handle(

@@ -151,9 +151,8 @@ def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
         ("reserved", "Load reserved on a link, one way.", engine.ledger.load),
         ("capacity", "A link's capacity, one way.", network.capacity),
     ):
-        gauge = GaugeMetricFamily(
-            f"hitless_link_{name}_bits_per_second", text, labels=["from", "to"]
-        )
-        for arc, rate in rates.items():
-            gauge.add_metric(arc, rate)
+        labels = "from", "to", "link"  # Only a parallel link has the last.
+        gauge = GaugeMetricFamily(f"hitless_link_{name}_bits_per_second", text, labels=labels)
+        for arc in network.link:
+            gauge.add_metric((arc[0], *network.hops(arc)[::-1]), rates[arc])
         yield gauge

@@ -4,25 +4,21 @@ import json
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from flask import Response, current_app, jsonify
 from flask_openapi3.blueprint import APIBlueprint
 from pydantic import RootModel
 
-from hitless.api import jobs, pictures, schemas, views
-from hitless.api.problems import documented, problem
-from hitless.formats.flow import as_stored, build_flow
-from hitless.formats.path import check_elements, check_new_paths
-from hitless.formats.schema import unknown, within
-from hitless.formats.values import parse_name
+from hitless.api import flows, jobs, pictures, schemas, views
+from hitless.api.problems import documented
+from hitless.formats.path import check_elements, check_new_paths, check_path
+from hitless.formats.schema import within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.rollout import status
-from hitless.rollout.jobs import ENDED, Job, Request
-from hitless.rollout.status import FlowStatus
+from hitless.rollout.jobs import ENDED, Request
 
 v1 = APIBlueprint(
     "v1",
@@ -32,6 +28,7 @@ v1 = APIBlueprint(
     abp_responses=documented(400, 401, 403, 404, 413, 415, 422),
 )
 _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
+_DELETED = {202: schemas.Reroute, 204: None, **documented(409, 503)}
 
 
 def _service() -> Service:
@@ -64,85 +61,59 @@ def list_hosts() -> Response:
 @v1.get("/flows", responses={200: _list_of(schemas.Flow)})
 def list_flows() -> Response:
     """The flows and their current paths"""
-    return _json_list(json.dumps(views.flow(s)) for s in views.flow_statuses(_service().engine))
+    return _listed(circuits=False)
 
 
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
 def get_flow(path: schemas.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
-    return _flow(path.name)
+    return flows.get(_service(), path.name, is_circuit=False)
 
 
 @v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.Flow, 201: schemas.Flow})
 def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
-    """Add a flow if it fits, or change its demand or path"""
-    service = _service()
-    ledger = service.engine.ledger
-    with within("name"):
-        name = parse_name(path.name)
-    old = status.accepted_flows(service.engine).get(name)
-
-    if keeps_demand := "demand" not in body.model_fields_set:
-        if old is None:
-            raise ScenarioError("'demand' is missing. A new flow needs one")
-        body = body.model_copy(update={"demand": old.demand})
-    if old and not (body.source or body.target or body.match):
-        # Nothing is said about its traffic, so that stays as it is.
-        hosts, asked = ledger.network.hosts, {name: body.path} if body.path else {}
-        ends = old.on((hosts[old.source].switch, hosts[old.target].switch))
-        with within("path"):
-            hops = check_new_paths(asked, {name: ends}, ledger.network).get(name, ())
-        flow = replace(old, demand=body.demand, path=hops)
-    else:
-        flow = as_stored(
-            build_flow(name, body, ledger.network, ledger.matches), old, ledger.network
-        )
-    request = Request("put", flow=flow, keeps_demand=keeps_demand)
-    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
-    if job.state != "done":
-        return _unfinished(job)
-    # A later request may have changed or deleted it already.
-    found = status.flows(service.engine, [name], time.monotonic())
-    response = jsonify(views.flow((found or [FlowStatus(job.changes[name].flow, "installed")])[0]))
-    response.status_code = 200 if job.changes[name].before else 201
-    return response
+    """Add a flow if it fits, or change its demand, path or path rules"""
+    return flows.put(_service(), path.name, body)
 
 
-@v1.delete(
-    "/flows/<path:name>", responses={202: schemas.Reroute, 204: None, **documented(409, 503)}
-)
+@v1.delete("/flows/<path:name>", responses=_DELETED)
 def delete_flow(path: schemas.FlowPath) -> Response:
     """Remove a flow's rules, first switch first"""
-    service, request = _service(), Request("delete", {_known_flow(path.name): ()})
-    if service.engine.withdraw(path.name, time.monotonic()):
-        service.pump_soon()
-        return Response(status=204)
-    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
-    return Response(status=204) if job.state == "done" else _unfinished(job)
+    return flows.delete(_service(), path.name, is_circuit=False)
 
 
-def _flow(name: str) -> Response:
-    (found,) = status.flows(_service().engine, [_known_flow(name)], time.monotonic())
-    return jsonify(views.flow(found))
+@v1.get("/circuits", responses={200: _list_of(schemas.Circuit)})
+def list_circuits() -> Response:
+    """The circuits and their current paths"""
+    return _listed(circuits=True)
+
+
+@v1.get("/circuits/<path:name>", responses={200: schemas.Circuit})
+def get_circuit(path: schemas.FlowPath) -> Response:
+    """One circuit, in the scenario file's form"""
+    return flows.get(_service(), path.name, is_circuit=True)
+
+
+@v1.put("/circuits/<path:name>", responses={**_JOB, 200: schemas.Circuit, 201: schemas.Circuit})
+def put_circuit(path: schemas.FlowPath, body: schemas.CircuitRequest) -> Response:
+    """Add a circuit if it fits, or change its demand, path or path rules"""
+    return flows.put(_service(), path.name, body)
+
+
+@v1.delete("/circuits/<path:name>", responses=_DELETED)
+def delete_circuit(path: schemas.FlowPath) -> Response:
+    """Remove a circuit's rules, both ways"""
+    return flows.delete(_service(), path.name, is_circuit=True)
+
+
+def _listed(circuits: bool) -> Response:
+    return _json_list(map(json.dumps, views.services(_service().engine, circuits)))
 
 
 def _json_list(texts: Iterable[str]) -> Response:
     """From one text an item, so that the hub can be let in between them."""
     parts = [f"{',' * bool(index)}{text}".encode() for index, text in enumerate(texts)]
     return Response([b"[", *parts, b"]\n"], mimetype="application/json")
-
-
-def _known_flow(name: str) -> str:
-    flows = status.accepted_flows(_service().engine)
-    if name not in flows:
-        raise NotFound(unknown("flow", name, flows))
-    return name
-
-
-def _unfinished(job: Job) -> Response:
-    if job.state in ENDED:
-        return problem(409, job.reason, id=job.id, state=job.state)
-    return jobs.answer(job, waited=False)
 
 
 @v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})
@@ -160,23 +131,27 @@ def start_reroute(
     job = service.engine.earlier(request, header.key)
     if job is None:
         engine = service.engine
-        flows, tasks = status.accepted_flows(engine), engine.launcher.tasks(time.monotonic())
-        known = (
-            {name: flow for name, flow in flows.items() if flow.path}
-            if engine.queue.jobs
-            else flows
-        )
+        known, tasks = status.accepted_flows(engine), engine.launcher.tasks(time.monotonic())
+        if engine.queue.jobs:
+            known = {name: flow for name, flow in known.items() if flow.path or flow.leg}
         with within("paths"):
             paths = check_new_paths(request.paths, known, engine.ledger.network)
         for name, path in paths.items():
-            if path != flows[name].path:
-                tasks.check_open(flows[name], path)
+            if path != known[name].path:
+                tasks.check_open(known[name], path)
         job = jobs.submit(service, request, header.key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
 
 
 def _reroute_request(body: schemas.RerouteRequest) -> Request:
-    return Request("reroute", {n: tuple(p) for n, p in body.paths.items()}, options=body.options)
+    """With paths in the model's form, and both of each circuit's. Faults are for later checks."""
+    engine, paths = _service().engine, {name: tuple(hops) for name, hops in body.paths.items()}
+    known, network = status.accepted_flows(engine), engine.ledger.network
+    for name, path in paths.items() if network.has_names else ():
+        with suppress(ScenarioError):
+            paths[name] = check_path(path, network)
+    twins = {f.twin: path[::-1] for n, path in paths.items() if (f := known.get(n)) and f.twin}
+    return Request("reroute", {**paths, **twins, **paths}, options=body.options)
 
 
 def _preview(request: Request, with_picture: bool) -> Response:
@@ -237,8 +212,7 @@ def start_drain(
     """Move all flows off links or switches, and keep those out of use"""
     service = _service()
     network = service.engine.ledger.network
-    check_elements(body.links, body.switches, network)
-    links = tuple(dict.fromkeys(network.link[ends].ends for ends in body.links))
+    links = check_elements(body.links, body.switches, network)
     request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
     return _choose_paths(request, query, body.dry_run, header.key)
 
@@ -265,7 +239,8 @@ def _choose_paths(
 @v1.get("/drains", responses={200: _list_of(schemas.Drain)})
 def list_drains() -> Response:
     """The drains in force"""
-    return jsonify([views.drain(d) for d in _service().engine.ledger.drains.values()])
+    ledger = _service().engine.ledger
+    return jsonify([views.drain(record, ledger.network) for record in ledger.drains.values()])
 
 
 @v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
@@ -289,7 +264,7 @@ def get_picture() -> Response:
     """The network as it is now, drawn"""
     service = _service()
     engine = service.engine
-    flows = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
-    shown = flows, views.switches(service), views.links(engine), dict(engine.ledger.load)
+    placed = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
+    shown = placed, views.switches(service), views.links(engine), dict(engine.ledger.load)
     network = engine.ledger.network
     return jsonify(picture=in_thread(lambda: pictures.of_state(network, *shown).fragment()))

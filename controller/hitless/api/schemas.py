@@ -6,13 +6,25 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, RootModel, StrictBool
 
 from hitless.formats import values
-from hitless.formats.schema import Ends, FlowSpec, Hops, Name, Named, Rate, Strict, parsed
+from hitless.formats.schema import (
+    CircuitEnds,
+    CircuitSpec,
+    Element,
+    FlowSpec,
+    Hops,
+    Name,
+    Named,
+    Rate,
+    Strict,
+    parsed,
+)
 from hitless.model.problem import Method, Options, Rates
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs, status
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
+_IGNORED = "Ignored, so that what GET returns can be PUT."
 _DEFAULTS = Options()
 _DETOURS = "Allow temporary paths, to end a deadlock."
 
@@ -40,7 +52,9 @@ class RerouteRequest(_Planned):
 
 
 class DrainRequest(_Planned):
-    links: Annotated[list[Ends], Field(fail_fast=True)] = Field([])
+    links: Annotated[list[Element], Field(fail_fast=True)] = Field(
+        [], description="Each by its name, or by its ends, which mean all links between them."
+    )
     switches: Annotated[list[Name], Field(fail_fast=True)] = Field([])
     dry_run: StrictBool = Field(False, description="As the query parameter.")
 
@@ -52,14 +66,31 @@ class RebalanceRequest(_Planned):
     dry_run: StrictBool = Field(False, description="As the query parameter.")
 
 
-class FlowRequest(FlowSpec):
+class _Put(Strict):
     demand: Rate = Field(  # type: ignore[assignment]
-        None, description="Mbit/s, or text such as '500 kbps'. A flow that exists keeps its own."
+        None, description="Mbit/s, or text such as '500 kbps'. One that exists keeps its own."
     )
-    name: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
-    state: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
-    measured: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
-    reason: Any = Field(None, description="Ignored, so that what GET returns can be PUT.")
+    name: Any = Field(None, description=_IGNORED)
+    state: Any = Field(None, description=_IGNORED)
+    measured: Any = Field(None, description=_IGNORED)
+    reason: Any = Field(None, description=_IGNORED)
+
+
+class FlowRequest(_Put, FlowSpec):
+    @property
+    def says_whose_traffic(self) -> bool:
+        return bool(self.source or self.target or self.match)
+
+
+class CircuitRequest(_Put, CircuitSpec):
+    ends: CircuitEnds = Field(  # type: ignore[assignment]
+        None, description="Each a host's name, or a port with or without a VLAN."
+    )
+    tags: Any = Field(None, description=_IGNORED)
+
+    @property
+    def says_whose_traffic(self) -> bool:
+        return "ends" in self.model_fields_set
 
 
 class _Parameters(BaseModel):
@@ -145,6 +176,7 @@ class Switch(BaseModel):
 
 
 class Link(BaseModel):
+    name: str | None = Field(None, description="Present if it has one.")
     ends: Pair
     ports: list[int]
     capacity: list[Megabits]
@@ -164,13 +196,32 @@ class Host(BaseModel):
     mac: str
 
 
-class Flow(BaseModel):
+class _Routed(BaseModel):
     name: str
     state: status.FlowState
     reason: str | None = Field(description="Why it is down, or still pending.")
     demand: Megabits
     measured: Megabits | None = Field(description="Mbit/s by its counters. Null until known.")
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
+    via: list[str | list[str]] = []
+    avoid: list[str | Pair] = []
+    max_delay: str | None = None
+    pinned: bool = False
+
+
+class End(BaseModel):
+    host: str | None = None
+    switch: str | None = None
+    port: int | None = None
+    vlan: int | None = None
+
+
+class Circuit(_Routed):
+    ends: list[str | End]
+    tags: list[int] | None = Field(description="Each direction's transport VLAN, once it has one.")
+
+
+class Flow(_Routed):
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
     match: dict[str, int | str]
@@ -180,7 +231,7 @@ class Update(BaseModel):
     switch: str
     flow: str
     action: Action
-    next: str | None
+    next: str | None = Field(description="The next switch, or a parallel link's name.")
 
 
 class Extra(BaseModel):
@@ -271,7 +322,7 @@ class DrainAnswer(RootModel[Reroute | Preview]):
 
 class Drain(BaseModel):
     id: str
-    links: list[Pair]
+    links: list[Pair | str]
     switches: list[str]
     moved: list[str]
 

@@ -1,13 +1,15 @@
 """The controller's state as the JSON that `schemas` describes."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.values import ip_text, mac_text
 from hitless.model.flow import hosts_in_use
+from hitless.model.network import Arc, Network
 from hitless.model.units import megabits
 from hitless.openflow import framework
 from hitless.openflow.service import Service
@@ -44,13 +46,14 @@ def links(engine: Engine) -> list[Json]:
     drained = engine.ledger.drained_elements()[0]
     return [
         {
+            **({"name": link.name} if link.name else {}),
             "ends": link.ends,
             "ports": link.ports,
             "capacity": [megabits(rate) for rate in link.capacity],
             "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
             "state": status.link_state(engine, link),
-            "fault": engine.sight.wiring.faults.get(link.ends),
-            "drained": link.ends in drained,
+            "fault": engine.sight.wiring.faults.get(link.key),
+            "drained": link.key in drained,
         }
         for link in engine.ledger.network.links
     ]
@@ -70,7 +73,7 @@ def hosts(engine: Engine) -> list[Json]:
 
 
 def flow_statuses(engine: Engine) -> Iterator[status.FlowStatus]:
-    """Every flow, with the hub let in between every few."""
+    """Every flow and direction of a circuit, with the hub let in between every few."""
     names = list(status.accepted_flows(engine))
     for start in range(0, len(names), _FLOWS_AT_ONCE):
         if start:
@@ -78,10 +81,30 @@ def flow_statuses(engine: Engine) -> Iterator[status.FlowStatus]:
         yield from status.flows(engine, names[start : start + _FLOWS_AT_ONCE], time.monotonic())
 
 
-def flow(found: status.FlowStatus) -> Json:
+def services(engine: Engine, circuits: bool) -> Iterator[Json]:
+    """Every flow, or every circuit."""
+    if not circuits:
+        yield from (service([found]) for found in flow_statuses(engine) if not found.flow.leg)
+        return
+    firsts = [f for f in status.accepted_flows(engine).values() if f.leg and not f.leg.back]
+    for number, first in enumerate(firsts, 1):
+        if found := status.flows(engine, first.with_twin(()), time.monotonic()):
+            yield service(found)
+        if number % _FLOWS_AT_ONCE == 0:
+            framework.sleep(0)
+
+
+def service(parts: Sequence[status.FlowStatus]) -> Json:
+    """A flow from its status, or a circuit from those of its two directions."""
+    tags = [part.flow.leg.tag for part in parts if part.flow.leg]
+    found = status.circuit(*parts) if tags else parts[0]
     said = {"name": found.flow.name, "state": found.state, "reason": found.reason}
-    measured = None if found.measured is None else megabits(found.measured)
-    return said | flow_to_dict(found.flow) | {"measured": measured}
+    own = (
+        circuit_to_dict(found.flow) | {"tags": tags if all(tags) else None}
+        if tags
+        else flow_to_dict(found.flow)
+    )
+    return said | own | {"measured": None if found.measured is None else megabits(found.measured)}
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:
@@ -109,8 +132,14 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
     }
 
 
-def drain(record: Drain) -> Json:
-    return record._asdict() | {"moved": list(record.moved)}
+def drain(record: Drain, network: Network) -> Json:
+    """A link is given by its name where its ends would mean several."""
+
+    def shown(key: Arc) -> Arc | str:
+        link = network.link.get(key)
+        return link.name if link and link.name and network.links_called(link.ends)[1:] else key
+
+    return record._asdict() | {"links": list(map(shown, record.links)), "moved": list(record.moved)}
 
 
 def _time(seconds: float | None) -> str | None:

@@ -1,6 +1,7 @@
 """`hitless drain`."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -28,7 +29,12 @@ def command(
         typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="FILE"),
     ] = None,
     link: Annotated[
-        list[str] | None, o.option("--link", "A link to empty. Repeatable.", "A,B")
+        list[str] | None,
+        o.option(
+            "--link",
+            "A link to empty: its name, or its ends for all between them. Repeatable.",
+            "A,B|NAME",
+        ),
     ] = None,
     switch: Annotated[
         list[str] | None, o.option("--switch", "A switch to empty. Repeatable.", "NAME")
@@ -51,7 +57,7 @@ def command(
     from hitless.api.client import Client
     from hitless.cli import remote
 
-    links, switches = [o.read("--link", _ends, text) for text in link or ()], switch or []
+    links, switches = [o.read("--link", _link, text) for text in link or ()], switch or []
     settings = o.planning(time_limit, "auto", overload, detours, rates)
     o.check_offline(file, rates)
     client = Client(url, token, authority)
@@ -64,7 +70,7 @@ def command(
         if dry_run and not restore:
             raise ScenarioError("--lift moves nothing, so it has no dry run. Leave out --dry-run")
         query = urlencode({"restore": True, "dry_run": dry_run, **asdict(settings)})
-        for drain in _drains_of(client.get("/v1/drains"), links, switches):
+        for drain in _drains_of(client, links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
             if dry_run:
                 remote.show_preview(client.call("DELETE", f"{path}?{query}"), as_json, detours)
@@ -94,22 +100,27 @@ def _restore(client: "Client", path: str, as_json: bool) -> None:
         raise
 
 
-def _ends(text: str) -> Arc:
+def _link(text: str) -> Arc | str:
     from hitless.cli.remote import names
 
-    if len(found := names(text)) != 2:
-        raise ScenarioError(f"{quote(text)} is not a link. Write its two ends as A,B")
-    return found[0], found[1]
+    if len(found := names(text)) not in (1, 2):
+        raise ScenarioError(f"{quote(text)} is not a link. Write its two ends as A,B, or its name")
+    return (found[0], found[1]) if found[1:] else found[0]
 
 
-def _drains_of(drains: list[Any], links: list[Arc], switches: list[str]) -> list[str]:
+def _drains_of(client: "Client", links: list[Arc | str], switches: list[str]) -> list[str]:
     """The drains to lift. One that holds more than was named is not lifted by accident."""
-    named = {frozenset(ends) for ends in links} | {frozenset([name]) for name in switches}
-    held = {
-        d["id"]: {*map(frozenset, d["links"]), *(frozenset([s]) for s in d["switches"])}
-        for d in drains
-    }
-    found = {name: elements for name, elements in held.items() if elements & named}
+    meaning: dict[frozenset[str], set[frozenset[str]]] = {}
+    for link in client.get("/v1/links"):
+        own = _element(link.get("name") or link["ends"])
+        meaning.setdefault(_element(link["ends"]), set()).add(own)
+
+    def elements(items: list[Any]) -> set[frozenset[str]]:
+        return {own for item in map(_element, items) for own in meaning.get(item, [item])}
+
+    named = elements([*links, *switches])
+    held = {d["id"]: elements(d["links"] + d["switches"]) for d in client.get("/v1/drains")}
+    found = {name: own for name, own in held.items() if own & named}
     covered = set().union(*found.values())
     for element in named ^ covered:
         what = quote(",".join(sorted(element)))
@@ -119,14 +130,17 @@ def _drains_of(drains: list[Any], links: list[Arc], switches: list[str]) -> list
     return list(reversed(found))
 
 
+def _element(item: str | Iterable[str]) -> frozenset[str]:
+    return frozenset([item] if isinstance(item, str) else item)
+
+
 def _offline(
-    file: Path, links: list[Arc], switches: list[str], settings: Options
+    file: Path, links: list[Arc | str], switches: list[str], settings: Options
 ) -> dict[str, Any]:
     from hitless.planning.paths.drains import plan_drain
 
     scenario = load_scenario(file)
-    check_elements(links, switches, scenario.network)
-    arcs = scenario.network.arcs_of(links, switches)
+    arcs = scenario.network.arcs_of(check_elements(links, switches, scenario.network), switches)
     with progress() as report:
         budget = Budget(settings.time_limit, time.monotonic, report)
         paths, plan, _ = plan_drain(scenario.traffic, arcs, set(switches), settings, budget)

@@ -50,7 +50,7 @@ def command(
 ) -> None:
     """The whole job in Mininet, with traffic, reporting loss. Needs root.
 
-    Exits with 1 if Hitless loses a packet.
+    Exits with 1 if Hitless loses a packet, or one strays.
     """
     from hitless.lab import private
     from hitless.lab.emulation import Emulation, check_fit
@@ -149,13 +149,14 @@ def _emulate(
             os.environ["HITLESS_URL"] = controller.url
             os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
             lab.prompt()
-    return not report["hitless"]["lost"] and all_done
+    return not (report["hitless"]["lost"] or report["hitless"]["strayed"]) and all_done
 
 
 def _totals(losses: Mapping[str, "Loss"], reroutes: int) -> dict[str, Any]:
     flows = {name: {"sent": loss.sent, "lost": loss.lost} for name, loss in losses.items()}
     totals = {key: sum(flow[key] for flow in flows.values()) for key in ("sent", "lost")}
-    return {"reroutes": reroutes, **totals, "flows": flows}
+    strayed = sum(loss.strayed for loss in losses.values())
+    return {"reroutes": reroutes, **totals, "strayed": strayed, "flows": flows}
 
 
 def _print(report: dict[str, Any], as_json: bool) -> None:
@@ -169,6 +170,8 @@ def _print(report: dict[str, Any], as_json: bool) -> None:
         if (r := report.get(key))
     )
     print_table(["Method", "Reroutes", "Rounds each", "Packets sent", "Packets lost"], rows)
+    if strayed := report["hitless"]["strayed"]:
+        print(f"\n{strayed} packets came out at a wrong port, or with the wrong tags.")
     if "timer" in report:
         ours, timer = (report[key]["seconds"] * 1000 for key in ("hitless", "timer"))
         print(f"\nA reroute took {ours:.0f} ms, and {timer:.0f} ms with barriers and a timer.")

@@ -18,7 +18,7 @@ def command(
     token: o.Token = None,
     authority: o.Authority = None,
 ) -> None:
-    """Show the controller's switches, links, flows and latest reroutes."""
+    """Show the controller's switches, links, flows, circuits and latest reroutes."""
     from hitless.api.client import Client
     from hitless.cli.remote import follow
 
@@ -26,12 +26,12 @@ def command(
     if reroute:
         follow(client, client.get(f"/v1/reroutes/{quote(reroute, safe='')}"), as_json)
         return
-    state = {name: client.get(f"/v1/{name}") for name in ("switches", "links", "flows", "drains")}
+    parts = "switches", "links", "flows", "circuits", "drains"
+    state = {name: client.get(f"/v1/{name}") for name in parts}
     state["reroutes"] = client.get("/v1/reroutes?limit=10&plans=false")
     if as_json:
         print_json(state)
         return
-    reasons = [flow.get("reason") or "" for flow in state["flows"]]
     tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
         ("Switch", "Dpid", "State"): [
             (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
@@ -39,17 +39,8 @@ def command(
         ("Link", "Mbit/s there", "Mbit/s back", "State"): [
             _link_row(link) for link in state["links"]
         ],
-        ("Flow", "Mbit/s", "Measured", "State", "Path", *["Reason"] * any(reasons)): [
-            (
-                f["name"],
-                f["demand"],
-                _measured(f),
-                f["state"],
-                " → ".join(f["path"]),
-                *[why] * any(reasons),
-            )
-            for f, why in zip(state["flows"], reasons, strict=True)
-        ],
+        **_routed("Flow", state["flows"]),
+        **_routed("Circuit", state["circuits"]),
         ("Reroute", "Kind", "State", "Reason"): [
             (r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]
         ],
@@ -58,6 +49,16 @@ def command(
         if rows:
             print_table(headings, rows)
             print()
+
+
+def _routed(heading: str, items: list[Any]) -> dict[tuple[str, ...], list[tuple[Any, ...]]]:
+    columns = 5 + any(item.get("reason") for item in items)
+    rows = (
+        (f["name"], f["demand"], _measured(f), f["state"], " → ".join(f["path"]), f["reason"] or "")
+        for f in items
+    )
+    headings = heading, "Mbit/s", "Measured", "State", "Path", "Reason"
+    return {headings[:columns]: [row[:columns] for row in rows]}
 
 
 def _measured(flow: Any) -> str:
@@ -79,4 +80,5 @@ def _switch_state(switch: Any) -> str:
 def _link_row(link: Any) -> tuple[str, ...]:
     loads = (f"{load} of {rate}" for load, rate in zip(link["load"], link["capacity"], strict=True))
     state = (link["fault"] or link["state"]).removeprefix("is ") + ", drained" * link["drained"]
-    return " – ".join(link["ends"]), *loads, state
+    name = f" ({link['name']})" if "name" in link else ""
+    return " – ".join(link["ends"]) + name, *loads, state

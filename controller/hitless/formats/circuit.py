@@ -6,7 +6,7 @@ from typing import Any
 
 from hitless.formats.path import build_path_rules, check_kept, check_path, path_rules_to_dict
 from hitless.formats.schema import CircuitSpec, EndSpec, unknown, within
-from hitless.model.circuit import BACK, End, Leg
+from hitless.model.circuit import End, Leg
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FULL, VLAN_PRESENT
@@ -36,21 +36,7 @@ def build_circuit(name: str, spec: CircuitSpec, network: Network) -> Pair:
         check_kept(rules, path, network)
     leg = Leg(name, False, a, b, 0)
     there = Flow(name, spec.demand, path, a.host, b.host, (), False, CIRCUIT_PRIORITY, rules, leg)
-    return there, other_way(there)
-
-
-def other_way(flow: Flow) -> Flow:
-    """A circuit's second direction, with no tag yet."""
-    assert flow.leg
-    return replace(
-        flow,
-        name=flow.name + BACK,
-        path=flow.path[::-1],
-        source=flow.target,
-        target=flow.source,
-        path_rules=flow.path_rules.reversed(),
-        leg=Leg(flow.name, True, flow.leg.egress, flow.leg.ingress, 0),
-    )
+    return there, there.other_way()
 
 
 def _end(spec: EndSpec, network: Network) -> End:
@@ -77,6 +63,20 @@ def _end(spec: EndSpec, network: Network) -> End:
     return End(network.switches[spec.switch].name, spec.port, spec.vlan)
 
 
+def check_ends(flow: Flow, network: Network, cure: str) -> None:
+    """Whether a flow or circuit that was read against another network still has its ends."""
+    for index, name in enumerate((flow.source, flow.target)):
+        host, end = network.hosts.get(name), flow.terminals(network)[index] if flow.leg else None
+        if name and not host:
+            raise ScenarioError(f"no host {quote(name)} is in the file. {cure}")
+        if host and flow.path and host.switch != flow.path[-index]:
+            raise ScenarioError(f"no host {quote(name)} on {quote(flow.path[-index])}. {cure}")
+        if host and end and (host.switch, host.port) != end[:2]:
+            raise ScenarioError(f"the host {quote(name)} has left {end}. {cure}")
+        if end and not host:
+            _end(EndSpec.model_construct(switch=end.switch, port=end.port), network)
+
+
 def _meet(a: End, b: End) -> bool:
     return a[:2] == b[:2] and (a.vlan == b.vlan or None in (a.vlan, b.vlan))
 
@@ -92,6 +92,10 @@ def circuit_to_dict(flow: Flow) -> dict[str, Any]:
 def _end_to_dict(end: End) -> str | dict[str, Any]:
     place = {"host": end.host} if end.host else {"switch": end.switch, "port": end.port}
     return end.host or place if end.vlan is None else place | {"vlan": end.vlan}
+
+
+def untagged(flow: Flow) -> Flow:
+    return replace(flow, match=(), leg=flow.leg._replace(tag=0)) if flow.leg else flow
 
 
 def tagged(legs: Iterable[Flow], others: Collection[Flow], network: Network) -> Iterator[Flow]:

@@ -205,13 +205,12 @@ class EndSpec(Strict):
 
 
 _End = Annotated[EndSpec, BeforeValidator(_host_or_port, json_schema_input_type=EndSpec | str)]
+CircuitEnds = Annotated[tuple[_End, _End], BeforeValidator(_two)]
 
 
 class CircuitSpec(RoutedSpec):
     example = "{ends: [h1, h2], demand: 1}"
-    ends: Annotated[tuple[_End, _End], BeforeValidator(_two)] = Field(
-        description="Each a host's name, or a port with or without a VLAN."
-    )
+    ends: CircuitEnds = Field(description="Each a host's name, or a port with or without a VLAN.")
 
 
 class FlowSpec(RoutedSpec):

@@ -3,13 +3,22 @@
 from collections.abc import Mapping
 from random import Random
 
-from hitless.lab.dataplane import DataPlane, Entry, Key
+from hitless.lab.dataplane import DataPlane
+from hitless.lab.flow_table import Entry, Key
+from hitless.model.match import VLAN_PRESENT
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
-from hitless.rollout.seen.rules import ports_of, rule_of
+from hitless.rollout.seen.rules import Action, Retag, actions_of, rule_of
 
-Edit = tuple[str, Key, int | None]
-"""A switch, a rule, and the rule's new port, or None to delete it."""
+Edit = tuple[str, Key, Entry | None]
+"""A switch, a rule, and what the rule is to do, or None to delete it."""
+
+
+def entry_for(action: Action | None) -> Entry | None:
+    if not isinstance(action, Retag):
+        return None if action is None else Entry(action or None)
+    last = ("pop", 0) if action.vlan is None else ("vlan_vid", VLAN_PRESENT | action.vlan)
+    return Entry(action.port, rewrites=(("push", 0x8100), last) if action.push else (last,))
 
 
 def edits(
@@ -20,11 +29,11 @@ def edits(
     for name, path in end.items():
         flow = scenario.flows[name]
         old, new = (
-            ports_of(flow.on(p), scenario.network) if p else {} for p in (start.get(name), path)
+            actions_of(flow.on(p), scenario.network) if p else {} for p in (start.get(name), path)
         )
         for switch in old | new:
             if old.get(switch) != new.get(switch):
-                found[switch, name] = switch, rule_of(flow), new.get(switch)
+                found[switch, name] = switch, rule_of(flow, switch), entry_for(new.get(switch))
     return found
 
 
@@ -34,8 +43,8 @@ def try_all_at_once(scenario: Scenario, orders: int) -> tuple[int, list[str]]:
     plane, rng = DataPlane(scenario.network, scenario.flows.values()), Random(0)
 
     def land(changes: list[Edit]) -> None:
-        for switch, key, port in changes:
-            plane.set(switch, key, None if port is None else Entry(port))
+        for change in changes:
+            plane.set(*change)
 
     there = list(edits(scenario, paths, scenario.reroute).values())
     back = list(

@@ -1,60 +1,35 @@
-"""Flow tables, and what packets would do in them. It checks paths and loads after every change.
+"""What packets would do in the simulated switches. It checks paths and loads after every change.
 
 When a flow is turned, the last packet that took the old rule is followed through the links' queues.
 It must not be dropped, and the flow counts on each link until that packet has left it.
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
+from hitless.lab.flow_table import Entry, FlowTable, Key, Tags, is_control
+from hitless.lab.wire import IN_PORT
 from hitless.model.flow import Flow
-from hitless.model.match import ARP, LLDP, Match
+from hitless.model.match import VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.path_rules import PathRules
 from hitless.model.units import rate_text
 
-Key = tuple[int, Match]
 
+class Place(NamedTuple):
+    """A packet at a port of a switch."""
 
-class Entry(NamedTuple):
-    port: int | None
-    cookie: int = 0
-    source: int | None = None
-    """The Ethernet source that it writes into packets."""
-
-
-class FlowTable:
-    def __init__(self) -> None:
-        self.entries: dict[Key, Entry] = {}
-        self._shapes: Counter[tuple[int, tuple[tuple[str, int], ...]]] = Counter()
-
-    def set(self, key: Key, entry: Entry | None) -> None:
-        shape = key[0], tuple((field, mask) for field, _, mask in key[1])
-        self._shapes[shape] += (entry is not None) - (key in self.entries)
-        if entry is None:
-            self.entries.pop(key, None)
-        else:
-            self.entries[key] = entry
-
-    def output(self, packet: dict[str, int]) -> int | None:
-        entry = self.lookup(packet)
-        return entry.port if entry else None
-
-    def lookup(self, packet: dict[str, int]) -> Entry | None:
-        """The highest rule that matches."""
-        for priority, masks in sorted(+self._shapes, reverse=True):
-            match = tuple((field, packet.get(field, 0) & mask, mask) for field, mask in masks)
-            if entry := self.entries.get((priority, match)):
-                return entry
-        return None
+    switch: str
+    port: int
+    tags: Tags
 
 
 class DataPlane:
     """A watched flow counts from when its first switch has a rule for it."""
 
-    def __init__(self, network: Network, flows: Iterable[Flow] = ()) -> None:
+    def __init__(self, network: Network, flows: Iterable[Flow] = (), watching: bool = True) -> None:
         self.network = network
         self.tables = {name: FlowTable() for name in network.switches}
         self.paths: dict[str, Path] = {}
@@ -73,42 +48,70 @@ class DataPlane:
         self._queues: dict[Arc, deque[Callable[[], None]]] = {}
         self._behind: dict[str, Counter[Arc]] = {}
         self._counted: dict[str, set[Arc]] = {}
-        self._watched: dict[Match, Flow] = {}
-        for flow in flows:
+        self._watched: dict[str, Flow] = {}
+        self._by_match: dict[Match, Flow] = {}
+        self._entering: dict[tuple[str, Key], Flow] = {}
+        self._left_at: dict[str, dict[str, Place]] = {}
+        """For each flow, how its packets leave each switch."""
+        flows = list(flows)
+        self._ends = [flow.leg.ingress for flow in flows if flow.leg]
+        for flow in flows if watching else ():
             self.watch(flow)
 
+    def edge_ports(self, switch: str) -> list[int]:
+        hosts = self.network.hosts_on[switch]
+        return [*(h.port for h in hosts), *(end.port for end in self._ends if end.switch == switch)]
+
     def watch(self, flow: Flow) -> None:
-        self._watched[flow.match] = flow
+        self._watched[flow.name] = flow
+        if not flow.leg:
+            self._by_match[flow.match] = flow
         self._trace(flow)
 
     def unwatch(self, flow: Flow) -> None:
         self._behind.pop(flow.name, None)
-        self._carry(self._watched.pop(flow.match), ())
-        del self.paths[flow.name]
+        self._by_match.pop(flow.match, None)
+        self._carry(self._watched.pop(flow.name), ())
+        del self.paths[flow.name], self._left_at[flow.name]
 
     def set(self, switch: str, key: Key, entry: Entry | None) -> None:
         self.tables[switch].set(key, entry)
         if is_control(key[1]):
             return
         self.changes += 1
-        own = self._watched.get(key[1])
+        own = self._by_match.get(key[1])
         for flow in [own] if own else self._watched.values():
-            old = self.paths[flow.name]
-            if switch in old[:-1] and self.queued:
-                arc = switch, old[old.index(switch) + 1]
-                if self.tables[switch].output(_packet(flow)) != self.network.port[arc]:
-                    self._follow(flow, arc, len(self.tables))
-            if own or switch in old:
-                self._trace(flow)
+            if own or switch in self.paths[flow.name] or (flow.leg and switch == flow.ends[0]):
+                before = self._left_at[flow.name].get(switch)
+                self._trace(flow, before if self.queued else None)
 
-    def rate_at(self, switch: str, match: Match) -> int:
-        """The bit/s that meet the rule with this match."""
-        flow = self._watched.get(match)
-        return (
-            self.sending.get(flow.name, flow.demand)
-            if flow and switch in self.paths[flow.name]
-            else 0
-        )
+    def rate_at(self, switch: str, key: Key) -> int:
+        """The bit/s that meet this rule, if it is an ordinary flow's or takes a circuit's in."""
+        flow = self._by_match.get(key[1]) or self._entering.get((switch, key))
+        is_there = flow and switch in self.paths.get(flow.name, ())
+        return self.sending.get(flow.name, flow.demand) if flow and is_there else 0
+
+    def walk(self, start: Place, fields: Mapping[str, int]) -> list[Place]:
+        """Where a packet leaves each switch, until it is dropped, loops or leaves the network."""
+        found: dict[str, Place] = {}
+        place: Place | None = start
+        while place and place.switch not in found and (out := self._forward(place, fields)):
+            found[out.switch], place = out, self._across(out)
+        return list(found.values())
+
+    def _forward(self, place: Place, fields: Mapping[str, int]) -> Place | None:
+        entry = self.tables[place.switch].lookup(_packet(place, fields))
+        if entry is None or entry.port is None:
+            return None
+        port = place.port if entry.port == IN_PORT else entry.port
+        return Place(place.switch, port, entry.retagged(place.tags))
+
+    def _arc(self, out: Place) -> Arc | None:
+        return self.network.arc_from[out.switch].get(out.port)
+
+    def _across(self, out: Place) -> Place | None:
+        back = (arc := self._arc(out)) and self.network.back[arc]
+        return back and Place(back[0], self.network.port[back], out.tags)
 
     def send(self, arc: Arc, arrive: Callable[[], None]) -> None:
         """Put a packet on a link, behind all that are there."""
@@ -127,44 +130,61 @@ class DataPlane:
         self._queues[arc].popleft()()
         return True
 
-    def _follow(self, flow: Flow, arc: Arc, hops_left: int) -> None:
-        if arc not in self.dead:
+    def _follow(self, flow: Flow, out: Place, hops_left: int) -> None:
+        if (arc := self._arc(out)) and arc not in self.dead:
             behind = self._behind.setdefault(flow.name, Counter())
             behind[arc] += 1
-            self.send(arc, partial(self._arrive, flow, arc, hops_left, behind))
+            self.send(arc, partial(self._arrive, flow, out, hops_left, behind))
 
-    def _arrive(self, flow: Flow, arc: Arc, hops_left: int, behind: Counter[Arc]) -> None:
-        if self._behind.get(flow.name) is not behind:
+    def _arrive(self, flow: Flow, sent: Place, hops_left: int, behind: Counter[Arc]) -> None:
+        arc, place = self._arc(sent), self._across(sent)
+        if self._behind.get(flow.name) is not behind or not (arc and place):
             return
         behind[arc] -= 1
-        switch, path, target = arc[1], self.paths[flow.name], self.network.hosts[flow.target]
-        port = self.tables[switch].output(_packet(flow))
-        if arc in self.dead or switch in path or (switch, port) == (target.switch, target.port):
+        path, out = self.paths[flow.name], self._forward(place, _fields(flow))
+        if arc in self.dead or place.switch in path or out == self._terminals(flow)[1]:
             pass
-        elif port is None or port not in self.network.arc_from[switch] or not hops_left:
-            self.violations.append(f"a packet of {flow.name} in flight is dropped at {switch}")
+        elif not (out and self._arc(out) and hops_left):
+            self.violations.append(f"a packet of {flow.name} in flight is dropped at {place[0]}")
         else:
-            self._follow(flow, self.network.arc_from[switch][port], hops_left - 1)
+            self._follow(flow, out, hops_left - 1)
         self._carry(flow, path)
 
-    def _trace(self, flow: Flow) -> None:
-        network, packet = self.network, _packet(flow)
-        target, path, fault = network.hosts[flow.target], [network.hosts[flow.source].switch], ""
-        while not fault:
-            switch = path[-1]
-            port = self.tables[switch].output(packet)
-            if (switch, port) == (target.switch, target.port):
-                break
-            if port is None and len(path) == 1 and not self.paths.get(flow.name):
-                path = []
-                break
-            if port is None or port not in network.arc_from[switch]:
-                fault = f"{flow.name} is dropped at {switch}"
-            elif (hop := network.arc_from[switch][port][1]) in path:
-                fault = f"{flow.name} loops from {switch} back to {hop}"
+    def _terminals(self, flow: Flow) -> tuple[Place, Place]:
+        """How its packets come in, and how they must leave."""
+        vlan = _fields(flow).get("vlan_vid", 0)
+        inner = (vlan & ~VLAN_PRESENT,) if vlan else ()
+        first, last = (
+            Place(end.switch, end.port, (end.vlan, *inner) if end.vlan else inner)
+            for end in flow.terminals(self.network)
+        )
+        return first, last
+
+    def _trace(self, flow: Flow, before: Place | None = None) -> None:
+        """`before` is how its packets used to leave a switch whose rules have just changed."""
+        (first, last), name = self._terminals(flow), flow.name
+        steps = self.walk(first, _fields(flow))
+        self._left_at[name] = {step.switch: step for step in steps}
+        if before and self._left_at[name].get(before.switch) != before:
+            self._follow(flow, before, len(self.tables))
+        if flow.leg and (key := self.tables[first.switch].matching(_packet(first, {}))):
+            self._entering[first.switch, key] = flow
+        path, fault = [first.switch], ""
+        for arc in filter(None, map(self._arc, steps)):
+            if (head := self.network.head(arc)) in path:
+                fault = f"{name} loops from {path[-1]} back to {head}"
             else:
-                path.append(hop)
-        if fault and self.from_arrival and not self.paths.get(flow.name):
+                path += self.network.hops(arc)
+        if steps[-1:] == [last]:
+            bounds = PathRules(flow.path_rules.via, flow.path_rules.avoid)
+            broken = bounds and bounds.broken_by(tuple(path), self.network)
+            fault = f"{name} {broken}" if broken else ""
+        elif steps and steps[-1][:2] == last[:2]:
+            fault = f"{name} leaves {last.switch} with the wrong tags"
+        elif not fault:
+            fault = f"{name} is dropped at {path[-1]}"
+        is_new = not self.paths.get(name) and (self.from_arrival or not steps)
+        if fault and is_new:
             path = []
         elif fault:
             self.violations.append(fault)
@@ -172,7 +192,7 @@ class DataPlane:
 
     def _carry(self, flow: Flow, path: Path) -> None:
         before = self._counted.get(flow.name, set())
-        now = set(pairwise(path)) | (+self._behind.get(flow.name, Counter())).keys()
+        now = {*self.network.arcs_on(path), *+self._behind.get(flow.name, Counter())}
         self.paths[flow.name], self._counted[flow.name] = path, now
         for arc in before - now:
             self.load[arc] -= flow.demand
@@ -184,11 +204,10 @@ class DataPlane:
                 )
 
 
-def is_control(match: Match) -> bool:
-    """Whether a rule is for probes, or for hosts that look for their neighbours."""
-    fields = {name: value for name, value, _ in match}
-    return fields.get("eth_type") in (ARP, LLDP) or fields.keys() >= {"in_port", "icmpv6_type"}
+def _fields(flow: Flow) -> dict[str, int]:
+    return {} if flow.leg else {field: value for field, value, _ in flow.match}
 
 
-def _packet(flow: Flow) -> dict[str, int]:
-    return {field: value for field, value, _ in flow.match}
+def _packet(place: Place, fields: Mapping[str, int]) -> dict[str, int]:
+    vlan = VLAN_PRESENT | place.tags[0] if place.tags else 0
+    return {**fields, "in_port": place.port, "vlan_vid": vlan}

@@ -15,16 +15,18 @@ from hitless.formats.address import parse_address
 from hitless.formats.values import ip_text, mac_text
 from hitless.lab import private, traffic, wire
 from hitless.lab.careless import Edit
-from hitless.lab.packets import frame_for
+from hitless.lab.packets import frame_for, with_tag
 from hitless.lab.relay import Relay
+from hitless.model.circuit import End
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.model.flow import Flow, hosts_in_use
-from hitless.model.network import LOCAL, Arc
+from hitless.model.network import LOCAL, Arc, Host
 from hitless.model.scenario import Scenario
 from hitless.rollout.seen.rules import COOKIE
 
 _MOST_HOPS_A_SECOND = 12_000  # packets times links; one thread forwards for all the switches
 _LARGEST_PORT = 65_279
+_CUSTOMER_IPS, _CUSTOMER_MACS = 0x0AFE0000, 0x02FE00000000
 
 
 class Loss(NamedTuple):
@@ -32,15 +34,25 @@ class Loss(NamedTuple):
     lost: int
     outage: float
     """The longest run of lost packets, in seconds."""
+    strayed: int = 0
+    """Packets that came out at a wrong port, or with the wrong tags."""
+
+
+def _hosts(scenario: Scenario) -> list[Host]:
+    """The hosts in use, and one for each port that a circuit ends at with none."""
+    hosts = hosts_in_use(scenario.network, scenario.flows.values())
+    used = {(host.switch, host.port) for host in hosts}
+    ends = dict.fromkeys(flow.leg.ingress[:2] for flow in scenario.flows.values() if flow.leg)
+    for number, (switch, port) in enumerate((end for end in ends if end not in used), 1):
+        name = f"{switch}:{port}"
+        hosts.append(Host(name, switch, port, _CUSTOMER_IPS + number, _CUSTOMER_MACS + number))
+    return hosts
 
 
 def check_fit(scenario: Scenario) -> None:
     """Refuse what Open vSwitch cannot be made to do."""
     network = scenario.network
-    ports = {
-        *network.port.values(),
-        *(h.port for h in hosts_in_use(network, scenario.flows.values())),
-    }
+    ports = {*network.port.values(), *(host.port for host in _hosts(scenario))}
     if max(ports - {LOCAL}, default=0) > _LARGEST_PORT:
         raise ScenarioError(f"Open vSwitch has no ports above {_LARGEST_PORT}. Use lower ones")
     for name, switch in network.switches.items():
@@ -56,12 +68,12 @@ class Emulation:
         self.relays: dict[str, Relay] = {}
         self._queue_bytes = 14_000 + 2000 * burst
         network = scenario.network
-        hosts = hosts_in_use(network, scenario.flows.values())
+        self._hosts = {host.name: host for host in _hosts(scenario)}
         check_fit(scenario)
         # Mininet puts names into shell commands, so only plain ones are kept.
         taken: set[str] = set()
         self.bridges = _node_names(network.switches, "s", taken)
-        self.hosts = _node_names([host.name for host in hosts], "h", taken)
+        self.hosts = _node_names(self._hosts, "h", taken)
         self.scale = self._scale()
         self.folder = private.start_open_vswitch()
         self.net = self._build()
@@ -70,10 +82,9 @@ class Emulation:
 
     def _streams(self, scale: float) -> Iterator[tuple[Flow, int, float]]:
         """Each flow with its frame size and frames a second. A slow flow gets small frames."""
-        hosts = self.scenario.network.hosts
         for flow in self.scenario.flows.values():
-            ends = {(hosts[name].switch, hosts[name].port) for name in (flow.source, flow.target)}
-            if flow.demand and len(ends) > 1:
+            first, last = flow.terminals(self.scenario.network)
+            if flow.demand and first[:3] != last[:3]:
                 size = int(min(1000, max(128, flow.demand * scale / 8 / 100)))
                 yield flow, size, flow.demand * scale / 8 / size
 
@@ -114,7 +125,7 @@ class Emulation:
             net.addLink(*(self.bridges[end] for end in link.ends), *link.ports)
         sharing: dict[tuple[str, int], list[str]] = {}
         for name, node in self.hosts.items():
-            host = network.hosts[name]
+            host = self._hosts[name]
             net.addHost(node, ip=f"{ip_text(host.ip)}/8", mac=mac_text(host.mac))
             sharing.setdefault((self.bridges[host.switch], host.port), []).append(node)
         hubs = {}
@@ -147,8 +158,8 @@ class Emulation:
 
     def _shape(self) -> None:
         network, lines = self.scenario.network, []
-        for arc, capacity in network.capacity.items():
-            rate = max(8000, round(capacity * self.scale))
+        for arc in network.link:
+            rate = max(8000, round(network.capacity[arc] * self.scale))
             burst = min(max(rate // 8 // 20, 16_000), 2**28)
             lines.append(
                 f"qdisc replace dev {self.interface(arc)} root handle 1: tbf rate "
@@ -197,36 +208,53 @@ class Emulation:
         queue = ("parent", "1:1", "bfifo", "limit", "0" if silent else str(self._queue_bytes))
         private.run("tc", "qdisc", "replace", "dev", self.interface(arc), *queue)
 
-    def set_link(self, ends: Arc, up: bool) -> None:
-        private.run("ip", "link", "set", self.interface(ends), "up" if up else "down")
+    def set_link(self, arc: Arc, up: bool) -> None:
+        private.run("ip", "link", "set", self.interface(arc), "up" if up else "down")
+
+    def host_at(self, end: End) -> str:
+        return end.host or next(n for n, h in self._hosts.items() if (h.switch, h.port) == end[:2])
+
+    def inside(self, host: str) -> tuple[int, str]:
+        """A process in the host's namespace, and its interface there."""
+        node = self.net[self.hosts[host]]
+        return node.pid, node.defaultIntf().name
 
     @contextmanager
     def traffic(self) -> Iterator[Mapping[str, Loss]]:
         """Send every flow's packets for the length of the block. The counts appear after it."""
         network, streams = self.scenario.network, list(self._streams(self.scale))
 
-        def end(host: str) -> tuple[int, str]:
-            node = self.net[self.hosts[host]]
-            return node.pid, node.defaultIntf().name
-
-        specs = [
-            {
-                "frame": frame_for(f, network, size).hex(),
-                "rate": rate,
-                "burst": self.burst,
-                "source": end(f.source),
-                "target": end(f.target),
-            }
-            for f, size, rate in streams
-        ]
+        hosts = {
+            name: (*self.inside(name), f"{h.switch} {h.port}") for name, h in self._hosts.items()
+        }
+        specs = []
+        for flow, size, rate in streams:
+            frame, ends = frame_for(flow, network, size), flow.terminals(network)
+            source, target = map(self.host_at, ends)
+            sent, expected = (with_tag(frame, end.vlan).hex() for end in ends)
+            specs.append(
+                {"frame": sent, "expected": expected, "rate": rate, "burst": self.burst}
+                | {
+                    "source": source,
+                    "target": target,
+                    "ports": [hosts[source][2], hosts[target][2]],
+                }
+            )
         losses: dict[str, Loss] = {}
-        bridge = self._management_path(next(iter(self.bridges)))
-        command = ["nice", "-n", "-10", sys.executable, "-I", traffic.__file__, bridge]
+        pulse = self._greeted(next(iter(self.bridges)))
+        pulse.settimeout(None)
+        command = ["nice", "-n", "-10", sys.executable, "-I", traffic.__file__]
+        command += [str(pulse.fileno()), wire.message(wire.ECHO_REQUEST, 0).hex()]
         with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            pass_fds=[pulse.fileno()],
         ) as child:
             assert child.stdin and child.stdout
-            print(json.dumps(specs), file=child.stdin, flush=True)
+            pulse.close()
+            print(json.dumps([specs, hosts]), file=child.stdin, flush=True)
             child.stdout.readline()
             time.sleep(0.1)
             yield losses
@@ -241,10 +269,10 @@ class Emulation:
     def push(self, edits: Iterable[Edit]) -> None:
         """Send rule changes straight to the bridges, all at once, and wait for their barriers."""
         batches: dict[str, bytes] = {}
-        for switch, (priority, match), port in edits:
-            mod = wire.FlowMod(
-                wire.DELETE_STRICT if port is None else wire.ADD, priority, match, port, COOKIE
-            )
+        for switch, key, entry in edits:
+            mod = wire.FlowMod(wire.DELETE_STRICT, *key, None, COOKIE)
+            if entry:
+                mod = mod._replace(command=wire.ADD, port=entry.port, rewrites=entry.rewrites)
             batches[switch] = batches.get(switch, b"") + wire.flow_mod(1, mod)
         connections = {switch: self._manager(switch) for switch in batches}
         for switch, batch in batches.items():
@@ -258,16 +286,19 @@ class Emulation:
                 if wire.ERROR in kinds or not data:
                     raise Unavailable(f"the bridge for {switch} refused a rule")
 
-    def _management_path(self, switch: str) -> str:
-        return f"{self.folder}/{self.bridges[switch]}.mgmt"
-
     def _manager(self, switch: str) -> socket.socket:
         if switch not in self._managers:
-            connection = self._managers[switch] = socket.socket(socket.AF_UNIX)
-            connection.settimeout(10)
-            connection.connect(self._management_path(switch))
-            connection.sendall(wire.message(wire.HELLO, 0))
+            self._managers[switch] = self._greeted(switch)
         return self._managers[switch]
+
+    def _greeted(self, switch: str) -> socket.socket:
+        """A new connection to a bridge's management socket."""
+        connection = socket.socket(socket.AF_UNIX)
+        connection.settimeout(10)
+        connection.connect(f"{self.folder}/{self.bridges[switch]}.mgmt")
+        connection.sendall(wire.message(wire.HELLO, 0))
+        connection.recv(4096)
+        return connection
 
     def prompt(self) -> None:
         from mininet.cli import CLI

@@ -9,6 +9,8 @@ from hitless.model.network import Network
 
 # No host has this address, so their kernels ignore test traffic and send no replies to it.
 _NOBODY = 0x02FFFFFFFFFE
+# Every circuit's frames have the same addresses, as different customers' may.
+_CUSTOMER, _CUSTOMER_IP = 0x02FFFFFFFFFC, 0x0A000001
 
 _PORTS = {header.TCP: "tcp", header.UDP: "udp", header.SCTP: "sctp"}
 _ESP, _NO_NEXT = 50, 59
@@ -28,16 +30,25 @@ _Fields = defaultdict[str, int]
 
 
 def frame_for(flow: Flow, network: Network, size: int) -> bytes:
-    """A frame of `size` bytes, or more if its headers need it, whose last bytes are free."""
-    source, target = network.hosts[flow.source], network.hosts[flow.target]
-    fields = defaultdict(int, eth_src=source.mac, eth_dst=_NOBODY, eth_type=header.IPV4)
-    fields.update(ipv4_src=source.ip, ipv4_dst=target.ip, ip_proto=header.UDP, mpls_bos=1)
-    fields.update((name, value) for name, value, _ in flow.match)
+    """A frame of `size` bytes, or more if its headers need it, whose last bytes are free.
+
+    A circuit's is without the VLAN of either end.
+    """
+    fields = defaultdict(int, eth_src=_CUSTOMER, eth_dst=_NOBODY, eth_type=header.IPV4)
+    fields.update(ipv4_src=_CUSTOMER_IP, ipv4_dst=_CUSTOMER_IP + 1, ip_proto=header.UDP, mpls_bos=1)
+    if not flow.leg:
+        source, target = network.hosts[flow.source], network.hosts[flow.target]
+        fields.update(eth_src=source.mac, ipv4_src=source.ip, ipv4_dst=target.ip)
+        fields.update((name, value) for name, value, _ in flow.match)
     head = fields["eth_dst"].to_bytes(6) + fields["eth_src"].to_bytes(6)
     if fields["vlan_vid"]:
         head += struct.pack("!HH", 0x8100, fields["vlan_pcp"] << 13 | fields["vlan_vid"] & 0xFFF)
     head += fields["eth_type"].to_bytes(2)
     return (head + _packet(fields, size - len(head))).ljust(size, b"\0")
+
+
+def with_tag(frame: bytes, vlan: int | None) -> bytes:
+    return frame if vlan is None else frame[:12] + struct.pack("!HH", 0x8100, vlan) + frame[12:]
 
 
 def _packet(fields: _Fields, size: int) -> bytes:

@@ -29,16 +29,16 @@ class SimulatedNetwork:
         """`delay` and `lag` are each switch's. `queue` is how long packets wait on each link."""
         network, rng = scenario.network, Random(0)
         self.controller = controller
-        self.plane = DataPlane(network, scenario.flows.values() if check else ())
+        self.plane = DataPlane(network, scenario.flows.values(), watching=check)
         self.switches = {
             n: SimulatedSwitch(n, self.plane, self.emit, rng) for n in network.switches
         }
         for switch in self.switches.values():
             switch.delay, switch.lag = delay, lag
-        self.queue = dict.fromkeys(network.capacity, queue)
+        self.queue = dict.fromkeys(network.link, queue)
         self.plane.queued = self._queued if queue else None
-        ports = network.port
-        self.cables: dict[_Port, _Port] = {(a, p): (b, ports[b, a]) for (a, b), p in ports.items()}
+        ports = {arc: (arc[0], port) for arc, port in network.port.items()}
+        self.cables: dict[_Port, _Port] = {ports[a]: ports[b] for a, b in network.back.items()}
         self.to_host: Callable[[_Port, bytes], None] = lambda port, frame: None
         self._loop = asyncio.new_event_loop()
         self._stop = asyncio.Event()
@@ -64,9 +64,9 @@ class SimulatedNetwork:
 
         return asyncio.run_coroutine_threadsafe(call(), self._loop).result(30)
 
-    def set_link(self, ends: Arc, up: bool) -> None:
-        """Cut or mend a link. Call it through `do`."""
-        for arc in (ends, ends[::-1]):
+    def set_link(self, either: Arc, up: bool) -> None:
+        """Cut or mend the link with this arc. Call it through `do`."""
+        for arc in self.plane.network.link[either].arcs:
             self.switches[arc[0]].set_port(self.plane.network.port[arc], up)
 
     async def _run(self) -> None:

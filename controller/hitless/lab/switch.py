@@ -10,9 +10,10 @@ from random import Random
 
 from hitless.formats.address import Address
 from hitless.lab import wire
-from hitless.lab.dataplane import DataPlane, Entry, Key, is_control
+from hitless.lab.dataplane import DataPlane
+from hitless.lab.flow_table import Entry, Key, is_control
 from hitless.lab.wire import FlowMod
-from hitless.model.match import ARP
+from hitless.model.match import ARP, VLAN_PRESENT
 
 _TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
 
@@ -27,7 +28,7 @@ class SimulatedSwitch:
         network = plane.network
         self.dpid = network.switches[name].dpid
         self._speeds = {p: network.capacity[arc] for p, arc in network.arc_from[name].items()}
-        self._speeds |= {host.port: 0 for host in network.hosts_on[name]}
+        self._speeds |= dict.fromkeys(plane.edge_ports(name), 0)
         self.ports = dict.fromkeys(self._speeds, True)
         self.delay = 0.0
         """Each batch of FlowMods lands over a random time up to this, in random order."""
@@ -61,6 +62,7 @@ class SimulatedSwitch:
             self._writer.transport.abort()
 
     def set_port(self, number: int, up: bool) -> None:
+        self._speeds.setdefault(number, 0)
         self.ports[number] = up
         self._send(wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
 
@@ -75,10 +77,12 @@ class SimulatedSwitch:
                 "arp_spa": int.from_bytes(frame[28:32]),
                 "arp_tpa": int.from_bytes(frame[38:42]),
             }
+        if packet["eth_type"] == 0x8100:
+            packet["vlan_vid"] = VLAN_PRESENT | int.from_bytes(frame[14:16]) & 0xFFF
         if not (entry := self._plane.tables[self.name].lookup(packet | {"in_port": port})):
             return
-        if entry.source is not None:
-            frame = frame[:6] + entry.source.to_bytes(6) + frame[12:]
+        if (source := dict(entry.rewrites).get("eth_src")) is not None:
+            frame = frame[:6] + source.to_bytes(6) + frame[12:]
         if entry.port == wire.IN_PORT:
             self._emit(self.name, port, frame)
         elif entry.port == wire.CONTROLLER and self.returns_packets:
@@ -128,7 +132,7 @@ class SimulatedSwitch:
 
     def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
         if is_control(mod.match):
-            if self.refuses_probe_rules and mod.source is not None:
+            if self.refuses_probe_rules and mod.rewrites:
                 return _TABLE_FULL
         else:
             self.received.append(mod)
@@ -137,7 +141,7 @@ class SimulatedSwitch:
                 return _TABLE_FULL
         key = mod.priority, mod.match
         if mod.command == wire.ADD:
-            self._set(key, Entry(mod.port, mod.cookie, mod.source))
+            self._set(key, Entry(mod.port, mod.cookie, mod.rewrites))
         elif mod.command != wire.DELETE_STRICT:
             return _BAD_COMMAND
         elif entry := self._accepted().get(key):
@@ -195,9 +199,9 @@ class SimulatedSwitch:
         now, entries = time.monotonic(), []
         for key, entry in self._accepted().items():
             listed = wire.flow_stats(
-                *key, entry.port, entry.cookie, entry.source, self.verbose_masks
+                *key, entry.port, entry.cookie, entry.rewrites, self.verbose_masks
             )
-            if self._plane.paths and (rate := self._plane.rate_at(self.name, key[1])):
+            if self._plane.paths and (rate := self._plane.rate_at(self.name, key)):
                 self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
             count = self.byte_counts[key] if self.byte_counts else 0
             entries.append(wire.with_bytes(listed, count) if count else listed)

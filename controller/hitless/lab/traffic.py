@@ -1,8 +1,9 @@
 """The process that sends and counts numbered packets for every flow.
 
-Its argument is a bridge's management socket. It reads its streams as one line of JSON, prints
-"ready", and runs until its input ends. Then it prints, for each stream, the packets sent and lost
-and the longest run of losses.
+Its arguments are an open connection to a bridge, and an echo request to send on it. It reads its
+streams and the hosts to listen at as one line of JSON, prints "ready", and runs until its input
+ends. Then it prints, for each stream, the packets sent and lost, the longest run of losses, and the
+packets that came out at a wrong port or altered.
 """
 
 import ctypes
@@ -20,7 +21,7 @@ _TAG = struct.Struct("!4sIQ")
 _NEW_NETWORK, _FORCE_RECEIVE_BUFFER, _ALL_PROTOCOLS = 0x40000000, 33, 3
 _LONGEST_BURST = 0.005
 _LAST_PACKETS = 0.5
-_HELLO, _ECHO_REQUEST = (struct.pack("!BBHI", 4, kind, 8, 0) for kind in (0, 2))
+_SOL_PACKET, _AUXDATA, _HAS_VLAN, _AUX = 263, 8, 0x10, struct.Struct("=I12xHH")
 _PULSE_SECONDS = 0.01
 
 
@@ -29,6 +30,8 @@ class _Stream:
         self, spec: dict[str, Any], sender: socket.socket, start: float, turn: float
     ) -> None:
         self.frame = bytes.fromhex(spec["frame"])[: -_TAG.size]
+        self.expected = bytes.fromhex(spec["expected"])[: -_TAG.size]
+        self.ports, self.strayed = spec["ports"], 0
         self.gap, self.burst, self.sender = 1 / spec["rate"], spec["burst"], sender
         # The streams take turns, so that their bursts do not all come at once.
         self.due = start + turn * self.gap * self.burst
@@ -36,7 +39,8 @@ class _Stream:
 
     def report(self) -> dict[str, float]:
         outage = max(map(len, self.arrived.split(b"\1"))) * self.gap
-        return {"sent": len(self.arrived), "lost": self.arrived.count(0), "outage": outage}
+        counts = {"sent": len(self.arrived), "lost": self.arrived.count(0), "strayed": self.strayed}
+        return {**counts, "outage": outage}
 
 
 class _Pulse:
@@ -45,12 +49,9 @@ class _Pulse:
     While it is off the processor, packets pile up and are dropped through no fault of any rule.
     """
 
-    def __init__(self, path: str) -> None:
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.connect(path)
-        self._socket.sendall(_HELLO)
-        self._socket.recv(4096)
-        self._socket.sendall(_ECHO_REQUEST)
+    def __init__(self, descriptor: int, echo: bytes) -> None:
+        self._socket, self._echo = socket.socket(fileno=descriptor), echo
+        self._socket.sendall(echo)
         self._asked = time.monotonic()
 
     def beats(self, now: float) -> bool:
@@ -59,33 +60,39 @@ class _Pulse:
                 self._socket.recv(4096, socket.MSG_DONTWAIT)
             except BlockingIOError:
                 return False
-            self._socket.sendall(_ECHO_REQUEST)
+            self._socket.sendall(self._echo)
             self._asked = now
         return True
 
 
-def _open(pid: int, interface: str) -> socket.socket:
+def open_at(pid: int, interface: str) -> socket.socket:
     """A raw socket inside a host's network namespace."""
     with open(f"/proc/{pid}/ns/net") as namespace:
         if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _NEW_NETWORK):
             raise OSError(ctypes.get_errno(), "cannot enter a host")
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     raw.setsockopt(socket.SOL_SOCKET, _FORCE_RECEIVE_BUFFER, 2**24)
+    raw.setsockopt(_SOL_PACKET, _AUXDATA, 1)
     raw.bind((interface, _ALL_PROTOCOLS))
     return raw
 
 
+def receive(raw: socket.socket) -> bytes:
+    """The next frame as it was on the wire. The kernel hands over its outer tag separately."""
+    frame, notes, _, _ = raw.recvmsg(2048, socket.CMSG_SPACE(_AUX.size), socket.MSG_DONTWAIT)
+    status, tag, kind = _AUX.unpack(notes[0][2])
+    return frame[:12] + struct.pack("!HH", kind, tag) + frame[12:] if status & _HAS_VLAN else frame
+
+
 def main() -> None:
-    specs = json.loads(sys.stdin.readline())
-    hosts = {tuple(spec[end]) for spec in specs for end in ("source", "target")}
-    sockets = {host: _open(*host) for host in hosts}
-    targets = [sockets[tuple(spec["target"])] for spec in specs]
+    specs, hosts = json.loads(sys.stdin.readline())
+    sockets = {name: open_at(pid, interface) for name, (pid, interface, _) in hosts.items()}
+    port_of = {sockets[name]: port for name, (_, _, port) in hosts.items()}
+    targets = [sockets[spec["target"]] for spec in specs]
     start, mark = time.monotonic(), os.urandom(4)
-    streams = [
-        _Stream(s, sockets[tuple(s["source"])], start, i / len(specs)) for i, s in enumerate(specs)
-    ]
+    streams = [_Stream(s, sockets[s["source"]], start, i / len(specs)) for i, s in enumerate(specs)]
     watched: list[Any] = [sys.stdin, *sockets.values()]
-    pulse = _Pulse(sys.argv[1])
+    pulse = _Pulse(int(sys.argv[1]), bytes.fromhex(sys.argv[2]))
     print("ready", flush=True)
     end = None
     while (now := time.monotonic()) < (end or now + 1):
@@ -104,10 +111,15 @@ def main() -> None:
                 watched.remove(ready)
                 continue
             with suppress(BlockingIOError):
-                while frame := ready.recv(2048, socket.MSG_DONTWAIT):
+                while frame := receive(ready):
                     found, index, number = _TAG.unpack(frame[-_TAG.size :].rjust(_TAG.size))
-                    if found == mark and targets[index] is ready:
-                        streams[index].arrived[number] = 1
+                    if found != mark:
+                        continue
+                    stream = streams[index]
+                    if targets[index] is ready and frame[: -_TAG.size] == stream.expected:
+                        stream.arrived[number] = 1
+                    elif targets[index] is ready or port_of[ready] not in stream.ports:
+                        stream.strayed += 1
     print(json.dumps([stream.report() for stream in streams]))
 
 

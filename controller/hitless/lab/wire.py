@@ -18,7 +18,7 @@ IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xF
 
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
-_APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
+_APPLY, _OUTPUT = map(struct.Struct, ("!HH4x", "!HHIH6x"))
 # Each field's number and size in bytes, in the order that keeps prerequisites first.
 _FIELDS = {
     "in_port": (0, 4), "eth_dst": (3, 6), "eth_src": (4, 6), "eth_type": (5, 2),
@@ -33,6 +33,10 @@ _FIELDS = {
     "pbb_isid": (37, 3), "ipv6_exthdr": (39, 2),
 }  # fmt: skip
 _NAMES = {number: name for name, (number, _) in _FIELDS.items()}
+_PUSH_VLAN, _POP_VLAN, _SET_FIELD = 17, 18, 25
+
+Rewrites = tuple[tuple[str, int], ...]
+"""What a rule does before its output: "push" with an Ethernet type, "pop", or a field to set."""
 
 
 class FlowMod(NamedTuple):
@@ -44,8 +48,7 @@ class FlowMod(NamedTuple):
     cookie_mask: int = 0
     out_port: int = ANY
     out_group: int = ANY
-    source: int | None = None
-    """The Ethernet source that it writes into packets."""
+    rewrites: Rewrites = ()
 
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -77,25 +80,34 @@ def read_flow_mod(body: bytes) -> FlowMod:
         at += 4 + size
     instructions = body[start + length + -length % 8 :]
     port = _OUTPUT.unpack(instructions[-_OUTPUT.size :])[2] if instructions else None
-    setting = instructions[_APPLY.size : -_OUTPUT.size]
-    source = int.from_bytes(_SET_SOURCE.unpack(setting)[3]) if setting else None
+    rewrites = tuple(_read_rewrites(instructions[_APPLY.size : -_OUTPUT.size]))
     match = tuple(sorted(fields))
-    return FlowMod(command, priority, match, port, cookie, mask, out_port, group, source)
+    return FlowMod(command, priority, match, port, cookie, mask, out_port, group, rewrites)
+
+
+def _read_rewrites(actions: bytes) -> Iterator[tuple[str, int]]:
+    while actions:
+        kind, length, first = struct.unpack_from("!HHH", actions)
+        if kind == _SET_FIELD:
+            yield _NAMES[actions[6] >> 1], int.from_bytes(actions[8 : 8 + actions[7]])
+        else:
+            yield {_PUSH_VLAN: "push", _POP_VLAN: "pop"}[kind], first
+        actions = actions[length:]
 
 
 def flow_mod(xid: int, mod: FlowMod) -> bytes:
     fixed = (mod.cookie, mod.cookie_mask, 0, mod.command, 0, 0, mod.priority, ANY, ANY, ANY, 0)
     return message(
-        FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port, mod.source)
+        FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port, mod.rewrites)
     )
 
 
 @lru_cache(maxsize=2**17)
 def flow_stats(
-    priority: int, match: Match, port: int | None, cookie: int, source: int | None, verbose: bool
+    priority: int, match: Match, port: int | None, cookie: int, rewrites: Rewrites, verbose: bool
 ) -> bytes:
     """One entry of a table's listing. If `verbose`, it spells out full and empty address masks."""
-    rest = _match(match, verbose) + _output(port, source)
+    rest = _match(match, verbose) + _output(port, rewrites)
     return (
         struct.pack("!HBxIIHHHH4xQQQ", 48 + len(rest), 0, 0, 0, priority, 0, 0, 0, cookie, 0, 0)
         + rest
@@ -139,10 +151,17 @@ def read_packet_out(body: bytes) -> tuple[int, bytes]:
     return int.from_bytes(body[20:24]), body[16 + int.from_bytes(body[8:10]) :]
 
 
-def _output(out_port: int | None, source: int | None) -> bytes:
+def _output(out_port: int | None, rewrites: Rewrites) -> bytes:
     if out_port is None:
         return b""
-    actions = b"" if source is None else _SET_SOURCE.pack(25, 16, 0x80000806, source.to_bytes(6))
+    actions = b""
+    for what, value in rewrites:
+        if what in _FIELDS:
+            number, size = _FIELDS[what]
+            head = struct.pack("!HHHBB", _SET_FIELD, 16, 0x8000, number << 1, size)
+            actions += head + value.to_bytes(size).ljust(8, b"\0")
+        else:
+            actions += struct.pack("!HHH2x", _PUSH_VLAN if what == "push" else _POP_VLAN, 8, value)
     actions += _OUTPUT.pack(0, 16, out_port, 0xFFFF)
     return _APPLY.pack(4, _APPLY.size + len(actions)) + actions
 

@@ -1,10 +1,10 @@
 """Flows and the load they put on links."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from hitless.model.circuit import Leg
+from hitless.model.circuit import End, Leg
 from hitless.model.match import FLOW_PRIORITY, Match
 from hitless.model.network import Arc, Host, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
@@ -38,6 +38,32 @@ class Flow:
         leg = self.leg
         return (leg.ingress.switch, leg.egress.switch) if leg else (self.path[0], self.path[-1])
 
+    def terminals(self, network: Network) -> tuple[End, End]:
+        """Where it enters the network, and where it leaves."""
+        if self.leg:
+            return self.leg.ingress, self.leg.egress
+        a, b = network.hosts[self.source], network.hosts[self.target]
+        return End(a.switch, a.port, None, a.name), End(b.switch, b.port, None, b.name)
+
+    def other_way(self) -> "Flow":
+        """A circuit's other direction, with no tag yet."""
+        leg = self.leg
+        assert leg is not None
+        return replace(
+            self,
+            name=leg.twin,
+            path=self.path[::-1],
+            source=self.target,
+            target=self.source,
+            match=(),
+            path_rules=self.path_rules.reversed(),
+            leg=Leg(leg.circuit, not leg.back, leg.egress, leg.ingress, 0),
+        )
+
+    def with_twin(self, path: Path) -> dict[str, Path]:
+        """The new paths of all that moves when it takes this one."""
+        return {self.name: path, self.leg.twin: path[::-1]} if self.leg else {self.name: path}
+
     def on(self, path: Path) -> "Flow":
         return Flow(
             self.name,
@@ -53,8 +79,9 @@ class Flow:
         )
 
     def same_traffic(self, other: "Flow") -> bool:
-        ends = self.source, self.target, self.leg
-        return self.match == other.match and ends == (other.source, other.target, other.leg)
+        if self.leg and other.leg:
+            return self.leg._replace(tag=0) == other.leg._replace(tag=0)
+        return (self.source, self.target, self.match) == (other.source, other.target, other.match)
 
 
 def load_of(flows: Iterable[Flow]) -> dict[Arc, int]:

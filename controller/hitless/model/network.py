@@ -59,6 +59,11 @@ class Link:
         a, b = self.ends
         return ((a, self.name), (b, self.name)) if self.parallel else (self.ends, (b, a))
 
+    @property
+    def key(self) -> Arc:
+        """What tells it from every other link: its first arc."""
+        return self.arcs[0]
+
     def __str__(self) -> str:
         return f"{self.name} ({link_text(self.ends)})" if self.name else link_text(self.ends)
 
@@ -109,7 +114,7 @@ class Network:
 
     @cached_property
     def back(self) -> dict[Arc, Arc]:
-        """The other direction of each arc. It starts at the switch that the arc reaches."""
+        """The other direction of each link's arc."""
         return {a: b for link in self.links for a, b in (link.arcs, link.arcs[::-1])}
 
     @cached_property
@@ -124,6 +129,14 @@ class Network:
     def links_called(self, name_or_ends: str | Arc) -> list[Link]:
         """The link of that name, or all between those two switches."""
         return self._called.get(name_or_ends, [])
+
+    def head(self, arc: Arc) -> str:
+        """The switch that an arc leads to."""
+        return self.back[arc][0] if arc[1] in self.parallel else arc[1]
+
+    def hops(self, arc: Arc) -> Path:
+        """What an arc adds to a path that has come to its switch."""
+        return (arc[1], self.head(arc)) if arc[1] in self.parallel else arc[1:]
 
     def switches_on(self, path: Path) -> Path:
         return tuple(hop for hop in path if hop not in self.parallel) if self.parallel else path
@@ -159,6 +172,10 @@ class Network:
     @cached_property
     def has_delays(self) -> bool:
         return any(link.delay for link in self.links)
+
+    @cached_property
+    def has_names(self) -> bool:
+        return any(link.name for link in self.links)
 
     def arcs_of(self, links: Iterable[Arc], switches: Iterable[str]) -> set[Arc]:
         """Every arc of these links, each given by one of them, and of these switches' links."""

@@ -134,8 +134,8 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             service.engine.sight.probes.returned(probe[0], (name, port), probe[1], time.monotonic())
             service.pump_soon()
             return
-        neighbours, switches = service.engine.ledger.neighbours, service.scenario.network.switches
-        frames = self._relay.handle(neighbours, (name, port), bytes(message.data), time.monotonic())
+        ledger, switches = service.engine.ledger, service.scenario.network.switches
+        frames = self._relay.handle(ledger, (name, port), bytes(message.data), time.monotonic())
         for (switch, out), frame in frames:
             if channel := service.switchboard.channel(switches[switch].dpid):
                 channel.offer(rules.packet_out(out, frame))

@@ -5,7 +5,7 @@ from typing import Any
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.listing import Listing
-from hitless.rollout.seen.rules import CANARY, Rule
+from hitless.rollout.seen.rules import Rule
 from hitless.rollout.seen.tables import Read, Write
 
 
@@ -35,12 +35,12 @@ class Channel:
         """All the FlowMods and their barrier, in one write."""
         self.token, self.errors, self._rules = request.token, {}, {}
         messages: list[bytes] = []
-        for rule, port in request.changes.items():
-            if rule is CANARY and messages:
+        for batch in request.batches():
+            if messages:
                 messages.append(rules.barrier(self._next_xid()))
-            xid = self._next_xid()
-            self._rules[xid] = rule
-            messages.append(rules.flow_mod(xid, rule, port, version=request.token))
+            for rule, action in batch:
+                self._rules[xid := self._next_xid()] = rule
+                messages.append(rules.flow_mod(xid, rule, action, version=request.token))
         self._last_xid = self._next_xid()
         self.send(b"".join(messages) + rules.barrier(self._last_xid))
 

@@ -11,7 +11,7 @@ from hitless.model.match import FULL, LOWEST_FLOW_PRIORITY, Match
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto
 from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
-from hitless.rollout.seen.rules import CONTROL_PRIORITY, COOKIE, UNKNOWN, Rule
+from hitless.rollout.seen.rules import CONTROL_PRIORITY, COOKIE, UNKNOWN, Action, Rule
 
 _ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
 _FIELD = struct.Struct("!HBB")
@@ -24,7 +24,7 @@ _NAMES = {
 class Listing:
     def __init__(self, whole: bool = True) -> None:
         self._whole = whole
-        self.ours: dict[Rule, int] = {}
+        self.ours: dict[Rule, Action] = {}
         self.foreign = ForeignRules()
         """Only those that could outrank, or be replaced by, a rule of ours."""
 
@@ -40,10 +40,10 @@ class Listing:
                 actions = reply[start + match_size + -match_size % 8 : at + size]
                 if cookie == COOKIE:
                     rule = priority, _own_match(fields)
-                    port = None if timeouts else rules.port_of(rule, actions)
+                    port = None if timeouts else rules.action_in(rule, actions)
                     self.ours[rule] = UNKNOWN if port is None else port
                 else:
-                    port = rules.port_of(None, actions)
+                    port = rules.action_in(None, actions)
                     self.foreign.add(ForeignRule(priority, read_match(fields), cookie, port))
             at += max(size, _ENTRY.size)
         return not reply[11] & ofproto.OFPMPF_REPLY_MORE

@@ -4,7 +4,7 @@ import struct
 
 from hitless.model import match as header
 from hitless.model.network import Host
-from hitless.rollout.neighbours import Neighbours
+from hitless.rollout.ledger import Ledger
 
 _Port = tuple[str, int]
 
@@ -19,11 +19,13 @@ class NeighbourRelay:
         self._passed: dict[bytes, float] = {}
 
     def handle(
-        self, neighbours: Neighbours, port: _Port, frame: bytes, now: float
+        self, ledger: Ledger, port: _Port, frame: bytes, now: float
     ) -> list[tuple[_Port, bytes]]:
         """The frames to send, each with its port, for one that came in from a host."""
         fields, start = _fields(frame)
-        hosts = neighbours.addressees(port, fields)
+        vlan, is_taken = fields.get("vlan_vid", 0) & 0xFFF, ledger.guards.is_taken
+        hosts = ledger.neighbours.addressees(port, fields)
+        hosts = [host for host in hosts if not is_taken(host.switch, host.port, vlan)]
         if fields.get("arp_op") == _REQUEST and fields["arp_spa"] not in (0, fields["arp_tpa"]):
             for host in hosts:
                 # An address that the file does not give is only a guess, so the host is asked.

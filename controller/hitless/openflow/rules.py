@@ -4,10 +4,20 @@ import struct
 from functools import cache, lru_cache
 from typing import Any
 
-from hitless.model.match import FULL, Match
+from hitless.model.match import FULL, VLAN_PRESENT, Match
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.probe_frames import stamp
-from hitless.rollout.seen.rules import CANARY, CONTROLLER, COOKIE, MIRROR, PROBE_SOURCE, Rule
+from hitless.rollout.seen.rules import (
+    CANARY,
+    CONTROLLER,
+    COOKIE,
+    DROP,
+    MIRROR,
+    PROBE_SOURCE,
+    Action,
+    Retag,
+    Rule,
+)
 
 _ALL = 2**64 - 1
 
@@ -18,16 +28,19 @@ _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
 _APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
+_SET_VLAN = struct.Struct("!HHIH6x")
+_PUSH = struct.pack("!HHH2x", ofproto.OFPAT_PUSH_VLAN, 8, 0x8100)
+_POP = struct.pack("!HH4x", ofproto.OFPAT_POP_VLAN, 8)
 
 
 def flow_mod(
-    xid: int, rule: Rule, port: int | None, cookie: int = COOKIE, version: int = 0
+    xid: int, rule: Rule, action: Action | None, cookie: int = COOKIE, version: int = 0
 ) -> bytes:
     """ADD, which also replaces and can be repeated; or a strict delete of our own rule."""
     tail = _encode(rule[1])
-    command = ofproto.OFPFC_DELETE_STRICT
-    if port is not None:
-        command, actions = ofproto.OFPFC_ADD, _output(port)
+    command = ofproto.OFPFC_DELETE_STRICT if action is None else ofproto.OFPFC_ADD
+    if action is not None and action != DROP:
+        actions = _actions(action)
         if rule in (CANARY, MIRROR):
             source = (stamp(version) if rule == CANARY else PROBE_SOURCE).to_bytes(6)
             head = ofproto.OFPAT_SET_FIELD, _SET_SOURCE.size, ofproto.OXM_OF_ETH_SRC
@@ -35,20 +48,41 @@ def flow_mod(
         tail += _APPLY.pack(ofproto.OFPIT_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions
     header = (ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(tail), xid)
     anywhere = (ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY)
-    mask = _ALL if port is None else 0
+    mask = _ALL if action is None else 0
     return _FLOW_MOD.pack(*header, cookie, mask, 0, command, 0, 0, rule[0], *anywhere, 0) + tail
 
 
-def port_of(rule: Rule | None, instructions: bytes) -> int | None:
-    """The output port, if the instructions have the shape that `flow_mod` gives this rule."""
-    size = _APPLY.size + _OUTPUT.size + _SET_SOURCE.size * (rule in (CANARY, MIRROR))
-    if len(instructions) != size or _APPLY.unpack_from(instructions) != (
+def action_in(rule: Rule | None, instructions: bytes) -> Action | None:
+    """What the instructions do, if they have a shape that `flow_mod` gives this rule."""
+    if not instructions:
+        return DROP
+    size = len(instructions)
+    if size < _APPLY.size or _APPLY.unpack_from(instructions) != (
         ofproto.OFPIT_APPLY_ACTIONS,
         size,
     ):
         return None
+    if size < _APPLY.size + _OUTPUT.size:
+        return DROP if size == _APPLY.size else None
     kind, _, port, _ = _OUTPUT.unpack_from(instructions, size - _OUTPUT.size)
-    return int(port) if kind == ofproto.OFPAT_OUTPUT else None
+    first = instructions[_APPLY.size : -_OUTPUT.size]
+    if kind != ofproto.OFPAT_OUTPUT:
+        return None
+    if not first or rule in (CANARY, MIRROR):
+        return int(port) if len(first) == _SET_SOURCE.size * (rule in (CANARY, MIRROR)) else None
+    vlan = None if first == _POP else int.from_bytes(first[-8:-6]) & ~VLAN_PRESENT
+    retag = Retag(port, first.startswith(_PUSH), vlan)
+    return retag if _actions(retag)[: -_OUTPUT.size] == first else None
+
+
+def _actions(action: Action) -> bytes:
+    if not isinstance(action, Retag):
+        return _output(action)
+    if action.vlan is None:
+        return _POP + _output(action.port)
+    head = ofproto.OFPAT_SET_FIELD, _SET_VLAN.size, ofproto.OXM_OF_VLAN_VID
+    setting = _SET_VLAN.pack(*head, VLAN_PRESENT | action.vlan)
+    return _PUSH * action.push + setting + _output(action.port)
 
 
 def _output(port: int) -> bytes:

@@ -95,8 +95,8 @@ class Service:
     def is_cut_off(self, dpid: int) -> bool:
         """Whether the switch has links in the file, and none of them works."""
         arcs = self.scenario.network.arc_from.get(self.names.get(dpid, ""), {}).values()
-        blocked = self.engine.sight.wiring.blocked
-        return bool(arcs) and all(arc in blocked or arc[::-1] in blocked for arc in arcs)
+        blocked, back = self.engine.sight.wiring.blocked, self.scenario.network.back
+        return bool(arcs) and all(arc in blocked or back[arc] in blocked for arc in arcs)
 
     def pump_soon(self) -> None:
         """Step once for all the events that are ready now, as a round's replies come together."""

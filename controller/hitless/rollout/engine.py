@@ -8,6 +8,7 @@ from contextlib import suppress
 from math import inf
 
 from hitless.model.errors import NotFound, Refused, Unavailable, quote
+from hitless.model.network import Path
 from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.rollout.jobs import Drain, Job, Request
@@ -106,8 +107,13 @@ class Engine:
 
     def restoring(self, name: str, options: Options) -> Request:
         """The reroute that ends a drain, and sends back the flows still where it put them."""
-        flows, moved = self.ledger.flows, self._drain(name).moved.items()
-        paths = {n: old for n, (old, new) in moved if n in flows and flows[n].path == new}
+        paths: dict[str, Path] = {}
+        for moved, (old, new) in self._drain(name).moved.items():
+            flow = self.ledger.flows.get(moved)
+            if flow and flow.path == new and flow.twin not in paths:
+                rules = flow.path_rules
+                if not (rules.pinned or rules.broken_by(old, self.ledger.network)):
+                    paths |= flow.with_twin(old)
         return Request("reroute", paths, options=options, lifts=name)
 
     def _drain(self, name: str) -> Drain:
@@ -145,6 +151,7 @@ class Engine:
     def step(self, now: float) -> list[Command]:
         """Compare what is wanted with what is seen, and do a bounded amount about it."""
         commands: list[Command] = []
+        self.ledger.guards.post(self.sight)
         if not self.records.trouble or now >= self._retry_at:
             self.runner.reconsider(now)
             self._save(now)
@@ -155,6 +162,7 @@ class Engine:
             commands += self.queue.look(now)
             self.installer.look(now)
             self._save(now)
+            self.ledger.guards.post(self.sight)
         return [*self.sight.poll(now), *self.rates.poll(now), *commands]
 
     def _save(self, now: float) -> None:

@@ -31,8 +31,10 @@ class Request:
     paths: Mapping[str, Path] = field(default_factory=dict)
     """New paths by flow. For `delete` only the name counts."""
     links: tuple[Arc, ...] = ()
+    """By their keys."""
     switches: tuple[str, ...] = ()
     flow: Flow | None = None
+    """For a circuit, its first direction."""
     options: Options = field(default_factory=Options)
     lifts: str = ""
     """A drain that this reroute may enter, and that ends once flows have."""
@@ -51,8 +53,19 @@ class Request:
         return self.kind in ("heal", "install")
 
     @property
+    def flows(self) -> tuple[Flow, ...]:
+        """Those that a `put` asks for."""
+        flow = self.flow
+        return () if flow is None else (flow, flow.other_way()) if flow.leg else (flow,)
+
+    @property
+    def goals(self) -> Mapping[str, Path]:
+        """Each flow that it names, with the path that it gives, if any."""
+        return self.flow.with_twin(self.flow.path) if self.flow else self.paths
+
+    @property
     def names(self) -> list[str]:
-        return [self.flow.name] if self.flow else list(self.paths)
+        return list(self.goals)
 
 
 class Change(NamedTuple):

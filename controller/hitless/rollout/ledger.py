@@ -1,17 +1,19 @@
 """The flows in force, the capacity set aside for them, and what is drained."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from copy import copy
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from hitless.formats.scenario import overlap_text
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, MatchIndex
-from hitless.model.network import Arc, Network, Path, arc_text, link_text
+from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.problem import Traffic
 from hitless.model.units import rate_text
+from hitless.rollout.guards import Guards
 from hitless.rollout.jobs import Drain, Request
 from hitless.rollout.neighbours import Neighbours
 from hitless.rollout.seen.rules import Rule, rule_of
@@ -39,12 +41,15 @@ class Ledger:
         """Each flow as it was when it last left a job."""
         self.pending: dict[str, None] = {}
         self.loose: dict[str, tuple[Arc, ...]] = {}
+        self.split: dict[str, None] = {}
+        """The circuits whose two directions were left on different links."""
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job under way can add."""
         self.matches = MatchIndex()
         self.neighbours = Neighbours(network)
-        self.through: dict[str, set[str]] = {name: set() for name in network.switches}
-        """The flows that stand on each switch."""
+        self.guards = Guards(network)
+        self.through = {name: set[str]() for name in (*network.switches, *network.parallel)}
+        """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         """The flows that start at each switch, by their rules."""
         self.drains: dict[str, Drain] = {}
@@ -59,6 +64,7 @@ class Ledger:
         """A copy in which to try out other stances for flows. Its indexes are this ledger's."""
         other = copy(self)
         other.flows, other.pending = dict(self.flows), dict(self.pending)
+        other.split = dict(self.split)
         other.loose, other.load, other._is_draft = dict(self.loose), dict(self.load), True
         return other
 
@@ -83,26 +89,62 @@ class Ledger:
                 self.loose[name] = stance.loose
         else:
             del self.flows[name]
+        if (either := stance or old) and (leg := either.flow.leg):
+            twin = self.flows.get(leg.twin)
+            self.split.pop(leg.circuit, None)
+            if stance and twin and twin.path != stance.flow.path[::-1]:
+                self.split[leg.circuit] = None
         if not self._is_draft:
             self._index(name, old, stance)
+
+    def together(self, names: Iterable[str]) -> list[str]:
+        """These flows, and the other direction of each circuit among them."""
+        found = dict.fromkeys(names)
+        twins = (flow.leg.twin for n in found if (flow := self.flows.get(n)) and flow.leg)
+        return list(found | dict.fromkeys(twin for twin in twins if twin in self.flows))
+
+    def traffic(
+        self,
+        flows: Mapping[str, Flow],
+        closed: Set[Arc] = frozenset(),
+        load: Mapping[Arc, int] | None = None,
+    ) -> Traffic:
+        """For a planner that may move these flows. The load is this ledger's own unless given."""
+        network = self.network
+        return Traffic(
+            flows, network.capacity, self.load if load is None else load, closed, network
+        )
 
     def _index(self, name: str, old: Stance | None, new: Stance | None) -> None:
         self._unsaved_flows[name] = None
         for stance, change in ((old, set.discard), (new, set.add)):
-            for switch in (*stance.flow.path, *(b for _, b in stance.loose)) if stance else ():
+            for switch in (*stance.flow.path, *chain(*stance.loose)) if stance else ():
                 change(self.through[switch], name)
         if not (old and new and old.flow.same_traffic(new.flow)):
             if old:
-                self.matches.remove(name, old.flow.match)
-                self.neighbours.count(old.flow, -1)
-                del self.starting[old.flow.path[0]][rule_of(old.flow)]
+                self._count(old.flow, -1)
             if new:
-                self.matches.add(name, new.flow.match, new.flow.priority)
-                self.neighbours.count(new.flow, 1)
-                self.starting[new.flow.path[0]][rule_of(new.flow)] = name
+                self._count(new.flow, 1)
+
+    def _count(self, flow: Flow, sign: int) -> None:
+        first = flow.path[0]
+        self.guards.count(flow, sign)
+        if sign > 0:
+            self.starting[first][rule_of(flow, first)] = flow.name
+        else:
+            self.starting[first].pop(rule_of(flow, first), None)
+        if flow.leg:
+            return  # Its frames are its own, those that look for neighbours too.
+        self.neighbours.count(flow, sign)
+        if sign > 0:
+            self.matches.add(flow.name, flow.match, flow.priority)
+        else:
+            self.matches.remove(flow.name, flow.match)
 
     def ranked(self, flow: Flow) -> Flow:
         """The flow with the priority that it has here, or would get."""
+        if flow.leg:
+            return flow
         old = self.flows.get(flow.name)
         priority = old.priority if old else self.matches.priority_for(flow.match)
         return flow if priority == flow.priority else replace(flow, priority=priority)
@@ -112,7 +154,7 @@ class Ledger:
 
         It can while this one is added or deleted (`whole_life`), and if it starts elsewhere.
         """
-        if not self.matches.has_nesting:
+        if flow.leg or not self.matches.has_nesting:
             return False
         wider = [self.flows[name] for name in self.matches.wider(flow.match) if name in self.flows]
         source = self.network.hosts[flow.source]
@@ -130,7 +172,8 @@ class Ledger:
     def admit(self, flow: Flow) -> None:
         """Raise Refused unless the flow, in place of any of its name, fits and overlaps none."""
         old = self.stance(flow.name)
-        if old is None and (other := self.matches.clashing(flow.match)) not in (None, flow.name):
+        other = None if old or flow.leg else self.matches.clashing(flow.match)
+        if other not in (None, flow.name):
             raise Refused(f"{quote(flow.name)} is refused: {overlap_text(other or '')}")
         own = dict.fromkeys(old.arcs, old.flow.demand) if old else {}
         for arc in pairwise(flow.path):
@@ -175,9 +218,9 @@ class Ledger:
         links, switches = self.drained_elements(lifting)
         for switch in switches.intersection(path):
             return f"the switch {switch} is drained"
-        for arc in pairwise(path):
-            if (ends := self.network.link[arc].ends) in links:
-                return f"the link {link_text(ends)} is drained"
+        for arc in self.network.arcs_on(path):
+            if (link := self.network.link[arc]).key in links:
+                return f"the link {link} is drained"
         return None
 
     # Saving

@@ -1,18 +1,20 @@
 """Rebuilding the state from the journal and the scenario file, at start-up and on reload."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 
+from hitless.formats.circuit import check_apart, check_ends, tagged, untagged
 from hitless.formats.flow import as_stored
 from hitless.formats.path import check_path
+from hitless.formats.schema import within
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Network, arc_text, link_text
-from hitless.model.problem import Traffic
+from hitless.model.network import Arc, Network, arc_text
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
-from hitless.planning.paths.shortest import open_links, spare_capacity, with_room
+from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.rollout.jobs import Job
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
@@ -21,6 +23,11 @@ from hitless.rollout.records import Batch, Stored
 from hitless.rollout.wanted.launch import Launcher
 
 log = logging.getLogger("hitless")
+
+_DIFFERS = (
+    "its ends, hosts or match differ from those of the stored flow. "
+    "Delete that flow over REST first, or give this one a new name"
+)
 
 
 def recover(
@@ -37,15 +44,16 @@ def recover(
     stored = records.journal.load()
     under_way = sorted((j for j in stored.jobs if j.position.number >= 0), key=_start_of)
     moving = {name for job in under_way for name in job.changes if name not in job.let_go}
-    edited = _edits(scenario, stored, moving)
+    in_file = {name: untagged(flow) for name, flow in scenario.flows.items()}
+    edited = _edits(in_file, network, stored, moving)
     uprooted = {}
     for name, stance in stored.flows.items():
         if name in edited and not stance.installed:
             continue
-        if name not in moving and (ends := _new_ends(stance.flow, network)):
+        if name not in moving and _has_moved(stance.flow, network):
             # A host has moved, so the flow is dark until it is installed afresh.
-            flow = edited.pop(name, stance).flow
-            given = scenario.flows.get(name, flow).path
+            flow = _followed(edited.pop(name, stance).flow, network)
+            given, ends = in_file.get(name, flow).path, _ends(flow, network)
             uprooted[name] = flow.on(given if given[:1] + given[-1:] == ends else ())
         else:
             _check_stance(stance, network)
@@ -53,54 +61,104 @@ def recover(
     _check_loads(ledger, replacing.ledger if replacing else None)
     for drain in stored.drains.values():
         # A drain outlives its link or switch, in case that comes back into the file.
-        links = tuple(network.link[e].ends if e in network.link else e for e in drain.links)
+        links = tuple(network.link[e].key if e in network.link else e for e in drain.links)
         ledger.put_drain(drain.id, drain._replace(links=links))
     ledger.mark_saved()
     try:
         for name, flow in uprooted.items():
             log.warning("a host of %s has moved, so it gets a new path", name)
             edited = {name: Stance(flow, installed=False), **edited}
-        for name, stance in edited.items():
-            if not stance.installed:
+        edited |= _with_tags(edited, stored, network)
+        # A flow with no path takes what is left by those that have one.
+        for name in sorted(edited, key=lambda name: not edited[name].flow.path):
+            if not (stance := edited[name]).installed:
                 flow = stance.flow if name in uprooted else ledger.ranked(stance.flow)
                 stance = edited[name] = Stance(_placed(flow, ledger, name in uprooted), False)
             ledger.admit(stance.flow)
             parts.runner.restore(name, stance)
+        _check_circuits(ledger)
         for job in under_way:
             _resume(job, parts, now, strict=replacing is not None)
     except Refused as error:
         raise ScenarioError(f"does not fit the stored flows: {error}") from None
     queue = [job for job in stored.jobs if job.position.number < 0 and _requeue(job, parts, now)]
-    if edited or stored.file_flows != scenario.flows:
-        records.journal.write(Batch(flows=edited, file_flows=list(scenario.flows.values())))
+    if edited or stored.file_flows != in_file:
+        records.journal.write(Batch(flows=edited, file_flows=list(in_file.values())))
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
     return queue
 
 
-def _new_ends(flow: Flow, network: Network) -> tuple[str, str] | None:
-    """The switches of its hosts, if its path no longer runs between those."""
-    if not network.hosts.keys() >= {flow.source, flow.target}:
-        return None
-    ends = network.hosts[flow.source].switch, network.hosts[flow.target].switch
-    return None if flow.path[:1] + flow.path[-1:] == ends else ends
+def _followed(flow: Flow, network: Network) -> Flow:
+    """A circuit with its ends where its hosts now are."""
+    if not flow.leg:
+        return flow
+    ingress, egress = (
+        end._replace(switch=host.switch, port=host.port)
+        if (host := network.hosts.get(end.host))
+        else end
+        for end in (flow.leg.ingress, flow.leg.egress)
+    )
+    return replace(flow, leg=flow.leg._replace(ingress=ingress, egress=egress))
+
+
+def _ends(flow: Flow, network: Network) -> tuple[str, str]:
+    first, last = flow.terminals(network)
+    return first.switch, last.switch
+
+
+def _has_moved(flow: Flow, network: Network) -> bool:
+    """Whether its rules no longer lead from one of its hosts to the other."""
+    if flow.leg:
+        return _followed(flow, network) != flow
+    return network.hosts.keys() >= {flow.source, flow.target} and _ends(flow, network) != flow.ends
+
+
+def _is_meant(flow: Flow, network: Network) -> bool:
+    """Whether the file moves its hosts, and does not merely get them other assigned ports."""
+    ends = ((end, network.hosts.get(end.host)) for end in flow.terminals(network))
+    return all(
+        host.port_given or host.port == end.port or host.switch != end.switch
+        for end, host in ends
+        if host
+    )
+
+
+def _with_tags(edited: Mapping[str, Stance], stored: Stored, network: Network) -> dict[str, Stance]:
+    """The circuits among them, with their stored tags or new ones."""
+    others = [stance.flow for stance in (*stored.flows.values(), *edited.values())]
+    others = [flow for flow in others if not flow.leg or flow.leg.tag]
+    legs = [stance.flow for stance in edited.values() if stance.flow.leg]
+    with within("circuits"):
+        return {
+            leg.name: edited[leg.name]._replace(flow=leg) for leg in tagged(legs, others, network)
+        }
+
+
+def _check_circuits(ledger: Ledger) -> None:
+    try:
+        check_apart(ledger.flows, ledger.network)
+    except ScenarioError as error:
+        raise Refused(error.problem) from None
 
 
 def _placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
-    """On its own path, or on the shortest with room if it has none or may leave a full one."""
-    if flow.path and not may_stray:
-        return flow
+    """On its own path, or on the best with room if it has none or may leave a full one."""
     network, (links, switches) = ledger.network, ledger.drained_elements()
-    traffic = Traffic({}, network.capacity, ledger.load, network.arcs_of(links, switches))
-    spare = spare_capacity(traffic)
-    if flow.path and all(spare[arc] >= flow.demand for arc in pairwise(flow.path)):
+    if flow.twin in ledger.flows:
+        return flow.on(ledger.flows[flow.twin].path[::-1])
+    arcs = (arc for path in flow.with_twin(flow.path).values() for arc in pairwise(path))
+    if flow.path and not (
+        may_stray and any(ledger.load[arc] + flow.demand > network.capacity[arc] for arc in arcs)
+    ):
         return flow
-    ends = network.hosts[flow.source].switch, network.hosts[flow.target].switch
-    if path := with_room(open_links(traffic), ends, spare, flow.demand):
+    traffic, ends = ledger.traffic({}, network.arcs_of(links, switches)), _ends(flow, network)
+    if path := path_for(traffic, flow, ends):
         return flow.on(path)
     raise Refused(
-        f"{quote(flow.name)} must now run from {ends[0]} to {ends[1]}, and no path has "
-        f"{rate_text(flow.demand)} free. Make room, or delete the flow first"
+        f"{quote(flow.name)} must now run from {ends[0]} to {ends[1]}, with "
+        f"{rate_text(flow.demand)}, and {why_no_path(traffic, flow, ends)}. "
+        "Make room, or delete it first"
     )
 
 
@@ -126,14 +184,16 @@ def _check_reload(running: Launcher, network: Network) -> None:
     changes = (c for run in running.runner.runs.values() for c in run.course.changes.values())
     installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
     for flow in (*installed, *(flow for change in changes for flow in change if flow)):
-        if _new_ends(flow, network) and flow.name not in running.runner.holder:
+        follows = _has_moved(flow, network) and flow.name not in running.runner.holder
+        if follows and _is_meant(flow, network):
             continue
         _check_flow(flow, network)
-        dpids = (s for s in flow.path if old.switches[s].dpid != network.switches[s].dpid)
-        ports = (arc for arc in pairwise(flow.path) if old.port[arc] != network.port[arc])
-        changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link_text(a)}" for a in ports]
-        host = network.hosts[flow.target]
-        if old.hosts[flow.target].port != host.port and not host.port_given:
+        switches, arcs = old.switches_on(flow.path), old.arcs_on(flow.path)
+        dpids = (s for s in switches if old.switches[s].dpid != network.switches[s].dpid)
+        ports = (old.link[arc] for arc in arcs if old.port[arc] != network.port[arc])
+        changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link}" for link in ports]
+        host = network.hosts.get(flow.target)
+        if host and old.hosts[flow.target].port != host.port and not host.port_given:
             changed.append(f"the assigned port of {flow.target}")
         if changed:
             raise ScenarioError(
@@ -142,27 +202,38 @@ def _check_reload(running: Launcher, network: Network) -> None:
             )
 
 
-def _edits(scenario: Scenario, stored: Stored, moving: set[str]) -> dict[str, Stance]:
+def _edits(
+    in_file: Mapping[str, Flow], network: Network, stored: Stored, moving: set[str]
+) -> dict[str, Stance]:
     found = {}
-    for name, flow in scenario.flows.items():
+    for name, flow in in_file.items():
         live, seen = stored.flows.get(name), stored.file_flows.get(name)
-        flow = as_stored(flow, live.flow if live else seen, scenario.network)
+        flow = as_stored(flow, live.flow if live else seen, network)
+        place = ("circuits", flow.leg.circuit) if flow.leg else ("flows", name)
         # The file's path counts only for as long as the flow is not on the switches.
+        seen = seen and _followed(seen, network)
         if seen and flow == (seen if live and not live.installed else seen.on(flow.path)):
             continue
         if name in moving:
             cure = "Try again when that has ended"
-            raise ScenarioError(f"is changed while a reroute is moving it. {cure}", ("flows", name))
-        if live is None or not live.installed:
+            raise ScenarioError(f"is changed while a reroute is moving it. {cure}", place)
+        pair = [stored.flows.get(own) for own in flow.with_twin(())]
+        if live is None and any(pair):
+            raise ScenarioError(f"the name {quote(flow.twin)} is taken. Rename one", place)
+        same = live is not None and _followed(live.flow, network).same_traffic(flow)
+        if live is None or not any(stance and stance.installed for stance in pair):
+            if live and bool(live.flow.leg) != bool(flow.leg):
+                raise ScenarioError(_DIFFERS, place)
             found[name] = Stance(flow, installed=False)
-        elif live.flow.same_traffic(flow):
-            found[name] = live._replace(flow=replace(live.flow, demand=flow.demand))
-        else:
+        elif not same:
+            raise ScenarioError(_DIFFERS, place)
+        elif broken := flow.path_rules.broken_by(live.flow.path, network):
             raise ScenarioError(
-                "its hosts or match differ from those of the stored flow. "
-                "Delete that flow over REST first, or give this one a new name",
-                ("flows", name),
+                f"its present path {broken}. Reroute it first, or give it the rule over REST", place
             )
+        else:
+            changed = replace(live.flow, demand=flow.demand, path_rules=flow.path_rules)
+            found[name] = live._replace(flow=changed)
     return found
 
 
@@ -172,11 +243,10 @@ def _check_stance(stance: Stance, network: Network) -> None:
 
 def _check_flow(flow: Flow, network: Network, loose: tuple[Arc, ...] = ()) -> None:
     try:
-        for hops in (flow.path, *loose):
-            check_path(hops, network)
-        for host, switch in ((flow.source, flow.path[0]), (flow.target, flow.path[-1])):
-            if host not in network.hosts or network.hosts[host].switch != switch:
-                raise ScenarioError(f"no host {quote(host)} on {quote(switch)}")
+        for path in (flow.path, *((arc[0], *network.hops(arc)) for arc in loose)):
+            if check_path(path, network) != path:
+                raise ScenarioError("one of its parallel links is now listed first")
+        check_ends(flow, network, "")
     except ScenarioError as error:
         what = error.problem.partition(". ")[0]
         raise ScenarioError(

@@ -13,6 +13,8 @@ from hitless.rollout.seen.rules import rule_of
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
 
+_WORSE = "installed", "moving", "pending", "down"
+
 
 class FlowStatus(NamedTuple):
     flow: Flow
@@ -24,9 +26,10 @@ class FlowStatus(NamedTuple):
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
     """Those in force, and the new ones whose requests are still queued."""
-    puts = (job.request.flow for job in engine.queue.jobs if not job.request.keeps_demand)
+    requests = (job.request for job in engine.queue.jobs if not job.request.keeps_demand)
+    puts = (flow for request in requests for flow in request.flows)
     flows = engine.ledger.flows
-    queued = {flow.name: flow for flow in puts if flow and flow.name not in flows}
+    queued = {flow.name: flow for flow in puts if flow.name not in flows}
     return flows | queued if queued else flows
 
 
@@ -36,6 +39,15 @@ def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
     return [
         status._replace(measured=engine.rates.measured(status.flow.name, now)) for status in found
     ]
+
+
+def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
+    """A circuit is as badly off as its worse direction, and as busy as its busier."""
+    worse = max(there, back, key=lambda status: _WORSE.index(status.state))
+    if worse.state == "installed" and there.flow.path != back.flow.path[::-1]:
+        worse = worse._replace(state="moving", reason="its two directions are on different links")
+    rates = [status.measured for status in (there, back) if status.measured is not None]
+    return worse._replace(flow=there.flow, measured=max(rates, default=None))
 
 
 def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:
@@ -61,10 +73,10 @@ def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: floa
 
 
 def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str | None:
-    sight, rule, hosts = engine.sight, rule_of(flow), engine.ledger.network.hosts
+    sight, network = engine.sight, engine.ledger.network
     settled = flow.name not in engine.runner.holder and flow.name not in engine.ledger.loose
-    for switch in flow.path:
-        table = sight.tables.of[switch]
+    for switch in network.switches_on(flow.path):
+        table, rule = sight.tables.of[switch], rule_of(flow, switch)
         if switch in lifeless:
             return lifeless[switch]
         if rule in table.off and (settled or table.off[rule] is None):
@@ -72,12 +84,13 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
             if not (other and other.port == table.wanted.get(rule)):
                 refusal = sight.refusal_text(switch, rule)
                 return f"switch {switch} lacks its rule" + (f": {refusal}" if refusal else "")
-    wiring = sight.wiring
-    return wiring.host_fault(hosts[flow.target]) or wiring.host_fault(hosts[flow.source])
+    first, last = flow.terminals(network)
+    return sight.wiring.end_fault(last) or sight.wiring.end_fault(first)
 
 
 def _is_unsure(engine: Engine, flow: Flow) -> bool:
-    return any(rule_of(flow) in engine.sight.tables.of[switch].off for switch in flow.path)
+    switches = engine.ledger.network.switches_on(flow.path)
+    return any(rule_of(flow, s) in engine.sight.tables.of[s].off for s in switches)
 
 
 def switch_fault(engine: Engine, switch: str) -> str | None:
@@ -91,7 +104,7 @@ def switch_fault(engine: Engine, switch: str) -> str | None:
 def link_state(engine: Engine, link: Link) -> str:
     tables = engine.sight.tables.of
     watched = any(tables[end].connected for end in link.ends)
-    return engine.sight.wiring.fault_kind(link.ends) or ("up" if watched else "unknown")
+    return engine.sight.wiring.fault_kind(link.key) or ("up" if watched else "unknown")
 
 
 def unready(engine: Engine) -> str | None:

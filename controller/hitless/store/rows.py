@@ -4,11 +4,13 @@ Format 2 only adds to format 1, so one reader serves both.
 """
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
+from hitless.model.circuit import End, Leg
 from hitless.model.flow import Flow
 from hitless.model.network import Arc
+from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
 from hitless.rollout.jobs import Change, Drain, Job, Position, Request, RoundTiming
@@ -20,7 +22,7 @@ _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "star
 def _flow_data(flow: Flow | None) -> Any:
     if flow is None:
         return None
-    return [
+    data: list[Any] = [
         flow.name,
         flow.demand,
         flow.path,
@@ -30,11 +32,23 @@ def _flow_data(flow: Flow | None) -> Any:
         flow.by_hosts,
         flow.priority,
     ]
+    return [*data, astuple(flow.path_rules), flow.leg] if flow.path_rules or flow.leg else data
 
 
 def _flow(data: Any) -> Flow:
     name, demand, path, source, target, match, *rest = data
+    if len(rest) > 2:
+        rest[2:] = _path_rules(*rest[2]), rest[3] and _leg(*rest[3])
     return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), *rest)
+
+
+def _path_rules(via: Any, avoid: Any, max_delay: float | None, pinned: bool) -> PathRules:
+    items = tuple(item if isinstance(item, str) else (item[0], item[1]) for item in avoid)
+    return PathRules(tuple(map(tuple, via)), items, max_delay, pinned) or NO_RULES
+
+
+def _leg(circuit: str, back: bool, ingress: Any, egress: Any, tag: int) -> Leg:
+    return Leg(circuit, back, End(*ingress), End(*egress), tag)
 
 
 def flow_text(flow: Flow) -> str:

@@ -5,24 +5,25 @@ from collections.abc import Iterable, Mapping, Set
 from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.model.network import Arc
+from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.jobs import Change, Position
 from hitless.rollout.ledger import Ledger
-from hitless.rollout.seen.rules import Rule, ports_of, rule_of
+from hitless.rollout.seen.rules import Action, Rule, action_of, actions_of, rule_of
 
 _Hops = dict[str, tuple[str, ...]]
 
 
 class Edit(NamedTuple):
-    """One rule's output port before and after a round. None where there is no rule."""
+    """One rule's action before and after a round. None where there is no rule."""
 
     switch: str
-    before: int | None
-    after: int | None
+    rule: Rule
+    before: Action | None
+    after: Action | None
 
 
-class Leg(NamedTuple):
+class Part(NamedTuple):
     """One flow's part in one round. The sets hold the arcs that its packets can be on."""
 
     edits: list[Edit]
@@ -52,8 +53,7 @@ class Course:
             exposed = {n for n, c in changes.items() if ledger.is_exposed(c.flow, not all(c))}
         self.network, self.changes = ledger.network, dict(changes)
         self.loose = {name: ledger.loose[name] for name in changes if name in ledger.loose}
-        self.rule = {name: rule_of(change.flow) for name, change in changes.items()}
-        self.rounds: list[dict[str, Leg]] = [{} for _ in rounds]
+        self.rounds: list[dict[str, Part]] = [{} for _ in rounds]
         self.rules: dict[str, dict[Rule, str]] = {}
         """For each switch, the rules that some round edits, with their flows."""
         self.needed = Counter[str]()
@@ -68,74 +68,74 @@ class Course:
             if name in changes:
                 self._compile(name, own[name], name in exposed)
 
-    def starting_ports(self, name: str) -> dict[str, int]:
-        loose = {a: self.network.port[a, b] for a, b in self.loose.get(name, ())}
-        return loose | ports_of(self.changes[name].before, self.network)
+    def starting_actions(self, name: str) -> dict[str, Action]:
+        return actions_of(self.changes[name].before, self.network, self.loose.get(name, ()))
 
     def _compile(self, name: str, rounds: Mapping[int, list[Update]], exposed: bool) -> None:
         """Packets of an `exposed` flow may turn up at any switch that has a rule for it."""
-        network, change, rule = self.network, self.changes[name], self.rule[name]
-        source, host_port = change.flow.path[0], network.hosts[change.flow.target].port
-        ports, hops = self.starting_ports(name), _Hops()
+        network, change = self.network, self.changes[name]
+        flow, actions, hops = change.flow, self.starting_actions(name), _Hops()
+        source = flow.path[0]
         old = change.before.path if change.before else ()
-        for a, b in (*pairwise(old), *self.loose.get(name, ())):
+        for a, b in (*network.arcs_on(old), *self.loose.get(name, ())):
             hops[a] = (*hops.get(a, ()), b)
-        now, on = _reach(hops, [*hops] if exposed else [source])
+        now, on = _reach(hops, [*hops] if exposed else [source], network)
         for number, updates in rounds.items():
             edits, new = [], _Hops()
             for switch, _, action, hop in updates:
-                before, after = ports.pop(switch, None), None
+                rule, before, after = rule_of(flow, switch), actions.pop(switch, None), None
                 if action != "remove":
-                    after = ports[switch] = network.port[switch, hop] if hop else host_port
+                    after = actions[switch] = action_of(flow, switch, hop, network)
                     self.needed[switch] += 1
                 new[switch] = (hop,) if hop else ()
                 self.rules.setdefault(switch, {})[rule] = name
-                edits.append(Edit(switch, before, after))
+                edits.append(Edit(switch, rule, before, after))
             start = during = now
             entries = [*hops, *new] if exposed else [source]
             if turns := exposed or not on.isdisjoint(new):
-                during, _ = _reach(hops | {s: hops.get(s, ()) + h for s, h in new.items()}, entries)
+                either = hops | {s: hops.get(s, ()) + h for s, h in new.items()}
+                during, _ = _reach(either, entries, network)
             hops.update(new)
             if turns:
-                now, on = _reach(hops, entries)
+                now, on = _reach(hops, entries, network)
                 self.arcs.update(during - (start & now))
-            self.rounds[number][name] = Leg(edits, start, during, now, turns)
+            self.rounds[number][name] = Part(edits, start, during, now, turns)
 
     def depend_on(self, switch: str, name: str) -> None:
         """Count a rule among the job's, although no round edits it."""
-        self.rules.setdefault(switch, {})[self.rule[name]] = name
+        self.rules.setdefault(switch, {})[rule_of(self.changes[name].flow, switch)] = name
 
     def drop(self, name: str) -> None:
         """Go on without this flow."""
         switches = set(self.changes[name].flow.path)
-        for legs in self.rounds:
-            if leg := legs.pop(name, None):
-                self.arcs.subtract(leg.during - (leg.before & leg.after))
-                for switch, _, after in leg.edits:
+        for parts in self.rounds:
+            if part := parts.pop(name, None):
+                self.arcs.subtract(part.during - (part.before & part.after))
+                for switch, _, _, after in part.edits:
                     self.needed[switch] -= after is not None
                     switches.add(switch)
         for switch in switches & self.rules.keys():
-            self.rules[switch].pop(self.rule[name], None)
+            self.rules[switch].pop(rule_of(self.changes[name].flow, switch), None)
             if not self.rules[switch]:
                 del self.rules[switch]
         del self.changes[name]
 
-    def legs(self, name: str, last: int | None = None) -> list[Leg]:
-        """The flow's legs, up to and including the round `last`."""
+    def parts(self, name: str, last: int | None = None) -> list[Part]:
+        """The flow's parts, up to and including the round `last`."""
         rounds = self.rounds if last is None else self.rounds[: last + 1]
-        return [legs[name] for legs in rounds if name in legs]
+        return [parts[name] for parts in rounds if name in parts]
 
     def switches(self, number: int) -> set[str]:
-        return {edit.switch for leg in self.rounds[number].values() for edit in leg.edits}
+        return {edit.switch for part in self.rounds[number].values() for edit in part.edits}
 
     def entered(self, numbers: Iterable[int], undoing: bool) -> set[Arc]:
         """The arcs that these rounds turn flows onto. A flow is not sure to be on a loose one."""
         found: set[Arc] = set()
-        for name, leg in (item for number in numbers for item in self.rounds[number].items()):
-            if leg.turns:
-                found |= leg.entered(undoing)
+        for name, part in (item for number in numbers for item in self.rounds[number].items()):
+            if part.turns:
+                found |= part.entered(undoing)
             if name in self.loose and (after := self.changes[name].after) and not undoing:
-                found |= leg.after.intersection(self.loose[name], pairwise(after.path))
+                found |= part.after.intersection(self.loose[name], pairwise(after.path))
         return found
 
     def branches(self, position: Position) -> list[set[Arc]]:
@@ -144,11 +144,11 @@ class Course:
         Flows share the waves, so their size follows the links and not the number of flows.
         """
         waves: list[set[Arc]] = []
-        legs = self.rounds[position.number].values()
-        for left in {frozenset(leg.left(position.undoing)) for leg in legs if leg.turns}:
+        parts = self.rounds[position.number].values()
+        for left in {frozenset(part.left(position.undoing)) for part in parts if part.turns}:
             depth = 0
             while left:
-                fed = {b for _, b in left}
+                fed = set(map(self.network.head, left))
                 first = {arc for arc in left if arc[0] not in fed}
                 if depth == len(waves):
                     waves.append(set())
@@ -157,13 +157,13 @@ class Course:
         return waves
 
 
-def _reach(hops: _Hops, entries: list[str]) -> tuple[set[Arc], set[str]]:
+def _reach(hops: _Hops, entries: list[str], network: Network) -> tuple[set[Arc], set[str]]:
     """The arcs and switches that a packet can get to."""
     arcs, switches, ahead = set(), set(entries), list(entries)
     for switch in ahead:
         for hop in hops.get(switch, ()):
             arcs.add((switch, hop))
-            if hop not in switches:
-                switches.add(hop)
-                ahead.append(hop)
+            if (head := network.head((switch, hop))) not in switches:
+                switches.add(head)
+                ahead.append(head)
     return arcs, switches

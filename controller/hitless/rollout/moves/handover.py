@@ -31,15 +31,21 @@ def hand_over(
 ) -> Handover:
     """Enter in a draft ledger what letting these flows go would leave. Nothing else changes.
 
-    A flow that was to trade capacity with one of them is let go too.
+    A flow that was to trade capacity with one of them is let go too, and so is the other direction
+    of a circuit.
     """
     assert job.plan is not None
     changes, stances, ends = run.course.changes, dict[str, Stance | None](), dict[str, End]()
     leaving, overload = set(names), job.request.options.overload
     draft.reserve(reserve, -1)
     for attempt in range(_TRIES + 1):
+        leaving |= {changes[name].flow.twin or name for name in leaving} & changes.keys()
         for name in sorted(leaving):
             stances[name], ends[name] = _stance(run, job, name, draft, sight)
+        for name in sorted(leaving):
+            if stances[name] is None and stances.get(changes[name].flow.twin or name):
+                # Half a circuit is none, so the missing direction is to be installed.
+                stances[name], ends[name] = Stance(changes[name].flow, installed=False), "between"
             draft.put(name, stances[name])
         for name in sorted(leaving):
             # Others may have landed on the path set aside for it. Its new path fits with theirs.
@@ -88,7 +94,7 @@ def _crowded_out(run: Run, stances: Iterable[Stance | None], draft: Ledger) -> s
     arcs = (arc for stance in stances if stance for arc in stance.arcs)
     if not (full := draft.overfull(arcs)):
         return set()
-    legs = (
-        (n, leg) for legs in course.rounds[: run.position.number + 1] for n, leg in legs.items()
+    parts = (
+        (n, part) for parts in course.rounds[: run.position.number + 1] for n, part in parts.items()
     )
-    return {name for name, leg in legs if not full.isdisjoint(leg.entered(undoing=True))}
+    return {name for name, part in parts if not full.isdisjoint(part.entered(undoing=True))}

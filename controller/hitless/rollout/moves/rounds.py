@@ -6,7 +6,6 @@ three moves: wait, go on once the network has shown the round, or turn back insi
 
 from collections.abc import Generator, Iterable, Iterator, Set
 from dataclasses import dataclass, field
-from itertools import pairwise
 from math import inf
 from typing import Literal
 
@@ -65,6 +64,10 @@ class Run:
     @property
     def is_flushed(self) -> bool:
         return self._clock.emptied is not None
+
+    @property
+    def adds_circuits(self) -> list[str]:
+        return [name for name, c in self.course.changes.items() if c.flow.leg and not c.before]
 
     def has_shown(self, switch: str) -> bool:
         """Whether the switch is known to forward by this round's rules."""
@@ -226,8 +229,8 @@ class Run:
     def _effect(self) -> Iterator[None]:
         """Wait until each switch's canary shows that it forwards by what it has confirmed."""
         sight, tables, clock = self._sight, self._sight.tables.of, self._clock
-        legs = self.course.rounds[self.position.number].values()
-        turning = {edit.switch for leg in legs if leg.turns for edit in leg.edits}
+        parts = self.course.rounds[self.position.number].values()
+        turning = {edit.switch for part in parts if part.turns for edit in part.edits}
         edited = self.course.switches(self.position.number)
         marks = {switch: tables[switch].canary.changed for switch in self._unproved}
         timed: set[str] = set()
@@ -274,9 +277,9 @@ class Run:
                         pass
                     elif arc in sight.wiring.blocked or self._now >= deadline:
                         clock.unflushed[arc] = None
-                    elif not (probes.can_cross(arc) or sight.expects(arc, self._now)):
+                    elif not (probes.can_cross(arc) or sight.expects(self._ends(arc), self._now)):
                         blind.add(arc)
-                        if sight.settings.probes and not sight.away.keys().isdisjoint(arc):
+                        if sight.settings.probes and sight.away.keys() & self._ends(arc):
                             clock.unflushed[arc] = None
                     else:
                         continue
@@ -301,17 +304,19 @@ class Run:
         fails becomes a fault, and the runner then turns the job back.
         """
         sight, course, (number, undoing) = self._sight, self.course, position
-        self._check_began = self._now
+        self._check_began, head = self._now, course.network.head
+        if self.position.number < 0 and self.adds_circuits:
+            yield from self._guarded()
         later = range(number + 1) if undoing else range(number, len(course.rounds))
         if undoing not in self._read_mark:
-            ahead = {b for _, b in course.entered(later, undoing)} | course.needed.keys()
+            ahead = set(map(head, course.entered(later, undoing))) | course.needed.keys()
             self._read_mark[undoing] = sight.read_again(ahead)
         arcs = course.entered([number], undoing)
         if arcs and undoing not in self._checked:
             arcs = course.entered(later, undoing)
-        legs = course.rounds[number].values()
-        added = {e.switch for leg in legs for e in leg.edits if e.before is None and not undoing}
-        unread, mark = added | {b for _, b in arcs}, sight.probe(arcs, self._now)
+        parts = course.rounds[number].values()
+        added = {e.switch for part in parts for e in part.edits if e.before is None and not undoing}
+        unread, mark = added | set(map(head, arcs)), sight.probe(arcs, self._now)
         tests_links = bool(arcs)
         self._begin_wait(arcs=arcs)
         while True:
@@ -319,11 +324,19 @@ class Run:
             arcs.difference_update([arc for arc in arcs if self._is_checked(arc, mark, undoing)])
             if not (unread or arcs):
                 break
-            self.awaited = unread.union(*(arc for arc in arcs if not sight.probes.can_cross(arc)))
+            blind = (arc for arc in arcs if not sight.probes.can_cross(arc))
+            self.awaited = unread.union(*map(self._ends, blind))
             self.wake_at = self._now + _LOOK_AGAIN
             yield
         if tests_links:
             self._checked.add(undoing)
+
+    def _guarded(self) -> Iterator[None]:
+        """No rule may carry a new tag while a host can still send it in."""
+        self._begin_wait()
+        while self._sight.unguarded() or self._sight.guard_refusal():
+            self.wake_at = self._now + _LOOK_AGAIN
+            yield
 
     def _is_checked(self, arc: Arc, mark: int, undoing: bool) -> bool:
         sight = self._sight
@@ -331,7 +344,10 @@ class Run:
             return undoing  # The runner has let go of every flow that this would harm.
         if sight.probes.crossed(arc, mark) or not sight.settings.probes:
             return True
-        return not sight.probes.can_cross(arc) and sight.away.keys().isdisjoint(arc)
+        return not sight.probes.can_cross(arc) and sight.away.keys().isdisjoint(self._ends(arc))
+
+    def _ends(self, arc: Arc) -> Arc:
+        return self.course.network.link[arc].ends
 
     # The timer
 
@@ -344,7 +360,7 @@ class Run:
         """New flows carry nothing until their last round."""
         course, number = self.course, self.position.number
         if number + 2 >= len(course.rounds) or any(
-            leg.turns for leg in course.rounds[number].values()
+            part.turns for part in course.rounds[number].values()
         ):
             return False
         return not any(change.before for change in course.changes.values())
@@ -352,12 +368,12 @@ class Run:
     def _transit(self) -> float:
         """An upper bound on a packet's time on the way, for the flows that turn in this round."""
         network, found = self.course.network, 0.0
-        legs = self.course.rounds[self.position.number] if network.has_delays else {}
-        for name in (name for name, leg in legs.items() if leg.turns):
+        parts = self.course.rounds[self.position.number] if network.has_delays else {}
+        for name in (name for name, part in parts.items() if part.turns):
             paths = [flow.path for flow in self.course.changes[name] if flow]
             longest: dict[str, float] = {}
             for path in (*paths, self._detours.get(name, ())):
-                for arc in pairwise(path):
+                for arc in network.arcs_on(path):
                     longest[arc[0]] = max(network.link[arc].delay, longest.get(arc[0], 0.0))
             found = max(found, sum(longest.values()))
         return found

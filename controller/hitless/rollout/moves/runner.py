@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Set
 from math import inf
 
 from hitless.model.errors import listing
+from hitless.model.flow import Flow
 from hitless.model.network import Arc, arc_text
 from hitless.rollout.jobs import Drain, Job, Position, State, new_paths
 from hitless.rollout.ledger import Ledger, Stance
@@ -13,7 +14,7 @@ from hitless.rollout.moves.handover import Handover, hand_over
 from hitless.rollout.moves.rounds import Run, Step
 from hitless.rollout.moves.whereabouts import undo_would_darken, whereabouts
 from hitless.rollout.records import Records
-from hitless.rollout.seen.rules import Rule, ports_of, rule_of
+from hitless.rollout.seen.rules import Action, Rule, actions_of, rule_of, rules_of
 from hitless.rollout.seen.sight import Sight
 
 log = logging.getLogger("hitless")
@@ -34,7 +35,7 @@ class Runner:
         """Grows whenever flows are given back, or a job stalls or goes on."""
         self._judged: dict[str, int] = {}
         self._stirred: dict[str, set[str]] = {}
-        self._wants: list[tuple[str, Rule, int | None]] = []
+        self._wants: list[tuple[str, Rule, Action | None]] = []
         self._landed: list[Rule] = []
         self._unsent: set[str] = set()
 
@@ -47,22 +48,21 @@ class Runner:
         """Take up a flow that is stored, or new in the file."""
         self._ledger.put(name, stance)
         if stance.installed:
-            self._want(stance, rule_of(stance.flow), ())
+            self._want(stance, stance.flow, ())
         else:
-            self._sight.tables.spare(rule_of(stance.flow))
+            for rule in rules_of(stance.flow):
+                self._sight.tables.spare(rule)
 
-    def _want(self, stance: Stance | None, rule: Rule, others: Iterable[str]) -> None:
-        """Want the rule where the flow stands, and on none of the `others`."""
-        network, ports = self._ledger.network, dict[str, int | None].fromkeys(others)
+    def _want(self, stance: Stance | None, flow: Flow, others: Iterable[str]) -> None:
+        """Want its rule where the flow stands, and on none of the `others`."""
+        actions = dict[str, Action | None].fromkeys(others)
         if stance and stance.installed:
-            ports |= {a: network.port[a, b] for a, b in stance.loose}
-            ports |= ports_of(stance.flow, network)
-        self._wants += ((switch, rule, port) for switch, port in ports.items())
+            actions |= actions_of(stance.flow, self._ledger.network, stance.loose)
+        self._wants += ((s, rule_of(flow, s), action) for s, action in actions.items())
 
     def _want_round(self, run: Run, number: int, undoing: bool) -> None:
-        for name, leg in run.course.rounds[number].items():
-            rule = run.course.rule[name]
-            self._wants += ((s, rule, old if undoing else new) for s, old, new in leg.edits)
+        for part in run.course.rounds[number].values():
+            self._wants += ((s, rule, old if undoing else new) for s, rule, old, new in part.edits)
 
     def send(self) -> None:
         """Let the tables have the rules of the steps taken, now that those are saved."""
@@ -78,8 +78,8 @@ class Runner:
         """Links may have failed while rounds were waiting to be saved."""
         for run in [run for name, run in self.runs.items() if name in self._unsent]:
             harmed, sight = {}, self._sight
-            for name, leg in run.course.rounds[run.position.number].items():
-                for arc in leg.entered(run.position.undoing):
+            for name, part in run.course.rounds[run.position.number].items():
+                for arc in part.entered(run.position.undoing):
                     if arc in sight.wiring.blocked or sight.probes.doubts(arc, now):
                         harmed[name] = f"no probe has lately crossed {arc_text(arc)}"
             if harmed:
@@ -92,11 +92,9 @@ class Runner:
         ledger, changes = self._ledger, course.changes
         for name, (before, after) in changes.items():
             # The flow is not on its new path while a rule that it keeps is missing.
-            for switch in after.path if before and after else ():
-                if (
-                    course.rule[name] in (table := self._sight.tables.of[switch]).off
-                    and table.known
-                ):
+            for switch in ledger.network.switches_on(after.path) if before and after else ():
+                table = self._sight.tables.of[switch]
+                if table.off and table.known and rule_of(changes[name].flow, switch) in table.off:
                     course.depend_on(switch, name)
         run = Run(job, course, self._sight, now)
         if job.position.number < 0:
@@ -116,7 +114,7 @@ class Runner:
 
     def withdraw(self, name: str) -> None:
         """Forget a flow that is not on the switches."""
-        self._landed.append(rule_of(self._ledger.flows[name]))
+        self._landed += rules_of(self._ledger.flows[name])
         self._ledger.put(name, None)
         self.version += 1
 
@@ -174,6 +172,8 @@ class Runner:
         changed = self._judged.get(run.id) != sight.changes
         self._judged[run.id] = sight.changes
         troubles = dict.fromkeys(run.refused_flows(), refusal) if refusal else {}
+        if run.position.number < 0 and (new := run.adds_circuits) and (no := sight.guard_refusal()):
+            troubles |= dict.fromkeys(new, no)
         if changed and not run.abort and (sight.wiring.faults or sight.crowded):
             found = (
                 (n, sight.obstacle(changes[n].flow, path))
@@ -201,9 +201,9 @@ class Runner:
 
     def _retract(self, run: Run) -> None:
         """A turn that has not been made is not sent while the way back is being checked."""
-        for name, leg in run.course.rounds[run.position.number].items():
-            for switch, before, after in leg.edits if leg.turns else ():
-                table, rule = self._sight.tables.of[switch], run.course.rule[name]
+        for part in run.course.rounds[run.position.number].values():
+            for switch, rule, before, after in part.edits if part.turns else ():
+                table = self._sight.tables.of[switch]
                 if table.held(rule) == before != after == table.wanted.get(rule):
                     self._wants.append((switch, rule, before))
 
@@ -254,8 +254,8 @@ class Runner:
         run, stances = handover.run, handover.stances
         job, course = self._records.live[run.id], run.course
         for name, stance in stances.items():
-            edited = [edit.switch for leg in course.legs(name) for edit in leg.edits]
-            self._want(stance, course.rule[name], edited)
+            edited = [edit.switch for part in course.parts(name) for edit in part.edits]
+            self._want(stance, course.changes[name].flow, edited)
             run.deferred.update(switch for switch in edited if switch in self._sight.away)
             course.drop(name)
         self._ledger.reserve(self.reserves[run.id], -1)
@@ -275,7 +275,7 @@ class Runner:
         ledger = self._ledger
         for name, stance in stances.items():
             if name in ledger.pending and (stance is None or stance.installed):
-                self._landed.append(rule_of(ledger.flows[name]))
+                self._landed += rules_of(ledger.flows[name])
             ledger.put(name, stance)
             del self.holder[name]
         self.version += 1

@@ -26,7 +26,8 @@ def verified_reserve(
     Other flows' updates are left out, and so are the rounds after `last`, for a job that will
     never reach them. Raises UnsafeSchedule.
     """
-    capacity, moves = ledger.network.capacity, []
+    network, moves, rules = ledger.network, [], {}
+    capacity = network.capacity
     shift: dict[Arc, int] = {}
     raised_by: dict[Arc, str] = {}
 
@@ -36,18 +37,21 @@ def verified_reserve(
     for name, (before, after) in changes.items():
         demand, booked = changes[name].flow.demand, ledger.stance(name)
         move = Move(name, demand, before.path if before else (), after.path if after else ())
+        if own_rules := changes[name].flow.path_rules:
+            rules[name] = own_rules
         # The ledger may count the flow at another demand, or before it is on the switches.
         if booked and (not before or booked.flow.demand != demand):
             for arc in booked.arcs:
                 count(arc, (demand if before else 0) - booked.flow.demand)
         if booked and booked.loose:
-            for arc in check_loose(move, booked.loose, rounds, capacity).difference(booked.arcs):
+            used = check_loose(move, booked.loose, rounds, capacity, network, own_rules)
+            for arc in used.difference(booked.arcs):
                 count(arc, demand)
                 raised_by[arc] = name
         else:
             moves.append(move)
     load = ChainMap(shift, ledger.load) if shift else ledger.load
-    problem = Problem(tuple(moves), capacity, load, overload)
+    problem = Problem(tuple(moves), capacity, load, overload, network, rules)
     for arc, name in raised_by.items():
         if load[arc] > max(problem.limit(arc), ledger.load[arc]):
             own = tuple(u for updates in rounds for u in updates if u.flow == name)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.moves.rounds import Run
+from hitless.rollout.seen.rules import Action, Retag
 from hitless.rollout.seen.sight import Sight
 
 
@@ -23,20 +24,21 @@ class Whereabouts(NamedTuple):
 
 def whereabouts(run: Run, name: str, sight: Sight) -> Whereabouts:
     course, (number, undoing) = run.course, run.position
-    change, rule = course.changes[name], course.rule[name]
-    ports: dict[str, int | None] = dict(course.starting_ports(name))
-    arcs = {*pairwise(change.before.path if change.before else ()), *course.loose.get(name, ())}
-    for earlier in course.legs(name, number - 1) if number > 0 else ():
+    change = course.changes[name]
+    ports: dict[str, Action | None] = dict(course.starting_actions(name))
+    old = change.before.path if change.before else ()
+    arcs = {*course.network.arcs_on(old), *course.loose.get(name, ())}
+    for earlier in course.parts(name, number - 1) if number > 0 else ():
         ports.update((edit.switch, edit.after) for edit in earlier.edits)
         arcs = earlier.after
-    leg = course.rounds[number].get(name) if number >= 0 else None
+    part = course.rounds[number].get(name) if number >= 0 else None
     hoped, certain, has_turned = ports, True, False
     if name in course.loose:
-        to_come = course.legs(name)[len(course.legs(name, number)) :]
+        to_come = course.parts(name)[len(course.parts(name, number)) :]
         certain = not (undoing or any(later.turns for later in to_come))
-    if leg and leg.turns:
+    if part and part.turns:
         hoped, untouched = dict(ports), not undoing
-        for switch, before, after in leg.edits:
+        for switch, rule, before, after in part.edits:
             table = sight.tables.of[switch]
             held = table.held(rule)
             known = held in (before, after)
@@ -48,27 +50,28 @@ def whereabouts(run: Run, name: str, sight: Sight) -> Whereabouts:
             certain = certain and (unmade or (known and run.has_shown(switch)))
         has_turned = not untouched
         if has_turned:
-            arcs = (leg.before if undoing else leg.after) if run.is_flushed else leg.during
+            arcs = (part.before if undoing else part.after) if run.is_flushed else part.during
     ends = change.flow.path[0], change.flow.path[-1]
     path, heading = (_follow(found, ends, course.network) for found in (ports, hoped))
     return Whereabouts(path, heading, arcs, certain, has_turned)
 
 
-def _follow(ports: Mapping[str, int | None], ends: tuple[str, str], network: Network) -> Path:
+def _follow(actions: Mapping[str, Action | None], ends: tuple[str, str], network: Network) -> Path:
     path = [ends[0]]
-    while (port := ports.get(path[-1])) is not None and path[-1] != ends[1]:
-        path.append(network.arc_from[path[-1]][port][1])
-    return tuple(path) if port is not None else ()
+    while (action := actions.get(path[-1])) is not None and path[-1] != ends[1]:
+        port = action.port if isinstance(action, Retag) else action
+        path += network.hops(network.arc_from[path[-1]][port])
+    return tuple(path) if action is not None else ()
 
 
 def undo_would_darken(run: Run, name: str, sight: Sight) -> str | None:
     """Why undoing the job would leave this flow worse off than staying where it is."""
     change, (number, _) = run.course.changes[name], run.position
     here = whereabouts(run, name, sight)
-    legs = run.course.legs(name, number)
+    parts = run.course.parts(name, number)
     if name in run.course.rounds[number] and not here.has_turned:
-        legs = legs[:-1]
-    entered = set[Arc]().union(*(leg.entered(undoing=True) for leg in legs))
+        parts = parts[:-1]
+    entered = set[Arc]().union(*(part.entered(undoing=True) for part in parts))
     if not entered or not change.before:
         return None
 
@@ -77,7 +80,9 @@ def undo_would_darken(run: Run, name: str, sight: Sight) -> str | None:
 
     def fault(arcs: set[Arc]) -> str | None:
         for arc in sorted(arcs):
-            away = (sight.away[switch].why for switch in arc if switch in gone)
+            away = (
+                sight.away[switch].why for switch in sight.network.link[arc].ends if switch in gone
+            )
             if why := sight.wiring.blocked.get(arc) or next(away, None):
                 return why
         return None

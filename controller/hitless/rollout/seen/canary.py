@@ -12,7 +12,7 @@ is left out only while sweeps have lately been seen to be too short for the gap 
 from collections.abc import Mapping, Set
 from math import inf
 
-from hitless.rollout.seen.rules import CANARY, CONTROLLER, IN_PORT, MIRROR, Rule
+from hitless.rollout.seen.rules import CANARY, CONTROLLER, IN_PORT, MIRROR, Action, Rule
 from hitless.rollout.seen.tokens import token
 
 _QUICK = 0.015
@@ -48,7 +48,7 @@ class Canary:
         self.changed, self._shown, self.due_at = token(), self._written, -inf
         self.refusal, self.stuck, self._first, self._quick_until = "", False, None, -inf
 
-    def listed(self, held: Mapping[Rule, int], now: float) -> None:
+    def listed(self, held: Mapping[Rule, Action], now: float) -> None:
         """The switch's own listing has these of our rules."""
         self.mirrored = held.get(MIRROR) == IN_PORT
         if not (self.refusal or (self.mirrored and held.get(CANARY) == CONTROLLER)):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hitless.model.match import Match
-from hitless.rollout.seen.rules import Rule
+from hitless.rollout.seen.rules import Action, Rule
 
 _Shape = tuple[tuple[str, int], ...]
 _Values = tuple[int, ...]
@@ -15,8 +15,8 @@ class ForeignRule(NamedTuple):
     match: Match
     """It may test fields that no flow can, such as `in_port`."""
     cookie: int = 0
-    port: int | None = None
-    """Its output port, if sending the packet there is all that it does."""
+    port: Action | None = None
+    """What it does, if one of our rules could do the same."""
 
 
 class ForeignRules:
@@ -42,7 +42,7 @@ class ForeignRules:
         same = self._groups.get(shape, {}).get(values, ())
         return next((other for other in same if other.priority == rule[0]), None)
 
-    def capturing(self, rule: Rule, in_port: int, out_port: int) -> ForeignRule | None:
+    def capturing(self, rule: Rule, in_port: int, action: Action) -> ForeignRule | None:
         """One that takes all of the rule's packets, and does something else with them."""
         fields = _fields(rule[1], in_port)
         found: list[ForeignRule] = []
@@ -50,9 +50,9 @@ class ForeignRules:
             if all(fields.get(name, (0, 0))[1] & mask == mask for name, mask in shape):
                 found += group.get(tuple(fields[name][0] & mask for name, mask in shape), ())
         top = max(found, key=lambda other: other.priority, default=None)
-        return top if top and top.priority >= rule[0] and top.port != out_port else None
+        return top if top and top.priority >= rule[0] and top.port != action else None
 
-    def overlapping(self, rule: Rule, in_port: int, out_port: int) -> ForeignRule | None:
+    def overlapping(self, rule: Rule, in_port: int, action: Action) -> ForeignRule | None:
         """One that may take some of the rule's packets."""
         fields = _fields(rule[1], in_port)
         for shape in self._groups:
@@ -60,7 +60,7 @@ class ForeignRules:
             shared = tuple(mask & tested for (_, mask), (_, tested) in zip(shape, own, strict=True))
             key = tuple(value & mask for (value, _), mask in zip(own, shared, strict=True))
             other = self._view(shape, shared).get(key)
-            if other and other.priority >= rule[0] and other.port != out_port:
+            if other and other.priority >= rule[0] and other.port != action:
                 return other
         return None
 

@@ -95,10 +95,11 @@ class Probes:
         self, network: Network, tables: Tables, wiring: Wiring, settings: Settings
     ) -> None:
         self._network, self._tables, self._wiring = network, tables, wiring
+        self._back, self._head = network.back, network.head
         self._judging, self._silence = settings.probes, max(settings.timeout, _LEAST_SILENCE)
-        self._lines = {arc: _Line() for arc in network.capacity}
+        self._lines = {arc: _Line() for arc in network.link}
         self._lines |= {(name, name): _Line() for name in network.switches}
-        period = max(_SHORTEST_PERIOD, len(network.capacity) / _ROUTINE_A_SECOND)
+        period = max(_SHORTEST_PERIOD, len(network.link) / _ROUTINE_A_SECOND)
         self._period = min(period, _LONGEST_PERIOD) if settings.probes else _LONGEST_PERIOD
         self._agenda: list[tuple[float, Arc]] = []
         self._flying: dict[int, tuple[_Route, float, bool]] = {}
@@ -147,9 +148,9 @@ class Probes:
 
     def wake(self, switch: str, now: float) -> None:
         """Something has changed at this switch, so look at it and its links afresh."""
-        for a, b in ((switch, switch), *self._network.arc_from[switch].values()):
-            for arc in ((a, b), (b, a)):
-                self._plan(arc, min(self._lines[arc].due, now))
+        outward = self._network.arc_from[switch].values()
+        for arc in ((switch, switch), *outward, *map(self._back.__getitem__, outward)):
+            self._plan(arc, min(self._lines[arc].due, now))
 
     def forget(self, switch: str) -> None:
         """Its connection has changed."""
@@ -184,14 +185,14 @@ class Probes:
         sender, bounced = (out[0], self._network.port[out]), listener == out[0]
         if not bounced:
             self._wiring.heard(sender, where, now)
-        if self._wiring.arc_at(where) != (out if bounced else out[::-1]):
+        if self._wiring.arc_at(where) != (out if bounced else self._back[out]):
             return
-        for arc in (out, out[::-1])[: 1 + bounced]:
+        for arc in (out, self._back[out])[: 1 + bounced]:
             self._lines[arc].unicast &= unicast
             self._passed(arc, number, now - sent_at, now)
             self._wiring.not_silent(arc, now)
         if bounced:
-            self._tables.of[out[1]].canary.mirrored = True
+            self._tables.of[self._head(out)].canary.mirrored = True
         if version is not None:
             canary = self._tables.of[listener].canary
             if canary.proved < canary.changed:
@@ -210,7 +211,7 @@ class Probes:
         """A link that delivers other packets while it drops probes is busy, not silent."""
         if (back := self._wiring.arc_at(port)) is None:
             return
-        line = self._lines[back[::-1]]
+        line = self._lines[self._back[back]]
         if line.count is not None and octets > line.count + _STRAY_BYTES:
             line.missed, line.count = 0.0, None
         if line.count is None and line.asked_at < inf:
@@ -263,10 +264,10 @@ class Probes:
         line, wiring = self._lines[arc], self._wiring
         routes = [] if wiring.is_down(arc) else self._routes(arc)
         if line.asked_at < inf and line.wanted > line.passed:
-            self.look_for_canary(arc[1], now)
+            self.look_for_canary(self._head(arc), now)
         if not routes:
             line.asked_at, line.missed = inf, 0.0
-            if all(map(self._speaks, arc)) and not self.can_cross(arc):
+            if all(map(self._speaks, self._network.link[arc].ends)) and not self.can_cross(arc):
                 wiring.not_silent(arc, now)
             self._plan(arc, now + self._period)
             return []
@@ -286,7 +287,7 @@ class Probes:
     def _suspect(self, arc: Arc, route: _Route | None, now: float) -> list[Count]:
         """A probe is overdue. `route` is given if the switches that drive it are beyond doubt."""
         line = self._lines[arc]
-        for switch in arc:
+        for switch in self._network.link[arc].ends:
             own = self._lines[switch, switch]
             if switch not in self._returning:
                 self._ask_table(switch, now)
@@ -298,9 +299,9 @@ class Probes:
         line.missed += min(now - line.sent_at, DOUBT)
         if line.missed >= self._silence:
             self._wiring.fell_silent(arc, bool(line.passed), now)
-        elif now >= line.inquire_at and route.listener == arc[1]:
+        elif now >= line.inquire_at and route.listener == self._head(arc):
             line.inquire_at = now + self._silence / 5
-            return [Count(arc[1], self._network.port[arc[::-1]])]
+            return [Count(route.listener, self._network.port[self._back[arc]])]
         return []
 
     def _ask_table(self, switch: str, now: float) -> None:
@@ -348,25 +349,26 @@ class Probes:
         return switch in self._returning or (hoping and switch not in self.mute)
 
     def _routes(self, arc: Arc, hoping: bool = False) -> list[_Route]:
-        a, b = arc
+        a, b = arc[0], self._head(arc)
         routes = [_Route(arc, b)] if self._speaks(a) and self.hears(b, hoping) else []
         if self._judging and not self._lines[arc].drops_lldp:
-            for near, far in (arc, (b, a)):
-                table = self._tables.of[far]
-                if self.hears(near, hoping) and (table.canary.mirrored or not table.known):
-                    routes.append(_Route((near, far), near))
+            for out in (arc, self._back[arc]):
+                table = self._tables.of[self._head(out)]
+                if self.hears(out[0], hoping) and (table.canary.mirrored or not table.known):
+                    routes.append(_Route(out, out[0]))
         return routes
 
     def _is_certain(self, route: _Route) -> bool:
         """Whether a probe would come back by this route if the link were sound."""
-        return not route.bounces or self._tables.of[route.out[1]].canary.mirrored
+        return not route.bounces or self._tables.of[self._head(route.out)].canary.mirrored
 
     def _witnesses(self, switch: str, hoping: bool = False) -> Iterator[Arc]:
         """The arcs whose probes this switch returns."""
-        for a, b in self._network.arc_from[switch].values() if self.hears(switch, hoping) else ():
-            mirrors = self._tables.of[b].canary.mirrored and not self._lines[b, a].drops_lldp
-            if (b, a) not in self._wiring.blocked and (mirrors or self._speaks(b)):
-                yield b, a
+        for out in self._network.arc_from[switch].values() if self.hears(switch, hoping) else ():
+            arc = self._back[out]
+            mirrors = self._tables.of[arc[0]].canary.mirrored and not self._lines[arc].drops_lldp
+            if arc not in self._wiring.blocked and (mirrors or self._speaks(arc[0])):
+                yield arc
 
 
 def _drivers(route: _Route) -> set[str]:

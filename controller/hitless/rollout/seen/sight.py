@@ -2,18 +2,26 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
+from itertools import pairwise, product
 from math import inf
 from typing import NamedTuple
 
 from hitless.formats.match import match_to_dict
 from hitless.model.flow import Flow
 from hitless.model.match import FULL
-from hitless.model.network import Arc, Network, Path, link_text
+from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observer import Observer
 from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
 from hitless.rollout.seen.probes import Count, Probe, Probes
-from hitless.rollout.seen.rules import Rule, rule_of
+from hitless.rollout.seen.rules import (
+    UNKNOWN,
+    Action,
+    Rule,
+    action_of,
+    actions_of,
+    rule_of,
+    rules_of,
+)
 from hitless.rollout.seen.tables import TAKEN, Read, Tables, Write
 from hitless.rollout.seen.tokens import token
 from hitless.rollout.seen.wiring import Wiring
@@ -85,7 +93,12 @@ class Sight:
             self.probes.wake(switch, now)
 
     def table_read(
-        self, switch: str, number: int, held: Mapping[Rule, int], foreign: ForeignRules, now: float
+        self,
+        switch: str,
+        number: int,
+        held: Mapping[Rule, Action],
+        foreign: ForeignRules,
+        now: float,
     ) -> None:
         table = self.tables.of[switch]
         first, before = not table.current, table.foreign
@@ -146,8 +159,8 @@ class Sight:
 
     # What is asked of them
 
-    def want(self, switch: str, rule: Rule, port: int | None) -> None:
-        self.tables.stir(switch).want(rule, port)
+    def want(self, switch: str, rule: Rule, action: Action | None) -> None:
+        self.tables.stir(switch).want(rule, action)
         self._stirred.add(switch)
 
     def read_again(self, switches: Iterable[str]) -> int:
@@ -213,7 +226,9 @@ class Sight:
         arcs = (
             arc for arc in self.network.arc_from[switch].values() if arc not in self.wiring.blocked
         )
-        return self.probes.hears(switch, hoping=True) and self.expects((b for _, b in arcs), now)
+        return self.probes.hears(switch, hoping=True) and self.expects(
+            map(self.network.head, arcs), now
+        )
 
     def given_up(self, now: float) -> set[str]:
         """The switches that have been away for the hold-down, and had time to connect at all."""
@@ -241,11 +256,11 @@ class Sight:
 
     def obstacle(self, flow: Flow, path: Path) -> str | None:
         """Why the flow may not be turned onto this path."""
-        for arc in pairwise(path if self.wiring.faults else ()):
-            if (ends := self.network.link[arc].ends) in self.wiring.faults:
-                return f"the link {link_text(ends)} {self.wiring.faults[ends]}"
-        for switch, _ in self._crowded_hops(flow, path):
-            if other := self.tables.of[switch].foreign.at(rule_of(flow)):
+        for arc in self.network.arcs_on(path) if self.wiring.faults else ():
+            if (link := self.network.link[arc]).key in self.wiring.faults:
+                return f"the link {link} {self.wiring.faults[link.key]}"
+        for switch, rule, _, _ in self._crowded_hops(flow, path):
+            if other := self.tables.of[switch].foreign.at(rule):
                 return f"{foreign_text(switch, other)} stands in the place of its own"
         return self.captured(flow, path)
 
@@ -258,36 +273,57 @@ class Sight:
         return self.captured(flow, path)
 
     def captured(self, flow: Flow, path: Path) -> str | None:
-        for switch, ports in self._crowded_hops(flow, path):
-            if other := self.tables.of[switch].foreign.capturing(rule_of(flow), *ports):
+        for switch, rule, inward, action in self._crowded_hops(flow, path):
+            if other := self.tables.of[switch].foreign.capturing(rule, inward, action):
                 return f"{foreign_text(switch, other)} takes its packets"
         return None
 
-    def captures_at(self, flow: Flow, arc: Arc) -> bool:
-        """Whether another application's rule awaits the flow at the end of this arc."""
-        if arc[1] not in self.crowded:
-            return False
-        target = self.network.hosts[flow.target]
-        ports = self.network.port[arc[::-1]], target.port if arc[1] == target.switch else 0
-        foreign, rule = self.tables.of[arc[1]].foreign, rule_of(flow)
-        return bool(foreign.at(rule) or foreign.capturing(rule, *ports))
+    def capturing_arcs(self, flows: Iterable[Flow]) -> set[Arc]:
+        """The arcs at whose end another application's rule awaits one of these flows."""
+        network, found = self.network, set()
+        for flow, switch in product(flows, self.crowded) if self.crowded else ():
+            is_last = switch == flow.terminals(network)[1].switch
+            action = action_of(flow, switch, None, network) if is_last else UNKNOWN
+            foreign, rule = self.tables.of[switch].foreign, rule_of(flow, switch)
+            for port, arc in network.arc_from[switch].items():
+                if foreign.at(rule) or foreign.capturing(rule, port, action):
+                    found.add(network.back[arc])
+        return found
 
     def warnings(self, flow: Flow, path: Path) -> list[str]:
         return [
             f"{foreign_text(switch, other)} may take some of the packets of {flow.name}"
-            for switch, ports in self._crowded_hops(flow, path)
-            if (other := self.tables.of[switch].foreign.overlapping(rule_of(flow), *ports))
+            for switch, rule, inward, action in self._crowded_hops(flow, path)
+            if (other := self.tables.of[switch].foreign.overlapping(rule, inward, action))
         ]
 
-    def _crowded_hops(self, flow: Flow, path: Path) -> list[tuple[str, tuple[int, int]]]:
-        """Each switch on the path that has foreign rules, with the flow's ports in and out."""
+    def _crowded_hops(self, flow: Flow, path: Path) -> list[tuple[str, Rule, int, Action]]:
+        """Each switch on the path that has foreign rules, with our rule, port in and action."""
         if self.crowded.isdisjoint(path):
             return []
-        hosts, port = self.network.hosts, self.network.port
-        inward = [hosts[flow.source].port, *(port[b, a] for a, b in pairwise(path))]
-        onward = [*(port[arc] for arc in pairwise(path)), hosts[flow.target].port]
-        hops = zip(path, zip(inward, onward, strict=True), strict=True)
-        return [hop for hop in hops if hop[0] in self.crowded]
+        network = self.network
+        inward = [flow.terminals(network)[0].port]
+        inward += (network.port[network.back[arc]] for arc in network.arcs_on(path))
+        hops = zip(actions_of(flow.on(path), network).items(), inward, strict=True)
+        return [(s, rule_of(flow, s), port, act) for (s, act), port in hops if s in self.crowded]
+
+    def refusals_of(self, flow: Flow) -> dict[str, Refusal]:
+        """The switches that have lately refused one of the flow's rules."""
+        found = (self.refusals.get(rule, {}) for rule in rules_of(flow) if self.refusals)
+        return {switch: refusal for some in found for switch, refusal in some.items()}
+
+    def unguarded(self) -> set[str]:
+        """The switches that have yet to answer for a rule that guards circuits, and soon will."""
+        tables = (item for item in self.tables.of.items() if item[0] not in self.away)
+        return {s for s, t in tables if not (t.current and t.refused.keys() >= {*t.missing_guards})}
+
+    def guard_refusal(self) -> str | None:
+        """Why no circuit may be added now."""
+        for switch, table in self.tables.of.items():
+            for rule in table.refused.keys() & table.missing_guards if table.refused else ():
+                why = self.refusal_text(switch, rule)
+                return f"switch {switch} refused a rule that keeps circuits apart: {why}"
+        return None
 
     def refusal_text(self, switch: str, rule: Rule) -> str | None:
         """What the switch has against a rule that it should hold."""

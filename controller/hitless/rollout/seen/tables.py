@@ -15,9 +15,11 @@ from hitless.rollout.seen.rules import (
     CANARY,
     CONTROL_PRIORITY,
     CONTROLLER,
+    DROP,
     LISTENER,
     MIRROR,
     UNKNOWN,
+    Action,
     Rule,
 )
 from hitless.rollout.seen.tokens import token
@@ -31,14 +33,21 @@ _LONGEST_PAUSE = 10.0
 
 
 class Write(NamedTuple):
-    """Set each rule's output port, or delete it for None, and then send a barrier.
-
-    The canary, if it is among them, goes last, behind a barrier of its own.
-    """
+    """Set each rule's action, or delete it for None, and then send a barrier."""
 
     switch: str
     token: int
-    changes: Mapping[Rule, int | None]
+    changes: Mapping[Rule, Action | None]
+
+    def batches(self) -> list[list[tuple[Rule, Action | None]]]:
+        """The changes, with a barrier between each batch and the next.
+
+        Guards go first, so that a table which is being filled leaks nothing. The canary goes last.
+        """
+        found: tuple[list[tuple[Rule, Action | None]], ...] = [], [], []
+        for change in self.changes.items():
+            found[0 if change[1] == DROP else 2 if change[0] is CANARY else 1].append(change)
+        return [batch for batch in found if batch]
 
 
 class Read(NamedTuple):
@@ -51,8 +60,8 @@ class Read(NamedTuple):
 class Table:
     def __init__(self, switch: str, settings: Settings) -> None:
         self.switch, self._timeout, self._probing = switch, settings.timeout, settings.probes
-        self.wanted = {} if settings.probes else {LISTENER: CONTROLLER}
-        self.off: dict[Rule, int | None] = {}
+        self.wanted: dict[Rule, Action] = {} if settings.probes else {LISTENER: CONTROLLER}
+        self.off: dict[Rule, Action | None] = {}
         """What the switch holds, for each rule where that is not known to be what is wanted."""
         self.refused: dict[Rule, str] = {}
         self.foreign = ForeignRules()
@@ -66,7 +75,7 @@ class Table:
         self.request: Write | Read | None = None
         self.sent_at = self.expected_at = 0.0
         self.audit_at = self._deadline = self._retry_at = inf
-        self._held_before: dict[Rule, int | None] = {}
+        self._held_before: dict[Rule, Action | None] = {}
         self._unproved: dict[Rule, int] = {}
         self._read_after, self._wrote_last = 0, False
         self._timeouts = self._refusals = 0
@@ -79,15 +88,19 @@ class Table:
     def in_sync(self) -> bool:
         return self.current and not self.off and not self._timeouts
 
-    def held(self, rule: Rule) -> int | None:
-        """The rule's port as the switch has confirmed it. None if it has no such rule."""
+    @property
+    def missing_guards(self) -> list[Rule]:
+        return [rule for rule in self.off if self.wanted.get(rule) == DROP]
+
+    def held(self, rule: Rule) -> Action | None:
+        """The rule's action as the switch has confirmed it. None if it has no such rule."""
         return self.off.get(rule, self.wanted.get(rule)) if self.known else UNKNOWN
 
     def holds(self, rules: Set[Rule]) -> bool:
         """Whether the switch was last known to have these rules as they are wanted."""
         return self.known and (not self.off or self.off.keys().isdisjoint(rules))
 
-    def want(self, rule: Rule, port: int | None) -> None:
+    def want(self, rule: Rule, port: Action | None) -> None:
         held = self.off.get(rule, self.wanted.get(rule))
         if port is None:
             self.wanted.pop(rule, None)
@@ -97,7 +110,7 @@ class Table:
             self.refused.pop(rule, None)
         self._holds(rule, held)
 
-    def _holds(self, rule: Rule, port: int | None) -> None:
+    def _holds(self, rule: Rule, port: Action | None) -> None:
         if port != self.wanted.get(rule):
             self.off[rule] = port
         else:
@@ -202,7 +215,7 @@ class Table:
         return True
 
     def read(
-        self, number: int, held: Mapping[Rule, int], foreign: ForeignRules, spared: Set[Rule]
+        self, number: int, held: Mapping[Rule, Action], foreign: ForeignRules, spared: Set[Rule]
     ) -> list[Rule] | None:
         """Take the switch's own list of its rules. Returns ours that unforeseenly differ.
 
@@ -235,7 +248,8 @@ class Table:
         self.off, self.refused = off, {r: why for r, why in self.refused.items() if r in off}
         self.known = self.current = True
         if first:
-            return [rule for rule in off if rule[0] not in (CONTROL_PRIORITY, CANARY[0])]
+            new = {rule for rule in self.missing_guards if rule not in held}
+            return [r for r in off if r[0] not in (CONTROL_PRIORITY, CANARY[0]) and r not in new]
         return [rule for rule in off if rule not in foreseen]
 
 
@@ -269,7 +283,12 @@ class Tables:
         return switches
 
     def read(
-        self, switch: str, number: int, held: Mapping[Rule, int], foreign: ForeignRules, now: float
+        self,
+        switch: str,
+        number: int,
+        held: Mapping[Rule, Action],
+        foreign: ForeignRules,
+        now: float,
     ) -> list[Rule] | None:
         table = self.stir(switch)
         first, whole = not table.current, isinstance(table.request, Read) and table.request.whole

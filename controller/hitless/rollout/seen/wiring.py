@@ -1,9 +1,10 @@
 """What the switches and the probes have said about the cabling, held against the file."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from hitless.model.network import Arc, Host, Network, arc_text, link_text
+from hitless.model.circuit import End
+from hitless.model.network import Arc, Network, arc_text
 
 log = logging.getLogger("hitless")
 
@@ -19,37 +20,50 @@ class Wiring:
         self._astray: dict[Arc, str] = {}
         self._silent: dict[Arc, str] = {}
         self._ports: dict[str, dict[int, bool]] = {}
+        self._grown: set[str] = set()
         self.faults: dict[Arc, str] = {}
-        """What is wrong with each faulty link, by its ends."""
+        """What is wrong with each faulty link, by its key."""
         self.blocked: dict[Arc, str] = {}
         """The same for each arc that carries nothing. A link may be silent one way only."""
         self.mended_at: dict[Arc, float] = {}
         self.changes = 0
 
-    def fault_kind(self, ends: Arc) -> str | None:
+    def fault_kind(self, arc: Arc) -> str | None:
+        both = {arc, self._network.back[arc]}
         kinds = {"down": self._down, "miswired": self._astray, "silent": self._silent}
-        return next((k for k, arcs in kinds.items() if ends in arcs or ends[::-1] in arcs), None)
+        return next((k for k, arcs in kinds.items() if both & arcs.keys()), None)
 
     def is_down(self, arc: Arc) -> bool:
-        return bool(self._down) and (arc in self._down or arc[::-1] in self._down)
+        return bool(self._down) and (arc in self._down or self._network.back[arc] in self._down)
 
-    def host_fault(self, host: Host) -> str | None:
+    def end_fault(self, end: End) -> str | None:
         """An implied host need not exist, so only a port that is there can fail it."""
-        ports = self._ports.get(host.switch)
-        if not ports or ports.get(host.port, host.implied):
+        ports, host = self._ports.get(end.switch), self._network.hosts.get(end.host)
+        if not ports or ports.get(end.port, bool(host and host.implied)):
             return None
-        what = "is down" if host.port in ports else "does not exist"
-        return f"port {host.port} of {host.switch}, to the host {host.name}, {what}"
+        what = "is down" if end.port in ports else "does not exist"
+        whose = f", to the host {end.host}," if host else ""
+        return f"port {end.port} of {end.switch}{whose} {what}"
+
+    def ports(self, switch: str) -> Iterable[int]:
+        return self._ports.get(switch, ())
+
+    def take_grown(self) -> set[str]:
+        """The switches that may have gained a port since the last call."""
+        grown, self._grown = self._grown, set()
+        return grown
 
     def connected(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
         """A switch lists its ports, each forwarding or not. One that lists none says nothing."""
         self._ports[switch] = dict(ports)
+        self._grown.add(switch)
         for number, arc in self._network.arc_from[switch].items():
             self._set_port(arc, ports.get(number, not ports), now)
 
     def port_changed(self, port: Port, up: bool, now: float) -> None:
         if self._ports.get(port[0]):
             self._ports[port[0]][port[1]] = up
+            self._grown.add(port[0])
         if arc := self.arc_at(port):
             self._set_port(arc, up, now)
 
@@ -65,7 +79,7 @@ class Wiring:
     def heard(self, sender: Port, receiver: Port, now: float) -> None:
         """A probe sent from one port came in at another."""
         out, back = self.arc_at(sender), self.arc_at(receiver)
-        right = out is not None and back == out[::-1]
+        right = out is not None and back == self._network.back[out]
         if right and not self._astray:
             return
         for arc, near, far in ((out, sender, receiver), (back, receiver, sender)):
@@ -100,11 +114,11 @@ class Wiring:
             why = both or self._silent.get(way)
             self.changes += bool(why) != (self.blocked.pop(way, None) is not None)
             if why:
-                self.blocked[way], fault = f"the link {link_text(link.ends)} {why}", fault or why
-        known = self.faults.pop(link.ends, None) is not None
+                self.blocked[way], fault = f"the link {link} {why}", fault or why
+        known = self.faults.pop(link.key, None) is not None
         if fault:
-            self.faults[link.ends] = fault
+            self.faults[link.key] = fault
         elif known:
-            self.mended_at[link.ends] = now
+            self.mended_at[link.key] = now
         if bool(fault) != known:
-            log.warning("link %s %s", link_text(link.ends), fault or "is up again")
+            log.warning("link %s %s", link, fault or "is up again")

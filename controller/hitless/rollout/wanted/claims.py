@@ -44,24 +44,27 @@ def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: boo
         names = ledger.crossing(arcs, switches) - ledger.pending.keys()
         for run in runs:
             if any(run.course.arcs[arc] for arc in arcs):
-                legs = (item for legs in run.course.rounds for item in legs.items())
-                names.update(name for name, leg in legs if not arcs.isdisjoint(leg.during))
+                parts = (item for parts in run.course.rounds for item in parts.items())
+                names.update(name for name, part in parts if not arcs.isdisjoint(part.during))
+        names = set(ledger.together(names))
         for name in names:
             frees.update(pairwise(ledger.flows[name].path))
             anywhere += ledger.flows[name].demand
         return Claim(names, adds, frees, anywhere, arcs)
     put = request.flow
-    for name, path in ({put.name: put.path} if put else request.paths).items():
+    for name, path in request.goals.items():
         old = ledger.flows.get(name)
         demand = max(flow.demand if flow else 0 for flow in (old, put))
         was, will = set(pairwise(old.path if old else ())), set(pairwise(path))
         if put and not path:
-            will, anywhere = was, anywhere + demand * (not (old and settled))
+            stays = old and settled and not put.path_rules.broken_by(old.path, ledger.network)
+            will, anywhere = was, anywhere + demand * (not stays)
         kept = was & will if settled and old and old.demand == (put or old).demand else set()
         adds.update(dict.fromkeys(will - kept, demand))
         frees |= was - kept
         anywhere += demand * request.options.detours
-    return Claim(set(request.names), adds, frees, anywhere, new_demand=put.demand if put else 0)
+    new_demand = put.demand * len(request.names) if put else 0
+    return Claim(set(request.names), adds, frees, anywhere, new_demand=new_demand)
 
 
 class Ahead:

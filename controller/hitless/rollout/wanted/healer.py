@@ -32,6 +32,7 @@ _SEARCHES_AT_ONCE = 24
 _LOOK_AGAIN = 0.05
 _SECONDS_A_SEARCH = 0.01
 _FREE_ATTEMPTS = 8
+_NO_SCHEDULE = "no safe way onto another path has been found"
 
 
 @dataclass(slots=True)
@@ -82,14 +83,11 @@ class Healer:
         due = [n for n in self._cases if n not in runner.holder and self._is_due(n, now)]
         due.sort(key=lambda n: (self._cases[n].searched_at, -self._ledger.flows[n].demand, n))
         newly = [name for name in due[:_SEARCHES_AT_ONCE] if self._heal(outlook, name, now)]
-        for obstacle in (CUT_OFF, FULL):
-            if stranded := tuple(n for n in newly if self._cases[n].obstacle == obstacle):
-                job, reason = (
-                    self._launcher.records.open(_HEAL, now),
-                    nowhere_text(stranded, obstacle),
-                )
-                failure = {"state": "failed", "reason": reason, "stranded": stranded}
-                self._launcher.records.update(job.id, now, **failure)
+        for obstacle in dict.fromkeys(self._cases[name].obstacle for name in newly):
+            stranded = tuple(name for name in newly if self._cases[name].obstacle == obstacle)
+            job, reason = self._launcher.records.open(_HEAL, now), nowhere_text(stranded, obstacle)
+            failure = {"state": "failed", "reason": reason, "stranded": stranded}
+            self._launcher.records.update(job.id, now, **failure)
         if len(due) > _SEARCHES_AT_ONCE:
             self.wake_at = now
             return []
@@ -157,16 +155,27 @@ class Healer:
         """True if the flow has just turned out to have nowhere to go."""
         case, began = self._cases[name], time.perf_counter()
         known = case.obstacle
+        if name in self._runner.holder:
+            return False  # It has just set off with its circuit's other direction.
         if path := outlook.path_for(name, outlook.load(name)) or self._evict(outlook, name, now):
             task = self._launcher.tasks(now).quickly(self._ledger.flows[name], path)
-            self._launcher.launch_own(_HEAL, task.work(NO_TIME), time.perf_counter() - began, now)
-            case.obstacle, case.attempts = "", case.attempts + 1
+            started = self._start(task.work(NO_TIME), time.perf_counter() - began, now)
+            case.obstacle, case.attempts = "" if started else _NO_SCHEDULE, case.attempts + started
             if case.attempts > _FREE_ATTEMPTS:
                 case.not_before = now + RETRY
         else:
-            case.obstacle = FULL if outlook.path_for(name, None) else CUT_OFF
+            has_way = outlook.path_for(name, None)
+            case.obstacle = FULL if has_way else outlook.rule_in_the_way(name) or CUT_OFF
         case.searched_at, case.searched_with = now, (self._sight.changes, self._ledger.version)
-        return case.obstacle not in ("", known)
+        return case.obstacle not in ("", _NO_SCHEDULE, known)
+
+    def _start(self, proposal: Proposal, seconds: float, now: float) -> bool:
+        """False if the quick schedule would skip a waypoint, or a circuit get in its own way."""
+        with suppress(UnsafeSchedule):
+            if proposal.plan.has_schedule:
+                self._launcher.launch_own(_HEAL, proposal, seconds, now)
+                return True
+        return False
 
     def _evict(self, outlook: Outlook, name: str, now: float) -> Path:
         """Take back what a stalled job has set aside and is not using, if that makes a way."""
@@ -175,26 +184,26 @@ class Healer:
             if not outlook.path_for(name, None):
                 break
             draft = self._ledger.draft()
-            for flow, stance in runner.consider(run, run.course.changes, draft).stances.items():
+            for held, stance in runner.consider(run, run.course.changes, draft).stances.items():
                 # A flow's other ways are cleared once it is let go, if its switches can show that.
                 if stance and self._sight.away.keys().isdisjoint(stance.flow.path):
-                    draft.put(flow, stance._replace(loose=()))
+                    draft.put(held, stance._replace(loose=()))
             freed = {arc: rate - draft.load[arc] for arc, rate in self._ledger.load.items()}
             if path := outlook.path_for(name, outlook.load(name, freed)):
                 load, capacity = outlook.load(name), self._ledger.network.capacity
-                full = {
-                    a for a in pairwise(path) if load(a) + draft.flows[name].demand > capacity[a]
-                }
-                legs = (item for legs in run.course.rounds for item in legs.items())
-                names = {flow for flow, leg in legs if not full.isdisjoint(leg.during)}
+                ways = (flow := draft.flows[name]).with_twin(path).values()
+                arcs = (arc for way in ways for arc in pairwise(way))
+                full = {arc for arc in arcs if load[arc] + flow.demand > capacity[arc]}
+                parts = (item for parts in run.course.rounds for item in parts.items())
+                names = {held for held, part in parts if not full.isdisjoint(part.during)}
                 why = f"a heal of {name} needs the capacity"
                 runner.let_go(run, names or run.course.changes, why, now)
                 return outlook.path_for(name, outlook.load(name))
         return ()
 
     def _make_room(self, outlook: Outlook, now: float) -> list[Compute]:
-        """Have a worker move other flows aside for those that have a way, but no room on it."""
-        names = [name for name, case in self._cases.items() if case.obstacle == FULL]
+        """Have a worker plan for the flows that have a way, but cannot just take it."""
+        names = [n for n, case in self._cases.items() if case.obstacle in (FULL, _NO_SCHEDULE)]
         state, (tried, at) = (self._sight.changes, self._ledger.version), self._planned
         patience = self._sight.settings.hold_down if state == tried else 0
         if not names or self._planning or now < at + max(patience, RETRY):
@@ -215,7 +224,7 @@ class Healer:
             return
         (_, earlier, began), self._planning = self._planning, None
         if isinstance(result, Proposal) and result.plan.has_schedule and result.paths:
-            names = {*result.paths, *result.plan.detours}
+            names = set(self._ledger.together([*result.paths, *result.plan.detours]))
             same = all(earlier.stance(name) == self._ledger.stance(name) for name in names)
             if same and names.isdisjoint(self._runner.holder):
                 with suppress(Refused, UnsafeSchedule):

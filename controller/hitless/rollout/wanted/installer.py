@@ -1,6 +1,8 @@
 """Putting flows onto the switches that are not there yet, and onto one way if they are on two."""
 
 import logging
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from math import inf
 
@@ -8,10 +10,9 @@ from hitless.model.errors import Refused, UnsafeSchedule
 from hitless.model.network import Path, arc_text
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
-from hitless.planning.paths.shortest import Neighbours, fitting
+from hitless.planning.paths.shortest import path_for
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Stance
-from hitless.rollout.seen.rules import rule_of
 from hitless.rollout.wanted.launch import Launcher
 
 log = logging.getLogger("hitless")
@@ -29,7 +30,7 @@ class Installer:
 
     def look(self, now: float) -> None:
         ledger, runner = self._ledger, self._launcher.runner
-        if not (ledger.pending or ledger.loose):
+        if not (ledger.pending or ledger.loose or ledger.split):
             self.wake_at = inf
             return
         if self._version != (version := self._sight.changes + runner.version):
@@ -37,18 +38,30 @@ class Installer:
             self.wake_at = min(self.wake_at, self._looked_at + _GATHER * bool(self._sight.away))
         if now < self.wake_at:
             return
-        self._looked_at, self.wake_at, paths = now, now + _LOOK_AGAIN, {}
-        for name in (*ledger.loose, *ledger.pending):
-            if name not in runner.holder and (stance := ledger.stance(name)):
-                path = self._one_way(stance) if stance.installed else stance.flow.path
-                if path and not self.obstacle(stance, path, now):
-                    paths[name] = path
-            if len(paths) == _FLOWS_A_JOB:
+        self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
+        paths: dict[str, Path] = {}
+        for name in (*ledger.loose, *ledger.pending, *ledger.split):
+            if name not in runner.holder and name not in paths:
+                paths |= next(self._goals(name, now), {})
+            if len(paths) >= _FLOWS_A_JOB:
                 self.wake_at = now
                 break
         if paths and not self._install(paths, now):
-            for name, path in paths.items():
-                self._install({name: path}, now)
+            for name in paths:
+                if name not in runner.holder:
+                    any(self._install(goal, now) for goal in self._goals(name, now))
+
+    def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
+        """Where it can be put now. A circuit may take the path of either direction."""
+        ledger, blocked = self._ledger, self._sight.wiring.blocked
+        stances = {own: s for own in ledger.together([name]) if (s := ledger.stance(own))}
+        for stance in stances.values():
+            path = self._one_way(stance) if stance.installed else stance.flow.path
+            paths = stance.flow.with_twin(path)
+            ways = [(stances[own], way) for own, way in paths.items()]
+            darkens = any(s.loose and blocked.keys() & pairwise(way) for s, way in ways)
+            if path and not (darkens or any(self.obstacle(s, way, now) for s, way in ways)):
+                yield paths
 
     def _install(self, paths: dict[str, Path], now: float) -> bool:
         proposal = self._launcher.tasks(now).in_order(paths).work(NO_TIME)
@@ -61,11 +74,14 @@ class Installer:
 
     def obstacle(self, stance: Stance, path: Path, now: float) -> str | None:
         """Why the flow cannot be put on this path now."""
-        flow, sight, switches = stance.flow, self._sight, path
+        flow, sight, network = stance.flow, self._sight, self._ledger.network
+        switches = network.switches_on(path)
         if stance.installed:
-            updates = (u for us in in_order(flow.name, flow.path, stance.loose, path) for u in us)
-            switches = tuple(update.switch for update in updates if update.action != "remove")
-        refusals = sight.refusals.get(rule_of(flow), {})
+            rounds = in_order(flow.name, flow.path, stance.loose, path, network=network)
+            switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")
+        elif flow.leg and (why := sight.guard_refusal()):
+            return why
+        refusals = sight.refusals_of(flow)
         for switch in switches:
             if switch in sight.away:
                 return sight.away[switch].why
@@ -82,7 +98,8 @@ class Installer:
         flow, blocked = stance.flow, self._sight.wiring.blocked
         if blocked.keys().isdisjoint(pairwise(flow.path)):
             return flow.path
-        links: Neighbours = {}
-        for a, b in stance.arcs:
-            links.setdefault(a, []).append(b)
-        return fitting(links, flow.path, lambda arc: arc not in blocked)
+        network = self._ledger.network
+        own = {hop for arc in stance.arcs for hop in pairwise((arc[0], *network.hops(arc)))}
+        closed = network.capacity.keys() - (own - blocked.keys())
+        alone = replace(flow, demand=0, leg=None)
+        return path_for(self._ledger.traffic({}, closed, {}), alone, flow.ends)

@@ -19,7 +19,7 @@ from hitless.rollout.rates import Rates, at_rates
 from hitless.rollout.records import Records
 from hitless.rollout.seen.sight import Sight
 from hitless.rollout.wanted import cautions
-from hitless.rollout.wanted.tasks import Task, Tasks, flow_to_put
+from hitless.rollout.wanted.tasks import Task, Tasks, flows_to_put
 
 _MOST_WARNINGS = 50
 _NOISE, _WORTH_A_WARNING = 0.02, 0.1  # shares by which a flow is measured above its demand
@@ -39,10 +39,11 @@ def prepare(
 ) -> Prepared:
     """It changes nothing, so given a draft it may run on another thread. Raises UnsafeSchedule."""
     flows, rounds = ledger.flows, proposal.plan.rounds
-    put, changes = flow_to_put(request, ledger) if request.flow else None, {}
-    paths = {name: flows[name].path for name in proposal.plan.detours} | dict(proposal.paths)
+    put, changes = flows_to_put(request, ledger), {}
+    held = ledger.together([*proposal.plan.detours, *proposal.paths])
+    paths = {name: flows[name].path for name in held if name in flows} | dict(proposal.paths)
     for name, path in paths.items() if proposal.plan.has_schedule else ():
-        flow = put if put and put.name == name else flows[name]
+        flow = put.get(name) or flows[name]
         before = None if name in ledger.pending else flows.get(name)
         if before or path:
             changes[name] = Change(before, flow.on(path) if path else None)
@@ -103,7 +104,8 @@ class Launcher:
             change.flow for name, change in changes.items() if name not in self.ledger.flows
         ]:
             # From here on the ledger counts it, and not the job.
-            self.runner.add_flow(Stance(new[0], installed=False))
+            for flow in new:
+                self.runner.add_flow(Stance(flow, installed=False))
             reserve = {}
         job = self.records.update(
             job.id,

@@ -1,20 +1,22 @@
 """The network at one moment, as a heal sees it: which flows are hurt, and which ways are open."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import cache, cached_property, partial
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cache, cached_property
 from itertools import pairwise
 
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
+from hitless.model.path_rules import NO_RULES
 from hitless.model.problem import Traffic
-from hitless.planning.paths.shortest import Neighbours, best_path, open_links
+from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.rollout.ledger import Stance
 from hitless.rollout.moves.whereabouts import whereabouts
 from hitless.rollout.seen.rules import rule_of
 from hitless.rollout.settings import RETRY
 from hitless.rollout.wanted.launch import Launcher
 
-Load = Callable[[Arc], int]
+Load = Mapping[Arc, int]
 """What the other flows have on an arc."""
 
 
@@ -68,7 +70,7 @@ class Outlook:
                 f"switch {s} refuses its rule" for s in self._refusing(flow) if s in flow.path
             )
             return self._ledger.drained(flow.path) or next(refusing, None)
-        for switch in flow.path:
+        for switch in self._network.switches_on(flow.path):
             if self._has_lost(switch, flow):
                 return f"switch {switch} has lost its rule"
         # It may be on the other way of a switch that has not said.
@@ -80,13 +82,13 @@ class Outlook:
         return self._sight.obstacle(flow, path) or next(gone, None)
 
     def _has_lost(self, switch: str, flow: Flow) -> bool:
-        table, rule = self._sight.tables.of[switch], rule_of(flow)
+        table, rule = self._sight.tables.of[switch], rule_of(flow, switch)
         return rule in table.refused and table.held(rule) is None
 
     def _refusing(self, flow: Flow) -> set[str]:
         """The switches that have refused the flow too recently to be asked again."""
         since = self.now - max(self._sight.settings.hold_down, RETRY)
-        return {s for s, r in self._sight.refusals.get(rule_of(flow), {}).items() if r.at > since}
+        return {s for s, r in self._sight.refusals_of(flow).items() if r.at > since}
 
     @cached_property
     def _closed(self) -> set[Arc]:
@@ -95,69 +97,90 @@ class Outlook:
         return arcs | self._sight.shunned_links(self.now)
 
     @cached_property
-    def _links(self) -> Neighbours:
-        return open_links(Traffic({}, self._network.capacity, {}, self._closed))
+    def _doubted(self) -> tuple[set[Arc], set[str]]:
+        network = self._network
+        return set(filter(self.doubts, network.link)), set(
+            filter(self.doubts_switch, network.switches)
+        )
 
     def closed_to(self, names: Iterable[str]) -> set[Arc]:
         """The arcs to keep out of a plan that moves any of these flows."""
-        flows = [self._ledger.flows[name] for name in names]
+        flows = [self._ledger.flows[name] for name in self._ledger.together(names)]
         shunned = set(self._sight.away).union(*map(self._refusing, flows))
-        inward = self._network.arcs_of((), self._sight.crowded)
-        taken = {arc for arc in inward if any(self._sight.captures_at(f, arc) for f in flows)}
-        return self._closed | self._network.arcs_of((), shunned) | taken
+        return self._closed | self._network.arcs_of((), shunned) | self._sight.capturing_arcs(flows)
 
     def load(self, name: str, freed: Mapping[Arc, int] | None = None) -> Load:
         """With the worst case of every job under way. There is always room where the flow is."""
-        stance, load, capacity = (
-            self._ledger.stance(name),
-            self._ledger.load,
-            self._network.capacity,
-        )
-        assert stance is not None
-        own, demand, less = set(stance.arcs), stance.flow.demand, freed or {}
-
-        def others(arc: Arc) -> int:
-            rate = load[arc] - less.get(arc, 0)
-            return min(rate, capacity[arc]) - demand if arc in own else rate
-
-        return others
+        ledger, load = self._ledger, dict(self._ledger.load)
+        for arc, rate in (freed or {}).items():
+            load[arc] -= rate
+        for stance in filter(None, map(ledger.stance, ledger.together([name]))):
+            for arc in stance.arcs:
+                load[arc] = min(load[arc], self._network.capacity[arc]) - stance.flow.demand
+        return load
 
     def path_for(self, name: str, load: Load | None, beyond_doubt: bool = False) -> Path:
         """A short working way with room, or (). One that nothing is held against comes first.
 
         Without a `load`, capacity is left out of account.
         """
-        stance, sight = self.stance(name), self._sight
-        assert stance is not None
-        flow, target = stance.flow, stance.flow.path[-1]
-        # A switch that takes no rule now may still serve with the one that it has.
-        frozen = sight.away.keys() | self._refusing(flow)
-        frozen |= (lost := {switch for switch in flow.path if self._has_lost(switch, flow)})
-        unsure = lost | {a for a, _ in stance.loose}
-        hops = pairwise((*flow.path, "")) if stance.installed else ()
-        kept = {arc for arc in hops if arc[0] not in unsure}
-        shunned = set() if sight.blockage(flow, flow.path) else self.given_up
-        suspect = frozen | sight.refusals.get(rule_of(flow), {}).keys()
-
-        def works(arc: Arc) -> bool:
-            if (arc[0] in frozen and arc not in kept) or (arc[1] in shunned and arc[1] != target):
-                return False
-            return not sight.captures_at(flow, arc)
-
-        def is_sound(arc: Arc) -> bool:
-            passes = arc[1] == target or not (arc[1] in suspect or self.doubts_switch(arc[1]))
-            return passes and not self.doubts(arc) and works(arc)
-
-        if target in frozen and (target, "") not in kept:
+        stances = self._stances(name)
+        flow, sight = stances[0].flow, self._sight
+        if any(self._is_barred_at_the_end(stance) for stance in stances):
             return ()
-        demand = flow.demand if load else 0
-        search = partial(
-            best_path, self._links, flow.path, demand, load or _empty, self._network.capacity
-        )
-        path = search(is_sound) or (() if beyond_doubt else search(works))
-        useless = path == flow.path and stance.installed and not stance.loose
-        return () if not path or useless or sight.obstacle(flow, path) else path
+        sought = flow if load is not None else replace(flow, demand=0)
+        traffic = self._traffic(stances, load or {})
+        sound = traffic._replace(closed=set(traffic.closed).union(*map(self._unsound, stances)))
+        path = path_for(sound, sought, flow.ends)
+        if not (path or beyond_doubt):
+            path = path_for(traffic, sought, flow.ends)
+        ways = list(zip(stances, flow.with_twin(path).values(), strict=False))
+        useless = all(way == s.flow.path and s.installed and not s.loose for s, way in ways)
+        if not path or useless or any(sight.obstacle(s.flow, way) for s, way in ways):
+            return ()
+        return path
 
+    def rule_in_the_way(self, name: str) -> str:
+        """Which of its path rules leaves the flow with no working way, if one does."""
+        stances = self._stances(name)
+        flow, traffic = replace(stances[0].flow, demand=0), self._traffic(stances, {})
+        if not flow.path_rules or path_for(traffic, flow, flow.ends):
+            return ""
+        free = replace(flow, path_rules=NO_RULES)
+        return why_no_path(traffic, flow, flow.ends) if path_for(traffic, free, flow.ends) else ""
 
-def _empty(_: Arc) -> int:
-    return 0
+    def _stances(self, name: str) -> list[Stance]:
+        return list(filter(None, map(self.stance, self._ledger.together([name]))))
+
+    def _traffic(self, stances: list[Stance], load: Load) -> Traffic:
+        return self._ledger.traffic({}, self._closed.union(*map(self._unusable, stances)), load)
+
+    def _frozen(self, stance: Stance) -> tuple[set[str], set[str]]:
+        """The switches that take no rule for it now, and those whose present rule would serve."""
+        flow, switches = stance.flow, self._network.switches_on(stance.flow.path)
+        lost = {switch for switch in switches if self._has_lost(switch, flow)}
+        kept = set(switches).difference(lost, (a for a, _ in stance.loose))
+        return self._sight.away.keys() | self._refusing(
+            flow
+        ) | lost, kept if stance.installed else set()
+
+    def _is_barred_at_the_end(self, stance: Stance) -> bool:
+        frozen, kept = self._frozen(stance)
+        return stance.flow.path[-1] in frozen - kept
+
+    def _unusable(self, stance: Stance) -> set[Arc]:
+        flow, (frozen, kept) = stance.flow, self._frozen(stance)
+        arcs = {arc for switch in frozen for arc in self._network.arc_from[switch].values()}
+        arcs.difference_update(arc for arc in pairwise(flow.path) if arc[0] in kept)
+        shunned = () if self._sight.blockage(flow, flow.path) else self.given_up
+        return arcs | self._into(shunned, flow) | self._sight.capturing_arcs([flow])
+
+    def _unsound(self, stance: Stance) -> set[Arc]:
+        arcs, switches = self._doubted
+        refusing = self._sight.refusals_of(stance.flow).keys()
+        return arcs | self._into(switches | self._frozen(stance)[0] | refusing, stance.flow)
+
+    def _into(self, switches: Iterable[str], flow: Flow) -> set[Arc]:
+        """The arcs that lead to these switches, unless the flow ends there."""
+        network, passed = self._network, (s for s in switches if s != flow.path[-1])
+        return {network.back[arc] for s in passed for arc in network.arc_from[s].values()}

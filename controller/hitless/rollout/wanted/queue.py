@@ -178,7 +178,7 @@ class Queue:
         places = ((run.course.changes[n].flow, whereabouts(run, n, sight).path) for n in names)
         if any(sight.blockage(flow, path) for flow, path in places):
             return True
-        paths = [request.flow.path] if request.flow else [request.paths.get(n, ()) for n in names]
+        paths = [request.goals.get(name, ()) for name in names]
         since = (sight.away[switch].since for switch in troubled if switch in sight.away)
         waited = bool(run.abort) or now >= max(since, default=-inf) + sight.settings.timeout
         return waited and all(troubled.isdisjoint(path) for path in paths)

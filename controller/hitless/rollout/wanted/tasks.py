@@ -6,19 +6,19 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.formats.path import check_elements, check_new_paths, check_path
+from hitless.formats.circuit import check_apart, check_ends, tagged
+from hitless.formats.path import check_elements, check_kept, check_new_paths, check_path
 from hitless.formats.schema import within
 from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path, arc_text
-from hitless.model.problem import Move, Options, Traffic
+from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Plan, Rounds
 from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.in_order import in_order, side_by_side
 from hitless.planning.paper.blocks import split
 from hitless.planning.paths.drains import (
-    NOT_FOUND,
     Proposal,
     crosses,
     end_among,
@@ -26,7 +26,7 @@ from hitless.planning.paths.drains import (
     plan_drain,
 )
 from hitless.planning.paths.rebalance import plan_rebalance
-from hitless.planning.paths.shortest import best_path, open_links
+from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
 from hitless.rollout.jobs import Request
 from hitless.rollout.ledger import Ledger
@@ -66,16 +66,19 @@ class Tasks:
         """Raises a HitlessError if the request makes no sense any more."""
         flows = self._ledger.flows
         if request.kind == "drain":
-            check_elements(request.links, request.switches, self._network)
+            links = [key[1] if key[1] in self._network.parallel else key for key in request.links]
+            check_elements(links, request.switches, self._network)
             return self._drain(request)
         if request.kind == "rebalance":
             traffic, options = self.traffic(self.closed()), request.options
             work = partial(plan_rebalance, traffic, options, max_moves=request.max_moves)
             return Task(work, options.time_limit, light=False)
         if request.kind == "delete":
-            return self.in_order({name: () for name in request.names if name in flows})
+            return self.in_order(
+                {n: () for n in self._ledger.together(request.names) if n in flows}
+            )
         if request.flow:
-            return self._put(flow_to_put(request, self._ledger), request)
+            return self._put(flows_to_put(request, self._ledger), request)
         with within("paths"):
             paths = check_new_paths(request.paths, flows, self._network)
         return self._reroute(paths, flows, request)
@@ -95,8 +98,9 @@ class Tasks:
         ledger = self._ledger
         fixed = ledger.pending.keys() | ledger.loose.keys() | self._busy
         fixed.update(filter(self._is_odd, ledger.flows if ledger.matches.has_nesting else ()))
+        fixed = set(ledger.together([*fixed, *ledger.split]))
         free = {name: flow for name, flow in ledger.flows.items() if name not in fixed}
-        return Traffic(free, self._network.capacity, dict(ledger.load), closed)
+        return ledger.traffic(free, closed, dict(ledger.load))
 
     def in_order(self, paths: _Paths) -> Task:
         """Move each flow by itself, by a schedule that is safe from wherever it stands."""
@@ -104,19 +108,22 @@ class Tasks:
         return _fixed(Proposal(paths, Plan("feasible", rounds, min(len(rounds), 1), "in-order")))
 
     def quickly(self, flow: Flow, path: Path) -> Task:
-        """Move one flow to a path with room, with no search."""
-        move = Move(flow.name, flow.demand, flow.path, path)
-        if self._is_odd(flow.name) or not _is_simple([move]):
-            return self.in_order({flow.name: path})
-        traffic = Traffic({flow.name: flow}, self._network.capacity, self._ledger.load)
-        return Task(partial(_propose, traffic, {flow.name: path}, Options()), 0, light=True)
+        """Move one flow or circuit to a path with room, with no search."""
+        paths = flow.with_twin(path)
+        traffic = self._ledger.traffic({name: self._ledger.flows[name] for name in paths})
+        if self._is_odd(flow.name) or not _is_simple(traffic.problem(paths)):
+            return self.in_order(paths)
+        return Task(partial(_propose, traffic, paths, Options()), 0, light=True)
 
     def _is_odd(self, name: str) -> bool:
         """Whether a flow is not simply on one path from one switch, as the planners need."""
         ledger = self._ledger
-        if name in ledger.pending or name in ledger.loose or name not in ledger.flows:
+        if (flow := ledger.flows.get(name)) is None:
             return True
-        return ledger.is_exposed(ledger.flows[name], whole_life=False)
+        for own in (name, flow.twin):
+            if own in ledger.pending or own in ledger.loose or own in ledger.split:
+                return True
+        return ledger.is_exposed(flow, whole_life=False)
 
     def _rounds_in_order(self, paths: _Paths) -> Rounds:
         schedules, fresh = [], True
@@ -124,7 +131,8 @@ class Tasks:
             stance = self._ledger.stance(name)
             old = stance.flow.path if stance and stance.installed else ()
             exposed = stance is not None and self._ledger.is_exposed(stance.flow, not path)
-            schedules.append(in_order(name, old, stance.loose if stance else (), path, exposed))
+            loose = stance.loose if stance else ()
+            schedules.append(in_order(name, old, loose, path, exposed, self._network))
             fresh = fresh and not old
         return side_by_side(schedules, end_together=fresh)
 
@@ -166,9 +174,9 @@ class Tasks:
         moving = {name: flows[name] for name in plain}
         if traffic:
             traffic = traffic._replace(flows={**traffic.flows, **moving}, load=load)
-        traffic = traffic or Traffic(moving, self._network.capacity, load)
-        moves = [move for move in traffic.problem(plain).moves if move.old != move.new]
-        light = options.method not in ("exact", "mip") and not options.detours and _is_simple(moves)
+        traffic = traffic or ledger.traffic(moving, load=load)
+        searches = options.method in ("exact", "mip") or options.detours
+        light = not searches and _is_simple(traffic.problem(plain))
         work = self._beside(partial(_propose, traffic, plain, options), odd)
         return Task(work, options.time_limit, light)
 
@@ -180,84 +188,111 @@ class Tasks:
         arcs = self._network.arcs_of(request.links, switches)
         evicted = sorted(ledger.crossing(arcs, switches) - ledger.pending.keys() - self._busy)
         traffic = self.traffic(self.closed() | arcs | self._captured(evicted))
-        load, links, odd = dict(traffic.load), open_links(traffic), {}
+        load, odd = dict(traffic.load), dict[str, Path]()
         for name in filter(self._is_odd, evicted):
+            if name in odd:
+                continue
             flow = ledger.flows[name]
-            path = flow.path
-            if crosses(path, arcs, switches) and not (
-                path := self._path_for(flow, path, links, load)
-            ):
-                return _fixed(nowhere({name: end_among(flow, switches) or NOT_FOUND}, proved=False))
-            self._occupy(load, flow, path)
-            odd[name] = path
+            path, why = flow.path, ""
+            if crosses(path, arcs, switches):
+                why = end_among(flow, switches) or "it is pinned" * flow.path_rules.pinned
+                path, why = ((), why) if why else self.path_for(flow, traffic.closed, load)
+            if why:
+                return _fixed(nowhere({name: why}, proved=False))
+            for own, hops in flow.with_twin(path).items():
+                self._occupy(load, ledger.flows[own], hops)
+                odd[own] = hops
         work = partial(plan_drain, traffic._replace(load=load), arcs, switches, request.options)
         return Task(self._beside(work, odd), request.options.time_limit, light=False)
 
     def _captured(self, names: list[str]) -> set[Arc]:
         """The arcs at whose end another application's rule would take one of these flows."""
         sight, flows = self._sight, self._ledger.flows
-        inward = ((b, a) for s in sight.crowded for a, b in self._network.arc_from[s].values())
-        return {arc for arc in inward if any(sight.captures_at(flows[n], arc) for n in names)}
+        return sight.capturing_arcs(flows[name] for name in names)
 
-    def _put(self, flow: Flow, request: Request) -> Task:
-        ledger, hosts = self._ledger, self._network.hosts
-        if flow.source not in hosts or flow.target not in hosts:
-            raise ScenarioError("one of the flow's hosts has left the file. Send the flow again")
+    def _put(self, flows: dict[str, Flow], request: Request) -> Task:
+        ledger, flow = self._ledger, next(iter(flows.values()))
+        check_ends(flow, self._network, "Send it again")
         check_path(flow.path, self._network)
-        ends = hosts[flow.source].switch, hosts[flow.target].switch
-        if flow.path and (flow.path[0], flow.path[-1]) != ends:
-            raise ScenarioError("one of the flow's hosts has moved. Send the flow again")
         old = ledger.flows.get(flow.name)
         if old and not old.same_traffic(flow):
+            other = "other ends" if old.leg and flow.leg else "other hosts or another match"
             raise Refused(
-                f"{quote(flow.name)} exists with other hosts or another match. "
-                "Repeat those as GET shows them, or delete the flow first"
+                f"{quote(flow.name)} exists with {other}. "
+                "Repeat those as GET shows them, or delete it first"
             )
-        if old and flow.name not in ledger.pending:
-            ledger.admit(resized := replace(old, demand=flow.demand))
-            return self._reroute({flow.name: flow.path or old.path}, {flow.name: resized}, request)
-        if not flow.path:
-            traffic = Traffic({}, self._network.capacity, ledger.load, self.closed())
-            flow = flow.on(self._path_for(flow, ends, open_links(traffic), ledger.load))
-            if not flow.path:
+        if not old:
+            _check_beside(flows, ledger)
+        is_there = old is not None and not ledger.pending.keys() >= flows.keys()
+        stays = old and is_there and not flow.path_rules.broken_by(old.path, self._network)
+        path = flow.path or (old.path if old and stays else ())
+        if not path:
+            path, why = self.path_for(flow, self.closed(), ledger.load)
+            if why:
+                first, last = (end.switch for end in flow.terminals(self._network))
                 raise Refused(
-                    f"{quote(flow.name)} does not fit: no path from {ends[0]} to {ends[1]} has "
-                    f"{rate_text(flow.demand)} free. Lower its demand, or move other flows"
+                    f"{quote(flow.name)} does not fit between {first} and {last}, where it needs "
+                    f"{rate_text(flow.demand)}: {why}. Ask for less, or move other flows"
                 )
-        self.check_open(flow, flow.path)
-        ledger.admit(flow)
-        return self.in_order({flow.name: flow.path})
+        check_kept(flow.path_rules, path, self._network)
+        paths = flow.with_twin(path)
+        if is_there:
+            changed = {name: own.on(ledger.flows[name].path) for name, own in flows.items()}
+            for own in changed.values():
+                ledger.admit(own)
+            return self._reroute(paths, changed, request)
+        for name, own in flows.items():
+            self.check_open(own, paths[name])
+            ledger.admit(own.on(paths[name]))
+        return self.in_order(paths)
 
-    def _path_for(
-        self, flow: Flow, like: Path, links: dict[str, list[str]], load: Mapping[Arc, int]
-    ) -> Path:
-        stance, capacity = self._ledger.stance(flow.name), self._network.capacity
-        own = dict.fromkeys(stance.arcs, stance.flow.demand) if stance else {}
+    def path_for(self, flow: Flow, closed: Set[Arc], load: Mapping[Arc, int]) -> tuple[Path, str]:
+        """The best path for a flow or circuit that moves alone, or why there is none."""
+        ledger, others = self._ledger, dict(load)
+        stances = list(filter(None, map(ledger.stance, ledger.together([flow.name]))))
+        for stance in stances:
+            for arc in stance.arcs:
+                others[arc] -= stance.flow.demand
+        taken = self._sight.capturing_arcs([flow, *(stance.flow for stance in stances)])
+        traffic = ledger.traffic({}, closed | taken, others)
+        first, last = (end.switch for end in flow.terminals(self._network))
+        path = path_for(traffic, flow, (first, last))
+        return path, "" if path else why_no_path(traffic, flow, (first, last))
 
-        def others(arc: Arc) -> int:
-            return load[arc] - own.get(arc, 0)
 
-        def usable(arc: Arc) -> bool:
-            return not self._sight.captures_at(flow, arc)
+def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
+    """What a `put` asks for, now that its turn has come: a flow, or a circuit's two."""
+    flows = [ledger.ranked(flow) for flow in request.flows]
+    if request.keeps_demand:
+        if (old := ledger.flows.get(flows[0].name)) is None:
+            raise Refused(f"{quote(flows[0].name)} is gone. Send the whole of it again")
+        flows = [replace(flow, demand=old.demand) for flow in flows]
+    try:
+        if flows and flows[0].leg:
+            flows = list(tagged(flows, ledger.flows.values(), ledger.network))
+    except ScenarioError as error:
+        raise Refused(error.problem) from None
+    return {flow.name: flow for flow in flows}
 
-        return best_path(links, like, flow.demand, others, capacity, usable)
 
-
-def flow_to_put(request: Request, ledger: Ledger) -> Flow:
-    """The flow that a `put` asks for, now that its turn has come."""
-    assert request.flow is not None
-    if not request.keeps_demand:
-        return ledger.ranked(request.flow)
-    if (old := ledger.flows.get(request.flow.name)) is None:
-        raise Refused(f"{quote(request.flow.name)} is gone. Send the whole flow again")
-    return replace(request.flow, demand=old.demand, priority=old.priority)
+def _check_beside(new: Mapping[str, Flow], ledger: Ledger) -> None:
+    for name in new.keys() & ledger.flows.keys():
+        raise Refused(f"the name {quote(name)} is taken. Choose another")
+    try:
+        if ledger.guards.are_needed or len(new) > 1:
+            check_apart({**ledger.flows, **new}, ledger.network)
+    except ScenarioError as error:
+        raise Refused(error.problem) from None
 
 
 def _fixed(proposal: Proposal) -> Task:
     return Task(lambda _: proposal, 0, light=True)
 
 
-def _is_simple(moves: list[Move]) -> bool:
+def _is_simple(problem: Problem) -> bool:
+    moves = [move for move in problem.moves if move.old != move.new]
+    if any(len(waypoint) > 1 for rules in problem.path_rules.values() for waypoint in rules.via):
+        return False
     if len(moves) > 2 or sum(len(move.old) + len(move.new) for move in moves) > _LIGHT_HOPS:
         return False
     return not any(split(move)[1] for move in moves)

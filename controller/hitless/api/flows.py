@@ -1,0 +1,109 @@
+"""Reading, adding, changing and deleting one flow or circuit, for the REST routes."""
+
+import time
+from dataclasses import replace
+
+from flask import Response, jsonify
+
+from hitless.api import jobs, schemas, views
+from hitless.api.problems import problem
+from hitless.formats.circuit import build_circuit
+from hitless.formats.flow import as_stored, build_flow
+from hitless.formats.path import build_path_rules, check_new_paths, path_rules_to_dict
+from hitless.formats.schema import RoutedSpec, unknown, validate, within
+from hitless.formats.values import parse_name
+from hitless.model.errors import NotFound, Refused, ScenarioError, quote
+from hitless.model.flow import Flow
+from hitless.model.network import Network
+from hitless.openflow.service import Service
+from hitless.rollout import status
+from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.status import FlowStatus
+
+_RULES = {"via", "avoid", "max_delay", "pinned"}
+
+
+def get(service: Service, name: str, is_circuit: bool) -> Response:
+    names = _known(service, name, is_circuit).with_twin(())
+    return jsonify(views.service(status.flows(service.engine, names, time.monotonic())))
+
+
+def put(
+    service: Service, name: str, body: schemas.FlowRequest | schemas.CircuitRequest
+) -> Response:
+    ledger = service.engine.ledger
+    with within("name"):
+        name = parse_name(name)
+    old = status.accepted_flows(service.engine).get(name)
+    is_circuit = isinstance(body, schemas.CircuitRequest)
+    if old and (old.leg.back if old.leg else is_circuit):
+        owner = f"the circuit {quote(old.leg.circuit)}" if old.leg else "a flow"
+        raise Refused(f"the name {quote(name)} belongs to {owner}. Choose another")
+    if keeps_demand := "demand" not in body.model_fields_set:
+        if old is None:
+            what = "circuit" if is_circuit else "flow"
+            raise ScenarioError(f"'demand' is missing. A new {what} needs one")
+        body = body.model_copy(update={"demand": old.demand})
+    if old and not body.says_whose_traffic:
+        flow = _amended(old, body, ledger.network)
+    elif isinstance(body, schemas.FlowRequest):
+        flow = build_flow(name, body, ledger.network, ledger.matches)
+        flow = as_stored(flow, old, ledger.network)
+    elif body.says_whose_traffic:
+        flow = build_circuit(name, body, ledger.network)[0]
+    else:
+        raise ScenarioError("'ends' is missing. A new circuit needs them")
+    request = Request("put", flow=flow, keeps_demand=keeps_demand)
+    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
+    if job.state != "done":
+        return _unfinished(job)
+    # A later request may have changed or deleted it already.
+    found = status.flows(service.engine, request.names, time.monotonic())
+    found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
+    response = jsonify(views.service(found))
+    response.status_code = 200 if job.changes[name].before else 201
+    return response
+
+
+def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
+    """Nothing is said about its traffic, so what else the request leaves out stays too."""
+    first, last = (end.switch for end in old.terminals(network))
+    rules = old.path_rules
+    if given := _RULES & body.model_fields_set:
+        kept = validate(RoutedSpec, {"demand": 0, **path_rules_to_dict(rules)})
+        spec = kept.model_copy(update={key: getattr(body, key) for key in given})
+        rules = build_path_rules(spec, (first, last), network)
+    flow = replace(old, demand=body.demand, path=(first, last), path_rules=rules)
+    with within("path"):
+        paths = check_new_paths(
+            {old.name: body.path} if body.path else {}, {old.name: flow}, network
+        )
+    return flow.on(paths.get(old.name, ()))
+
+
+def delete(service: Service, name: str, is_circuit: bool) -> Response:
+    request = Request("delete", _known(service, name, is_circuit).with_twin(()))
+    if service.engine.withdraw(name, time.monotonic()):
+        service.pump_soon()
+        return Response(status=204)
+    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
+    return Response(status=204) if job.state == "done" else _unfinished(job)
+
+
+def _known(service: Service, name: str, is_circuit: bool) -> Flow:
+    """A circuit's name works where a flow's does, but not the other way round."""
+
+    def fits(flow: Flow) -> bool:
+        return not flow.leg.back if flow.leg else not is_circuit
+
+    flows = status.accepted_flows(service.engine)
+    if name not in flows or not fits(flows[name]):
+        known = (own for own, flow in flows.items() if fits(flow))
+        raise NotFound(unknown("circuit" if is_circuit else "flow", name, known))
+    return flows[name]
+
+
+def _unfinished(job: Job) -> Response:
+    if job.state in ENDED:
+        return problem(409, job.reason, id=job.id, state=job.state)
+    return jobs.answer(job, waited=False)

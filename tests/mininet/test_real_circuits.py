@@ -1,0 +1,81 @@
+"""Circuits and parallel links on real Open vSwitch, with frames counted."""
+
+import json
+import subprocess
+import sys
+from itertools import cycle, islice
+
+import pytest
+
+from hitless.lab.packets import with_tag
+from tests.support.real import assert_no_loss
+from tests.support.rig import eventually, scenario_data
+
+pytestmark = pytest.mark.mininet
+
+# Sends each frame from its host, and prints which hosts got it and in what form.
+_TRY = """import json, select, sys
+from hitless.lab.traffic import open_at, receive
+hosts, frames = json.load(sys.stdin)
+raw, got = {name: open_at(*place) for name, place in hosts.items()}, []
+for name, frame in frames:
+    raw[name].send(bytes.fromhex(frame))
+while ready := select.select([*raw.values()], [], [], 0.5)[0]:
+    got += [(n, f.hex()) for n in raw if raw[n] in ready and b"mark" in (f := receive(raw[n]))]
+print(json.dumps(got))"""
+
+
+def frame(number, *tags, size=100):
+    ip = bytes.fromhex("4500001c00000000401100000a0000010a000002") + bytes(8)
+    made = (bytes.fromhex("02ffffffff0102ffffffff020800") + ip + b"mark%d" % number).ljust(size)
+    for tag in reversed(tags):
+        made = with_tag(made, tag)
+    return made.hex()
+
+
+def arrivals(lab, frames):
+    given = json.dumps([{name: lab.inside(name) for name in lab.hosts}, frames])
+    done = subprocess.run([sys.executable, "-c", _TRY], input=given, text=True, stdout=-1)
+    return sorted(map(tuple, json.loads(done.stdout)))
+
+
+def test_frames_keep_to_their_circuits_through_reroutes_a_drain_and_a_failure(start):
+    data = scenario_data("circuits")
+    places = {"a": ("s", 1), "b": ("t", 1), "c": ("w", 9), "d": ("v", 9), "e": ("fw", 9)}
+    data["hosts"] = {name: {"switch": s, "port": port} for name, (s, port) in places.items()}
+    data["flows"] = {"any": {"demand": 0, "path": ["w", "t"], "match": {"eth_type": 0x800}}}
+    data["circuits"]["port"] = {"ends": ["d", "e"], "demand": 0}
+    data["circuits"]["mixed"] = {
+        "ends": [{"switch": "w", "port": 8}, {"host": "b", "vlan": 4094}],
+        "demand": 0,
+    }
+    lab, controller, api = start(data, "--heal")
+    first = {name: lab.scenario.flows[name].path for name in data["reroute"]}
+    with lab.traffic() as losses:
+        for paths in islice(cycle([data["reroute"], first]), 10):
+            assert api.reroute(paths)["state"] == "done"
+        assert api.call("POST", "/v1/drains?wait=true", {"links": ["south"]})["state"] == "done"
+        lab.set_link(("fw", "south"), False)
+        eventually(lambda: [link for link in api.get("/v1/links") if link["state"] == "down"])
+    assert_no_loss(losses)
+    assert len(losses) == 4 and [c["state"] for c in api.get("/v1/circuits")] == ["installed"] * 4
+
+    tags = [tag for circuit in api.get("/v1/circuits") for tag in circuit["tags"]]
+    delivered = {
+        ("a", frame(1, 100, 7)): ("b", frame(1, 200, 7)),
+        ("b", frame(2, 100, size=1514)): ("a", frame(2, 200, size=1514)),
+        ("d", frame(3, size=1514)): ("e", frame(3, size=1514)),
+        ("d", frame(4, tags[0], 5)): ("e", frame(4, tags[0], 5)),
+        ("w:8", frame(5, 100)): ("b", frame(5, 4094, 100)),
+        ("b", frame(6, 4094)): ("w:8", frame(6)),
+        ("c", frame(7, 9)): ("b", frame(7, 9)),
+    }
+    forged = [("c", frame(8, vlan)) for vlan in (*tags, 100, 200)]
+    forged += [("a", frame(9, tag)) for tag in tags]
+    assert arrivals(lab, [*delivered, *forged]) == sorted(delivered.values())
+
+    # Its rules read back as they were written, so a restart changes none.
+    controller.stop()
+    controller.start()
+    api.wait_until_ready()
+    assert not [line for line in controller.messages if "repair" in line]
