@@ -132,6 +132,10 @@ class Network:
         """The directions of links that a path takes, one for each switch but the last."""
         return [arc for arc in pairwise(path) if arc[0] not in self.parallel]
 
+    def reaches(self, switch: str, hop: str) -> str:
+        """The switch that a next hop leads to."""
+        return self.back[switch, hop][0] if hop in self.parallel else hop
+
     def delay_of(self, path: Path) -> float:
         return sum(self.delay.get(arc, 0.0) for arc in pairwise(path))
 
