@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 from random import Random
 
 import pytest
@@ -6,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hitless
+from hitless.planning import waypoints
 from hitless.planning.exact import deadlock, order_model, search, timetables
 from tests.support.exhaustive import (
+    add_waypoints,
     fewest_rounds,
     first_unsafe_round,
     is_sound,
@@ -46,6 +49,56 @@ def test_two_flows_among_others_that_stay(seed):
 @given(seeds, st.integers(1, 4))
 def test_any_flows_on_any_paths(seed, flows):
     assert_shortest(small_case(seed, flows, switches=5))
+
+
+def guarded_case(seed, flows, **shape):
+    return add_waypoints(Random(seed), small_case(seed, flows, **shape))
+
+
+@settings(max_examples=100)
+@given(seeds, st.integers(1, 3), st.sampled_from(["auto", "auto", "mip"]))
+def test_parallel_links(seed, flows, method):
+    data = small_case(seed, flows, switches=4, acyclic=method == "mip", parallel=True)
+    assert_shortest(data, method=method)
+
+
+@settings(max_examples=200)
+@given(seeds, st.integers(1, 2), st.booleans(), st.booleans())
+def test_waypoints(seed, flows, acyclic, parallel):
+    data = guarded_case(seed, flows, switches=5, acyclic=acyclic, parallel=parallel)
+    if conflict := assert_shortest(data).conflict:
+        for flow in data["flows"].values():
+            flow.pop("via", None)
+        assert "'via'" in conflict.message or fewest_rounds(data) is None
+
+
+@settings(max_examples=100)
+@given(seeds, st.integers(1, 4), st.sampled_from([0, 2048]))
+def test_waypoints_along_a_chain_of_blocks(seed, count, most_states):
+    rng, old, new = Random(seed), ["a"], ["a"]
+    for upper, lower, end in ("bcd", "efg", "hij"):
+        sides = rng.choice([([upper], [lower]), ([upper], [lower]), ([], [lower]), ([upper], [])])
+        old, new = [*old, *sides[0], end], [*new, *sides[1], end]
+    picks = (sorted(rng.choices(path, k=count), key=path.index) for path in (old, new, new))
+    data = {
+        "links": [{"ends": [*arc], "capacity": 1} for arc in (*pairwise(old), *pairwise(new))],
+        "flows": {
+            "f": {"demand": 1, "path": old, "via": [sorted({*g}) for g in zip(*picks, strict=True)]}
+        },
+        "reroute": {"f": new},
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(waypoints, "_MOST_STATES", most_states or -100)
+        assert_shortest(data)
+
+
+@settings(max_examples=50)
+@given(seeds, st.sampled_from([0, 2000]))
+def test_pricing_keeps_waypoints(seed, most_options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(timetables, "_MOST_OPTIONS", most_options)
+        patch.setattr(search, "_CROWD", 0)
+        assert_shortest(guarded_case(seed, 2, switches=5))
 
 
 @settings(max_examples=150)
@@ -96,9 +149,10 @@ def test_the_baseline_is_safe_and_honest_about_its_length(seed):
 
 
 @settings(max_examples=600)
-@given(seeds, st.integers(1, 3), st.booleans())
-def test_the_verifier_agrees_with_trying_every_subset(seed, flows, nearly_right):
-    data, rng = small_case(seed, flows), Random(seed)
+@given(seeds, st.integers(1, 3), st.booleans(), st.booleans(), st.booleans())
+def test_the_verifier_agrees_with_trying_every_subset(seed, flows, nearly_right, parallel, via):
+    data = (guarded_case if via else small_case)(seed, flows, parallel=parallel)
+    rng = Random(seed)
     scenario = hitless.load_scenario(data)
     rounds = [[] for _ in range(5)]
     for update in updates_of(data):

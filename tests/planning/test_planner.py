@@ -20,7 +20,7 @@ def planned(data, *arguments, **options):
     return hitless.plan(hitless.load_scenario(data), *arguments, **options)
 
 
-@pytest.mark.parametrize("name", ["small", "backbone", "kaki-zoo"])
+@pytest.mark.parametrize("name", ["small", "backbone", "kaki-zoo", "waypoints", "kaki-waypoints"])
 def test_outside_cases_get_their_stated_answers(shared, name):
     cases = [json.loads(line) for line in (shared / f"cases/{name}.jsonl").read_text().splitlines()]
     assert cases

@@ -1,10 +1,10 @@
 """The definitions, checked by brute force on plain dictionaries. Nothing here imports Hitless."""
 
 from collections import Counter
-from itertools import chain, combinations, pairwise
+from itertools import chain, combinations, combinations_with_replacement, pairwise
 
 
-def random_case(rng, flows, switches=6, acyclic=False, moving=None):
+def random_case(rng, flows, switches=6, acyclic=False, moving=None, parallel=False):
     """A small scenario whose links are barely large enough."""
     names = "abcdefghijkl"[:switches]
     data = {"flows": {}, "reroute": {}}
@@ -18,14 +18,59 @@ def random_case(rng, flows, switches=6, acyclic=False, moving=None):
         data["flows"][f"f{i}"] = {"demand": rng.randint(1, 3), "path": [source, *old, target]}
         if moving is None or i < moving:
             data["reroute"][f"f{i}"] = [source, *new, target]
+    if parallel:
+        _add_parallel_links(rng, data)
     before, after = _load(data, {}), _load(data, data["reroute"])
 
     def capacity(arc):
         return max(before[arc], after[arc]) + rng.choice([0, 0, 0, 1, 3])
 
-    pairs = sorted({tuple(sorted(arc)) for arc in before | after})
-    data["links"] = [{"ends": [*p], "capacity": [capacity(p), capacity(p[::-1])]} for p in pairs]
+    def link(a, b, name=None):
+        rates = [capacity((a, name or b)), capacity((b, name or a))]
+        return {"ends": [a, b], "capacity": rates} | ({"name": name} if name else {})
+
+    seconds = sorted({hop for _, hop in before | after if hop not in names})
+    pairs = {tuple(sorted(arc)) for arc in before | after if set(arc) <= set(names)}
+    pairs |= {tuple(name[:2]) for name in seconds}
+    data["links"] = [link(*p) for p in sorted(pairs)] + [link(*n[:2], n) for n in seconds]
     return data
+
+
+def _add_parallel_links(rng, data):
+    """The second link between a and b is called ab2."""
+    for path in (*(flow["path"] for flow in data["flows"].values()), *data["reroute"].values()):
+        for i in reversed(range(1, len(path))):
+            if rng.random() < 0.4:
+                path.insert(i, "".join(sorted(path[i - 1 : i + 1])) + "2")
+
+
+def add_waypoints(rng, data):
+    """Up to three for each flow, single or in groups, that both its paths keep."""
+    for name, new in data["reroute"].items():
+        flow = data["flows"][name]
+        inner = [[hop for hop in p[1:-1] if len(hop) == 1] for p in (flow["path"], new)]
+        if all(inner):
+            count = rng.choice([1, 1, 2, 3])
+            picks = (sorted(rng.choices(own, k=count), key=own.index) for own in inner)
+            shared = [[hop] for hop in inner[0] if hop in inner[1]]
+            groups = [sorted({*pair}) for pair in zip(*picks, strict=True)]
+            flow["via"] = [rng.choice(shared)] if shared and rng.random() < 0.3 else groups
+    return data
+
+
+def passes(path, via):
+    """Whether some places on the path, in order, serve the waypoints."""
+    places = combinations_with_replacement(path, len(via))
+    return any(all(hop in group for hop, group in zip(p, via, strict=True)) for p in places)
+
+
+def _named(data):
+    return {link["name"]: link["ends"] for link in data["links"] if "name" in link}
+
+
+def _rules(data, path):
+    named = _named(data)
+    return {switch: hop for switch, hop in pairwise(path) if switch not in named}
 
 
 def _load(data, paths):
@@ -39,7 +84,7 @@ def _load(data, paths):
 def updates_of(data):
     found = []
     for name, path in data["reroute"].items():
-        old, new = dict(pairwise(data["flows"][name]["path"])), dict(pairwise(path))
+        old, new = _rules(data, data["flows"][name]["path"]), _rules(data, path)
         for switch in old | new:
             if old.get(switch) != new.get(switch):
                 action = "add" if switch not in old else "change" if switch in new else "remove"
@@ -49,21 +94,24 @@ def updates_of(data):
 
 def is_sound(data, applied, overload=0):
     """Whether, with these updates applied in order, every flow arrives and every link copes."""
-    paths = {}
+    paths, named = {}, _named(data)
     for name, flow in data["flows"].items():
         rules = dict(pairwise(flow["path"])) | {u[0]: u[3] for u in applied if u[1] == name}
         path = [flow["path"][0]]
         while path[-1] != flow["path"][-1]:
             hop = rules.get(path[-1])
-            if hop is None or hop in path:
+            step = [hop, *(end for end in named.get(hop, ()) if end != path[-1])]
+            if hop is None or step[-1] in path:
                 return False
-            path.append(hop)
+            path += step
+        if "via" in flow and not passes(path, flow["via"]):
+            return False
         paths[name] = path
     load = _load(data, paths)
     for link in data["links"]:
         rates = link["capacity"] if isinstance(link["capacity"], list) else [link["capacity"]] * 2
-        for arc, rate in zip((link["ends"], link["ends"][::-1]), rates, strict=True):
-            if load[tuple(arc)] > rate * (1 + overload):
+        for (a, b), rate in zip((link["ends"], link["ends"][::-1]), rates, strict=True):
+            if load[a, link.get("name", b)] > rate * (1 + overload):
                 return False
     return True
 

@@ -6,6 +6,7 @@ from itertools import chain, pairwise
 
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
+from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Method, Problem
 from hitless.model.schedule import Conflict, Plan
 from hitless.model.units import rate_text
@@ -13,6 +14,7 @@ from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.greedy import jam
+from hitless.planning.exact.guards import Guarded, split_guarded
 from hitless.planning.exact.search import exact_plans
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, Tangle, split
@@ -39,7 +41,7 @@ def direct_plans(
         method = "exact" if tangles or moving > 2 else "two-flow"
     elif method != "exact":
         _check_reach(method, moving, tangles)
-    if conflict := _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
+    if conflict := _astray(problem) or _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
         yield Plan("infeasible", [], 0, method, conflict)
     elif method == "exact":
         contention = Contention.of(problem, blocks, tangles)
@@ -78,7 +80,12 @@ def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
     tangles: list[Tangle] = []
     for move in problem.moves:
         if move.old != move.new:
-            own_blocks, own_tangles = split(move)
+            rules = problem.path_rules.get(move.flow)
+            own_blocks, own_tangles = (
+                split_guarded(move, rules.via, problem.network)
+                if rules and rules.via
+                else split(move, problem.network)
+            )
             blocks += own_blocks
             tangles += own_tangles
     return blocks, tangles
@@ -99,13 +106,26 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
 
 
 def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
-    if tangles:
+    if tangles and isinstance(tangles[0], Guarded):
+        why = f"'via' limits the order of the changes to {quote(tangles[0][0].flow)}"
+    elif tangles:
         why = f"the two paths of {quote(tangles[0][0].flow)} form a cycle"
     elif moving > 2 and method != "mip":
         why = f"{moving} flows move, and it takes two at most"
     else:
         return
     raise ScenarioError(f"{quote(method)} cannot plan this: {why}. Use 'auto'", ("method",))
+
+
+def _astray(problem: Problem) -> Conflict | None:
+    """The conflict, if a new path breaks a waypoint or an `avoid` that the old one keeps."""
+    for flow, _, old, new in problem.moves if problem.path_rules else ():
+        rules = problem.path_rules.get(flow, NO_RULES)
+        for rule in (PathRules(rules.via), *(PathRules(avoid=(item,)) for item in rules.avoid)):
+            broken = rule and rule.broken_by(new, problem.network)
+            if broken and not rule.broken_by(old, problem.network):
+                return Conflict(f"The new path of {flow} {broken}.", (flow,))
+    return None
 
 
 def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
@@ -116,11 +136,11 @@ def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
     load, capacity = problem.load, problem.capacity
     end: dict[Arc, int] = {}
     forks = [fork for fork in forks if fork.old != fork.new]
-    for _, demand, _, new in forks:
+    for _, demand, _, new, _ in forks:
         for arc in pairwise(new):
             end[arc] = (end.get(arc) or load.get(arc, 0)) + demand
     over = {arc: total for arc, total in end.items() if total > capacity[arc]}
-    for _, demand, old, _ in forks if over else ():
+    for _, demand, old, _, _ in forks if over else ():
         for arc in over.keys() & pairwise(old):
             over[arc] -= demand
     over = {

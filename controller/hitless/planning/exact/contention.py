@@ -1,18 +1,20 @@
 """A problem reduced to what matters: segments of flows competing for tight links."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 from hitless.model.network import Arc
 from hitless.model.problem import Problem
+from hitless.planning.exact.guards import Gains, Guarded
 from hitless.planning.paper.blocks import Fork, Tangle
 
 Timing = list[tuple[Fork, int]]
 """The round in which each fork changes."""
 
-Shape = tuple[tuple[int, int, bool], ...]
-"""For each fork, the forks that its two branches lead to (-1 for out), and whether it stays."""
+Shape = tuple[tuple[int, int, bool, Gains], ...]
+"""For each fork: the forks that its two branches lead to (-1 for out), whether it stays, and the
+waypoints that they pass."""
 
 
 def length(timing: Timing) -> int:
@@ -43,8 +45,10 @@ class Segment(NamedTuple):
     @property
     def shape(self) -> Shape:
         index = {fork.old[0]: i for i, fork in enumerate(self.forks)}
+        gains = self.forks.gains if isinstance(self.forks, Guarded) else repeat(())
         return tuple(
-            (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new) for f in self.forks
+            (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new, gain)
+            for f, gain in zip(self.forks, gains, strict=False)
         )
 
 

@@ -11,6 +11,7 @@ from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.greedy import enough_extra
+from hitless.planning.exact.guards import Guarded
 from hitless.planning.exact.knots import find_knot, frozen, knotted, too_large
 from hitless.planning.paper.blocks import Fork
 
@@ -120,7 +121,21 @@ def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
             f" These links never have more than {rate_text(spare)} spare between them, "
             f"and {block.forks[0].flow} needs {need}."
         )
-    return Conflict(message, flows, links)
+    return Conflict(message + _blame_waypoints(core, budget), flows, links)
+
+
+def _blame_waypoints(core: Contention, budget: Budget) -> str:
+    """A sentence, if the core would have an order but for its waypoints."""
+    guarded = [s.forks for s in core.segments if isinstance(s.forks, Guarded)]
+    if not guarded or not budget.allows_solver():
+        return ""
+    from hitless.planning.exact.order_model import find_order
+
+    free = [segment._replace(forks=list(segment.forks)) for segment in core.segments]
+    if find_order(Contention(free, core.spare, core.arcs), budget, _EXTRA_EFFORT)[0] is None:
+        return ""
+    duties = listing(f"{tangle[0].flow} must pass {tangle.waypoints}" for tangle in guarded)
+    return f" Some order would get round this, but 'via' rules it out: {duties}."
 
 
 def with_remedy(conflict: Conflict, contention: Contention, budget: Budget) -> Conflict:

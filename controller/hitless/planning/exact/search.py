@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from heapq import heapify, heapreplace
+from math import inf
 
 from hitless.model.schedule import Plan
 from hitless.planning.budget import Budget
@@ -10,6 +11,7 @@ from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention, Segment, Timing, length
 from hitless.planning.exact.deadlock import Deadlock
 from hitless.planning.exact.greedy import backwards, greedy, pack
+from hitless.planning.exact.guards import Guarded
 from hitless.planning.exact.knots import frozen
 from hitless.planning.exact.round_count import within
 from hitless.planning.paper import two_flow
@@ -42,6 +44,9 @@ def exact_plans(contention: Contention, budget: Budget, patience: float = 1) -> 
     except Deadlock as proof:
         conflict = deadlock.with_remedy(deadlock.explain(proof, allowance), contention, allowance)
         yield Plan("infeasible", [], 0, METHOD, conflict)
+    except _Unordered as stuck:
+        why = stuck.tangle.conflict() if stuck.proved else None
+        yield Plan("infeasible" if why else "unknown", [], 0 if why else 2, METHOD, why)
     else:
         yield _shorten(searches, bound, budget)
 
@@ -69,6 +74,13 @@ def _shorten(searches: list["_Search"], bound: int, budget: Budget) -> Plan:
     return Plan("optimal" if len(rounds) == bound else "feasible", rounds, bound, METHOD)
 
 
+class _Unordered(Exception):
+    """No order was found that keeps a flow on its waypoints, even on an empty network."""
+
+    def __init__(self, tangle: Guarded, proved: bool) -> None:
+        self.tangle, self.proved = tangle, proved
+
+
 class _Solos:
     """Each segment's best schedule on an empty network, and a lower bound on its length."""
 
@@ -90,13 +102,31 @@ class _Solos:
 
     def _search(self, alone: Contention) -> tuple[Timing, int]:
         segment = alone.segments[0]
-        best = pack((segment, fork) for fork in backwards(segment))
-        # Two paths that cross form a loop together, so no tangle changes in a single round.
+        forks = segment.forks
+        order = self._guarded(forks, alone) if isinstance(forks, Guarded) else backwards(segment)
+        best = pack((segment, fork) for fork in order)
+        # A tangle's two paths together form a loop or skip a waypoint, so one round is too few.
         for rounds in range(2, length(best)):
             found, certain = within(alone, rounds, [best], self.budget, _SOLO_EFFORT)
             if found or not certain:
                 return found or best, rounds
         return best, length(best)
+
+    def _guarded(self, tangle: Guarded, alone: Contention) -> list[Fork]:
+        order, certain = tangle.order()
+        if not certain and self.budget.allows_solver():
+            from hitless.planning.exact.order_model import find_order
+
+            order, certain = find_order(alone, self.budget, inf)
+        if order is None:
+            raise _Unordered(tangle, certain)
+        return order
+
+    def order(self, segment: Segment, contention: Contention) -> list[Fork]:
+        """Its changing forks, so that they are safe one at a time on an empty network."""
+        if not isinstance(segment.forks, Guarded):
+            return backwards(segment)
+        return [fork for fork, _ in sorted(self.of(segment, contention)[0], key=lambda e: e[1])]
 
 
 class _Search:
@@ -219,7 +249,9 @@ class _Search:
         if forks is not None:
             # The core's segments know only the arcs that are still tight in it.
             whole = {fork: segment for segment in self.part.segments for fork in segment.forks}
-            before, after = ([(p, f) for p in side for f in backwards(p)] for side in (first, last))
+            before, after = (
+                [(p, f) for p in side for f in self.solos.order(p, core)] for side in (first, last)
+            )
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
             raise Deadlock(core, by_search)

@@ -1,10 +1,11 @@
-"""Constraints that keep a tangle free of loops during one round."""
+"""Constraints that keep a tangle free of loops, and on its waypoints, during one round."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 from hitless.model.network import Arc
+from hitless.planning.exact.guards import Guarded
 from hitless.planning.paper.blocks import Tangle
 from hitless.planning.solver import Model
 
@@ -23,6 +24,7 @@ def constrain_walk(
     model.add_bool_or([reached[0]])
     touched = {}
     ways_in: list[list[Any]] = [[] for _ in forks]
+    exits: list[list[tuple[Any, int | None]]] = [[] for _ in forks]
     for i, fork in enumerate(forks):
         branches = [(fork.old, [before[i]]), (fork.new, [~after[i]])]
         for branch, unless in [(fork.old, [])] if fork.old == fork.new else branches:
@@ -34,10 +36,28 @@ def constrain_walk(
                 ways_in[j].append(taken)
                 model.add_implication(taken, reached[j])
                 model.add(depth[j] > depth[i]).only_enforce_if(taken)
+            exits[i].append((taken, j))
             touched.update(dict.fromkeys(pairwise(branch), taken))
     for j in range(1, len(forks)) if exact else ():
         model.add_bool_or([~reached[j], *ways_in[j]])
+    if isinstance(forks, Guarded):
+        _pass_waypoints(model, forks, exits)
     return touched
+
+
+def _pass_waypoints(
+    model: Model, forks: Guarded, exits: Sequence[Sequence[tuple[Any, int | None]]]
+) -> None:
+    """`short[i][n]` says that a packet may come to fork i with only n waypoints passed."""
+    short = [[model.new_bool_var("") for _ in forks.via] for _ in forks]
+    model.add_bool_or([short[0][0]])
+    for here, own, gains in zip(short, exits, forks.gains, strict=True):
+        for (taken, j), gain in zip(own, gains, strict=False):
+            for literal, passed in zip(here, gain, strict=False):
+                if passed < len(forks.via):
+                    model.add_bool_or(
+                        [~literal, ~taken, *([] if j is None else [short[j][passed]])]
+                    )
 
 
 def progress_literals(model: Model, forks: Tangle, steps: int) -> list[list[Any]]:

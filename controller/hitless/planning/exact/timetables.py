@@ -36,7 +36,7 @@ def timetables_of(
 ) -> list[Timetable]:
     """`alone[i]` is a schedule for segment i of at most `rounds`."""
     number = {contention.arcs[arc]: arc for arc in contention.spare}
-    of_block = _all_options(((-1, -1, False),), rounds)
+    of_block = _all_options(((-1, -1, False, ()),), rounds)
     found = []
     for segment, low, high, timing in zip(contention.segments, *windows[:2], alone, strict=True):
         if not segment.tangled:
@@ -78,8 +78,8 @@ def _fits(segment: Segment, option: Option, rounds: int) -> bool:
 
 @lru_cache(maxsize=256)
 def _all_options(shape: Shape, rounds: int) -> tuple[Option, ...]:
-    """Every loop-free schedule, earliest first."""
-    every = product(*([0] if stays else range(1, rounds + 1) for _, _, stays in shape))
+    """Every safe schedule, earliest first."""
+    every = product(*([0] if stays else range(1, rounds + 1) for _, _, stays, _ in shape))
     return tuple(filter(None, (_option(shape, times, rounds) for times in every)))
 
 
@@ -105,9 +105,9 @@ def _option(shape: Shape, times: tuple[int, ...], rounds: int) -> Option | None:
 
 @lru_cache(maxsize=256)
 def _safe_rounds(shape: Shape) -> list[tuple[int, int, list[int]]]:
-    """Each loop-free round: the forks changed before and after it, and the branches it uses."""
+    """Each safe round: the forks changed before and after it, and the branches it uses."""
     found = []
-    for sides in product(*([_OLD] if stays else [_OLD, _EITHER, _NEW] for _, _, stays in shape)):
+    for sides in product(*([_OLD] if stays else [_OLD, _EITHER, _NEW] for _, _, stays, _ in shape)):
         if branches := _walk(shape, sides):
             before, after = (sum(s[end] << i for i, s in enumerate(sides)) for end in (0, -1))
             found.append((before, after, branches))
@@ -116,8 +116,8 @@ def _safe_rounds(shape: Shape) -> list[tuple[int, int, list[int]]]:
 
 @lru_cache(maxsize=4096)
 def _walk(shape: Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
-    """The branches of a round's walk, given those each fork may follow. Empty if it can loop."""
-    onward = [[j for side in own if (j := shape[i][side]) >= 0] for i, own in enumerate(sides)]
+    """The branches of a round's walk, given those each fork may follow. Empty if it is unsafe."""
+    onward = [[j for side in own if (j := shape[i][:2][side]) >= 0] for i, own in enumerate(sides)]
     reached, inbound = [0], {0: 0}
     for i in reached:
         for j in onward[i]:
@@ -130,6 +130,16 @@ def _walk(shape: Shape, sides: tuple[tuple[int, ...], ...]) -> list[int]:
             inbound[j] -= 1
             if not inbound[j]:
                 order.append(j)
-    if len(order) < len(reached):
+    if len(order) < len(reached) or (shape[0][3] and _skips(shape, sides, order)):
         return []
     return [2 * i + side for i in reached for side in sides[i]]
+
+
+def _skips(shape: Shape, sides: tuple[tuple[int, ...], ...], order: list[int]) -> bool:
+    """Whether some way through the forks, which are in topological `order`, misses a waypoint."""
+    fewest = {0: 0}
+    for i in order:
+        for side in sides[i]:
+            j, passed = shape[i][:2][side], shape[i][3][side][fewest[i]]
+            fewest[j] = min(passed, fewest.get(j, passed))
+    return fewest[-1] < shape[0][3][0][-1]

@@ -1,9 +1,9 @@
 """Cutting a flow's two paths into the stretches where they differ."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from hitless.model.network import Path
+from hitless.model.network import NO_NETWORK, Network, Path
 from hitless.model.problem import Move
 from hitless.model.schedule import Rounds, Update
 
@@ -18,16 +18,18 @@ class Fork(NamedTuple):
     demand: int
     old: Path
     new: Path
+    parallel: frozenset[str] = frozenset()
+    """The names in its flow's paths that are links, and so hold no rule."""
 
     @property
     def earliest(self) -> int:
         """The first round in which it can change: the new branch's rules go in before."""
-        return 2 if len(self.new) > 2 else 1
+        return 2 if len(self.new) > 2 + (self.new[1] in self.parallel) else 1
 
     @property
     def cleanup(self) -> int:
         """The rounds needed after it changes, to clear the old branch."""
-        return 1 if len(self.old) > 2 else 0
+        return 1 if len(self.old) > 2 + (self.old[1] in self.parallel) else 0
 
 
 Tangle = list[Fork]
@@ -37,9 +39,11 @@ Its forks stand in the order of the old path, and include those whose next hop s
 """
 
 
-def split(move: Move) -> tuple[list[Fork], list[Tangle]]:
+def split(move: Move, network: Network = NO_NETWORK) -> tuple[list[Fork], list[Tangle]]:
     """The blocks and tangles of a move, in linear time. An acyclic pair has no tangles."""
     flow, demand, old, new = move
+    if network.parallel and not network.parallel.keys().isdisjoint(old + new):
+        return sort_out(stretches(move, network))
     on_new = dict(zip(new, range(len(new)), strict=True))
     blocks: list[Fork] = []
     previous = furthest = 0
@@ -48,35 +52,43 @@ def split(move: Move) -> tuple[list[Fork], list[Tangle]]:
         if j is None:
             continue
         if j < furthest:
-            return _split_cyclic(move, on_new)
+            return sort_out(stretches(move, network))
         if i - previous > 1 or j - furthest > 1:
             blocks.append(Fork(flow, demand, old[previous : i + 1], new[furthest : j + 1]))
         previous, furthest = i, j
     return blocks, []
 
 
-def _split_cyclic(move: Move, on_new: dict[str, int]) -> tuple[list[Fork], list[Tangle]]:
+def stretches(move: Move, network: Network) -> Iterator[list[Fork]]:
+    """All the forks of a move, in runs that end wherever every mix of its rules must pass."""
     flow, demand, old, new = move
-    on_old = dict(zip(old, range(len(old)), strict=True))
-    by_new = [switch for switch in new if switch in on_old]
+    parallel = frozenset(hop for hop in old + new if hop in network.parallel)
+    on_old = {switch: i for i, switch in enumerate(old) if switch not in parallel}
+    on_new = {switch: i for i, switch in enumerate(new) if switch in on_old}
+    by_new = list(on_new)
     rank = dict(zip(by_new, range(len(by_new)), strict=True))
     by_old = [switch for switch in old if switch in on_new]
-    blocks, tangles = [], []
     stretch: list[Fork] = []
     highest = 0
     for index in range(1, len(by_old)):
         switch, following = by_old[index - 1], by_old[index]
         old_branch = old[on_old[switch] : on_old[following] + 1]
         new_branch = new[on_new[switch] : on_new[by_new[rank[switch] + 1]] + 1]
-        stretch.append(Fork(flow, demand, old_branch, new_branch))
+        stretch.append(Fork(flow, demand, old_branch, new_branch, parallel))
         highest = max(highest, rank[following])
         # Both paths have passed the same switches and stand at the same one: no rule crosses here.
         if highest == index == rank[following]:
-            if len(stretch) > 1:
-                tangles.append(stretch)
-            elif old_branch != new_branch:
-                blocks += stretch
+            yield stretch
             stretch = []
+
+
+def sort_out(runs: Iterable[list[Fork]]) -> tuple[list[Fork], list[Tangle]]:
+    blocks, tangles = [], []
+    for stretch in runs:
+        if len(stretch) > 1:
+            tangles.append(stretch)
+        elif stretch[0].old != stretch[0].new:
+            blocks += stretch
     return blocks, tangles
 
 
@@ -87,12 +99,14 @@ def to_rounds(timed: Iterable[tuple[Fork, int]]) -> Rounds:
     traffic moves onto it. An old branch is cleared in the round after its fork changes.
     """
     rounds: list[list[Update]] = []
-    for (flow, _, old, new), number in timed:
+    for (flow, _, old, new, parallel), number in timed:
         while len(rounds) <= number:
             rounds.append([])
         for i in range(1, len(new) - 1):
-            rounds[0].append(Update(new[i], flow, "add", new[i + 1]))
+            if new[i] not in parallel:
+                rounds[0].append(Update(new[i], flow, "add", new[i + 1]))
         rounds[number - 1].append(Update(new[0], flow, "change", new[1]))
         for switch in old[1:-1]:
-            rounds[number].append(Update(switch, flow, "remove", None))
+            if switch not in parallel:
+                rounds[number].append(Update(switch, flow, "remove", None))
     return [updates for updates in rounds if updates]

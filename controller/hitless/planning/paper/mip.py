@@ -10,7 +10,7 @@ from typing import Any
 
 from ortools.linear_solver import pywraplp
 
-from hitless.model.network import Arc
+from hitless.model.network import Arc, Network
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Plan, Update
 from hitless.planning.budget import Budget
@@ -23,7 +23,7 @@ def plan_by_mip(problem: Problem, budget: Budget) -> Plan:
     """An `infeasible` plan comes back without its conflict."""
     solver = pywraplp.Solver.CreateSolver("SCIP")
     solver.SetSolverSpecificParametersAsString("misc/catchctrlc = FALSE")
-    updates = [_updates(move) for move in problem.moves]
+    updates = [_updates(move, problem.network) for move in problem.moves]
     # Repair 4: one round for each change, one to prepare and one to clean up are always enough.
     horizon = 2 + sum(u.action == "change" for group in updates for u in group.values())
     rounds = range(1, horizon + 1)
@@ -40,7 +40,7 @@ def plan_by_mip(problem: Problem, budget: Budget) -> Plan:
             for r in rounds:
                 solver.Add(last >= r * x[switch][r])
         for r in rounds:
-            for arc, f in _transient_flow(solver, move, x, r).items():
+            for arc, f in _transient_flow(solver, move, problem.network, x, r).items():
                 carried.setdefault((arc, r), []).append((move.demand, f))
             if not budget.left():
                 return Plan("unknown", [], 1, METHOD)
@@ -58,8 +58,8 @@ def plan_by_mip(problem: Problem, budget: Budget) -> Plan:
     return Plan("optimal" if len(found) == bound else "feasible", found, bound, METHOD)
 
 
-def _updates(move: Move) -> dict[str, Update]:
-    old, new = dict(pairwise(move.old)), dict(pairwise(move.new))
+def _updates(move: Move, network: Network) -> dict[str, Update]:
+    old, new = dict(network.arcs_on(move.old)), dict(network.arcs_on(move.new))
     return {
         v: Update(
             v, move.flow, "add" if v not in old else "change" if v in new else "remove", new.get(v)
@@ -70,9 +70,9 @@ def _updates(move: Move) -> dict[str, Update]:
 
 
 def _transient_flow(
-    solver: Any, move: Move, x: dict[str, dict[int, Any]], r: int
+    solver: Any, move: Move, network: Network, x: dict[str, dict[int, Any]], r: int
 ) -> dict[Arc, Any]:
-    old, new = list(pairwise(move.old)), list(pairwise(move.new))
+    old, new = network.arcs_on(move.old), network.arcs_on(move.new)
     on_old, on_new = set(old), set(new)
 
     def y(arc: Arc, by: int) -> Any:
@@ -83,13 +83,13 @@ def _transient_flow(
 
     fork = {v: x[v][r] for v in x if v in move.old and v in move.new}
     f = {arc: solver.NumVar(0, 1, "") for arc in dict.fromkeys(old + new)}
-    balance: dict[str, list[Any]] = {v: [] for v in move.old + move.new}
+    balance: dict[str, list[Any]] = {v: [] for v in network.switches_on(move.old + move.new)}
     into: dict[str, list[Any]] = {v: [] for v in balance}
     for arc, flow in f.items():
         solver.Add(flow <= y(arc, r - 1) + fork.get(arc[0], 0))
         solver.Add(flow <= y(arc, r) + fork.get(arc[0], 0))
         balance[arc[0]].append(flow)
-        into[arc[1]].append(flow)
+        into[network.reaches(*arc)].append(flow)
     for v, out in balance.items():
         join = 0  # Repair 3: only where two different links arrive can a unit be absorbed.
         if len(into[v]) == 2:
