@@ -31,7 +31,7 @@ def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
 
 def load_overloaded(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
     """As `load_scenario`, but links may start over capacity."""
-    return with_paths(read_scenario(path_or_mapping, must_fit=False))
+    return with_paths(read_scenario(path_or_mapping, must_fit=False), must_fit=False)
 
 
 def plan(

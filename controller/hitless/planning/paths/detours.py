@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 from hitless.model.errors import UnsafeSchedule
+from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.planning.budget import Budget
 from hitless.planning.methods import direct_plans, suspects
-from hitless.planning.paths.shortest import fitting, open_links
+from hitless.planning.paths.shortest import HOP, open_links, search
 from hitless.planning.verifier import check
 
 METHOD = "detours"
@@ -31,23 +32,23 @@ def plan_with_detours(
         late = early.after({name: path for name, path in paths.items() if name not in parked})
         jammed = set(blocked.links)
         bystanders = [n for n, f in early.flows.items() if not jammed.isdisjoint(pairwise(f.path))]
+
+        def price(way: Flow, arc: Arc) -> int | None:
+            now, then = (arc in pairwise(s.flows[way.name].path) for s in (early, late))
+            first = 0 if now else early.load.get(arc, 0) + way.demand
+            second = 0 if then else late.load.get(arc, 0) + way.demand
+            fits = arc not in jammed and max(first, second) <= traffic.capacity[arc]
+            return HOP - now if fits else None
+
         for name in dict.fromkeys([*blocked.flows, *bystanders]):
             if not budget.left():
                 return
-            if name in parked:
-                continue
             flow = traffic.flows[name]
-            now, then = set(pairwise(flow.path)), set(pairwise(late.flows[name].path))
-
-            def fits(
-                arc: Arc, d: int = flow.demand, now: set[Arc] = now, then: set[Arc] = then
-            ) -> bool:
-                first = 0 if arc in now else early.load.get(arc, 0) + d
-                second = 0 if arc in then else late.load.get(arc, 0) + d
-                return arc not in jammed and max(first, second) <= traffic.capacity[arc]
-
-            if path := fitting(links, flow.path, fits):
-                yield {**parked, name: path}
+            if name in parked or flow.path_rules.pinned or (flow.twin or name) not in traffic.flows:
+                continue
+            goal = late.flows[name].path
+            if path := search(traffic, links, flow, flow.ends, price, goal).path:
+                yield {**parked, name: path, **({flow.twin: path[::-1]} if flow.twin else {})}
 
     stack = [parkings({}, conflict)]
     for _ in range(_MOST_TRIALS):

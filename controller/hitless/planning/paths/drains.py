@@ -18,12 +18,22 @@ from hitless.planning.paths.placement import Choice, Placement
 from hitless.planning.paths.proposal import Proposal as Proposal
 from hitless.planning.paths.proposal import propose
 from hitless.planning.paths.relief import Relief
-from hitless.planning.paths.shortest import LIGHT, Neighbours, fitting, open_links, toll
+from hitless.planning.paths.ruled import rules_in_words
+from hitless.planning.paths.shortest import CUT_OFF as CUT_OFF
+from hitless.planning.paths.shortest import FULL as FULL
+from hitless.planning.paths.shortest import (
+    HOP,
+    LIGHT,
+    Neighbours,
+    obstacle,
+    open_links,
+    toll,
+)
+from hitless.planning.paths.shortest import NOT_FOUND as NOT_FOUND
 
 METHOD = "path-choice"
-FULL = "no path with room is left"
-NOT_FOUND = "no path with room was found"
-CUT_OFF = "no other path avoids what is drained, down or not connected"
+PINNED = "'pinned' keeps a drain from moving it. Reroute it by name first"
+HALF_BUSY = "the other direction of its circuit is not free to move"
 
 _EXACT_SIZE = 30_000  # flows times arcs, up to which the solver is asked when search fails
 _TIGHT = 0.9  # the share above which a tenth of the flows may move too, to leave headroom
@@ -53,20 +63,30 @@ def plan_drain(
 ) -> Proposal:
     """Move every flow off `arcs` and `switches`, or with `partly` as many as can go, at once.
 
-    `arcs` must include the switches' own links.
+    `arcs` must include the switches' own links. Only `partly`, which is a heal, moves a pinned
+    flow, and only one that must go. If a rule strands a flow while others move, the plan has a
+    schedule and also a conflict, which says why.
     """
     traffic = traffic._replace(closed={*traffic.closed, *arcs})
-    evicted = [flow for flow in traffic.flows.values() if crosses(flow.path, arcs, switches)]
+    evicted = {
+        flow.name: flow for flow in traffic.flows.values() if crosses(flow.path, arcs, switches)
+    }
     links = open_links(traffic)
-    reasons = ((f.name, end_among(f, switches) or _obstacle(f, links, traffic)) for f in evicted)
-    hopeless = {name: why for name, why in reasons if why}
-    if hopeless and (not partly or len(hopeless) == len(evicted)):
-        return nowhere(hopeless, proved=True)
+    hopeless, proved, names = dict[str, str](), False, set[str]()
+    for flow in evicted.values():
+        if flow.name in names:
+            continue
+        names.update(both := [name for name in (flow.name, flow.twin) if name])
+        why, certain = _obstacle(flow, switches, links, traffic, partly)
+        if why:
+            hopeless |= dict.fromkeys(both, why)
+            proved |= certain
+    if hopeless and (not partly or len(hopeless) == len(names)):
+        return nowhere(hopeless, proved)
     if not evicted:
         return propose(traffic, {}, options, budget)
     with bulk():
-        names = {flow.name for flow in evicted} - hopeless.keys()
-        drain = _Drain(traffic, arcs, names, options, budget)
+        drain = _Drain(traffic, arcs, names - hopeless.keys(), options, budget)
         return drain.partly(hopeless) if partly else drain.wholly()
 
 
@@ -74,21 +94,30 @@ def nowhere_text(names: Sequence[str], why: str) -> str:
     return f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
 
 
-def nowhere(reasons: Mapping[str, str], proved: bool) -> Proposal:
+def nowhere(reasons: Mapping[str, str], proved: bool, note: str = "") -> Proposal:
     groups: dict[str, list[str]] = {}
     for name, why in reasons.items():
         groups.setdefault(why, []).append(name)
     sentences = (nowhere_text(names, why) for why, names in groups.items())
-    conflict = Conflict(" ".join(sentences), tuple(reasons))
+    conflict = Conflict(" ".join(sentences) + note, tuple(reasons))
     return Proposal({}, Plan("infeasible" if proved else "unknown", [], 0, METHOD, conflict))
 
 
-def _obstacle(flow: Flow, links: Neighbours, traffic: Traffic) -> str:
-    """Why a flow would have no path even in an empty network."""
-    own = set(pairwise(flow.path))
-    if fitting(links, flow.path, lambda arc: traffic.capacity[arc] >= flow.demand or arc in own):
-        return ""
-    return FULL if fitting(links, flow.path, lambda _: True) else CUT_OFF
+def _obstacle(
+    flow: Flow, switches: Set[str], links: Neighbours, traffic: Traffic, heal: bool
+) -> tuple[str, bool]:
+    """Why a flow would have no path even in an empty network, and whether that is proved."""
+    if why := end_among(flow, switches):
+        return why, True
+    if flow.path_rules.pinned and not heal:
+        return PINNED, True
+    if flow.twin and flow.twin not in traffic.flows:
+        return HALF_BUSY, False
+
+    def price(way: Flow, arc: Arc) -> int | None:
+        return HOP if traffic.capacity[arc] >= way.demand or arc in pairwise(way.path) else None
+
+    return obstacle(traffic, links, flow, flow.ends, price)
 
 
 class _Drain:
@@ -98,7 +127,7 @@ class _Drain:
         self, traffic: Traffic, arcs: Set[Arc], names: Set[str], options: Options, budget: Budget
     ) -> None:
         self.traffic, self.options, self.budget = traffic, options, budget
-        self.placement = placement = Placement(traffic)
+        self.placement = placement = Placement(traffic, freed=names)
         self.gone = {i for i, arc in enumerate(placement.arcs) if arc in arcs}
         self.flows = range(len(placement.names))
         self.evicted = [flow for flow in self.flows if placement.names[flow] in names]
@@ -146,8 +175,11 @@ class _Drain:
             self._solve(search)
         for choice in (dict(placement.moved), in_turn):
             if choice and (proposal := self._propose(choice, 0.2)).plan.has_schedule:
-                stranded = (placement.names[flow] for flow in self._left(choice))
-                return proposal._replace(stranded=(*hopeless, *stranded))
+                reasons = {**hopeless, **self._reasons(self._left(choice))}
+                if any(f.path_rules for n in reasons if (f := self.traffic.flows.get(n))):
+                    why = nowhere(reasons, proved=False).plan.conflict
+                    proposal = proposal._replace(plan=replace(proposal.plan, conflict=why))
+                return proposal._replace(stranded=tuple(reasons))
         return self._nowhere(homeless or self.evicted, hopeless)
 
     def _choices(self, homeless: list[int]) -> Iterator[Choice]:
@@ -203,7 +235,9 @@ class _Drain:
                 return toll(placement.load[arc] + demand, capacity)
 
             placement.put(flow, ())
-            placement.put(flow, placement.cheapest(flow, cost)[0])
+            placement.put(flow, route := placement.cheapest(flow, cost)[0])
+            if not route:
+                return False
         if Relief(placement, 1, set(self.evicted), True, seed).run(effort, budget.share(0.3)):
             return True
         relief = Relief(placement, 1, self.flows, True, seed)
@@ -256,19 +290,35 @@ class _Drain:
         share, arcs = split_bound(placement, self.flows, budget, self.most, self.gone, versus=1)
         if share <= 1:
             return None
-        names = [placement.names[flow] for flow in homeless]
+        names = placement.names_of(homeless)
         links = tuple(placement.arcs[arc] for arc in arcs)
         message = (
             f"{nowhere_text(names, FULL)} Even if flows could be split, "
             f"{'one of ' * (len(links) > 1)}{listing(map(arc_text, links))} would be overloaded"
             + (f" by {float(share - 1):.1%} or more." if share >= 1.001 else ".")
+            + self._pinned()
         )
         return Proposal({}, Plan("infeasible", [], 0, METHOD, Conflict(message, tuple(names))))
 
     def _nowhere(self, homeless: list[int], hopeless: Mapping[str, str]) -> Proposal:
-        why = FULL if self.exhausted else NOT_FOUND
-        reasons = {self.placement.names[flow]: why for flow in homeless}
-        return nowhere({**hopeless, **reasons}, self.exhausted)
+        return nowhere({**hopeless, **self._reasons(homeless)}, self.exhausted, self._pinned())
+
+    def _reasons(self, homeless: list[int]) -> dict[str, str]:
+        reasons = {}
+        for name in self.placement.names_of(homeless):
+            why = FULL if self.exhausted else NOT_FOUND
+            flow = self.traffic.flows[name]
+            first = self.traffic.flows[flow.leg.circuit] if flow.leg else flow
+            rules = listing(rules_in_words(first.path_rules).values())
+            reasons[name] = f"{why} that keeps its {rules}" if rules else why
+        return reasons
+
+    def _pinned(self) -> str:
+        """A sentence on the flows that were not asked to make room."""
+        moving = set(self.placement.names_of(self.evicted))
+        flows = self.traffic.flows.items()
+        names = listing(name for name, f in flows if f.path_rules.pinned and name not in moving)
+        return names and f" 'pinned' keeps {names} from making room."
 
     def _propose(self, choice: Choice, share: float) -> Proposal:
         paths = self.placement.paths_of(choice)

@@ -1,16 +1,17 @@
 """A choice of paths that is being worked on, and the loads that follow from it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from heapq import heappop, heappush
-from itertools import pairwise
 from math import inf
 
-from hitless.model.network import Path
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
-from hitless.planning.paths.shortest import toll
+from hitless.planning.paths.ruled import Allowed, is_ruled
+from hitless.planning.paths.shortest import open_links, toll
 
 Route = tuple[int, ...]
-"""A path as the numbers of its arcs."""
+"""A path as the numbers of its real arcs. A circuit's goes there and then back."""
 
 Choice = Mapping[int, Route]
 """The route of each flow that is not at home."""
@@ -21,27 +22,37 @@ class Placement:
 
     A flow's `home` is the route that it is on now, in the network. On any other arc it is a
     newcomer. A choice fits if no arc with a newcomer is over capacity.
+
+    A parallel link is just another arc. A circuit is one flow, named for its heavier direction,
+    and searches charge it that demand both ways. A pinned flow is only load, unless it is `freed`.
     """
 
-    def __init__(self, traffic: Traffic) -> None:
-        self.arcs = list(traffic.capacity)
-        self._number = {arc: i for i, arc in enumerate(self.arcs)}
+    def __init__(self, traffic: Traffic, freed: Container[str] = ()) -> None:
+        self._network = network = traffic.network
+        self.arcs = [arc for arc in traffic.capacity if arc[0] not in network.parallel]
+        self.number = {arc: i for i, arc in enumerate(self.arcs)}
         switches: dict[str, int] = {}
         self.tail = [switches.setdefault(a, len(switches)) for a, _ in self.arcs]
-        self.head = [switches.setdefault(b, len(switches)) for _, b in self.arcs]
+        self.head = [switches.setdefault(network.reaches(*arc), len(switches)) for arc in self.arcs]
         self.exits: list[list[tuple[int, int]]] = [[] for _ in switches]
         self.closed = {i for i, arc in enumerate(self.arcs) if arc in traffic.closed}
         for i in range(len(self.arcs)):
             if i not in self.closed:
                 self.exits[self.tail[i]].append((i, self.head[i]))
-        self.capacity = list(traffic.capacity.values())
+        self.capacity = [traffic.capacity[arc] for arc in self.arcs]
         self.load = [traffic.load.get(arc, 0) for arc in self.arcs]
-        flows = [flow for flow in traffic.flows.values() if len(flow.path) > 1]
-        flows.sort(key=lambda flow: -flow.demand)
+        self._flows = flows = sorted(_movable(traffic, freed), key=lambda flow: -flow.demand)
         self.names = [flow.name for flow in flows]
         """Largest first, so that flows sort by size when they sort by number."""
+        self.twins = {i: traffic.flows[flow.twin] for i, flow in enumerate(flows) if flow.twin}
+        backs = (network.back.get(arc, arc[::-1]) for arc in self.arcs if self.twins)
+        self.back = [self.number[arc] for arc in backs]
+        self.allowed = {i: Allowed(flow, network) for i, flow in enumerate(flows) if is_ruled(flow)}
+        self._links = open_links(traffic) if self.allowed else {}
         self.demand = [flow.demand for flow in flows]
         self.home = [self._route_of(flow.path) for flow in flows]
+        for i, twin in self.twins.items():
+            self.home[i] += self._route_of(twin.path)
         self.source = [switches[flow.path[0]] for flow in flows]
         self.target = [switches[flow.path[-1]] for flow in flows]
         self.route = list(self.home)
@@ -53,21 +64,55 @@ class Placement:
                 self.users[used].add(flow)
 
     def _route_of(self, path: Path) -> Route:
-        return tuple(map(self._number.__getitem__, pairwise(path)))
+        return tuple(map(self.number.__getitem__, self._network.arcs_on(path)))
+
+    def _path_of(self, there: Route) -> Path:
+        path = [self.arcs[there[0]][0]]
+        for switch, hop in map(self.arcs.__getitem__, there):
+            path += dict.fromkeys((hop, self._network.reaches(switch, hop)))
+        return tuple(path)
+
+    def legs(self, flow: int, route: Route) -> tuple[Route, Route]:
+        """A route's way there, and its way back, which only a circuit has."""
+        if flow not in self.twins:
+            return route, ()
+        turn = next((i for i, a in enumerate(route, 1) if self.head[a] == self.target[flow]), 0)
+        return route[:turn], route[turn:]
+
+    def both_ways(self, flow: int, there: Route) -> Route:
+        return there + tuple(self.back[arc] for arc in there[::-1]) if flow in self.twins else there
+
+    def rates(self, flow: int, route: Route) -> Iterator[tuple[int, int]]:
+        """What a flow puts on each arc of a route."""
+        there, back = self.legs(flow, route)
+        yield from ((arc, self.demand[flow]) for arc in there)
+        yield from ((arc, self.twins[flow].demand) for arc in back)
+
+    def names_of(self, flows: Iterable[int]) -> list[str]:
+        """With both directions of each circuit."""
+        return [name for f in flows for name in (self.names[f], self._flows[f].twin) if name]
 
     def paths_of(self, choice: Choice) -> dict[str, Path]:
         return {
-            self.names[flow]: (self.arcs[route[0]][0], *(self.arcs[arc][1] for arc in route))
+            name: self._path_of(leg)
             for flow, route in sorted(choice.items())
+            for name, leg in zip(self.names_of([flow]), self.legs(flow, route), strict=False)
         }
+
+    def allows(self, flow: int, there: Route) -> bool:
+        return flow not in self.allowed or self._path_of(there) in self.allowed[flow]
 
     def put(self, flow: int, route: Route) -> None:
         """With no route, the flow is lifted out of the network."""
         demand, home = self.demand[flow], self.home[flow]
+        if flow in self.twins and (lighter := demand - self.twins[flow].demand):
+            for sign, arcs in ((1, self.route[flow]), (-1, route)):
+                for arc in self.legs(flow, arcs)[1]:
+                    self.load[arc] += sign * lighter
         for arc in self.route[flow]:
             self.load[arc] -= demand
             self.newcomers[arc] -= arc not in home
-            self.users[arc].remove(flow)
+            self.users[arc].discard(flow)
         for arc in route:
             self.load[arc] += demand
             self.newcomers[arc] += arc not in home
@@ -119,7 +164,28 @@ class Placement:
     def cheapest(
         self, flow: int, cost: Callable[[int], float], below: float = inf
     ) -> tuple[Route, float]:
-        """The cheapest open route between a flow's ends and its cost, or () if none is `below`."""
+        """The cheapest open route that a flow may take and its cost, or () if none is `below`."""
+
+        def round_trip(arc: int) -> float:
+            return inf if self.back[arc] in self.closed else cost(arc) + cost(self.back[arc])
+
+        each = round_trip if flow in self.twins else cost
+        there, total = self.shortest(flow, each, below)
+        if there and not self.allows(flow, there):
+
+            def price(arc: Arc) -> float | None:
+                return rate if (rate := each(self.number[arc])) < below else None
+
+            found = self.allowed[flow].cheapest(self._links, self._flows[flow].ends, price)
+            there = self._route_of(found.path)
+            if not there or (total := sum(map(each, there))) >= below:
+                return (), below
+        return self.both_ways(flow, there), total
+
+    def shortest(
+        self, flow: int, cost: Callable[[int], float], below: float = inf
+    ) -> tuple[Route, float]:
+        """As `cheapest`, but one way, and whatever the flow's rules."""
         source, target = self.source[flow], self.target[flow]
         exits, best = self.exits, [below] * len(self.exits)
         best[source] = 0
@@ -140,3 +206,12 @@ class Placement:
                     best[hop], came[hop] = total, arc
                     heappush(heap, (total, hop))
         return (), below
+
+
+def _movable(traffic: Traffic, freed: Container[str]) -> Iterator[Flow]:
+    for flow in traffic.flows.values():
+        if len(flow.path) < 2 or (flow.path_rules.pinned and flow.name not in freed):
+            continue
+        twin = traffic.flows.get(flow.twin or flow.name)
+        if twin and (-flow.demand, flow.name) <= (-twin.demand, twin.name):
+            yield flow

@@ -1,11 +1,16 @@
 """Finding a short path for one flow."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
+from dataclasses import replace
 from heapq import heappop, heappush
 from itertools import pairwise
 
-from hitless.model.network import Arc, Path
+from hitless.model.errors import listing
+from hitless.model.flow import Flow
+from hitless.model.network import UNLIMITED, Arc, Path
+from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Traffic
+from hitless.planning.paths.ruled import Allowed, Found, is_ruled, rules_in_words
 
 Neighbours = dict[str, list[str]]
 
@@ -13,6 +18,10 @@ HOP = 1000
 """The cost of a link. Smaller costs break ties between paths of one length."""
 LIGHT = 0.5
 """The share of its capacity up to which a link's load does not matter."""
+
+FULL = "no path with room is left"
+NOT_FOUND = "no path with room was found"
+CUT_OFF = "no other path avoids what is drained, down or not connected"
 
 
 def open_links(traffic: Traffic) -> Neighbours:
@@ -45,10 +54,16 @@ def cheapest(
     return ()
 
 
-def fitting(links: Neighbours, like: Path, fits: Callable[[Arc], bool]) -> Path:
+def fitting(
+    links: Neighbours, like: Path, fits: Callable[[Arc], bool], parallel: Container[str] = ()
+) -> Path:
     """The shortest path between the ends of `like` that fits, sharing most of its links."""
     own = set(pairwise(like))
-    return cheapest(links, like[0], like[-1], lambda arc: HOP - (arc in own) if fits(arc) else None)
+
+    def cost(arc: Arc) -> int | None:
+        return 0 if arc[0] in parallel else HOP - (arc in own) if fits(arc) else None
+
+    return cheapest(links, like[0], like[-1], cost)
 
 
 def toll(load: int, capacity: int) -> int:
@@ -73,12 +88,95 @@ def best_path(
     own = set(pairwise(like))
 
     def cost(arc: Arc) -> int | None:
+        if capacity[arc] == UNLIMITED:
+            return 0
         total = load(arc) + demand
         if total > capacity[arc] or not usable(arc):
             return None
         return toll(total, capacity[arc]) - (arc in own)
 
     return cheapest(links, like[0], like[-1], cost)
+
+
+Price = Callable[[Flow, Arc], int | None]
+"""What a real arc costs one direction of a flow. None bars it."""
+
+
+def directions(traffic: Traffic, flow: Flow) -> list[Flow]:
+    """The flow, and for a circuit the other way too, as its mirror if `traffic` lacks it."""
+    if not flow.twin:
+        return [flow]
+    return [flow, traffic.flows.get(flow.twin) or flow.on(flow.path[::-1])]
+
+
+def search(
+    traffic: Traffic, links: Neighbours, flow: Flow, ends: Arc, price: Price, goal: Path = ()
+) -> Found:
+    """The cheapest open path that the flow's rules allow. A circuit pays for both directions."""
+    network, twin = traffic.network, directions(traffic, flow)[-1]
+
+    def cost(arc: Arc) -> int | None:
+        if arc[0] in network.parallel:
+            return 0
+        if (there := price(flow, arc)) is None or not flow.twin:
+            return there
+        other = network.back.get(arc, arc[::-1])
+        back = None if other in traffic.closed else price(twin, other)
+        return None if back is None else there + back
+
+    if is_ruled(flow):
+        return Allowed(flow, network, goal).cheapest(links, ends, cost)
+    return Found(cheapest(links, *ends, cost))
+
+
+def path_for(traffic: Traffic, flow: Flow, ends: Arc) -> Path:
+    """The best open path that leaves headroom and keeps the flow's rules, or () if none is found.
+
+    `traffic.load` leaves out the flow, and for a circuit both directions. If the flow has a path,
+    the new one shares what it can with it, and can be reached from it without skipping a waypoint.
+    """
+    return search(traffic, open_links(traffic), flow, ends, _with_headroom(traffic, flow)).path
+
+
+def why_no_path(traffic: Traffic, flow: Flow, ends: Arc) -> str:
+    """Why `path_for` finds none, as a clause: CUT_OFF, FULL, or one that names the rule."""
+    return obstacle(traffic, open_links(traffic), flow, ends, _with_headroom(traffic, flow))[0]
+
+
+def obstacle(
+    traffic: Traffic, links: Neighbours, flow: Flow, ends: Arc, price: Price
+) -> tuple[str, bool]:
+    """Why no path has a price, and whether that is proved. Empty if one has."""
+    path, certain = search(traffic, links, flow, ends, price)
+    if path:
+        return "", True
+
+    def under(rules: PathRules, price: Price = lambda *_: HOP) -> Path:
+        unplaced = replace(flow, path=(), path_rules=rules)
+        return search(traffic, links, unplaced, ends, price).path
+
+    if not under(NO_RULES):
+        return CUT_OFF, True
+    rules, is_left = flow.path_rules, "is left" if certain else "was found"
+    if not is_ruled(flow) or (under(rules) and not under(NO_RULES, price)):
+        return FULL, True
+    if under(rules, price):
+        return f"no path {is_left} that it can reach without slipping past its 'via'", certain
+    roomy = bool(under(rules))
+    each = rules_in_words(rules)
+    alone = (w for r, w in each.items() if not (under(r, price) if roomy else under(r)))
+    culprit = next(alone, None) or listing(each.values())
+    return f"no path{' with room' * roomy} {is_left} that keeps its {culprit}", certain
+
+
+def _with_headroom(traffic: Traffic, flow: Flow) -> Price:
+    shared = {arc for way in directions(traffic, flow) for arc in pairwise(way.path)}
+
+    def price(way: Flow, arc: Arc) -> int | None:
+        total, capacity = traffic.load.get(arc, 0) + way.demand, traffic.capacity[arc]
+        return toll(total, capacity) - (arc in shared) if total <= capacity else None
+
+    return price
 
 
 def spare_capacity(traffic: Traffic) -> dict[Arc, int]:

@@ -4,6 +4,7 @@ Put any price on each arc. The flows must pay at least for their cheapest paths,
 can take in no more than its priced capacity times the fullest link's share. The ratio of the two
 is the bound, and is worked out in whole numbers. The linear program only suggests prices, so its
 rounding proves nothing and spoils nothing. A cut is the case of prices that are 0 or 1.
+Path rules are left out, and a circuit's directions go their own ways. Both only lower the bound.
 """
 
 from collections.abc import Iterable, Sequence, Set
@@ -82,18 +83,22 @@ class _Demands:
         self.wanted: dict[int, dict[int, int]] = {}
         usable = {arc for exits in placement.exits for arc, _ in exits if capacity[arc]}
         for flow in flows:
-            home, demand = placement.home[flow], placement.demand[flow]
-            targets = self.wanted.setdefault(placement.source[flow], {})
-            end = placement.target[flow]
-            targets[end] = targets.get(end, 0) + demand
-            usable.update(home)
-            for arc in placement.route[flow]:
+            source, target = placement.source[flow], placement.target[flow]
+            self._want(source, target, placement.demand[flow])
+            if twin := placement.twins.get(flow):
+                self._want(target, source, twin.demand)
+            usable.update(placement.home[flow])
+            for arc, demand in placement.rates(flow, placement.route[flow]):
                 self.fixed[arc] -= demand
         self.exits: list[list[tuple[int, int]]] = [[] for _ in placement.exits]
         for arc in sorted(usable - gone):
             self.exits[self.tail[arc]].append((arc, placement.head[arc]))
         self.counted = np.array([c > 0 and a not in gone for a, c in enumerate(capacity)], bool)
         self.scale = self.counted / np.maximum(np.array(capacity, float), 1)
+
+    def _want(self, source: int, target: int, demand: int) -> None:
+        targets = self.wanted.setdefault(source, {})
+        targets[target] = targets.get(target, 0) + demand
 
     def priced(self, suggested: _Loads) -> tuple[Fraction, list[_Loads]]:
         """The bound that these prices prove, and each source's loads on its cheapest paths."""
