@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, pairwise
+from itertools import pairwise
 
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
@@ -41,7 +41,8 @@ def direct_plans(
         method = "exact" if tangles or moving > 2 else "two-flow"
     elif method != "exact":
         _check_reach(method, moving, tangles)
-    if conflict := _astray(problem) or _misfit(problem, [*blocks, *chain.from_iterable(tangles)]):
+    forks = [*blocks, *(f for t in tangles for f in t if f.old != f.new)] if tangles else blocks
+    if conflict := _astray(problem) or _misfit(problem, forks):
         yield Plan("infeasible", [], 0, method, conflict)
     elif method == "exact":
         contention = Contention.of(problem, blocks, tangles)
@@ -50,16 +51,19 @@ def direct_plans(
     elif method == "mip":
         yield _by_mip(problem, blocks, budget)
     else:
-        yield _by_waits(problem, blocks, method, budget.share(patience))
+        yield _by_waits(problem, blocks, method, budget, patience)
 
 
-def _by_waits(problem: Problem, blocks: list[Fork], method: Method, budget: Budget) -> Plan:
+def _by_waits(
+    problem: Problem, blocks: list[Fork], method: Method, budget: Budget, patience: float
+) -> Plan:
     waits = two_flow.dependencies(problem, blocks)
     best = two_flow.shortest(blocks, waits)
     if best is None:
         conflict = two_flow.deadlock(blocks, waits)
         if not conflict.extra:
-            conflict = deadlock.with_remedy(conflict, Contention.of(problem, blocks, ()), budget)
+            contention = Contention.of(problem, blocks, ())
+            conflict = deadlock.with_remedy(conflict, contention, budget.share(patience))
         return Plan("infeasible", [], 0, method, conflict)
     rounds = two_flow.baseline(blocks, waits) if method == "baseline" else best
     return Plan("optimal" if len(rounds) == len(best) else "feasible", rounds, len(best), method)
@@ -135,12 +139,13 @@ def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
     """
     load, capacity = problem.load, problem.capacity
     end: dict[Arc, int] = {}
-    forks = [fork for fork in forks if fork.old != fork.new]
     for _, demand, _, new, _ in forks:
         for arc in pairwise(new):
             end[arc] = (end.get(arc) or load.get(arc, 0)) + demand
     over = {arc: total for arc, total in end.items() if total > capacity[arc]}
-    for _, demand, old, _, _ in forks if over else ():
+    if not over:
+        return None
+    for _, demand, old, _, _ in forks:
         for arc in over.keys() & pairwise(old):
             over[arc] -= demand
     over = {

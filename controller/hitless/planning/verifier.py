@@ -14,7 +14,7 @@ only the real arcs.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import count, pairwise
 
 from hitless.model.errors import UnsafeSchedule, listing
 from hitless.model.network import Arc, Network, Path, arc_text
@@ -62,21 +62,27 @@ def replay(problem: Problem, rounds: Rounds) -> Iterator[tuple[Mapping[Arc, int]
         for updates in rounds:
             number += 1
             moving = _group(updates, walks, capacity, network)
+            # Rules that change off a flow's path matter only if one on it changes too.
+            turning = [walk for walk in moving if walk.origins]
             raised = []
-            for walk in moving:
+            for walk in turning:
+                demand = walk.move.demand
                 for arc in walk.explore():
-                    load[arc] = (load[arc] if arc in load else start.get(arc, 0)) + walk.demand
+                    load[arc] = (load[arc] if arc in load else start.get(arc, 0)) + demand
                     raised.append(arc)
                 if walk in watches:
                     walk.obey(watches[walk])
             for arc in raised:
                 over = load[arc] > capacity[arc] and load[arc] > problem.limit(arc)
-                if over and not (load[arc] <= start.get(arc, 0) and _only_returning(arc, moving)):
-                    raise _overload(arc, load[arc], problem, moving)
+                if over and not (load[arc] <= start.get(arc, 0) and _only_returning(arc, turning)):
+                    raise _overload(arc, load[arc], problem, turning)
             yield load, raised
+            for walk in turning:
+                demand = walk.move.demand
+                for arc in walk.turn():
+                    load[arc] = (load[arc] if arc in load else start[arc]) - demand
             for walk in moving:
-                for arc in walk.land():
-                    load[arc] = (load[arc] if arc in load else start[arc]) - walk.demand
+                walk.land()
         for walk in walks.values():
             walk.finish()
         for arc, rate in load.items() if problem.overload else ():
@@ -87,14 +93,20 @@ def replay(problem: Problem, rounds: Rounds) -> Iterator[tuple[Mapping[Arc, int]
 
 
 class _Walk:
-    """One flow's rules, and the order of the switches on its present path."""
+    """One flow's rules, and the order of the switches on its present path.
+
+    `coming` has the rules that this round's `changes` set, and `origins` those of their switches
+    that are on the path.
+    """
 
     def __init__(self, move: Move, network: Network) -> None:
-        self.move, self.demand, self.network = move, move.demand, network
+        self.move, self.network = move, network
         self.rules = self._rules_of(move.old)
         # A flow that is being added or deleted carries nothing while its source has no rule.
         self.idle = _NO_RULE if move.old and move.new else (move.old or move.new)[0]
         self.changes: dict[str, Update] = {}
+        self.coming: dict[str, str] = {}
+        self.origins: list[str] = []
         self._number(self.rules or (self.idle,))
 
     def _rules_of(self, path: Path) -> dict[str, str]:
@@ -104,18 +116,11 @@ class _Walk:
         return dict(hops)
 
     def _number(self, path: Iterable[str]) -> None:
-        self.order = dict(zip((*path, _HOST), range(0, 1 << 62, _GAP), strict=False))
+        self.order = dict(zip(path, count(0, _GAP)))
+        self.order[_HOST] = len(self.order) * _GAP
 
     def old_rule(self, switch: str) -> str:
         return self.rules.get(switch) or (_HOST if switch == self.idle else _NO_RULE)
-
-    def new_rule(self, switch: str) -> str:
-        update = self.changes.get(switch)
-        if update is None:
-            return self.old_rule(switch)
-        if update.action == "remove":
-            return _HOST if switch == self.idle else _NO_RULE
-        return update.next or _HOST
 
     @property
     def ends(self) -> Arc:
@@ -123,7 +128,8 @@ class _Walk:
         return path[0], path[-1]
 
     def exits(self, switch: str) -> list[tuple[str, str]]:
-        hops = dict.fromkeys((self.old_rule(switch), self.new_rule(switch)))
+        old = self.old_rule(switch)
+        hops = dict.fromkeys((old, self.coming.get(switch, old)))
         return [(hop, self.network.reaches(switch, hop)) for hop in hops if hop != _HOST]
 
     def obey(self, watch: Watch) -> None:
@@ -132,38 +138,39 @@ class _Walk:
             raise _Fault(needed, f"{self.move.flow} {breach.reason}")
 
     def explore(self) -> list[Arc]:
-        """Follow every excursion of this round, and return the arcs that they add."""
-        order, reaches = self.order, self.network.reaches
-        self.used: list[Arc] = []
-        self.reached: dict[str, Arc] = {}
+        """Follow every excursion of this round, depth first, and return the arcs that they add."""
+        order, rules, coming, parallel = self.order, self.rules, self.coming, self.network.parallel
+        used: list[Arc] = []
+        reached: dict[str, Arc] = {}
+        self.used, self.reached = used, reached
+        self.origins.sort(key=order.__getitem__)
         # Latest first: what leads forward from a later switch does so from an earlier one.
-        for origin in reversed(self._origins()):
-            trail = {origin}
-            stack = [(origin, [self.new_rule(origin)])]
+        for origin in reversed(self.origins):
+            stack = [(origin, coming[origin])]
             while stack:
-                switch, hops = stack[-1]
-                if not hops:
-                    trail.remove(stack.pop()[0])
-                    continue
-                hop = hops.pop()
+                switch, hop = arc = stack.pop()
                 if hop == _HOST:
                     continue
-                arc, hop = (switch, hop), reaches(switch, hop)
-                if hop == _NO_RULE or hop in trail or order.get(hop, 1 << 62) < order[origin]:
-                    what = "is dropped" if hop == _NO_RULE else f"loops back to {hop}"
-                    why = ", which has no rule for it" if hop == _NO_RULE else ""
-                    reason = f"{self.move.flow} {what} at {switch}{why}"
+                if hop == _NO_RULE:
+                    reason = f"{self.move.flow} is dropped at {switch}, which has no rule for it"
                     raise _Fault(self.witness(*arc), reason)
-                self.used.append(arc)
-                if hop not in order and hop not in self.reached:
-                    self.reached[hop] = arc
-                    trail.add(hop)
-                    old, new = self.old_rule(hop), self.new_rule(hop)
-                    stack.append((hop, [old] if old == new else [new, old]))
-        return self.used
+                if hop in parallel:
+                    hop = self.network.reaches(switch, hop)
+                used.append(arc)
+                if hop not in order and hop not in reached:
+                    reached[hop] = arc
+                    if hop in coming:
+                        stack.append((hop, coming[hop]))
+                    stack.append((hop, rules.get(hop, _NO_RULE)))
+                elif order[hop] <= order[origin] if hop in order else self._led_to(hop, switch):
+                    reason = f"{self.move.flow} loops back to {hop} at {switch}"
+                    raise _Fault(self.witness(*arc), reason)
+        return used
 
-    def _origins(self) -> list[str]:
-        return sorted([s for s in self.changes if s in self.order], key=self.order.__getitem__)
+    def _led_to(self, earlier: str, switch: str) -> bool:
+        while switch != earlier and switch in self.reached:
+            switch = self.reached[switch][0]
+        return switch == earlier
 
     def witness(self, switch: str, hop: str) -> list[Update]:
         """The updates that, applied alone, send the flow from `switch` to `hop`."""
@@ -175,41 +182,48 @@ class _Walk:
                 return needed[::-1]
             switch, hop = self.reached[switch]
 
-    def land(self) -> list[Arc]:
-        """Apply the whole round, and return the arcs of its walk that the flow has left."""
-        order, left, kept = self.order, [], set[Arc]()
-        crowded, reaches = False, self.network.reaches
-        for origin in self._origins():
+    def turn(self) -> list[Arc]:
+        """Take the path that the whole round leads to. Returns the arcs of the walk left behind."""
+        order, rules, coming, network = self.order, self.rules, self.coming, self.network
+        left, kept, parallel, crowded = [], [], network.parallel, False
+        for origin in self.origins:
             if origin not in order:
                 continue
             branch, switch = list[str](), origin
             while not branch or switch not in order:
                 branch.append(switch)
-                kept.add(arc := (switch, self.new_rule(switch)))
-                switch = reaches(*arc)
-            arc = origin, self.old_rule(origin)
-            while (head := reaches(*arc)) != switch:
-                left.append(arc)
-                del order[head]
-                arc = head, self.rules[head]
-            if head != _HOST:
-                left.append(arc)
-            step = (order[switch] - order[origin]) // len(branch)
+                if (hop := coming.get(switch) or rules[switch]) != _HOST:
+                    kept.append((switch, hop))
+                switch = network.reaches(switch, hop) if hop in parallel else hop
+            tail, hop = origin, rules.get(origin, _HOST)
+            while hop != _HOST:
+                left.append((tail, hop))
+                if (tail := network.reaches(tail, hop) if hop in parallel else hop) == switch:
+                    break
+                del order[tail]
+                hop = rules[tail]
+            rank = order[origin]
+            step = (order[switch] - rank) // len(branch)
             crowded = crowded or not step
-            for index, inner in enumerate(branch):
-                order[inner] = order[origin] + index * step
+            for inner in branch:
+                order[inner] = rank
+                rank += step
+        self.origins.clear()
+        if crowded:
+            path = [self.ends[0]]
+            while (hop := coming.get(path[-1]) or self.old_rule(path[-1])) != _HOST:
+                path.append(network.reaches(path[-1], hop))
+            self._number(path)
+        return left if len(kept) == len(self.used) else left + list({*self.used} - {*kept})
+
+    def land(self) -> None:
         for switch, update in self.changes.items():
             if update.action == "remove":
                 del self.rules[switch]
             else:
-                self.rules[switch] = update.next or _HOST
-        self.changes = {}
-        if crowded:
-            path = [self.ends[0]]
-            while (switch := reaches(path[-1], self.old_rule(path[-1]))) != _HOST:
-                path.append(switch)
-            self._number(path)
-        return left + [arc for arc in self.used if arc not in kept]
+                self.rules[switch] = self.coming[switch]
+        self.changes.clear()
+        self.coming.clear()
 
     def finish(self) -> None:
         wanted = self._rules_of(self.move.new)
@@ -226,31 +240,36 @@ def _group(
     updates: Sequence[Update], walks: dict[str, _Walk], links: Mapping[Arc, int], network: Network
 ) -> list[_Walk]:
     """Hand each update to its flow, refusing those that make no sense."""
-    moving = []
+    moving, parallel = [], network.parallel
     for update in updates:
         switch, flow, action, hop = update
         walk = walks.get(flow)
         if walk is None:
             raise _Fault([update], f"{flow} is not a flow of this scenario")
-        if switch in network.parallel:
+        if switch in parallel:
             raise _Fault([update], f"{switch} is a link, and holds no rule")
-        rule = walk.rules.get(switch)
-        if switch in walk.changes:
-            raise _Fault([walk.changes[switch], update], "one rule is updated twice in a round")
+        rule, changes = walk.rules.get(switch), walk.changes
+        if switch in changes:
+            raise _Fault([changes[switch], update], "one rule is updated twice in a round")
         if (rule is None) != (action == "add"):
             state = "no rule" if rule is None else "a rule already"
             raise _Fault([update], f"the action is wrong: {switch} has {state} for {flow}")
-        if action != "remove":
-            if hop is None and (switch,) != walk.move.new[-1:]:
-                raise _Fault([update], f"{flow} has no next hop at {switch}")
-            if hop is not None and (switch, hop) not in links:
+        if action == "remove":
+            hop = _HOST if switch == walk.idle else _NO_RULE
+        else:
+            if hop is None:
+                if (switch,) != walk.move.new[-1:]:
+                    raise _Fault([update], f"{flow} has no next hop at {switch}")
+                hop = _HOST
+            elif (switch, hop) not in links:
                 hop = _first_link(update, hop, network)
-                update = update._replace(next=hop)
-            if rule == (hop or _HOST):
+            if rule == hop:
                 raise _Fault([update], "nothing changes: the rule is like that already")
-        if not walk.changes:
+        if not changes:
             moving.append(walk)
-        walk.changes[switch] = update
+        changes[switch], walk.coming[switch] = update, hop
+        if switch in walk.order:
+            walk.origins.append(switch)
     return moving
 
 

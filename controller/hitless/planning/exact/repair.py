@@ -84,11 +84,12 @@ class _State:
         """Some segments on the arc in that round, each with an option nearby that avoids it."""
         users, found = self.users[arc], 0
         cut = int(rng.random() * len(users))
-        for i, branch in users[cut:] + users[:cut]:
+        for k in range(cut - len(users), cut):
+            i, branch = users[k]
             options, allowed, _, _ = self.timetables[i]
             at = self.chosen[i]
             if options[at].uses[branch] >> number & 1:
-                ways = (k for k in self._avoiding(options, at, branch, number) if k in allowed)
+                ways = (o for o in self._avoiding(options, at, branch, number) if o in allowed)
                 for to in islice(ways, len(options[at].times)):
                     yield i, to
                     if (found := found + 1) == _CANDIDATES:

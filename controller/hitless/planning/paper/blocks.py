@@ -1,6 +1,7 @@
 """Cutting a flow's two paths into the stretches where they differ."""
 
 from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 from hitless.model.network import NO_NETWORK, Network, Path
@@ -44,7 +45,7 @@ def split(move: Move, network: Network = NO_NETWORK) -> tuple[list[Fork], list[T
     flow, demand, old, new = move
     if network.parallel and not network.parallel.keys().isdisjoint(old + new):
         return sort_out(stretches(move, network))
-    on_new = dict(zip(new, range(len(new)), strict=True))
+    on_new = dict(zip(new, count()))
     blocks: list[Fork] = []
     previous = furthest = 0
     for i, switch in enumerate(old):
