@@ -2,12 +2,15 @@
 
 import json
 import signal
+from dataclasses import replace
+from functools import partial
 
 import pytest
 
 from hitless.api.client import ApiError
 from hitless.lab.dataplane import Place
 from hitless.model.match import CIRCUIT_PRIORITY
+from hitless.model.path_rules import NO_RULES
 from tests.support.rig import eventually, run, scenario_data
 from tests.support.services import leaks
 
@@ -143,6 +146,8 @@ def test_a_heal_never_skips_a_waypoint(rig):
     # A way through fw would have to come back from it.
     eventually(lambda: "via" in (circuit(r, "acme")["reason"] or ""))
     assert circuit(r, "acme")["state"] == "down" and list(r.plane.paths["acme"]) == NORTH
+    for name in ("acme", "acme:back"):
+        r.do(partial(r.plane.watch, replace(r.scenario.flows[name], path_rules=NO_RULES)))
     assert r.api.call("PUT", "/v1/circuits/acme", {"via": []})["name"] == "acme"
     stands(r, "acme", WEST)
 

@@ -118,7 +118,11 @@ def test_what_is_printed_reads_back_the_same():
             "no transport tag is left for 'b'",
         ),
         ({"transport_vlans": [12, 10]}, "transport_vlans", "not a range"),
-        ({"circuits": {"a": {"ends": ends(), "demand": 11}}}, "circuits.a", "room"),
+        (
+            {"circuits": {"a": {"ends": ends(), "demand": 11}}},
+            "circuits.a",
+            "11 Mbit/s free both ways",
+        ),
     ],
 )
 def test_a_mistake_is_refused_with_its_place_and_cure(more, place, words):

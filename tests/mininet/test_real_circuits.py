@@ -49,7 +49,7 @@ def test_frames_keep_to_their_circuits_through_reroutes_a_drain_and_a_failure(st
         "ends": [{"switch": "w", "port": 8}, {"host": "b", "vlan": 4094}],
         "demand": 0,
     }
-    lab, controller, api = start(data, "--heal")
+    lab, controller, api = start(data, "--heal", "--audit=500ms")
     first = {name: lab.scenario.flows[name].path for name in data["reroute"]}
     with lab.traffic() as losses:
         for paths in islice(cycle([data["reroute"], first]), 10):
@@ -73,9 +73,5 @@ def test_frames_keep_to_their_circuits_through_reroutes_a_drain_and_a_failure(st
     forged = [("c", frame(8, vlan)) for vlan in (*tags, 100, 200)]
     forged += [("a", frame(9, tag)) for tag in tags]
     assert arrivals(lab, [*delivered, *forged]) == sorted(delivered.values())
-
-    # Its rules read back as they were written, so a restart changes none.
-    controller.stop()
-    controller.start()
-    api.wait_until_ready()
+    # Every rule reads back as it was written.
     assert not [line for line in controller.messages if "repair" in line]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from hitless.rollout.guards import Guards
 from hitless.rollout.jobs import Position
 from hitless.rollout.moves import runner
 from hitless.rollout.moves.course import Course
@@ -60,3 +61,7 @@ def heal_only_on_port_status():
 
 def call_every_flow_delivered():
     Sight.blockage = lambda *_: None
+
+
+def guard_nothing():
+    Guards._rules = lambda *_: ()

@@ -248,8 +248,8 @@ class Table:
         self.off, self.refused = off, {r: why for r, why in self.refused.items() if r in off}
         self.known = self.current = True
         if first:
-            new = {rule for rule in self.missing_guards if rule not in held}
-            return [r for r in off if r[0] not in (CONTROL_PRIORITY, CANARY[0]) and r not in new]
+            flows = (r for r in off if DROP not in (self.wanted.get(r), held.get(r)))
+            return [rule for rule in flows if rule[0] not in (CONTROL_PRIORITY, CANARY[0])]
         return [rule for rule in off if rule not in foreseen]
 
 
