@@ -1,8 +1,8 @@
 """`hitless demo`."""
 
 import tempfile
-from math import inf
 from pathlib import Path
+from subprocess import TimeoutExpired
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,6 +14,7 @@ from hitless.model.errors import listing
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan
 from hitless.model.units import count, rate_text
+from hitless.waiting import heeding_signals
 
 if TYPE_CHECKING:
     from hitless.api.client import Client
@@ -60,8 +61,7 @@ def command(
         )
         if web:
             print(f"Open {controller.url}/ in a browser. Ctrl-C stops.", flush=True)
-            # A timeout makes it poll, and so see a signal that reached another thread.
-            raise typer.Exit(controller.process.wait(inf))
+            raise typer.Exit(heeding_signals(controller.process.wait, TimeoutExpired))
         if not _show(scenario, controller.client, network, detours):
             raise typer.Exit(1)
 

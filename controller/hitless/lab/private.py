@@ -13,10 +13,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from math import inf
 from pathlib import Path
 
 from hitless.model.errors import Unavailable, listing
+from hitless.waiting import heeding_signals
 
 _INSIDE = "HITLESS_PRIVATE_LAB"
 _TOOLS = ("unshare", "setpriv", "mnexec", "ovs-vswitchd", "ovsdb-server", "ip", "tc", "ethtool")
@@ -63,7 +63,7 @@ def run_privately(command: Sequence[str]) -> int:
                 number: signal.signal(number, handler) for number, handler in handlers.items()
             }
             try:
-                return child.wait(inf)  # Polls, as a signal may reach a library's thread.
+                return heeding_signals(child.wait, subprocess.TimeoutExpired)
             finally:
                 for number, handler in previous.items():
                     signal.signal(number, handler)

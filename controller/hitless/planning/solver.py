@@ -1,12 +1,13 @@
 """Running CP-SAT repeatably, within a budget, and so that Ctrl-C stops it."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent import futures
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from ortools.sat.python import cp_model
 
 from hitless.planning.budget import Budget
+from hitless.waiting import heeding_signals
 
 Model = cp_model.CpModel
 Expr = cp_model.LinearExpr
@@ -49,12 +50,10 @@ def solve(model: Model, budget: Budget, effort: float, **parameters: Any) -> Ans
 
 def interruptibly(search: Callable[[], _Result], stop: Callable[[], object]) -> _Result:
     """Python handles signals only in the main thread and between calls, so that thread waits."""
-    with ThreadPoolExecutor(1) as pool:
+    with futures.ThreadPoolExecutor(1) as pool:
         running = pool.submit(search)
         try:
-            # A signal that reaches another thread does not end a wait, so this one is in steps.
-            while not running.done():
-                wait([running], 0.1)
+            heeding_signals(running.exception, futures.TimeoutError)
             return running.result()
         finally:
             while not running.done():
