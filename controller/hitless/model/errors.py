@@ -1,13 +1,9 @@
 """The errors Hitless raises on purpose."""
 
-from __future__ import annotations
-
 import reprlib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from hitless.model.schedule import Update
+from hitless.model.update import Update
 
 Place = tuple[str | int, ...]
 """The keys and list indexes that lead to a value in a document."""

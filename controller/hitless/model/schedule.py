@@ -7,26 +7,10 @@ from typing import Any, Literal, NamedTuple
 from hitless.model.errors import listing
 from hitless.model.network import Arc, Path, arc_text
 from hitless.model.units import MEGA, megabits, rate_text
+from hitless.model.update import Action as Action
+from hitless.model.update import Update as Update
 
-Action = Literal["add", "change", "remove"]
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
-
-
-class Update(NamedTuple):
-    """A change to one flow's rule on one switch.
-
-    `next` is the next switch, or the name of a parallel link. It is None for a removal,
-    and for the rule that hands a flow to its host.
-    """
-
-    switch: str
-    flow: str
-    action: Action
-    next: str | None = None
-
-    def __str__(self) -> str:
-        target = "" if self.next is None else f" → {self.next}"
-        return f"{self.action} {self.flow} at {self.switch}{target}"
 
 
 Rounds = Sequence[Sequence[Update]]
