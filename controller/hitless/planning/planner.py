@@ -1,4 +1,4 @@
-"""The way in to planning: every plan that leaves here has passed the verifier."""
+"""The way in to planning: a plan passes the verifier here, unless its caller sees to that."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,13 +17,20 @@ _FINISHING = 30  # times as long as adding up the final loads takes
 
 
 def plan_reroute(
-    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget
+    traffic: Traffic,
+    paths: Mapping[str, Path],
+    options: Options,
+    budget: Budget,
+    verify: bool = True,
 ) -> Plan:
+    """`verify` is false only for the engine, which verifies each plan against the live state."""
     with bulk():
-        return _plan(traffic, paths, options, budget)
+        return _plan(traffic, paths, options, budget, verify)
 
 
-def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget) -> Plan:
+def _plan(
+    traffic: Traffic, paths: Mapping[str, Path], options: Options, budget: Budget, verify: bool
+) -> Plan:
     problem = traffic.problem(paths, options.overload)
     began = budget.left()
     if options.detours and _fits(traffic, paths):
@@ -36,7 +43,8 @@ def _plan(traffic: Traffic, paths: Mapping[str, Path], options: Options, budget:
     if plan.conflict and plan.conflict.extra:
         share = _overload_for(plan.conflict.extra, problem)
         return replace(plan, conflict=replace(plan.conflict, overload=share))
-    if not plan.has_schedule:
+    # Only the verifier knows the overloads that a plan must list.
+    if not plan.has_schedule or not (verify or options.overload):
         return plan
     peak = check(problem, plan.rounds)
     return replace(plan, overloads=_overloads(peak, problem)) if options.overload else plan

@@ -60,6 +60,7 @@ def plan_drain(
     options: Options,
     budget: Budget,
     partly: bool = False,
+    verify: bool = True,
 ) -> Proposal:
     """Move every flow off `arcs` and `switches`, or with `partly` as many as can go, at once.
 
@@ -86,7 +87,7 @@ def plan_drain(
     if not evicted:
         return propose(traffic, {}, options, budget)
     with bulk():
-        drain = _Drain(traffic, arcs, names - hopeless.keys(), options, budget)
+        drain = _Drain(traffic, arcs, names - hopeless.keys(), options, budget, verify)
         return drain.partly(hopeless) if partly else drain.wholly()
 
 
@@ -124,9 +125,15 @@ class _Drain:
     """The search for paths, where each evicted flow has one if it is alone."""
 
     def __init__(
-        self, traffic: Traffic, arcs: Set[Arc], names: Set[str], options: Options, budget: Budget
+        self,
+        traffic: Traffic,
+        arcs: Set[Arc],
+        names: Set[str],
+        options: Options,
+        budget: Budget,
+        verify: bool,
     ) -> None:
-        self.traffic, self.options, self.budget = traffic, options, budget
+        self.traffic, self.options, self.budget, self.verify = traffic, options, budget, verify
         self.placement = placement = Placement(traffic, freed=names)
         self.gone = {i for i, arc in enumerate(placement.arcs) if arc in arcs}
         self.flows = range(len(placement.names))
@@ -322,4 +329,6 @@ class _Drain:
 
     def _propose(self, choice: Choice, share: float) -> Proposal:
         paths = self.placement.paths_of(choice)
-        return propose(self.traffic, paths, self.options, self.budget.share(share))
+        return propose(
+            self.traffic, paths, self.options, self.budget.share(share), verify=self.verify
+        )

@@ -26,9 +26,10 @@ def propose(
     options: Options,
     budget: Budget,
     bound: float | None = None,
+    verify: bool = True,
 ) -> Proposal:
     """Schedule the paths. A plan that has a schedule names the fullest link before and after."""
-    plan = plan_reroute(traffic, paths, options, budget)
+    plan = plan_reroute(traffic, paths, options, budget, verify)
     if plan.has_schedule and (before := traffic.fullest()):
         after = traffic.after(paths).fullest() or before
         plan = replace(plan, fullest=Fullest(before, after, bound))

@@ -17,9 +17,13 @@ _TRIALS = 150
 
 
 def plan_rebalance(
-    traffic: Traffic, options: Options, budget: Budget, max_moves: int | None = None
+    traffic: Traffic,
+    options: Options,
+    budget: Budget,
+    max_moves: int | None = None,
+    verify: bool = True,
 ) -> Proposal:
-    """New paths with a verified schedule, which has no rounds if nothing helps.
+    """New paths with a schedule, which has no rounds if nothing helps.
 
     Links may start over capacity. No flow joins such a link until others have made room.
     """
@@ -33,7 +37,7 @@ def plan_rebalance(
         most = inf if max_moves is None else max_moves
         for choice in _choices(placement, bound, most, budget.share(0.8)):
             paths = placement.paths_of(choice)
-            proposal = propose(traffic, paths, options, budget.share(0.6), bound)
+            proposal = propose(traffic, paths, options, budget.share(0.6), bound, verify)
             if proposal.plan.has_schedule:
                 return proposal
         return propose(traffic, {}, options, budget, bound)

@@ -212,7 +212,7 @@ class Healer:
             return []  # Those may yet leave room.
         traffic = self._launcher.tasks(now).traffic(outlook.closed_to(names))
         broken = outlook.broken_arcs, outlook.given_up
-        work = partial(plan_drain, traffic, *broken, _MAKING_ROOM, partly=True)
+        work = partial(plan_drain, traffic, *broken, _MAKING_ROOM, partly=True, verify=False)
         self._planning, self._planned = (
             (secrets.token_hex(6), self._ledger.draft(), now),
             (state, now),

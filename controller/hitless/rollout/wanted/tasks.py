@@ -1,4 +1,7 @@
-"""Turning a request into planning work, against the flows as a ledger has them."""
+"""Turning a request into planning work, against the flows as a ledger has them.
+
+What it yields is not yet verified: `launch.prepare` does that, once, before anything is sent.
+"""
 
 from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
@@ -71,7 +74,9 @@ class Tasks:
             return self._drain(request)
         if request.kind == "rebalance":
             traffic, options = self.traffic(self.closed()), request.options
-            work = partial(plan_rebalance, traffic, options, max_moves=request.max_moves)
+            work = partial(
+                plan_rebalance, traffic, options, max_moves=request.max_moves, verify=False
+            )
             return Task(work, options.time_limit, light=False)
         if request.kind == "delete":
             return self.in_order(
@@ -202,7 +207,9 @@ class Tasks:
             for own, hops in flow.with_twin(path).items():
                 self._occupy(load, ledger.flows[own], hops)
                 odd[own] = hops
-        work = partial(plan_drain, traffic._replace(load=load), arcs, switches, request.options)
+        work = partial(
+            plan_drain, traffic._replace(load=load), arcs, switches, request.options, verify=False
+        )
         return Task(self._beside(work, odd), request.options.time_limit, light=False)
 
     def _captured(self, names: list[str]) -> set[Arc]:
@@ -299,7 +306,7 @@ def _is_simple(problem: Problem) -> bool:
 
 
 def _propose(traffic: Traffic, paths: _Paths, options: Options, budget: Budget) -> Proposal:
-    return Proposal(paths, plan_reroute(traffic, paths, options, budget))
+    return Proposal(paths, plan_reroute(traffic, paths, options, budget, verify=False))
 
 
 def _with_others(work: _Work, paths: _Paths, rounds: Rounds, budget: Budget) -> Proposal:
