@@ -10,6 +10,7 @@ from scripts.benchmarks import controller, loss, paths, planning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
+    "waypoints": planning.waypoints,
     "long-paths": planning.long_paths,
     "many-flows": planning.many_flows,
     "ten-thousand": planning.ten_thousand,

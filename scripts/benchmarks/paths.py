@@ -5,6 +5,7 @@ import json
 import os
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from statistics import mean
@@ -19,7 +20,7 @@ from hitless.model.problem import Options, Traffic
 from hitless.planning.budget import Budget
 from hitless.planning.paths.drains import plan_drain
 from hitless.planning.paths.rebalance import plan_rebalance
-from hitless.planning.paths.shortest import best_path, fitting, open_links
+from hitless.planning.paths.shortest import HOP, cheapest, open_links, path_for, with_room
 from scripts.benchmarks.timing import compare, duration, median_time, say, timed
 
 _START = 0.98  # the fullest link, to which every matrix is scaled
@@ -95,12 +96,13 @@ def plain_search(traffic: Traffic, seconds: float = _LIMIT) -> tuple[float, int]
         for flow in (f for f in flows if hot in arcs[f.name] and time.monotonic() < deadline):
             own = arcs[flow.name]
 
-            def fits(
+            def cost(
                 arc: Arc, own: set[Arc] = own, d: int = flow.demand, p: float = peak, h: Arc = hot
-            ) -> bool:
-                return arc != h and (arc in own or (load[arc] + d) / capacity[arc] < p)
+            ) -> int | None:
+                fits = arc != h and (arc in own or (load[arc] + d) / capacity[arc] < p)
+                return HOP - (arc in own) if fits else None
 
-            if path := fitting(links, paths[flow.name], fits):
+            if path := cheapest(links, *flow.ends, cost):
                 paths[flow.name], arcs[flow.name] = path, set(pairwise(path))
                 for arc in own ^ arcs[flow.name]:
                     load[arc] += -flow.demand if arc in own else flow.demand
@@ -184,16 +186,17 @@ def one_path() -> None:
     if not (sets := _sets()):
         return
     traffic = next(_abilene(sets, step=1))
-    links, load, capacity = open_links(traffic), traffic.load, traffic.capacity
-    ends = [(flow.path[0], flow.path[-1]) for flow in traffic.flows.values()]
+    links = open_links(traffic)
+    spare = {arc: rate - traffic.load.get(arc, 0) for arc, rate in traffic.capacity.items()}
+    flows = [(replace(flow, demand=1, path=()), flow.ends) for flow in traffic.flows.values()]
 
     def best() -> None:
-        for pair in ends:
-            best_path(links, pair, 1, lambda arc: load.get(arc, 0), capacity, lambda _: True)
+        for flow, ends in flows:
+            path_for(traffic, flow, ends)
 
     def shortest() -> None:
-        for pair in ends:
-            fitting(links, pair, lambda arc: load.get(arc, 0) < capacity[arc])
+        for _, ends in flows:
+            with_room(links, ends, spare, 1)
 
-    ours, plain = (median_time(15, work) / len(ends) for work in (best, shortest))
+    ours, plain = (median_time(15, work) / len(flows) for work in (best, shortest))
     compare("a path with headroom", ours, "the shortest that fits", plain)

@@ -11,10 +11,11 @@ import time
 from itertools import islice, pairwise, product
 from pathlib import Path
 from random import Random
+from typing import Any
 
 import hitless
 from hitless.formats.scenario import scenario_text
-from hitless.model.problem import Options
+from hitless.model.problem import Options, Problem
 from hitless.model.schedule import Status
 from hitless.planning.budget import Budget
 from hitless.planning.methods import plan_directly
@@ -29,7 +30,7 @@ _BASELINE_SECONDS = 60
 
 
 def two_flows() -> None:
-    rng, ours, verified, theirs = Random(0), [], [], []
+    rng, ours, verifying, whole, theirs = Random(0), [], [], [], []
     for name in zoo_cases.networks()[::4]:
         cases = zoo_cases.Cases.of(zoo_cases.load(name), rng, most_ends=10)
         acyclic = (
@@ -39,16 +40,47 @@ def two_flows() -> None:
             budget = Budget(600, time.monotonic)
             ours.append(median_time(25, plan_directly, problem, "two-flow", budget))
             plan = plan_directly(problem, "two-flow", budget)
-            verified.append(
-                ours[-1] + (median_time(25, check, problem, plan.rounds) if plan.rounds else 0)
-            )
+            whole.append(median_time(25, hitless.plan, _scenario_of(problem)))
+            verifying.append(median_time(25, check, problem, plan.rounds) if plan.rounds else 0)
             seconds, other = timed(plan_directly, problem, "mip", budget)
             assert len(other.rounds) == len(plan.rounds)
             theirs.append(seconds)
     mip = statistics.median(theirs)
     compare(f"median of {len(ours)} cases", statistics.median(ours), "the paper's MIP", mip)
-    compare("with the verifier", statistics.median(verified), "the paper's MIP", mip)
+    say(f"the verifier: {duration(statistics.median(verifying))}")
+    compare("hitless.plan, with the verifier", statistics.median(whole), "the paper's MIP", mip)
     compare("mean", statistics.mean(ours), "the paper's MIP", statistics.mean(theirs))
+
+
+def _scenario_of(problem: Problem) -> hitless.Scenario:
+    rates = problem.capacity
+    links = [
+        {"ends": [a, b], "capacity": [rates.get((a, b), 0), rates.get((b, a), 0)]}
+        for a, b in sorted({(min(arc), max(arc)) for arc in rates})
+    ]
+    flows = {move.flow: {"demand": move.demand, "path": [*move.old]} for move in problem.moves}
+    reroute = {move.flow: [*move.new] for move in problem.moves}
+    return hitless.load_scenario({"links": links, "flows": flows, "reroute": reroute})
+
+
+def waypoints() -> None:
+    """Each case is planned once, in a new process, so one of them pays for loading the solver."""
+    if not (folder := os.environ.get("HITLESS_TEST_SETS")):
+        say("skipped: HITLESS_TEST_SETS does not name a folder of outside test sets")
+        return
+    lines = Path(folder, "cases/kaki-waypoints.jsonl").read_text().splitlines()
+    cases = list(map(json.loads, lines))
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        times, plans = zip(*pool.map(_plan_case, cases), strict=True)
+    assert [len(plan.rounds) for plan in plans] == [case["rounds"] for case in cases]
+    _summarise("cases", [plan.status for plan in plans], list(times))
+    theirs = [case["kaki_seconds"] for case in cases]
+    median, longest = duration(statistics.median(theirs)), duration(max(theirs))
+    say(f"Kaki, on its authors' machine: median {median}, longest {longest}")
+
+
+def _plan_case(case: dict[str, Any]) -> tuple[float, hitless.Plan]:
+    return timed(hitless.plan, hitless.load_scenario(case["scenario"]))
 
 
 def long_paths() -> None:

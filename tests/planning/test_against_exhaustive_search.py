@@ -10,6 +10,7 @@ import hitless
 from hitless.planning import waypoints
 from hitless.planning.exact import deadlock, order_model, search, timetables
 from tests.support.exhaustive import (
+    add_links,
     add_waypoints,
     fewest_rounds,
     first_unsafe_round,
@@ -67,9 +68,29 @@ def test_parallel_links(seed, flows, method):
 def test_waypoints(seed, flows, acyclic, parallel):
     data = guarded_case(seed, flows, switches=5, acyclic=acyclic, parallel=parallel)
     if conflict := assert_shortest(data).conflict:
-        for flow in data["flows"].values():
-            flow.pop("via", None)
-        assert "'via'" in conflict.message or fewest_rounds(data) is None
+        assert_explained(conflict, data)
+
+
+@settings(max_examples=150)
+@given(seeds, st.sampled_from([0, 2048]), st.booleans())
+def test_waypoints_where_the_paths_cross(seed, most_states, priced):
+    rng, data = Random(seed), {"flows": {}, "reroute": {}}
+    for name, inner in (("f", rng.choice(["bcd", "bcde"])), ("g", "bc")):
+        old, new = (["a", *rng.sample(inner, len(inner)), "z"] for _ in range(2))
+        data["flows"][name], data["reroute"][name] = {"demand": 1, "path": old}, new
+    add_waypoints(rng, add_links(rng, data))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(waypoints, "_MOST_STATES", most_states or -100)
+        patch.setattr(search, "_CROWD", 0 if priced else 400)
+        if conflict := assert_shortest(data).conflict:
+            assert_explained(conflict, data)
+
+
+def assert_explained(conflict, data):
+    """A waypoint is named if there would be a schedule without."""
+    for flow in data["flows"].values():
+        flow.pop("via", None)
+    assert "'via'" in conflict.message or fewest_rounds(data) is None
 
 
 @settings(max_examples=100)
@@ -90,15 +111,6 @@ def test_waypoints_along_a_chain_of_blocks(seed, count, most_states):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(waypoints, "_MOST_STATES", most_states or -100)
         assert_shortest(data)
-
-
-@settings(max_examples=50)
-@given(seeds, st.sampled_from([0, 2000]))
-def test_pricing_keeps_waypoints(seed, most_options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(timetables, "_MOST_OPTIONS", most_options)
-        patch.setattr(search, "_CROWD", 0)
-        assert_shortest(guarded_case(seed, 2, switches=5))
 
 
 @settings(max_examples=150)

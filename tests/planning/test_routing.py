@@ -10,7 +10,7 @@ import hitless
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 from hitless.planning.paths import drains
-from hitless.planning.paths.shortest import best_path, open_links
+from hitless.planning.paths.shortest import path_for
 from tests.support.exhaustive import random_case
 from tests.support.rig import fan
 
@@ -130,17 +130,12 @@ def test_a_deadlock_is_infeasible_only_if_every_choice_of_paths_has_one(monkeypa
     [(30, "", "st"), (80, "", "sbt"), (80, "abcd", "st"), (91, "abcd", "")],
 )
 def test_one_flow_goes_the_short_way_until_that_is_crowded(direct, barred, path):
-    data = fan({})
+    data = fan({"p": ("b", 10)})
     data["links"].append({"ends": ["s", "t"], "capacity": 100})
-    traffic = hitless.load_scenario(data).traffic
-    found = best_path(
-        open_links(traffic),
-        tuple("sbt"),
-        10**7,
-        lambda arc: direct * 10**6 * (arc == ("s", "t")),
-        traffic.capacity,
-        lambda arc: arc[1] not in barred,
-    )
+    scenario = hitless.load_scenario(data)
+    closed = scenario.network.arcs_of((), barred)
+    traffic = scenario.traffic._replace(load={("s", "t"): direct * 10**6}, closed=closed)
+    found = path_for(traffic, scenario.flows["p"], ("s", "t"))
     assert found == tuple(path)
 
 

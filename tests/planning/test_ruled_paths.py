@@ -87,9 +87,9 @@ def can_reach(scenario, paths):
     return fits and hitless.plan(moved).has_schedule
 
 
-def test_a_drain_succeeds_exactly_when_some_choice_of_lawful_paths_does(seeds=range(120)):
+def test_a_drain_succeeds_exactly_when_some_choice_of_lawful_paths_does():
     outcomes = set()
-    for seed in seeds:
+    for seed in range(120):
         data, specs, scenario = ruled_case(seed)
         arcs = scenario.network.arcs_of([scenario.flows["p"].path[:2]], ())
         options = [
@@ -114,10 +114,10 @@ def test_a_drain_succeeds_exactly_when_some_choice_of_lawful_paths_does(seeds=ra
 
 
 @pytest.mark.parametrize("exact_size", [0, 30_000])
-def test_a_heal_moves_or_strands_both_directions(monkeypatch, exact_size, seeds=range(60)):
+def test_a_heal_moves_or_strands_both_directions(monkeypatch, exact_size):
     monkeypatch.setattr(drains, "_EXACT_SIZE", exact_size)
     healed = 0
-    for seed in seeds:
+    for seed in range(60):
         _, specs, scenario = ruled_case(seed)
         arc = scenario.flows["p"].path[:2]
         hurt = {n for n, flow in scenario.flows.items() if arc in pairwise(flow.path)}
@@ -130,9 +130,9 @@ def test_a_heal_moves_or_strands_both_directions(monkeypatch, exact_size, seeds=
     assert healed > 20
 
 
-def test_rebalancing_keeps_the_rules_and_counts_a_circuit_as_one_move(seeds=range(25)):
+def test_rebalancing_keeps_the_rules_and_counts_a_circuit_as_one_move():
     moved = 0
-    for seed in seeds:
+    for seed in range(25):
         _, specs, scenario = ruled_case(seed)
         paths, plan, _ = plan_rebalance(scenario.traffic, Options(), Budget(60, time.monotonic), 1)
         assert_lawful(specs, scenario, paths)
@@ -144,10 +144,10 @@ def test_rebalancing_keeps_the_rules_and_counts_a_circuit_as_one_move(seeds=rang
 
 
 @pytest.mark.parametrize("effort", [20_000, 8])
-def test_one_flow_gets_the_fewest_hops_that_keep_its_rules(monkeypatch, effort, seeds=range(150)):
+def test_one_flow_gets_the_fewest_hops_that_keep_its_rules(monkeypatch, effort):
     monkeypatch.setattr(ruled, "_EFFORT", effort)
     found = set()
-    for seed in seeds:
+    for seed in range(150):
         data, _, scenario = ruled_case(seed)
         rng, flow = Random(seed), replace(scenario.flows["p"], demand=0)
         via = [rng.sample("abcde", rng.randint(1, 2)) for _ in range(rng.randint(1, 3))]

@@ -20,6 +20,10 @@ def random_case(rng, flows, switches=6, acyclic=False, moving=None, parallel=Fal
             data["reroute"][f"f{i}"] = [source, *new, target]
     if parallel:
         _add_parallel_links(rng, data)
+    return add_links(rng, data)
+
+
+def add_links(rng, data):
     before, after = _load(data, {}), _load(data, data["reroute"])
 
     def capacity(arc):
@@ -29,8 +33,8 @@ def random_case(rng, flows, switches=6, acyclic=False, moving=None, parallel=Fal
         rates = [capacity((a, name or b)), capacity((b, name or a))]
         return {"ends": [a, b], "capacity": rates} | ({"name": name} if name else {})
 
-    seconds = sorted({hop for _, hop in before | after if hop not in names})
-    pairs = {tuple(sorted(arc)) for arc in before | after if set(arc) <= set(names)}
+    seconds = sorted({hop for _, hop in before | after if len(hop) > 1})
+    pairs = {tuple(sorted(arc)) for arc in before | after if max(map(len, arc)) == 1}
     pairs |= {tuple(name[:2]) for name in seconds}
     data["links"] = [link(*p) for p in sorted(pairs)] + [link(*n[:2], n) for n in seconds]
     return data

@@ -142,7 +142,7 @@ class Placement:
         return not capacity or load / capacity <= share
 
     def best_route(self, flow: int, share: float = inf) -> Route:
-        """For a lifted flow, what `best_path` would choose, within `share` of each capacity."""
+        """For a lifted flow, what `path_for` would choose, within `share` of each capacity."""
         demand, home = self.demand[flow], self.home[flow]
 
         def cost(arc: int) -> float:

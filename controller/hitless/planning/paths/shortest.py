@@ -1,6 +1,6 @@
 """Finding a short path for one flow."""
 
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from heapq import heappop, heappush
 from itertools import pairwise
@@ -13,6 +13,8 @@ from hitless.model.problem import Traffic
 from hitless.planning.paths.ruled import Allowed, Found, is_ruled, rules_in_words
 
 Neighbours = dict[str, list[str]]
+Price = Callable[[Flow, Arc], int | None]
+"""What a real arc costs one direction of a flow. None bars it."""
 
 HOP = 1000
 """The cost of a link. Smaller costs break ties between paths of one length."""
@@ -54,52 +56,11 @@ def cheapest(
     return ()
 
 
-def fitting(
-    links: Neighbours, like: Path, fits: Callable[[Arc], bool], parallel: Container[str] = ()
-) -> Path:
-    """The shortest path between the ends of `like` that fits, sharing most of its links."""
-    own = set(pairwise(like))
-
-    def cost(arc: Arc) -> int | None:
-        return 0 if arc[0] in parallel else HOP - (arc in own) if fits(arc) else None
-
-    return cheapest(links, like[0], like[-1], cost)
-
-
 def toll(load: int, capacity: int) -> int:
     """The cost of a link that would carry `load`: 3 hops at 60%, 28 at 80% and 256 when full."""
     if load <= LIGHT * capacity:
         return HOP
     return int(HOP * 2 ** (16 * (min(load / max(capacity, 1), 2) - LIGHT)))
-
-
-def best_path(
-    links: Neighbours,
-    like: Path,
-    demand: int,
-    load: Callable[[Arc], int],
-    capacity: Mapping[Arc, int],
-    usable: Callable[[Arc], bool],
-) -> Path:
-    """A short path between the ends of `like` that leaves headroom, or () if none has room.
-
-    `load` leaves out this flow. Among equal paths, the one that shares most links with `like` wins.
-    """
-    own = set(pairwise(like))
-
-    def cost(arc: Arc) -> int | None:
-        if capacity[arc] == UNLIMITED:
-            return 0
-        total = load(arc) + demand
-        if total > capacity[arc] or not usable(arc):
-            return None
-        return toll(total, capacity[arc]) - (arc in own)
-
-    return cheapest(links, like[0], like[-1], cost)
-
-
-Price = Callable[[Flow, Arc], int | None]
-"""What a real arc costs one direction of a flow. None bars it."""
 
 
 def directions(traffic: Traffic, flow: Flow) -> list[Flow]:
@@ -112,7 +73,10 @@ def directions(traffic: Traffic, flow: Flow) -> list[Flow]:
 def search(
     traffic: Traffic, links: Neighbours, flow: Flow, ends: Arc, price: Price, goal: Path = ()
 ) -> Found:
-    """The cheapest open path that the flow's rules allow. A circuit pays for both directions."""
+    """The cheapest open path that the flow's rules allow. A circuit pays for both directions.
+
+    `links` are the traffic's open ones. The flow must be able to go on from the path to a `goal`.
+    """
     network, twin = traffic.network, directions(traffic, flow)[-1]
 
     def cost(arc: Arc) -> int | None:
@@ -124,9 +88,10 @@ def search(
         back = None if other in traffic.closed else price(twin, other)
         return None if back is None else there + back
 
-    if is_ruled(flow):
-        return Allowed(flow, network, goal).cheapest(links, ends, cost)
-    return Found(cheapest(links, *ends, cost))
+    path = cheapest(links, *ends, cost)
+    if path and is_ruled(flow) and path not in (allowed := Allowed(flow, network, goal)):
+        return allowed.cheapest(links, ends, cost)
+    return Found(path)
 
 
 def path_for(traffic: Traffic, flow: Flow, ends: Arc) -> Path:
@@ -189,4 +154,12 @@ def occupy(spare: dict[Arc, int], path: Iterable[str], demand: int) -> None:
 
 
 def with_room(links: Neighbours, like: Path, spare: Mapping[Arc, int], demand: int) -> Path:
-    return fitting(links, like, lambda arc: spare[arc] >= demand)
+    """The shortest path between the ends of `like` that fits, sharing most of its links."""
+    own = set(pairwise(like))
+
+    def cost(arc: Arc) -> int | None:
+        if spare[arc] > UNLIMITED // 2:  # The step off a parallel link is no hop.
+            return 0
+        return HOP - (arc in own) if spare[arc] >= demand else None
+
+    return cheapest(links, like[0], like[-1], cost)

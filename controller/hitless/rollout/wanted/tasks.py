@@ -15,6 +15,7 @@ from hitless.formats.schema import within
 from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path, arc_text
+from hitless.model.path_rules import NO_RULES
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Plan, Rounds
 from hitless.model.units import rate_text
@@ -137,7 +138,8 @@ class Tasks:
             old = stance.flow.path if stance and stance.installed else ()
             exposed = stance is not None and self._ledger.is_exposed(stance.flow, not path)
             loose = stance.loose if stance else ()
-            schedules.append(in_order(name, old, loose, path, exposed, self._network))
+            rules = stance.flow.path_rules if stance else NO_RULES
+            schedules.append(in_order(name, old, loose, path, exposed, self._network, rules))
             fresh = fresh and not old
         return side_by_side(schedules, end_together=fresh)
 
