@@ -50,7 +50,7 @@ def test_plan_and_verify_and_their_exit_codes(tmp_path):
         (["serve", FIVE, "--settle", "50"], "--settle: '50' is ambiguous"),
         (["serve", FIVE, "--rest", "web"], "--rest: 'web' is not an address"),
         (["drain", FIVE, "--link", "s,t"], "unknown link"),
-        (["drain", "--link", "s"], "Write its two ends"),
+        (["drain", "--link", "s,u,v"], "Write its two ends"),
         (["reroute", "red", "s,w,t"], "Write a path as red=s,w,t"),
         (["reroute", "red=" + "s" * 300], "not a usable name"),
         (["import", "s" * 300], "cannot be read"),

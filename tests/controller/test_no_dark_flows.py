@@ -201,7 +201,10 @@ def test_a_connected_switch_that_holds_up_an_undo_can_be_drained_by_name(rig, fa
 
     r.switches["b"].refuse = balk
     name = r.api.reroute(via(f="b"))["id"]
-    assert r.api.call("POST", f"/v1/reroutes/{name}/cancel")["state"] == "stalled"
+    r.api.call("POST", f"/v1/reroutes/{name}/cancel")
+    eventually(
+        lambda: (now := r.record(name))["state"] == "stalled" and "switch b" in now["reason"]
+    )
     assert drain(r, switches=["b"])[1]["state"] == "done"
     assert r.record(name)["state"] == "rolled_back"
     r.api.wait_until_ready()

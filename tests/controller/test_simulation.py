@@ -34,6 +34,7 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
         ("heal_only_once", "left unhealed"),
         ("heal_only_on_port_status", "left unhealed"),
         ("call_every_flow_delivered", "is dark and reads installed"),
+        ("guard_nothing", "frames leak"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, symptom):

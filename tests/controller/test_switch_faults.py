@@ -120,7 +120,7 @@ def without_canary(table):
 
 def test_only_what_differs_is_repaired_and_foreign_rules_stay(rig):
     r = rig(FIVE, "--audit=100ms")
-    red, blue = map(rule_of, r.scenario.flows.values())
+    red, blue = (rule_of(flow, "s") for flow in r.scenario.flows.values())
     foreign, stray = (1, ()), (9, (("eth_type", 0x9999, 0xFFFF),))
     r.unplug("s")
     table, switch = r.plane.tables["s"], r.switches["s"]

@@ -328,7 +328,7 @@ class Chaos(World):
             for name, table in self.plane.tables.items()
         }
         assert held == expected
-        assert not leaks(self.plane, ledger.flows.values())
+        assert not leaks(self.plane, ledger.flows.values()), "frames leak"
         assert +Counter({arc: ledger.load[arc] for arc in self.network.link}) == +self.plane.load
 
     def go_wrong(self, seed):
