@@ -11,7 +11,7 @@ from hitless.api.client import ApiError
 from hitless.lab.dataplane import Place
 from hitless.model.match import CIRCUIT_PRIORITY
 from hitless.model.path_rules import NO_RULES
-from tests.support.rig import eventually, run, scenario_data
+from tests.support.rig import eventually, network, run, scenario_data
 from tests.support.services import leaks
 
 NORTH, SOUTH, WEST = ["s", "fw", "v", "t"], ["s", "fw", "south", "v", "t"], ["s", "w", "t"]
@@ -180,3 +180,13 @@ def test_a_circuit_follows_its_host(rig):
     eventually(lambda: comes_out(r, "s2", 9, ()) == ("s1", 3, ()))
     eventually(lambda: comes_out(r, "s1", 3, ()) == ("s2", 9, ()))
     eventually(lambda: comes_out(r, "s4", 3, ()) is None)
+
+
+def test_a_dark_flow_that_cannot_be_turned_past_its_waypoint_is_installed_afresh(rig):
+    data = network("saxbt", "sb", "at", f="saxbt")
+    data["flows"]["f"]["via"] = ["x"]
+    r = rig(data, "--heal", "--hold-down=0")
+    r.plane.restarting.add("f")
+    r.cut("b", "t")
+    r.comes_to({"f": list("sbxat")})
+    assert r.flow_rules() == 5

@@ -64,6 +64,10 @@ class Chaos(World):
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
         if job.position.number < 0 and job.started:
             self.last_job.update(dict.fromkeys(job.changes, job.id))
+            if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
+                dark = not all(map(self.is_delivered, job.changes))
+                assert dark or self.now < self._mended_at + 0.5, "a delivered flow is taken off"
+                self.plane.restarting.update(job.changes)
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
             for name, change in job.changes.items():
@@ -260,8 +264,8 @@ class Chaos(World):
             own = set(itertools.pairwise(self.plane.paths[name]))
             if self.is_delivered(name) or not all(map(self.can_be_known, own & self.plane.dead)):
                 continue
-            if flow.path_rules.via:
-                continue  # A way with room may have no safe schedule.
+            if flow.leg and not own and any(s.refuses for s in self.switches.values()):
+                continue  # It cannot be guarded.
             ways, barred = nx.DiGraph(), drained | flow.path_rules.barred(self.network)
             ways.add_nodes_from(self.switches)
             for arc, link in self.network.link.items():
@@ -270,7 +274,9 @@ class Chaos(World):
                 fits = fits and (not flow.twin or self.has_room(self.network.back[arc], flow.twin))
                 if works and fits and all(map(self.is_well, link.ends)):
                     ways.add_edge(arc[0], self.network.head(arc))
-            assert not nx.has_path(ways, flow.path[0], flow.path[-1]), f"{name} was left unhealed"
+            needed = {switch for (switch,) in flow.path_rules.via}
+            found = [way for way in nx.all_simple_paths(ways, *flow.ends) if needed <= set(way)]
+            assert not found, f"{name} was left unhealed"
 
     def has_room(self, arc, name):
         needed = self.set_aside(arc, name) + self.flows()[name].demand

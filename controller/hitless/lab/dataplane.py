@@ -39,6 +39,8 @@ class DataPlane:
         self.changes = 0
         self.from_arrival = False
         """Count a flow only from when its packets first arrive, as when tables are refilled."""
+        self.restarting: set[str] = set()
+        """Flows that may leave the switches, and count again from when they next arrive."""
         self.queued: Callable[[Arc], None] | None = None
         """Called for each packet that is queued; `deliver` must follow. None means no queues."""
         self.dead: set[Arc] = set()
@@ -142,7 +144,8 @@ class DataPlane:
             return
         behind[arc] -= 1
         path, out = self.paths[flow.name], self._forward(place, _fields(flow))
-        if arc in self.dead or place.switch in path or out == self._terminals(flow)[1]:
+        is_excused = arc in self.dead or flow.name in self.restarting
+        if is_excused or place.switch in path or out == self._terminals(flow)[1]:
             pass
         elif not (out and self._arc(out) and hops_left):
             self.violations.append(f"a packet of {flow.name} in flight is dropped at {place[0]}")
@@ -183,8 +186,10 @@ class DataPlane:
             fault = f"{name} leaves {last.switch} with the wrong tags"
         elif not fault:
             fault = f"{name} is dropped at {path[-1]}"
-        is_new = not self.paths.get(name) and (self.from_arrival or not steps)
-        if fault and is_new:
+        is_new = not self.paths.get(name)
+        if is_new and not fault:
+            self.restarting.discard(name)
+        if fault and (name in self.restarting or (is_new and (self.from_arrival or not steps))):
             path = []
         elif fault:
             self.violations.append(fault)

@@ -274,6 +274,8 @@ class Runner:
     def _give_back(self, stances: Mapping[str, Stance | None]) -> None:
         ledger = self._ledger
         for name, stance in stances.items():
+            if stance is None and self.holder[name].request.kind == "heal":
+                stance = Stance(ledger.flows[name], installed=False)  # It is to start afresh.
             if name in ledger.pending and (stance is None or stance.installed):
                 self._landed += rules_of(ledger.flows[name])
             ledger.put(name, stance)

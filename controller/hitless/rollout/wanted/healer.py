@@ -158,8 +158,12 @@ class Healer:
         if name in self._runner.holder:
             return False  # It has just set off with its circuit's other direction.
         if path := outlook.path_for(name, outlook.load(name)) or self._evict(outlook, name, now):
-            task = self._launcher.tasks(now).quickly(self._ledger.flows[name], path)
-            started = self._start(task.work(NO_TIME), time.perf_counter() - began, now)
+            tasks, flow = self._launcher.tasks(now), self._ledger.flows[name]
+            started = self._start(tasks.quickly(flow, path), began, now)
+            installed = [own for own in flow.with_twin(()) if own not in self._ledger.pending]
+            if not started and installed and outlook.may_start_afresh(name):
+                # From nowhere, every path is safe to take.
+                started = self._start(tasks.in_order(dict.fromkeys(installed, ())), began, now)
             case.obstacle, case.attempts = "" if started else _NO_SCHEDULE, case.attempts + started
             if case.attempts > _FREE_ATTEMPTS:
                 case.not_before = now + RETRY
@@ -169,11 +173,11 @@ class Healer:
         case.searched_at, case.searched_with = now, (self._sight.changes, self._ledger.version)
         return case.obstacle not in ("", _NO_SCHEDULE, known)
 
-    def _start(self, proposal: Proposal, seconds: float, now: float) -> bool:
+    def _start(self, task: Task, began: float, now: float) -> bool:
         """False if the quick schedule would skip a waypoint, or a circuit get in its own way."""
         with suppress(UnsafeSchedule):
-            if proposal.plan.has_schedule:
-                self._launcher.launch_own(_HEAL, proposal, seconds, now)
+            if (proposal := task.work(NO_TIME)).plan.has_schedule:
+                self._launcher.launch_own(_HEAL, proposal, time.perf_counter() - began, now)
                 return True
         return False
 

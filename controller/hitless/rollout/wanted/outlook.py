@@ -128,17 +128,28 @@ class Outlook:
         flow, sight = stances[0].flow, self._sight
         if any(self._is_barred_at_the_end(stance) for stance in stances):
             return ()
+        if flow.leg and not all(stance.installed for stance in stances) and sight.guard_refusal():
+            return ()
         sought = flow if load is not None else replace(flow, demand=0)
         traffic = self._traffic(stances, load or {})
         sound = traffic._replace(closed=set(traffic.closed).union(*map(self._unsound, stances)))
         path = path_for(sound, sought, flow.ends)
         if not (path or beyond_doubt):
             path = path_for(traffic, sought, flow.ends)
+        if not (path or beyond_doubt) and flow.path_rules.via and self.may_start_afresh(name):
+            path = path_for(traffic, sought.on(()), flow.ends)
         ways = list(zip(stances, flow.with_twin(path).values(), strict=False))
         useless = all(way == s.flow.path and s.installed and not s.loose for s, way in ways)
         if not path or useless or any(sight.obstacle(s.flow, way) for s, way in ways):
             return ()
         return path
+
+    def may_start_afresh(self, name: str) -> bool:
+        """Whether it has nothing to lose by being taken off the switches, and can come back."""
+        stances, blockage = self._stances(name), self._sight.blockage
+        if stances[0].flow.leg and self._sight.guard_refusal():
+            return False
+        return any(not s.installed or blockage(s.flow, s.flow.path) for s in stances)
 
     def rule_in_the_way(self, name: str) -> str:
         """Which of its path rules leaves the flow with no working way, if one does."""
