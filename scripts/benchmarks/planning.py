@@ -11,7 +11,6 @@ import time
 from itertools import islice, pairwise, product
 from pathlib import Path
 from random import Random
-from typing import Any
 
 import hitless
 from hitless.formats.scenario import scenario_text
@@ -64,23 +63,19 @@ def _scenario_of(problem: Problem) -> hitless.Scenario:
 
 
 def waypoints() -> None:
-    """Each case is planned once, in a new process, so one of them pays for loading the solver."""
+    """The single-flow cases of the outside set from Kaki, each planned once."""
     if not (folder := os.environ.get("HITLESS_TEST_SETS")):
         say("skipped: HITLESS_TEST_SETS does not name a folder of outside test sets")
         return
     lines = Path(folder, "cases/kaki-waypoints.jsonl").read_text().splitlines()
     cases = list(map(json.loads, lines))
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        times, plans = zip(*pool.map(_plan_case, cases), strict=True)
+    scenarios = (hitless.load_scenario(case["scenario"]) for case in cases)
+    times, plans = zip(*(timed(hitless.plan, scenario) for scenario in scenarios), strict=True)
     assert [len(plan.rounds) for plan in plans] == [case["rounds"] for case in cases]
     _summarise("cases", [plan.status for plan in plans], list(times))
     theirs = [case["kaki_seconds"] for case in cases]
     median, longest = duration(statistics.median(theirs)), duration(max(theirs))
     say(f"Kaki, on its authors' machine: median {median}, longest {longest}")
-
-
-def _plan_case(case: dict[str, Any]) -> tuple[float, hitless.Plan]:
-    return timed(hitless.plan, hitless.load_scenario(case["scenario"]))
 
 
 def long_paths() -> None:

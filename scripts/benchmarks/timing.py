@@ -1,15 +1,19 @@
 """Timing, and printing a figure beside its baseline."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
 from typing import Any
 
+# On a busy machine, long work waits its turn and short work does not, which skews their ratio.
+_clock = time.process_time if os.environ.get("PROCESSOR_TIME") else time.perf_counter
+
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    start = time.perf_counter()
+    start = _clock()
     result = work(*arguments, **options)
-    return time.perf_counter() - start, result
+    return _clock() - start, result
 
 
 def median_time(repeats: int, work: Callable[..., Any], *arguments: Any, **options: Any) -> float:
