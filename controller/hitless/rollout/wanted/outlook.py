@@ -136,7 +136,7 @@ class Outlook:
         path = path_for(sound, sought, flow.ends)
         if not (path or beyond_doubt):
             path = path_for(traffic, sought, flow.ends)
-        if not (path or beyond_doubt) and flow.path_rules.via and self.may_start_afresh(name):
+        if not (path or beyond_doubt) and self.may_start_afresh(name):
             path = path_for(traffic, sought.on(()), flow.ends)
         ways = list(zip(stances, flow.with_twin(path).values(), strict=False))
         useless = all(way == s.flow.path and s.installed and not s.loose for s, way in ways)
@@ -145,9 +145,12 @@ class Outlook:
         return path
 
     def may_start_afresh(self, name: str) -> bool:
-        """Whether it has nothing to lose by being taken off the switches, and can come back."""
+        """Whether it has waypoints, and nothing to lose by being taken off the switches first."""
         stances, blockage = self._stances(name), self._sight.blockage
-        if stances[0].flow.leg and self._sight.guard_refusal():
+        flow = stances[0].flow
+        if not flow.path_rules.via or (flow.leg and self._sight.guard_refusal()):
+            return False
+        if any(not self._frozen(stance)[0].isdisjoint(flow.ends) for stance in stances):
             return False
         return any(not s.installed or blockage(s.flow, s.flow.path) for s in stances)
 
