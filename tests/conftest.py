@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hitless.lab import private
+from tests.support import postgres
 from tests.support.rig import FIVE, Rig
 
 settings.register_profile(
@@ -35,6 +36,14 @@ def shared():
     if not os.environ.get("HITLESS_TEST_SETS"):
         pytest.skip("HITLESS_TEST_SETS does not name a folder of outside test sets")
     return Path(os.environ["HITLESS_TEST_SETS"])
+
+
+@pytest.fixture(scope="session")
+def database_server():
+    if not postgres.programs():
+        unavailable("PostgreSQL is not installed. Run: apt-get install postgresql")
+    with postgres.Server() as server:
+        yield server
 
 
 @pytest.fixture

@@ -16,7 +16,8 @@ from hitless.rollout.settings import Settings
 from hitless.rollout.wanted import queue
 from hitless.rollout.wanted.tasks import Tasks
 from hitless.store import journal
-from hitless.store.state_file import default_path, open_journal
+from hitless.store.location import default_path
+from hitless.store.state_file import open_journal
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, scenario_data, via
 
 

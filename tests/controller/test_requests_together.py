@@ -6,7 +6,7 @@ from random import Random
 import hitless
 from hitless.rollout.jobs import Request
 from hitless.rollout.settings import Settings
-from hitless.store.journal import upgrade
+from hitless.store.sqlite import upgrade
 from tests.support.exhaustive import random_case
 from tests.support.world import World
 

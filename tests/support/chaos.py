@@ -29,7 +29,7 @@ from hitless.rollout.jobs import ENDED, Request
 from hitless.rollout.seen import tokens
 from hitless.rollout.seen.rules import actions_of, rule_of
 from hitless.rollout.settings import Settings
-from hitless.store.journal import upgrade
+from hitless.store.sqlite import upgrade
 from tests.support import planted_bugs
 from tests.support.exhaustive import random_case
 from tests.support.services import add_services, leaks

@@ -21,7 +21,8 @@ from hitless.rollout.seen.probes import Count, Probe
 from hitless.rollout.seen.rules import CANARY, MIRROR
 from hitless.rollout.seen.tables import Read
 from hitless.rollout.wanted.tasks import Compute
-from hitless.store.journal import SqliteJournal
+from hitless.store.journal import SqlJournal
+from hitless.store.sqlite import Sqlite
 
 
 @dataclass
@@ -60,7 +61,9 @@ class World(Observer):
 
     def start(self):
         self.db.execute("PRAGMA query_only = OFF")
-        self.engine = Engine(self.scenario, SqliteJournal(self.db), self.settings, self, self.now)
+        self.engine = Engine(
+            self.scenario, SqlJournal(Sqlite(self.db)), self.settings, self, self.now
+        )
         self.sight = self.engine.sight
         for name, switch in self.switches.items():
             switch.connection = None

@@ -6,10 +6,10 @@ from flask_openapi3.openapi import OpenAPI
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from hitless import __version__
-from hitless.api import guard, problems, schemas
+from hitless.api import guard, leader, problems, schemas
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
-from hitless.openflow.service import Service
+from hitless.openflow.service import NotLeading, Service
 from hitless.rollout import status
 
 
@@ -28,8 +28,10 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
     app.url_map.merge_slashes = False
     app.extensions["hitless"] = service
     app.before_request(lambda: guard.check(token))
+    app.before_request(lambda: leader.check(service))
     app.after_request(guard.harden)
     app.register_error_handler(Exception, problems.from_error)
+    app.register_error_handler(NotLeading, lambda _: leader.refusal(service))
     app.register_api(v1)
 
     @app.get("/healthz", responses={200: schemas.Health})
@@ -39,19 +41,28 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
 
     @app.get("/readyz", responses={200: schemas.Health, **problems.documented(503)})
     def readyz() -> Response:
-        """The state can be written, and every switch that is not drained holds its rules"""
+        """It leads, its state can be written, and every switch that is not drained is in sync"""
+        if not service.leads:
+            return leader.refusal(service)
         if (why := status.unready(service.engine)) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
         secret = token is not None and why != service.engine.records.trouble
         return problems.problem(503, "not every switch is ready" if secret else why)
 
+    @app.get(
+        "/leader", responses={200: leader.Leader, **problems.documented(503)}, endpoint="leader"
+    )
+    def leading() -> Response:
+        """This controller leads. A standby answers 503, with the leader's address"""
+        return leader.answer(service)
+
     text = {"content": {"text/plain": {"schema": {"type": "string"}}}}
 
     @app.get("/metrics", responses={200: text, **problems.documented(401)})
     def prometheus() -> Response:
         """Prometheus metrics"""
-        return Response(metrics.render(service.engine), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(metrics.render(service), content_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(app.api_doc))
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))

@@ -2,18 +2,27 @@
 
 import http.client
 import json
+import secrets
 import ssl
+import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, as_completed, wait
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from hitless.model.errors import HitlessError, ScenarioError, Unavailable, quote
+from hitless.formats.address import parse_url
+from hitless.model.errors import HitlessError, ScenarioError, Unavailable
 from hitless.rollout.jobs import ENDED
 
 _PATIENCE = 700.0
+_GLANCE, _TAKE_OVER = 0.5, 10.0
+_MOST_TAKE_OVERS = 5
+
+Answer = tuple[int, Any]
 
 
 class ApiError(HitlessError):
@@ -25,25 +34,26 @@ class ApiError(HitlessError):
 
 
 class Client:
-    def __init__(self, url: str, token: str | None = None, authority: Path | None = None) -> None:
-        self.url, self._token = url if "://" in url else f"http://{url}", token
+    """Given several controllers, it talks to the one that leads, and follows a take-over."""
+
+    def __init__(
+        self, url: str | Sequence[str], token: str | None = None, authority: Path | None = None
+    ) -> None:
+        """Each text may hold several URLs, between commas."""
+        texts = [url] if isinstance(url, str) else url
+        self.urls = [parse_url(part.strip()) for text in texts for part in text.split(",")]
+        self.url, self._token = self.urls[0], token
+        self._found, self._heard = False, list[str]()
+        self._given_up_at: float | None = None
         try:
-            self._parts = parts = urlsplit(self.url)
-            if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-                raise ValueError
-            self._tls = (
-                ssl.create_default_context(cafile=authority) if parts.scheme == "https" else None
-            )
+            secure = any(url.startswith("https:") for url in self.urls)
+            self._tls = ssl.create_default_context(cafile=authority) if secure else None
         except OSError as error:
             raise ScenarioError(
                 f"cannot be loaded ({error}). Give a PEM file", source=str(authority)
             ) from None
-        except ValueError:
-            raise ScenarioError(
-                f"{quote(url)} is not a URL. Write it as http://127.0.0.1:8080"
-            ) from None
 
-    def send(self, method: str, path: str, body: Any = None, **headers: str) -> tuple[int, Any]:
+    def send(self, method: str, path: str, body: Any = None, **headers: str) -> Answer:
         """The status, and the answer as JSON or text. A body that is not bytes is sent as JSON."""
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         if body is not None:
@@ -51,23 +61,93 @@ class Client:
             body = body if isinstance(body, bytes) else json.dumps(body).encode()
         if self._token:
             headers.setdefault("Authorization", f"Bearer {self._token}")
-        host = self._parts.netloc
+        if len(self.urls) == 1:
+            return self._exchange(self.url, method, path, body, headers)
+        if method == "POST":
+            headers.setdefault("Idempotency-Key", secrets.token_hex(16))
+        return self._to_the_leader(method, path, body, headers)
+
+    def _to_the_leader(self, method: str, *request: Any) -> Answer:
+        """A request is sent again only if it was refused, or can do no harm twice."""
+        for _ in range(_MOST_TAKE_OVERS):
+            if not (self._found or self._seek()):
+                break
+            self._found = False
+            try:
+                status, answer = self._unless_deposed(method, *request)
+            except Unavailable:
+                if method == "DELETE":
+                    raise
+                continue
+            refused = status == 503 and isinstance(answer, dict) and "leader" in answer
+            doubtful = status == 503 and method != "DELETE" and self._leader() != self.url
+            if not (refused or doubtful):
+                self._found = True
+                return status, answer
+        return self._unless_deposed(method, *request)
+
+    def _unless_deposed(self, *request: Any) -> Answer:
+        """A frozen leader never answers, so the others are asked meanwhile."""
+        answers = _in_background(partial(self._exchange, self.url, *request))
+        while not wait([answers], _GLANCE).done:
+            if self._leader() not in (None, self.url):
+                raise Unavailable(f"{self.url} gave no answer, and no longer leads. Look at status")
+        return answers.result()
+
+    def _seek(self) -> bool:
+        """Wait for a leader. Without one, settle for whoever can best say why."""
+        deadline = self._given_up_at or time.monotonic() + _TAKE_OVER
+        while True:
+            asked_at, leader = time.monotonic(), self._leader()
+            # One that is slow to answer may be busy taking over.
+            anyone = self._heard or time.monotonic() > asked_at + _GLANCE
+            if leader or not anyone or time.monotonic() > deadline:
+                break
+            time.sleep(0.05)
+        self._given_up_at = None if leader else deadline
+        self.url = leader or next(iter(self._heard), self.url)
+        return leader is not None
+
+    def _leader(self) -> str | None:
+        """Ask them all at once. Those that answered are left in `_heard`."""
+        ask = partial(self._exchange, method="GET", path="/leader", patience=2 * _GLANCE)
+        asked = {_in_background(partial(ask, url)): url for url in self.urls}
+        self._heard = []
+        for answer in as_completed(asked):
+            if answer.exception() is None:
+                if answer.result()[0] != 503:
+                    return asked[answer]
+                self._heard.append(asked[answer])
+        self._heard.sort(key=lambda url: url != self.url)
+        return None
+
+    def _exchange(
+        self,
+        url: str,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+        patience: float = _PATIENCE,
+    ) -> Answer:
+        parts = urlsplit(url)
         try:
-            if self._tls:
+            if parts.scheme == "https":
                 connection: Any = http.client.HTTPSConnection(
-                    host, timeout=_PATIENCE, context=self._tls
+                    parts.netloc, timeout=patience, context=self._tls
                 )
             else:
-                connection = http.client.HTTPConnection(host, timeout=_PATIENCE)
+                connection = http.client.HTTPConnection(parts.netloc, timeout=patience)
             with closing(connection):
-                connection.request(method, self._parts.path.rstrip("/") + path, body, headers)
+                connection.request(method, parts.path + path, body, headers or {})
                 response = connection.getresponse()
                 text = response.read().decode()
             is_json = "json" in response.getheader("Content-Type", "")
             return response.status, json.loads(text) if is_json else text
         except (OSError, ValueError, http.client.HTTPException) as error:
+            others = ", nor a leader among the others" * (len(self.urls) > 1)
             raise Unavailable(
-                f"no answer from the controller at {self.url} ({error}). "
+                f"no answer from the controller at {url} ({error}){others}. "
                 "Start it with `hitless serve`, or give its --url"
             ) from None
 
@@ -101,3 +181,17 @@ class Client:
                     f"the controller is not ready after {seconds:g} s: {answer[1]['detail']}"
                 )
             time.sleep(0.02)
+
+
+def _in_background(exchange: Callable[[], Answer]) -> Future[Answer]:
+    """Unlike an executor's, the thread does not keep the command from ending."""
+    future = Future[Answer]()
+
+    def work() -> None:
+        try:
+            future.set_result(exchange())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future

@@ -83,8 +83,9 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
 
 def delete(service: Service, name: str, is_circuit: bool) -> Response:
     request = Request("delete", _known(service, name, is_circuit).with_twin(()))
-    if service.engine.withdraw(name, time.monotonic()):
-        service.pump_soon()
+    with service.changing() as engine:
+        withdrawn = engine.withdraw(name, time.monotonic())
+    if withdrawn:
         return Response(status=204)
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     return Response(status=204) if job.state == "done" else _unfinished(job)

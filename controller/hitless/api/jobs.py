@@ -16,9 +16,9 @@ _LONGEST_WAIT = 600.0
 
 
 def submit(service: Service, request: Request, key: str | None = None) -> Job:
-    job = service.engine.submit(request, time.monotonic(), key)
-    service.pump_soon()
-    return job
+    """Or find the job that its key has started already."""
+    with service.changing() as engine:
+        return engine.earlier(request, key) or engine.submit(request, time.monotonic(), key)
 
 
 def outcome(service: Service, job: Job, wait: bool) -> Job:
@@ -37,7 +37,7 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
         return held_since[-1] - held_since[0] > service.engine.settings.timeout + 1
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
-    return service.wait(job.id, at_rest if wait else planned, longest)
+    return service.wait(job, at_rest if wait else planned, longest)
 
 
 def record_text(service: Service, name: str, with_plan: bool = True) -> str:

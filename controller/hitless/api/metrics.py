@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 
 from hitless.api import views
 from hitless.openflow.framework import in_thread, sleep
+from hitless.openflow.service import Service
 from hitless.rollout import status
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
@@ -89,11 +90,13 @@ class Metrics(Observer):
         super().repairing(switch, rules)
         self._repairs.labels(switch).inc(rules)
 
-    def render(self, engine: Engine) -> bytes:
-        for switch in engine.ledger.network.switches:
+    def render(self, service: Service) -> bytes:
+        for switch in service.scenario.network.switches:
             self._errors.labels(switch)
             self._repairs.labels(switch)
-        gauges = _Gauges(list(_gauges(engine)))
+        gauges = _Gauges(
+            [*_standing(service), *(_gauges(service.engine) if service.has_engine else ())]
+        )
         return in_thread(lambda: generate_latest(self._registry) + generate_latest(gauges))
 
 
@@ -105,12 +108,24 @@ class _Gauges(Collector):
         return self._gauges
 
 
+def _standing(service: Service) -> Iterator[GaugeMetricFamily]:
+    standing, engine = service.standing, service.engine if service.leads else None
+    trouble = engine.records.trouble if engine else standing.trouble
+    for name, text, value in (
+        ("ready", "1 if /readyz is 200.", engine is not None and status.unready(engine) is None),
+        ("state_writable", "0 while the state cannot be written.", not trouble),
+        ("leader", "1 on the leader.", service.leads),
+        ("term", "The number of the latest term.", standing.term),
+        ("other_controllers", "Those that share the state.", len(standing.others)),
+        ("files_differing", "Those whose file is not this one's.", len(standing.differing)),
+    ):
+        yield GaugeMetricFamily(f"hitless_{name}", text, value)
+
+
 def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
     sight, runner, network = engine.sight, engine.runner, engine.ledger.network
     connected = [name for name, table in sight.tables.of.items() if table.connected]
     for name, text, value in (
-        ("ready", "1 if /readyz is 200.", status.unready(engine) is None),
-        ("state_writable", "0 while the state cannot be written.", not engine.records.trouble),
         ("switches_connected", "Switches connected.", len(connected)),
         (
             "switches_timed",

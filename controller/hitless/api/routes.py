@@ -25,7 +25,7 @@ v1 = APIBlueprint(
     __name__,
     url_prefix="/v1",
     abp_security=[{"token": []}, {}],
-    abp_responses=documented(400, 401, 403, 404, 413, 415, 422),
+    abp_responses=documented(400, 401, 403, 404, 413, 415, 422, 503),
 )
 _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
 _DELETED = {202: schemas.Reroute, 204: None, **documented(409, 503)}
@@ -198,9 +198,9 @@ def get_reroute(path: schemas.IdPath) -> Response:
 def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
     """Undo a reroute that has not ended"""
     service = _service()
-    service.engine.cancel(path.id, time.monotonic())
-    service.pump_soon()
-    job = service.wait(path.id, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
+    with service.changing() as engine:
+        job = engine.cancel(path.id, time.monotonic())
+    job = service.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
     job = jobs.outcome(service, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
@@ -232,7 +232,7 @@ def _choose_paths(
     if query.dry_run or dry_run:
         return _preview(request, query.picture)
     service = _service()
-    job = service.engine.earlier(request, key) or jobs.submit(service, request, key)
+    job = jobs.submit(service, request, key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
 
 
@@ -250,8 +250,8 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     if not query.restore:
         if query.dry_run:
             raise ScenarioError("only a restore has one. Add restore=true", ("dry_run",))
-        service.engine.lift(path.id)
-        service.pump_soon()
+        with service.changing() as engine:
+            engine.lift(path.id)
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
     if query.dry_run:

@@ -36,7 +36,9 @@ def switches(service: Service) -> list[Json]:
             "position": switch.position,
             "confirmation": "timer" if (why := sight.why_timed(name)) else "probes",
             "confirmation_reason": why,
-            "fault": service.switchboard.clash(switch.dpid) or status.switch_fault(engine, name),
+            "fault": service.switchboard.clash(switch.dpid)
+            or service.role_fault(switch.dpid)
+            or status.switch_fault(engine, name),
         }
         for name, switch in engine.ledger.network.switches.items()
     ]

@@ -13,6 +13,7 @@ import typer
 from hitless import __version__
 from hitless.cli import (
     cancel,
+    copy_state,
     demo,
     discover,
     drain,
@@ -47,6 +48,7 @@ for module in (
     rebalance,
     cancel,
     status,
+    copy_state,
     import_,
     discover,
     emulate,

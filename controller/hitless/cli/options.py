@@ -55,13 +55,18 @@ Rates = Annotated[
     option("--rates", "With 'measured', plan with each flow's recent peak where that is larger."),
 ]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
-Url = Annotated[str, option("--url", "The controller's REST address.", "URL")]
+Url = Annotated[
+    list[str],
+    option(
+        "--url", "The controller's REST address. Repeat it, or use commas, for standbys.", "URL"
+    ),
+]
 Token = Annotated[str | None, option("--token", "The REST API's bearer token.", "TEXT")]
 Authority = Annotated[
     Path | None, option("--ca-cert", "The authority of the controller's certificate.", "PEM")
 ]
 
-URL = "http://127.0.0.1:8080"
+URL = ["http://127.0.0.1:8080"]
 OPENFLOW = "127.0.0.1:6653"
 
 

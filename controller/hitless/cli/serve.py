@@ -11,11 +11,12 @@ from hitless.model.errors import ScenarioError, quote
 def command(
     file: o.File,
     state: Annotated[
-        Path | None,
+        str | None,
         o.option(
             "--state",
-            "The state file. [default: one for each scenario file, under ~/.local/state/hitless]",
-            "PATH",
+            "The state file, or a postgresql:// URL that a standby can share. "
+            "[default: a file for each scenario file, under ~/.local/state/hitless]",
+            "PATH|URL",
         ),
     ] = None,
     confirm: o.Confirm = "probes",
@@ -24,6 +25,12 @@ def command(
     rest: Annotated[
         str, o.option("--rest", "The REST address. Any but loopback needs --token.", "HOST:PORT")
     ] = "127.0.0.1:8080",
+    advertise: Annotated[
+        str | None,
+        o.option(
+            "--advertise", "The address that standbys give for this one. [default: --rest]", "URL"
+        ),
+    ] = None,
     token: o.Token = None,
     heal: Annotated[bool, o.option("--heal", "Move flows off dead links and switches.")] = False,
     hold_down: Annotated[
@@ -66,9 +73,9 @@ def command(
     It installs the file's flows on their paths. It does not start the file's reroute.
     """
     from hitless.cli import logs
-    from hitless.formats.address import is_loopback, parse_address
+    from hitless.formats.address import is_loopback, parse_address, parse_url
     from hitless.rollout.settings import Settings
-    from hitless.store.state_file import default_path
+    from hitless.store.location import default_path, parse_location
 
     settings = Settings(
         o.settle(settle),
@@ -79,6 +86,8 @@ def command(
         probes=confirm == "probes",
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
+    place = o.read("--state", parse_location, state) if state else default_path(file)
+    advertised = o.read("--advertise", parse_url, advertise) if advertise else None
     if token is not None and not (
         token and token.isascii() and token.isprintable() and " " not in token
     ):
@@ -98,16 +107,16 @@ def command(
         )
     logs.set_up(log_json)
 
-    from hitless.api.server import Endpoints, serve
     from hitless.openflow.listener import Certificates
+    from hitless.server import Endpoints, serve
 
     openflow_tls = Certificates(openflow_cert, openflow_key, openflow_ca) if openflow_cert else None
     rest_tls = Certificates(rest_cert, rest_key) if rest_cert else None
     serve(
         file,
-        state or default_path(file),
+        place,
         settings,
-        Endpoints(*addresses, token, openflow_tls, rest_tls),
+        Endpoints(*addresses, token, openflow_tls, rest_tls, advertised),
     )
 
 

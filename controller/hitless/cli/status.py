@@ -28,10 +28,13 @@ def command(
         return
     parts = "switches", "links", "flows", "circuits", "drains"
     state = {name: client.get(f"/v1/{name}") for name in parts}
-    state["reroutes"] = client.get("/v1/reroutes?limit=10&plans=false")
+    answered, state["leader"] = client.send("GET", "/leader")
+    # A controller that has lost its database shows the network, and has no history to show.
+    state["reroutes"] = [] if answered == 503 else client.get("/v1/reroutes?limit=10&plans=false")
     if as_json:
         print_json(state)
         return
+    _print_controllers(state["leader"])
     tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
         ("Switch", "Dpid", "State"): [
             (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
@@ -59,6 +62,17 @@ def _routed(heading: str, items: list[Any]) -> dict[tuple[str, ...], list[tuple[
     )
     headings = heading, "Mbit/s", "Measured", "State", "Path", "Reason"
     return {headings[:columns]: [row[:columns] for row in rows]}
+
+
+def _print_controllers(standing: Any) -> None:
+    if standing.get("status") == 503:
+        print(f"Nothing can be moved or healed: {standing['detail']}.\n")
+    elif standing.get("term"):
+        rows = [(standing["leader"], f"leader, in term {standing['term']}")]
+        for url in standing["others"]:
+            rows.append((url, "standby" + ", with another file" * (url in standing["differing"])))
+        print_table(("Controller", "Role"), rows)
+        print()
 
 
 def _measured(flow: Any) -> str:

@@ -4,6 +4,7 @@ import ipaddress
 import resource
 from contextlib import suppress
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from hitless.model.errors import ScenarioError, quote
 
@@ -22,6 +23,16 @@ def parse_address(text: str) -> Address:
     if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 65536):
         raise ScenarioError(f"{quote(text)} is not an address. Write it as 127.0.0.1:8080")
     return Address(host.strip("[]") or "127.0.0.1", int(port))
+
+
+def parse_url(text: str) -> str:
+    """A controller's REST address. With no scheme, it is http."""
+    url = (text if "://" in text else f"http://{text}").rstrip("/")
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url
+    raise ScenarioError(f"{quote(text)} is not a URL. Write it as http://127.0.0.1:8080")
 
 
 def is_loopback(host: str) -> bool:

@@ -17,7 +17,7 @@ _START_SECONDS = 120
 
 class ControllerProcess:
     def __init__(
-        self, file: Path, state: Path, *options: str, python: str = sys.executable
+        self, file: Path, state: Path | str, *options: str, python: str = sys.executable
     ) -> None:
         self._command = [python, "-P", "-m", "hitless", "serve", f"--state={state}", "--log-json"]
         self._options, self._file = options, str(file)

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any, NamedTuple
@@ -176,7 +176,9 @@ class Emulation:
         except Unavailable:
             self.notes.append("Link delays are not emulated: this kernel has no netem.")
 
-    def connect(self, controller: str, lags: Mapping[str, float] | None = None) -> None:
+    def connect(
+        self, controller: str, lags: Mapping[str, float] | None = None, standbys: Sequence[str] = ()
+    ) -> None:
         """Point every bridge at a controller, such as tcp:127.0.0.1:6653.
 
         The switches in `lags` get there through `relays`, which hold back their FlowMods.
@@ -185,22 +187,11 @@ class Emulation:
         self.relays = {switch: Relay(address, lag) for switch, lag in (lags or {}).items()}
         for i, (switch, bridge) in enumerate(self.bridges.items()):
             target = f"tcp:{self.relays[switch].address}" if switch in self.relays else controller
-            words += [
-                "--",
-                f"--id=@c{i}",
-                "create",
-                "controller",
-                f'target="{target}"',
-                "max_backoff=1000",
-            ]
-            words += [
-                "connection_mode=out-of-band",
-                "--",
-                "set",
-                "bridge",
-                bridge,
-                f"controller=@c{i}",
-            ]
+            names = [f"@c{i}_{number}" for number in range(1 + len(standbys))]
+            for name, one in zip(names, (target, *standbys), strict=True):
+                words += ["--", f"--id={name}", "create", "controller", f'target="{one}"']
+                words += ["max_backoff=1000", "connection_mode=out-of-band"]
+            words += ["--", "set", "bridge", bridge, f"controller={','.join(names)}"]
         private.run("ovs-vsctl", *words)
 
     def silence(self, arc: Arc, silent: bool = True) -> None:

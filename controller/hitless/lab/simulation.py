@@ -2,7 +2,8 @@
 
 import asyncio
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
 from typing import Self, TypeVar
 
@@ -25,10 +26,11 @@ class SimulatedNetwork:
         check: bool = True,
         lag: float = 0.0,
         queue: float = 0.0,
+        standbys: Sequence[Address] = (),
     ) -> None:
         """`delay` and `lag` are each switch's. `queue` is how long packets wait on each link."""
         network, rng = scenario.network, Random(0)
-        self.controller = controller
+        self.controller, self._standbys = controller, standbys
         self.plane = DataPlane(network, scenario.flows.values(), watching=check)
         self.switches = {
             n: SimulatedSwitch(n, self.plane, self.emit, rng) for n in network.switches
@@ -70,9 +72,9 @@ class SimulatedNetwork:
             self.switches[arc[0]].set_port(self.plane.network.port[arc], up)
 
     async def _run(self) -> None:
-        tasks = [
-            asyncio.create_task(s.run(lambda: self.controller)) for s in self.switches.values()
-        ]
+        targets: list[Callable[[], Address]] = [lambda: self.controller]
+        targets += (partial(Address, *address) for address in self._standbys)
+        tasks = [asyncio.create_task(s.run(t)) for s in self.switches.values() for t in targets]
         await self._stop.wait()
         for task in tasks:
             task.cancel()

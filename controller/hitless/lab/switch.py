@@ -16,6 +16,7 @@ from hitless.lab.wire import FlowMod
 from hitless.model.match import ARP, VLAN_PRESENT
 
 _TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
+_IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
 
 
 class SimulatedSwitch:
@@ -50,21 +51,27 @@ class SimulatedSwitch:
         self.byte_counts = Counter[Key]()
         self._counted_at = time.monotonic()
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
-        self._writer: asyncio.StreamWriter | None = None
+        self.roles: dict[asyncio.StreamWriter, int] = {}
+        """Each open connection, with its controller's role."""
+        self.generation: int | None = None
+        self.takes_roles = True
+        self.turned_away = 0
+        """How many FlowMods came from a SLAVE."""
 
     @property
     def connected(self) -> bool:
-        return self._writer is not None
+        return bool(self.roles)
 
     def disconnect(self, stay_away: bool = True) -> None:
         self.online = not stay_away
-        if self._writer:
-            self._writer.transport.abort()
+        for writer in self.roles:
+            writer.transport.abort()
 
     def set_port(self, number: int, up: bool) -> None:
         self._speeds.setdefault(number, 0)
         self.ports[number] = up
-        self._send(wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
+        for writer in self.roles:
+            _send(writer, wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
 
     def receive_frame(self, port: int, frame: bytes) -> None:
         """Only frames for the controller, or for sending back, go anywhere."""
@@ -86,23 +93,25 @@ class SimulatedSwitch:
         if entry.port == wire.IN_PORT:
             self._emit(self.name, port, frame)
         elif entry.port == wire.CONTROLLER and self.returns_packets:
-            self._send(wire.packet_in(port, frame))
+            for writer in (w for w, role in self.roles.items() if role != wire.SLAVE):
+                _send(writer, wire.packet_in(port, frame))
 
     async def run(self, controller: Callable[[], Address]) -> None:
         """Connect, and connect again whenever the connection ends."""
         while True:
             if self.online:
                 with suppress(OSError):
-                    reader, self._writer = await asyncio.open_connection(*controller())
+                    reader, writer = await asyncio.open_connection(*controller())
+                    self.roles[writer] = wire.EQUAL
                     try:
-                        await self._converse(reader, self._writer)
+                        await self._converse(reader, writer)
                     finally:
-                        self._writer.close()
-                        self._writer = None
+                        writer.close()
+                        del self.roles[writer]
             await asyncio.sleep(0.05)
 
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._send(wire.message(wire.HELLO, 0))
+        _send(writer, wire.message(wire.HELLO, 0))
         buffer = bytearray()
         while self.online and (data := await reader.read(2**16)):
             while self.silent and not writer.is_closing():
@@ -114,7 +123,7 @@ class SimulatedSwitch:
                     batch.append((xid, body))
                 else:
                     await self._land(batch, writer)
-                    self._answer(kind, xid, body)
+                    self._answer(writer, kind, xid, body)
             await self._land(batch, writer)
 
     async def _land(self, batch: list[tuple[int, bytes]], writer: asyncio.StreamWriter) -> None:
@@ -125,9 +134,9 @@ class SimulatedSwitch:
                 await asyncio.sleep(self._rng.uniform(0, self.delay / len(batch)))
             if writer.is_closing():
                 break
-            if error := self._apply(wire.read_flow_mod(body)):
-                culprit = wire.message(wire.FLOW_MOD, xid, body)[:64]
-                self._send(wire.message(wire.ERROR, xid, struct.pack("!HH", *error) + culprit))
+            self.turned_away += (is_slave := self.roles[writer] == wire.SLAVE)
+            if error := _IS_SLAVE if is_slave else self._apply(wire.read_flow_mod(body)):
+                _send(writer, _error(error, wire.FLOW_MOD, xid, body))
         batch.clear()
 
     def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
@@ -170,14 +179,18 @@ class SimulatedSwitch:
             return entries
         return {key: entry for key, entry in (entries | dict(self._lagging)).items() if entry}
 
-    def _answer(self, kind: int, xid: int, body: bytes) -> None:
+    def _answer(self, writer: asyncio.StreamWriter, kind: int, xid: int, body: bytes) -> None:
         if kind == wire.BARRIER_REQUEST:
-            self._send(wire.message(wire.BARRIER_REPLY, xid) * (1 + self.repeat_barriers))
+            _send(writer, wire.message(wire.BARRIER_REPLY, xid) * (1 + self.repeat_barriers))
         elif kind == wire.ECHO_REQUEST:
-            self._send(wire.message(wire.ECHO_REPLY, xid, body))
+            _send(writer, wire.message(wire.ECHO_REPLY, xid, body))
         elif kind == wire.FEATURES_REQUEST:
             features = struct.pack("!QIBB2xII", self.dpid, 0, 1, self.auxiliary_id, 1, 0)
-            self._send(wire.message(wire.FEATURES_REPLY, xid, features))
+            _send(writer, wire.message(wire.FEATURES_REPLY, xid, features))
+        elif kind == wire.ROLE_REQUEST:
+            _send(writer, self._change_role(writer, xid, body))
+        elif kind == wire.PACKET_OUT and self.roles[writer] == wire.SLAVE:
+            _send(writer, _error(_IS_SLAVE, kind, xid, body))
         elif kind == wire.PACKET_OUT:
             port, frame = wire.read_packet_out(body)
             if port == wire.TABLE:
@@ -193,7 +206,21 @@ class SimulatedSwitch:
                 entries = [wire.port_stats(number, self.packets_in[number])]
             else:
                 entries = self._listing()
-            self._send(wire.multipart(xid, asked, entries, self.entries_per_part))
+            _send(writer, wire.multipart(xid, asked, entries, self.entries_per_part))
+
+    def _change_role(self, writer: asyncio.StreamWriter, xid: int, body: bytes) -> bytes:
+        role, generation = struct.unpack("!I4xQ", body)
+        if not self.takes_roles:
+            return _error(_NO_ROLES, wire.ROLE_REQUEST, xid, body)
+        if role in (wire.MASTER, wire.SLAVE):
+            if self.generation is not None and (generation - self.generation) % 2**64 >= 2**63:
+                return _error(_STALE, wire.ROLE_REQUEST, xid, body)
+            self.generation = generation
+        if role == wire.MASTER:
+            self.roles |= {w: wire.SLAVE for w, held in self.roles.items() if held == wire.MASTER}
+        self.roles[writer] = role or self.roles[writer]
+        reply = struct.pack("!I4xQ", self.roles[writer], self.generation or 0)
+        return wire.message(wire.ROLE_REPLY, xid, reply)
 
     def _listing(self) -> list[bytes]:
         now, entries = time.monotonic(), []
@@ -211,6 +238,12 @@ class SimulatedSwitch:
     def _port(self, number: int) -> bytes:
         return wire.port(number, self.ports[number], self._speeds[number])
 
-    def _send(self, data: bytes) -> None:
-        if self._writer and not self._writer.is_closing():
-            self._writer.write(data)
+
+def _send(writer: asyncio.StreamWriter, data: bytes) -> None:
+    if not writer.is_closing():
+        writer.write(data)
+
+
+def _error(error: tuple[int, int], kind: int, xid: int, body: bytes) -> bytes:
+    culprit = wire.message(kind, xid, body)[:64]
+    return wire.message(wire.ERROR, xid, struct.pack("!HH", *error) + culprit)

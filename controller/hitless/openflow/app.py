@@ -1,6 +1,5 @@
 """The Ryu application: OpenFlow events in, calls on the engine out."""
 
-import logging
 import time
 from typing import Any
 from weakref import WeakSet
@@ -12,8 +11,6 @@ from hitless.openflow.listing import byte_counts
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
-
-log = logging.getLogger("hitless")
 
 _MAIN = handler.MAIN_DISPATCHER
 
@@ -32,20 +29,9 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         framework.spawn(self._service.keep_time)
         framework.spawn(self._review_connections)
 
-    def _send_event(self, event: Any, state: Any) -> None:
-        """Handle each event on its connection's thread, so that none waits for another switch."""
-        for handle in self.get_handlers(event, state):
-            try:
-                handle(event)
-            except Exception:
-                log.exception("internal error")
-
     def _channel(self, datapath: Any, or_auxiliary: bool = False) -> tuple[str, Channel] | None:
-        """The switch's name and channel, if it is in the file and this connection is in use."""
-        name, channel = (
-            self._service.names.get(datapath.id),
-            self._service.switchboard.channel(datapath.id),
-        )
+        """The switch's name and channel, if it is in the file and the engine is using them."""
+        name, channel = self._service.names.get(datapath.id), self._service.channel(datapath.id)
         if name is None or channel is None:
             return None
         in_use = channel.datapath is datapath or (or_auxiliary and datapath in self._auxiliary)
@@ -74,6 +60,13 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         while True:
             framework.sleep(0.25)
             self._service.switchboard.review(self._service.is_cut_off, time.monotonic())
+            self._service.claim_roles()
+
+    @on(ofp_event.EventOFPRoleReply, _MAIN)
+    def _role_granted(self, event: Any) -> None:
+        if role := self._service.role(event.msg.datapath):
+            role.answered(event.msg)
+            self._service.role_changed(event.msg.datapath.id)
 
     @on(ofp_event.EventOFPBarrierReply, _MAIN)
     def _barrier_answered(self, event: Any) -> None:
@@ -87,22 +80,23 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     @on(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error_received(self, event: Any) -> None:
         message = event.msg
-        if found := self._channel(message.datapath):
-            experimental = message.type == ofproto.OFPET_EXPERIMENTER
-            text = (
-                "a vendor's error" if experimental else rules.error_text(message.type, message.code)
-            )
+        experimental = message.type == ofproto.OFPET_EXPERIMENTER
+        text = "a vendor's error" if experimental else rules.error_text(message.type, message.code)
+        if (role := self._service.role(message.datapath)) and role.refused(message, text):
+            self._service.role_changed(message.datapath.id)
+        elif found := self._channel(message.datapath):
             found[1].refuse(message.xid, text)
             self._service.engine.observer.error_received(found[0], text)
 
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:
-        message, sight = event.msg, self._service.engine.sight
-        if (found := self._channel(message.datapath)) and message.xid == found[1].meter_xid:
-            self._service.engine.rates.counted(found[0], byte_counts(message.buf), time.monotonic())
-        if not (found and found[1].answers(message.xid)):
+        if not (found := self._channel((message := event.msg).datapath)):
             return
-        name, listing = found[0], found[1].listing
+        if message.xid == found[1].meter_xid:
+            self._service.engine.rates.counted(found[0], byte_counts(message.buf), time.monotonic())
+        if not found[1].answers(message.xid):
+            return
+        name, listing, sight = found[0], found[1].listing, self._service.engine.sight
         if listing.add(message.buf):
             sight.table_read(name, found[1].token, listing.ours, listing.foreign, time.monotonic())
             self._service.pump_soon()
@@ -137,5 +131,5 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         ledger, switches = service.engine.ledger, service.scenario.network.switches
         frames = self._relay.handle(ledger, (name, port), bytes(message.data), time.monotonic())
         for (switch, out), frame in frames:
-            if channel := service.switchboard.channel(switches[switch].dpid):
+            if channel := service.channel(switches[switch].dpid):
                 channel.offer(rules.packet_out(out, frame))

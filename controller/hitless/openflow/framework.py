@@ -4,6 +4,7 @@ HITLESS_FRAMEWORK=ryu selects Ryu itself. Everything else in Hitless takes the f
 modules, and green threads, from here.
 """
 
+import logging
 import os
 import warnings
 from collections.abc import Callable
@@ -18,7 +19,7 @@ if NAME not in ("os_ken", "ryu"):
 
 os.environ["OSKEN_HUB_TYPE"] = "eventlet"
 os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
-os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")
+os.environ["EVENTLET_THREADPOOL_SIZE"] = "3"  # Two that compute, and one that waits.
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Eventlet announces its retirement on import.
@@ -63,6 +64,7 @@ sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
 _Result = TypeVar("_Result")
+_computing, _waiting = Semaphore(2), Semaphore(1)
 
 __all__ = ["socket", "ssl", "subprocess"]
 
@@ -88,7 +90,15 @@ ofproto_parser.register_msg_parser(ofproto.OFP_VERSION)(_parse)
 
 def in_thread(work: Callable[[], _Result]) -> _Result:
     """Do work that reads no changing state on another thread, while the hub goes on."""
-    result: _Result = eventlet.tpool.execute(work)
+    with _computing:
+        result: _Result = eventlet.tpool.execute(work)
+    return result
+
+
+def waiting(call: Callable[[], _Result]) -> _Result:
+    """Make a call that blocks, while the hub goes on. Such calls take turns."""
+    with _waiting:
+        result: _Result = eventlet.tpool.execute(call)
     return result
 
 
@@ -119,13 +129,25 @@ class Signal:
         self._event.wait(seconds)
 
 
+class _Handshake(ofp_handler.OFPHandler):  # type: ignore[misc,name-defined]
+    """The framework's source of OpenFlow events."""
+
+    def send_event(self, name: str, event: Any, state: Any = None) -> None:
+        """Handle each on its connection's thread, so that none waits for another switch."""
+        for handle in app_manager.lookup_service_brick(name).get_handlers(event, state):
+            try:
+                handle(event)
+            except Exception:
+                logging.getLogger("hitless").exception("internal error")
+
+
 def start(app: type, **arguments: Any) -> Any:
     """Start an application beside the framework's handshake, without the framework's listener."""
     cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
     cfg.CONF.set_override("echo_request_interval", 5.0)
     cfg.CONF.set_override("maximum_unreplied_echo_requests", 3)
     manager = app_manager.AppManager.get_instance()
-    manager.instantiate(ofp_handler.OFPHandler)
+    manager.instantiate(_Handshake)
     instance = manager.instantiate(app, **arguments)
     instance.start()
     return instance

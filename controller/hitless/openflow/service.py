@@ -2,15 +2,20 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from math import inf
 from typing import Any
 
 from hitless.formats.address import Address
+from hitless.model.bulk import bulk
+from hitless.model.errors import Unavailable
 from hitless.model.scenario import Scenario
 from hitless.openflow import framework, identity, rules
+from hitless.openflow.channel import Channel
 from hitless.openflow.probe_frames import frame_of
+from hitless.openflow.roles import Claim, Role
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
@@ -26,20 +31,42 @@ from hitless.rollout.settings import Settings
 from hitless.rollout.wanted.launch import prepare
 from hitless.rollout.wanted.queue import MAX_QUEUE
 from hitless.rollout.wanted.tasks import Compute
+from hitless.store.lease import Election, Standing
 
 log = logging.getLogger("hitless")
 
 _FRESH_TABLES, _PARTING = 1.0, 0.5
 
 
+class NotLeading(Unavailable):
+    """This controller has done nothing about the request. The leader may."""
+
+
 class Service:
-    """No call into the engine yields to another green thread, so it needs no locks."""
+    """Whoever changes the engine takes a turn, as the hub goes on while a database is written.
+
+    What switches say needs none: the engine takes that in between any change and its saving.
+    """
 
     def __init__(
-        self, scenario: Scenario, journal: Journal, settings: Settings, observer: Observer
+        self,
+        scenario: Scenario,
+        settings: Settings,
+        observer: Observer,
+        url: str,
+        election: Election | None = None,
     ) -> None:
-        self._journal, self._settings, self._observer = journal, settings, observer
+        """It has no engine until `lead` is called."""
+        self._settings, self._observer = settings, observer
+        self.url, self.election = url, election
         self.switchboard = Switchboard(self._connection_changed)
+        self.term, self.engines_retired = 0, 0
+        self.unfit = ""
+        """Why the last attempt to take over failed."""
+        self._engine: Engine | None = None
+        self._roles: dict[int, Role] = {}
+        self._role_faults: dict[int, str | None] = {}
+        self._turn = framework.Semaphore(1)
         self._timer, self._woken = framework.Signal(), False
         self._waiters: dict[str, set[framework.Signal]] = {}
         self._latest: dict[str, Job] = {}
@@ -47,23 +74,128 @@ class Service:
         self._planners, self._healers = Workers(3, 2 * MAX_QUEUE), Workers(1, 2)
         self._previewers = Workers(1, 8)
         self._computing: dict[str, Any] = {}
-        self._load(scenario, None)
+        self._use(scenario, None)
 
-    def _load(self, scenario: Scenario, replacing: Engine | None) -> None:
-        now = time.monotonic()
-        parts = scenario, self._journal, self._settings, self._observer
-        self.engine = Engine(*parts, now, time.time() - now, replacing)
-        self.scenario = scenario
-        self.names = {switch.dpid: name for name, switch in scenario.network.switches.items()}
+    # Leading
+
+    @property
+    def engine(self) -> Engine:
+        if self._engine is None:
+            raise NotLeading(self.why_not_leading)
+        return self._engine
+
+    @property
+    def has_engine(self) -> bool:
+        return self._engine is not None
+
+    @property
+    def leads(self) -> bool:
+        return self.has_engine and (not self.election or self.election.holds(self.term))
+
+    @property
+    def standing(self) -> Standing:
+        return self.election.standing if self.election else Standing(leader=self.url)
+
+    @property
+    def why_not_leading(self) -> str:
+        term, leader, *_, trouble = self.standing
+        if trouble:
+            return trouble
+        if leader and term != self.term and self.election and not self.election.holds(term):
+            return f"this controller is a standby. The leader is {leader}"
+        return self.unfit or "no controller leads just now. Try again"
+
+    @property
+    def is_outranked(self) -> bool:
+        """Whether its term is over, and a switch has shown that another's has begun."""
+        return not self.leads and any(role.is_outranked for role in self._roles.values())
+
+    @property
+    def has_settled(self) -> bool:
+        engine = self._engine
+        return not (
+            engine and (engine.runner.runs or engine.ledger.pending or engine.sight.unheard)
+        )
+
+    @contextmanager
+    def changing(self) -> Iterator[Engine]:
+        """The engine, for a user's request."""
+        with self._turn:
+            if not self.leads:
+                raise NotLeading(self.why_not_leading)
+            yield self.engine
+        self.pump_soon()
+
+    def lead(self, journal: Journal, term: int = 0) -> None:
+        """Start the engine from the journal, or raise and stay a standby."""
+        with self._turn:
+            engine = self._build(self.scenario, journal)
+            self.term, self.unfit = term, ""
+            self._use(self.scenario, engine)
+
+    def stand_by(self) -> None:
+        with self._turn:
+            self._use(self.scenario, None)
 
     def reload(self, scenario: Scenario) -> None:
         """Restart the engine on a new file, over the same connections, or raise and carry on."""
-        self._load(scenario, self.engine)
+        with self._turn:
+            old = self._engine
+            self._use(scenario, old and self._build(scenario, old.records.journal))
+
+    def _build(self, scenario: Scenario, journal: Journal) -> Engine:
+        now, parts = time.monotonic(), (scenario, journal, self._settings, self._observer)
+        with bulk():
+            return Engine(*parts, now, time.time() - now, self._engine)
+
+    def _use(self, scenario: Scenario, engine: Engine | None) -> None:
+        self.engines_retired += self.has_engine
+        self.scenario, self._engine = scenario, engine
+        self.names = {switch.dpid: name for name, switch in scenario.network.switches.items()}
+        self.claim_roles()
         for dpid in self.switchboard.dpids:
-            channel = self.switchboard.channel(dpid)
-            if channel and self.admits(channel.datapath, dpid) and dpid in self.names:
-                self.engine.sight.connected(self.names[dpid], channel.ports(), time.monotonic())
+            if channel := self.switchboard.channel(dpid):
+                usable = self.admits(channel.datapath, dpid) and self.channel(dpid)
+                if engine and usable and dpid in self.names:
+                    engine.sight.connected(self.names[dpid], channel.ports(), time.monotonic())
         self._stop_computing(list(self._computing))
+        for signal in (signal for signals in self._waiters.values() for signal in signals):
+            signal.send()
+        self.pump_soon()
+
+    # Connections
+
+    def channel(self, dpid: int) -> Channel | None:
+        """The one that the engine may use: where there are roles, once it is MASTER."""
+        role = self._roles.get(dpid)
+        if not self._engine or (self.election and not (role and role.granted == (self.term, True))):
+            return None
+        return self.switchboard.channel(dpid)
+
+    def role(self, datapath: Any) -> Role | None:
+        channel = self.switchboard.channel(datapath.id)
+        return self._roles.get(datapath.id) if channel and channel.datapath is datapath else None
+
+    def role_fault(self, dpid: int) -> str | None:
+        return (self._roles[dpid].refusal or None) if dpid in self._roles else None
+
+    def claim_roles(self, dpids: Iterable[int] | None = None) -> None:
+        claim = Claim(self.term, True) if self._engine else Claim(self.standing.term, False)
+        for dpid in self._roles if dpids is None else dpids:
+            if dpid in self.names:
+                self._roles[dpid].ask(claim, time.monotonic())
+
+    def role_changed(self, dpid: int) -> None:
+        if not (self._engine and (name := self.names.get(dpid))):
+            return
+        sight, channel = self._engine.sight, self.channel(dpid)
+        if channel and not sight.tables.of[name].connected:
+            sight.connected(name, channel.ports(), time.monotonic())
+        elif not channel and sight.tables.of[name].connected:
+            sight.disconnected(name, time.monotonic())
+        if (fault := self.role_fault(dpid)) != self._role_faults.get(dpid) and fault:
+            log.warning("switch %s cannot be used: %s", name, fault)
+        self._role_faults[dpid] = fault
         self.pump_soon()
 
     def admits(self, datapath: Any, dpid: int) -> bool:
@@ -80,23 +212,34 @@ class Service:
 
     def _connection_changed(self, dpid: int) -> None:
         name, channel = self.names.get(dpid), self.switchboard.channel(dpid)
+        self._roles.pop(dpid, None)
+        if channel and self.election:
+            self._roles[dpid] = Role(channel)
+            self.claim_roles([dpid])
         if name is None:
             if channel:
                 log.warning("ignoring the unknown dpid 0x%016x. Add it to the file", dpid)
-        elif channel:
-            anew = self.engine.sight.tables.of[name].connected
+            return
+        sight = self._engine and self._engine.sight
+        anew = bool(sight and sight.tables.of[name].connected)
+        if channel:
             log.info("switch %s connected%s", name, " anew" * anew)
-            self.engine.sight.connected(name, channel.ports(), time.monotonic())
         else:
             log.warning("switch %s disconnected", name)
-            self.engine.sight.disconnected(name, time.monotonic())
+        if sight and channel and self.channel(dpid):
+            sight.connected(name, channel.ports(), time.monotonic())
+        elif sight and anew:
+            sight.disconnected(name, time.monotonic())
         self.pump_soon()
 
     def is_cut_off(self, dpid: int) -> bool:
         """Whether the switch has links in the file, and none of them works."""
         arcs = self.scenario.network.arc_from.get(self.names.get(dpid, ""), {}).values()
-        blocked, back = self.engine.sight.wiring.blocked, self.scenario.network.back
+        blocked = self._engine.sight.wiring.blocked if self._engine else {}
+        back = self.scenario.network.back
         return bool(arcs) and all(arc in blocked or back[arc] in blocked for arc in arcs)
+
+    # Stepping
 
     def pump_soon(self) -> None:
         """Step once for all the events that are ready now, as a round's replies come together."""
@@ -106,23 +249,28 @@ class Service:
     def keep_time(self) -> None:
         """Run for ever, stepping the engine after events and when it asks."""
         while True:
-            self._woken = False
             try:
-                self._pump()
+                with self._turn:
+                    self._woken = False
+                    wake_at = self._pump(self._engine) if self._engine else inf
             except Exception:
                 log.exception("internal error")
                 framework.sleep(1)
-            pause = -inf if self._woken else self.engine.wake_at - time.monotonic()
-            self._timer.wait(min(pause, 1))
+                continue
+            self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
 
-    def _pump(self) -> None:
-        engine, probes = self.engine, dict[Any, list[bytes]]()
+    def _pump(self, engine: Engine) -> float:
+        """Returns when to do it again."""
+        commands = engine.step(time.monotonic(), time.monotonic) if self.leads else []
+        if not (leads := self.leads):
+            commands = engine.watch(self.why_not_leading, time.monotonic())
+        probes = dict[Any, list[bytes]]()
         switches = engine.ledger.network.switches
-        for command in engine.step(time.monotonic()):
+        for command in commands:
             if isinstance(command, Compute):
                 self._stop_computing([command.name])
                 self._computing[command.name] = framework.spawn(self._compute, command)
-            elif not (channel := self.switchboard.channel(switches[command.switch].dpid)):
+            elif not (channel := self.channel(switches[command.switch].dpid)):
                 continue
             elif isinstance(command, Probe):
                 probes.setdefault(channel, []).append(
@@ -143,15 +291,17 @@ class Service:
             for signal in self._waiters.get(name, ()):
                 self._latest[name] = job  # Once it has ended, it would have to be read from disk.
                 signal.send()
+        return engine.wake_at if leads else engine.sight.probes.wake_at
 
     def _compute(self, command: Compute) -> None:
         result: object = (self._healers if command.urgent else self._planners).run(command.task)
         if isinstance(result, Proposal):
             result = framework.in_thread(partial(_or_error, command.finish, result))
-        if self._computing.get(command.name) is framework.current():
-            del self._computing[command.name]
-            self.engine.planned(command.name, result, time.monotonic())
-            self.pump_soon()
+        with self._turn:
+            if self._computing.get(command.name) is framework.current():
+                del self._computing[command.name]
+                self.engine.planned(command.name, result, time.monotonic())
+                self.pump_soon()
 
     def _stop_computing(self, names: Iterable[str]) -> None:
         for name in names:
@@ -160,7 +310,8 @@ class Service:
 
     def stop(self) -> None:
         """Whatever is being planned stays queued, and is planned again after a restart."""
-        self._let_hosts_be()
+        if self.leads and not self.standing.others:
+            self._let_hosts_be()
         self._computing.clear()
         for workers in (self._planners, self._healers, self._previewers):
             workers.stop()
@@ -199,16 +350,22 @@ class Service:
             framework.sleep(0.002)
             switches = {switch for switch in switches if not sight.has_read(switch, mark)}
 
-    def wait(self, name: str, until: Callable[[Job], bool], seconds: float) -> Job:
-        """The job's record once the condition holds, or as it is when the time is up."""
-        deadline, signal = time.monotonic() + seconds, framework.Signal()
+    def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
+        """The job's record once the condition holds, or as it is when the time or term is up."""
+        name, deadline, signal = job.id, time.monotonic() + seconds, framework.Signal()
         self._waiters.setdefault(name, set()).add(signal)
         try:
-            job = self.engine.job(name)
-            while not until(job) and time.monotonic() < deadline:
+            while time.monotonic() < deadline:
+                with self._turn:
+                    if (latest := self._latest.get(name)) and latest.state in ENDED:
+                        return latest
+                    if not self.leads:
+                        break
+                    if until(job := self.engine.job(name)):
+                        break
                 signal.wait(min(1.0, deadline - time.monotonic()))
-                job = self._latest.get(name) or job
-                job = job if job.state in ENDED else self.engine.job(name)
+        except Unavailable:
+            pass  # It has been accepted, so its record is a truer answer than an error.
         finally:
             self._waiters[name].discard(signal)
             if not self._waiters[name]:

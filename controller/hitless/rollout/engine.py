@@ -4,6 +4,7 @@ After each event its owner calls `step`, carries out the commands, and calls `st
 `wake_at`. What switches say goes to `sight`. The only I/O is the journal's.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 
@@ -80,7 +81,8 @@ class Engine:
             )
         return self.job(name) if name else None
 
-    def cancel(self, name: str, now: float, why: str = CANCELLED) -> None:
+    def cancel(self, name: str, now: float, why: str = CANCELLED) -> Job:
+        """Returns its record as it was."""
         job = self.records.live.get(name) or self.job(name)
         if name in self.runner.runs:
             self.records.commit(name, now, abort=job.abort or why)
@@ -89,6 +91,7 @@ class Engine:
             self.queue.remove(name)
         elif job.state in ("done", "superseded"):
             raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
+        return job
 
     def withdraw(self, flow: str, now: float) -> bool:
         """Cancel the requests for a new flow, if that is all there is of it yet."""
@@ -148,25 +151,40 @@ class Engine:
         parts = self.sight, self.rates, self.runner, self.healer, self.installer, self.queue
         return min(part.wake_at for part in parts)
 
-    def step(self, now: float) -> list[Command]:
-        """Compare what is wanted with what is seen, and do a bounded amount about it."""
+    def step(self, now: float, clock: Callable[[], float] | None = None) -> list[Command]:
+        """Compare what is wanted with what is seen, and do a bounded amount about it.
+
+        With a `clock`, time may pass and switches may speak while the journal is written.
+        """
         commands: list[Command] = []
         self.ledger.guards.post(self.sight)
         if not self.records.trouble or now >= self._retry_at:
             self.runner.reconsider(now)
-            self._save(now)
+            now = self._save(now, clock)
         self.runner.notice(self.sight.take_stirred())
         if not self.records.trouble:
             self.runner.advance(now)
             commands += self.healer.look(now)
             commands += self.queue.look(now)
             self.installer.look(now)
-            self._save(now)
+            now = self._save(now, clock)
             self.ledger.guards.post(self.sight)
         return [*self.sight.poll(now), *self.rates.poll(now), *commands]
 
-    def _save(self, now: float) -> None:
-        self._retry_at = now + RETRY
+    def watch(self, why: str, now: float) -> list[Command]:
+        """In place of `step`, once nothing may be changed any more: only test the links."""
+        self.records.fail(why)
+        return [*self.sight.probes.poll(now)]
+
+    def _save(self, now: float, clock: Callable[[], float] | None) -> float:
+        """Returns the time afterwards."""
         with suppress(Unavailable):
+            faults = self.sight.wiring.changes
             self.records.save()
+            while faults != (faults := self.sight.wiring.changes):
+                self.runner.reconsider(clock() if clock else now)
+                self.records.save()
             self.runner.send()
+        now = clock() if clock else now
+        self._retry_at = now + RETRY
+        return now

@@ -65,6 +65,7 @@ class Records:
         """For each job that has changed since the last save, its record then."""
         self._unsaved: dict[str, bool] = {}
         self._news: dict[str, Job] = {}
+        self._saving = False
 
     def get(self, name: str) -> Job:
         return self.fetch(name)()
@@ -72,8 +73,9 @@ class Records:
     def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job]:
         if name in self.live:
             job = self.live[name]
-            if self.trouble:
+            if self.trouble or self._saving:
                 job = self._told.get(name) or job
+            if self.trouble:
                 job = replace(
                     job, state="stalled" if job.started else "queued", reason=self.trouble
                 )
@@ -134,7 +136,11 @@ class Records:
         flows, drains = self._ledger.unsaved()
         if self._unsaved or flows or drains or self.trouble:
             jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
-            self._write(Batch(jobs, flows, drains))
+            self._saving = True
+            try:
+                self._write(Batch(jobs, flows, drains))
+            finally:
+                self._saving = False
             self._ledger.mark_saved()
         told, self._told, self._unsaved = self._told, {}, {}
         for name, before in told.items():
@@ -146,14 +152,19 @@ class Records:
             if job.state in ENDED:
                 del self.live[name]
 
+    def fail(self, why: str) -> None:
+        """Nothing can be saved for now."""
+        if not self.trouble:
+            self._observer.journal_failed(why)
+        if why != self.trouble:
+            self.trouble = why
+            self._news.update((name, self.get(name)) for name in self.live)
+
     def _write(self, batch: Batch) -> None:
         try:
             self.journal.write(batch)
         except Unavailable as error:
-            if not self.trouble:
-                self._observer.journal_failed(str(error))
-            self.trouble = str(error)
-            self._news.update((name, self.get(name)) for name in self.live)
+            self.fail(str(error))
             raise
         if self.trouble:
             self.trouble = ""

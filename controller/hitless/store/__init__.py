@@ -1,1 +1,1 @@
-"""The journal on disk."""
+"""The journal on SQLite or PostgreSQL, and the lease that picks a leader."""

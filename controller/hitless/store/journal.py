@@ -1,154 +1,171 @@
-"""Flows, drains and jobs in SQLite. Whatever a write has returned from survives a crash."""
+"""Flows, drains and jobs in SQL. Whatever a write has returned from survives a crash."""
 
 import json
-import sqlite3
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any, Protocol
 
-from hitless.model.errors import Unavailable
+from hitless.model.errors import HitlessError
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-APPLICATION_ID = 0x4869746C
+FORMAT_VERSION = 2
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 
-_ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
+Row = tuple[Any, ...]
+Statement = tuple[str, Sequence[object]]
+"""SQL with a `?` for each value, and each table's name in braces."""
 
-_UPGRADES = (
-    f"""
-    CREATE TABLE flows (name TEXT PRIMARY KEY, flow TEXT NOT NULL, installed INTEGER NOT NULL);
-    CREATE TABLE file_flows (name TEXT PRIMARY KEY, flow TEXT NOT NULL);
-    CREATE TABLE drains (id TEXT PRIMARY KEY, drain TEXT NOT NULL);
-    CREATE TABLE jobs (
-        number INTEGER PRIMARY KEY AUTOINCREMENT,
-        id TEXT NOT NULL UNIQUE,
-        key TEXT UNIQUE,
-        listed INTEGER NOT NULL,
-        ended INTEGER NOT NULL,
-        progress TEXT NOT NULL
-    );
-    CREATE INDEX jobs_by_age ON jobs (ended, listed, number);
-    CREATE TABLE work (
-        id TEXT PRIMARY KEY REFERENCES jobs (id) ON DELETE CASCADE, work TEXT NOT NULL
-    );
-    PRAGMA application_id = {APPLICATION_ID};
-    """,
-    "ALTER TABLE flows ADD COLUMN loose TEXT NOT NULL DEFAULT '[]';",
-)
-FORMAT_VERSION = len(_UPGRADES)
-
-_WITHOUT_PLAN = "json_set(work, '$.plan', NULL, '$.changes', json('{}'), '$.paths', json('{}'))"
-_CURES = {
-    "SQLITE_FULL": "Free some disk space",
-    "SQLITE_IOERR": "Check the disk, and that it has space",
-    "SQLITE_READONLY": "Let the controller write to it and to its folder",
-    "SQLITE_CANTOPEN": "Let the controller write to it and to its folder",
-    "SQLITE_BUSY": "Stop the other program that has it locked",
-    "SQLITE_CORRUPT": "Restore a backup",
+TABLES = {
+    "flows": ("name, flow, installed, loose", "rowid"),
+    "file_flows": ("name, flow", "rowid"),
+    "drains": ("id, drain", "rowid"),
+    "jobs": ("id, key, listed, ended, progress", "number"),
+    "work": ("id, work", "id"),
 }
+"""Each table's columns, and the order of its rows."""
+
+_ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
+_ROWS_AT_ONCE = 150
 
 
-def upgrade(db: sqlite3.Connection) -> None:
-    """Bring an empty or older database to today's format, all at once or not at all.
-
-    It always writes, so that a file that cannot be written is found out at the start.
-    """
-    steps = "".join(_UPGRADES[db.execute("PRAGMA user_version").fetchone()[0] :])
-    db.executescript(f"BEGIN IMMEDIATE; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+class Damaged(HitlessError):
+    """A stored row cannot be decoded."""
 
 
-class SqliteJournal:
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        """The connection must be in autocommit mode."""
-        self._db = connection
-        self._db.execute("PRAGMA foreign_keys = ON")
+class Database(Protocol):
+    without_plan: str
+    """An expression for the column `work`, with its plan, changes and paths left empty."""
+
+    def read(self, *queries: Statement) -> list[list[Row]]:
+        """Each query's rows, all as of one moment."""
+
+    def write(self, statements: Sequence[Statement]) -> None:
+        """All of them, durably, or Unavailable."""
+
+
+class SqlJournal:
+    def __init__(self, database: Database) -> None:
+        self._db = database
 
     def load(self) -> Stored:
-        query = self._db.execute
-        return Stored(
-            {n: rows.read_stance(*row) for n, *row in query("SELECT * FROM flows ORDER BY rowid")},
-            {n: rows.read_flow(text) for n, text in query("SELECT name, flow FROM file_flows")},
-            {n: rows.read_drain(t) for n, t in query("SELECT * FROM drains ORDER BY rowid")},
-            [rows.read_job(*row) for row in self._jobs("WHERE ended = 0 ORDER BY number")],
+        flows, file_flows, drains, jobs = self._db.read(
+            *map(_all_of, ("flows", "file_flows", "drains")),
+            (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
+        try:
+            return Stored(
+                {name: rows.read_stance(*row) for name, *row in flows},
+                {name: rows.read_flow(text) for name, text in file_flows},
+                {name: rows.read_drain(text) for name, text in drains},
+                [rows.read_job(*row) for row in jobs],
+            )
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            raise Damaged(f"a stored row cannot be read: {error}") from None
 
     def file_flow_names(self) -> set[str]:
-        return {name for (name,) in self._db.execute("SELECT name FROM file_flows")}
+        return set(self._column("SELECT name FROM {file_flows}"))
 
     def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
-        row = self._jobs(
-            "WHERE id = ?", name, work="work" if with_plan else _WITHOUT_PLAN
-        ).fetchone()
-        return partial(rows.read_job, *row) if row else None
+        query = _jobs("WHERE id = ?", "work" if with_plan else self._db.without_plan)
+        (found,) = self._db.read((query, [name]))
+        return partial(rows.read_job, *found[0]) if found else None
 
     def id_with_key(self, key: str) -> str | None:
-        row = self._db.execute("SELECT id FROM jobs WHERE key = ?", (key,)).fetchone()
-        return row[0] if row else None
+        return next(iter(self._column("SELECT id FROM {jobs} WHERE key = ?", key)), None)
 
     def history(self, limit: int, before: str | None) -> list[str]:
-        older = "(? IS NULL OR number < (SELECT number FROM jobs WHERE id = ?))"
-        query = f"SELECT id FROM jobs WHERE listed AND {older} ORDER BY number DESC LIMIT ?"
-        return [name for (name,) in self._db.execute(query, (before, before, limit))]
+        query, values = "SELECT id FROM {jobs} WHERE listed > 0", []
+        if before is not None:
+            query, values = (
+                query + " AND number < (SELECT number FROM {jobs} WHERE id = ?)",
+                [before],
+            )
+        return self._column(f"{query} ORDER BY number DESC LIMIT ?", *values, limit)
 
-    def _jobs(self, clause: str, *values: object, work: str = "work") -> sqlite3.Cursor:
-        query = f"SELECT id, key, progress, {work} FROM jobs JOIN work USING (id) {clause}"
-        return self._db.execute(query, values)
+    def _column(self, query: str, *values: object) -> list[str]:
+        return [value for (value,) in self._db.read((query, values))[0]]
 
     def write(self, batch: Batch) -> None:
-        try:
-            self._db.execute("BEGIN IMMEDIATE")
-            self._write(batch)
-            self._db.execute("COMMIT")
-        except sqlite3.DatabaseError as error:
-            code = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-            cure = _CURES.get(code, "Report this, with the controller's log")
-            raise Unavailable(f"the state file cannot be written ({error}). {cure}") from None
-        finally:
-            if self._db.in_transaction:
-                with suppress(sqlite3.Error):
-                    self._db.execute("ROLLBACK")
+        self._db.write([*_job_changes(batch), *_flow_changes(batch)])
 
-    def _write(self, batch: Batch) -> None:
-        execute, grown = self._db.execute, set[int]()
-        if batch == Batch():
-            execute(f"PRAGMA user_version = {FORMAT_VERSION}")  # Only a real write proves the disk.
-        for job, with_work in batch.jobs:
-            ended, request = job.state in ENDED, job.request
-            listed = _HEALS if request.kind == "heal" else _ASKED_FOR * request.is_reroute
-            execute(
-                "INSERT INTO jobs (id, key, listed, ended, progress) VALUES (?, ?, ?, ?, ?) "
-                "ON CONFLICT (id) DO UPDATE "
-                "SET ended = excluded.ended, progress = excluded.progress",
-                (job.id, job.key, listed, ended, rows.progress_text(job)),
-            )
-            if with_work:
-                execute("REPLACE INTO work VALUES (?, ?)", (job.id, rows.work_text(job)))
-            grown.update([listed] * ended)
-        # A job that has only just ended stays, however old it is, as its client may be waiting.
-        fresh = {job.id for job, _ in batch.jobs}
-        for listed in grown:
-            query = "SELECT id FROM jobs WHERE ended = 1 AND listed = ? ORDER BY number DESC"
-            old = execute(f"{query} LIMIT -1 OFFSET ?", (listed, HISTORY)).fetchall()
-            self._db.executemany(
-                "DELETE FROM jobs WHERE id = ?", [r for r in old if r[0] not in fresh]
-            )
-        for name, stance in batch.flows.items():
-            if stance is None:
-                execute("DELETE FROM flows WHERE name = ?", (name,))
-                continue
-            execute(
-                "INSERT INTO flows VALUES (?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
-                "flow = excluded.flow, installed = excluded.installed, loose = excluded.loose",
-                (name, rows.flow_text(stance.flow), stance.installed, json.dumps(stance.loose)),
-            )
-        for name, drain in batch.drains.items():
-            execute("DELETE FROM drains WHERE id = ?", (name,))
-            if drain:
-                execute("INSERT INTO drains VALUES (?, ?)", (name, rows.drain_text(drain)))
-        if batch.file_flows is not None:
-            execute("DELETE FROM file_flows")
-            texts = ((flow.name, rows.flow_text(flow)) for flow in batch.file_flows)
-            self._db.executemany("INSERT INTO file_flows VALUES (?, ?)", texts)
+    # Copying
+
+    def is_empty(self) -> bool:
+        return not any(self._db.read(*((f"SELECT 1 FROM {{{t}}} LIMIT 1", ()) for t in TABLES)))
+
+    def dump(self) -> dict[str, list[Row]]:
+        return dict(zip(TABLES, self._db.read(*map(_all_of, TABLES)), strict=True))
+
+    def replace_with(self, dump: Mapping[str, Sequence[Row]]) -> None:
+        emptying: list[Statement] = [(f"DELETE FROM {{{table}}}", ()) for table in TABLES]
+        self._db.write(emptying + [s for table in TABLES for s in _put(table, dump[table])])
+
+
+def _all_of(table: str) -> Statement:
+    columns, order = TABLES[table]
+    return f"SELECT {columns} FROM {{{table}}} ORDER BY {order}", ()
+
+
+def _jobs(clause: str, work: str = "work") -> str:
+    return f"SELECT id, key, progress, {work} FROM {{jobs}} JOIN {{work}} USING (id) {clause}"
+
+
+def _job_changes(batch: Batch) -> Iterator[Statement]:
+    jobs = [
+        (job.id, job.key, _class_of(job), int(job.state in ENDED), rows.progress_text(job))
+        for job, _ in batch.jobs
+    ]
+    yield from _put("jobs", jobs, "ended", "progress")
+    work = [(job.id, rows.work_text(job)) for job, with_work in batch.jobs if with_work]
+    yield from _put("work", work, "work")
+    # A job that has only just ended stays, however old it is, as its client may be waiting.
+    fresh = {name: listed for name, _, listed, ended, _ in jobs if ended}
+    ended = "FROM {jobs} WHERE ended = 1 AND listed = ?"
+    for listed in set(fresh.values()):
+        yield (
+            f"DELETE {ended} AND id NOT IN ({_marks(len(fresh))}) "
+            f"AND number <= (SELECT number {ended} ORDER BY number DESC LIMIT 1 OFFSET ?)",
+            [listed, *fresh, listed, HISTORY],
+        )
+
+
+def _class_of(job: Job) -> int:
+    return _HEALS if job.request.kind == "heal" else _ASKED_FOR * job.request.is_reroute
+
+
+def _flow_changes(batch: Batch) -> Iterator[Statement]:
+    stances = [
+        (name, rows.flow_text(stance.flow), int(stance.installed), json.dumps(stance.loose))
+        for name, stance in batch.flows.items()
+        if stance
+    ]
+    gone = [(name,) for name, stance in batch.flows.items() if not stance]
+    yield from _for_rows("DELETE FROM {flows} WHERE name IN (", gone, ")")
+    yield from _put("flows", stances, "flow", "installed", "loose")
+    yield from _for_rows("DELETE FROM {drains} WHERE id IN (", [(n,) for n in batch.drains], ")")
+    yield from _put("drains", [(n, rows.drain_text(d)) for n, d in batch.drains.items() if d])
+    if batch.file_flows is not None:
+        yield "DELETE FROM {file_flows}", ()
+        yield from _put("file_flows", [(f.name, rows.flow_text(f)) for f in batch.file_flows])
+
+
+def _put(table: str, values: Sequence[Row], *changing: str) -> Iterator[Statement]:
+    """Add rows. One whose first column is there already keeps its place, and takes `changing`."""
+    columns = TABLES[table][0]
+    changes = ", ".join(f"{column} = excluded.{column}" for column in changing)
+    tail = f" ON CONFLICT ({columns.partition(',')[0]}) DO UPDATE SET {changes}" * bool(changing)
+    return _for_rows(f"INSERT INTO {{{table}}} ({columns}) ", values, tail)
+
+
+def _for_rows(head: str, values: Sequence[Row], tail: str) -> Iterator[Statement]:
+    for start in range(0, len(values), _ROWS_AT_ONCE):
+        some = values[start : start + _ROWS_AT_ONCE]
+        marks = ", ".join([f"({_marks(len(some[0]))})"] * len(some))
+        yield f"{head}VALUES {marks}{tail}", [value for row in some for value in row]
+
+
+def _marks(number: int) -> str:
+    return ", ".join("?" * number)

@@ -1,28 +1,20 @@
 """Opening the state file: for one controller only, and never at the cost of what it holds."""
 
 import fcntl
-import hashlib
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from hitless.model.errors import ScenarioError
-from hitless.store.journal import APPLICATION_ID, FORMAT_VERSION, SqliteJournal, upgrade
+from hitless.store.journal import FORMAT_VERSION, Damaged, SqlJournal
+from hitless.store.sqlite import APPLICATION_ID, Sqlite, upgrade
 
 _CURE = "It was left as it is. Restore a backup, or name another file with --state"
 
 
-def default_path(scenario: Path) -> Path:
-    """One state file for each scenario file, wherever the controller is started from."""
-    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
-    digest = hashlib.sha256(os.fsencode(scenario.absolute())).hexdigest()[:8]
-    return home / "hitless" / f"{scenario.stem}-{digest}.db"
-
-
 @contextmanager
-def open_journal(path: Path) -> Iterator[SqliteJournal]:
+def open_journal(path: Path) -> Iterator[SqlJournal]:
     with ExitStack() as stack:
         try:
             real = path.resolve()
@@ -30,7 +22,8 @@ def open_journal(path: Path) -> Iterator[SqliteJournal]:
             lock = stack.enter_context(open(f"{real}.lock", "a"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if real.exists() and real.stat().st_size > 0:
-                _inspect(real)
+                with _reading(real):
+                    pass
             db = stack.enter_context(
                 closing(sqlite3.connect(real, timeout=0.2, isolation_level=None))
             )
@@ -45,34 +38,64 @@ def open_journal(path: Path) -> Iterator[SqliteJournal]:
             raise ScenarioError(problem, source=str(path)) from None
         except ScenarioError as error:
             raise ScenarioError(error.problem, source=str(path)) from None
-        yield SqliteJournal(db)
+        yield SqlJournal(Sqlite(db))
 
 
-def _inspect(path: Path) -> None:
-    """Read the file without the means to change it."""
+def is_in_use(path: Path) -> bool:
     try:
-        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
-            application, version, tables = (
-                db.execute(query).fetchone()[0]
-                for query in (
-                    "PRAGMA application_id",
-                    "PRAGMA user_version",
-                    "SELECT count(*) FROM sqlite_master",
-                )
-            )
-            if (application, version, tables) == (0, 0, 0):
-                return
-            if version > FORMAT_VERSION:
-                raise ScenarioError(
-                    f"has format version {version}, and this release reads up to "
-                    f"{FORMAT_VERSION}. It was left as it is. Run the newer Hitless that wrote it"
-                )
-            if application != APPLICATION_ID:
-                raise ScenarioError(f"is another program's database. {_CURE}")
-            if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-                raise sqlite3.DatabaseError(" ".join(verdict.split()))
-            SqliteJournal(db).load()
-    except ScenarioError:
-        raise
-    except (sqlite3.Error, ValueError, TypeError, LookupError, AttributeError) as error:
-        raise ScenarioError(f"is damaged or is not a state file ({error}). {_CURE}") from None
+        with open(f"{path.resolve()}.lock") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+@contextmanager
+def snapshot(path: Path) -> Iterator[SqlJournal]:
+    """A copy in today's format. The file stays as it is, and may be in use."""
+    if not path.is_file():
+        raise ScenarioError("is not a file. Check the path", source=str(path))
+    with closing(sqlite3.connect("", isolation_level=None)) as copy:
+        with _reading(path) as db:
+            db.backup(copy)
+        upgrade(copy)
+        yield SqlJournal(Sqlite(copy))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Check the file without the means to change it."""
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+            _inspect(db)
+            yield db
+    except ScenarioError as error:
+        raise ScenarioError(error.problem, source=str(path)) from None
+    except (sqlite3.Error, Damaged) as error:
+        problem = f"is damaged or is not a state file ({error}). {_CURE}"
+        raise ScenarioError(problem, source=str(path)) from None
+
+
+def _inspect(db: sqlite3.Connection) -> None:
+    application, version, tables = (
+        db.execute(query).fetchone()[0]
+        for query in (
+            "PRAGMA application_id",
+            "PRAGMA user_version",
+            "SELECT count(*) FROM sqlite_master",
+        )
+    )
+    if (application, version, tables) == (0, 0, 0):
+        return
+    if version > FORMAT_VERSION:
+        raise ScenarioError(
+            f"has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. It was left as it is. Run the newer Hitless that wrote it"
+        )
+    if application != APPLICATION_ID:
+        raise ScenarioError(f"is another program's database. {_CURE}")
+    if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+        raise sqlite3.DatabaseError(" ".join(verdict.split()))
+    if version < FORMAT_VERSION:
+        db.execute("CREATE TEMP VIEW flows AS SELECT rowid, *, '[]' AS loose FROM main.flows")
+    SqlJournal(Sqlite(db)).load()

@@ -1,0 +1,62 @@
+"""OpenFlow roles, where controllers share a state: the leader is MASTER, and the others SLAVE.
+
+The term is the `generation_id`. A switch that has seen a term refuses every earlier one, and
+every write of the controller that held it.
+"""
+
+from typing import Any, NamedTuple
+
+from hitless.openflow.channel import Channel
+from hitless.openflow.framework import ofproto, parser
+
+_ASK_AGAIN = 1.0
+_OUTRANKED = "another controller is its master"
+_STALE = ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE
+_DEMOTED = ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE
+
+
+class Claim(NamedTuple):
+    term: int
+    master: bool
+
+
+class Role:
+    """What one connection has asked of its switch, and what the switch said."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.granted: Claim | None = None
+        self.refusal = ""
+        self._channel = channel
+        self._asked: Claim | None = None
+        self._asked_at, self._xid = 0.0, -1
+
+    @property
+    def is_outranked(self) -> bool:
+        return self.refusal == _OUTRANKED
+
+    def ask(self, claim: Claim, now: float) -> None:
+        """Send the request, unless it has been granted, or was sent a moment ago."""
+        if claim != self._asked:
+            self._asked, self.granted, self.refusal = claim, None, ""
+        elif self.granted or now < self._asked_at + _ASK_AGAIN:
+            return
+        role = ofproto.OFPCR_ROLE_MASTER if claim.master else ofproto.OFPCR_ROLE_SLAVE
+        request = parser.OFPRoleRequest(self._channel.datapath, role, claim.term)
+        self._channel.ask(request)
+        self._asked_at, self._xid = now, request.xid
+
+    def answered(self, reply: Any) -> None:
+        is_master = reply.role == ofproto.OFPCR_ROLE_MASTER
+        if reply.xid == self._xid and self._asked and self._asked.master == is_master:
+            self.granted, self.refusal = self._asked, ""
+
+    def refused(self, error: Any, text: str) -> bool:
+        """False if the error is not about the role."""
+        kind = error.type, getattr(error, "code", None)
+        if kind != _DEMOTED and error.xid != self._xid:
+            return False
+        if error.xid == self._xid or self.granted:
+            outranked = kind in (_STALE, _DEMOTED)
+            self.granted = None
+            self.refusal = _OUTRANKED if outranked else f"it takes no OpenFlow role ({text})"
+        return True

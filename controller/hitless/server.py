@@ -1,0 +1,192 @@
+"""The controller process: putting the parts together, and obeying signals and the election."""
+
+import gc
+import hashlib
+import logging
+import signal
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from hitless.api.app import create_app
+from hitless.api.metrics import Metrics
+from hitless.formats.address import Address
+from hitless.formats.scenario import load_again, read_scenario
+from hitless.formats.text import reading
+from hitless.model.errors import HitlessError, ScenarioError, Unavailable, listing
+from hitless.openflow import framework, listener
+from hitless.openflow.app import HitlessApp
+from hitless.openflow.doorbell import Doorbell
+from hitless.openflow.listener import Certificates
+from hitless.openflow.service import Service
+from hitless.rollout.settings import RETRY, Settings
+from hitless.store.journal import Damaged, SqlJournal
+from hitless.store.lease import Election, Standing, TermTables
+from hitless.store.location import DatabaseUrl
+from hitless.store.state_file import open_journal
+
+log = logging.getLogger("hitless")
+
+_LOOK_AGAIN = 0.25
+_UNFIT_FOR = 5.0
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    openflow: Address
+    rest: Address
+    token: str | None
+    openflow_tls: Certificates | None
+    rest_tls: Certificates | None
+    advertised: str | None = None
+    """Where clients reach this controller's REST, for a standby to tell them."""
+
+
+def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: Endpoints) -> None:
+    """Run until SIGTERM or SIGINT. The journal is always current, so stopping needs no drain."""
+    bell = Doorbell(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    with ExitStack() as stack:
+        # With no state yet, a bad file must not leave one behind.
+        scenario = read_scenario(file) if isinstance(state, Path) and not state.exists() else None
+        openflow_tls = listener.tls_context(endpoints.openflow_tls, "--openflow-cert")
+        rest_tls = listener.tls_context(endpoints.rest_tls, "--rest-cert")
+        if isinstance(state, Path):
+            election, journal = None, stack.enter_context(open_journal(state))
+            scenario = scenario or load_again(file, journal.file_flow_names())
+        else:
+            election = Election(state)
+            scenario, election.file = load_again(file, election.file_flows), _digest(file)
+        openflow = listener.listen(endpoints.openflow, "--openflow")
+        rest = listener.listen(endpoints.rest, "--rest")
+        scheme, bound = "https" if rest_tls else "http", Address(*rest.getsockname()[:2])
+        where = {
+            "openflow": str(Address(*openflow.getsockname()[:2])),
+            "rest": f"{scheme}://{bound}",
+        }
+        url = endpoints.advertised or f"{scheme}://{_from_outside(bound)}"
+        metrics = Metrics()
+        service = Service(scenario, settings, metrics, url, election)
+        sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
+        gc.set_threshold(20_000)
+        candidate = _Candidate(service, election, file) if election else None
+        if election and candidate:
+            election.start(url, bell.ring)
+            stack.callback(election.stop)
+            candidate.follow(starting=True)
+        else:
+            with reading(file):
+                service.lead(journal)
+        stack.callback(service.stop)
+        framework.start(HitlessApp, service=service)
+        framework.spawn(listener.serve_openflow, openflow, openflow_tls)
+        framework.spawn(
+            listener.serve_http, rest, rest_tls, create_app(service, metrics, endpoints.token)
+        )
+        gc.freeze()
+        log.info(
+            "OpenFlow on %s (%s), REST on %s, state in %s",
+            *(where["openflow"], framework.NAME.replace("_", "-"), where["rest"], state),
+            extra=where,
+        )
+        _run(service, file, bell, candidate)
+    log.info("stopped")
+
+
+def _run(service: Service, file: Path, bell: Doorbell, candidate: "_Candidate | None") -> None:
+    swept, frozen = service.engines_retired, False
+    while not bell.signals or bell.signals[0] == signal.SIGHUP:
+        if bell.signals:
+            bell.signals.pop(0)
+            _reload(service, file)
+            swept = -1  # An engine that was refused is garbage too.
+        if candidate:
+            candidate.follow()
+        if swept != service.engines_retired:
+            gc.unfreeze()
+            gc.collect()
+            swept, frozen = service.engines_retired, False
+        if not frozen and (frozen := service.has_settled):
+            gc.freeze()  # Or the collector would scan every rule in the middle of a round.
+        bell.wait(_LOOK_AGAIN)
+
+
+def _reload(service: Service, file: Path) -> None:
+    try:
+        scenario = load_again(file, service.scenario.flows.keys())
+        with reading(file):
+            service.reload(scenario)
+    except HitlessError as error:
+        log.error("reload refused, and the old file stays in force: %s", error)
+        return
+    if service.election:
+        service.election.file = _digest(file)
+    log.info("reloaded %s", file)
+
+
+def _digest(file: Path) -> str:
+    try:
+        return hashlib.sha256(file.read_bytes()).hexdigest()
+    except OSError:
+        return ""
+
+
+def _from_outside(address: Address) -> Address:
+    everywhere = address.host in ("0.0.0.0", "::")
+    return address._replace(host=framework.socket.gethostname()) if everywhere else address
+
+
+class _Candidate:
+    """Starts the engine when a term is won, and drops it once another has begun."""
+
+    def __init__(self, service: Service, election: Election, file: Path) -> None:
+        self._service, self._election, self._file = service, election, file
+        self._tables: TermTables | None = None
+        self._told = Standing()
+
+    def follow(self, starting: bool = False) -> None:
+        """While `starting`, a file that does not fit the state is an error."""
+        service, election = self._service, self._election
+        election.attend()
+        self._tell(standing := election.standing)
+        # Until a successor shows itself, the engine still answers ARP and shows the network.
+        if self._tables and (standing.term != self._tables.term or service.is_outranked):
+            log.warning("term %d is over, so this controller is a standby", self._tables.term)
+            service.stand_by()
+            self._close()
+        if self._tables or not election.holds(standing.term):
+            return
+        self._tables = TermTables(election, standing.term, framework.waiting)
+        try:
+            with reading(self._file):
+                service.lead(SqlJournal(self._tables), standing.term)
+        except (ScenarioError, Damaged, Unavailable) as error:
+            election.give_up(standing.term, RETRY if isinstance(error, Unavailable) else _UNFIT_FOR)
+            self._close()
+            if starting:
+                raise
+            if service.unfit != (why := f"this controller cannot take over: {error}"):
+                log.error("%s", why)
+            service.unfit = why
+        else:
+            log.info("leading in term %d", standing.term)
+
+    def _close(self) -> None:
+        if self._tables:
+            framework.spawn(self._tables.close)
+        self._tables = None
+
+    def _tell(self, standing: Standing) -> None:
+        told, self._told = self._told, standing
+        if standing.trouble and not told.trouble:
+            log.error("%s", standing.trouble)
+        elif told.trouble and not standing.trouble:
+            log.warning("the database %s answers again", self._election.url)
+        is_news = (standing.term, standing.leader) != (told.term, told.leader)
+        if is_news and standing.leader and not self._election.holds(standing.term):
+            log.info("standing by for %s, in term %d", standing.leader, standing.term)
+        if standing.differing and standing.differing != told.differing:
+            log.warning(
+                "%s differs from the file of %s. Give every controller the same, and reload",
+                *(self._file, listing(standing.differing)),
+            )
