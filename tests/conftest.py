@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hitless.lab import private
-from tests.support import postgres
+from scripts import postgres
 from tests.support.rig import FIVE, Rig
 
 settings.register_profile(

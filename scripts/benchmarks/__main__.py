@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, loss, paths, planning
+from scripts.benchmarks import controller, loss, paths, planning, standby
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -25,6 +25,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "round": controller.one_round,
     "latency": controller.latency,
     "scale": controller.scale,
+    "restart": standby.restart,
     "together": controller.together,
     "probing": controller.probing,
     "pauses": controller.pauses,
@@ -39,6 +40,7 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "heal": loss.healing,
     "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,
+    "take-overs": standby.take_overs,
 }
 
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import pytest
 
 from hitless.lab import wire
+from scripts.postgres import PASSWORD
 from tests.support.pair import Pair
-from tests.support.postgres import PASSWORD
 from tests.support.rig import FIVE, NEW, OLD, eventually, run, scenario_data
 
 

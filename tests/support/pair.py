@@ -7,7 +7,7 @@ from hitless.api.client import Client
 from hitless.lab.controller import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
-from tests.support.postgres import PASSWORD, Line
+from scripts.postgres import PASSWORD, Line
 from tests.support.rig import Rig, eventually
 
 

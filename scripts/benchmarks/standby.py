@@ -1,0 +1,215 @@
+"""Take-overs and restarts, with a real PostgreSQL."""
+
+import json
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+
+import hitless
+from hitless.api.client import Client
+from hitless.lab.controller import ControllerProcess
+from hitless.lab.emulation import Emulation
+from hitless.lab.simulation import SimulatedNetwork
+from hitless.model.errors import Unavailable
+from scripts import postgres
+from scripts.benchmarks.timing import compare, duration, say
+from scripts.benchmarks.workloads import FIVE, ring
+
+FAULTS = ("kill -9", "SIGSTOP", "cut from the database", "database restarted", "SIGTERM")
+
+_RELEASE = "e861981"
+_QUEUED = 12
+_PATIENCE = 120.0
+
+
+class TakeOver(NamedTuple):
+    seconds: float
+    """From the fault until a controller is ready in a new term."""
+    in_mid_reroute: bool
+
+
+class RealPair:
+    """Two controllers for an emulation of the five switches."""
+
+    def __init__(self, lab: Emulation, stack: ExitStack) -> None:
+        self._server, self._rng = stack.enter_context(postgres.Server(durable=True)), Random(1)
+        url, self._lines = self._server.new_database(), {}
+        for _ in range(2):
+            line = stack.enter_context(closing(postgres.Line(self._server)))
+            self._lines[stack.enter_context(ControllerProcess(FIVE, line.through(url)))] = line
+        first, second = self.controllers = list(self._lines)
+        lab.connect(f"tcp:{first.openflow}", standbys=[f"tcp:{second.openflow}"])
+        self.api = Client([first.url, second.url])
+        self.api.wait_until_ready()
+        self._ends = lab.scenario.reroute, {n: f.path for n, f in lab.scenario.flows.items()}
+        self._switches, self._seen = len(lab.bridges), dict.fromkeys(self.controllers, 0)
+
+    def suffer(self, fault: str) -> TakeOver:
+        """Queue reroutes there and back, strike at a random moment, and see them all done."""
+        _until(lambda: all(self._connections(c) >= self._switches for c in self.controllers))
+        self.api.wait_until_ready()
+        standing = self.api.get("/leader")
+        leader, standby = sorted(self.controllers, key=lambda c: c.url != standing["leader"])
+        bodies = ({"paths": self._ends[turn % 2]} for turn in range(_QUEUED))
+        names = [self.api.call("POST", "/v1/reroutes", body)["id"] for body in bodies]
+        time.sleep(self._rng.random() * 0.03)
+        struck = time.time()
+        with self._fault(fault, leader):
+            heirs = self.controllers if fault == "database restarted" else [standby]
+            _until(lambda: any(_is_ready(heir, standing["term"]) for heir in heirs))
+            seconds = time.time() - struck
+            # Half of the time, the old leader is back while the new one is still at work.
+            if self._rng.random() < 0.5:
+                self._finish(names)
+        last_end = datetime.fromisoformat(self._finish(names)).timestamp()
+        _until(lambda: len(self.api.get("/leader")["others"]) == 1)
+        return TakeOver(seconds, last_end > struck + 0.1)
+
+    def _connections(self, controller: ControllerProcess) -> int:
+        lines = controller.messages[self._seen[controller] :]
+        return sum(x.endswith(" connected") - x.endswith(" disconnected") for x in lines)
+
+    def _finish(self, names: list[str]) -> str:
+        """Returns when the last one ended."""
+        records = [[*self.api.follow(self.api.get(f"/v1/reroutes/{n}"))][-1] for n in names]
+        assert {record["state"] for record in records} == {"done"}, records
+        return str(records[-1]["ended"])
+
+    @contextmanager
+    def _fault(self, fault: str, leader: ControllerProcess) -> Iterator[None]:
+        if fault == "SIGSTOP":
+            leader.process.send_signal(signal.SIGSTOP)
+            yield
+            leader.process.send_signal(signal.SIGCONT)
+        elif fault == "cut from the database":
+            self._lines[leader].cut()
+            yield
+            self._lines[leader].mend()
+        elif fault == "database restarted":
+            self._server.stop()
+            self._server.start()
+            yield
+        else:
+            leader.process.send_signal(signal.SIGKILL if fault == "kill -9" else signal.SIGTERM)
+            yield
+            leader.process.wait()
+            self._seen[leader] = len(leader.log)
+            leader.start()
+
+
+def _is_ready(controller: ControllerProcess, after_term: int) -> bool:
+    with suppress(Unavailable):
+        status, standing = controller.client.send("GET", "/leader")
+        leads = status == 200 and standing["term"] > after_term
+        return leads and controller.client.send("GET", "/readyz")[0] == 200
+    return False
+
+
+def _until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+
+
+def _has_postgres() -> bool:
+    if not postgres.programs():
+        say("skipped: PostgreSQL is not installed. Run: apt-get install postgresql")
+    return bool(postgres.programs())
+
+
+def take_overs() -> None:
+    if not _has_postgres():
+        return
+    lab = Emulation(hitless.load_scenario(FIVE))
+    with ExitStack() as stack:
+        pair = RealPair(lab, stack)
+        for fault in FAULTS:
+            with lab.traffic() as losses:
+                found = [pair.suffer(fault) for _ in range(13)]
+            sent, lost = (sum(loss[i] for loss in losses.values()) for i in (0, 1))
+            times = [one.seconds for one in found]
+            say(
+                f"{fault}: {lost:,} of {sent:,} packets lost in {len(found)} take-overs, "
+                f"{sum(one.in_mid_reroute for one in found)} in mid-reroute; "
+                f"{duration(statistics.median(times))}, at most {duration(max(times))}"
+            )
+
+
+def restart() -> None:
+    """500 switches and 10,000 flows: this checkout and the first release take turns."""
+    if not _has_postgres():
+        return
+    data = ring(500, 10_000, 0)
+    scenario, times = hitless.load_scenario(data), dict[str, list[float]]()
+    with tempfile.TemporaryDirectory() as name, postgres.Server(durable=True) as server:
+        folder, url = Path(name), server.new_database()
+        (file := folder / "net.json").write_text(json.dumps(data))
+        release = ControllerProcess(file, folder / "release.db")
+        release.environment["PYTHONPATH"] = str(_unpack_release(folder))
+        today = ControllerProcess(file, folder / "today.db")
+        leader, standby = (ControllerProcess(file, url) for _ in range(2))
+        with ExitStack() as stack:
+            for controller in (release, today, leader, standby):
+                stack.enter_context(controller).stop()
+            network = SimulatedNetwork(scenario, today.openflow, check=False)
+            stack.enter_context(network)
+            for _ in range(4):
+                for what, one in ((_RELEASE, release), ("file", today), ("database", leader)):
+                    network.controller = one.openflow
+                    times.setdefault(what, []).append(_restart(one))
+            tables = network.plane.tables
+        with ExitStack() as stack:
+            network = SimulatedNetwork(
+                scenario, leader.openflow, check=False, standbys=[standby.openflow]
+            )
+            network.plane.tables.update(tables)
+            stack.enter_context(network)
+            stack.enter_context(leader).client.wait_until_ready(300)
+            stack.callback(standby.stop)
+            for _ in range(4):
+                times.setdefault("take-over", []).append(_take_over(leader, standby, network))
+                leader, standby = standby, leader
+    old, *new = (statistics.median(found[1:]) for found in times.values())
+    for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
+        compare(what, seconds, f"the restart of {_RELEASE}", old)
+
+
+def _unpack_release(folder: Path) -> Path:
+    archive = subprocess.check_output(
+        ["git", "archive", _RELEASE, "controller"], cwd=FIVE.parents[1]
+    )
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder / "controller"
+
+
+def _restart(controller: ControllerProcess) -> float:
+    """The first start brings the switches to this controller's rules, and is not timed."""
+    seconds = 0.0
+    for _ in range(2):
+        start = time.perf_counter()
+        controller.start()
+        controller.client.wait_until_ready(300)
+        seconds = time.perf_counter() - start
+        controller.stop(kill=True)
+    return seconds
+
+
+def _take_over(leader: ControllerProcess, heir: ControllerProcess, net: SimulatedNetwork) -> float:
+    heir.start()
+    _until(lambda: all(len(switch.roles) == 2 for switch in net.switches.values()))
+    time.sleep(1)
+    start = time.perf_counter()
+    leader.stop(kill=True)
+    _until(lambda: _is_ready(heir, 0))
+    return time.perf_counter() - start
