@@ -25,6 +25,7 @@ from hitless.rollout.wanted.healer import Healer
 from hitless.rollout.wanted.installer import Installer
 from hitless.rollout.wanted.launch import Launcher
 from hitless.rollout.wanted.queue import Queue
+from hitless.rollout.wanted.survey import Survey
 from hitless.rollout.wanted.tasks import Compute
 
 CANCELLED = "it was cancelled"
@@ -56,7 +57,8 @@ class Engine:
         self.healer = Healer(self.launcher)
         self.installer = Installer(self.launcher)
         self.queue = Queue(self.launcher, observer, now)
-        self._retry_at = -inf
+        self.survey = Survey(self.launcher, self.queue, now)
+        self._retry_at, self._surveying = -inf, False
         if replacing:
             replacing.records.save()
         for job in recover(self.launcher, scenario, now, replacing.launcher if replacing else None):
@@ -148,8 +150,9 @@ class Engine:
     def wake_at(self) -> float:
         if self.records.trouble:
             return min(self.sight.wake_at, self.rates.wake_at, self._retry_at)
-        parts = self.sight, self.rates, self.runner, self.healer, self.installer, self.queue
-        return min(part.wake_at for part in parts)
+        watching = min(self.sight.wake_at, self.rates.wake_at, self.survey.wake_at)
+        movers = self.runner, self.healer, self.installer, self.queue
+        return watching if self._surveying else min(watching, *(part.wake_at for part in movers))
 
     def step(self, now: float, clock: Callable[[], float] | None = None) -> list[Command]:
         """Compare what is wanted with what is seen, and do a bounded amount about it.
@@ -162,13 +165,18 @@ class Engine:
             self.runner.reconsider(now)
             now = self._save(now, clock)
         self.runner.notice(self.sight.take_stirred())
+        self.survey.notice()
         if not self.records.trouble:
+            self.survey.look(now)
+        self._surveying = self.survey.holds_up(now)
+        if not (self.records.trouble or self._surveying):
             self.runner.advance(now)
             commands += self.healer.look(now)
             commands += self.queue.look(now)
             self.installer.look(now)
             now = self._save(now, clock)
             self.ledger.guards.post(self.sight)
+        self.survey.notice()
         return [*self.sight.poll(now), *self.rates.poll(now), *commands]
 
     def watch(self, why: str, now: float) -> list[Command]:

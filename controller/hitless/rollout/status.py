@@ -123,6 +123,8 @@ def unready(engine: Engine) -> str | None:
             behind.append(name)
     if behind:
         return f"waiting for {listing(behind)}"
+    if engine.survey.is_busy:
+        return "flows are being moved back to their stored paths"
     for name in ledger.pending:
         flow, run = ledger.flows[name], runner.holder.get(name)
         blocked = ledger.drained(flow.path) or sight.obstacle(flow, flow.path)

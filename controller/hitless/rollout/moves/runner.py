@@ -53,6 +53,15 @@ class Runner:
             for rule in rules_of(stance.flow):
                 self._sight.tables.spare(rule)
 
+    def relocate(self, flow: Flow) -> None:
+        """Book a flow that no job holds on the path where the switches were found to carry it."""
+        old = self._ledger.stance(flow.name)
+        assert old is not None
+        self._want(Stance(flow), flow, actions_of(old.flow, self._ledger.network, old.loose))
+        self._landed += rules_of(flow)
+        self._ledger.put(flow.name, Stance(flow))
+        self.version += 1
+
     def _want(self, stance: Stance | None, flow: Flow, others: Iterable[str]) -> None:
         """Want its rule where the flow stands, and on none of the `others`."""
         actions = dict[str, Action | None].fromkeys(others)

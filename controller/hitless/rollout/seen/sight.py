@@ -64,6 +64,7 @@ class Sight:
         self.unheard = set(network.switches)
         """Those that have yet to connect since the start."""
         self._stirred: set[str] = set()
+        self._first_listings: dict[str, Mapping[Rule, Action]] = {}
         self._changes = 0
 
     @property
@@ -101,9 +102,11 @@ class Sight:
         now: float,
     ) -> None:
         table = self.tables.of[switch]
-        first, before = not table.current, table.foreign
+        first, known, before = not table.current, table.known, table.foreign
         if (differing := self.tables.read(switch, number, held, foreign, now)) is None:
             return
+        if not known:
+            self._first_listings[switch] = held
         (self.crowded.add if table.foreign else self.crowded.discard)(switch)
         self._changes += bool(differing) or table.foreign is not before
         taken = [other for rule in differing if (other := table.foreign.at(rule))]
@@ -201,6 +204,11 @@ class Sight:
         """The switches whose tables have changed since the last call."""
         stirred, self._stirred = self._stirred, set()
         return stirred
+
+    def take_first_listings(self) -> dict[str, Mapping[Rule, Action]]:
+        """Our rules on each switch that has been read for the first time since the last call."""
+        listings, self._first_listings = self._first_listings, {}
+        return listings
 
     # Switches
 

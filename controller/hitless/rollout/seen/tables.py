@@ -64,6 +64,8 @@ class Table:
         self.off: dict[Rule, Action | None] = {}
         """What the switch holds, for each rule where that is not known to be what is wanted."""
         self.refused: dict[Rule, str] = {}
+        self.withheld: set[Rule] = set()
+        """Rules that are not to be repaired yet, as a flow may be using them."""
         self.foreign = ForeignRules()
         self.canary = Canary(settings.timeout)
         self.connected = False
@@ -180,6 +182,8 @@ class Table:
     def _to_write(self, now: float) -> list[Rule]:
         retry = not self.refused or now >= self._retry_at
         rules = [rule for rule in self.off if retry or rule not in self.refused]
+        if self.withheld:
+            rules = [rule for rule in rules if rule not in self.withheld]
         # An ADD ignores cookies, and would replace the other application's rule.
         taken = (
             [r for r in rules if r in self.wanted and self.foreign.at(r)] if self.foreign else []
