@@ -53,11 +53,13 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         rest_tls = listener.tls_context(endpoints.rest_tls, "--rest-cert")
         if isinstance(state, Path):
             election, journal = None, stack.enter_context(open_journal(state))
-            scenario = scenario or load_again(file, journal.file_flow_names())
+            known = journal.file_flow_names()
         else:
-            election = Election(state)
-            scenario, election.file = load_again(file, election.file_flows), _digest(file)
+            known = (election := Election(state)).file_flows
+            election.file = _digest(file)
+        # A switch that is refused waits longer and longer, so the port opens before the slow part.
         openflow = listener.listen(endpoints.openflow, "--openflow")
+        scenario = scenario or load_again(file, known)
         rest = listener.listen(endpoints.rest, "--rest")
         scheme, bound = "https" if rest_tls else "http", Address(*rest.getsockname()[:2])
         where = {
@@ -68,7 +70,6 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         metrics = Metrics()
         service = Service(scenario, settings, metrics, url, election)
         sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
-        gc.set_threshold(20_000)
         candidate = _Candidate(service, election, file) if election else None
         if election and candidate:
             election.start(url, bell.ring)
@@ -84,6 +85,8 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
             listener.serve_http, rest, rest_tls, create_app(service, metrics, endpoints.token)
         )
         gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
         log.info(
             "OpenFlow on %s (%s), REST on %s, state in %s",
             *(where["openflow"], framework.NAME.replace("_", "-"), where["rest"], state),

@@ -1,5 +1,6 @@
 """`hitless serve`."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -106,6 +107,7 @@ def command(
             "OpenFlow over TLS needs both --openflow-cert and --openflow-ca. Give both"
         )
     logs.set_up(log_json)
+    gc.disable()  # Nearly all that start-up makes is kept. The server turns it on again.
 
     from hitless.openflow.listener import Certificates
     from hitless.server import Endpoints, serve

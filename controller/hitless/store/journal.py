@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
+from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
@@ -47,18 +48,27 @@ class Database(Protocol):
 
 
 class SqlJournal:
-    def __init__(self, database: Database) -> None:
-        self._db = database
+    def __init__(self, database: Database, stored: Stored | None = None) -> None:
+        """`stored` is what it holds, if that has just been read."""
+        self._db, self._stored = database, stored
 
     def load(self) -> Stored:
+        stored, self._stored = self._stored, None
+        with bulk():
+            return stored or self._read_all()
+
+    def _read_all(self) -> Stored:
         flows, file_flows, drains, jobs = self._db.read(
             *map(_all_of, ("flows", "file_flows", "drains")),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
         try:
+            stances = {name: rows.read_stance(*row) for name, *row in flows}
+            # Most flows are still as the file gave them.
+            known = {text: stances[name].flow for name, text, *_ in flows}
             return Stored(
-                {name: rows.read_stance(*row) for name, *row in flows},
-                {name: rows.read_flow(text) for name, text in file_flows},
+                stances,
+                {name: known.get(text) or rows.read_flow(text) for name, text in file_flows},
                 {name: rows.read_drain(text) for name, text in drains},
                 [rows.read_job(*row) for row in jobs],
             )
@@ -89,6 +99,7 @@ class SqlJournal:
         return [value for (value,) in self._db.read((query, values))[0]]
 
     def write(self, batch: Batch) -> None:
+        self._stored = None
         self._db.write([*_job_changes(batch), *_flow_changes(batch)])
 
     # Copying
@@ -100,6 +111,7 @@ class SqlJournal:
         return dict(zip(TABLES, self._db.read(*map(_all_of, TABLES)), strict=True))
 
     def replace_with(self, dump: Mapping[str, Sequence[Row]]) -> None:
+        self._stored = None
         emptying: list[Statement] = [(f"DELETE FROM {{{table}}}", ()) for table in TABLES]
         self._db.write(emptying + [s for table in TABLES for s in _put(table, dump[table])])
 

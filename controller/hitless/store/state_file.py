@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from hitless.model.errors import ScenarioError
+from hitless.rollout.records import Stored
 from hitless.store.journal import FORMAT_VERSION, Damaged, SqlJournal
 from hitless.store.sqlite import APPLICATION_ID, Sqlite, upgrade
 
@@ -21,9 +22,10 @@ def open_journal(path: Path) -> Iterator[SqlJournal]:
             real.parent.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(open(f"{real}.lock", "a"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stored = None
             if real.exists() and real.stat().st_size > 0:
-                with _reading(real):
-                    pass
+                with _reading(real) as db:
+                    stored = _inspect(db)
             db = stack.enter_context(
                 closing(sqlite3.connect(real, timeout=0.2, isolation_level=None))
             )
@@ -38,7 +40,7 @@ def open_journal(path: Path) -> Iterator[SqlJournal]:
             raise ScenarioError(problem, source=str(path)) from None
         except ScenarioError as error:
             raise ScenarioError(error.problem, source=str(path)) from None
-        yield SqlJournal(Sqlite(db))
+        yield SqlJournal(Sqlite(db), stored)
 
 
 def is_in_use(path: Path) -> bool:
@@ -57,6 +59,7 @@ def snapshot(path: Path) -> Iterator[SqlJournal]:
         raise ScenarioError("is not a file. Check the path", source=str(path))
     with closing(sqlite3.connect("", isolation_level=None)) as copy:
         with _reading(path) as db:
+            _inspect(db)
             db.backup(copy)
         upgrade(copy)
         yield SqlJournal(Sqlite(copy))
@@ -64,10 +67,9 @@ def snapshot(path: Path) -> Iterator[SqlJournal]:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Check the file without the means to change it."""
+    """Read the file without the means to change it."""
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-            _inspect(db)
             yield db
     except ScenarioError as error:
         raise ScenarioError(error.problem, source=str(path)) from None
@@ -76,7 +78,8 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection]:
         raise ScenarioError(problem, source=str(path)) from None
 
 
-def _inspect(db: sqlite3.Connection) -> None:
+def _inspect(db: sqlite3.Connection) -> Stored | None:
+    """What it holds, unless it is empty. Raises if it cannot be used."""
     application, version, tables = (
         db.execute(query).fetchone()[0]
         for query in (
@@ -86,7 +89,7 @@ def _inspect(db: sqlite3.Connection) -> None:
         )
     )
     if (application, version, tables) == (0, 0, 0):
-        return
+        return None
     if version > FORMAT_VERSION:
         raise ScenarioError(
             f"has format version {version}, and this release reads up to "
@@ -98,4 +101,4 @@ def _inspect(db: sqlite3.Connection) -> None:
         raise sqlite3.DatabaseError(" ".join(verdict.split()))
     if version < FORMAT_VERSION:
         db.execute("CREATE TEMP VIEW flows AS SELECT rowid, *, '[]' AS loose FROM main.flows")
-    SqlJournal(Sqlite(db)).load()
+    return SqlJournal(Sqlite(db)).load()
