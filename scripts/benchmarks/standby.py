@@ -16,7 +16,9 @@ from typing import NamedTuple
 
 import hitless
 from hitless.api.client import Client
+from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
+from hitless.lab.dataplane import FlowTable
 from hitless.lab.emulation import Emulation
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
@@ -158,28 +160,29 @@ def restart() -> None:
         release.environment["PYTHONPATH"] = str(_unpack_release(folder))
         today = ControllerProcess(file, folder / "today.db")
         leader, standby = (ControllerProcess(file, url) for _ in range(2))
-        with ExitStack() as stack:
-            for controller in (release, today, leader, standby):
-                stack.enter_context(controller).stop()
-            network = SimulatedNetwork(scenario, today.openflow, check=False)
-            stack.enter_context(network)
-            for _ in range(4):
-                for what, one in ((_RELEASE, release), ("file", today), ("database", leader)):
-                    network.controller = one.openflow
+        tables: dict[ControllerProcess, dict[str, FlowTable]] = {}
+
+        def network(one: ControllerProcess, *standbys: ControllerProcess) -> SimulatedNetwork:
+            """Switches with the rules that this controller left."""
+            others = [other.openflow for other in standbys]
+            found = SimulatedNetwork(scenario, one.openflow, check=False, standbys=others)
+            found.plane.tables.update(tables.setdefault(one, found.plane.tables))
+            return found
+
+        for controller in (release, today, leader):
+            with controller, network(controller):
+                controller.client.wait_until_ready(600)
+                controller.stop(kill=True)
+        for _ in range(3):
+            for what, one in ((_RELEASE, release), ("file", today), ("database", leader)):
+                with network(one):
                     times.setdefault(what, []).append(_restart(one))
-            tables = network.plane.tables
-        with ExitStack() as stack:
-            network = SimulatedNetwork(
-                scenario, leader.openflow, check=False, standbys=[standby.openflow]
-            )
-            network.plane.tables.update(tables)
-            stack.enter_context(network)
-            stack.enter_context(leader).client.wait_until_ready(300)
-            stack.callback(standby.stop)
-            for _ in range(4):
-                times.setdefault("take-over", []).append(_take_over(leader, standby, network))
+        with leader, standby, network(leader, standby) as switches:
+            for _ in range(3):
+                times.setdefault("take-over", []).append(_take_over(leader, standby, switches))
+                leader.start()
                 leader, standby = standby, leader
-    old, *new = (statistics.median(found[1:]) for found in times.values())
+    old, *new = (statistics.median(found) for found in times.values())
     for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
         compare(what, seconds, f"the restart of {_RELEASE}", old)
 
@@ -194,11 +197,8 @@ def _unpack_release(folder: Path) -> Path:
 
 
 def _restart(controller: ControllerProcess) -> float:
-    """The first start brings the switches to this controller's rules, and is not timed."""
-    seconds = 0.0
-    for _ in range(2):
-        start = time.perf_counter()
-        controller.start()
+    start = time.perf_counter()
+    with controller:
         controller.client.wait_until_ready(300)
         seconds = time.perf_counter() - start
         controller.stop(kill=True)
@@ -206,9 +206,9 @@ def _restart(controller: ControllerProcess) -> float:
 
 
 def _take_over(leader: ControllerProcess, heir: ControllerProcess, net: SimulatedNetwork) -> float:
-    heir.start()
-    _until(lambda: all(len(switch.roles) == 2 for switch in net.switches.values()))
-    time.sleep(1)
+    leader.client.wait_until_ready(300)
+    roles = [switch.roles for switch in net.switches.values()]
+    _until(lambda: net.do(lambda: all(wire.SLAVE in own.values() for own in roles)))
     start = time.perf_counter()
     leader.stop(kill=True)
     _until(lambda: _is_ready(heir, 0))

@@ -13,7 +13,8 @@ from pathlib import Path
 import yaml
 
 from hitless.api.client import Client
-from hitless.model.errors import Unavailable
+from hitless.model.errors import HitlessError, Unavailable
+from scripts.postgres import PASSWORD
 from tests.support.rig import FIVE, NEW, ROOT, eventually
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
@@ -172,6 +173,39 @@ def test_the_compose_file_is_valid_and_its_commands_work(tmp_path):
         call(*services["controller"]["healthcheck"]["test"][1:], folder=ROOT, no_proxy="*")
         assert client.reroute(NEW)["state"] == "done"
     assert (tmp_path / "state.db").exists()
+
+
+def test_the_commands_of_the_compose_files_pair_work(database_server):
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    ports = {name: [f"127.0.0.1:{port}" for port in free_ports()] for name in ("first", "second")}
+    database = database_server.new_database().partition("@")[2]
+    client = Client([rest for _, rest in ports.values()], "secret")
+
+    def here(name, text):
+        for own, (openflow, _) in ports.items():
+            text = text.replace(f"{own}:6653", openflow)
+        for inside, outside in zip(("6653", "8080"), ports.get(name, ()), strict=False):
+            text = text.replace(f"0.0.0.0:{inside}", outside)
+        text = text.replace("database/hitless", database).replace("${PGPASSWORD:-}", PASSWORD)
+        return re.sub(r"\$\{HITLESS_TOKEN.*\}", "secret", text)
+
+    def leader():
+        with suppress(HitlessError):
+            return (found := client.get("/leader"))["others"] and found
+
+    with ExitStack() as stack:
+        for name in ("first", "second", "pair"):
+            own = {key: here(name, text) for key, text in services[name]["environment"].items()}
+            command = ["hitless", *services[name]["command"]]
+            process = stack.enter_context(
+                subprocess.Popen(command, cwd=ROOT, env=ENVIRONMENT | own)
+            )
+            stack.callback(process.terminate)
+        found = eventually(leader)
+        published = {f"http://{services[name]['ports'][1].rpartition(':')[0]}" for name in ports}
+        assert {found["leader"], *found["others"]} == published
+        client.wait_until_ready()
+        assert client.reroute(NEW)["state"] == "done"
 
 
 def test_the_study_in_quick_mode(tmp_path):
