@@ -18,8 +18,8 @@ import hitless
 from hitless.api.client import Client
 from hitless.lab import wire
 from hitless.lab.controller import ControllerProcess
-from hitless.lab.dataplane import FlowTable
 from hitless.lab.emulation import Emulation
+from hitless.lab.flow_table import FlowTable
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
 from scripts import postgres
