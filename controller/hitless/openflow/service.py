@@ -313,6 +313,7 @@ class Service:
         if self.leads and not self.standing.others:
             self._let_hosts_be()
         self._computing.clear()
+        self.stand_by()
         for workers in (self._planners, self._healers, self._previewers):
             workers.stop()
 
