@@ -111,6 +111,7 @@ def test_a_leader_that_is_cut_from_the_database_goes_on_answering_and_gives_way(
             pair.lines[leader].cut()
             # Its write waits in the line, and reaches the database only in the next term.
             late = pool.submit(leader.client.send, "POST", "/v1/reroutes", {"paths": NEW})
+            logs(leader, "cannot be reached", seen)
             assert leader.client.get("/healthz") and not late.done()
             assert late.result()[0] == 503
             logs(leader, "is a standby", seen)

@@ -4,6 +4,7 @@ The term is the `generation_id`. A switch that has seen a term refuses every ear
 every write of the controller that held it.
 """
 
+from collections import deque
 from typing import Any, NamedTuple
 
 from hitless.openflow.channel import Channel
@@ -28,7 +29,9 @@ class Role:
         self.refusal = ""
         self._channel = channel
         self._asked: Claim | None = None
-        self._asked_at, self._xid = 0.0, -1
+        self._asked_at = 0.0
+        self._xids = deque[int](maxlen=60)
+        """Of the requests for that claim. A slow switch may answer one that has been repeated."""
 
     @property
     def is_outranked(self) -> bool:
@@ -38,24 +41,28 @@ class Role:
         """Send the request, unless it has been granted, or was sent a moment ago."""
         if claim != self._asked:
             self._asked, self.granted, self.refusal = claim, None, ""
+            self._xids.clear()
         elif self.granted or now < self._asked_at + _ASK_AGAIN:
             return
+        else:
+            self.refusal = self.refusal or "it has not answered the request for a role"
         role = ofproto.OFPCR_ROLE_MASTER if claim.master else ofproto.OFPCR_ROLE_SLAVE
         request = parser.OFPRoleRequest(self._channel.datapath, role, claim.term)
         self._channel.ask(request)
-        self._asked_at, self._xid = now, request.xid
+        self._asked_at = now
+        self._xids.append(request.xid)
 
     def answered(self, reply: Any) -> None:
         is_master = reply.role == ofproto.OFPCR_ROLE_MASTER
-        if reply.xid == self._xid and self._asked and self._asked.master == is_master:
+        if reply.xid in self._xids and self._asked and self._asked.master == is_master:
             self.granted, self.refusal = self._asked, ""
 
     def refused(self, error: Any, text: str) -> bool:
         """False if the error is not about the role."""
         kind = error.type, getattr(error, "code", None)
-        if kind != _DEMOTED and error.xid != self._xid:
+        if kind != _DEMOTED and error.xid not in self._xids:
             return False
-        if error.xid == self._xid or self.granted:
+        if error.xid in self._xids or self.granted:
             outranked = kind in (_STALE, _DEMOTED)
             self.granted = None
             self.refusal = _OUTRANKED if outranked else f"it takes no OpenFlow role ({text})"
