@@ -1,6 +1,7 @@
 """Take-overs and restarts, with a real PostgreSQL."""
 
 import json
+import os
 import signal
 import statistics
 import subprocess
@@ -152,7 +153,7 @@ def restart() -> None:
     if not _has_postgres():
         return
     data = ring(500, 10_000, 0)
-    scenario, times = hitless.load_scenario(data), dict[str, list[float]]()
+    scenario, times = hitless.load_scenario(data), dict[str, list[tuple[float, float]]]()
     with tempfile.TemporaryDirectory() as name, postgres.Server(durable=True) as server:
         folder, url = Path(name), server.new_database()
         (file := folder / "net.json").write_text(json.dumps(data))
@@ -182,9 +183,15 @@ def restart() -> None:
                 times.setdefault("take-over", []).append(_take_over(leader, standby, switches))
                 leader.start()
                 leader, standby = standby, leader
-    old, *new = (statistics.median(found) for found in times.values())
-    for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
-        compare(what, seconds, f"the restart of {_RELEASE}", old)
+    for column, clock in enumerate(("", ", in the controller's processor time")):
+        old, *new = (statistics.median(t[column] for t in found) for found in times.values())
+        for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
+            compare(what + clock, seconds, f"the restart of {_RELEASE}", old)
+
+
+def _processor_seconds(controller: ControllerProcess) -> float:
+    fields = Path(f"/proc/{controller.process.pid}/stat").read_text().split()
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
 
 
 def _unpack_release(folder: Path) -> Path:
@@ -196,20 +203,22 @@ def _unpack_release(folder: Path) -> Path:
     return folder / "controller"
 
 
-def _restart(controller: ControllerProcess) -> float:
+def _restart(controller: ControllerProcess) -> tuple[float, float]:
     start = time.perf_counter()
     with controller:
         controller.client.wait_until_ready(300)
-        seconds = time.perf_counter() - start
+        seconds = time.perf_counter() - start, _processor_seconds(controller)
         controller.stop(kill=True)
     return seconds
 
 
-def _take_over(leader: ControllerProcess, heir: ControllerProcess, net: SimulatedNetwork) -> float:
+def _take_over(
+    leader: ControllerProcess, heir: ControllerProcess, net: SimulatedNetwork
+) -> tuple[float, float]:
     leader.client.wait_until_ready(300)
     roles = [switch.roles for switch in net.switches.values()]
     _until(lambda: net.do(lambda: all(wire.SLAVE in own.values() for own in roles)))
-    start = time.perf_counter()
+    start, used = time.perf_counter(), _processor_seconds(heir)
     leader.stop(kill=True)
     _until(lambda: _is_ready(heir, 0))
-    return time.perf_counter() - start
+    return time.perf_counter() - start, _processor_seconds(heir) - used
