@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import hitless
-from hitless.api.client import Client
+from hitless.cli.client import Client
+from hitless.cli.controller_process import ControllerProcess
 from hitless.formats.address import Address, allow_many_sockets, parse_address
 from hitless.lab import wire
-from hitless.lab.controller import ControllerProcess
 from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY

@@ -6,7 +6,7 @@ from random import Random
 
 import networkx as nx
 
-from hitless.api.client import Client
+from hitless.cli.client import Client
 from hitless.lab import private
 from hitless.lab.emulation import Emulation
 from hitless.model.network import Arc

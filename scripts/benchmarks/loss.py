@@ -16,9 +16,9 @@ from typing import Any
 import yaml
 
 import hitless
-from hitless.api.client import Client
+from hitless.cli.client import Client
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.careless import edits
-from hitless.lab.controller import ControllerProcess
 from hitless.lab.emulation import Emulation, Loss
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures

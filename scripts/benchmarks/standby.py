@@ -16,9 +16,9 @@ from random import Random
 from typing import NamedTuple
 
 import hitless
-from hitless.api.client import Client
+from hitless.cli.client import Client
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import wire
-from hitless.lab.controller import ControllerProcess
 from hitless.lab.emulation import Emulation
 from hitless.lab.flow_table import FlowTable
 from hitless.lab.simulation import SimulatedNetwork

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import yaml
 
-from hitless.api.client import Client
+from hitless.cli.client import Client
 from hitless.model.errors import HitlessError, Unavailable
 from scripts.postgres import PASSWORD
 from tests.support.rig import FIVE, NEW, ROOT, eventually

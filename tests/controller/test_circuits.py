@@ -7,7 +7,7 @@ from functools import partial
 
 import pytest
 
-from hitless.api.client import ApiError
+from hitless.cli.client import ApiError
 from hitless.lab.dataplane import Place
 from hitless.model.match import CIRCUIT_PRIORITY
 from hitless.model.path_rules import NO_RULES

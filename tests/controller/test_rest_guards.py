@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from hitless.api.client import Client
+from hitless.cli.client import Client
 from hitless.formats.address import allow_many_sockets, parse_address
 from hitless.model.errors import Unavailable
 from tests.support.certificates import issue

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 import hitless
-from hitless.lab.controller import ControllerProcess
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
 
 

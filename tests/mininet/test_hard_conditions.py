@@ -6,8 +6,8 @@ from contextlib import nullcontext
 import pytest
 
 import hitless
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
-from hitless.lab.controller import ControllerProcess
 from hitless.lab.emulation import Emulation
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.conditions import crowded_cache

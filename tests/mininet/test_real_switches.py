@@ -14,8 +14,8 @@ import pytest
 import yaml
 
 import hitless
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
-from hitless.lab.controller import ControllerProcess
 from hitless.planning.paper.blocks import split
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology

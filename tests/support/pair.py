@@ -3,8 +3,8 @@
 import json
 from contextlib import ExitStack, closing, suppress
 
-from hitless.api.client import Client
-from hitless.lab.controller import ControllerProcess
+from hitless.cli.client import Client
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
 from scripts.postgres import PASSWORD, Line

@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 
 import hitless
-from hitless.lab.controller import ControllerProcess
+from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.rollout.jobs import ENDED

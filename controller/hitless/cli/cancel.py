@@ -16,7 +16,7 @@ def command(
     authority: o.Authority = None,
 ) -> None:
     """Undo a reroute that has not ended, safely."""
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
     from hitless.cli.remote import follow
 
     client = Client(url, token, authority)

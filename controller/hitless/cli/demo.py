@@ -16,7 +16,7 @@ from hitless.model.schedule import Plan
 from hitless.model.units import count, rate_text
 
 if TYPE_CHECKING:
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
     from hitless.lab.simulation import SimulatedNetwork
 
 _EXAMPLE = Path(__file__).parent.parent / "lab" / "five-switches.yaml"
@@ -40,7 +40,7 @@ def command(
     detours: o.Detours = False,
 ) -> None:
     """The whole job on simulated switches. Needs no root."""
-    from hitless.lab.controller import ControllerProcess
+    from hitless.cli.controller_process import ControllerProcess
     from hitless.lab.simulation import SimulatedNetwork
 
     file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))

@@ -20,7 +20,7 @@ from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 
 if TYPE_CHECKING:
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
 
 
 def command(
@@ -54,8 +54,8 @@ def command(
     authority: o.Authority = None,
 ) -> None:
     """Move all flows off links or switches, and keep those out of use."""
-    from hitless.api.client import Client
     from hitless.cli import remote
+    from hitless.cli.client import Client
 
     links, switches = [o.read("--link", _link, text) for text in link or ()], switch or []
     settings = o.planning(time_limit, "auto", overload, detours, rates)
@@ -90,7 +90,7 @@ def command(
 
 
 def _restore(client: "Client", path: str, as_json: bool) -> None:
-    from hitless.api.client import ApiError
+    from hitless.cli.client import ApiError
     from hitless.cli.remote import start
 
     try:

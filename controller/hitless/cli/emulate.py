@@ -20,7 +20,7 @@ from hitless.library import load_scenario, plan
 from hitless.model.errors import Refused, listing
 
 if TYPE_CHECKING:
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
     from hitless.lab.emulation import Emulation, Loss
 
 
@@ -119,7 +119,7 @@ class _Trial:
 def _emulate(
     file: Path, trial: _Trial, options: list[str], compare: bool, prompt: bool, as_json: bool
 ) -> bool:
-    from hitless.lab.controller import ControllerProcess
+    from hitless.cli.controller_process import ControllerProcess
 
     lab = trial.lab
     for line in lab.notes:

@@ -33,8 +33,8 @@ def command(
     authority: o.Authority = None,
 ) -> None:
     """Lower the fullest link's load, moving few flows."""
-    from hitless.api.client import Client
     from hitless.cli import remote
+    from hitless.cli.client import Client
 
     settings = o.planning(time_limit, "auto", overload, detours, rates)
     o.check_offline(file, rates)

@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from hitless.api.client import ApiError, Client
+from hitless.cli.client import ApiError, Client
 from hitless.cli.output import note, print_json, print_paths, print_plan
 from hitless.formats.values import parse_name
 from hitless.model.errors import listing

@@ -31,8 +31,8 @@ def command(
     authority: o.Authority = None,
 ) -> None:
     """Have the controller move flows, and follow the rounds."""
-    from hitless.api.client import Client
     from hitless.cli import remote
+    from hitless.cli.client import Client
 
     paths = {}
     for move in moves:

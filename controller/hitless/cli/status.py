@@ -19,7 +19,7 @@ def command(
     authority: o.Authority = None,
 ) -> None:
     """Show the controller's switches, links, flows, circuits and latest reroutes."""
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
     from hitless.cli.remote import follow
 
     client = Client(url, token, authority)

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any, Self
 
-from hitless.api.client import Client
+from hitless.cli.client import Client
 from hitless.formats.address import Address, parse_address
 from hitless.model.errors import Unavailable
 
