@@ -97,7 +97,7 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
 
 
 def _run(service: Service, file: Path, bell: Doorbell, candidate: "_Candidate | None") -> None:
-    swept, frozen = service.engines_retired, False
+    swept, frozen = service.engines_retired, None
     while not bell.signals or bell.signals[0] == signal.SIGHUP:
         if bell.signals:
             bell.signals.pop(0)
@@ -108,8 +108,9 @@ def _run(service: Service, file: Path, bell: Doorbell, candidate: "_Candidate | 
         if swept != service.engines_retired:
             gc.unfreeze()
             gc.collect()
-            swept, frozen = service.engines_retired, False
-        if not frozen and (frozen := service.has_settled):
+            swept, frozen = service.engines_retired, None
+        if frozen != service.has_engine and service.has_settled:
+            frozen = service.has_engine
             gc.freeze()  # Or the collector would scan every rule in the middle of a round.
         bell.wait(_LOOK_AGAIN)
 

@@ -26,7 +26,7 @@ class Role:
 
     def __init__(self, channel: Channel) -> None:
         self.granted: Claim | None = None
-        self.refusal = ""
+        self.refusal = self._told = ""
         self._channel = channel
         self._asked: Claim | None = None
         self._asked_at = 0.0
@@ -36,6 +36,11 @@ class Role:
     @property
     def is_outranked(self) -> bool:
         return self.refusal == _OUTRANKED
+
+    def take_news(self) -> str:
+        """The refusal, unless it is the same as at the last call."""
+        told, self._told = self._told, self.refusal
+        return "" if told == self.refusal else self.refusal
 
     def ask(self, claim: Claim, now: float) -> None:
         """Send the request, unless it has been granted, or was sent a moment ago."""

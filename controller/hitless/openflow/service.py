@@ -65,7 +65,6 @@ class Service:
         """Why the last attempt to take over failed."""
         self._engine: Engine | None = None
         self._roles: dict[int, Role] = {}
-        self._role_faults: dict[int, str | None] = {}
         self._turn = framework.Semaphore(1)
         self._timer, self._woken = framework.Signal(), False
         self._waiters: dict[str, set[framework.Signal]] = {}
@@ -193,9 +192,8 @@ class Service:
             sight.connected(name, channel.ports(), time.monotonic())
         elif not channel and sight.tables.of[name].connected:
             sight.disconnected(name, time.monotonic())
-        if (fault := self.role_fault(dpid)) != self._role_faults.get(dpid) and fault:
-            log.warning("switch %s cannot be used: %s", name, fault)
-        self._role_faults[dpid] = fault
+        if refusal := self._roles[dpid].take_news():
+            log.warning("switch %s cannot be used: %s", name, refusal)
         self.pump_soon()
 
     def admits(self, datapath: Any, dpid: int) -> bool:
