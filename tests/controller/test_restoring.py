@@ -1,7 +1,7 @@
 """A controller that finds the switches on other paths than its state says."""
 
 from hitless.store.transfer import read_state, write_state
-from tests.support.rig import FIVE, NEW, OLD, eventually, fan, via
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, scenario_data, via
 
 
 def restore(r, backup):
@@ -53,3 +53,14 @@ def test_flows_with_no_safe_way_back_stay_where_they_are_and_the_state_says_so(r
     r.api.wait_until_ready()
     r.assert_on(via(p="b", q="a"))
     assert [record["state"] for record in r.api.get("/v1/reroutes")] == ["failed"]
+
+
+def test_a_circuit_goes_back_from_a_parallel_link_both_ways(rig):
+    r = rig(scenario_data("circuits"), queue=0.002)
+    backup, before = read_state(r.state)[0], dict(r.plane.paths)
+    assert r.api.reroute({"acme": ["s", "fw", "south", "v", "t"]})["state"] == "done"
+    assert r.plane.paths != before
+    restore(r, backup)
+    r.api.wait_until_ready()
+    assert r.plane.paths == before
+    assert [record["state"] for record in r.api.get("/v1/reroutes")] == ["done"]

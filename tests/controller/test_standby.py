@@ -1,5 +1,6 @@
 import json
 import signal
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -35,6 +36,14 @@ def metric(controller, name):
 
 def logs(controller, words, since=0):
     eventually(lambda: any(words in line for line in controller.messages[since:]))
+
+
+def assert_arp_is_answered(pair):
+    h1, replies = bytes(5) + b"\1", []
+    pair.network.to_host = lambda port, frame: replies.append(port)
+    arp = struct.pack("!HHBBH6s4B6s4B", 1, 0x800, 6, 4, 1, h1, 10, 0, 0, 1, b"", 10, 0, 0, 2)
+    pair.do(lambda: pair.switches["s"].receive_frame(1, b"\xff" * 6 + h1 + b"\x08\x06" + arp))
+    assert eventually(lambda: replies) == [("s", 1)]
 
 
 @contextmanager
@@ -138,6 +147,7 @@ def test_without_the_database_nothing_changes_and_work_resumes_by_itself(pair):
             record = leader.client.get(f"/v1/reroutes/{name}")
             assert (record["state"], record["round"]) == ("stalled", 2)
             assert list(pair.plane.paths["blue"]) == OLD["blue"]
+            assert_arp_is_answered(pair)
         finally:
             pair.server.start()
 

@@ -14,9 +14,7 @@ def command(
         str, typer.Argument(help="A state file, or a postgresql:// URL.", metavar="FROM")
     ],
     target: Annotated[str, typer.Argument(help="The same.", metavar="TO")],
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the state that TO holds.")
-    ] = False,
+    overwrite: Annotated[bool, o.option("--overwrite", "Replace the state that TO holds.")] = False,
 ) -> None:
     """Copy a controller's state between files and databases.
 
