@@ -141,7 +141,7 @@ class Survey:
         log.warning("the switches carry %s on other paths than the state says", listing(found))
         goals = {name: flows[name].path for name in found}
         for run in dict.fromkeys(runner.holder[name] for name in found if name in runner.holder):
-            goals |= self._end(run, found, now)
+            goals |= self._take(run, found, now)
         for name, path in found.items():
             runner.relocate(flows[name].on(path))
             self._clear(name)
@@ -160,9 +160,11 @@ class Survey:
             self._queue.add(job)
             self._jobs.append(job.id)
 
-    def _end(self, run: Run, found: Mapping[str, Path], now: float) -> dict[str, Path]:
-        """End a job whose rounds do not start from where its flows are. Returns its goals."""
-        changes = dict(run.course.changes)
+    def _take(self, run: Run, found: Mapping[str, Path], now: float) -> dict[str, Path]:
+        """Take flows from a job whose rounds do not start where they are. Returns their goals."""
+        # The controller's own work ties no flow to another, so there the others go on.
+        leaving = self._ledger.together(found) if run.request.is_own else run.course.changes
+        changes = {name: run.course.changes[name] for name in run.course.changes.keys() & leaving}
         handover = self._runner.consider(run, changes, self._ledger.draft())
         for name in found.keys() & changes.keys():
             before, after = changes[name]
