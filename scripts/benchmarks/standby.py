@@ -199,7 +199,8 @@ def _unpack_release(folder: Path) -> Path:
         ["git", "archive", _RELEASE, "controller"], cwd=FIVE.parents[1]
     )
     subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    both = folder, Path(hitless.__file__).parent  # As pip would have compiled them.
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *both], check=True)
     return folder / "controller"
 
 

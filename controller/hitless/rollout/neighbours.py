@@ -4,8 +4,9 @@ Only what one end of a flow asks of the other is taken, at that host's own port,
 the other end's port alone. So nothing is flooded, and other hosts' traffic is left as it is.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -23,7 +24,7 @@ _ANY, _WHOLE_ADDRESS, _WHOLE_PORT = (0, 0), 2**32 - 1, 2**32 - 1
 class Neighbours:
     def __init__(self, network: Network) -> None:
         self._hosts = network.hosts
-        self._ways: dict[_Port, Counter[tuple[Match, Host]]] = {}
+        self._ways = defaultdict[_Port, Counter[tuple[Match, Host]]](Counter)
         self._rules = Counter[tuple[str, Rule]]()
         self._changed: dict[tuple[str, Rule], None] = {}
 
@@ -36,7 +37,7 @@ class Neighbours:
             else:
                 rule = tuple(sorted((*match, ("in_port", near.port, _WHOLE_PORT))))
             key = near.switch, (CONTROL_PRIORITY, rule)
-            _count(self._ways.setdefault((near.switch, near.port), Counter()), (match, far), sign)
+            _count(self._ways[near.switch, near.port], (match, far), sign)
             _count(self._rules, key, sign)
             self._changed[key] = None
 
@@ -106,5 +107,6 @@ def _addresses(host: Host, matched: _Bits, only_own: bool = False) -> list[_Bits
     return [matched] if host.ip & matched[1] == matched[0] else [matched, own]
 
 
+@lru_cache(maxsize=2**14)
 def _match(**fields: _Bits) -> Match:
     return tuple(sorted((name, value, mask) for name, (value, mask) in fields.items() if mask))
