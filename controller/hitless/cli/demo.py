@@ -17,7 +17,7 @@ from hitless.model.units import count, rate_text
 from hitless.waiting import heeding_signals
 
 if TYPE_CHECKING:
-    from hitless.api.client import Client
+    from hitless.cli.client import Client
     from hitless.lab.simulation import SimulatedNetwork
 
 _EXAMPLE = Path(__file__).parent.parent / "lab" / "five-switches.yaml"
@@ -41,7 +41,7 @@ def command(
     detours: o.Detours = False,
 ) -> None:
     """The whole job on simulated switches. Needs no root."""
-    from hitless.lab.controller import ControllerProcess
+    from hitless.cli.controller_process import ControllerProcess
     from hitless.lab.simulation import SimulatedNetwork
 
     file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))

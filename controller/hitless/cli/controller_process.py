@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any, Self
 
-from hitless.api.client import Client
+from hitless.cli.client import Client
 from hitless.formats.address import Address, parse_address
 from hitless.model.errors import Unavailable
 
@@ -17,7 +17,7 @@ _START_SECONDS = 120
 
 class ControllerProcess:
     def __init__(
-        self, file: Path, state: Path, *options: str, python: str = sys.executable
+        self, file: Path, state: Path | str, *options: str, python: str = sys.executable
     ) -> None:
         self._command = [python, "-P", "-m", "hitless", "serve", f"--state={state}", "--log-json"]
         self._options, self._file = options, str(file)
