@@ -81,12 +81,6 @@ def test_ryu_and_onos_keep_dpids_ports_and_hosts(imported, notes, files):
     assert len(notes) == 2 and "first IPv4" in notes[0] and "default" in notes[1]
 
 
-def test_parallel_links_keep_the_ports_of_one_cable(imported, notes):
-    first, second = (both_ways(ryu_port(1, n), ryu_port(2, n + 4)) for n in (1, 2))
-    assert imported([first[0], second[1]])["links"][0]["ports"] == [1, 5]
-    assert "merged 2 parallel links s1 – s2 into one of 1 Gbit/s, on ports 1 and 5" in notes
-
-
 def test_a_host_on_the_port_of_a_link_is_left_out(imported, notes):
     assert "hosts" not in imported(RYU["links"], [{"mac": MAC, "port": ryu_port(16, 17)}])
     assert f"left out the host {MAC} on port 17 of s16: its port is taken already" in notes
@@ -100,10 +94,13 @@ def test_kytos_speeds_are_bytes_a_second(imported, notes):
     assert len(notes) == 2 and "slower port" in notes[0] and "down or disabled" in notes[1]
 
 
-def test_openkilda_keeps_dpids_and_the_ports_of_the_largest_link(imported, notes):
+def test_openkilda_keeps_dpids_and_ports(imported, notes):
     assert imported(KILDA) == {
         "switches": {"left": {"dpid": "0x1000000000000001"}, "right": {"dpid": 16}},
-        "links": [{"ends": ["left", "right"], "capacity": 40, "ports": [3, 4]}],
+        "links": [
+            {"name": "left-right-1", "ends": ["left", "right"], "capacity": 1, "ports": [1, 2]},
+            {"name": "left-right-2", "ends": ["left", "right"], "capacity": 40, "ports": [3, 4]},
+        ],
         "hosts": {"tester": {"switch": "left", "port": 9}},
     }
     assert "left out 1 link with no far end" in notes
@@ -122,7 +119,7 @@ def test_a_mistake_is_placed(imported):
         ("ryu-links.json", (2, 1, 0)),
         ("onos-devices.json onos-links.json onos-hosts.json", (6, 9, 2)),
         ("kytos-topology-v3.json", (3, 3, 0)),
-        ("openkilda-topology.yaml", (7, 12, 8)),
+        ("openkilda-topology.yaml", (7, 14, 8)),
         ("sndlib-abilene.txt", (12, 15, 0)),
         ("sndlib-germany50.txt", (50, 88, 0)),
     ],

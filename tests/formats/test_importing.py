@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import pytest
 import yaml
@@ -24,10 +25,11 @@ def test_the_whole_topology_zoo_imports_alike_from_both_formats(shared, tmp_path
             )
             (tmp_path / "out.yaml").write_text(scenario_text(data), encoding="utf-8")
             networks.append(network := hitless.load_scenario(tmp_path / "out.yaml").network)
-            assert (len(network.switches), len(network.links)) == (
-                int(row["switches"]),
-                int(row["links"]),
-            ), row
+            pairs = len(network.links) - len(network.parallel)
+            assert (len(network.switches), pairs) == (int(row["switches"]), int(row["links"])), row
+        gml = (zoo / "gml" / f"{row['name']}.gml").read_text(errors="replace")
+        ends = re.findall(r"source (\d+)\s+target (\d+)", gml)
+        assert len(network.links) == sum(a != b for a, b in ends), row
         assert sorted(networks[0].capacity.values()) == sorted(networks[1].capacity.values()), row
 
 
@@ -41,11 +43,12 @@ def test_every_change_is_reported(imported, notes):
     assert imported(gml) == {
         "switches": {"Zürich": {"position": [8.5, 47.4]}, "Zürich-2": {}, "2": {}},
         "links": [
-            {"ends": ["Zürich", "Zürich-2"], "capacity": 2.5},
+            {"name": "Zürich-Zürich-2-1", "ends": ["Zürich", "Zürich-2"], "capacity": 1},
+            {"name": "Zürich-Zürich-2-2", "ends": ["Zürich", "Zürich-2"], "capacity": 2.5},
             {"ends": ["Zürich-2", "2"], "capacity": 1000},
         ],
     }
-    for words in ("repeats the label", "has no label", "self-loop", "merged 2 parallel", "default"):
+    for words in ("repeats the label", "has no label", "self-loop", "kept 2 parallel", "default"):
         assert sum(words in note for note in notes) == 1
 
 
@@ -224,19 +227,22 @@ def test_repetita_has_kilobits_and_microseconds(imported, notes):
         "NODES 2\nlabel x y\nup 1 2\ndown 3 4\n\nEDGES 3\nlabel src dest weight bw delay\n"
         "p 0 1 5 155000 1250\nq 1 0 5 622000 1250\nr 1 0 5 2000 1250\n"
     )
-    assert data["links"] == [{"ends": ["up", "down"], "capacity": [155, 622], "delay": "1.25ms"}]
-    assert any("merged 2 parallel" in note for note in notes)
+    assert data["links"] == [
+        {"name": "p", "ends": ["up", "down"], "capacity": [155, 622], "delay": "1.25ms"},
+        {"name": "r", "ends": ["up", "down"], "capacity": 2, "delay": "1.25ms"},
+    ]
+    assert "made 1 one-way link two-way: up – down" in notes
 
 
-def test_every_published_repetita_network_keeps_its_nodes_and_pairs(shared, imported):
+def test_every_published_repetita_network_keeps_its_nodes_and_links(shared, imported):
     paths = list((shared / "repetita").glob("*.graph"))
     assert paths
     for path in paths:
         rows = [line.split() for line in path.read_text().splitlines()]
-        pairs = {frozenset(row[1:3]) for row in rows if len(row) == 6 and row[1].isdigit()}
+        arcs = [row[1:3] for row in rows if len(row) == 6 and row[1].isdigit()]
         data = imported(path.read_bytes())
         assert len(data["switches"]) == int(rows[0][1])
-        assert len(data["links"]) == sum(len(pair) == 2 for pair in pairs)
+        assert len(data["links"]) == sum(a < b for a, b in arcs)
 
 
 @pytest.mark.parametrize("other", ["new york", "Ｎew York", "New-York", "NewYork", "New_York."])

@@ -41,7 +41,7 @@ def test_a_csv_reads_as_spreadsheets_save_it(imported, table):
         "Device,Interface,Neighbor,Neighbor Interface,Speed\nx,7,y,9,10\n",
         "Port,From,Port,To,Speed\n7,x,9,y,10\n",
         "To,Port,From,Port,Speed\ny,9,x,7,10\n",
-        "Node 1,Node 2,Port 1,Port 2,Speed\nx,y,1,2,5\ny,x,9,7,10\n",
+        "Node 1,Node 2,Port 1,Port 2,Speed\nx,y,7,9,10\ny,x,9,7,10\n",
         "StartDevice,StartPort,EndDevice,EndPort,BandWidth\nx,7,y,9,10\n",
         "Switch,Port,Switch,Port,Speed\nx,7,y,9,10\n",
         "Hostname,Local Port No,Remote Host,Remote Port No,Speed\nx,7,y,9,10\n",

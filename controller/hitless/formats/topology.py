@@ -1,16 +1,24 @@
 """A network as importers read it, before it obeys a scenario's rules."""
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from hitless.formats.values import MAX_NAME
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.units import count
 
 
 class UnknownFormat(ScenarioError):
     """The file is not of the format that it resembles. Its problem has no cure yet."""
+
+
+def clean_label(label: str) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", label))
+    return re.sub(" +", " ", printable).strip()[: MAX_NAME - 10].strip()
 
 
 class Node(NamedTuple):
@@ -25,6 +33,21 @@ class Edge(NamedTuple):
     capacity: int | None = None
     delay: float | None = None
     ports: tuple[int, int] | None = None
+    name: str = ""
+    interfaces: tuple[str, str] = ("", "")
+    """The ports as the file has them, which tell cables apart even if they are no numbers."""
+
+    @property
+    def wiring(self) -> tuple[int, int] | tuple[str, str] | None:
+        return self.ports or (self.interfaces if all(self.interfaces) else None)
+
+    def turned(self) -> "Edge":
+        return self._replace(
+            source=self.target,
+            target=self.source,
+            ports=self.ports and (self.ports[1], self.ports[0]),
+            interfaces=self.interfaces[::-1],
+        )
 
 
 class Station(NamedTuple):
@@ -51,13 +74,16 @@ class Topology:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     hosts: list[Station] = field(default_factory=list)
-    directed: bool = False
+    directed: bool | None = False
+    """Whether an edge is one direction of a link. None if the file does not say."""
     joinable: bool = False
     """Whether its nodes' keys mean the same in other files."""
     notes: list[str] = field(default_factory=list)
     """What the reader left out or had to assume."""
     demands_left: str = ""
     """The note for a traffic matrix that came with it, unless that is read after all."""
+    name_fields: set[tuple[str, object]] = field(default_factory=set)
+    """The attributes or columns that edges' names came from, as `ignore` was given them."""
     _tallies: Counter[tuple[str, str]] = field(default_factory=Counter)
     _ignored: dict[str, dict[object, None]] = field(default_factory=dict)
 
@@ -68,6 +94,10 @@ class Topology:
     def ignore(self, noun: str, names: Iterable[object]) -> None:
         """Note the names of attributes, columns or sections that were not read."""
         self._ignored.setdefault(noun, {}).update(dict.fromkeys(names))
+
+    def names_were_read(self) -> None:
+        for noun, name in self.name_fields:
+            self._ignored.get(noun, {}).pop(name, None)
 
     def switch(self, dpid: int, label: str | None = None) -> str:
         """The key of the node with this dpid, which is added if it is new."""
@@ -83,6 +113,7 @@ class Topology:
         self.edges += other.edges
         self.hosts += other.hosts
         self.notes += other.notes
+        self.name_fields |= other.name_fields
         self._tallies += other._tallies
         for noun, names in other._ignored.items():
             self.ignore(noun, names)

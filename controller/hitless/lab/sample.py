@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from fractions import Fraction
-from itertools import pairwise
 from random import Random
 from typing import Any
 
@@ -14,7 +13,7 @@ import networkx as nx
 from hitless.formats.values import MAX_NAME, MAX_RATE
 from hitless.library import load_scenario, plan
 from hitless.model.errors import ScenarioError, listing
-from hitless.model.network import Arc, Path, arc_text
+from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.problem import Traffic
 from hitless.model.units import count, megabits
 from hitless.planning.paths.shortest import occupy, open_links, spare_capacity, with_room
@@ -30,8 +29,8 @@ def with_demands(
 
     `scale` is a factor, or with True the share to which the fullest link is to be filled.
     """
-    capacity = load_scenario(data).network.capacity
-    paths = _shortest_paths(capacity, rates)
+    network = load_scenario(data).network
+    capacity, paths = network.capacity, _shortest_paths(network, rates)
     if apart := [arc_text(ends) for ends in rates if ends not in paths]:
         if not paths:
             raise ScenarioError("no links with capacity join the ends of any demand. Add some")
@@ -40,7 +39,7 @@ def with_demands(
     def fullest(demands: Mapping[Arc, int]) -> tuple[Fraction, Arc]:
         load = Counter[Arc]()
         for ends, path in paths.items():
-            load.update(dict.fromkeys(pairwise(path), demands[ends]))
+            load.update(dict.fromkeys(network.arcs_on(path), demands[ends]))
         return max((Fraction(rate, capacity[arc]), arc) for arc, rate in load.items())
 
     factor = Fraction(str(scale[0])) / (fullest(rates)[0] if scale[1] else 1)
@@ -63,12 +62,15 @@ def with_demands(
     return {**data, "flows": flows}
 
 
-def _shortest_paths(capacity: Mapping[Arc, int], pairs: Collection[Arc]) -> dict[Arc, Path]:
+def _shortest_paths(network: Network, pairs: Collection[Arc]) -> dict[Arc, Path]:
     """The fewest links, and among such paths the widest links."""
     graph: nx.DiGraph[str] = nx.DiGraph()
+    capacity = network.capacity
     narrowest = min(filter(None, capacity.values()), default=0)
     for arc, rate in capacity.items():
-        if rate:
+        if arc not in network.link:  # The step off a parallel link.
+            graph.add_edge(*arc, weight=0)
+        elif rate:
             graph.add_edge(*arc, weight=len(capacity) + narrowest / rate)
     trees = {
         a: nx.single_source_dijkstra_path(graph, a) for a in graph.nodes & {a for a, _ in pairs}
@@ -82,11 +84,12 @@ def with_flows(
     """Add flows on shortest paths that fit, and a reroute that has a safe schedule."""
     rng, traffic = Random(seed), load_scenario(data).traffic
     links, spare = open_links(traffic), spare_capacity(traffic)
-    if not any(spare.values()):
+    rates = [spare[arc] for arc in traffic.network.link]
+    if not any(rates):
         raise ScenarioError("the network has no link with capacity. Leave out --flows")
-    switches, found = sorted(links), dict[str, Any]()
-    typical = statistics.median(rate for rate in spare.values() if rate)
-    largest = typical * min(0.3, len(spare) / (flows * 2 * len(switches) ** 0.5))
+    switches, found = sorted(links.keys() & traffic.network.switches), dict[str, Any]()
+    typical = statistics.median(filter(None, rates))
+    largest = typical * min(0.3, len(rates) / (flows * 2 * len(switches) ** 0.5))
     while len(found) < flows:
         demand = max(1, int(float(f"{largest * rng.uniform(0.3, 1):.2g}")))
         ends = tuple(rng.sample(switches, 2))
@@ -113,7 +116,7 @@ def _other_paths(traffic: Traffic, rng: Random) -> dict[str, Path]:
     found = {}
     for name, flow in traffic.flows.items():
         occupy(spare, flow.path, -flow.demand)
-        arcs = list(pairwise(flow.path))
+        arcs = traffic.network.arcs_on(flow.path)
         for avoided in rng.sample(arcs, len(arcs)):
             if path := with_room(links, flow.path, spare | {avoided: -1}, flow.demand):
                 found[name] = path

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from hitless.formats.address import Address
+from hitless.formats.cables import to_links
+from hitless.formats.topology import Edge, Topology
 from hitless.model.errors import Unavailable
 from hitless.model.match import ARP, LLDP
-from hitless.model.units import count, megabits
+from hitless.model.units import count
 from hitless.openflow import framework, listener, rules
 from hitless.openflow.frames import Probes, parse_arp
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
@@ -95,6 +97,18 @@ def _ports(datapath: Any) -> list[int]:
     return sorted(number for number in datapath.ports if number <= ofproto.OFPP_MAX)
 
 
+def _links(
+    app: DiscoveryApp, names: dict[int, str], default: int, report: Callable[[str], None]
+) -> list[dict[str, Any]]:
+    topology = Topology()
+    for near, far in sorted(app.links):
+        ports = (app.switches[dpid].ports.get(number) for dpid, number in (near, far))
+        speed = min(port.curr_speed if port else 0 for port in ports) * 1000 or default
+        topology.edges.append(Edge(names[near[0]], names[far[0]], speed, ports=(near[1], far[1])))
+    links = to_links(topology, {name: name for name in names.values()}, default, report)
+    return [{k: x[k] for k in ("name", "ends", "ports", "capacity") if k in x} for x in links]
+
+
 def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) -> dict[str, Any]:
     switches, names = dict(sorted(app.switches.items())), dict[int, str]()
     for dpid, datapath in switches.items():
@@ -102,21 +116,7 @@ def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) ->
         name = local.name.decode(errors="replace") if local else f"s{dpid}"
         usable = name.strip() and name.isprintable() and name not in names.values()
         names[dpid] = name if usable else f"dpid-{dpid:x}"
-    links: dict[tuple[str, str], dict[str, Any]] = {}
-    for pair in sorted(app.links):
-        ends = names[pair[0][0]], names[pair[1][0]]
-        ports = (switches[dpid].ports.get(number) for dpid, number in pair)
-        speed = megabits(min(port.curr_speed if port else 0 for port in ports) * 1000 or default)
-        if ends[0] == ends[1] or ends in links:
-            report(
-                f"left out a self-loop or the slower of two links between {ends[0]} and {ends[1]}"
-            )
-        if ends[0] != ends[1] and speed > links.get(ends, {}).get("capacity", -1):
-            links[ends] = {
-                "ends": list(ends),
-                "ports": [number for _, number in pair],
-                "capacity": speed,
-            }
+    links = _links(app, names, default, report)
     cabled = {port for pair in app.links for port in pair}
     edge = [
         (dpid, number)
@@ -135,4 +135,4 @@ def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) ->
     if silent := sum(port not in app.addresses for port in edge):
         report(f"heard no ARP from {count(silent, 'host')}: add their ip and mac")
     described = {name: {"dpid": f"0x{dpid:016x}"} for dpid, name in names.items()}
-    return {"switches": described, "links": list(links.values()), "hosts": hosts}
+    return {"switches": described, "links": links, "hosts": hosts}

@@ -15,13 +15,14 @@ _DELAYS = {
     f"{word}{suffix}": suffix[1:] for word in ("delay", "latency") for suffix in ("", "_ms", "_us")
 }
 _COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
+_NAMES = ("name", "label", "id", "key", "edge_key")
 _STRUCTURE = ("id", "key", "edge_key", "source", "target")
 
 
 def build(
     nodes: Iterable[tuple[Any, Attributes]],
     edges: Iterable[tuple[Any, Any, Attributes]],
-    directed: bool,
+    directed: bool | None,
     port_keys: tuple[str, str] | None = None,
 ) -> Topology:
     """Each attribute that is read is taken out, and those that remain are reported."""
@@ -43,9 +44,10 @@ def build(
             for end in (source, target):
                 if str(end) not in topology.nodes:
                     raise ScenarioError(unknown("node", end, topology.nodes))
-            ports = port_keys and read_ports(topology, *(data.pop(k, "") for k in port_keys))
-            edge = Edge(str(source), str(target), _speed(data), _delay(topology, data), ports)
-        topology.edges.append(edge)
+            a, b = (data.pop(key, "") for key in port_keys) if port_keys else ("", "")
+            ports, name = read_ports(topology, a, b), _name(topology, given)
+            edge = Edge(str(source), str(target), _speed(data), _delay(topology, data), ports, name)
+        topology.edges.append(edge._replace(interfaces=(str(a), str(b))))
         topology.ignore("link attribute", data)
     return topology
 
@@ -71,6 +73,15 @@ def read_delay(topology: Topology, given: object) -> float | None:
 def _lower(data: Attributes) -> dict[str, Any]:
     found = {str(key).lower(): value for key, value in data.items() if value not in (None, "")}
     return {key: value for key, value in found.items() if key not in _STRUCTURE}
+
+
+def _name(topology: Topology, given: Attributes) -> str:
+    texts = {str(key).lower(): value for key, value in given.items() if isinstance(value, str)}
+    for key in _NAMES:
+        if any(map(str.isalpha, texts.get(key, ""))):
+            topology.name_fields.add(("link attribute", key))
+            return texts[key]
+    return ""
 
 
 def _speed(data: dict[str, Any]) -> int | None:

@@ -32,10 +32,13 @@ def read(root: Element) -> Topology:
         stated = {key: value for key, value in found.items() if value and not value.isspace()}
         return {"label": element.findtext(".//{*}NodeLabel")} | stated
 
+    edges = graph.findall(".//{*}edge")
+    default = "true" if graph.get("edgedefault") == "directed" else "false"
+    directed = {edge.get("directed", default) in ("true", "1") for edge in edges}
     topology = build(
         [(node.get("id"), data(node)) for node in graph.iterfind(".//{*}node")],
-        [(e.get("source"), e.get("target"), data(e)) for e in graph.iterfind(".//{*}edge")],
-        graph.get("edgedefault") == "directed",
+        [(e.get("source"), e.get("target"), data(e)) for e in edges],
+        None if len(directed) > 1 else True in directed,
         ("sourceport", "targetport"),
     )
     topology.tally("left out {} after the first", "graph", len(graphs) - 1)

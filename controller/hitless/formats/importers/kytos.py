@@ -59,7 +59,7 @@ def fits(data: Any) -> bool:
 def read(data: dict[str, Any]) -> Topology:
     with within(*data.keys() & {"topology"}):
         answer = validate(_Answer, data.get("topology", data))
-    topology = Topology(joinable=True)
+    topology = Topology(joinable=True, name_fields={("link attribute", "link_name")})
     for switch in answer.switches.values():
         about = switch.metadata
         # Until it is given a name, a switch's `name` is its dpid.
@@ -74,7 +74,8 @@ def read(data: dict[str, Any]) -> Topology:
         with within("links", key):
             capacity = parse_rate(f"{8 * min(speeds)} bit/s") if speeds else None
         ends = topology.switch(a.switch), topology.switch(b.switch)
-        topology.edges.append(Edge(*ends, capacity, ports=(a.port_number, b.port_number)))
+        name = str((link.metadata.model_extra or {}).get("link_name") or "")
+        topology.edges.append(Edge(*ends, capacity, None, (a.port_number, b.port_number), name))
         topology.tally("gave {} the speed of its slower port", "link", len(speeds) > 1)
         _report(topology, "link", link)
     topology.ignore("section", answer.unread)

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from hitless.formats.importers.attributes import build, read_delay, read_ports
+from hitless.formats.importers.table_headings import name_column
 from hitless.formats.importers.table_layout import QUANTITIES, Layout, find_layout
 from hitless.formats.importers.table_numbers import decimal_mark, is_ambiguous, plain_number
 from hitless.formats.importers.table_rows import Row, split_rows
@@ -67,7 +68,7 @@ def _with_attributes(table: Layout) -> Topology:
             ) from None
         edges.append((source, target, data))
     names = dict.fromkeys(end for edge in edges for end in edge[:2])
-    topology = build([(name, {}) for name in names], edges, directed=False)
+    topology = build([(name, {}) for name in names], edges, directed=None)
     topology.notes += _remarks(table, " ", [])
     return topology
 
@@ -89,7 +90,10 @@ def _remarks(table: Layout, delimiter: str, edges: list[Edge]) -> Iterator[str]:
 
 class _Reader:
     def __init__(self, table: Layout, delimiter: str) -> None:
-        self.table, self.delimiter, self.topology = table, delimiter, Topology()
+        self.table, self.delimiter, self.topology = table, delimiter, Topology(directed=None)
+        self.name = name_column(table.heading, table.columns)
+        if self.name is not None:
+            self.topology.name_fields.add(("column", table.heading[self.name]))
         # Only where commas are kept free for decimals is a point in doubt.
         self.doubtful = ",." if delimiter == ";" else ","
         self.marks = {
@@ -114,14 +118,15 @@ class _Reader:
         for role, end in zip(("source", "target"), ends, strict=True):
             self._add_node(end, table.cell(row, f"{role} dpid"))
         rate, delay = (self._quantity(row, role) for role in QUANTITIES)
+        ports = table.cell(row, "source port"), table.cell(row, "target port")
         topology.edges.append(
             Edge(
                 *ends,
                 None if rate is None else parse_rate(rate),
                 None if delay is None else read_delay(topology, delay),
-                read_ports(
-                    topology, table.cell(row, "source port"), table.cell(row, "target port")
-                ),
+                read_ports(topology, *ports),
+                "" if self.name is None else "".join(row.cells[self.name : self.name + 1]),
+                ports,
             )
         )
 

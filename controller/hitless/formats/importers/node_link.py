@@ -27,7 +27,9 @@ def read(data: dict[str, Any]) -> Topology:
     by_name = any(isinstance(edge.get("source"), str) for edge in data[key])
     nodes = [(n.get("id", n.get("name") if by_name else i), n) for i, n in enumerate(data["nodes"])]
     edges = [(edge.get("source"), edge.get("target"), edge) for edge in data[key]]
-    topology = build(nodes, edges, str(data.get("directed")).lower() == "true")
+    directed, multigraph = (str(data.get(k)).lower() == "true" for k in ("directed", "multigraph"))
+    # Only in a multigraph is b to a, after a to b, sure to be a second link.
+    topology = build(nodes, edges, directed or (False if multigraph else None))
     known = ("nodes", key, "directed", "multigraph", "graph")
     topology.ignore("section", (name for name in data if name not in known))
     if isinstance(data.get("graph"), dict) and data["graph"].get("demands"):

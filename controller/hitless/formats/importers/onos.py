@@ -74,7 +74,8 @@ def read(data: Any) -> Topology:
         topology.ignore("switch attribute", device.unread)
     for link in answers.links:
         ends = _node(topology, link.src.device), _node(topology, link.dst.device)
-        topology.edges.append(Edge(*ends, ports=read_ports(topology, link.src.port, link.dst.port)))
+        given = link.src.port, link.dst.port
+        topology.edges.append(Edge(*ends, ports=read_ports(topology, *given), interfaces=given))
         for word in sorted({link.type, link.state} - {"DIRECT", "ACTIVE"}):
             topology.tally(f"kept {{}} that ONOS lists as {word}", "one-way link")
         topology.ignore("link attribute", link.unread)

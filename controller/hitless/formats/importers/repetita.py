@@ -23,7 +23,7 @@ def read(text: str) -> Topology:
         raise ScenarioError(
             "holds REPETITA demands and no network. Import its .graph file, with this as --demands"
         )
-    topology = Topology(directed=True)
+    topology = Topology(directed=True, name_fields={("column", "label")})
     topology.notes.append("read bw as kbit/s and delay as microseconds, as REPETITA has them")
     for name, add in (("NODES", _add_node), ("EDGES", _add_edge)):
         for number, row in tables.get(name, ()):
@@ -60,7 +60,8 @@ def _add_edge(topology: Topology, row: dict[str, str]) -> None:
         str(parse_integer(row.pop(end), 0, len(topology.nodes) - 1)) for end in ("src", "dest")
     )
     delay = parse_duration(f"{row.pop('delay')}us") if "delay" in row else None
-    topology.edges.append(Edge(source, target, parse_rate(f"{row.pop('bw')} kbit/s"), delay))
+    capacity = parse_rate(f"{row.pop('bw')} kbit/s")
+    topology.edges.append(Edge(source, target, capacity, delay, name=row.get("label", "")))
 
 
 def _tables(text: str) -> dict[str, _Rows]:

@@ -16,7 +16,7 @@ _START = re.compile(
 )
 _SECTION = re.compile(r"([A-Z_]+) \(( \))?")
 _NODE = re.compile(r"([^\s()]+)(?: \((?: (\S+) (\S+))? \))?")
-_LINK = re.compile(r"\S+ \( (\S+) (\S+) \) (\S+) \S+ \S+ \S+ \([^()]*\)")
+_LINK = re.compile(r"(\S+) \( (\S+) (\S+) \) (\S+) \S+ \S+ \S+ \([^()]*\)")
 _DEMAND = re.compile(r"\S+ \( (\S+) (\S+) \) \S+ (\S+) \S+")
 _UNIT = re.compile(r"unit ?= ?(.*)")
 
@@ -54,9 +54,8 @@ def read_xml(root: Element) -> Topology:
             network.node([node.get("id", ""), *_texts(node, ".//{*}x", ".//{*}y")])
     for link in root.iterfind("{*}networkStructure/{*}links/{*}link"):
         with within("links", link.get("id", "")):
-            network.link(
-                _texts(link, "{*}source", "{*}target", "{*}preInstalledModule/{*}capacity")
-            )
+            texts = _texts(link, "{*}source", "{*}target", "{*}preInstalledModule/{*}capacity")
+            network.link([link.get("id", ""), *texts])
     others = [tag_of(part) for part in root if len(part)]
     return network.finish(
         len(root.findall("{*}demands/{*}demand")),
@@ -136,7 +135,7 @@ class _Network:
     """What the two forms share."""
 
     def __init__(self, unit: str | None) -> None:
-        self.topology = Topology()
+        self.topology = Topology(directed=None)  # That is said in a file of its own, the model.
         self.stated = (unit or "").strip()
         self.unit = _rate_unit(self.stated)
 
@@ -148,12 +147,12 @@ class _Network:
         self.topology.nodes[name] = Node(name, position)
 
     def link(self, words: Sequence[str]) -> None:
-        source, target, installed = words
+        name, source, target, installed = words
         for end in (source, target):
             if end not in self.topology.nodes:
                 raise ScenarioError(unknown("node", end, self.topology.nodes))
         capacity = parse_rate(f"{installed or 0} {self.unit}") or None
-        self.topology.edges.append(Edge(source, target, capacity))
+        self.topology.edges.append(Edge(source, target, capacity, name=name))
         if not capacity:
             self.topology.tally("found no installed capacity on {}", "link")
         elif not self.stated:

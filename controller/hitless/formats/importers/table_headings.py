@@ -39,6 +39,7 @@ _COMPANIONS = (
     ("dpid|datapath(?:id)?", _RARER_ENDS, "dpid"),
     ("units?$", _QUANTITIES, "unit"),
 )
+_NAME = r"(?:link|cable|circuit)?(?:name|label|id)|link|cable|circuit"
 _LONGEST = 80
 
 
@@ -68,6 +69,14 @@ def columns_of(cells: list[str]) -> dict[str, Column]:
         if f"{end} dpid" in found:
             found.setdefault(end, found[f"{end} dpid"])
     return found
+
+
+def name_column(cells: list[str], columns: dict[str, Column]) -> int | None:
+    """The column that names links, among those with no other role. A name is preferred to an id."""
+    used = {column.number for column in columns.values()}
+    words = {number: _word(cell) for number, cell in enumerate(cells) if number not in used}
+    found = (number for number, word in words.items() if re.fullmatch(_NAME, word))
+    return min(found, key=lambda number: words[number].endswith("id"), default=None)
 
 
 def unit_in(cell: str, role: str) -> str:
