@@ -9,8 +9,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from hitless.api.client import Client
-from hitless.api.layout import MAX_SWITCHES
 from hitless.lab.controller import ControllerProcess
+from hitless.pictures.layout import MAX_SWITCHES
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run
 
 expect.set_options(timeout=30_000)

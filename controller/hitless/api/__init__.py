@@ -1,1 +1,1 @@
-"""What the controller shows: REST routes, metrics, pictures and the web page."""
+"""What the controller shows: REST routes, metrics and the web page."""

@@ -1,6 +1,6 @@
 """The Flask application: the routes outside /v1, and what applies to every request."""
 
-from flask import Response, jsonify
+from flask import Response, jsonify, send_from_directory
 from flask_openapi3.models.info import Info
 from flask_openapi3.openapi import OpenAPI
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
@@ -10,6 +10,7 @@ from hitless.api import guard, problems, schemas
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
 from hitless.openflow.service import Service
+from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 
 
@@ -55,4 +56,9 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
 
     app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(app.api_doc))
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
+    app.add_url_rule(
+        "/static/<any('picture.css', 'page.css', 'viewer.js'):name>",
+        "picture_file",
+        lambda name: send_from_directory(ASSETS, name),
+    )
     return app

@@ -13,7 +13,7 @@ from hitless.formats.document import parse_json
 from hitless.model.errors import ScenarioError, quote
 
 MAX_BODY_BYTES = 8 * 2**20
-OPEN_ENDPOINTS = ("healthz", "readyz", "page", "static", "openapi")
+OPEN_ENDPOINTS = ("healthz", "readyz", "page", "static", "picture_file", "openapi")
 _NOT_JSON = "the body's Content-Type is {}. Send JSON, as application/json"
 
 

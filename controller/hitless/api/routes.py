@@ -11,7 +11,7 @@ from flask import Response, current_app, jsonify
 from flask_openapi3.blueprint import APIBlueprint
 from pydantic import RootModel
 
-from hitless.api import jobs, pictures, schemas, views
+from hitless.api import jobs, schemas, views
 from hitless.api.problems import documented, problem
 from hitless.formats.flow import as_stored, build_flow
 from hitless.formats.path import check_elements, check_new_paths
@@ -20,6 +20,7 @@ from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
+from hitless.pictures import panels
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.status import FlowStatus
@@ -191,7 +192,7 @@ def _preview(request: Request, with_picture: bool) -> Response:
     found = {**plan.to_dict(), "paths": paths}
     if before:
         found["picture"] = in_thread(
-            lambda: pictures.of_plan(network, before, paths, plan).fragment()
+            lambda: panels.of_plan(network, before, paths, plan).fragment()
         )
     return jsonify(found)
 
@@ -292,4 +293,4 @@ def get_picture() -> Response:
     flows = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
     shown = flows, views.switches(service), views.links(engine), dict(engine.ledger.load)
     network = engine.ledger.network
-    return jsonify(picture=in_thread(lambda: pictures.of_state(network, *shown).fragment()))
+    return jsonify(picture=in_thread(lambda: panels.of_state(network, *shown).fragment()))

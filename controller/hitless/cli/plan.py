@@ -46,7 +46,7 @@ def command(
     else:
         print_plan(result, detours)
     if html or svg:
-        from hitless.api.pictures import of_plan
+        from hitless.pictures.panels import of_plan
 
         figure = of_plan(scenario.network, scenario.traffic, scenario.reroute, result)
         if html:

@@ -5,13 +5,14 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from html import escape
-from importlib.resources import files
+from pathlib import Path
 
-from hitless.api.drawing import Panel, Pen, Route, tag, text
-from hitless.api.layout import Layout, lay_out, short, text_width
 from hitless.model.errors import Refused
 from hitless.model.network import Network
+from hitless.pictures.drawing import Panel, Pen, Route, tag, text
+from hitless.pictures.layout import Layout, lay_out, short, text_width
 
+ASSETS = Path(__file__).with_name("static")
 MAX_PANELS = 200
 _LINE = 16
 
@@ -142,4 +143,4 @@ def _svg(content: str, width: float, height: float) -> str:
 
 
 def _asset(name: str) -> str:
-    return files("hitless.api").joinpath("static", name).read_text(encoding="utf-8")
+    return (ASSETS / name).read_text(encoding="utf-8")

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-from hitless.api.drawing import Panel, Route
-from hitless.api.figure import Figure
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Traffic
 from hitless.model.schedule import Plan, Update
 from hitless.model.units import count
+from hitless.pictures.drawing import Panel, Route
+from hitless.pictures.figure import Figure
 from hitless.planning.planner import problem_for
 from hitless.planning.verifier import replay
 

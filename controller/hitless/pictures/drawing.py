@@ -8,9 +8,9 @@ from html import escape
 from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.api.layout import Layout, Point, short, text_width
 from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.units import MEGA, rate_text
+from hitless.pictures.layout import Layout, Point, short, text_width
 
 _LABELLED_LINKS = 20
 # Where an arc's load may be written, best first: how far along it, and how many pixels aside.
