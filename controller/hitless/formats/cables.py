@@ -8,7 +8,7 @@ from typing import Any
 
 from hitless.formats.topology import Edge, Topology, clean_label
 from hitless.formats.values import MAX_NAME, parse_rate
-from hitless.model.errors import ScenarioError, listing
+from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, link_text
 from hitless.model.units import count, megabits, rate_text
 
@@ -39,8 +39,12 @@ class _Cable:
         return next((edge.ports for edge in self.there + self.back if edge.ports), None)
 
     @property
+    def name(self) -> str:
+        return next((edge.name for edge in self.there + self.back if edge.name), "")
+
+    @property
     def label(self) -> str:
-        return clean_label(next((edge.name for edge in self.there + self.back if edge.name), ""))
+        return clean_label(self.name)
 
 
 def to_links(
@@ -154,6 +158,8 @@ def _names(
         for cable in bundle
         if labels[cable.label] == 1 and cable.label not in taken and _is_a_name(cable.label)
     }
+    for cable in (cable for cable in found if cable.label != cable.name):
+        report(f"tidied the link name {quote(cable.name)} to {cable.label}")
     own = len(found)
     taken.update(found.values())
     for bundle in parallel:

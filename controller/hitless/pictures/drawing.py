@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from itertools import pairwise
 from typing import NamedTuple
 
-from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.network import Arc, Link, Network, Path, arc_text
+from hitless.model.path_rules import Waypoint
 from hitless.model.units import MEGA, rate_text
 from hitless.pictures.layout import Layout, Point, short, text_width
 
@@ -24,6 +24,13 @@ class Route(NamedTuple):
     old: Path
     new: Path = ()
     detour: Path = ()
+    via: tuple[Waypoint, ...] = ()
+    circuit: str = ""
+
+    @property
+    def name(self) -> str:
+        """What its user calls it. A circuit's two directions share that, and a colour."""
+        return self.circuit or self.flow
 
 
 @dataclass(frozen=True)
@@ -56,18 +63,30 @@ def text(words: str, at: Point, kind: str) -> str:
     return tag("text", escape(words), x=at[0], y=at[1], class_=kind)
 
 
+def diamond(at: Point, size: float) -> str:
+    """The mark round a waypoint."""
+    x, y = at
+    corners = (x - size, y), (x, y - size), (x + size, y), (x, y + size)
+    return tag("path", d=_path(*corners) + "Z", class_="waypoint")
+
+
+def colours(routes: Sequence[Route]) -> dict[str, int]:
+    return {name: i for i, name in enumerate(dict.fromkeys(route.name for route in routes))}
+
+
 class Pen:
     def __init__(self, network: Network, layout: Layout) -> None:
         self.network, self.layout = network, layout
         self._number = {arc: i for i, link in enumerate(network.links) for arc in link.arcs}
-        widest = max(network.capacity.values(), default=0)
+        widest = max((max(link.capacity) for link in network.links), default=0)
         self._unit, self.unit_name = (
             (1000 * MEGA, "Gbit/s") if widest >= 10**10 else (MEGA, "Mbit/s")
         )
 
     def panel(self, panel: Panel, routes: Sequence[Route]) -> str:
         beside: Counter[Arc] = Counter()
-        drawn = [self.route(r, i, panel.carrying.get(r.flow), beside) for i, r in enumerate(routes)]
+        colour = colours(routes)
+        drawn = [self.route(r, colour[r.name], panel.carrying.get(r.flow), beside) for r in routes]
         return "".join((*self._links(panel), *drawn, *self._loads(panel), *self._switches(panel)))
 
     def route(
@@ -76,7 +95,7 @@ class Pen:
         """A flow, right of its links and of the flows `beside` them: old solid, new dashed."""
         strokes, drawn = [], set()
         for kind, path in (("old", route.old), ("new", route.new), ("detour", route.detour)):
-            arcs = [arc for arc in pairwise(path) if arc not in drawn]
+            arcs = [arc for arc in self.network.arcs_on(path) if arc not in drawn]
             drawn.update(arcs)
             for idle in (False, True):
                 if chosen := [
@@ -85,22 +104,32 @@ class Pen:
                     lines = "".join(self._line(arc, 7 + 4.5 * beside[arc]) for arc in chosen)
                     strokes.append(tag("path", d=lines, class_=kind + " idle" * idle))
         beside.update(drawn)
+        for switch in dict.fromkeys(name for waypoint in route.via for name in waypoint):
+            size = self.layout.radius * 1.42 + 5 + 4 * colour
+            strokes.append(diamond(self.layout.at[switch], size))
         links = " ".join(map(str, sorted({self._number[arc] for arc in drawn})))
-        content = tag("title", escape(route.flow)) + "".join(strokes)
+        content = tag("title", escape(route.name)) + "".join(strokes)
         return tag(
-            "g", content, class_=f"route colour{colour}", data_flow=route.flow, data_links=links
+            "g", content, class_=f"route colour{colour}", data_flow=route.name, data_links=links
         )
 
     def _along(self, arc: Arc, share: float, pixels: float = 0, aside: float = 0) -> Point:
         """The point `share` of the way along an arc, `pixels` further, `aside` to the right."""
-        (x, y), (x2, y2) = self.layout.at[arc[0]], self.layout.at[arc[1]]
+        middle = self.layout.middles[self.network.link[arc]]
+        near, far = self.layout.at[arc[0]], self.layout.at[self.network.back[arc][0]]
+        (x, y), (x2, y2) = (near, middle) if share <= 0.5 else (middle, far)
         length = math.hypot(x2 - x, y2 - y) or 1
-        dx, dy, run = (x2 - x) / length, (y2 - y) / length, share * length + pixels
+        dx, dy = (x2 - x) / length, (y2 - y) / length
+        run = (2 * share - (share > 0.5)) * length + pixels
         return x + dx * run - dy * aside, y + dy * run + dx * aside
 
     def _line(self, arc: Arc, aside: float) -> str:
         gap = self.layout.radius + 4
-        return _path(self._along(arc, 0, gap, aside), self._along(arc, 1, -gap, aside))
+        bend = [self._along(arc, 0.5, 0, aside)] * self._is_bundled(self.network.link[arc])
+        return _path(self._along(arc, 0, gap, aside), *bend, self._along(arc, 1, -gap, aside))
+
+    def _is_bundled(self, link: Link) -> bool:
+        return len(self.network.links_called(link.ends)) > 1
 
     def _links(self, panel: Panel) -> Iterator[str]:
         """Each link is two arrows that meet in the middle, each shaded by its own load."""
@@ -121,10 +150,12 @@ class Pen:
                 shapes.append(
                     tag("path", d=outline, class_=f"arc {level} {panel.arcs.get(arc, '')}")
                 )
-                facts.append(f"{arc_text(arc)}: {rate_text(load)} of {rate_text(capacity)}")
-            target = tag(
-                "path", d=_path(*(self.layout.at[end] for end in link.ends)), class_="target"
-            )
+                way = arc_text((arc[0], self.network.back[arc][0]))
+                way += f" by {link.name}" * bool(link.name)
+                facts.append(f"{way}: {rate_text(load)} of {rate_text(capacity)}")
+            near, far = (self.layout.at[end] for end in link.ends)
+            bend = [self.layout.middles[link]] * self._is_bundled(link)
+            target = tag("path", d=_path(near, *bend, far), class_="target")
             content = tag("title", escape("\n".join(facts))) + target + "".join(shapes)
             yield tag(
                 "g",
@@ -133,6 +164,7 @@ class Pen:
                 data_link=number,
                 data_a=link.ends[0],
                 data_b=link.ends[1],
+                **({"data_name": link.name} if link.name else {}),
             )
 
     def _loads(self, panel: Panel) -> Iterator[str]:
@@ -140,12 +172,19 @@ class Pen:
         layout = self.layout
         taken = [(at, text_width(short(name))) for name, at in layout.labels.items()]
         taken += [(at, 2 * layout.radius) for at in layout.at.values()]
-        for arc, capacity in self.network.capacity.items():
+        for link in filter(self._is_bundled, self.network.links) if few else ():
+            if link.name:
+                spots = [layout.middles[link]]
+                yield self._pill(short(link.name), "load tag", link.arcs[0], spots, taken)
+        for arc, link in self.network.link.items():
+            capacity = self.network.capacity[arc]
             load, mark = panel.load.get(arc, 0), panel.arcs.get(arc, "")
             alarming = load > capacity or mark == "blocked"
-            if mark in ("faulty", "drained") and arc == self.network.link[arc].ends:
+            if mark in ("faulty", "drained") and arc == link.arcs[0]:
                 words = "✕" if mark == "faulty" else "drained"
-                yield self._pill(words, "load alarm", arc, [self._along(arc, 0.5)], taken)
+                spots = [self._along(way, at) for at in (0.5, 0.3) for way in link.arcs]
+                spots = spots if self._is_bundled(link) else spots[:1]
+                yield self._pill(words, "load alarm", arc, spots, taken)
             if alarming or (load and few):
                 words = f"{'! ' * alarming}{load / self._unit:g}/{capacity / self._unit:g}"
                 spots = [self._along(arc, share, layout.radius / 3, by) for share, by in _SPOTS]

@@ -9,14 +9,12 @@ from pathlib import Path
 
 from hitless.model.errors import Refused
 from hitless.model.network import Network
-from hitless.pictures.drawing import Panel, Pen, Route, tag, text
-from hitless.pictures.layout import Layout, lay_out, short, text_width
+from hitless.pictures.drawing import Panel, Pen, Route, colours, diamond, tag, text
+from hitless.pictures.layout import lay_out, short, text_width
 
 ASSETS = Path(__file__).with_name("static")
 MAX_PANELS = 200
 _LINE = 16
-
-_last_layout: list[tuple[Network, Layout]] = []
 
 
 class Figure:
@@ -30,9 +28,7 @@ class Figure:
         """`shown` are drawn in every panel. In HTML any of `routes` can be brought into focus."""
         if len(panels) > MAX_PANELS:
             raise Refused(f"pictures hold up to {MAX_PANELS - 2} rounds. Use JSON for this plan")
-        if not _last_layout or _last_layout[0][0] is not network:
-            _last_layout[:] = [(network, lay_out(network))]
-        self._layout = _last_layout[0][1]
+        self._layout = lay_out(network)
         self._pen = Pen(network, self._layout)
         self._panels, self._shown, self._routes = panels, shown, routes
 
@@ -116,8 +112,9 @@ class Figure:
         def line(colour: str, kind: str) -> str:
             return tag("g", tag("path", d="M0 0H24", class_=kind), class_=f"key {colour}")
 
-        for colour, route in enumerate(self._shown):
-            yield line(f"colour{colour}", "old"), short(route.flow)
+        circuits = {route.circuit for route in self._shown}
+        for name, colour in colours(self._shown).items():
+            yield line(f"colour{colour}", "old"), short(name) + ", both ways" * (name in circuits)
         if any(route.new for route in routes):
             yield line("plain", "old"), "old path"
             yield line("plain", "new"), "new path"
@@ -125,6 +122,8 @@ class Figure:
                 yield line("plain", "old idle"), "not in use"
         if any(route.detour for route in routes):
             yield line("plain", "detour"), "detour"
+        if any(route.via for route in routes):
+            yield tag("g", diamond((14, 0), 7), class_="key plain"), "waypoint"
         for mark in sorted({mark for panel in self._panels for mark in panel.switches.values()}):
             yield tag("g", tag("circle", cx=14, r=7), class_=f"switch {mark}"), mark
         ramp = (tag("path", d=f"M{6 * i} -4h6v8h-6Z", class_=f"arc use{i + 1}") for i in range(4))

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hitless.model.errors import Refused
-from hitless.model.network import Network
+from hitless.model.network import Link, Network
 
 MAX_SWITCHES = 1000
 FONT = 12
 _LONGEST_LABEL = 22
+_BETWEEN_PARALLELS = 46
 
 Point = tuple[float, float]
 _Points = NDArray[np.float64]
@@ -27,6 +28,11 @@ class Layout:
     at: dict[str, Point]
     labels: dict[str, Point]
     """The centre of each switch's name."""
+    middles: dict[Link, Point]
+    """Where each link's two halves meet. Parallel links bend apart there."""
+
+
+_last: list[tuple[Network, Layout]] = []
 
 
 def short(name: str) -> str:
@@ -38,13 +44,20 @@ def text_width(text: str) -> float:
 
 
 def lay_out(network: Network) -> Layout:
+    last = _last[:]
+    if not last or last[0][0] is not network:
+        last = _last[:] = [(network, _lay_out(network))]
+    return last[0][1]
+
+
+def _lay_out(network: Network) -> Layout:
     names = list(network.switches)
     if len(names) > MAX_SWITCHES:
         raise Refused(
             f"pictures hold up to {MAX_SWITCHES:,} switches, not {len(names):,}. Use JSON"
         )
     if not names:
-        return Layout(300, 100, 8, {}, {})
+        return Layout(300, 100, 8, {}, {}, {})
     inside = max(map(len, names)) <= 2 and len(names) <= 16
     radius = 15 if inside else 8
     placed = sum(switch.position is not None for switch in network.switches.values())
@@ -52,16 +65,31 @@ def lay_out(network: Network) -> Layout:
     points -= points.min(axis=0)
     side = 175 * math.sqrt(len(names)) * (1 if inside else 1.25 if len(names) <= 16 else 0.72)
     points = _apart(points * side / max(points.max(), 1e-9), 110 if len(names) <= 16 else 52)
-    centres = points.copy() if inside else _place_labels(network, points, radius)
+    bends = _middles(network, points)
+    centres = points.copy() if inside else _place_labels(network, points, bends, radius)
     half = np.array([(max(text_width(short(name)) / 2, radius), radius) for name in names])
-    low = np.minimum(points - radius, centres - half).min(axis=0) - 26
-    high = np.maximum(points + radius, centres + half).max(axis=0) + 26
+    low = np.vstack([points - radius, centres - half, bends]).min(axis=0) - 26
+    high = np.vstack([points + radius, centres + half, bends]).max(axis=0) + 26
     at, labels = (
         {n: (x, y) for n, (x, y) in zip(names, (p - low).tolist(), strict=True)}
         for p in (points, centres)
     )
     width, height = (high - low).tolist()
-    return Layout(width, height, radius, at, labels)
+    middles = {k: (x, y) for k, (x, y) in zip(network.links, (bends - low).tolist(), strict=True)}
+    return Layout(width, height, radius, at, labels, middles)
+
+
+def _middles(network: Network, points: _Points) -> _Points:
+    edges = np.sort(_edges(network), axis=1)
+    near, far = points[edges[:, 0]], points[edges[:, 1]]
+    across = (far - near)[:, ::-1] * (1, -1)
+    across /= np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-9)
+    aside = np.zeros((len(edges), 1))
+    for i, link in enumerate(network.links):
+        bundle = network.links_called(link.ends)
+        gap = _BETWEEN_PARALLELS * min(1, 4 / len(bundle))
+        aside[i] = (bundle.index(link) - (len(bundle) - 1) / 2) * gap
+    return np.asarray((near + far) / 2 + across * aside)
 
 
 def _edges(network: Network) -> NDArray[np.intp]:
@@ -130,19 +158,21 @@ def _apart(points: _Points, least: float) -> _Points:
     return np.column_stack([z.real, z.imag])
 
 
-def _place_labels(network: Network, points: _Points, radius: float) -> _Points:
+def _place_labels(network: Network, points: _Points, middles: _Points, radius: float) -> _Points:
     """Put each name, longest first, where it covers the fewest links, switches and names."""
     edges, steps = _edges(network), np.linspace(0, 1, 40)[:, None, None]
-    wires = (points[edges[:, 0]] * steps + points[edges[:, 1]] * (1 - steps)).reshape(-1, 2)
+    near, far = points[edges[:, 0]], points[edges[:, 1]]
+    bend = (middles - (near + far) / 2) * (1 - abs(2 * steps - 1))
+    wires = (near * steps + far * (1 - steps) + bend).reshape(-1, 2)
     halves = np.array(
         [(text_width(short(name)) / 2 + 2, FONT / 2 + 2) for name in network.switches]
     )
     centres = np.full_like(points, -1e6)
     for i in np.argsort(-halves[:, 0], kind="stable"):
-        near = wires[abs(wires - points[i]).max(axis=1) < 2 * halves[i, 0] + 50]
+        close = wires[abs(wires - points[i]).max(axis=1) < 2 * halves[i, 0] + 50]
         options = np.array(list(_around(points[i], halves[i], radius)))[:, None]
         cost = (
-            (abs(near - options) < halves[i] + 4).all(axis=2).sum(axis=1)
+            (abs(close - options) < halves[i] + 4).all(axis=2).sum(axis=1)
             + (abs(points - options) < halves[i] + radius).all(axis=2).sum(axis=1) * 60
             + (abs(centres - options) < halves[i] + halves).all(axis=2).sum(axis=1) * 100
         )

@@ -1,9 +1,11 @@
 """What a picture shows: a plan's rounds, a conflict, or the network as it is now."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
+from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Traffic
@@ -20,14 +22,12 @@ _ANY_OVERLOAD = 1e6  # The plan has been verified; here its loads are only read.
 
 def of_plan(network: Network, traffic: Traffic, paths: Mapping[str, Path], plan: Plan) -> Figure:
     routes = {
-        name: Route(name, flow.path, paths.get(name, ()), plan.detours.get(name, ()))
+        name: _route(flow)._replace(new=paths.get(name, ()), detour=plan.detours.get(name, ()))
         for name, flow in traffic.flows.items()
     }
-    moving = [n for n, r in routes.items() if r.detour or r.new not in ((), r.old)]
-    names = list(plan.conflict.flows) if plan.conflict else moving
-    # The first colour is blue, which a flow of that name had better get.
-    featured = sorted(names if len(names) <= _FEATURED else [], key=lambda name: name != "blue")
-    shown = [routes[name] for name in featured]
+    moving = {r.name: r for r in routes.values() if r.detour or r.new not in ((), r.old)}
+    named = plan.conflict.flows if plan.conflict else moving
+    shown = _featured(routes, [routes[name] for name in named])
     before = {route.flow: set(pairwise(route.old)) for route in shown}
     if not plan.has_schedule:
         blocked = dict.fromkeys(plan.conflict.links if plan.conflict else (), "blocked")
@@ -37,24 +37,51 @@ def of_plan(network: Network, traffic: Traffic, paths: Mapping[str, Path], plan:
         panel = Panel(title, [plan.why_not], after if too_full else traffic.load, {}, blocked)
         return Figure(network, [panel], shown, list(routes.values()))
     rounds = count(len(plan.rounds), "round")
-    summary = f"{count(len(moving), 'flow')} to move in {rounds} ({plan.status})"
+    kinds = Counter("circuit" if route.circuit else "flow" for route in moving.values())
+    what = listing(count(number, kind) for kind, number in kinds.items()) or "0 flows"
+    summary = f"{what} to move in {rounds} ({plan.status})"
     finally_on = {route.flow: set(pairwise(route.new or route.old)) for route in shown}
     panels = [
         Panel("Before", [summary], traffic.load, carrying=before),
-        *_rounds(traffic, paths, plan, shown),
+        *_rounds(network, traffic, paths, plan, shown),
         Panel("After", [], traffic.after(paths).load, carrying=finally_on),
     ]
     return Figure(network, panels, shown, list(routes.values()))
 
 
+def _route(flow: Flow) -> Route:
+    circuit = flow.leg.circuit if flow.leg else ""
+    return Route(flow.name, flow.path, via=flow.path_rules.via, circuit=circuit)
+
+
+def _featured(routes: Mapping[str, Route], wanted: Sequence[Route]) -> list[Route]:
+    """The wanted routes, with each circuit's other direction, if there are colours for them."""
+    names = list(dict.fromkeys(route.name for route in wanted))
+    if len(names) > _FEATURED:
+        return []
+    # The first colour is blue, which a flow of that name had better get.
+    names.sort(key=lambda name: name != "blue")
+    return [route for name in names for route in routes.values() if route.name == name]
+
+
+def round_loads(
+    traffic: Traffic, paths: Mapping[str, Path], plan: Plan
+) -> Iterator[Mapping[Arc, int]]:
+    """Each round's worst-case load, on the arcs that the plan has changed so far."""
+    problem = problem_for(traffic, paths, plan.rounds, _ANY_OVERLOAD)
+    return (load for load, _ in replay(problem, plan.rounds))
+
+
 def _rounds(
-    traffic: Traffic, paths: Mapping[str, Path], plan: Plan, shown: list[Route]
+    network: Network, traffic: Traffic, paths: Mapping[str, Path], plan: Plan, shown: list[Route]
 ) -> Iterator[Panel]:
-    rules = {route.flow: dict(pairwise(route.old)) for route in shown}
-    loads = replay(problem_for(traffic, paths, plan.rounds, _ANY_OVERLOAD), plan.rounds)
-    for number, (updates, (load, _)) in enumerate(zip(plan.rounds, loads, strict=False), 1):
+    rules = {route.flow: dict(network.arcs_on(route.old)) for route in shown}
+    loads = round_loads(traffic, paths, plan)
+    for number, (updates, load) in enumerate(zip(plan.rounds, loads, strict=False), 1):
         carrying = {
-            r.flow: _walk(r.old[0], rules[r.flow], [u for u in updates if u.flow == r.flow])
+            r.flow: _walk(
+                network, r.old[0], rules[r.flow], [u for u in updates if u.flow == r.flow]
+            )
             for r in shown
         }
         changing = dict.fromkeys((update.switch for update in updates), "changing")
@@ -64,12 +91,12 @@ def _rounds(
         yield Panel(f"Round {number}", [notes], {**traffic.load, **load}, changing, {}, carrying)
 
 
-def _walk(source: str, rules: dict[str, str], updates: list[Update]) -> set[Arc]:
+def _walk(network: Network, source: str, rules: dict[str, str], updates: list[Update]) -> set[Arc]:
     """The arcs that a flow may be on during a round. The round is then applied to `rules`."""
     options = set(rules.items()) | {(u.switch, u.next) for u in updates if u.next}
     reached = [source]
     for switch in reached:
-        reached += [b for a, b in options if a == switch and b not in reached]
+        reached += {network.back[arc][0] for arc in options if arc[0] == switch} - set(reached)
     for update in updates:
         rules.pop(update.switch, None)
         if update.next:
@@ -89,10 +116,10 @@ def of_state(
     marks |= {s["name"]: "absent" for s in switches if not s["connected"]}
     arcs = {
         arc: "faulty" if link["fault"] else "drained"
-        for link in links
+        for link, known in zip(links, network.links, strict=True)
         if link["fault"] or link["drained"]
-        for arc in network.link[link["ends"]].arcs
+        for arc in known.arcs
     }
-    routes = [Route(name, flow.path) for name, flow in flows.items()]
-    shown = sorted(routes if len(routes) <= _FEATURED else [], key=lambda r: r.flow != "blue")
-    return Figure(network, [Panel("Now", [], load, marks, arcs)], shown, routes)
+    routes = {name: _route(flow) for name, flow in flows.items()}
+    every = list(routes.values())
+    return Figure(network, [Panel("Now", [], load, marks, arcs)], _featured(routes, every), every)

@@ -17,7 +17,7 @@ class Viewer {
     const flows = [...new Set(all(".route").map((route) => route.dataset.flow))];
     const links = [...root.querySelector(".sheet").querySelectorAll(".link")];
     this.flowChoice = this.choice("flow", flows.map((name) => [name, name]));
-    this.linkChoice = this.choice("link", links.map(({ dataset: d }) => [d.link, `${d.a} – ${d.b}`]));
+    this.linkChoice = this.choice("link", links.map(({ dataset: d }) => [d.link, `${d.a} – ${d.b}${d.name ? ` (${d.name})` : ""}`]));
     controls.append(this.flowChoice, this.linkChoice);
     this.note = Viewer.make("p", { className: "focus-note" });
     root.prepend(controls);
