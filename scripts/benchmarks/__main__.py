@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, loss, paths, planning
+from scripts.benchmarks import controller, loss, page, paths, planning
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -29,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "probing": controller.probing,
     "pauses": controller.pauses,
     "reconnects": controller.reconnects,
+    "page": page.responsiveness,
 }
 IN_MININET: dict[str, Callable[[], object]] = {
     "loss": loss.healthy,

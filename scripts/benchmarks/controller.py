@@ -32,7 +32,7 @@ _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
 
 
 @contextmanager
-def _running(
+def running(
     data: dict[str, Any], *options: str
 ) -> Iterator[tuple[ControllerProcess, SimulatedNetwork, Scenario, float]]:
     """Also yields the time from starting the controller to its being ready."""
@@ -54,7 +54,7 @@ def _both_ways(scenario: Scenario) -> list[Any]:
 
 def one_round() -> None:
     for switches in (5, 200, 500):
-        with _running(ring(switches, switches, switches, (2,), (1, 1)), *_BARRIERS_ONLY) as (
+        with running(ring(switches, switches, switches, (2,), (1, 1)), *_BARRIERS_ONLY) as (
             controller,
             _,
             scenario,
@@ -115,7 +115,7 @@ def latency() -> None:
 
 
 def _to_first_flow_mod(others: int) -> float:
-    with _running(ring(50, others + 2, 2)) as (controller, network, scenario, _):
+    with running(ring(50, others + 2, 2)) as (controller, network, scenario, _):
         arrivals: list[float] = []
 
         def note(_: object) -> bool:
@@ -145,7 +145,7 @@ def _to_first_flow_mod(others: int) -> float:
 def scale() -> None:
     figures = []
     for size in (1, 10):
-        with _running(ring(50 * size, 1000 * size, 100 * size)) as (
+        with running(ring(50 * size, 1000 * size, 100 * size)) as (
             controller,
             _,
             scenario,
@@ -174,7 +174,7 @@ def scale() -> None:
 def together() -> None:
     """200 independent requests posted at once, beside one request that does the same."""
     with (
-        _running(ring(20, 200, 200)) as (controller, _, scenario, _),
+        running(ring(20, 200, 200)) as (controller, _, scenario, _),
         ThreadPoolExecutor(200) as pool,
     ):
         api, (there, back) = controller.client, _both_ways(scenario)
@@ -202,7 +202,7 @@ def probing() -> None:
     for flows in (500, 1000, 4000):
         figures = []
         for confirm in ("probes", "barriers"):
-            with _running(ring(500, flows, flows), f"--confirm={confirm}") as (
+            with running(ring(500, flows, flows), f"--confirm={confirm}") as (
                 controller,
                 network,
                 scenario,
@@ -227,7 +227,7 @@ def probing() -> None:
 def pauses() -> None:
     """The longest that a health check waits while the controller does something large."""
     with (
-        _running(ring(50, 10_000, 1000)) as (controller, network, scenario, _),
+        running(ring(50, 10_000, 1000)) as (controller, network, scenario, _),
         ThreadPoolExecutor(1) as pool,
     ):
         api, ends = controller.client, _both_ways(scenario)
@@ -270,7 +270,7 @@ def _watch(url: str, pipe: Any) -> None:
 
 
 def reconnects() -> None:
-    with _running(ring(20, 100, 0)) as (controller, network, _, _):
+    with running(ring(20, 100, 0)) as (controller, network, _, _):
         pid = controller.process.pid
         for total in (200, 2000, 6000):
             while (seen := sum(" connected" in line for line in controller.messages)) < total + 20:

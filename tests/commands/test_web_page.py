@@ -1,9 +1,11 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -11,35 +13,73 @@ from playwright.sync_api import expect, sync_playwright
 from hitless.api.client import Client
 from hitless.lab.controller import ControllerProcess
 from hitless.pictures.layout import MAX_SWITCHES
-from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, via
 
 expect.set_options(timeout=30_000)
 
+SERVICES = {
+    "links": [
+        *({"ends": list(ends), "capacity": 10} for ends in ("su", "vt", "sw", "wt")),
+        *({"name": name, "ends": ["u", "v"], "capacity": 10} for name in ("uv1", "uv2")),
+    ],
+    "flows": {"web": {"demand": 6, "path": ["s", "u", "v", "t"], "via": ["u"]}},
+    "circuits": {
+        "acme": {
+            "ends": [{"switch": s, "port": 7, "vlan": v} for s, v in (("s", 100), ("t", 200))],
+            "demand": 2,
+            "path": ["s", "w", "t"],
+        }
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def launch():
+    with sync_playwright() as playwright:
+        yield cache(lambda: playwright.chromium.launch(executable_path=shutil.which("chromium")))
+
 
 @pytest.fixture
-def page(needs):
+def page(needs, launch):
+    """A page that must raise no error, break no policy and ask no other host for anything."""
     needs(shutil.which("chromium"), "chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page, trouble = browser.new_page(), []
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on(
-            "request",
-            lambda r: r.url.startswith(("http://127.0.0.1:", "file:")) or trouble.append(r.url),
-        )
-        yield page
-        browser.close()
+    page, trouble = launch().new_page(viewport={"width": 1440, "height": 900}), []
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("console", lambda line: "Security Policy" in line.text and trouble.append(line.text))
+    page.on(
+        "request",
+        lambda r: r.url.startswith(("http://127.0.0.1:", "file:")) or trouble.append(r.url),
+    )
+    yield page
+    page.close()
     assert not trouble
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def names(page):
+    return page.locator("#rows td:first-child")
 
 
 def click_out(page, paths):
     for flow, path in paths.items():
-        page.get_by_role("button", name=f"New path for {flow}").click()
+        button(page, f"New path for {flow}").click()
         for switch in path[1:]:
-            page.locator(f".current [data-switch={json.dumps(switch)}] circle").dispatch_event(
-                "click"
-            )
-    page.get_by_role("button", name="Preview").click()
+            page.locator(f"[data-switch={json.dumps(switch)}]").click()
+    button(page, "Preview").click()
+
+
+def press(page, name):
+    """Reach a button by Tab alone, and press Enter."""
+    target = page.get_by_role("button", name=re.compile(f"^{re.escape(name)}"), disabled=False)
+    target.first.wait_for()
+    for _ in range(80):
+        if target.evaluate_all("all => all.includes(document.activeElement)"):
+            return page.keyboard.press("Enter")
+        page.keyboard.press("Tab")
+    raise AssertionError(f"Tab never reaches {name}")
 
 
 def test_a_reroute_is_clicked_out_previewed_and_run_with_a_token(rig, page):
@@ -50,72 +90,139 @@ def test_a_reroute_is_clicked_out_previewed_and_run_with_a_token(rig, page):
     for token in ("wrong", "“secret”", "secret"):
         expect(page.locator("#contact")).to_contain_text("Enter" if token == "wrong" else "wrong")
         page.get_by_label("Token").fill(token)
-        page.get_by_role("button", name="Connect").click()
-    expect(page.locator("#summary")).to_have_text("5 of 5 switches connected")
+        button(page, "Connect").click()
+    expect(page.locator("#summary")).to_contain_text("5 of 5 switches connected")
+    expect(page.locator("#attention")).to_have_text("Nothing is wrong")
     click_out(page, NEW)
-    page.get_by_role("button", name="Round 3").click()
-    expect(page.locator(".current .changing .name")).to_have_text("s")
+    button(page, "Round 3").click()
+    expect(page.locator("#map .changing")).to_have_attribute("data-switch", "s")
+    expect(page.locator('[data-link="w – t"] .half').first).to_have_class("half level4")
+    button(page, "Before").click()
+    expect(page.locator('[data-link="w – t"] .half').first).to_have_class("half level2")
     r.assert_on(OLD)
-    page.get_by_role("button", name="Run").click()
+    button(page, "Run").click()
     expect(page.locator("#progress")).to_contain_text("is done")
-    expect(page.locator("#history tr")).to_have_count(5)
-    expect(page.locator("#flows")).to_contain_text("s → u → w → v → t")
+    expect(page.locator(".lane > :first-child")).to_have_text(
+        ["Plan", "Round 1", "Round 2", "Round 3", "Round 4"]
+    )
+    expect(page.locator(".stages")).to_contain_text("barriers")
+    expect(page.locator("#rows")).to_contain_text("s → u → w → v → t")
     r.assert_on(NEW)
 
 
-def test_a_drain_is_cancelled_run_and_lifted_and_names_stay_text(rig, page):
+def test_a_drain_is_cancelled_run_and_restored_and_names_stay_text(rig, page):
     odd = "<script>x()</script><img src=x>"
-    r = rig(
-        json.loads(json.dumps(fan({"f": ("a", 1)})).replace('"a"', json.dumps(odd))),
-        "--timeout=60s",
-    )
+    data = json.dumps(fan({odd + "f": ("a", 1)})).replace('"a"', json.dumps(odd))
+    r = rig(json.loads(data), "--timeout=60s")
     page.goto(r.controller.url)
-    expect(page.locator("#flows")).to_contain_text(odd)
-    for outcome in ("rolled_back", "done"):
-        expect(page.locator(".caption")).to_have_text(["Now"])
-        page.locator(".current .link .target").first.dispatch_event("click")
-        page.get_by_role("button", name="Preview").click()
-        r.switches["s"].silent = outcome == "rolled_back"
-        page.get_by_role("button", name="Run").click()
-        if outcome == "rolled_back":
-            expect(page.locator(".caption.current")).to_contain_text("Round 2")
-            page.get_by_role("button", name="Cancel reroute").click()
-            expect(page.locator("#progress")).to_contain_text("rolling_back")
+    button(page, odd + "f").click()
+    expect(page.locator("#details")).to_contain_text(f"s → {odd} → t")
+    page.keyboard.press("Escape")
+    for outcome in ("rolled back", "done"):
+        button(page, "Drain").click()
+        page.locator("#map .link").first.dispatch_event("click")
+        button(page, "Preview").click()
+        r.switches["s"].silent = outcome == "rolled back"
+        button(page, "Run").click()
+        if outcome == "rolled back":
+            expect(page.locator("#history")).to_contain_text("round 2 of 3")
+            button(page, "Cancel reroute").click()
+            expect(page.locator("#attention")).to_contain_text("1 reroute being undone")
             r.switches["s"].silent = False
         expect(page.locator("#progress")).to_contain_text(f"is {outcome}")
-    assert r.paths() == {"f": ["s", "b", "t"]}
-    page.get_by_role("button", name="Lift and restore").click()
-    expect(page.locator("#flows")).to_contain_text(odd)
-    assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
+    assert r.paths() == {odd + "f": ["s", "b", "t"]}
+    expect(page.locator("#drains")).to_contain_text(odd)
+    button(page, "Restore…").click()
+    button(page, "Run").click()
+    expect(page.locator("#rows")).to_contain_text(f"s → {odd} → t")
+    expect(page.locator("#drains")).to_be_hidden()
+    assert (page.locator("script").count(), page.locator("img").count()) == (1, 0)
 
 
-def run_until_silent(rig, page):
-    """Start a reroute from the page, which then waits for the switch s."""
-    r = rig(FIVE, "--timeout=60s")
+def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(rig, page):
+    r = rig(fan({"p": ("a", 1), "q": ("b", 1), "r": ("c", 1)}), "--timeout=1s")
+    r.cut("b", "t")
+    r.do(lambda: r.plane.dead.update({("d", "t"), ("t", "d")}))
+    r.switches["c"].silent = True
+    stalled = r.start(via(p="c"))
+    r.reaches(stalled, "stalled")
+    # However many reroutes have ended since, one that is stalled is found.
+    page.route("**/v1/reroutes?plans=false*", lambda route: route.fulfill(json=[]))
     page.goto(r.controller.url)
-    click_out(page, NEW)
-    r.switches["s"].silent = True
-    page.get_by_role("button", name="Run").click()
-    expect(page.locator("body")).to_contain_text("is running")
-    return r
+    concern = page.locator(".concern").filter
+    expect(concern(has_text=re.compile("flows? down"))).to_contain_text("q: the link b – t is down")
+    expect(concern(has_text="1 link silent")).to_contain_text("d – t: ")
+    expect(concern(has_text="1 reroute stalled")).to_contain_text(f"Reroute {stalled}: ")
+    expect(names(page).first).to_have_text("q")
+    expect(page.locator("#map .faulty")).to_have_count(2)
+    expect(page).to_have_title(re.compile(r"\(\d\) Hitless"))
 
-
-def test_the_outcome_is_shown_after_the_controller_was_out_of_reach(rig, page):
-    r = run_until_silent(rig, page)
     page.context.set_offline(True)
-    expect(page.locator("body")).to_contain_text("does not answer")
-    r.switches["s"].silent = False
-    r.reaches(r.api.get("/v1/reroutes")[0]["id"])
+    expect(page.locator("#contact")).to_contain_text("does not answer. What is shown is from")
+    expect(page).to_have_title("(no contact) Hitless")
+    r.switches["c"].silent = False
+    r.reaches(stalled)
     page.context.set_offline(False)
-    expect(page.locator("body")).not_to_contain_text("does not answer")
-    expect(page.locator("body")).to_contain_text("is done")
+    expect(page.locator("#contact")).to_be_hidden()
+    expect(page.locator("#attention")).not_to_contain_text("stalled")
 
 
-def test_a_reroute_that_the_controller_has_forgotten_frees_the_page(rig, page):
-    run_until_silent(rig, page)
-    page.route("**/v1/reroutes/*", lambda route: route.continue_(url=route.request.url + "x"))
-    expect(page.locator("body")).to_contain_text("is unknown to the controller")
-    expect(page.locator(".caption")).to_have_text(["Now"])
+def test_the_keyboard_alone_searches_sorts_zooms_and_rebalances(rig, page):
+    flows = {f"f{i}": ("a", 0.01 * i) for i in range(1, 131)}
+    r = rig(fan(flows), prepare=lambda network: network.plane.sending.update(f7=3e6))
+    page.goto(r.controller.url)
+    expect(page.locator("#pager")).to_contain_text("1–100 of 130")
+    page.keyboard.press("/")
+    page.keyboard.type("F12 a")
+    expect(names(page)).to_have_text(["f12", *(f"f12{i}" for i in range(10))])
+    press(page, "Stated Mbit/s")
+    expect(names(page).first).to_have_text("f129")
+    for key in ("/", "ArrowDown", "ArrowDown", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("#details h2")).to_have_text("f128")
+    expect(page.locator("#attention")).to_contain_text(re.compile(r"f7: sends [23]"))
+    expect(button(page, "f128")).to_be_focused()
+
+    page.locator("#map").focus()
+    places = []
+    for key in ("0", "+", "0", "ArrowLeft"):
+        page.keyboard.press(key)
+        page.evaluate("new Promise(requestAnimationFrame)")
+        places.append(page.locator('[data-switch="s"]').bounding_box())
+    assert [place == places[0] for place in places] == [True, False, True, False]
+
+    press(page, "Rebalance")
+    press(page, "Preview")
+    expect(page.locator("#plan")).to_contain_text("Fullest link: 85% (s → a) now, 2")
+    assert r.link("s", "a")["load"][0] == pytest.approx(85.15)
+    press(page, "Run")
+    expect(page.locator("#progress")).to_contain_text("is done")
+    assert r.link("s", "a")["load"][0] < 30
+
+
+def test_parallel_links_circuits_and_waypoints_are_shown_and_changed(rig, page):
+    r = rig(SERVICES)
+    page.goto(r.controller.url)
+    button(page, "web").click()
+    expect(page.locator("#details")).to_contain_text("via u")
+    expect(page.locator("#map .waypoint")).to_have_attribute("data-switch", "u")
+    one, two = (page.locator(f'[data-link="u – v (uv{n})"] .half').first for n in (1, 2))
+    assert one.bounding_box() != two.bounding_box()
+
+    press(page, "Circuits")
+    expect(page.locator("#rows")).to_contain_text("s port 7 VLAN 100 ↔ t port 7 VLAN 200")
+    for name in ("New path for acme", "u ", "v by uv2", "Finish by the shortest way", "Preview"):
+        press(page, name)
+    expect(page.locator("#plan")).to_contain_text("1 circuit to move")
+    press(page, "Run")
+    expect(page.locator("#rows")).to_contain_text("s ↔ u ↔ uv2 ↔ v ↔ t")
+
+    press(page, "Links")
+    expect(page.locator("#rows tr", has_text="uv2")).to_contain_text("2 / 2")
+    for name in ("Drain u – v (uv1)", "Preview", "Run"):
+        button(page, name).click()
+    expect(page.locator("#drains")).to_contain_text("uv1")
+    eventually(lambda: r.paths() == {"web": ["s", "u", "uv2", "v", "t"]})
 
 
 def test_a_network_too_large_to_draw_still_lists_its_flows(page, tmp_path):
@@ -125,7 +232,8 @@ def test_a_network_too_large_to_draw_still_lists_its_flows(page, tmp_path):
     with ControllerProcess(tmp_path / "net.json", tmp_path / "state.db") as controller:
         page.goto(controller.url)
         expect(page.locator("#picture")).to_contain_text("pictures hold up to")
-        expect(page.locator("#flows")).to_contain_text("s → a → t")
+        expect(page.locator("#rows")).to_contain_text("s → a → t")
+        expect(page.locator("#attention")).to_contain_text("1,006 switches disconnected")
 
 
 def held(page, pattern):
@@ -135,33 +243,34 @@ def held(page, pattern):
     return lambda: eventually(lambda: page.title() and routes)[0]
 
 
-def test_a_late_preview_of_an_earlier_draft_cannot_be_run(rig, page):
-    r = rig(fan({"f": ("a", 1)}))
-    preview = held(page, "**/v1/drains?dry_run*")
-    page.goto(r.controller.url)
-    links = page.locator(".current .link .target")
-    links.first.dispatch_event("click")
-    page.get_by_role("button", name="Preview").click()
-    late = preview()
-    links.last.dispatch_event("click")
-    late.continue_()
-    expect(page.locator("body")).to_contain_text("Preview it again")
-    expect(page.get_by_role("button", name="Run")).to_be_disabled()
-
-
-def test_nothing_is_changed_or_sent_twice_while_run_awaits_its_answer(rig, page):
+def test_slow_and_lost_answers_mislead_nobody_and_run_nothing_twice(rig, page):
     r = rig()
-    sending = held(page, "**/v1/reroutes")
+    flows, preview = held(page, "**/v1/flows"), held(page, "**/v1/plans?*")
     page.goto(r.controller.url)
+    expect(page.locator("#attention")).to_have_text("Reading the flows…")
+    flows().continue_()
     click_out(page, NEW)
-    page.get_by_role("button", name="Run").click()
-    late = sending()
-    page.get_by_role("button", name="New path for red").click()
-    for name in ("Preview", "Run", "Clear"):
-        expect(page.get_by_role("button", name=name)).to_be_disabled()
-    expect(page.locator("#draft")).not_to_contain_text("…")
+    late = preview()
+    page.get_by_label("Allow detours").check()
     late.continue_()
-    expect(page.locator("body")).to_contain_text("is done")
+    expect(page.locator("#message")).to_contain_text("Preview it again")
+    expect(button(page, "Run")).to_be_disabled()
+
+    sending = held(page, "**/v1/reroutes")
+    button(page, "Preview").click()
+    button(page, "Run").click()
+    lost = sending()
+    button(page, "New path for red").click()
+    for name in ("Preview", "Starting…", "Clear"):
+        expect(button(page, name)).to_be_disabled()
+    expect(page.locator("#draft")).not_to_contain_text("…")
+    lost.fetch()
+    lost.abort()
+    expect(page.locator("#message")).to_contain_text("It may have begun")
+    button(page, "Run").click()
+    expect(page.locator("#plan")).to_be_empty()
+    expect(page.locator("#progress")).to_contain_text("is done")
+    assert len(r.api.get("/v1/reroutes")) == 1
 
 
 def test_the_saved_page_steps_and_focuses(page, tmp_path):
@@ -170,6 +279,24 @@ def test_the_saved_page_steps_and_focuses(page, tmp_path):
     page.get_by_role("button", name="Round 3").click()
     page.get_by_label("Focus on a link").select_option(label="w – t")
     expect(page.locator(".focus-note")).to_contain_text("w → t: 16 Mbit/s of 20 Mbit/s")
+
+
+def test_a_saved_picture_draws_parallel_links_apart_and_a_circuit_once(page, tmp_path):
+    path = ["s", "u", "uv2", "v", "t"]
+    (tmp_path / "net.json").write_text(
+        json.dumps(SERVICES | {"reroute": {"acme": path, "web": path}})
+    )
+    run("plan", tmp_path / "net.json", "--html", tmp_path / "plan.html")
+    page.goto((tmp_path / "plan.html").as_uri())
+    expect(page.locator(".caption.current")).to_contain_text("1 flow and 1 circuit to move")
+    expect(page.locator(".legend")).to_contain_text(re.compile("acme, both ways.*waypoint"))
+    expect(page.get_by_label("Focus on a flow").locator("option")).to_have_count(3)
+    one, two = (page.locator(f'.current [data-name="uv{n}"]').bounding_box() for n in (1, 2))
+    assert one != two
+    button(page, "After").click()
+    page.get_by_label("Focus on a link").select_option(label="u – v (uv2)")
+    expect(page.locator(".focus-note")).to_contain_text("u → v by uv2: 8 Mbit/s of 10 Mbit/s")
+    expect(page.locator(".focus-note")).to_contain_text("Flows: web, acme")
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="needs /proc")

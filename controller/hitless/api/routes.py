@@ -21,6 +21,7 @@ from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.pictures import panels
+from hitless.pictures.layout import lay_out
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.status import FlowStatus
@@ -149,7 +150,7 @@ def _unfinished(job: Job) -> Response:
 @v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})
 def make_plan(body: schemas.RerouteRequest, query: schemas.PictureQuery) -> Response:
     """Plan a reroute without sending anything"""
-    return _preview(_reroute_request(body), query.picture)
+    return _preview(_reroute_request(body), query)
 
 
 @v1.post("/reroutes", responses=_JOB)
@@ -180,17 +181,19 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
     return Request("reroute", {n: tuple(p) for n, p in body.paths.items()}, options=body.options)
 
 
-def _preview(request: Request, with_picture: bool) -> Response:
+def _preview(request: Request, query: schemas.PictureQuery) -> Response:
     service = _service()
     network = service.engine.ledger.network
     before = (
         service.engine.launcher.tasks(time.monotonic(), service.engine.at_rest()).traffic(set())
-        if with_picture
+        if query.picture or query.loads
         else None
     )
     paths, plan, _ = service.preview(request)
     found = {**plan.to_dict(), "paths": paths}
-    if before:
+    if before and query.loads:
+        found["loads"] = in_thread(lambda: views.loads(panels.step_loads(before, paths, plan)))
+    if before and query.picture:
         found["picture"] = in_thread(
             lambda: panels.of_plan(network, before, paths, plan).fragment()
         )
@@ -201,7 +204,12 @@ def _preview(request: Request, with_picture: bool) -> Response:
 def list_reroutes(query: schemas.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
     service = _service()
-    page = service.engine.records.journal.history(query.limit + 1, query.before)
+    records = service.engine.records
+    if query.ended:
+        page = records.journal.history(query.limit + 1, query.before)
+    else:
+        page = [job.id for job in reversed(records.live.values()) if job.request.is_reroute]
+        page = page[page.index(query.before) + 1 :] if query.before in page else page
 
     texts = []
     for name in page[: query.limit]:
@@ -209,7 +217,8 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
             texts.append(jobs.record_text(service, name, query.plans))
     response = _json_list(texts)
     if len(page) > query.limit:
-        after = f"limit={query.limit}&before={page[-2]}&plans={str(query.plans).lower()}"
+        after = f"limit={query.limit}&before={page[query.limit - 1]}"
+        after += f"&plans={str(query.plans).lower()}" + "&ended=false" * (not query.ended)
         response.headers["Link"] = f'</v1/reroutes?{after}>; rel="next"'
     return response
 
@@ -257,7 +266,7 @@ def _choose_paths(
     request: Request, query: schemas.DrainQuery, dry_run: bool, key: str | None
 ) -> Response:
     if query.dry_run or dry_run:
-        return _preview(request, query.picture)
+        return _preview(request, query)
     service = _service()
     job = service.engine.earlier(request, key) or jobs.submit(service, request, key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
@@ -281,8 +290,15 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
     if query.dry_run:
-        return _preview(request, query.picture)
+        return _preview(request, query)
     return jobs.answer(jobs.outcome(service, jobs.submit(service, request), query.wait), query.wait)
+
+
+@v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
+def get_layout() -> Response:
+    """Where a picture puts each switch"""
+    network = _service().engine.ledger.network
+    return jsonify(switches=in_thread(lambda: lay_out(network).at))
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})

@@ -101,6 +101,7 @@ class WaitQuery(_Query):
 
 class PictureQuery(_Query):
     picture: bool = Field(False, description="Add the plan's picture, as HTML.")
+    loads: bool = Field(False, description="Add the links' loads in each round, and after.")
 
 
 class DrainQuery(WaitQuery, PictureQuery):
@@ -115,6 +116,7 @@ class LiftQuery(DrainQuery, _Planned):
 class PageQuery(_Query):
     limit: int = Field(50, ge=1, le=200)
     before: str | None = Field(None, description="The id of the last reroute already seen.")
+    ended: bool = Field(True, description="False leaves out the reroutes that have ended.")
     plans: bool = Field(True, description="False leaves out each reroute's plan and paths.")
 
 
@@ -229,9 +231,17 @@ class Plan(BaseModel):
     fullest: Fullest | None = None
 
 
+class Load(BaseModel):
+    link: Pair
+    load: Megabits
+
+
 class Preview(Plan):
     paths: dict[str, list[str]]
     picture: str | None = None
+    loads: list[list[Load]] | None = Field(
+        None, description="Each round's worst case, then the end, on the links changed by then."
+    )
 
 
 class Round(BaseModel):
@@ -274,6 +284,10 @@ class Drain(BaseModel):
     links: list[Pair]
     switches: list[str]
     moved: list[str]
+
+
+class Layout(BaseModel):
+    switches: dict[str, tuple[float, float]] = Field(description="Pixels right and down.")
 
 
 class Picture(BaseModel):

@@ -1,13 +1,14 @@
 """The controller's state as the JSON that `schemas` describes."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.values import ip_text, mac_text
 from hitless.model.flow import hosts_in_use
+from hitless.model.network import Arc
 from hitless.model.units import megabits
 from hitless.openflow import framework
 from hitless.openflow.service import Service
@@ -107,6 +108,10 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
         "started": _time(job.started),
         "ended": _time(job.ended),
     }
+
+
+def loads(steps: Iterable[Mapping[Arc, int]]) -> list[list[Json]]:
+    return [[{"link": arc, "load": megabits(rate)} for arc, rate in s.items()] for s in steps]
 
 
 def drain(record: Drain) -> Json:

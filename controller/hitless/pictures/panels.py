@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 from hitless.model.errors import listing
@@ -64,19 +64,21 @@ def _featured(routes: Mapping[str, Route], wanted: Sequence[Route]) -> list[Rout
     return [route for name in names for route in routes.values() if route.name == name]
 
 
-def round_loads(
-    traffic: Traffic, paths: Mapping[str, Path], plan: Plan
-) -> Iterator[Mapping[Arc, int]]:
-    """Each round's worst-case load, on the arcs that the plan has changed so far."""
-    problem = problem_for(traffic, paths, plan.rounds, _ANY_OVERLOAD)
-    return (load for load, _ in replay(problem, plan.rounds))
+def step_loads(traffic: Traffic, paths: Mapping[str, Path], plan: Plan) -> Iterator[dict[Arc, int]]:
+    """Each round's worst-case loads, then those at the end, where they differ from the start."""
+    if not plan.has_schedule:
+        return
+    rounds = replay(problem_for(traffic, paths, plan.rounds, _ANY_OVERLOAD), plan.rounds)
+    for load in chain((load for load, _ in rounds), [traffic.after(paths).load]):
+        changed = (arc for arc in load if load[arc] != traffic.load.get(arc, 0))
+        yield {arc: load[arc] for arc in changed if arc[0] not in traffic.network.parallel}
 
 
 def _rounds(
     network: Network, traffic: Traffic, paths: Mapping[str, Path], plan: Plan, shown: list[Route]
 ) -> Iterator[Panel]:
     rules = {route.flow: dict(network.arcs_on(route.old)) for route in shown}
-    loads = round_loads(traffic, paths, plan)
+    loads = step_loads(traffic, paths, plan)
     for number, (updates, load) in enumerate(zip(plan.rounds, loads, strict=False), 1):
         carrying = {
             r.flow: _walk(

@@ -5,7 +5,6 @@ class Viewer {
   constructor(root) {
     this.root = root;
     this.step = 0;
-    this.onLink = (link) => this.focus("link", this.linkChoice.value === link ? "" : link);
     const all = (selector) => [...root.querySelectorAll(selector)];
     this.all = all;
 
@@ -26,8 +25,8 @@ class Viewer {
     const stage = root.querySelector(".stage");
     stage.classList.toggle("small", links.length <= 12);
     stage.onclick = (event) => {
-      const link = event.target.closest(".link");
-      if (link) this.onLink(link.dataset.link, link.dataset);
+      const link = event.target.closest(".link")?.dataset.link;
+      if (link) this.focus("link", this.linkChoice.value === link ? "" : link);
     };
     controls.onkeydown = (event) => {
       const move = { ArrowLeft: -1, ArrowRight: 1 }[event.key];

@@ -1,0 +1,63 @@
+// What is wrong, each thing with its reason.
+
+import { $, make, mention, show } from "./dom.js";
+import { open, title } from "./history.js";
+import { fullest, isFaulty, measured, network, stated } from "./network.js";
+import { list } from "./table.js";
+import { select } from "./view.js";
+import { count, number, percent } from "./words.js";
+
+const NAMED = 3;
+const FULL = 1 + 1e-9;
+const FAR_ABOVE = 1.1; // As for the planner's warning.
+
+const both = (concern) => [["flows", "flow", ...concern], ["circuits", "circuit", ...concern]];
+const CONCERNS = [
+  ...both(["down", "bad", (f) => f.state === "down", (f) => f.reason]),
+  ...["down", "silent", "miswired"].map((state) => ["links", "link", state, "bad", (l) => l.state === state && !l.drained, (l) => l.fault]),
+  ["reroutes", "reroute", "stalled", "bad", (r) => r.state === "stalled", (r) => r.reason],
+  ["switches", "switch", "disconnected", "bad", (s) => !s.connected && !s.drained, (s) => s.fault],
+  ["switches", "switch", "faulty", "bad", (s) => s.state === "faulty" && !s.drained, (s) => s.fault],
+  ["links", "link", "over capacity", "bad", (l) => overload(l) > FULL, (l) => `at ${percent(overload(l))}`],
+  ["reroutes", "reroute", "held up", "warn", (r) => r.state === "queued" && r.reason, (r) => r.reason],
+  ["reroutes", "reroute", "being undone", "warn", (r) => r.state === "rolling_back", (r) => r.reason],
+  ...both(["not yet installed", "warn", (f) => f.state === "pending", (f) => f.reason]),
+  ["links", "link", "drained and faulty", "warn", (l) => isFaulty(l) && l.drained, (l) => l.fault],
+  ...both(["above the stated rate", "warn", (f) => f.measured > f.demand * FAR_ABOVE,
+    (f) => `sends ${number(f.measured)} Mbit/s, and states ${number(f.demand)}`]),
+];
+
+const overload = (link) => Math.max(fullest(link, stated), fullest(link, measured));
+
+export function drawAttention() {
+  let serious = 0;
+  const groups = CONCERNS.map(([table, noun, words, level, applies, why]) => {
+    const items = network[table].filter(applies);
+    if (!items.length) return null;
+    if (level === "bad") serious += items.length;
+    const reroutes = table === "reroutes";
+    const name = (item) => (reroutes ? mention(title(item), () => open(item)) : mention(item.label, () => select(item)));
+    const byReason = new Map();
+    for (const item of items) {
+      const reason = why(item) ?? "";
+      (byReason.get(reason) ?? byReason.set(reason, []).get(reason)).push(item);
+    }
+    const line = ([reason, alike]) =>
+      make("li", { key: alike[0].id },
+        alike.slice(0, NAMED).map((item, i) => [i > 0 && ", ", name(item)]),
+        alike.length > NAMED && ` and ${number(alike.length - NAMED)} more`,
+        reason && `: ${reason.replace(/^is /, "")}`);
+    return make(`div.concern.${level}`, { key: table + words },
+      make("div.row.spread", {},
+        make("h2", {}, `${count(items.length, noun)} ${words}`),
+        !reroutes && items.length > 1 && mention("List all", () => list(table, words, applies))),
+      make("ul", {}, [...byReason].slice(0, reroutes ? Infinity : NAMED).map(line)));
+  }).filter(Boolean);
+  // Switches that are missing are listed already, and say no more as a reason for not being ready.
+  if (network.unready && !network.switches.some((s) => s.state !== "connected" && s.state !== "syncing" && network.unready.includes(s.name))) {
+    groups.push(make("div.concern.warn", { key: "unready" }, make("h2", {}, "The controller is not ready"), network.unready));
+  }
+  if (!network.flowsAt) groups.push(make("div.concern", {}, "Reading the flows…"));
+  show($("attention"), groups.length ? groups : make("div.concern.good", {}, make("h2", {}, "Nothing is wrong")));
+  document.title = serious ? `(${serious}) Hitless` : "Hitless";
+}

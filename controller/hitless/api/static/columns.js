@@ -1,0 +1,60 @@
+// What each table shows. A column has a title, and a row's `value` to sort by. Its `text` is
+// searched, and shown unless it has a `cell`. The `wide` ones share the room that the others leave.
+
+import { badge, make } from "./dom.js";
+import { level } from "./scale.js";
+import { fullest, measured, network, stated } from "./network.js";
+import { endText, number, pathText, percent, rulesText } from "./words.js";
+
+const HEALTHY = ["installed", "up", "connected"];
+const FAILED = ["down", "silent", "miswired", "disconnected", "faulty"];
+
+const words = (title, text) => ({ title, text, value: text });
+const figure = (title, unit, value) => ({ title, unit, value, numeric: true, cell: (row) => number(value(row)) });
+
+const name = (title) => words(title, (row) => row.label);
+const concern = (row) => (FAILED.includes(row.state) ? 0 : HEALTHY.includes(row.state) ? 3 - Boolean(row.drained) : 1);
+const state = {
+  ...words("State", (row) => row.state + (row.drained ? " drained" : "")),
+  // What is wrong comes first, and then the fullest links.
+  value: (row) => concern(row) - (row.kind === "link" ? Math.min(fullest(row, stated), 9) / 10 : 0),
+  cell: (row) => [badge(row.state), row.drained && badge("drained")],
+};
+const rates = [figure("Stated", "Mbit/s", (flow) => flow.demand), figure("Measured", "Mbit/s", (flow) => flow.measured)];
+const path = {
+  ...words("Path", (flow) => pathText(flow.path, flow.kind === "circuit")),
+  value: (flow) => flow.steps.length,
+  wide: true,
+};
+const notes = (text) => ({ ...words("Notes", (row) => text(row).filter(Boolean).join("; ")), wide: true });
+const serviceNotes = { ...notes((flow) => [flow.reason, rulesText(flow)]), optional: true };
+
+const load = (title, rate) => ({
+  ...figure(title, "Mbit/s", (link) => fullest(link, rate)),
+  cell(link) {
+    const share = fullest(link, rate);
+    const ways = [0, 1].map((way) => number(rate(2 * link.index + way))).join(" / ");
+    return [make("span.dim", {}, ways), make(`span.share.level${level(share)}`, {}, percent(share))];
+  },
+});
+
+export const COLUMNS = {
+  flows: [name("Flow"), state, ...rates, path, serviceNotes],
+  circuits: [name("Circuit"), state, ...rates, { ...words("Ends", (c) => c.ends.map(endText).join(" ↔ ")), wide: true }, path, serviceNotes],
+  links: [
+    name("Link"),
+    state,
+    figure("Flows", "", (link) => link.users),
+    { ...figure("Capacity", "Mbit/s", (link) => Math.min(...link.capacity)), cell: (link) => [...new Set(link.capacity)].map(number).join(" / ") },
+    load("Stated", stated),
+    load("Measured", measured),
+    notes((link) => [link.fault?.replace(/^is /, "")]),
+  ],
+  switches: [
+    name("Switch"),
+    state,
+    figure("Links", "", (s) => network.steps.get(s.name).size),
+    words("Confirmed by", (s) => s.confirmation),
+    notes((s) => [s.fault, s.confirmation_reason]),
+  ],
+};

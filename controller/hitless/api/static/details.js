@@ -1,0 +1,69 @@
+// The card for the selected flow, circuit, link or switch.
+
+import { actionOn } from "./change.js";
+import { $, badge, button, make, mention, show } from "./dom.js";
+import { measured, network, share, stated, uses } from "./network.js";
+import { list } from "./table.js";
+import { select, selection } from "./view.js";
+import { count, endText, number, pathText, percent, rulesText } from "./words.js";
+
+const rate = (value) => (value === null ? "not known" : `${number(value)} Mbit/s`);
+
+function ofService(item) {
+  const match = Object.entries(item.match ?? {}).map((pair) => pair.join("="));
+  return [
+    ["Ends", item.ends?.map(endText).join(" ↔ ") ?? (item.from && item.to && pathText([item.from, item.to]))],
+    ["Path", pathText(item.path, item.kind === "circuit")],
+    ["Rules", rulesText(item)],
+    ["Stated", rate(item.demand)],
+    ["Measured", rate(item.measured)],
+    ["Match", match.join(", ")],
+    ["Tags", item.tags?.join(", ")],
+  ];
+}
+
+function ofLink({ index, ends, ports, capacity }) {
+  const both = (term, value) => [term, value(0), value(1)];
+  const used = (loadOn) => (way) => {
+    const load = loadOn(2 * index + way);
+    return load === null ? "not known" : `${number(load)} (${percent(share(load, capacity[way]))})`;
+  };
+  return [
+    both("From", (way) => ends[way]),
+    both("Port", (way) => String(ports[way])),
+    both("Capacity", (way) => rate(capacity[way])),
+    both("Stated", used(stated)),
+    both("Measured", used(measured)),
+  ];
+}
+
+const ofSwitch = (item) => [
+  ["Links", String(network.steps.get(item.name).size)],
+  ["Confirmed by", [item.confirmation, item.confirmation_reason].filter(Boolean).join(": ")],
+];
+
+function users(item) {
+  const applies = { link: (flow) => uses(flow, item), switch: (flow) => flow.path.includes(item.name) }[item.kind];
+  return applies && ["flow", "circuit"].map((noun) => {
+    const many = network[`${noun}s`].filter(applies).length;
+    return many > 0 && mention(`List ${count(many, noun)}`, () => list(`${noun}s`, `on ${item.label}`, applies));
+  });
+}
+
+export function drawDetails() {
+  const item = selection();
+  $("details").hidden = !item;
+  if (!item) return show($("details"));
+  const facts = ({ link: ofLink, switch: ofSwitch }[item.kind] ?? ofService)(item);
+  const [label, onclick] = actionOn(item) ?? [];
+  const why = item.reason ?? item.fault;
+  show($("details"), make("div", { key: item.id },
+    make("div.row.spread", {},
+      make("h2", {}, item.label),
+      button("✕", () => select(null), { className: "plain", ariaLabel: "Close", title: "Close (Esc)" })),
+    make("p", {}, make("span.dim", {}, `${item.kind} `), badge(item.state), item.drained && badge("drained")),
+    why && make("p.notice", {}, why.replace(/^is /, "It is ")),
+    make(item.kind === "link" ? "dl.ways" : "dl", {},
+      facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
+    make("div.row", {}, label && button(label, onclick), users(item))));
+}

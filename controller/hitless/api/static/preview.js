@@ -1,0 +1,68 @@
+// A plan that has not been run: what it would do, and its rounds to step through.
+
+import { $, button, make, mention, show } from "./dom.js";
+import { service, stated, stepsOn } from "./network.js";
+import { list } from "./table.js";
+import { act, select } from "./view.js";
+import { count, number, pathText, percent } from "./words.js";
+
+const NAMED = 6;
+
+export const stepTitle = ({ step, rounds }) => (step === 0 ? "Before" : step > rounds.length ? "After" : `Round ${step}`);
+export const updatesOf = ({ step, rounds }) => rounds[step - 1] ?? [];
+
+// The flows and circuits that it moves, or that stand in each other's way.
+export function involved(plan) {
+  const names = plan.conflict?.flows ?? plan.rounds.flat().map((update) => update.flow);
+  return [...new Set(names)].filter((name) => service(name)?.name === name).map(service);
+}
+
+// The load of each arc at the step on show.
+export function loadsOf({ step, loads }) {
+  const changed = new Map((loads[step - 1] ?? []).map(({ link, load }) => [stepsOn(link)[0]?.arc, load]));
+  return (arc) => changed.get(arc) ?? stated(arc);
+}
+
+function summary(plan, items) {
+  if (plan.status === "unknown") return "Time ran out before any schedule was found.";
+  if (plan.status === "infeasible") return "There is no safe schedule.";
+  if (!plan.rounds.length) return "No flow needs to move.";
+  const kinds = ["flow", "circuit"].map((kind) => [items.filter((item) => item.kind === kind).length, kind]);
+  const what = kinds.filter(([n]) => n).map(([n, kind]) => count(n, kind)).join(" and ");
+  return `${what} to move in ${count(plan.rounds.length, "round")}${plan.status === "optimal" ? ", the fewest possible" : ""}.`;
+}
+
+function some(items, line, rest) {
+  const more = items.length - NAMED;
+  return make("ul", {}, items.slice(0, NAMED).map((item) => make("li", {}, line(item))), more > 0 && make("li.dim", {}, rest(`and ${number(more)} more`)));
+}
+
+export function drawPlan(plan) {
+  if (!plan) return show($("plan"));
+  const { conflict, fullest, rounds, paths } = plan;
+  const items = involved(plan);
+  const names = new Set(items.map((item) => item.name));
+  const loaded = ({ link, share }) => `${percent(share)} (${pathText(link)})`;
+  const notices = [
+    conflict?.message,
+    conflict?.extra.length && `Extra capacity would free it: ${conflict.extra.map((e) => `${number(e.capacity)} Mbit/s on ${pathText(e.link)}`).join(", ")}.`,
+    ...Object.entries(plan.detours ?? {}).map(([name, path]) => `${name} takes a detour: ${pathText(path)}.`),
+    ...(plan.warnings ?? []),
+  ];
+  const steps = Array.from({ length: rounds.length + 2 }, (_, step) => {
+    const title = stepTitle({ step, rounds });
+    return button(title.replace("Round ", ""), act(() => (plan.step = step)), { ariaLabel: title, ariaPressed: step === plan.step });
+  });
+  const updates = updatesOf(plan);
+  show($("plan"),
+    make("p", { role: "status" }, make("b", {}, summary(plan, items))),
+    fullest && make("p", {}, `Fullest link: ${loaded(fullest.before)} now, ${loaded(fullest.after)} after.`,
+      fullest.bound !== null && ` No paths go below ${percent(fullest.bound)}.`),
+    notices.filter(Boolean).map((text) => make("p.notice", {}, text)),
+    rounds.length > 0 && make("div.segments", { key: "steps", role: "group", ariaLabel: "Step to show" }, steps),
+    updates.length
+      ? some(updates, (u) => `${u.action} ${u.flow} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`, String)
+      : some(items,
+        (item) => [mention(item.name, () => select(item)), " ", pathText((plan.step && paths[item.name]) || item.path, item.kind === "circuit")],
+        (words) => mention(words, () => list(`${items[0].kind}s`, "in the preview", (item) => names.has(item.name)))));
+}

@@ -1,0 +1,55 @@
+// What the map shows: the network as it is or as a preview has it, and what stands out.
+
+import { draft } from "./change.js";
+import { $, button, make, say, show } from "./dom.js";
+import { updatesLanding } from "./history.js";
+import { paint } from "./map.js";
+import { isFaulty, measured, network, service, stated, stepsOn } from "./network.js";
+import { involved, loadsOf, stepTitle, updatesOf } from "./preview.js";
+import { act, selection, view } from "./view.js";
+import { capital } from "./words.js";
+
+const MOST_ROUTES = 4;
+
+export function drawScene() {
+  const { plan, drawing } = draft;
+  const item = selection();
+  const fresh = new Map(plan ? Object.entries(plan.paths) : draft.paths);
+  if (drawing) fresh.set(drawing.name, drawing.path);
+  const moving = plan ? involved(plan) : [...fresh.keys()].map(service).filter(Boolean);
+  const featured = item?.path ? [item] : moving.length <= MOST_ROUTES ? moving : drawing ? [service(drawing.name)].filter(Boolean) : [];
+  const routes = featured.flatMap(({ name, path, kind }) =>
+    [["old", path], ["new", fresh.get(name)]].filter(([, hops]) => hops)
+      .map(([age, hops]) => ({ name, age, steps: stepsOn(hops), twoWay: kind === "circuit" })));
+
+  const marks = new Map();
+  const mark = (id, word) => marks.set(id, `${marks.get(id) ?? ""} ${word}`);
+  const changing = new Set((plan ? updatesOf(plan) : updatesLanding()).map((update) => update.switch));
+  const waypoints = new Set(featured.flatMap(({ via }) => via ?? []).flat());
+  for (const name of changing) mark(`switch ${name}`, "changing");
+  for (const name of waypoints) mark(`switch ${name}`, "waypoint");
+  for (const name of new Set([...featured.flatMap(({ path }) => path), ...featured.flatMap(({ name }) => fresh.get(name) ?? [])])) mark(`switch ${name}`, "on-route");
+  if (item?.path) for (const { link } of routes.flatMap(({ steps }) => steps)) mark(link.id, "on-route");
+  for (const id of draft.elements) mark(id, "chosen");
+  for (const { link } of plan?.conflict?.links.flatMap(stepsOn) ?? []) mark(link.id, "blocked");
+  if (item) mark(item.id, "selected");
+  paint({ load: plan ? loadsOf(plan) : view.basis === "stated" ? stated : measured, routes, marks, tracing: Boolean(item?.path) });
+
+  const step = plan?.rounds.length ? stepTitle(plan).toLowerCase() : "no flow moves";
+  say("banner", network.undrawn ?? (plan ? `Preview: ${step}${updatesOf(plan).length ? ", worst case" : ""}. Nothing has been sent.` : ""));
+  $("picture").classList.toggle("previewing", Boolean(plan));
+  show($("basis"), ["stated", "measured"].map((basis) =>
+    button(capital(basis), act(() => (view.basis = basis)), { ariaPressed: basis === (plan ? "stated" : view.basis), disabled: Boolean(plan) })));
+  const keys = [
+    ["unknown", "not measured", !plan && view.basis === "measured" && network.measured.includes(null)],
+    ["faulty", "failed", network.links.some(isFaulty)],
+    ["drained", "drained", network.drains.length],
+    ["blocked", "in the conflict", plan?.conflict?.links.length],
+    ["old", "present path", routes.length],
+    ["new", "new path", routes.some(({ age }) => age === "new")],
+    ["waypoint", "waypoint", waypoints.size],
+    ["changing", "rules changing", changing.size],
+    ["absent", "switch away", network.switches.some((s) => !s.connected || s.fault)],
+  ];
+  show($("keys"), keys.map(([kind, words, wanted]) => Boolean(wanted) && make("span", { key: kind }, make(`i.key.${kind}`), words)));
+}

@@ -1,0 +1,129 @@
+// The table of flows, circuits, links or switches: searched, sorted, and shown a page at a time.
+
+import { actionOn } from "./change.js";
+import { COLUMNS } from "./columns.js";
+import { $, button, make, show } from "./dom.js";
+import { network } from "./network.js";
+import { act, select, view } from "./view.js";
+import { capital, number } from "./words.js";
+
+const PAGE = 100;
+const collator = new Intl.Collator(undefined, { numeric: true });
+const texts = new WeakMap();
+
+let tab = "flows";
+let chosen = false; // whether the operator chose the tab
+let filter = null; // {label, applies}
+let page = 0;
+let current = null; // the id of the one row that Tab stops at
+let found = { rows: [] };
+const sorts = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, { by: "State", sign: 1 }]));
+
+export function list(table, label, applies) {
+  [tab, chosen, filter, $("search").value] = [table, true, label ? { label, applies } : null, ""];
+  turnTo(0);
+  view.draw();
+}
+
+function turnTo(number) {
+  page = number;
+  $("rows").closest(".scroll").scrollTop = 0;
+}
+
+function textOf(row) {
+  // Links are updated in place. The others are new at each refresh.
+  if (row.kind === "link" || !texts.has(row)) {
+    texts.set(row, COLUMNS[tab].map((column) => column.text?.(row) ?? "").join("\n").toLowerCase());
+  }
+  return texts.get(row);
+}
+
+function matching() {
+  const search = $("search").value;
+  const inputs = [network[tab], filter, search, sorts[tab]];
+  if (found.inputs?.every((input, i) => input === inputs[i])) return found;
+  const words = search.normalize("NFC").toLowerCase().split(/\s+/).filter(Boolean);
+  const { by, sign } = sorts[tab];
+  const { value } = COLUMNS[tab].find((column) => column.title === by);
+  const compare = (a, b) =>
+    a === null || b === null ? (a === null) - (b === null) : sign * (typeof a === "string" ? collator.compare(a, b) : a - b || 0);
+  const rows = network[tab]
+    .filter((row) => (filter?.applies(row) ?? true) && words.every((word) => textOf(row).includes(word)))
+    .map((row) => [value(row), row])
+    .sort(([a], [b]) => compare(a, b))
+    .map(([, row]) => row);
+  const columns = COLUMNS[tab].filter((column) => !column.optional || column.title === by || rows.some(column.text));
+  return (found = { inputs, rows, columns });
+}
+
+function heading({ title, unit, numeric, wide }, _, columns) {
+  const { by, sign } = sorts[tab];
+  const sort = act(() => {
+    sorts[tab] = { by: title, sign: by === title ? -sign : numeric ? -1 : 1 };
+    turnTo(0);
+  });
+  const ariaSort = by === title ? (sign > 0 ? "ascending" : "descending") : null;
+  const style = wide ? `width: ${100 / columns.filter((column) => column.wide).length}%` : "";
+  return make(numeric ? "th.numeric" : "th", { key: title, ariaSort, style },
+    make("button", { onclick: sort }, title, unit && [" ", make("small", {}, unit)]));
+}
+
+function line(row, columns) {
+  const tabIndex = row.id === current ? 0 : -1;
+  const [label, onclick, ariaLabel] = actionOn(row) ?? [];
+  const choose = (event) => {
+    current = row.id;
+    if (!event.target.closest(".action")) select(row);
+  };
+  return make(row.id === view.selected ? "tr.selected" : "tr", { key: row.id, onclick: choose },
+    make("td", { title: row.label }, button(row.label, null, { className: "mention", tabIndex })),
+    columns.slice(1).map(({ cell, text, numeric, wide }) =>
+      cell ? make(numeric ? "td.numeric" : "td", {}, cell(row)) : make(wide ? "td.wide" : "td", { title: text(row) }, text(row))),
+    make("td.action", {}, label && button(label, onclick, { ariaLabel, tabIndex })));
+}
+
+export function drawTable() {
+  if (!chosen && !network.flows.length && network.circuits.length) tab = "circuits";
+  const { rows, columns } = matching();
+  const last = Math.max(0, Math.ceil(rows.length / PAGE) - 1);
+  page = Math.min(page, last);
+  const shown = rows.slice(page * PAGE, (page + 1) * PAGE);
+  if (!shown.some((row) => row.id === current)) current = shown[0]?.id;
+
+  show($("tabs"), Object.keys(COLUMNS).map((name) =>
+    make("button", { key: name, ariaPressed: name === tab, onclick: () => list(name) },
+      capital(name), " ", make("small", {}, number(network[name].length || (network.flowsAt && 0))))));
+  show($("filter"), filter && button(`${filter.label} ✕`, () => list(tab), { className: "chip", ariaLabel: `Remove the filter: ${filter.label}` }));
+  const turn = (label, ariaLabel, to) => button(label, act(() => turnTo(Math.max(0, Math.min(to, last)))), { ariaLabel, ariaDisabled: to < 0 || to > last });
+  show($("pager"),
+    make("span.dim", {}, `${last ? `${number(page * PAGE + 1)}–${number(page * PAGE + shown.length)}` : number(rows.length)} of ${number(last ? rows.length : network[tab].length)}`),
+    last > 0 && [turn("‹", "Previous page", page - 1), turn("›", "Next page", page + 1)]);
+  show($("head"), make("tr", {}, columns.map(heading), make("th.action", { ariaLabel: "Action" })));
+  const nothing = network[tab].length ? "Nothing matches." : !network.flowsAt ? "Reading…" : `There are no ${tab}.`;
+  show($("rows"), shown.length ? shown.map((row) => line(row, columns)) : make("tr", {}, make("td.dim", { colSpan: columns.length + 1 }, nothing)));
+}
+
+function focusRow(row) {
+  if (row?.key === undefined) return;
+  current = row.key;
+  row.querySelector("button").focus();
+  drawTable();
+}
+
+$("search").oninput = () => {
+  turnTo(0);
+  drawTable();
+};
+$("search").onkeydown = (event) => {
+  if (!["ArrowDown", "Enter"].includes(event.key)) return;
+  event.preventDefault();
+  focusRow($("rows").firstChild);
+};
+$("rows").onkeydown = (event) => {
+  const row = event.target.closest("tr");
+  const to = { ArrowDown: row.nextSibling, ArrowUp: row.previousSibling, Home: $("rows").firstChild, End: $("rows").lastChild }[event.key];
+  if (to === undefined) return;
+  event.preventDefault();
+  focusRow(to);
+};
+$("tall").onclick = () => ($("tall").ariaPressed = $("picture").hidden = !$("picture").hidden);

@@ -1,0 +1,24 @@
+// What the operator is looking at, which every part of the page shares.
+
+import { network } from "./network.js";
+
+export const view = {
+  selected: null, // an item's id
+  basis: "stated", // what links are coloured by
+  draw: null, // draws the page again; set by live.js, as are the next two
+  refresh: null, // asks the controller again as soon as it can
+  reveal: null, // brings an item into the map's view
+};
+
+export const selection = () => network.byId.get(view.selected);
+
+export function select(item, reveal = true) {
+  view.selected = item?.id ?? null;
+  view.draw();
+  if (item && reveal) view.reveal(item);
+}
+
+export const act = (work) => (event) => {
+  work(event);
+  view.draw();
+};
