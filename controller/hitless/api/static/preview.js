@@ -14,7 +14,7 @@ export const updatesOf = ({ step, rounds }) => rounds[step - 1] ?? [];
 // The flows and circuits that it moves, or that stand in each other's way.
 export function involved(plan) {
   const names = plan.conflict?.flows ?? plan.rounds.flat().map((update) => update.flow);
-  return [...new Set(names)].filter((name) => service(name)?.name === name).map(service);
+  return [...new Set([...new Set(names)].map(service))].filter(Boolean);
 }
 
 // The load of each arc at the step on show.
