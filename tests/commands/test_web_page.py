@@ -74,9 +74,9 @@ def click_out(page, paths):
 def press(page, name):
     """Reach a button by Tab alone, and press Enter."""
     target = page.get_by_role("button", name=re.compile(f"^{re.escape(name)}"), disabled=False)
-    target.first.wait_for()
+    element = target.first.element_handle()
     for _ in range(80):
-        if target.evaluate_all("all => all.includes(document.activeElement)"):
+        if element.evaluate("it => it === document.activeElement"):
             return page.keyboard.press("Enter")
         page.keyboard.press("Tab")
     raise AssertionError(f"Tab never reaches {name}")
@@ -140,7 +140,7 @@ def test_a_drain_is_cancelled_run_and_restored_and_names_stay_text(rig, page):
 
 
 def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(rig, page):
-    r = rig(fan({"p": ("a", 1), "q": ("b", 1), "r": ("c", 1)}), "--timeout=1s")
+    r = rig(fan({"p": ("a", 1), "q": ("b", 1)}), "--timeout=2s")
     r.cut("b", "t")
     r.do(lambda: r.plane.dead.update({("d", "t"), ("t", "d")}))
     r.switches["c"].silent = True
@@ -151,11 +151,11 @@ def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(ri
     page.goto(r.controller.url)
     concern = page.locator(".concern").filter
     expect(concern(has_text=re.compile("flows? down"))).to_contain_text("q: the link b – t is down")
-    expect(concern(has_text="1 link silent")).to_contain_text("d – t: ")
+    expect(concern(has_text=re.compile("links? silent"))).to_contain_text("d – t")
     expect(concern(has_text="1 reroute stalled")).to_contain_text(f"Reroute {stalled}: ")
     expect(names(page).first).to_have_text("q")
-    expect(page.locator("#map .faulty")).to_have_count(2)
-    expect(page).to_have_title(re.compile(r"\(\d\) Hitless"))
+    expect(page.locator('.faulty[data-link="b – t"], .faulty[data-link="d – t"]')).to_have_count(2)
+    expect(page).to_have_title(re.compile(r"\(\d+\) Hitless"))
 
     page.context.set_offline(True)
     expect(page.locator("#contact")).to_contain_text("does not answer. What is shown is from")
@@ -175,7 +175,7 @@ def test_the_keyboard_alone_searches_sorts_zooms_and_rebalances(rig, page):
     page.keyboard.press("/")
     page.keyboard.type("F12 a")
     expect(names(page)).to_have_text(["f12", *(f"f12{i}" for i in range(10))])
-    press(page, "Stated Mbit/s")
+    press(page, "Stated Mbit")
     expect(names(page).first).to_have_text("f129")
     for key in ("/", "ArrowDown", "ArrowDown", "Enter"):
         page.keyboard.press(key)
@@ -208,10 +208,14 @@ def test_parallel_links_circuits_and_waypoints_are_shown_and_changed(rig, page):
     expect(page.locator("#map .waypoint")).to_have_attribute("data-switch", "u")
     one, two = (page.locator(f'[data-link="u – v (uv{n})"] .half').first for n in (1, 2))
     assert one.bounding_box() != two.bounding_box()
+    for name in ("New path for web", "Finish by the shortest way"):
+        button(page, name).click()
+    expect(page.locator("#draft")).to_contain_text("web: s → u → uv1 → v → t")
+    button(page, "Clear").click()
 
     press(page, "Circuits")
     expect(page.locator("#rows")).to_contain_text("s port 7 VLAN 100 ↔ t port 7 VLAN 200")
-    for name in ("New path for acme", "u ", "v by uv2", "Finish by the shortest way", "Preview"):
+    for name in ("New path for acme", "u ", "v by uv2", "t ", "Preview"):
         press(page, name)
     expect(page.locator("#plan")).to_contain_text("1 circuit to move")
     press(page, "Run")

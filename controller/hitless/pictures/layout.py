@@ -14,7 +14,7 @@ from hitless.model.network import Link, Network
 MAX_SWITCHES = 1000
 FONT = 12
 _LONGEST_LABEL = 22
-_BETWEEN_PARALLELS = 46
+_BETWEEN_PARALLELS = 70
 
 Point = tuple[float, float]
 _Points = NDArray[np.float64]
@@ -82,14 +82,14 @@ def _lay_out(network: Network) -> Layout:
 def _middles(network: Network, points: _Points) -> _Points:
     edges = np.sort(_edges(network), axis=1)
     near, far = points[edges[:, 0]], points[edges[:, 1]]
-    across = (far - near)[:, ::-1] * (1, -1)
-    across /= np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-9)
+    across = (far - near)[:, ::-1] * (-1, 1)
+    lengths = np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-9)
     aside = np.zeros((len(edges), 1))
     for i, link in enumerate(network.links):
         bundle = network.links_called(link.ends)
-        gap = _BETWEEN_PARALLELS * min(1, 4 / len(bundle))
+        gap = min(_BETWEEN_PARALLELS, 0.4 * lengths[i, 0]) * min(1, 3 / len(bundle))
         aside[i] = (bundle.index(link) - (len(bundle) - 1) / 2) * gap
-    return np.asarray((near + far) / 2 + across * aside)
+    return np.asarray((near + far) / 2 + across / lengths * aside)
 
 
 def _edges(network: Network) -> NDArray[np.intp]:

@@ -2,6 +2,7 @@
 
 const MARGIN = 48;
 const CLOSEST = 6;
+const READABLE = 0.6; // a zoom at which switches have room for their names
 const PAN = 60;
 
 export class Camera {
@@ -62,9 +63,10 @@ export class Camera {
       [x, y] = [x * this.zoom + this.x, y * this.zoom + this.y];
       return x > 10 && x < width - covered - 10 && y > 10 && y < height - 10;
     };
-    const framing = this.#framing(points, covered, Math.max(this.zoom, 0.7));
+    const whole = this.#framing(this.#whole, covered, 2);
+    const framing = whole[0] >= READABLE ? whole : this.#framing(points, covered, Math.max(this.zoom, READABLE));
     if (!points.length || (points.every(seen) && framing[0] < 1.5 * this.zoom)) return;
-    this.#untouched = false;
+    this.#untouched = framing === whole;
     this.#set(...framing);
   }
 

@@ -2,11 +2,11 @@
 
 import { $, button, make, mention, say, show } from "./dom.js";
 import { drawPlan } from "./preview.js";
-import { find, isFaulty, network, service, waysTo } from "./network.js";
+import { find, isFaulty, network, service, spelled, waysTo } from "./network.js";
 import { call } from "./rest.js";
 import { list } from "./table.js";
 import { select, view } from "./view.js";
-import { capital, count, linkText, number, pathText } from "./words.js";
+import { capital, count, linkText, number, pathText, rulesText } from "./words.js";
 
 const KINDS = ["reroute", "drain", "rebalance"];
 
@@ -91,6 +91,24 @@ function goTo(target) {
   while (path.at(-1) !== target) take(ways.get(path.at(-1)).step);
 }
 
+// By way of the nearest switch of each waypoint that is still to be passed.
+function finish() {
+  const { name, path, last } = draft.drawing;
+  let from = 0;
+  for (const waypoint of (service(name)?.via ?? []).map((each) => [each].flat())) {
+    const reached = () => path.findIndex((hop, i) => i >= from && waypoint.includes(hop));
+    if (reached() < 0) {
+      const hopsTo = (target) => (path.includes(target) ? null : waysTo(target, isUsable).get(path.at(-1))?.hops) ?? Infinity;
+      const [nearest] = waypoint.filter((each) => hopsTo(each) < Infinity).sort((a, b) => hopsTo(a) - hopsTo(b));
+      if (nearest !== undefined) goTo(nearest);
+      if (!draft.drawing) return;
+      if (reached() < 0) return say("message", `No usable links lead on from ${path.at(-1)} to ${waypoint.join(" or ")}.`);
+    }
+    from = reached();
+  }
+  goTo(last);
+}
+
 function goOver(link) {
   const tip = draft.drawing.path.at(-1);
   const step = [...network.steps.get(tip).values()].find((step) => step.link === link);
@@ -102,6 +120,7 @@ const focusNext = () => ($("draft").querySelector(".hops button") ?? $("preview"
 
 function hops() {
   const { name, path, last } = draft.drawing;
+  const item = service(name);
   const then = (work) => () => {
     editing("reroute", work)();
     focusNext();
@@ -110,17 +129,19 @@ function hops() {
   const steps = [...network.steps.get(path.at(-1)).values()].filter((step) => isUsable(step) && ways.has(step.to));
   const hop = (step) => {
     const { link, arc, to } = step;
-    const free = number(Math.max(0, link.capacity[arc & 1] - link.load[arc & 1]));
+    const own = item?.steps.some((step) => step.arc === arc) ? item.demand : 0;
+    const free = number(Math.max(0, link.capacity[arc & 1] - link.load[arc & 1] + own));
     const label = link.bundle.length > 1 && link.name ? `${to} by ${link.name}` : to;
     return make("button", { key: step.hop, onclick: then(() => take(step)) }, label, " ", make("small", {}, `${free} free`));
   };
   const back = path.slice(0, -1).findLast((hop) => network.steps.has(hop));
   return [
-    make("p", {}, make("b", {}, name), `: ${pathText(path)} → …`),
-    make("p.dim", {}, `Choose the next hop towards ${last}, here or on the map. It needs ${number(service(name)?.demand ?? null)} Mbit/s.`),
+    make("p", {}, make("b", {}, name), `: ${pathText(spelled(path))} → …`),
+    make("p.dim", {}, `Choose the next hop towards ${last}, here or on the map. It needs ${number(item?.demand ?? null)} Mbit/s.`,
+      item && rulesText(item) && ` Its rules: ${rulesText(item)}.`),
     make("div.row.hops", { role: "group", ariaLabel: "Next hop" },
       steps.sort((a, b) => ways.get(a.to).hops - ways.get(b.to).hops).map(hop),
-      steps.length > 0 && mention("Finish by the shortest way", then(() => goTo(last))),
+      steps.length > 0 && mention("Finish by the shortest way", then(finish)),
       back !== undefined && mention("Back", then(() => goTo(back)))),
   ];
 }
@@ -200,7 +221,7 @@ export function drawChange() {
   const line = (key, text, remove) =>
     make("li.row", { key }, make("span.grow", {}, text), button("✕", editing(kind, remove), { className: "plain", ariaLabel: `Remove ${text}` }));
   const lines = [
-    ...[...paths].map(([name, path]) => line(name, `${name}: ${pathText(path)}`, () => paths.delete(name))),
+    ...[...paths].map(([name, path]) => line(name, `${name}: ${pathText(spelled(path))}`, () => paths.delete(name))),
     ...chosen().map((item) => line(item.id, `${item.kind} ${item.label}`, () => toggle(item))),
   ];
   const hint = {

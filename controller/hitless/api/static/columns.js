@@ -3,7 +3,7 @@
 
 import { badge, make } from "./dom.js";
 import { level } from "./scale.js";
-import { fullest, measured, network, stated } from "./network.js";
+import { fullest, measured, network, spelled, stated } from "./network.js";
 import { endText, number, pathText, percent, rulesText } from "./words.js";
 
 const HEALTHY = ["installed", "up", "connected"];
@@ -22,7 +22,7 @@ const state = {
 };
 const rates = [figure("Stated", "Mbit/s", (flow) => flow.demand), figure("Measured", "Mbit/s", (flow) => flow.measured)];
 const path = {
-  ...words("Path", (flow) => pathText(flow.path, flow.kind === "circuit")),
+  ...words("Path", (flow) => pathText(spelled(flow.path), flow.kind === "circuit")),
   value: (flow) => flow.steps.length,
   wide: true,
 };

@@ -2,7 +2,7 @@
 
 import { actionOn } from "./change.js";
 import { $, badge, button, make, mention, show } from "./dom.js";
-import { measured, network, share, stated, uses } from "./network.js";
+import { measured, network, share, spelled, stated, uses } from "./network.js";
 import { list } from "./table.js";
 import { select, selection } from "./view.js";
 import { count, endText, number, pathText, percent, rulesText } from "./words.js";
@@ -13,7 +13,7 @@ function ofService(item) {
   const match = Object.entries(item.match ?? {}).map((pair) => pair.join("="));
   return [
     ["Ends", item.ends?.map(endText).join(" ↔ ") ?? (item.from && item.to && pathText([item.from, item.to]))],
-    ["Path", pathText(item.path, item.kind === "circuit")],
+    ["Path", pathText(spelled(item.path), item.kind === "circuit")],
     ["Rules", rulesText(item)],
     ["Stated", rate(item.demand)],
     ["Measured", rate(item.measured)],

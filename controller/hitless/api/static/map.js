@@ -105,7 +105,7 @@ function aside(point, from, to, pixels) {
 function course(link) {
   const [a, b] = link.ends.map(at);
   const { bundle } = link;
-  const gap = Math.max(5, Math.min(22, distance(a, b) / 7, 120 / bundle.length));
+  const gap = Math.max(5, Math.min(38, distance(a, b) / 6, 140 / bundle.length));
   const pixels = (bundle.indexOf(link) - (bundle.length - 1) / 2) * gap * (link.ends[0] === bundle[0].ends[0] ? 1 : -1);
   return [a, ...[0.2, 0.5, 0.8].map((part) => aside(between(a, b, part), a, b, pixels)), b];
 }

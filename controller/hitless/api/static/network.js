@@ -32,6 +32,12 @@ export function stepsOn(path) {
   return path.map((hop, i) => network.steps.get(hop)?.get(path[i + 1])).filter(Boolean);
 }
 
+// A path with every parallel link named, the first of them too.
+export function spelled(path) {
+  const hops = stepsOn(path).flatMap(({ link, to }) => (link.name && link.bundle.length > 1 ? [link.name, to] : [to]));
+  return hops.length > path.length - 1 ? [...path.slice(0, 1), ...hops] : path;
+}
+
 export const uses = (item, link) => item.steps.some((step) => step.link.index === link.index);
 
 export function update({ switches, links, flows, circuits, ...rest }) {

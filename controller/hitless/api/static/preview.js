@@ -1,7 +1,7 @@
 // A plan that has not been run: what it would do, and its rounds to step through.
 
 import { $, button, make, mention, show } from "./dom.js";
-import { service, stated, stepsOn } from "./network.js";
+import { service, spelled, stated, stepsOn } from "./network.js";
 import { list } from "./table.js";
 import { act, select } from "./view.js";
 import { count, number, pathText, percent } from "./words.js";
@@ -63,6 +63,6 @@ export function drawPlan(plan) {
     updates.length
       ? some(updates, (u) => `${u.action} ${u.flow} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`, String)
       : some(items,
-        (item) => [mention(item.name, () => select(item)), " ", pathText((plan.step && paths[item.name]) || item.path, item.kind === "circuit")],
+        (item) => [mention(item.name, () => select(item)), " ", pathText(spelled((plan.step && paths[item.name]) || item.path), item.kind === "circuit")],
         (words) => mention(words, () => list(`${items[0].kind}s`, "in the preview", (item) => names.has(item.name)))));
 }
