@@ -9,6 +9,8 @@ from xml.etree import ElementTree
 
 import pytest
 import typer.main
+from typer.main import get_command
+from typer.testing import CliRunner
 
 import hitless
 from hitless.cli.main import app
@@ -113,6 +115,23 @@ def test_new_simulated_switches_stay_quiet_while_a_stored_state_refills_them(rig
         finally:
             simulate.terminate()
         assert simulate.stdout.read().splitlines()[1:] == []
+
+
+def test_help_is_grouped_by_job_and_shows_no_python_types():
+    def help_of(*command):
+        return CliRunner().invoke(app, [*command, "--help"], prog_name="hitless").output
+
+    assert (
+        re.search(r"Move flows:\n  reroute .*\n  drain ", help_of())
+        and "...\n" not in help_of().partition("\n")[2]
+    )
+    assert help_of("verify").startswith("Usage: hitless verify [OPTIONS] FILE PLAN.json\n")
+    assert re.search(r"Reaching the controller:\n  --url", help_of("drain"))
+    for name, command in get_command(app).commands.items():
+        text = help_of(name)
+        assert not re.search(r"[{<]\w", text), name
+        flags = [each.opts[0] for each in command.params if each.opts[0].startswith("--")]
+        assert sorted(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)) == sorted(flags)
 
 
 def test_names_stay_text_in_tables_and_pictures(tmp_path):

@@ -27,33 +27,28 @@ from hitless.cli import (
     status,
     verify,
 )
+from hitless.cli.help import Command, Commands
 from hitless.cli.output import note
 from hitless.model.errors import HitlessError, ScenarioError
 
 app = typer.Typer(
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (
-    demo,
-    plan,
-    verify,
-    serve,
-    reroute,
-    drain,
-    rebalance,
-    cancel,
-    status,
-    import_,
-    discover,
-    emulate,
-    simulate,
-    from_sat,
-):
-    app.command(module.__name__.rpartition(".")[2].strip("_").replace("_", "-"))(module.command)
+for job, modules in {
+    "Try it": (demo, emulate, simulate),
+    "Make a scenario file": (import_, discover, from_sat),
+    "Plan offline": (plan, verify),
+    "Run the controller": (serve, status),
+    "Move flows": (reroute, drain, rebalance, cancel),
+}.items():
+    for module in modules:
+        name = module.__name__.rpartition(".")[2].strip("_").replace("_", "-")
+        app.command(name, cls=Command, rich_help_panel=job)(module.command)
 
 
 def _print_version(asked: bool) -> None:

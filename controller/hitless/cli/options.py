@@ -17,7 +17,9 @@ _Value = TypeVar("_Value")
 
 def option(flag: str, text: str, metavar: str | None = None, **more: Any) -> Any:
     variable = "HITLESS_" + flag.removeprefix("--").replace("-", "_").upper()
-    return typer.Option(flag, help=text, envvar=variable, metavar=metavar, **more)
+    return typer.Option(
+        flag, help=text, envvar=variable, show_envvar=False, metavar=metavar, **more
+    )
 
 
 def read(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
@@ -34,7 +36,7 @@ Overload = Annotated[
 ]
 Detours = Annotated[bool, option("--detours", "Allow temporary paths, to end a deadlock.")]
 Planner = Annotated[
-    Method, option("--method", "The planner. 'baseline' and 'mip' are the paper's.")
+    Method, option("--method", "auto, two-flow, exact, or the paper's baseline or mip.", "NAME")
 ]
 Settle = Annotated[
     str | None,
@@ -44,7 +46,11 @@ Settle = Annotated[
 ]
 Confirm = Annotated[
     Literal["probes", "barriers"],
-    option("--confirm", "End a round on proof from the data plane, or on barriers and a timer."),
+    option(
+        "--confirm",
+        "End a round on proof from the data plane, or on barriers and a timer.",
+        "probes|barriers",
+    ),
 ]
 OpenFlow = Annotated[str, option("--openflow", "The OpenFlow address.", "HOST:PORT")]
 Capacity = Annotated[
@@ -52,7 +58,11 @@ Capacity = Annotated[
 ]
 Rates = Annotated[
     problem.Rates,
-    option("--rates", "With 'measured', plan with each flow's recent peak where that is larger."),
+    option(
+        "--rates",
+        "With 'measured', plan with each flow's recent peak where that is larger.",
+        "stated|measured",
+    ),
 ]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
 Url = Annotated[str, option("--url", "The controller's REST address.", "URL")]

@@ -16,7 +16,7 @@ def command(
         list[str],
         typer.Argument(
             help="New paths, as red=s,w,t; or a scenario file, for its reroute.",
-            metavar="FLOW=PATH...|FILE",
+            metavar="FILE|FLOW=PATH",
         ),
     ],
     dry_run: o.DryRun = False,
