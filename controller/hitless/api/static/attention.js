@@ -53,9 +53,11 @@ export function drawAttention() {
         !reroutes && items.length > 1 && mention("List all", () => list(table, words, applies))),
       make("ul", {}, [...byReason].slice(0, reroutes ? Infinity : NAMED).map(line)));
   }).filter(Boolean);
-  // Switches that are missing are listed already, and say no more as a reason for not being ready.
-  if (network.unready && !network.switches.some((s) => s.state !== "connected" && s.state !== "syncing" && network.unready.includes(s.name))) {
-    groups.push(make("div.concern.warn", { key: "unready" }, make("h2", {}, "The controller is not ready"), network.unready));
+  // What switches and flows lack is listed already. Any other reason comes before all else.
+  const mild = /^(waiting for|not every switch|flows are still)/.test(network.unready);
+  if (network.unready && !(mild && groups.length)) {
+    serious += !mild;
+    groups.unshift(make(`div.concern.${mild ? "warn" : "bad"}`, { key: "unready" }, make("h2", {}, "The controller is not ready"), network.unready));
   }
   if (!network.flowsAt) groups.push(make("div.concern", {}, "Reading the flows…"));
   show($("attention"), groups.length ? groups : make("div.concern.good", {}, make("h2", {}, "Nothing is wrong")));

@@ -65,7 +65,7 @@ export class Camera {
     };
     const whole = this.#framing(this.#whole, covered, 2);
     const framing = whole[0] >= READABLE ? whole : this.#framing(points, covered, Math.max(this.zoom, READABLE));
-    if (!points.length || (points.every(seen) && framing[0] < 1.5 * this.zoom)) return;
+    if (!width || !points.length || (points.every(seen) && framing[0] < 1.5 * this.zoom)) return;
     this.#untouched = framing === whole;
     this.#set(...framing);
   }

@@ -116,6 +116,6 @@ function entry(reroute, index) {
 
 export function drawHistory() {
   const [newest] = network.reroutes;
-  show($("history"), newest ? network.reroutes.map(entry) : make("p.dim", {}, "None yet."));
+  show($("history"), newest ? network.reroutes.map(entry) : make("p.dim", {}, network.noHistory ?? "None yet."));
   show($("progress"), newest && `${title(newest)} is ${newest.state.replace("_", " ")}`);
 }

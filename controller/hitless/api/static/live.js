@@ -3,7 +3,7 @@
 import { drawAttention } from "./attention.js";
 import { drawChange, pick } from "./change.js";
 import { drawDetails } from "./details.js";
-import { $, say } from "./dom.js";
+import { $, make, say, show } from "./dom.js";
 import { drawHistory, isUnderWay, learnPlans } from "./history.js";
 import { layOut, onPick, reveal } from "./map.js";
 import { fullest, network, stated, update } from "./network.js";
@@ -12,7 +12,7 @@ import { drawScale } from "./scale.js";
 import { drawScene } from "./scene.js";
 import { drawTable } from "./table.js";
 import { select, view } from "./view.js";
-import { count, number, percent, time } from "./words.js";
+import { capital, count, number, percent, time } from "./words.js";
 
 const IDLE = 10; // The page waits this many times as long as an answer took, to spare the controller.
 const BRIEF = 700; // How long a refresh waits for the flows, in ms, before it goes on without them.
@@ -61,12 +61,14 @@ async function freshFlows(news) {
 // Reroutes are asked for first, so that what follows is never older than an outcome.
 // Returns how long the answers took.
 async function refresh() {
-  const [[unended, latest], first] = await timed(get("v1/reroutes?ended=false&plans=false&limit=200"), get("v1/reroutes?plans=false&limit=20"));
+  const [lists, first] = await timed(...["ended=false&plans=false&limit=200", "plans=false&limit=20"].map((query) => getUnless(503, `v1/reroutes?${query}`)));
+  // A controller that has lost its database has no history, and still shows the network.
+  const [unended, latest] = lists.map((list) => (list.refusal ? [] : list));
   const reroutes = [...latest, ...unended.filter(({ id }) => !latest.some((r) => r.id === id))];
   const [[switches, links, drains, ready], second] = await timed(get("v1/switches"), get("v1/links"), get("v1/drains"), getUnless(503, "readyz"));
   await learnPlans(reroutes);
   const news = [reroutes.map((r) => [r.id, r.ended]), switches.map((s) => [s.name, s.connected, s.fault]), links.map((l) => l.state), !ready.refusal];
-  update({ switches, links, drains, reroutes, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
+  update({ switches, links, drains, reroutes, noHistory: lists[1].refusal, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
   document.querySelector("main").hidden = false;
   if (laidOut !== network.wiring) fetchLayout(network.wiring);
   draw();
@@ -89,7 +91,9 @@ function report(error) {
   const cure = sessionStorage.getItem("token") ? "That token is wrong." : "Enter the controller's token.";
   if (!error) heard = Date.now();
   const since = heard ? ` What is shown is from ${time(heard)}.` : "";
-  say("contact", error ? (locked ? cure : error.message.replace(/\.?$/, ".")) + since : "");
+  const leader = /^https?:\/\//.test(error?.leader) && make("a", { href: error.leader }, "Open the leader's page");
+  show($("contact"), error && [locked ? cure : capital(error.message.replace(/\.?$/, ".")), since, " ", leader]);
+  $("contact").hidden = !error;
   const older = network.flowsAt && heard - network.flowsAt > 2000 ? `, flows ${time(network.flowsAt)}` : "";
   say("updated", error ? "" : `Updated ${time(heard)}${older}`);
   if (error && !heard) say("summary", "");

@@ -15,7 +15,7 @@ export async function call(method, path, body, { more, seconds } = {}) {
   } catch {
     throw new Error("The controller does not answer.");
   }
-  if (!response.ok) throw Object.assign(new Error(data.detail), { status: response.status });
+  if (!response.ok) throw Object.assign(new Error(data.detail), { status: response.status, leader: data.leader });
   return data;
 }
 

@@ -35,7 +35,7 @@ export function drawScene() {
   if (item) mark(item.id, "selected");
   paint({ load: plan ? loadsOf(plan) : view.basis === "stated" ? stated : measured, routes, marks, tracing: Boolean(item?.path) });
 
-  const step = plan?.rounds.length ? stepTitle(plan).toLowerCase() : "no flow moves";
+  const step = plan?.rounds.length ? stepTitle(plan).toLowerCase() : plan?.loads.length ? "no flow moves" : "no schedule";
   say("banner", network.undrawn ?? (plan ? `Preview: ${step}${updatesOf(plan).length ? ", worst case" : ""}. Nothing has been sent.` : ""));
   $("picture").classList.toggle("previewing", Boolean(plan));
   show($("basis"), ["stated", "measured"].map((basis) =>
