@@ -20,7 +20,7 @@ _ACTIONS = {
         $('search').dispatchEvent(new Event('input'))""",
     "sorting by name": "$('head').querySelector('button').click()",
     "selecting a flow": "$('rows').children[i].click()",
-    "a step of zoom": "$(i % 4 < 2 ? 'closer' : 'farther').click()",
+    "a step of a continuing zoom": "$(i % 4 < 2 ? 'closer' : 'farther').click()",
     "a step of pan": """$('map').dispatchEvent(
         new KeyboardEvent('keydown', {key: i % 2 ? 'ArrowLeft' : 'ArrowRight'}))""",
 }

@@ -168,20 +168,20 @@ def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(ri
 
 
 def test_the_keyboard_alone_searches_sorts_zooms_and_rebalances(rig, page):
-    flows = {f"f{i}": ("a", 0.01 * i) for i in range(1, 131)}
+    flows = {f"f{i}": ("a", 0.05 * i) for i in range(1, 61)}
     r = rig(fan(flows), prepare=lambda network: network.plane.sending.update(f7=3e6))
     page.goto(r.controller.url)
-    expect(page.locator("#pager")).to_contain_text("1–100 of 130")
+    expect(page.locator("#pager")).to_contain_text("1–50 of 60")
     page.keyboard.press("/")
-    page.keyboard.type("F12 a")
-    expect(names(page)).to_have_text(["f12", *(f"f12{i}" for i in range(10))])
+    page.keyboard.type("F5 a")
+    expect(names(page)).to_have_text(["f5", *(f"f5{i}" for i in range(10))])
     press(page, "Stated Mbit")
-    expect(names(page).first).to_have_text("f129")
+    expect(names(page).first).to_have_text("f59")
     for key in ("/", "ArrowDown", "ArrowDown", "Enter"):
         page.keyboard.press(key)
-    expect(page.locator("#details h2")).to_have_text("f128")
+    expect(page.locator("#details h2")).to_have_text("f58")
     expect(page.locator("#attention")).to_contain_text(re.compile(r"f7: sends [23]"))
-    expect(button(page, "f128")).to_be_focused()
+    expect(button(page, "f58")).to_be_focused()
 
     page.locator("#map").focus()
     places = []
@@ -193,8 +193,8 @@ def test_the_keyboard_alone_searches_sorts_zooms_and_rebalances(rig, page):
 
     press(page, "Rebalance")
     press(page, "Preview")
-    expect(page.locator("#plan")).to_contain_text("Fullest link: 85% (s → a) now, 2")
-    assert r.link("s", "a")["load"][0] == pytest.approx(85.15)
+    expect(page.locator("#plan")).to_contain_text("Fullest link: 92% (s → a) now, 2")
+    assert r.link("s", "a")["load"][0] == pytest.approx(91.5)
     press(page, "Run")
     expect(page.locator("#progress")).to_contain_text("is done")
     assert r.link("s", "a")["load"][0] < 30

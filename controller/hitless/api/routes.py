@@ -18,7 +18,7 @@ from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
 from hitless.pictures import panels
-from hitless.pictures.layout import lay_out
+from hitless.pictures.layout import positions
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
 
@@ -273,7 +273,7 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
 def get_layout() -> Response:
     """Where a picture puts each switch"""
     network = _service().engine.ledger.network
-    return jsonify(switches=in_thread(lambda: lay_out(network).at))
+    return jsonify(switches=in_thread(lambda: positions(network)))
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})

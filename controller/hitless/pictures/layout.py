@@ -1,8 +1,9 @@
 """Where switches and their names go in a picture. The same network always looks the same."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import networkx as nx
 import numpy as np
@@ -17,6 +18,7 @@ _LONGEST_LABEL = 22
 _BETWEEN_PARALLELS = 70
 
 Point = tuple[float, float]
+_Result = TypeVar("_Result")
 _Points = NDArray[np.float64]
 
 
@@ -32,9 +34,6 @@ class Layout:
     """Where each link's two halves meet. Parallel links bend apart there."""
 
 
-_last: list[tuple[Network, Layout]] = []
-
-
 def short(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
 
@@ -43,28 +42,46 @@ def text_width(text: str) -> float:
     return sum(FONT * (0.62 if ord(letter) < 0x2E80 else 1.0) for letter in text)
 
 
-def lay_out(network: Network) -> Layout:
-    last = _last[:]
-    if not last or last[0][0] is not network:
-        last = _last[:] = [(network, _lay_out(network))]
-    return last[0][1]
+def _remembered(work: Callable[[Network], _Result]) -> Callable[[Network], _Result]:
+    """Keep the answer for the last network, which cannot be hashed."""
+    last: list[tuple[Network, _Result]] = []
+
+    def answer(network: Network) -> _Result:
+        known = last[:]
+        if not known or known[0][0] is not network:
+            known = last[:] = [(network, work(network))]
+        return known[0][1]
+
+    return answer
 
 
-def _lay_out(network: Network) -> Layout:
-    names = list(network.switches)
-    if len(names) > MAX_SWITCHES:
-        raise Refused(
-            f"pictures hold up to {MAX_SWITCHES:,} switches, not {len(names):,}. Use JSON"
-        )
-    if not names:
-        return Layout(300, 100, 8, {}, {}, {})
-    inside = max(map(len, names)) <= 2 and len(names) <= 16
-    radius = 15 if inside else 8
+def _holds_names(network: Network) -> bool:
+    """Whether names fit inside the switches' circles."""
+    return max(map(len, network.switches)) <= 2 and len(network.switches) <= 16
+
+
+@_remembered
+def positions(network: Network) -> dict[str, Point]:
+    """Where each switch goes, in pixels right and down."""
+    size = len(network.switches)
+    if size > MAX_SWITCHES:
+        raise Refused(f"pictures hold up to {MAX_SWITCHES:,} switches, not {size:,}. Use JSON")
+    if not size:
+        return {}
     placed = sum(switch.position is not None for switch in network.switches.values())
-    points = _given(network) if 2 * placed >= len(names) else _by_distance(network)
+    points = _given(network) if 2 * placed >= size else _by_distance(network)
     points -= points.min(axis=0)
-    side = 175 * math.sqrt(len(names)) * (1 if inside else 1.25 if len(names) <= 16 else 0.72)
-    points = _apart(points * side / max(points.max(), 1e-9), 110 if len(names) <= 16 else 52)
+    side = 175 * math.sqrt(size) * (1 if _holds_names(network) else 1.25 if size <= 16 else 0.72)
+    points = _apart(points * side / max(points.max(), 1e-9), 110 if size <= 16 else 52)
+    return {name: (x, y) for name, (x, y) in zip(network.switches, points.tolist(), strict=True)}
+
+
+@_remembered
+def lay_out(network: Network) -> Layout:
+    if not (names := list(network.switches)):
+        return Layout(300, 100, 8, {}, {}, {})
+    points, inside = np.array(list(positions(network).values())), _holds_names(network)
+    radius = 15 if inside else 8
     bends = _middles(network, points)
     centres = points.copy() if inside else _place_labels(network, points, bends, radius)
     half = np.array([(max(text_width(short(name)) / 2, radius), radius) for name in names])
@@ -133,10 +150,11 @@ def _by_distance(network: Network) -> _Points:
     for _ in range(3):
         far.append(int(hops[far].min(axis=0).argmax()))
     z = hops[far[1]] - hops[far[0]] + 1j * (hops[far[2]] - hops[far[3]]) + _nudges(size) * 0.1
+    pull, total = weights * hops, np.maximum(weights.sum(axis=1), 1e-9)
     for _ in range(300 if size < 150 else 40):
         towards = z[:, None] - z
-        wanted = z + hops * towards / np.maximum(abs(towards), 1e-9)
-        z = (z + (weights * wanted).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-9)) / 2
+        wanted = weights * z + towards * (pull / np.maximum(abs(towards), 1e-9))
+        z = (z + wanted.sum(axis=1) / total) / 2
     z -= z.mean()
     z *= np.exp(-0.5j * np.angle((z**2).sum()))  # Lay the long axis flat,
     return np.column_stack([-z.real if z[0].real > 0 else z.real, z.imag])  # first switch leftmost.

@@ -7,13 +7,14 @@ import { HOT, level } from "./scale.js";
 import { number, percent } from "./words.js";
 
 const LONGEST_NAME = 24;
+const MANY_LINKS = 300;
 const WIDEST = 1.8; // the most that a layout is stretched, to fill a wide map
 const CELL = 64; // of the grid in which labels look for their neighbours
 
 const svg = $("map");
 const world = shape("g", svg);
 const layers = Object.fromEntries(["links", "routes", "switches", "labels"].map((name) => [name, shape("g", world, { class: name })]));
-const camera = new Camera(svg, () => (frame ??= requestAnimationFrame(place)));
+const camera = new Camera(svg, () => (frame ??= requestAnimationFrame(follow)));
 const ruler = Object.assign(document.createElement("canvas").getContext("2d"), { font: "12px system-ui, sans-serif" });
 const widths = new Map();
 
@@ -21,6 +22,7 @@ let points = new Map(); // by switch, in the layout's units
 let [linkShapes, switchShapes] = [[], []];
 let scene = null;
 let frame = null;
+let settling = null;
 let placed = {}; // the zoom and scene that are drawn
 let spacing = 100; // the length of a typical link, in the layout's units
 
@@ -110,13 +112,19 @@ function course(link) {
   return [a, ...[0.2, 0.5, 0.8].map((part) => aside(between(a, b, part), a, b, pixels)), b];
 }
 
-function place() {
-  cancelAnimationFrame(frame);
+// While a large map is being zoomed it is only scaled, and drawn properly once that pauses.
+function follow() {
   frame = null;
+  if (linkShapes.length < MANY_LINKS || !placed.zoom || placed.zoom === camera.zoom) return place();
+  set(world, { transform: `translate(${camera.x} ${camera.y}) scale(${camera.zoom / placed.zoom})` });
+  clearTimeout(settling);
+  settling = setTimeout(place, 150);
+}
+
+function place() {
   if (!scene) return;
   set(world, { transform: `translate(${camera.x.toFixed(1)} ${camera.y.toFixed(1)})` });
   if (placed.zoom !== camera.zoom) {
-    svg.style.setProperty("--radius", `${radius().toFixed(1)}px`);
     svg.style.setProperty("--weight", Math.max(0.55, radius() / 7).toFixed(1));
     linkShapes.forEach((shapes, i) => {
       const corners = (shapes.corners = course(network.links[i]));

@@ -7,7 +7,7 @@ import { network } from "./network.js";
 import { act, select, view } from "./view.js";
 import { capital, number } from "./words.js";
 
-const PAGE = 100;
+const PAGE = 50;
 const collator = new Intl.Collator(undefined, { numeric: true });
 const texts = new WeakMap();
 
