@@ -146,6 +146,7 @@ def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(ri
     r.switches["c"].silent = True
     stalled = r.start(via(p="c"))
     r.reaches(stalled, "stalled")
+    assert [each["id"] for each in r.api.get("/v1/reroutes?ended=false")] == [stalled]
     # However many reroutes have ended since, one that is stalled is found.
     page.route("**/v1/reroutes?plans=false*", lambda route: route.fulfill(json=[]))
     page.goto(r.controller.url)
@@ -162,6 +163,7 @@ def test_what_is_wrong_comes_first_and_is_not_shown_as_current_out_of_contact(ri
     expect(page).to_have_title("(no contact) Hitless")
     r.switches["c"].silent = False
     r.reaches(stalled)
+    assert r.api.get("/v1/reroutes?ended=false") == []
     page.context.set_offline(False)
     expect(page.locator("#contact")).to_be_hidden()
     expect(page.locator("#attention")).not_to_contain_text("stalled")

@@ -338,7 +338,7 @@ class Drain(BaseModel):
 
 
 class Layout(BaseModel):
-    switches: dict[str, tuple[float, float]] = Field(description="Pixels right and down.")
+    switches: dict[str, list[float]] = Field(description="Pixels right, then down.")
 
 
 class Picture(BaseModel):
