@@ -51,6 +51,7 @@ def page(needs, launch):
         lambda r: r.url.startswith(("http://127.0.0.1:", "file:")) or trouble.append(r.url),
     )
     yield page
+    page.context.set_offline(True)  # So that it asks nothing of a controller that is stopping.
     page.close()
     assert not trouble
 

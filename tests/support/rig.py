@@ -114,9 +114,8 @@ class Rig:
     def __exit__(self, *_):
         self._stack.close()
         assert not self.plane.violations
-        assert not [
-            r for r in self.controller.log if "traceback" in r or "Traceback" in r["message"]
-        ]
+        log = self.controller.log
+        assert not any("traceback" in r or "Traceback" in r["message"] for r in log), log[-40:]
 
     def start(self, paths, **options):
         return self.api.call("POST", "/v1/reroutes", {"paths": paths, **options})["id"]

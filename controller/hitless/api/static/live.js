@@ -121,7 +121,7 @@ $("login").onsubmit = (event) => {
   sessionStorage.setItem("token", $("token").value.trim());
   view.refresh();
 };
-document.onvisibilitychange = () => view.refresh();
+document.onvisibilitychange = () => document.hidden || view.refresh();
 document.onkeydown = (event) => {
   if (event.key === "Escape" && view.selected) select(null);
   if (event.key !== "/" || event.ctrlKey || event.metaKey || event.target.matches("input:not([type=checkbox])")) return;
