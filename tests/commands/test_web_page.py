@@ -128,7 +128,8 @@ def test_a_drain_is_cancelled_run_and_restored_and_names_stay_text(rig, page):
         if outcome == "rolled back":
             expect(page.locator("#history")).to_contain_text("round 2 of 3")
             button(page, "Cancel reroute").click()
-            expect(page.locator("#attention")).to_contain_text("1 reroute being undone")
+            # It is undone at once if the silent switch had not been sent its rule yet.
+            expect(page.locator("#progress")).to_contain_text(re.compile("roll(ing|ed) back"))
             r.switches["s"].silent = False
         expect(page.locator("#progress")).to_contain_text(f"is {outcome}")
     assert r.paths() == {odd + "f": ["s", "b", "t"]}
