@@ -10,13 +10,15 @@ from flask import Response, current_app, jsonify
 from flask_openapi3.blueprint import APIBlueprint
 from pydantic import RootModel
 
-from hitless.api import flows, jobs, pictures, schemas, views
+from hitless.api import flows, jobs, schemas, views
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schema import within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
+from hitless.pictures import panels
+from hitless.pictures.layout import positions
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
 
@@ -119,7 +121,7 @@ def _json_list(texts: Iterable[str]) -> Response:
 @v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})
 def make_plan(body: schemas.RerouteRequest, query: schemas.PictureQuery) -> Response:
     """Plan a reroute without sending anything"""
-    return _preview(_reroute_request(body), query.picture)
+    return _preview(_reroute_request(body), query)
 
 
 @v1.post("/reroutes", responses=_JOB)
@@ -154,19 +156,21 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
     return Request("reroute", {**paths, **twins, **paths}, options=body.options)
 
 
-def _preview(request: Request, with_picture: bool) -> Response:
+def _preview(request: Request, query: schemas.PictureQuery) -> Response:
     service = _service()
     network = service.engine.ledger.network
     before = (
         service.engine.launcher.tasks(time.monotonic(), service.engine.at_rest()).traffic(set())
-        if with_picture
+        if query.picture or query.loads
         else None
     )
     paths, plan, _ = service.preview(request)
     found = {**plan.to_dict(), "paths": paths}
-    if before:
+    if before and query.loads:
+        found["loads"] = in_thread(lambda: views.loads(panels.step_loads(before, paths, plan)))
+    if before and query.picture:
         found["picture"] = in_thread(
-            lambda: pictures.of_plan(network, before, paths, plan).fragment()
+            lambda: panels.of_plan(network, before, paths, plan).fragment()
         )
     return jsonify(found)
 
@@ -175,7 +179,12 @@ def _preview(request: Request, with_picture: bool) -> Response:
 def list_reroutes(query: schemas.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
     service = _service()
-    page = service.engine.records.journal.history(query.limit + 1, query.before)
+    records = service.engine.records
+    if query.ended:
+        page = records.journal.history(query.limit + 1, query.before)
+    else:
+        page = [job.id for job in reversed(records.live.values()) if job.request.is_reroute]
+        page = page[page.index(query.before) + 1 :] if query.before in page else page
 
     texts = []
     for name in page[: query.limit]:
@@ -183,7 +192,8 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
             texts.append(jobs.record_text(service, name, query.plans))
     response = _json_list(texts)
     if len(page) > query.limit:
-        after = f"limit={query.limit}&before={page[-2]}&plans={str(query.plans).lower()}"
+        after = f"limit={query.limit}&before={page[query.limit - 1]}"
+        after += f"&plans={str(query.plans).lower()}" + "&ended=false" * (not query.ended)
         response.headers["Link"] = f'</v1/reroutes?{after}>; rel="next"'
     return response
 
@@ -230,7 +240,7 @@ def _choose_paths(
     request: Request, query: schemas.DrainQuery, dry_run: bool, key: str | None
 ) -> Response:
     if query.dry_run or dry_run:
-        return _preview(request, query.picture)
+        return _preview(request, query)
     service = _service()
     job = jobs.submit(service, request, key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
@@ -255,8 +265,15 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
     if query.dry_run:
-        return _preview(request, query.picture)
+        return _preview(request, query)
     return jobs.answer(jobs.outcome(service, jobs.submit(service, request), query.wait), query.wait)
+
+
+@v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
+def get_layout() -> Response:
+    """Where a picture puts each switch"""
+    network = _service().engine.ledger.network
+    return jsonify(switches=in_thread(lambda: positions(network)))
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
@@ -267,4 +284,4 @@ def get_picture() -> Response:
     placed = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
     shown = placed, views.switches(service), views.links(engine), dict(engine.ledger.load)
     network = engine.ledger.network
-    return jsonify(picture=in_thread(lambda: pictures.of_state(network, *shown).fragment()))
+    return jsonify(picture=in_thread(lambda: panels.of_state(network, *shown).fragment()))

@@ -1,7 +1,7 @@
 """The controller's state as the JSON that `schemas` describes."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -132,6 +132,10 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
         "started": _time(job.started),
         "ended": _time(job.ended),
     }
+
+
+def loads(steps: Iterable[Mapping[Arc, int]]) -> list[list[Json]]:
+    return [[{"link": arc, "load": megabits(rate)} for arc, rate in s.items()] for s in steps]
 
 
 def drain(record: Drain, network: Network) -> Json:

@@ -1,21 +1,24 @@
 """Where switches and their names go in a picture. The same network always looks the same."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
 from hitless.model.errors import Refused
-from hitless.model.network import Network
+from hitless.model.network import Link, Network
 
 MAX_SWITCHES = 1000
 FONT = 12
 _LONGEST_LABEL = 22
+_BETWEEN_PARALLELS = 70
 
 Point = tuple[float, float]
+_Result = TypeVar("_Result")
 _Points = NDArray[np.float64]
 
 
@@ -27,6 +30,8 @@ class Layout:
     at: dict[str, Point]
     labels: dict[str, Point]
     """The centre of each switch's name."""
+    middles: dict[Link, Point]
+    """Where each link's two halves meet. Parallel links bend apart there."""
 
 
 def short(name: str) -> str:
@@ -37,31 +42,71 @@ def text_width(text: str) -> float:
     return sum(FONT * (0.62 if ord(letter) < 0x2E80 else 1.0) for letter in text)
 
 
-def lay_out(network: Network) -> Layout:
-    names = list(network.switches)
-    if len(names) > MAX_SWITCHES:
-        raise Refused(
-            f"pictures hold up to {MAX_SWITCHES:,} switches, not {len(names):,}. Use JSON"
-        )
-    if not names:
-        return Layout(300, 100, 8, {}, {})
-    inside = max(map(len, names)) <= 2 and len(names) <= 16
-    radius = 15 if inside else 8
+def _remembered(work: Callable[[Network], _Result]) -> Callable[[Network], _Result]:
+    """Keep the answer for the last network, which cannot be hashed."""
+    last: list[tuple[Network, _Result]] = []
+
+    def answer(network: Network) -> _Result:
+        known = last[:]
+        if not known or known[0][0] is not network:
+            known = last[:] = [(network, work(network))]
+        return known[0][1]
+
+    return answer
+
+
+def _holds_names(network: Network) -> bool:
+    """Whether names fit inside the switches' circles."""
+    return max(map(len, network.switches)) <= 2 and len(network.switches) <= 16
+
+
+@_remembered
+def positions(network: Network) -> dict[str, Point]:
+    """Where each switch goes, in pixels right and down."""
+    size = len(network.switches)
+    if size > MAX_SWITCHES:
+        raise Refused(f"pictures hold up to {MAX_SWITCHES:,} switches, not {size:,}. Use JSON")
+    if not size:
+        return {}
     placed = sum(switch.position is not None for switch in network.switches.values())
-    points = _given(network) if 2 * placed >= len(names) else _by_distance(network)
+    points = _given(network) if 2 * placed >= size else _by_distance(network)
     points -= points.min(axis=0)
-    side = 175 * math.sqrt(len(names)) * (1 if inside else 1.25 if len(names) <= 16 else 0.72)
-    points = _apart(points * side / max(points.max(), 1e-9), 110 if len(names) <= 16 else 52)
-    centres = points.copy() if inside else _place_labels(network, points, radius)
+    side = 175 * math.sqrt(size) * (1 if _holds_names(network) else 1.25 if size <= 16 else 0.72)
+    points = _apart(points * side / max(points.max(), 1e-9), 110 if size <= 16 else 52)
+    return {name: (x, y) for name, (x, y) in zip(network.switches, points.tolist(), strict=True)}
+
+
+@_remembered
+def lay_out(network: Network) -> Layout:
+    if not (names := list(network.switches)):
+        return Layout(300, 100, 8, {}, {}, {})
+    points, inside = np.array(list(positions(network).values())), _holds_names(network)
+    radius = 15 if inside else 8
+    bends = _middles(network, points)
+    centres = points.copy() if inside else _place_labels(network, points, bends, radius)
     half = np.array([(max(text_width(short(name)) / 2, radius), radius) for name in names])
-    low = np.minimum(points - radius, centres - half).min(axis=0) - 26
-    high = np.maximum(points + radius, centres + half).max(axis=0) + 26
+    low = np.vstack([points - radius, centres - half, bends]).min(axis=0) - 26
+    high = np.vstack([points + radius, centres + half, bends]).max(axis=0) + 26
     at, labels = (
         {n: (x, y) for n, (x, y) in zip(names, (p - low).tolist(), strict=True)}
         for p in (points, centres)
     )
     width, height = (high - low).tolist()
-    return Layout(width, height, radius, at, labels)
+    middles = {k: (x, y) for k, (x, y) in zip(network.links, (bends - low).tolist(), strict=True)}
+    return Layout(width, height, radius, at, labels, middles)
+
+
+def _middles(network: Network, points: _Points) -> _Points:
+    edges = np.sort(_edges(network), axis=1)
+    near, far = points[edges[:, 0]], points[edges[:, 1]]
+    across = (far - near)[:, ::-1] * (-1, 1)
+    lengths = np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-9)
+    aside = np.zeros((len(edges), 1))
+    for i, link in enumerate(network.links):
+        bundle = network.links_called(link.ends)
+        gap = min(_BETWEEN_PARALLELS, 0.4 * lengths[i, 0]) * min(1, 3 / len(bundle))
+        aside[i] = (bundle.index(link) - (len(bundle) - 1) / 2) * gap
+    return np.asarray((near + far) / 2 + across / lengths * aside)
 
 
 def _edges(network: Network) -> NDArray[np.intp]:
@@ -105,10 +150,11 @@ def _by_distance(network: Network) -> _Points:
     for _ in range(3):
         far.append(int(hops[far].min(axis=0).argmax()))
     z = hops[far[1]] - hops[far[0]] + 1j * (hops[far[2]] - hops[far[3]]) + _nudges(size) * 0.1
+    pull, total = weights * hops, np.maximum(weights.sum(axis=1), 1e-9)
     for _ in range(300 if size < 150 else 40):
         towards = z[:, None] - z
-        wanted = z + hops * towards / np.maximum(abs(towards), 1e-9)
-        z = (z + (weights * wanted).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-9)) / 2
+        wanted = weights * z + towards * (pull / np.maximum(abs(towards), 1e-9))
+        z = (z + wanted.sum(axis=1) / total) / 2
     z -= z.mean()
     z *= np.exp(-0.5j * np.angle((z**2).sum()))  # Lay the long axis flat,
     return np.column_stack([-z.real if z[0].real > 0 else z.real, z.imag])  # first switch leftmost.
@@ -130,19 +176,21 @@ def _apart(points: _Points, least: float) -> _Points:
     return np.column_stack([z.real, z.imag])
 
 
-def _place_labels(network: Network, points: _Points, radius: float) -> _Points:
+def _place_labels(network: Network, points: _Points, middles: _Points, radius: float) -> _Points:
     """Put each name, longest first, where it covers the fewest links, switches and names."""
     edges, steps = _edges(network), np.linspace(0, 1, 40)[:, None, None]
-    wires = (points[edges[:, 0]] * steps + points[edges[:, 1]] * (1 - steps)).reshape(-1, 2)
+    near, far = points[edges[:, 0]], points[edges[:, 1]]
+    bend = (middles - (near + far) / 2) * (1 - abs(2 * steps - 1))
+    wires = (near * steps + far * (1 - steps) + bend).reshape(-1, 2)
     halves = np.array(
         [(text_width(short(name)) / 2 + 2, FONT / 2 + 2) for name in network.switches]
     )
     centres = np.full_like(points, -1e6)
     for i in np.argsort(-halves[:, 0], kind="stable"):
-        near = wires[abs(wires - points[i]).max(axis=1) < 2 * halves[i, 0] + 50]
+        close = wires[abs(wires - points[i]).max(axis=1) < 2 * halves[i, 0] + 50]
         options = np.array(list(_around(points[i], halves[i], radius)))[:, None]
         cost = (
-            (abs(near - options) < halves[i] + 4).all(axis=2).sum(axis=1)
+            (abs(close - options) < halves[i] + 4).all(axis=2).sum(axis=1)
             + (abs(points - options) < halves[i] + radius).all(axis=2).sum(axis=1) * 60
             + (abs(centres - options) < halves[i] + halves).all(axis=2).sum(axis=1) * 100
         )

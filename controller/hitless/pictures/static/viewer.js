@@ -5,7 +5,6 @@ class Viewer {
   constructor(root) {
     this.root = root;
     this.step = 0;
-    this.onLink = (link) => this.focus("link", this.linkChoice.value === link ? "" : link);
     const all = (selector) => [...root.querySelectorAll(selector)];
     this.all = all;
 
@@ -17,7 +16,7 @@ class Viewer {
     const flows = [...new Set(all(".route").map((route) => route.dataset.flow))];
     const links = [...root.querySelector(".sheet").querySelectorAll(".link")];
     this.flowChoice = this.choice("flow", flows.map((name) => [name, name]));
-    this.linkChoice = this.choice("link", links.map(({ dataset: d }) => [d.link, `${d.a} – ${d.b}`]));
+    this.linkChoice = this.choice("link", links.map(({ dataset: d }) => [d.link, `${d.a} – ${d.b}${d.name ? ` (${d.name})` : ""}`]));
     controls.append(this.flowChoice, this.linkChoice);
     this.note = Viewer.make("p", { className: "focus-note" });
     root.prepend(controls);
@@ -26,8 +25,8 @@ class Viewer {
     const stage = root.querySelector(".stage");
     stage.classList.toggle("small", links.length <= 12);
     stage.onclick = (event) => {
-      const link = event.target.closest(".link");
-      if (link) this.onLink(link.dataset.link, link.dataset);
+      const link = event.target.closest(".link")?.dataset.link;
+      if (link) this.focus("link", this.linkChoice.value === link ? "" : link);
     };
     controls.onkeydown = (event) => {
       const move = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
