@@ -2,6 +2,7 @@
 
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -190,3 +191,39 @@ def test_a_dark_flow_that_cannot_be_turned_past_its_waypoint_is_installed_afresh
     r.cut("b", "t")
     r.comes_to({"f": list("sbxat")})
     assert r.flow_rules() == 5
+
+
+def test_the_first_of_two_links_can_be_drained_and_taken_out_of_the_file(rig):
+    data = {
+        "links": [
+            {"name": f"ab{n}", "ends": ["a", "b"], "ports": [n, n], "capacity": 9} for n in (1, 2)
+        ],
+        "flows": {"f": {"demand": 1, "path": ["a", "b"]}},
+    }
+    r = rig(data)
+    assert r.api.call("POST", "/v1/drains?wait=true", {"links": ["ab1"]})["state"] == "done"
+    del data["links"][0]
+    r.file.write_text(json.dumps(data))
+    r.controller.process.send_signal(signal.SIGHUP)
+    r.logged("reloaded")
+    r.api.wait_until_ready()
+    assert r.paths() == {"f": ["a", "b"]} and r.plane.paths["f"] == ("a", "ab2", "b")
+    assert [(link["name"], link["drained"]) for link in r.api.get("/v1/links")] == [("ab2", False)]
+    assert [drain["links"] for drain in r.api.get("/v1/drains")] == [["ab1"]]
+
+
+def test_a_circuit_that_had_sent_nothing_at_a_crash_is_added_whole(rig):
+    data = with_flow()
+    body = data.pop("circuits")["acme"]
+    del data["reroute"]
+    r = rig(data)
+    r.switches["w"].silent = True  # So the circuit waits for its guards.
+    with ThreadPoolExecutor() as pool:
+        pool.submit(r.api.call, "PUT", "/v1/circuits/acme", body)
+        eventually(lambda: [c for c in r.api.get("/v1/circuits") if c["tags"]])
+        r.controller.process.kill()
+    r.controller.stop()
+    r.switches["w"].silent = False
+    r.controller.start()
+    eventually(lambda: [c["state"] for c in r.api.get("/v1/circuits")] == ["installed"])
+    assert comes_out(r, "t", 1, (200,)) == ("s", 1, (100,))

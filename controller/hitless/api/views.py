@@ -141,9 +141,11 @@ def loads(steps: Iterable[Mapping[Arc, int]]) -> list[list[Json]]:
 def drain(record: Drain, network: Network) -> Json:
     """A link is given by its name where its ends would mean several."""
 
-    def shown(key: Arc) -> Arc | str:
-        link = network.link.get(key)
-        return link.name if link and link.name and network.links_called(link.ends)[1:] else key
+    def shown(label: Arc) -> Arc | str:
+        link = network.link.get(network.key_of(label))
+        if link and not (link.name and network.links_called(link.ends)[1:]):
+            return link.ends
+        return link.name if link else label if label[1] in network.switches else label[1]
 
     return record._asdict() | {"links": list(map(shown, record.links)), "moved": list(record.moved)}
 

@@ -122,7 +122,7 @@ def path_rules_to_dict(rules: PathRules) -> dict[str, Any]:
 def check_elements(
     links: Sequence[str | Arc], switches: Sequence[str], network: Network
 ) -> tuple[Arc, ...]:
-    """Check what a drain names, and return the first arc of each link that it means."""
+    """Check what a drain names, and return the label of each link that it means."""
     if not links and not switches:
         raise ScenarioError("there is nothing to drain. Name at least one link or switch")
     found: list[Link] = []
@@ -134,7 +134,7 @@ def check_elements(
             if network.links_called(name):
                 raise ScenarioError(f"{quote(name)} is a link. Give it among the links")
             check_path((name,), network)
-    return tuple(dict.fromkeys(link.arcs[0] for link in found))
+    return tuple(dict.fromkeys(link.label for link in found))
 
 
 def _links(item: str | Arc, network: Network, what: str, known: Iterable[str]) -> list[Link]:

@@ -64,6 +64,11 @@ class Link:
         """What tells it from every other link: its first arc."""
         return self.arcs[0]
 
+    @property
+    def label(self) -> Arc:
+        """As `key`, but with its name if it has one, so that it outlasts a change of order."""
+        return (self.ends[0], self.name) if self.name else self.ends
+
     def __str__(self) -> str:
         return f"{self.name} ({link_text(self.ends)})" if self.name else link_text(self.ends)
 
@@ -130,6 +135,11 @@ class Network:
         """The link of that name, or all between those two switches."""
         return self._called.get(name_or_ends, [])
 
+    def key_of(self, label: Arc) -> Arc:
+        """From a link's label or either arc. That of a link which is gone stays as it is."""
+        link = next(iter(self.links_called(label[1])), self.link.get(label))
+        return link.key if link else label
+
     def head(self, arc: Arc) -> str:
         """The switch that an arc leads to."""
         return self.back[arc][0] if arc[1] in self.parallel else arc[1]
@@ -182,8 +192,11 @@ class Network:
         return any(link.name for link in self.links)
 
     def arcs_of(self, links: Iterable[Arc], switches: Iterable[str]) -> set[Arc]:
-        """Every arc of these links, each given by one of them, and of these switches' links."""
-        named = [*links, *(a for s in switches for a in self.arc_from.get(s, {}).values())]
+        """Every arc of these links, given as for `key_of`, and of these switches' links."""
+        named = [
+            *map(self.key_of, links),
+            *(a for s in switches for a in self.arc_from.get(s, {}).values()),
+        ]
         named += [self.back[arc] for arc in named if arc in self.back]
         return {arc for a, b in named for arc in ((a, b), (b, a))}
 

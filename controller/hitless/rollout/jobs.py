@@ -31,7 +31,7 @@ class Request:
     paths: Mapping[str, Path] = field(default_factory=dict)
     """New paths by flow. For `delete` only the name counts."""
     links: tuple[Arc, ...] = ()
-    """By their keys."""
+    """By their labels."""
     switches: tuple[str, ...] = ()
     flow: Flow | None = None
     """For a circuit, its first direction."""

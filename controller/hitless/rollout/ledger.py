@@ -210,7 +210,8 @@ class Ledger:
         """The links and switches of the drains in force but `lifting`, and of those under way."""
         drains: list[Drain | Request] = [d for d in self.drains.values() if d.id != lifting]
         drains += self.draining.values()
-        return {e for d in drains for e in d.links}, {s for d in drains for s in d.switches}
+        links = {self.network.key_of(label) for drain in drains for label in drain.links}
+        return links, {s for d in drains for s in d.switches}
 
     def drained(self, path: Path, lifting: str = "") -> str | None:
         if not (self.drains or self.draining):

@@ -70,7 +70,7 @@ class Tasks:
         """Raises a HitlessError if the request makes no sense any more."""
         flows = self._ledger.flows
         if request.kind == "drain":
-            links = [key[1] if key[1] in self._network.parallel else key for key in request.links]
+            links = [e if e[1] in self._network.switches else e[1] for e in request.links]
             check_elements(links, request.switches, self._network)
             return self._drain(request)
         if request.kind == "rebalance":
