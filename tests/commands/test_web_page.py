@@ -10,8 +10,8 @@ from functools import cache
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from hitless.api.client import Client
-from hitless.lab.controller import ControllerProcess
+from hitless.cli.client import Client
+from hitless.cli.controller_process import ControllerProcess
 from hitless.pictures.layout import MAX_SWITCHES
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, via
 

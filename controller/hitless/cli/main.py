@@ -13,6 +13,7 @@ import typer
 from hitless import __version__
 from hitless.cli import (
     cancel,
+    copy_state,
     demo,
     discover,
     drain,
@@ -43,7 +44,7 @@ for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
     "Plan offline": (plan, verify),
-    "Run the controller": (serve, status),
+    "Run the controller": (serve, status, copy_state),
     "Move flows": (reroute, drain, rebalance, cancel),
 }.items():
     for module in modules:
