@@ -32,14 +32,18 @@ find_python() {
     return 1
 }
 
+make_venv() {
+    local python
+    [[ ! -x $root/.venv/bin/pip ]] || return 0
+    python=$(find_python)
+    "$python" -c 'import ensurepip' 2>/dev/null || debian_packages python3-venv || true
+    "$python" -m venv "$root/.venv"
+}
+
 use_environment() {
-    local venv=$root/.venv pins=$root/requirements/$1.txt python wanted
+    local venv=$root/.venv pins=$root/requirements/$1.txt wanted
     wanted="$root $(cat "$pins" "$root/setup.cfg" | cksum)"
-    if [[ ! -x $venv/bin/pip ]]; then
-        python=$(find_python)
-        "$python" -c 'import ensurepip' 2>/dev/null || debian_packages python3-venv || true
-        "$python" -m venv "$venv"
-    fi
+    make_venv
     if [[ $(cat "$venv/$1.installed" 2>/dev/null) != "$wanted" ]]; then
         echo "Installing pinned Python packages into .venv, once. This takes about a minute." >&2
         if ! "$venv/bin/pip" install -r "$pins" -e "$root" >"$venv/pip.log" 2>&1; then

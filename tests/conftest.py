@@ -63,5 +63,6 @@ def pytest_pyfunc_call(pyfuncitem):
     if why := private.obstacle():
         unavailable(why)
     test = f"{pyfuncitem.config.rootpath}/{pyfuncitem.nodeid}"
-    assert private.run_privately([sys.executable, "-m", "pytest", "-qs", "--tb=short", test]) == 0
+    options = ["-qs", "--tb=short", "--disable-plugin-autoload"]  # Plugins take seconds to load.
+    assert private.run_privately([sys.executable, "-m", "pytest", *options, test]) == 0
     return True

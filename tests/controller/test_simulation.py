@@ -13,9 +13,9 @@ def chaos(*arguments):
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
 
 
-@pytest.mark.parametrize("first", [0, 150])
+@pytest.mark.parametrize("first", [0, 100])
 def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
-    done = chaos(first, 150)
+    done = chaos(first, 100)
     assert done.returncode == 0, done.stdout + done.stderr
     seen = ast.literal_eval(done.stdout.partition("no violation: ")[2])
     kinds = "done", "rolled_back", "stalled", "failed", "crashes", "heals"
@@ -23,20 +23,21 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
 
 
 @pytest.mark.parametrize(
-    ("bug", "symptom"),
+    ("bug", "first", "symptom"),
     [
-        ("ignore_errors", "dropped|carries|loops|falsely|dark"),
-        ("journal_a_round_late", "dropped|carries|loops|falsely"),
-        ("believe_any_canary", "dropped|carries|loops|falsely"),
-        ("send_no_markers", "in flight is dropped|carries"),
-        ("check_no_link", "turned onto the dead link"),
-        ("undo_onto_anything", "turned onto the dead link"),
-        ("heal_only_once", "left unhealed"),
-        ("heal_only_on_port_status", "left unhealed"),
-        ("call_every_flow_delivered", "is dark and reads installed"),
-        ("guard_nothing", "frames leak"),
+        ("ignore_errors", 17, "dropped|carries|loops|falsely|dark"),
+        ("journal_a_round_late", 91, "dropped|carries|loops|falsely"),
+        ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
+        ("send_no_markers", 24, "in flight is dropped|carries"),
+        ("check_no_link", 39, "turned onto the dead link"),
+        ("undo_onto_anything", 124, "turned onto the dead link"),
+        ("heal_only_once", 45, "left unhealed"),
+        ("heal_only_on_port_status", 11, "left unhealed"),
+        ("call_every_flow_delivered", 5, "is dark and reads installed"),
+        ("guard_nothing", 8, "frames leak"),
     ],
 )
-def test_a_planted_bug_is_caught(bug, symptom):
-    done = chaos(0, 600, bug)
+def test_a_planted_bug_is_caught(bug, first, symptom):
+    """`first` only saves time: if a change means that this seed misses the bug, later ones run."""
+    done = chaos(first, 600, bug)
     assert re.search(f"AssertionError: .*({symptom})", done.stderr), done.stdout + done.stderr

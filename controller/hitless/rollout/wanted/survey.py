@@ -154,7 +154,7 @@ class Survey:
             if why := self._ledger.drained(goal) or self._sight.obstacle(flow, goal):
                 log.warning("%s stays where it was found, as %s", name, why)
             else:
-                paths[name] = goal
+                paths |= flow.with_twin(goal)
         if paths:
             job = self._records.open(Request("reroute", paths, options=Options(detours=True)), now)
             self._queue.add(job)
