@@ -5,8 +5,8 @@ A switch applies rules in the order of its barriers, even if late. So once a pro
 over a link shows that version, the switch forwards by everything written up to it.
 
 Open vSwitch renews its cache in sweeps, and a sweep may reach the canary before a flow's entry.
-A second version, written after the first has shown, needs a later sweep and closes that gap. It
-is left out only while sweeps have lately been seen to be too short for the gap to matter.
+A second version, written after the first has shown, needs a later sweep and closes that gap.
+Quick sweeps are no reason to leave it out: any sweep can lose the processor halfway.
 """
 
 from collections.abc import Mapping, Set
@@ -15,8 +15,6 @@ from math import inf
 from hitless.rollout.seen.rules import CANARY, CONTROLLER, IN_PORT, MIRROR, Action, Rule
 from hitless.rollout.seen.tokens import token
 
-_QUICK = 0.015
-_QUICK_FOR = 5.0
 _TRY_AGAIN = 10.0
 
 
@@ -35,7 +33,7 @@ class Canary:
         """When the wait for a new version began."""
         self._timeout = timeout
         self._written = self._shown = 0
-        self._written_at, self._quick_until, self._resend_at = 0.0, -inf, inf
+        self._resend_at = inf
         self._first: tuple[int, int] | None = None
 
     @property
@@ -46,7 +44,7 @@ class Canary:
     def reset(self) -> None:
         """On a new connection nothing is proved: an earlier write may still be on its way."""
         self.changed, self._shown, self.due_at = token(), self._written, -inf
-        self.refusal, self.stuck, self._first, self._quick_until = "", False, None, -inf
+        self.refusal, self.stuck, self._first = "", False, None
 
     def listed(self, held: Mapping[Rule, Action], now: float) -> None:
         """The switch's own listing has these of our rules."""
@@ -62,7 +60,7 @@ class Canary:
             self.changed = write
         if self.refusal and now < self.due_at:
             return {}
-        self._written, self._written_at, self.due_at = write, now, -inf
+        self._written, self.due_at = write, -inf
         return {CANARY: CONTROLLER} if self.mirrored else {MIRROR: IN_PORT, CANARY: CONTROLLER}
 
     def written(self, rules: Set[Rule], errors: Mapping[Rule, str], now: float) -> None:
@@ -83,15 +81,8 @@ class Canary:
             return True
         self._shown, self.stuck = version, False
         self.since, self._resend_at = now, now + self._timeout
-        quick = version == self._written and now - self._written_at < _QUICK
-        if not quick:
-            self._quick_until = -inf
         if self._first and version > self._first[1]:
             self.proved, self._first = self._first[0], None
-            if quick:
-                self._quick_until = now + _QUICK_FOR
-        if now < self._quick_until:
-            self.proved, self._first = version, None
-        elif self._first is None and self.proved < self.changed:
+        if self._first is None and self.proved < self.changed:
             self._first, self.due_at = (version, token()), now
         return False
