@@ -28,6 +28,7 @@ from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Request
 from hitless.rollout.seen import tokens
 from hitless.rollout.seen.rules import actions_of, rule_of
+from hitless.rollout.seen.tables import Write
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support import planted_bugs
@@ -45,7 +46,7 @@ class Chaos(World):
         rng = Random(seed)
         data = random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
         self.is_slow, self.accepted, self.last_job = seed % 3 == 0, [], {}
-        self.known_dead = {}
+        self.known_dead, self.known_dark = {}, {}
         if seed % 2 and seed % 8 != 7:
             _add_spare_links(data, rng)
         if seed // 8 % 2:
@@ -82,12 +83,16 @@ class Chaos(World):
     def send(self, commands):
         if commands:
             self.known_dead[self.now] = set(self.sight.wiring.blocked)
+        if any(isinstance(command, Write) for command in commands):
+            self.known_dark[self.now] = {f for f in self.flows() if not self.is_delivered(f)}
         super().send(commands)
 
     def take_effect(self, name, rule, entry, sent_at):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
         flows = [f.name for f in self.flows().values() if rule_of(f, name) == rule]
-        delivered = [flow for flow in flows if self.is_delivered(flow)]
+        # A heal does not wait for the rules of one that it replaces, as long as it has not ended.
+        healing = self.known_dark[sent_at] & self.engine.runner.holder.keys()
+        delivered = [flow for flow in flows if self.is_delivered(flow) and flow not in healing]
         super().take_effect(name, rule, entry, sent_at)
         # A rule that waited for its switch is sent before a silent link can have been found.
         waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
