@@ -56,7 +56,8 @@ class CheckedWorld(World):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
         flows = [f.name for f in self.flows().values() if rule_of(f, name) == rule]
         # A heal does not wait for the rules of one that it replaces, as long as it has not ended.
-        healing = self.known_dark[sent_at] & self.engine.runner.holder.keys()
+        healed = {f for f, run in self.engine.runner.holder.items() if run.request.kind == "heal"}
+        healing = self.known_dark[sent_at] & healed
         delivered = [flow for flow in flows if self.is_delivered(flow) and flow not in healing]
         super().take_effect(name, rule, entry, sent_at)
         # A rule that waited for its switch is sent before a silent link can have been found.
