@@ -4,6 +4,7 @@ python -m tests.support.chaos FIRST_SEED COUNT [PLANTED_BUG]
 
 Every third seed has slow switches and long queues. The others have switches that die, hang and
 cannot be probed; those may leave the engine only its timer, so there the network is quick.
+In half of all seeds the switches have quirks, and one seed in fifty has hundreds of flows.
 """
 
 import faulthandler
@@ -14,23 +15,33 @@ import sqlite3
 import sys
 from collections import Counter
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from random import Random
 
 import hitless
-from hitless.model.errors import Refused, Unavailable
+from hitless.formats.circuit import untagged
+from hitless.lab.flow_table import Entry
+from hitless.model.circuit import End, Leg
+from hitless.model.errors import Refused, ScenarioError, Unavailable
+from hitless.model.flow import Flow
+from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.model.problem import Options
 from hitless.rollout.jobs import Request
 from hitless.rollout.seen import tokens
+from hitless.rollout.seen.rules import CANARY
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support import planted_bugs
 from tests.support.exhaustive import random_case
 from tests.support.invariants import TIMEOUT, CheckedWorld
 from tests.support.services import add_services
+from tests.support.world import SPARE_PORT
 
 _ANY = {"ask": 12, "cancel": 4, "crash": 1, "disk": 1, "link": 3, "silence": 1, "refuse": 2}
 _BROKEN = {"cut": 3, "hang": 2, "power": 2, "mute": 1}
+_CHANGES = {"put": 3, "delete": 3, "add_circuit": 3, "reload": 1, "rebalance": 1, "intrude": 2}
+_RECONNECT = 8.0
 
 
 class Chaos(CheckedWorld):
@@ -42,10 +53,15 @@ class Chaos(CheckedWorld):
             _add_spare_links(data, rng)
         if seed // 8 % 2:
             add_services(data, rng)
-        settings = Settings(timeout=TIMEOUT, heal=seed % 2 == 1, hold_down=1.0)
+        if seed % 50 == 21:
+            _add_a_crowd(data, rng)
+        self.has_changes = seed // 2 % 2 == 1
+        settings = Settings(timeout=TIMEOUT, audit=2.0, heal=seed % 2 == 1, hold_down=1.0)
         super().__init__(hitless.load_scenario(data), settings, db, rng)
         for switch in self.switches.values():
             switch.lag = rng.choice([0, 0.02, 0.2]) if self.is_slow else rng.choice([0, 0.01])
+            if seed // 16 % 2:
+                _add_quirks(switch, rng)
         for arc in self.queue_time:
             self.queue_time[arc] = rng.choice([0.001, 0.15] if self.is_slow else [0.001, 0.004])
 
@@ -53,11 +69,12 @@ class Chaos(CheckedWorld):
 
     def disturb(self):
         odds = _ANY if self.is_slow else _ANY | _BROKEN
-        odds = (
-            odds | {"ask": 5, "link": 5, "silence": 3, "refuse": 4} if self.settings.heal else odds
-        )
+        if self.settings.heal:
+            odds = odds | {"ask": 5, "link": 5, "silence": 3, "refuse": 4}
+        if self.has_changes:
+            odds = odds | _CHANGES
         (fault,) = self.rng.choices(list(odds), list(odds.values()))
-        with suppress(Refused, Unavailable):
+        with suppress(Refused, ScenarioError, Unavailable):
             getattr(self, fault)()
 
     def for_a_while(self, mend):
@@ -79,8 +96,8 @@ class Chaos(CheckedWorld):
     def ask(self):
         rng, scenario, flows = self.rng, self.scenario, self.flows()
         for share in [0.75] if rng.random() < 0.6 else [0.3] * 3:
-            names = [name for name in flows if rng.random() < share]
-            ends = {n: (scenario.flows[n].path, scenario.reroute[n]) for n in names}
+            names = [name for name in flows if self.usual_paths(name) and rng.random() < share]
+            ends = {name: self.usual_paths(name) for name in names}
             paths = {n: old if flows[n].path == new else new for n, (old, new) in ends.items()}
             for name in [name for name in paths if flows[name].leg]:
                 paths |= flows[name].with_twin(paths[name])
@@ -89,7 +106,52 @@ class Chaos(CheckedWorld):
                 request = Request("drain", links=(rng.choice(scenario.network.links).key,))
             elif rng.random() < 0.05:
                 request = Request("drain", switches=(self.some_switch()[0],))
-            self.accepted.append(self.engine.submit(request, self.now).id)
+            self.submit(request)
+
+    def submit(self, request):
+        self.accepted.append(self.engine.submit(request, self.now).id)
+
+    def put(self):
+        """Change a flow of the file, or bring it back."""
+        flow = self.rng.choice([f for f in self.scenario.flows.values() if _is_first(f)][:6])
+        path = self.rng.choice([(), *self.usual_paths(flow.name)])
+        demand = self.rng.choice([flow.demand, flow.demand // 2])
+        self.submit(Request("put", flow=replace(untagged(flow), path=path, demand=demand)))
+
+    def delete(self):
+        if flows := [flow for flow in self.flows().values() if _is_first(flow)]:
+            flow = self.rng.choice(flows[:3] + flows[-3:])
+            if self.rng.random() < 0.4 and not self.is_slow:
+                self.cut(self.rng.choice(flow.ends))
+            self.submit(Request("delete", flow.with_twin(())))
+            if self.rng.random() < 0.7:
+                self.run(self.rng.choice([0.05, 0.5]))
+                self.add_circuit()
+
+    def add_circuit(self):
+        """For a new customer."""
+        number = len(self.accepted)
+        a, b = (End(self.some_switch()[0], SPARE_PORT, 100 + 2 * number + side) for side in (0, 1))
+        leg = Leg(name := f"c{number}", False, a, b, 0)
+        flow = Flow(name, 0, (), "", "", (), False, CIRCUIT_PRIORITY, leg=leg)
+        self.submit(Request("put", flow=flow))
+
+    def rebalance(self):
+        self.submit(Request("rebalance", max_moves=3))
+
+    def intrude(self):
+        """Another application drops a flow's packets, on a switch that they do not pass."""
+        name, switch = self.some_switch()
+        engine, table = self.engine, self.plane.tables[name]
+        resting = [f for f in self.flows().values() if f.name not in engine.runner.holder]
+        if not resting or engine.ledger.pending or engine.ledger.loose or engine.records.trouble:
+            return
+        flow = self.rng.choice(resting)
+        if name not in flow.path and name not in self.plane.paths[flow.name]:
+            rule = 40000, flow.match
+            switch.foreign.add(rule)
+            table.set(rule, Entry(None, cookie=7))
+            self.seen["intrusions"] += 1
 
     def cancel(self):
         if self.accepted:
@@ -121,15 +183,16 @@ class Chaos(CheckedWorld):
     def refuse(self):
         _, switch = self.some_switch()
         if not self.is_slow or len(switch.accepted) > 2:
-            switch.refuses = self.rng.choice(["new", "all"])
+            switch.refuses = self.rng.choice(["new", "all", "silently"])
+            switch.quirks.ignores = partial(_is_ignored, switch)
             self.for_a_while(partial(self.relent, switch))
 
     def relent(self, switch):
         switch.refuses, switch.disturbed_at = "", self.now + 10
 
-    def cut(self):
-        name, switch = self.some_switch()
-        switch.reachable = False
+    def cut(self, name=None):
+        name = name or self.some_switch()[0]
+        self.switches[name].reachable = False
         self.disconnect(name)
         self.for_a_while(partial(self.mend_switch, name, power=False))
 
@@ -168,9 +231,12 @@ class Chaos(CheckedWorld):
         for name, switch in self.switches.items():
             self.relent(switch)
             self.mend_switch(name)
+            switch.longest_listing = 10**9
+            while switch.foreign:
+                self.plane.tables[name].set(switch.foreign.pop(), None)
         for link in self.network.links:
             self.set_link(link, dead=False)
-        restored = set()
+        restored, ledger = set(), self.engine.ledger
         for _ in range(100):
             self.run(0.5, self.is_at_rest)
             for drain in list(self.drains()):
@@ -180,7 +246,9 @@ class Chaos(CheckedWorld):
                 elif not self.engine.records.live:
                     self.engine.lift(drain)
             self.run(0.5)
-            if self.is_at_rest() and not self.drains() and not self.engine.ledger.pending:
+            if self.is_at_rest() and not (
+                self.drains() or ledger.pending or ledger.leftovers.flows
+            ):
                 return
         raise AssertionError("the engine never came to rest")
 
@@ -190,6 +258,8 @@ class Chaos(CheckedWorld):
             assert self.run(20, self.is_at_rest), "the engine never came to rest"
         self.refusal_odds, self.loss_odds = rng.choice([0, 0.03]), rng.choice([0, 0.05])
         self.worker_deaths = 0.1
+        for switch in self.switches.values() if seed // 16 % 2 else ():
+            switch.longest_listing = rng.choice([10**9] * 9 + [3])
         self.ask()
         for _ in range(rng.randint(3, 12)):
             self.run(rng.choice([0.01, 0.05, 0.3, 1.5]) * rng.random())
@@ -197,12 +267,33 @@ class Chaos(CheckedWorld):
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0
         self.run(7 * TIMEOUT)
         if self.settings.heal:
-            try:
-                self.check_healing()
-            except AssertionError:
-                self.run(15 * TIMEOUT)  # as after a restart, when switches get time to connect
-                self.check_healing()
+            if self.sight.unheard:  # After a restart, such a switch has longer to connect.
+                self.run(self.started_at + _RECONNECT + 3 * TIMEOUT - self.now)
+            self.check_healing()
         self.check_status()
+
+
+def _is_first(flow):
+    return not (flow.leg and flow.leg.back)
+
+
+def _is_ignored(switch, rule):
+    return switch.refuses == "silently" and FLOW_PRIORITY <= rule[0] < CANARY[0]
+
+
+def _add_quirks(switch, rng):
+    switch.quirks.drops_own_probes = rng.random() < 0.6
+    switch.quirks.confuses_masks = rng.random() < 0.3
+    switch.quirks.on_port_up = rng.choice(["true", "stale", "nothing"])
+
+
+def _add_a_crowd(data, rng):
+    """Flows that need no room, on the paths of the others."""
+    models = data["flows"] | data.get("circuits", {})
+    for number in range(rng.randint(100, 300)):
+        name = rng.choice(list(models))
+        data["flows"][f"many{number}"] = {"demand": 0, "path": models[name]["path"]}
+        data["reroute"][f"many{number}"] = data["reroute"][name]
 
 
 def _add_spare_links(data, rng):

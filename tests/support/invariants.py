@@ -2,16 +2,16 @@
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import networkx as nx
 
 from hitless.lab.careless import entry_for
-from hitless.model.match import FLOW_PRIORITY
+from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.seen.rules import actions_of, rule_of
-from hitless.rollout.seen.tables import Write
-from tests.support.services import leaks
+from hitless.rollout.seen.rules import actions_of, rule_of, rules_of
+from tests.support.services import leaks, strays
 from tests.support.world import World
 
 TIMEOUT = 1.0
@@ -20,19 +20,62 @@ TIMEOUT = 1.0
 class CheckedWorld(World):
     def __init__(self, scenario, settings, db, rng):
         self.accepted, self.last_job = [], {}
-        self.known_dead, self.known_dark = {}, {}
+        self.known_dead, self.customers, self.owners = {}, set(), {}
         super().__init__(scenario, settings, db, rng)
+
+    def _use(self, engine):
+        super()._use(engine)
+        self.follow_the_ledger()
+
+    def follow_the_ledger(self):
+        """Have each flow sent as it is ordered. A customer who has left goes on sending."""
+        plane, flows = self.plane, self.flows()
+        plane.leaving = self.leaving()
+        for name in plane.watched.keys() - flows.keys():
+            plane.unwatch(plane.watched[name])
+        for name, flow in flows.items():
+            run, old = self.engine.runner.holder.get(name), plane.watched.get(name)
+            if run and (after := run.course.changes[name].after):
+                flow = replace(flow, demand=min(flow.demand, after.demand))
+            self.owners.update(dict.fromkeys(rules_of(flow), name))
+            if flow.leg:
+                self.customers.add((flow.leg.ingress, flow.leg.egress))
+            if old and (old.demand, old.match) == (flow.demand, flow.match):
+                continue
+            if old:
+                plane.unwatch(old)
+            plane.watch(flow)
+
+    def leaving(self):
+        """The flows being deleted or withdrawn, and those still fed by a deleted one's rule."""
+        ledger, found = self.engine.ledger, set()
+        for run in self.engine.runner.runs.values():
+            is_withdrawn = run.abort and self.engine.records.live[run.id].adds_flow
+            if run.request.kind == "delete" or is_withdrawn:
+                found.update(run.course.changes)
+        for old in ledger.leftovers.flows:
+            if not old.leg and old.name in ledger.pending.keys() & ledger.leftovers.on(old.ends[0]):
+                found.add(old.name)
+        return found | (self.plane.watched.keys() - ledger.flows.keys())
 
     # What must hold at every moment
 
     def job_changed(self, job):
+        if job.request.kind in ("put", "delete"):
+            self.follow_the_ledger()
+            self.seen[job.request.kind] += job.state == "done"
+            self.seen["left rules behind"] += job.request.kind == "delete" and bool(job.deferred)
         self.seen[job.state] += job.request.is_reroute
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
+        self.seen["rebalances"] += (job.request.kind, job.state) == ("rebalance", "done")
         if job.position.number < 0 and job.started:
             self.last_job.update(dict.fromkeys(job.changes, job.id))
             if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
-                dark = not all(map(self.is_delivered, job.changes))
-                assert dark or self.now < self._mended_at + 0.5, "a delivered flow is taken off"
+                paths = (self.plane.paths[name] for name in job.changes)
+                arcs = {arc for path in paths for arc in itertools.pairwise(path)}
+                is_news_late = not arcs.isdisjoint(self.sight.wiring.blocked)
+                is_dark = not all(map(self.is_delivered, job.changes))
+                assert is_dark or is_news_late, "a delivered flow is taken off"
                 self.plane.restarting.update(job.changes)
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
@@ -41,25 +84,27 @@ class CheckedWorld(World):
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
                 taken = name in job.let_go and self.last_job.get(name) != job.id
-                if self.plane.paths[name] != claimed and job.ended == self.now and not taken:
+                if job.ended == self.now and not taken and self.plane.paths[name] != claimed:
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 
     def send(self, commands):
         if commands:
             self.known_dead[self.now] = set(self.sight.wiring.blocked)
-        if any(isinstance(command, Write) for command in commands):
-            self.known_dark[self.now] = {f for f in self.flows() if not self.is_delivered(f)}
+        self.plane.leaving = self.leaving()
+        assert not (failing := self.engine.setbacks.failing(self.now)), failing
         super().send(commands)
 
     def take_effect(self, name, rule, entry, sent_at):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
-        flows = [f.name for f in self.flows().values() if rule_of(f, name) == rule]
-        # A heal does not wait for the rules of one that it replaces, as long as it has not ended.
-        healed = {f for f, run in self.engine.runner.holder.items() if run.request.kind == "heal"}
-        healing = self.known_dark[sent_at] & healed
-        delivered = [flow for flow in flows if self.is_delivered(flow) and flow not in healing]
+        owner = self.owners.get(rule)
+        circuits = (n for n, f in self.plane.watched.items() if f.leg and rule_of(f, name) == rule)
+        flows = circuits if rule[0] >= CIRCUIT_PRIORITY else [owner]
+        delivered = [flow for flow in flows if self.is_delivered(flow)]
         super().take_effect(name, rule, entry, sent_at)
+        if CIRCUIT_PRIORITY - 1 <= rule[0] < 0xFFFF:
+            found = strays(self.plane, self.customers)
+            assert not found, f"frames leave by a port of another customer: {found}"
         # A rule that waited for its switch is sent before a silent link can have been found.
         waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
         grace = 4 * TIMEOUT if waited else TIMEOUT
@@ -87,7 +132,7 @@ class CheckedWorld(World):
 
     def is_at_rest(self):
         engine = self.engine
-        return not (engine.records.live or engine.ledger.loose or status.unready(engine))
+        return not (engine.records.live or engine.ledger.loose or status.unready(engine, self.now))
 
     def check_status(self):
         for name, state in self.flow_states().items():
@@ -100,6 +145,9 @@ class CheckedWorld(World):
     def is_well(self, name):
         switch = self.switches[name]
         return switch.powered and switch.reachable and not (switch.hung or switch.refuses)
+
+    def captures(self, switch, flow):
+        return any(match == flow.match for _, match in self.switches[switch].foreign)
 
     def can_be_known(self, arc):
         told = any(
@@ -122,6 +170,8 @@ class CheckedWorld(World):
             own = set(itertools.pairwise(self.plane.paths[name]))
             if self.is_delivered(name) or not all(map(self.can_be_known, own & self.plane.dead)):
                 continue
+            if not all(map(self.is_well, flow.ends)):
+                continue
             if flow.leg and not own and any(s.refuses for s in self.switches.values()):
                 continue  # It cannot be guarded.
             ways, barred = nx.DiGraph(), drained | flow.path_rules.barred(self.network)
@@ -130,7 +180,8 @@ class CheckedWorld(World):
                 works = not set(link.arcs) & (self.plane.dead | self.ports_down | barred)
                 fits = self.has_room(arc, name)
                 fits = fits and (not flow.twin or self.has_room(self.network.back[arc], flow.twin))
-                if works and fits and all(map(self.is_well, link.ends)):
+                is_captured = any(self.captures(end, flow) for end in link.ends)
+                if works and fits and not is_captured and all(map(self.is_well, link.ends)):
                     ways.add_edge(arc[0], self.network.head(arc))
             needed = {switch for (switch,) in flow.path_rules.via}
             found = [way for way in nx.all_simple_paths(ways, *flow.ends) if needed <= set(way)]
@@ -150,16 +201,22 @@ class CheckedWorld(World):
             arcs = set(itertools.pairwise(self.plane.paths[name] or flow.path))
             switches = self.network.switches_on(self.plane.paths[name] or flow.path)
             unsure = not all(map(self.is_well, switches))
-            paths = flow.path, self.scenario.flows[name].path, self.scenario.reroute[name]
+            paths = flow.path, *self.usual_paths(name)
             arcs.update(a for path in paths if unsure for a in itertools.pairwise(path))
             total += flow.demand * (name != but and arc in arcs)
         return total
 
+    def usual_paths(self, name):
+        """The two between which it is moved. A circuit that came later has none."""
+        flow = self.scenario.flows.get(name)
+        return (flow.path, self.scenario.reroute[name]) if flow else ()
+
     def check_the_end(self):
         self.run(0.5)  # A stray rule's removal may still be on its way.
         assert all(self.engine.job(name).state in ENDED for name in self.accepted)
-        ledger, stored = self.engine.ledger, self.engine.records.journal.load().flows
-        assert {name: ledger.stance(name) for name in self.scenario.flows} == stored
+        ledger, stored = self.engine.ledger, self.engine.records.journal.load()
+        assert {name: ledger.stance(name) for name in ledger.flows} == stored.flows
+        assert not stored.leftovers, "a tag or match is reserved for ever"
         expected = {name: {} for name in self.switches}
         for flow in ledger.flows.values():
             assert flow.twin is None or ledger.flows[flow.twin].path == flow.path[::-1]

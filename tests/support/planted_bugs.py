@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from hitless.rollout.guards import Guards
 from hitless.rollout.jobs import Position
+from hitless.rollout.leftovers import Leftovers
 from hitless.rollout.moves import runner
 from hitless.rollout.moves.course import Course
 from hitless.rollout.moves.rounds import Run
 from hitless.rollout.seen.canary import Canary
 from hitless.rollout.seen.sight import Sight
-from hitless.rollout.seen.tables import Table
+from hitless.rollout.seen.table import Table
 from hitless.rollout.wanted.healer import Healer
 from hitless.rollout.wanted.outlook import Outlook
 from hitless.store import rows
@@ -61,6 +62,14 @@ def heal_only_on_port_status():
 
 def call_every_flow_delivered():
     Sight.blockage = lambda *_: None
+
+
+def free_tags_at_once():
+    Leftovers.retire = lambda *_: []
+
+
+def read_nothing_back():
+    Table.has_listed = lambda *_: True
 
 
 def guard_nothing():

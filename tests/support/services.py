@@ -44,6 +44,21 @@ def add_services(data, rng):
         link["capacity"] = [max(before[arc], after[arc]) + spare for arc in arcs]
 
 
+def strays(plane, customers):
+    """The frames that leave the network anywhere but at their own circuit's far end.
+
+    `customers` has the two ends of each direction of every circuit that there has ever been.
+    """
+    found = []
+    for ingress, egress in customers:
+        start = Place(*ingress[:2], (ingress.vlan,) if ingress.vlan else ())
+        for last in plane.walk(start, {})[-1:]:
+            has_left = last.port not in plane.network.arc_from[last.switch]
+            if has_left and last != Place(*egress[:2], (egress.vlan,) if egress.vlan else ()):
+                found.append((start, last))
+    return found
+
+
 def leaks(plane, flows, ports=()):
     """Send frames of every VLAN in use, and with every flow's header, into every edge port.
 

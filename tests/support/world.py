@@ -10,19 +10,23 @@ from functools import partial
 from hitless.lab.careless import entry_for
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry
+from hitless.lab.quirks import Quirks
 from hitless.model.errors import Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout.engine import Engine
 from hitless.rollout.observer import Observer
 from hitless.rollout.rates import Meter
-from hitless.rollout.seen.foreign import ForeignRules
+from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
 from hitless.rollout.seen.probes import Count, Probe
-from hitless.rollout.seen.rules import CANARY, MIRROR
-from hitless.rollout.seen.tables import Read
+from hitless.rollout.seen.requests import Counts, Listing, Read
+from hitless.rollout.seen.rules import CANARY, DROP, MIRROR
 from hitless.rollout.wanted.tasks import Compute
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
+
+SPARE_PORT = 70
+"""Every switch has it, for customers that come later."""
 
 
 @dataclass
@@ -33,10 +37,15 @@ class Switch:
     hung: bool = False
     """It reads nothing, and forwards all the same."""
     refuses: str = ""
-    """'new' rules, as a full table does, or 'all'."""
+    """'new' rules, as a full table does; 'all'; or all 'silently', with no error."""
     mute: bool = False
     lag: float = 0.0
+    quirks: Quirks = field(default_factory=Quirks)
+    longest_listing: int = 10**9
+    """A listing of more rules is cut short."""
     accepted: dict = field(default_factory=dict)
+    foreign: set = field(default_factory=set)
+    """Another application's rules, which drop what they match."""
     inbox: list = field(default_factory=list)
     disturbed_at: float = -100.0
 
@@ -55,19 +64,28 @@ class World(Observer):
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0.0
         self.seen, self.planning_time = Counter(), 0.05
         self._events, self._order, self._free_at = [], itertools.count(), {}
-        self._mended_at = -1.0
+        self._told_ports = {}
         self._connections = itertools.count()
         self.start()
 
     def start(self):
         self.db.execute("PRAGMA query_only = OFF")
-        self.engine = Engine(
-            self.scenario, SqlJournal(Sqlite(self.db)), self.settings, self, self.now
-        )
-        self.sight = self.engine.sight
+        self._use(Engine(self.scenario, SqlJournal(Sqlite(self.db)), self.settings, self, self.now))
+        self.started_at = self.now
         for name, switch in self.switches.items():
             switch.connection = None
             self.after(self.rng.random() * 0.3, partial(self.connect, name))
+
+    def reload(self):
+        """As SIGHUP does, with the same file."""
+        old = self.engine
+        self._use(Engine(self.scenario, old.records.journal, self.settings, self, self.now, 0, old))
+        for name, switch in self.switches.items():
+            if switch.connection is not None:
+                self.sight.connected(name, dict(self._told_ports[name]), self.now)
+
+    def _use(self, engine):
+        self.engine, self.sight = engine, engine.sight
 
     # Time
 
@@ -81,14 +99,12 @@ class World(Observer):
         """True if the condition came true in time."""
         end = self.now + seconds
         while self.now < end and not until():
+            self.plane.written_off = set(self.sight.wiring.blocked)
             self.send(self.engine.step(self.now))
             due = min(self._events[0][0] if self._events else end, self.engine.wake_at, end)
             self.now = max(self.now + 0.0001, due)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
-            if self.now < self._mended_at + 0.5:
-                # No marker is sent over a link that is known to be down, and its news may be late.
-                self.plane.violations[:] = [v for v in self.plane.violations if "flight" not in v]
             assert not self.plane.violations, self.plane.violations
         return until()
 
@@ -101,13 +117,13 @@ class World(Observer):
         switch = self.switches[name]
         if switch.connection is None and switch.reachable and switch.powered and not switch.hung:
             switch.connection, switch.disturbed_at = next(self._connections), self.now
-            arcs = self.network.arc_from[name]
-            self.sight.connected(
-                name,
-                {p: a not in self.ports_down for p, a in arcs.items()}
-                | dict.fromkeys(self.plane.edge_ports(name), True),
-                self.now,
-            )
+            self._told_ports[name] = self.ports_of(name)
+            self.sight.connected(name, self.ports_of(name), self.now)
+
+    def ports_of(self, name):
+        arcs = self.network.arc_from[name]
+        edges = dict.fromkeys([*self.plane.edge_ports(name), SPARE_PORT], True)
+        return {port: arc not in self.ports_down for port, arc in arcs.items()} | edges
 
     def disconnect(self, name):
         if self.switches[name].connection is not None:
@@ -163,6 +179,15 @@ class World(Observer):
         if full or (FLOW_PRIORITY <= rule[0] < CANARY[0] and (unlucky or switch.refuses == "all")):
             errors[rule] = "table full"
             return
+        if switch.quirks.ignores(rule):
+            return
+        may_evict = port is not None and switch.quirks.confuses_masks
+        if may_evict and (victim := switch.quirks.victim(rule, switch.accepted)):
+            self._accept(name, token, sent_at, victim, None)
+        self._accept(name, token, sent_at, rule, port)
+
+    def _accept(self, name, token, sent_at, rule, port):
+        switch = self.switches[name]
         entry = Entry(port, cookie=token) if rule == CANARY else entry_for(port)
         switch.accepted[rule] = port
         if port is None:
@@ -178,17 +203,37 @@ class World(Observer):
             arc = self.network.arc_from[name].get(command.port)
             if arc:
                 self.carry(arc, command.token, command.bounce)
-            else:
+            elif not self.switches[name].quirks.drops_own_probes:
                 self.receive(name, 0, command.token, False)
         elif isinstance(command, Read):
-            held = dict(self.switches[name].accepted)
-            self.tell(name, connection, partial(self.listed, name, command.token, held))
+            if command.ports:
+                self.tell(name, connection, partial(self.ports_listed, name, self.ports_of(name)))
+            listing = self.listing(command)
+            self.tell(name, connection, partial(sight.table_read, name, command.token, listing))
         elif not isinstance(command, Count):
             for _ in range(1 + (self.rng.random() < 0.05)):
                 self.tell(name, connection, partial(sight.written, name, command.token, errors))
 
-    def listed(self, name, token, held, now):
-        self.sight.table_read(name, token, held, ForeignRules(), now)
+    def listing(self, read):
+        switch, foreign = self.switches[read.switch], ForeignRules()
+        if read.only is not None:
+            ours = {rule: switch.accepted[rule] for rule in read.only if rule in switch.accepted}
+            return Listing(ours, foreign, Counts(len(switch.accepted), len(switch.foreign)))
+        for rule in sorted(switch.foreign) if read.foreign else ():
+            foreign.add(ForeignRule(*rule, cookie=7, port=DROP))
+            foreign.count += 1
+        if len(switch.accepted) > switch.longest_listing:
+            fragment = dict(itertools.islice(switch.accepted.items(), switch.longest_listing))
+            return Listing(fragment, foreign, fault="it ends inside an entry")
+        return Listing(dict(switch.accepted), foreign)
+
+    def ports_listed(self, name, ports, now):
+        self._told_ports[name] = ports
+        self.sight.ports_listed(name, ports, now)
+
+    def port_status(self, name, port, up, now):
+        self._told_ports[name][port] = up
+        self.sight.port_changed(name, port, up, now)
 
     def compute(self, engine, command):
         dies = self.rng.random() < self.worker_deaths
@@ -228,23 +273,23 @@ class World(Observer):
             while self.plane.deliver(arc):
                 pass  # What was queued there is lost with it.
         elif all(self.switches[end].powered for end in self.network.link[arc].ends):
-            self._mended_at = self.now if arc in self.plane.dead else self._mended_at
             self.plane.dead.discard(arc)
             self.dead_since.pop(arc, None)
 
     def notice(self, arc):
         """The switch at the start of the arc sees what has become of its link."""
         up, switch = not {arc, self.network.back[arc]} <= self.plane.dead, self.switches[arc[0]]
+        told = switch.quirks.port_status(arc not in self.ports_down, up)
         (self.ports_down.discard if up else self.ports_down.add)(arc)
-        say = partial(self.sight.port_changed, arc[0], self.network.port[arc], up)
-        self.handle(
-            arc[0], switch.connection, lambda connection: self.tell(arc[0], connection, say)
-        )
+        if told is not None:
+            say = partial(self.port_status, arc[0], self.network.port[arc], told)
+            self.handle(arc[0], switch.connection, lambda line: self.tell(arc[0], line, say))
 
     def is_delivered(self, name):
-        path, flow = self.plane.paths[name], self.scenario.flows[name]
-        intact = self.plane.dead.isdisjoint(itertools.pairwise(path))
-        return intact and path[-1:] == flow.path[-1:] and self.switches[path[0]].powered
+        path, flow = self.plane.paths.get(name), self.plane.watched.get(name)
+        if not path or not self.plane.dead.isdisjoint(itertools.pairwise(path)):
+            return False
+        return path[-1] == flow.ends[1] and self.switches[path[0]].powered
 
     # The log stays quiet
 

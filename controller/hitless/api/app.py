@@ -1,5 +1,7 @@
 """The Flask application: the routes outside /v1, and what applies to every request."""
 
+import time
+
 from flask import Response, jsonify, send_from_directory
 from flask_openapi3.models.info import Info
 from flask_openapi3.openapi import OpenAPI
@@ -30,6 +32,7 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
     app.extensions["hitless"] = service
     app.before_request(lambda: guard.check(token))
     app.before_request(lambda: leader.check(service))
+    app.before_request(guard.check_parameters)
     app.after_request(guard.harden)
     app.register_error_handler(Exception, problems.from_error)
     app.register_error_handler(NotLeading, lambda _: leader.refusal(service))
@@ -45,11 +48,13 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
         """It leads, its state can be written, and every switch that is not drained is in sync"""
         if not service.leads:
             return leader.refusal(service)
-        if (why := status.unready(service.engine)) is None:
+        if (why := status.unready(service.engine, time.monotonic())) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
-        secret = token is not None and why != service.engine.records.trouble
-        return problems.problem(503, "not every switch is ready" if secret else why)
+        if token is not None and why != service.engine.records.trouble:
+            is_failing = service.engine.setbacks.failing(time.monotonic())
+            why = "a step fails. See the log" if is_failing else "not every switch is ready"
+        return problems.problem(503, why)
 
     @app.get(
         "/leader", responses={200: leader.Leader, **problems.documented(503)}, endpoint="leader"

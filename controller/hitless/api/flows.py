@@ -29,7 +29,7 @@ def get(service: Service, name: str, is_circuit: bool) -> Response:
 
 
 def put(
-    service: Service, name: str, body: schemas.FlowRequest | schemas.CircuitRequest
+    service: Service, name: str, body: schemas.FlowRequest | schemas.CircuitRequest, dry_run: bool
 ) -> Response:
     ledger = service.engine.ledger
     with within("name"):
@@ -54,6 +54,8 @@ def put(
     else:
         raise ScenarioError("'ends' is missing. A new circuit needs them")
     request = Request("put", flow=flow, keeps_demand=keeps_demand)
+    if dry_run:
+        return jsonify(views.preview(service.preview(request)))
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     if job.state != "done":
         return _unfinished(job)
@@ -81,14 +83,19 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
     return flow.on(paths.get(old.name, ()))
 
 
-def delete(service: Service, name: str, is_circuit: bool) -> Response:
+def delete(service: Service, name: str, is_circuit: bool, dry_run: bool) -> Response:
     request = Request("delete", _known(service, name, is_circuit).with_twin(()))
+    if dry_run:
+        return jsonify(views.preview(service.preview(request)))
     with service.changing() as engine:
         withdrawn = engine.withdraw(name, time.monotonic())
     if withdrawn:
         return Response(status=204)
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
-    return Response(status=204) if job.state == "done" else _unfinished(job)
+    if job.state != "done":
+        return _unfinished(job)
+    # It is gone, but if a switch may still hold its rules, the record says which.
+    return jobs.answer(job, waited=False) if job.deferred else Response(status=204)
 
 
 def _known(service: Service, name: str, is_circuit: bool) -> Flow:

@@ -10,7 +10,7 @@ from werkzeug.exceptions import BadRequest, RequestEntityTooLarge, UnsupportedMe
 from hitless.api.problems import problem
 from hitless.formats.address import is_loopback
 from hitless.formats.document import parse_json
-from hitless.model.errors import ScenarioError, quote
+from hitless.model.errors import ScenarioError, listing, quote
 
 MAX_BODY_BYTES = 8 * 2**20
 OPEN_ENDPOINTS = ("healthz", "readyz", "leader", "page", "static", "picture_file", "openapi")
@@ -65,6 +65,13 @@ def check(token: str | None) -> Response | None:
     if request.content_length and request.mimetype != "application/json":
         return problem(415, _NOT_JSON.format(quote(request.mimetype)))
     return None
+
+
+def check_parameters() -> None:
+    """A request that changes something must not be open to two readings."""
+    for name in request.args if request.method not in ("GET", "HEAD") else ():
+        if len(set(values := request.args.getlist(name))) > 1:
+            raise ScenarioError(f"is given as {listing(map(quote, values))}. Give one", (name,))
 
 
 def harden(response: Response) -> Response:

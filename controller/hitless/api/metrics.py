@@ -1,5 +1,6 @@
 """Prometheus metrics."""
 
+import time
 from collections import Counter as Tally
 from collections.abc import Iterator
 from typing import get_args
@@ -111,8 +112,9 @@ class _Gauges(Collector):
 def _standing(service: Service) -> Iterator[GaugeMetricFamily]:
     standing, engine = service.standing, service.engine if service.leads else None
     trouble = engine.records.trouble if engine else standing.trouble
+    is_ready = engine is not None and status.unready(engine, time.monotonic()) is None
     for name, text, value in (
-        ("ready", "1 if /readyz is 200.", engine is not None and status.unready(engine) is None),
+        ("ready", "1 if /readyz is 200.", is_ready),
         ("state_writable", "0 while the state cannot be written.", not trouble),
         ("leader", "1 on the leader.", service.leads),
         ("term", "The number of the latest term.", standing.term),

@@ -7,13 +7,14 @@ from contextlib import suppress
 from typing import Any
 
 from flask import Response, current_app, jsonify
+from flask import request as http_request
 from flask_openapi3.blueprint import APIBlueprint
 from pydantic import RootModel
 
 from hitless.api import flows, jobs, schemas, views
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
-from hitless.formats.schema import within
+from hitless.formats.schema import validate, within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
@@ -30,12 +31,20 @@ v1 = APIBlueprint(
     abp_responses=documented(400, 401, 403, 404, 413, 415, 422, 503),
 )
 _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
-_DELETED = {202: schemas.Reroute, 204: None, **documented(409, 503)}
+_DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
 
 
 def _service() -> Service:
     service: Service = current_app.extensions["hitless"]
     return service
+
+
+def _is_dry_run(query: schemas.DryRunQuery, body: schemas.DryRunBody | None = None) -> bool:
+    """It may be asked for in the query or in the body, even where a route takes no other body."""
+    has_body = http_request.content_length or "Transfer-Encoding" in http_request.headers
+    if body is None and has_body and http_request.is_json:
+        body = validate(schemas.DryRunBody, http_request.get_json())
+    return query.dry_run or (body is not None and body.dry_run)
 
 
 def _list_of(model: Any) -> Any:
@@ -72,16 +81,18 @@ def get_flow(path: schemas.FlowPath) -> Response:
     return flows.get(_service(), path.name, is_circuit=False)
 
 
-@v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.Flow, 201: schemas.Flow})
-def put_flow(path: schemas.FlowPath, body: schemas.FlowRequest) -> Response:
+@v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
+def put_flow(
+    path: schemas.FlowPath, body: schemas.FlowRequest, query: schemas.FlowQuery
+) -> Response:
     """Add a flow if it fits, or change its demand, path or path rules"""
-    return flows.put(_service(), path.name, body)
+    return flows.put(_service(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/flows/<path:name>", responses=_DELETED)
-def delete_flow(path: schemas.FlowPath) -> Response:
+def delete_flow(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
     """Remove a flow's rules, first switch first"""
-    return flows.delete(_service(), path.name, is_circuit=False)
+    return flows.delete(_service(), path.name, is_circuit=False, dry_run=_is_dry_run(query))
 
 
 @v1.get("/circuits", responses={200: _list_of(schemas.Circuit)})
@@ -96,16 +107,20 @@ def get_circuit(path: schemas.FlowPath) -> Response:
     return flows.get(_service(), path.name, is_circuit=True)
 
 
-@v1.put("/circuits/<path:name>", responses={**_JOB, 200: schemas.Circuit, 201: schemas.Circuit})
-def put_circuit(path: schemas.FlowPath, body: schemas.CircuitRequest) -> Response:
+@v1.put(
+    "/circuits/<path:name>", responses={**_JOB, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
+)
+def put_circuit(
+    path: schemas.FlowPath, body: schemas.CircuitRequest, query: schemas.FlowQuery
+) -> Response:
     """Add a circuit if it fits, or change its demand, path or path rules"""
-    return flows.put(_service(), path.name, body)
+    return flows.put(_service(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/circuits/<path:name>", responses=_DELETED)
-def delete_circuit(path: schemas.FlowPath) -> Response:
+def delete_circuit(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
     """Remove a circuit's rules, both ways"""
-    return flows.delete(_service(), path.name, is_circuit=True)
+    return flows.delete(_service(), path.name, is_circuit=True, dry_run=_is_dry_run(query))
 
 
 def _listed(circuits: bool) -> Response:
@@ -124,12 +139,14 @@ def make_plan(body: schemas.RerouteRequest, query: schemas.PictureQuery) -> Resp
     return _preview(_reroute_request(body), query)
 
 
-@v1.post("/reroutes", responses=_JOB)
+@v1.post("/reroutes", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_reroute(
-    body: schemas.RerouteRequest, query: schemas.WaitQuery, header: schemas.KeyHeader
+    body: schemas.RerouteRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
 ) -> Response:
     """Move flows to new paths"""
     service, request = _service(), _reroute_request(body)
+    if _is_dry_run(query, body):
+        return _preview(request, query)
     job = service.engine.earlier(request, header.key)
     if job is None:
         engine = service.engine
@@ -164,8 +181,8 @@ def _preview(request: Request, query: schemas.PictureQuery) -> Response:
         if query.picture or query.loads
         else None
     )
-    paths, plan, _ = service.preview(request)
-    found = {**plan.to_dict(), "paths": paths}
+    proposal = service.preview(request)
+    paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)
     if before and query.loads:
         found["loads"] = in_thread(lambda: views.loads(panels.step_loads(before, paths, plan)))
     if before and query.picture:
@@ -206,8 +223,10 @@ def get_reroute(path: schemas.IdPath) -> Response:
 
 @v1.post("/reroutes/<id>/cancel", responses=_JOB)
 def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
-    """Undo a reroute that has not ended"""
+    """Undo a reroute that has not ended. A dry run answers with its record, if it could be"""
     service = _service()
+    if _is_dry_run(query):
+        return jsonify(views.reroute(service.engine.cancellable(path.id)))
     with service.changing() as engine:
         job = engine.cancel(path.id, time.monotonic())
     job = service.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
@@ -217,7 +236,7 @@ def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
 
 @v1.post("/drains", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_drain(
-    body: schemas.DrainRequest, query: schemas.DrainQuery, header: schemas.KeyHeader
+    body: schemas.DrainRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
 ) -> Response:
     """Move all flows off links or switches, and keep those out of use"""
     service = _service()
@@ -229,7 +248,7 @@ def start_drain(
 
 @v1.post("/rebalances", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_rebalance(
-    body: schemas.RebalanceRequest, query: schemas.DrainQuery, header: schemas.KeyHeader
+    body: schemas.RebalanceRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
 ) -> Response:
     """Lower the load of the fullest link, with few moves"""
     request = Request("rebalance", options=body.options, max_moves=body.max_moves)
@@ -237,7 +256,7 @@ def start_rebalance(
 
 
 def _choose_paths(
-    request: Request, query: schemas.DrainQuery, dry_run: bool, key: str | None
+    request: Request, query: schemas.MoveQuery, dry_run: bool, key: str | None
 ) -> Response:
     if query.dry_run or dry_run:
         return _preview(request, query)
@@ -257,14 +276,16 @@ def list_drains() -> Response:
 def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     """Lift a drain. With restore, this answers as a reroute does, and lifts it if that is done"""
     service = _service()
+    dry_run = _is_dry_run(query)
+    if dry_run and not query.restore:
+        service.engine.drain(path.id)
+        return _preview(Request("reroute"), query)  # Lifting moves no flow.
     if not query.restore:
-        if query.dry_run:
-            raise ScenarioError("only a restore has one. Add restore=true", ("dry_run",))
         with service.changing() as engine:
             engine.lift(path.id)
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
-    if query.dry_run:
+    if dry_run:
         return _preview(request, query)
     return jobs.answer(jobs.outcome(service, jobs.submit(service, request), query.wait), query.wait)
 

@@ -29,6 +29,11 @@ _DEFAULTS = Options()
 _DETOURS = "Allow temporary paths, to end a deadlock."
 
 
+def _without_default(schema: dict[str, Any]) -> None:
+    """For a field that may be left out, and may not be null."""
+    schema.pop("default", None)
+
+
 class _Planned(Strict):
     time_limit: Annotated[float, parsed(values.parse_time_limit)] = Field(
         _DEFAULTS.time_limit, description="Seconds that planning may take."
@@ -47,28 +52,32 @@ class _Planned(Strict):
         return Options(self.time_limit, self.method, self.overload, self.detours, self.rates)
 
 
-class RerouteRequest(_Planned):
+class DryRunBody(Strict):
+    dry_run: StrictBool = Field(False, description="As the query parameter.")
+
+
+class RerouteRequest(DryRunBody, _Planned):
     paths: Annotated[dict[str, Hops], Named] = Field(description="New paths, by flow.")
 
 
-class DrainRequest(_Planned):
+class DrainRequest(DryRunBody, _Planned):
     links: Annotated[list[Element], Field(fail_fast=True)] = Field(
         [], description="Each by its name, or by its ends, which mean all links between them."
     )
     switches: Annotated[list[Name], Field(fail_fast=True)] = Field([])
-    dry_run: StrictBool = Field(False, description="As the query parameter.")
 
 
-class RebalanceRequest(_Planned):
+class RebalanceRequest(DryRunBody, _Planned):
     max_moves: Annotated[int, Field(ge=0, strict=True)] | None = Field(
         None, description="The most flows to move."
     )
-    dry_run: StrictBool = Field(False, description="As the query parameter.")
 
 
-class _Put(Strict):
+class _Put(DryRunBody):
     demand: Rate = Field(  # type: ignore[assignment]
-        None, description="Mbit/s, or text such as '500 kbps'. One that exists keeps its own."
+        None,
+        description="Mbit/s, or text such as '500 kbps'. One that exists keeps its own.",
+        json_schema_extra=_without_default,
     )
     name: Any = Field(None, description=_IGNORED)
     state: Any = Field(None, description=_IGNORED)
@@ -84,7 +93,9 @@ class FlowRequest(_Put, FlowSpec):
 
 class CircuitRequest(_Put, CircuitSpec):
     ends: CircuitEnds = Field(  # type: ignore[assignment]
-        None, description="Each a host's name, or a port with or without a VLAN."
+        None,
+        description="Each a host's name, or a port with or without a VLAN.",
+        json_schema_extra=_without_default,
     )
     tags: Any = Field(None, description=_IGNORED)
 
@@ -126,20 +137,28 @@ class KeyHeader(_Parameters):
     )
 
 
-class WaitQuery(_Query):
+class DryRunQuery(_Query):
+    dry_run: bool = Field(False, description="Say what would be done, and change nothing.")
+
+
+class WaitQuery(DryRunQuery):
     wait: bool = Field(False, description="Answer once the reroute has ended or stalled.")
 
 
-class PictureQuery(_Query):
+class FlowQuery(DryRunQuery):
+    wait: str = Field("true", description="Ignored: these requests always wait for their end.")
+
+
+class PictureQuery(DryRunQuery):
     picture: bool = Field(False, description="Add the plan's picture, as HTML.")
     loads: bool = Field(False, description="Add the links' loads in each round, and after.")
 
 
-class DrainQuery(WaitQuery, PictureQuery):
-    dry_run: bool = Field(False, description="Choose paths and plan, but move nothing.")
+class MoveQuery(WaitQuery, PictureQuery):
+    """For the routes that move flows."""
 
 
-class LiftQuery(DrainQuery, _Planned):
+class LiftQuery(MoveQuery, _Planned):
     restore: bool = Field(False, description="Put the flows back on the paths they had.")
     detours: bool = Field(False, description=_DETOURS)
 
@@ -175,6 +194,9 @@ class Switch(BaseModel):
     confirmation: Literal["probes", "timer"] = Field(description="What its rounds wait for.")
     confirmation_reason: str | None = Field(description="Why it cannot be probed.")
     fault: str | None
+    leftovers: list[str] = Field(
+        description="Deleted flows and circuits whose rules it may still hold."
+    )
 
 
 class Link(BaseModel):
@@ -184,9 +206,10 @@ class Link(BaseModel):
     capacity: list[Megabits]
     load: list[Megabits] = Field(description="Reserved each way, reroutes under way included.")
     state: status.LinkState = Field(
-        description="Silent if it passes no probes. Unknown while neither end is connected."
+        description="Silent if it passes no probes. Unknown if nothing tests it."
     )
     fault: str | None
+    reason: str | None = Field(description="Why its state is unknown.")
     drained: bool
 
 
@@ -328,6 +351,14 @@ class Reroute(BaseModel):
 
 class DrainAnswer(RootModel[Reroute | Preview]):
     """The reroute, or for a dry run its preview."""
+
+
+class FlowAnswer(RootModel[Flow | Preview]):
+    """The flow, or for a dry run its preview."""
+
+
+class CircuitAnswer(RootModel[Circuit | Preview]):
+    """The circuit, or for a dry run its preview."""
 
 
 class Drain(BaseModel):

@@ -13,9 +13,11 @@ from hitless.model.network import Arc, Network
 from hitless.model.units import megabits
 from hitless.openflow import framework
 from hitless.openflow.service import Service
+from hitless.planning.paths.drains import Proposal
 from hitless.rollout import status
+from hitless.rollout.drains import Drain
 from hitless.rollout.engine import Engine
-from hitless.rollout.jobs import Drain, Job
+from hitless.rollout.jobs import Job
 
 Json = dict[str, Any]
 
@@ -38,7 +40,8 @@ def switches(service: Service) -> list[Json]:
             "confirmation_reason": why,
             "fault": service.switchboard.clash(switch.dpid)
             or service.role_fault(switch.dpid)
-            or status.switch_fault(engine, name),
+            or sight.fault_of(name),
+            "leftovers": engine.ledger.leftovers.on(name),
         }
         for name, switch in engine.ledger.network.switches.items()
     ]
@@ -55,6 +58,7 @@ def links(engine: Engine) -> list[Json]:
             "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
             "state": status.link_state(engine, link),
             "fault": engine.sight.wiring.faults.get(link.key),
+            "reason": status.why_unknown(engine, link),
             "drained": link.key in drained,
         }
         for link in engine.ledger.network.links
@@ -134,6 +138,10 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
     }
 
 
+def preview(proposal: Proposal) -> Json:
+    return {**proposal.plan.to_dict(), "paths": proposal.paths}
+
+
 def loads(steps: Iterable[Mapping[Arc, int]]) -> list[list[Json]]:
     return [[{"link": arc, "load": megabits(rate)} for arc, rate in s.items()] for s in steps]
 
@@ -147,7 +155,12 @@ def drain(record: Drain, network: Network) -> Json:
             return link.ends
         return link.name if link else label if label[1] in network.switches else label[1]
 
-    return record._asdict() | {"links": list(map(shown, record.links)), "moved": list(record.moved)}
+    return {
+        "id": record.id,
+        "links": list(map(shown, record.links)),
+        "switches": record.switches,
+        "moved": list(record.moved),
+    }
 
 
 def _time(seconds: float | None) -> str | None:

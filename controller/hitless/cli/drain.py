@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import print_outcome, progress
+from hitless.cli.output import note, print_outcome, progress
 from hitless.formats.path import check_elements
 from hitless.library import load_scenario
 from hitless.model.errors import ScenarioError, quote
@@ -67,13 +67,12 @@ def command(
     if lift or restore:
         if file:
             raise ScenarioError("only a running controller has drains. Leave out the file")
-        if dry_run and not restore:
-            raise ScenarioError("--lift moves nothing, so it has no dry run. Leave out --dry-run")
-        query = urlencode({"restore": True, "dry_run": dry_run, **asdict(settings)})
+        query = urlencode({"restore": restore, "dry_run": dry_run, **asdict(settings)})
         for drain in _drains_of(client, links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
             if dry_run:
                 remote.show_preview(client.call("DELETE", f"{path}?{query}"), as_json, detours)
+                note(f"drain {drain} would be lifted")
             elif restore:
                 _restore(client, f"{path}?{query}", as_json)
             else:

@@ -7,6 +7,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_json, print_table
+from hitless.model.errors import listing
 
 
 def command(
@@ -88,11 +89,17 @@ def _switch_state(switch: Any) -> str:
     if switch["connected"]:
         timed = switch.get("confirmation_reason")
         notes += [switch.get("fault"), timed and f"on the timer, as {timed}"]
+    if leftovers := switch.get("leftovers"):
+        notes.append(f"may still hold rules of {listing(leftovers)}")
     return ", ".join(filter(None, notes))
 
 
 def _link_row(link: Any) -> tuple[str, ...]:
     loads = (f"{load} of {rate}" for load, rate in zip(link["load"], link["capacity"], strict=True))
-    state = (link["fault"] or link["state"]).removeprefix("is ") + ", drained" * link["drained"]
+    state = (link["fault"] or link["state"]).removeprefix("is ")
+    if link.get("reason"):
+        state += f", as {link['reason']}"
+    if link["drained"]:
+        state += ", drained"
     name = f" ({link['name']})" if "name" in link else ""
     return " – ".join(link["ends"]) + name, *loads, state

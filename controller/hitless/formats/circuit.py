@@ -98,22 +98,36 @@ def untagged(flow: Flow) -> Flow:
     return replace(flow, match=(), leg=flow.leg._replace(tag=0)) if flow.leg else flow
 
 
-def tagged(legs: Iterable[Flow], others: Collection[Flow], network: Network) -> Iterator[Flow]:
-    """Each with a transport tag: the one that it has among `others`, or the highest free one."""
+def tagged(
+    legs: Iterable[Flow], others: Collection[Flow], network: Network, gone: Collection[Flow] = ()
+) -> Iterator[Flow]:
+    """Each with a transport tag: the one that it has among `others`, or the highest free one.
+
+    The flows that are `gone` may have left rules behind, so their VLANs are not free either.
+    """
     own = {flow.name: flow.leg.tag for flow in others if flow.leg}
-    taken, tests = set(own.values()), {test for flow in others if (test := _vlan_test(flow))}
+    held_back = {flow.leg.tag for flow in gone if flow.leg}
+    taken = {*own.values(), *held_back}
+    tests = {test for flow in (*others, *gone) if (test := _vlan_test(flow))}
     low, high = network.transport_vlans
     free = (t for t in range(high, low - 1, -1) if t not in taken and not _tested(t, tests))
     for flow in legs:
         assert flow.leg
         if not (tag := own.get(flow.name) or next(free, 0)):
+            waiting = f". Deleted circuits hold {len(held_back)} until their switches return"
             raise ScenarioError(
                 f"no transport tag is left for {quote(flow.leg.circuit)}: a circuit takes two, and "
                 f"other circuits and flows use the VLANs {low} to {high}. Delete a circuit, or "
-                "widen 'transport_vlans' if you have set it"
+                f"widen 'transport_vlans' if you have set it{waiting if held_back else ''}"
             )
         match = (("vlan_vid", VLAN_PRESENT | tag, FULL["vlan_vid"]),)
         yield replace(flow, match=match, leg=flow.leg._replace(tag=tag))
+
+
+def matches_tag(flow: Flow, tag: int) -> bool:
+    """Whether an ordinary flow asks for this VLAN in particular."""
+    test = _vlan_test(flow)
+    return test is not None and _tested(tag, [test])
 
 
 def _vlan_test(flow: Flow) -> tuple[int, int] | None:

@@ -41,16 +41,20 @@ class DataPlane:
         """Count a flow only from when its packets first arrive, as when tables are refilled."""
         self.restarting: set[str] = set()
         """Flows that may leave the switches, and count again from when they next arrive."""
+        self.leaving: set[str] = set()
+        """Flows that are meant to lose their rules, so that dropping their packets is no fault."""
         self.queued: Callable[[Arc], None] | None = None
         """Called for each packet that is queued; `deliver` must follow. None means no queues."""
         self.dead: set[Arc] = set()
         """Arcs that drop everything. What is lost there is nobody's fault."""
+        self.written_off: set[Arc] = set()
+        """Arcs that the controller takes for dead. It sends no marker behind their packets."""
         self.sending: dict[str, int] = {}
         """The rate of each flow that does not send just its demand."""
         self._queues: dict[Arc, deque[Callable[[], None]]] = {}
         self._behind: dict[str, Counter[Arc]] = {}
         self._counted: dict[str, set[Arc]] = {}
-        self._watched: dict[str, Flow] = {}
+        self.watched: dict[str, Flow] = {}
         self._by_match: dict[Match, Flow] = {}
         self._entering: dict[tuple[str, Key], Flow] = {}
         self._left_at: dict[str, dict[str, Place]] = {}
@@ -65,7 +69,7 @@ class DataPlane:
         return [*(h.port for h in hosts), *(end.port for end in self._ends if end.switch == switch)]
 
     def watch(self, flow: Flow) -> None:
-        self._watched[flow.name] = flow
+        self.watched[flow.name] = flow
         if not flow.leg:
             self._by_match[flow.match] = flow
         self._trace(flow)
@@ -73,7 +77,7 @@ class DataPlane:
     def unwatch(self, flow: Flow) -> None:
         self._behind.pop(flow.name, None)
         self._by_match.pop(flow.match, None)
-        self._carry(self._watched.pop(flow.name), ())
+        self._carry(self.watched.pop(flow.name), ())
         del self.paths[flow.name], self._left_at[flow.name]
 
     def set(self, switch: str, key: Key, entry: Entry | None) -> None:
@@ -82,7 +86,7 @@ class DataPlane:
             return
         self.changes += 1
         own = self._by_match.get(key[1])
-        for flow in [own] if own else self._watched.values():
+        for flow in [own] if own else self.watched.values():
             if own or switch in self.paths[flow.name] or (flow.leg and switch == flow.ends[0]):
                 before = self._left_at[flow.name].get(switch)
                 self._trace(flow, before if self.queued else None)
@@ -103,9 +107,10 @@ class DataPlane:
 
     def _forward(self, place: Place, fields: Mapping[str, int]) -> Place | None:
         entry = self.tables[place.switch].lookup(_packet(place, fields))
-        if entry is None or entry.port is None:
-            return None
+        if entry is None or entry.port in (None, place.port):
+            return None  # Only IN_PORT sends a packet back the way it came.
         port = place.port if entry.port == IN_PORT else entry.port
+        assert port is not None
         return Place(place.switch, port, entry.retagged(place.tags))
 
     def _arc(self, out: Place) -> Arc | None:
@@ -133,7 +138,7 @@ class DataPlane:
         return True
 
     def _follow(self, flow: Flow, out: Place, hops_left: int) -> None:
-        if (arc := self._arc(out)) and arc not in self.dead:
+        if (arc := self._arc(out)) and arc not in self.dead and arc not in self.written_off:
             behind = self._behind.setdefault(flow.name, Counter())
             behind[arc] += 1
             self.send(arc, partial(self._arrive, flow, out, hops_left, behind))
@@ -144,7 +149,7 @@ class DataPlane:
             return
         behind[arc] -= 1
         path, out = self.paths[flow.name], self._forward(place, _fields(flow))
-        is_excused = arc in self.dead or flow.name in self.restarting
+        is_excused = arc in self.dead or arc in self.written_off or self._may_stop(flow.name)
         if is_excused or place.switch in path or out == self._terminals(flow)[1]:
             pass
         elif not (out and self._arc(out) and hops_left):
@@ -152,6 +157,9 @@ class DataPlane:
         else:
             self._follow(flow, out, hops_left - 1)
         self._carry(flow, path)
+
+    def _may_stop(self, name: str) -> bool:
+        return name in self.restarting or name in self.leaving
 
     def _terminals(self, flow: Flow) -> tuple[Place, Place]:
         """How its packets come in, and how they must leave."""
@@ -161,6 +169,8 @@ class DataPlane:
             Place(end.switch, end.port, (end.vlan, *inner) if end.vlan else inner)
             for end in flow.terminals(self.network)
         )
+        if first[:2] == last[:2] and not (flow.leg or flow.by_hosts or flow.source != flow.target):
+            first = first._replace(port=0)  # Only its match is known, so it comes from elsewhere.
         return first, last
 
     def _trace(self, flow: Flow, before: Place | None = None) -> None:
@@ -189,7 +199,7 @@ class DataPlane:
         is_new = not self.paths.get(name)
         if is_new and not fault:
             self.restarting.discard(name)
-        if fault and (name in self.restarting or (is_new and (self.from_arrival or not steps))):
+        if fault and (self._may_stop(name) or (is_new and (self.from_arrival or not steps))):
             path = []
         elif fault:
             self.violations.append(fault)

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from hitless.lab.wire import Rewrites
-from hitless.model.match import ARP, LLDP, VLAN_PRESENT, Match
+from hitless.model.match import ARP, LLDP, PROBE, VLAN_PRESENT, Match
 
 Key = tuple[int, Match]
 Tags = tuple[int, ...]
@@ -61,4 +61,14 @@ class FlowTable:
 def is_control(match: Match) -> bool:
     """Whether a rule is for probes, or for hosts that look for their neighbours."""
     fields = {name: value for name, value, _ in match}
-    return fields.get("eth_type") in (ARP, LLDP) or fields.keys() >= {"in_port", "icmpv6_type"}
+    is_for_neighbours = fields.keys() >= {"in_port", "icmpv6_type"}
+    return is_for_neighbours or fields.get("eth_type") in (ARP, LLDP, PROBE)
+
+
+def is_within(match: Match, wider: Match) -> bool:
+    """Whether a match tests all that the other does, and in the same way."""
+    tests = {name: (value, mask) for name, value, mask in match}
+    return all(
+        name in tests and tests[name][1] & mask == mask and tests[name][0] & mask == value
+        for name, value, mask in wider
+    )

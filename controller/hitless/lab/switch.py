@@ -11,11 +11,12 @@ from random import Random
 from hitless.formats.address import Address
 from hitless.lab import wire
 from hitless.lab.dataplane import DataPlane
-from hitless.lab.flow_table import Entry, Key, is_control
+from hitless.lab.flow_table import Entry, Key, is_control, is_within
+from hitless.lab.quirks import Quirks
 from hitless.lab.wire import FlowMod
-from hitless.model.match import ARP, VLAN_PRESENT
+from hitless.model.match import ARP, LLDP, VLAN_PRESENT, Match
 
-_TABLE_FULL, _BAD_COMMAND = (5, 1), (5, 6)
+_TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4)
 _IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
 
 
@@ -37,6 +38,7 @@ class SimulatedSwitch:
         """Rules take effect this long after the switch has accepted them, in the same order."""
         self.refuse: Callable[[FlowMod], bool] = lambda _: False
         """Called with each FlowMod just before it lands, except those for probes and ARP."""
+        self.quirks = Quirks()
         self.refuses_probe_rules = False
         self.returns_packets = True
         self.auxiliary_id = 0
@@ -69,9 +71,11 @@ class SimulatedSwitch:
 
     def set_port(self, number: int, up: bool) -> None:
         self._speeds.setdefault(number, 0)
+        told = self.quirks.port_status(self.ports.get(number, False), up)
         self.ports[number] = up
-        for writer in self.roles:
-            _send(writer, wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + self._port(number)))
+        for writer in self.roles if told is not None else ():
+            port = wire.port(number, bool(told), self._speeds[number])
+            _send(writer, wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + port))
 
     def receive_frame(self, port: int, frame: bytes) -> None:
         """Only frames for the controller, or for sending back, go anywhere."""
@@ -79,6 +83,8 @@ class SimulatedSwitch:
             return
         self.packets_in[port] += 1
         packet = {"eth_src": int.from_bytes(frame[6:12]), "eth_type": int.from_bytes(frame[12:14])}
+        if packet["eth_type"] == LLDP and self.quirks.runs_lldp:
+            return
         if packet["eth_type"] == ARP:
             packet |= {
                 "arp_spa": int.from_bytes(frame[28:32]),
@@ -143,13 +149,19 @@ class SimulatedSwitch:
         if is_control(mod.match):
             if self.refuses_probe_rules and mod.rewrites:
                 return _TABLE_FULL
+            if self.quirks.refuses(mod.match) and mod.command == wire.ADD:
+                return _BAD_FIELD
         else:
             self.received.append(mod)
             del self.received[:-10_000]
             if self.refuse(mod):
                 return _TABLE_FULL
         key = mod.priority, mod.match
+        if self.quirks.ignores(key):
+            return None
         if mod.command == wire.ADD:
+            if self.quirks.confuses_masks and (other := self.quirks.victim(key, self._accepted())):
+                self._set(other, None)
             self._set(key, Entry(mod.port, mod.cookie, mod.rewrites))
         elif mod.command != wire.DELETE_STRICT:
             return _BAD_COMMAND
@@ -193,20 +205,31 @@ class SimulatedSwitch:
             _send(writer, _error(_IS_SLAVE, kind, xid, body))
         elif kind == wire.PACKET_OUT:
             port, frame = wire.read_packet_out(body)
-            if port == wire.TABLE:
+            if port == wire.TABLE and self.quirks.lacks_table_port:
+                _send(writer, _error(_BAD_PORT, kind, xid, body))
+            elif port == wire.TABLE and not self.quirks.drops_own_probes:
                 self.receive_frame(wire.CONTROLLER, frame)
             elif self.ports.get(port):
                 self._emit(self.name, port, frame)
         elif kind == wire.MULTIPART_REQUEST:
-            asked = int.from_bytes(body[:2])
-            if asked == wire.PORT_DESC:
-                entries = [self._port(number) for number in self.ports]
-            elif asked == wire.PORT_STATS:
-                number = int.from_bytes(body[8:12])
-                entries = [wire.port_stats(number, self.packets_in[number])]
-            else:
-                entries = self._listing()
-            _send(writer, wire.multipart(xid, asked, entries, self.entries_per_part))
+            _send(writer, self._statistics(xid, body))
+
+    def _statistics(self, xid: int, body: bytes) -> bytes:
+        asked = int.from_bytes(body[:2])
+        if asked == wire.PORT_DESC:
+            entries = [self._port(number) for number in self.ports]
+            if self.quirks.local_name:
+                entries.append(wire.port(wire.LOCAL, True, 0, self.quirks.local_name.encode()))
+        elif asked == wire.PORT_STATS:
+            number = int.from_bytes(body[8:12])
+            entries = [wire.port_stats(number, self.packets_in[number])]
+        elif asked == wire.AGGREGATE:
+            entries = [wire.aggregate(len(self._selected(*wire.read_selection(body))))]
+        else:
+            entries = self._listing(*wire.read_selection(body))
+        if self.quirks.never_splits:
+            return wire.unsplit_multipart(xid, asked, entries)
+        return wire.multipart(xid, asked, entries, self.entries_per_part)
 
     def _change_role(self, writer: asyncio.StreamWriter, xid: int, body: bytes) -> bytes:
         role, generation = struct.unpack("!I4xQ", body)
@@ -222,18 +245,32 @@ class SimulatedSwitch:
         reply = struct.pack("!I4xQ", self.roles[writer], self.generation or 0)
         return wire.message(wire.ROLE_REPLY, xid, reply)
 
-    def _listing(self) -> list[bytes]:
-        now, entries = time.monotonic(), []
-        for key, entry in self._accepted().items():
+    def _selected(self, cookie: int, mask: int, match: Match) -> dict[Key, Entry]:
+        found = self._accepted()
+        if match:
+            found = {k: e for k, e in found.items() if len(k[1]) >= len(match)}
+            for test in reversed(match):  # The last fields tell most rules apart.
+                found = {k: e for k, e in found.items() if is_within(k[1], (test,))}
+        return {k: e for k, e in found.items() if not (e.cookie ^ cookie) & mask} if mask else found
+
+    def _listing(self, cookie: int, mask: int, match: Match) -> list[bytes]:
+        if self._plane.paths and not match:
+            self._count_bytes()
+        entries = []
+        for key, entry in self._selected(cookie, mask, match).items():
             listed = wire.flow_stats(
                 *key, entry.port, entry.cookie, entry.rewrites, self.verbose_masks
             )
-            if self._plane.paths and (rate := self._plane.rate_at(self.name, key)):
-                self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
             count = self.byte_counts[key] if self.byte_counts else 0
             entries.append(wire.with_bytes(listed, count) if count else listed)
-        self._counted_at = now
         return entries
+
+    def _count_bytes(self) -> None:
+        now = time.monotonic()
+        for key in self._accepted():
+            if rate := self._plane.rate_at(self.name, key):
+                self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
+        self._counted_at = now
 
     def _port(self, number: int) -> bytes:
         return wire.port(number, self.ports[number], self._speeds[number])

@@ -15,7 +15,7 @@ MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20,
 ROLE_REQUEST, ROLE_REPLY = 24, 25
 EQUAL, MASTER, SLAVE = 1, 2, 3
 ADD, DELETE_STRICT = 0, 4
-PORT_STATS, PORT_DESC = 4, 13
+AGGREGATE, PORT_STATS, PORT_DESC = 2, 4, 13
 IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 _HEADER = struct.Struct("!BBHI")
@@ -70,21 +70,30 @@ def take_messages(buffer: bytearray) -> Iterator[tuple[int, int, bytes]]:
 
 def read_flow_mod(body: bytes) -> FlowMod:
     cookie, mask, _, command, _, _, priority, _, out_port, group, _ = _FLOW_MOD.unpack_from(body)
-    start = _FLOW_MOD.size
-    length = int.from_bytes(body[start + 2 : start + 4])
-    fields, at = [], start + 4
-    while at < start + length:
-        name, masked, size = _NAMES[body[at + 2] >> 1], body[at + 2] & 1, body[at + 3]
-        middle = at + 4 + (size >> masked)
-        tested = int.from_bytes(body[middle : at + 4 + size]) if masked else _full(name)
-        if tested:
-            fields.append((name, int.from_bytes(body[at + 4 : middle]), tested))
-        at += 4 + size
-    instructions = body[start + length + -length % 8 :]
+    match, instructions = _read_match(body[_FLOW_MOD.size :])
     port = _OUTPUT.unpack(instructions[-_OUTPUT.size :])[2] if instructions else None
     rewrites = tuple(_read_rewrites(instructions[_APPLY.size : -_OUTPUT.size]))
-    match = tuple(sorted(fields))
     return FlowMod(command, priority, match, port, cookie, mask, out_port, group, rewrites)
+
+
+def read_selection(body: bytes) -> tuple[int, int, Match]:
+    """The cookie, cookie mask and match by which a request picks rules to list or count."""
+    cookie, mask = struct.unpack_from("!QQ", body, 24)
+    return cookie, mask, _read_match(body[40:])[0]
+
+
+def _read_match(data: bytes) -> tuple[Match, bytes]:
+    """The match at the start of the data, and what follows it."""
+    length = int.from_bytes(data[2:4])
+    fields, at = [], 4
+    while at < length:
+        name, masked, size = _NAMES[data[at + 2] >> 1], data[at + 2] & 1, data[at + 3]
+        middle = at + 4 + (size >> masked)
+        tested = int.from_bytes(data[middle : at + 4 + size]) if masked else _full(name)
+        if tested:
+            fields.append((name, int.from_bytes(data[at + 4 : middle]), tested))
+        at += 4 + size
+    return tuple(sorted(fields)), data[length + -length % 8 :]
 
 
 def _read_rewrites(actions: bytes) -> Iterator[tuple[str, int]]:
@@ -132,10 +141,20 @@ def multipart(xid: int, kind: int, entries: list[bytes], per_part: int) -> bytes
     )
 
 
-def port(number: int, up: bool, rate: int) -> bytes:
+def unsplit_multipart(xid: int, kind: int, entries: list[bytes]) -> bytes:
+    """All entries in one message, whose length wraps round if they pass 64 KiB."""
+    body = struct.pack("!HH4x", kind, 0) + b"".join(entries)
+    return _HEADER.pack(VERSION, MULTIPART_REPLY, (8 + len(body)) % 2**16, xid) + body
+
+
+def aggregate(rules: int) -> bytes:
+    return struct.pack("!16xI4x", rules)
+
+
+def port(number: int, up: bool, rate: int, name: bytes = b"") -> bytes:
     speed = min(rate // 1000, ANY)
     return struct.pack(
-        "!I4x6s2x16s8I", number, b"", b"eth%d" % number, 0, not up, 0, 0, 0, 0, speed, speed
+        "!I4x6s2x16s8I", number, b"", name or b"eth%d" % number, 0, not up, 0, 0, 0, 0, speed, speed
     )
 
 

@@ -47,6 +47,8 @@ WIDTH = {
 FULL = {field: (1 << width) - 1 for field, width in WIDTH.items()}
 IPV4, IPV6, ARP, LLDP, MPLS = 0x0800, 0x86DD, 0x0806, 0x88CC, 0x8847
 MPLS_MULTICAST, PBB = 0x8848, 0x88E7
+PROBE = 0x88B5
+"""The Ethernet type of probes: the first that IEEE 802 sets aside for local experiments."""
 ICMP, TCP, UDP, SCTP = 1, 6, 17, 132
 ICMPV6, SOLICITATION, ADVERTISEMENT = 58, 135, 136
 VLAN_PRESENT = 0x1000
@@ -66,6 +68,13 @@ def _bits(match: Match) -> tuple[int, int]:
         value |= field_value << _OFFSET[field]
         mask |= field_mask << _OFFSET[field]
     return value, mask
+
+
+def clashes(a: Match, b: Match) -> bool:
+    """Whether the two share a packet, and neither is the narrower."""
+    index = MatchIndex()
+    index.add("", a)
+    return index.clashing(b) is not None
 
 
 class MatchIndex:

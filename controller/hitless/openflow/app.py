@@ -13,6 +13,7 @@ from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
 
 _MAIN = handler.MAIN_DISPATCHER
+_LONG_PART = 16_000  # bytes
 
 
 class HitlessApp(framework.App):  # type: ignore[misc]
@@ -61,6 +62,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             framework.sleep(0.25)
             self._service.switchboard.review(self._service.is_cut_off, time.monotonic())
             self._service.claim_roles()
+            self._service.clear_former_switches()
 
     @on(ofp_event.EventOFPRoleReply, _MAIN)
     def _role_granted(self, event: Any) -> None:
@@ -70,12 +72,24 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPBarrierReply, _MAIN)
     def _barrier_answered(self, event: Any) -> None:
-        if (found := self._channel(event.msg.datapath)) and found[1].answers(event.msg.xid):
-            name, channel = found
-            self._service.engine.sight.written(
-                name, channel.token, channel.errors, time.monotonic()
-            )
+        if not (channel := self._service.channel_of(event.msg.datapath)):
+            return
+        if not channel.barrier_answered(event.msg.xid):
+            self._pass_on_listing(channel)
+        elif name := self._service.names.get(channel.datapath.id):
+            sight = self._service.engine.sight
+            sight.written(name, channel.token, channel.errors, time.monotonic())
             self._service.pump_soon()
+
+    def _pass_on_listing(self, channel: Channel) -> None:
+        now, engine = time.monotonic(), self._service.engine
+        if not (listing := channel.take_listing(now)):
+            return
+        if name := self._service.names.get(channel.datapath.id):
+            engine.sight.table_read(name, channel.token, listing, now)
+        elif channel.datapath.id in engine.former_dpids:
+            self._service.former_switches.listed(channel, listing)
+        self._service.pump_soon()
 
     @on(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error_received(self, event: Any) -> None:
@@ -90,18 +104,22 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:
-        if not (found := self._channel((message := event.msg).datapath)):
+        message = event.msg
+        if not (channel := self._service.channel_of(message.datapath)):
             return
-        if message.xid == found[1].meter_xid:
+        if message.xid == channel.meter_xid and (found := self._channel(message.datapath)):
             self._service.engine.rates.counted(found[0], byte_counts(message.buf), time.monotonic())
-        if not found[1].answers(message.xid):
-            return
-        name, listing, sight = found[0], found[1].listing, self._service.engine.sight
-        if listing.add(message.buf):
-            sight.table_read(name, found[1].token, listing.ours, listing.foreign, time.monotonic())
-            self._service.pump_soon()
-        else:
+        if channel.reading:
+            channel.reading.add(message.xid, message.buf)
+            self._pass_on_listing(channel)
+        if channel.reading and len(message.buf) > _LONG_PART:
             framework.sleep(0.001)  # A large table must not keep the hub to itself.
+
+    @on(ofp_event.EventOFPPortDescStatsReply, _MAIN)
+    def _ports_listed(self, event: Any) -> None:
+        if (found := self._channel(event.msg.datapath)) and found[1].take_ports(event.msg):
+            name, channel = found
+            self._service.engine.sight.ports_listed(name, channel.ports(), time.monotonic())
 
     @on(ofp_event.EventOFPPortStatsReply, _MAIN)
     def _packets_counted(self, event: Any) -> None:

@@ -1,12 +1,15 @@
 """One switch's connection: sending the engine's requests, and matching answers to them by xid."""
 
+from math import inf
 from typing import Any
 
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
-from hitless.openflow.listing import Listing
+from hitless.openflow.listing import Reading
+from hitless.rollout.seen.requests import Listing, Read, Write
 from hitless.rollout.seen.rules import Rule
-from hitless.rollout.seen.tables import Read, Write
+
+_BACK_IN_STEP = 0.5
 
 
 class Channel:
@@ -14,16 +17,26 @@ class Channel:
         self.datapath = datapath
         self.token = 0
         self.errors: dict[Rule, str] = {}
-        self.listing = Listing()
+        self.reading: Reading | None = None
         self.meter_xid: int | None = None
         self._rules: dict[int, Rule] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
+        self._listed_ports: dict[int, Any] = {}
+        self._hang_up_at = inf
 
     def ports(self) -> dict[int, bool]:
         listed = self.datapath.ports.values()
         self._reports_liveness |= any(port.state & ofproto.OFPPS_LIVE for port in listed)
         return {port.port_no: self.forwards(port) for port in listed}
+
+    def take_ports(self, reply: Any) -> bool:
+        """Take one part of the switch's list of its ports. True if it is the last."""
+        self._listed_ports.update((port.port_no, port) for port in reply.body)
+        if reply.flags & ofproto.OFPMPF_REPLY_MORE:
+            return False
+        self.datapath.ports, self._listed_ports = self._listed_ports, {}
+        return True
 
     def forwards(self, port: Any) -> bool:
         """Some switches never set the LIVE flag. On those that do, BFD, CFM and LACP clear it."""
@@ -34,6 +47,7 @@ class Channel:
     def write(self, request: Write) -> None:
         """All the FlowMods and their barrier, in one write."""
         self.token, self.errors, self._rules = request.token, {}, {}
+        self.reading = None
         messages: list[bytes] = []
         for batch in request.batches():
             if messages:
@@ -45,9 +59,32 @@ class Channel:
         self.send(b"".join(messages) + rules.barrier(self._last_xid))
 
     def read(self, request: Read) -> None:
-        self.token, self.listing, self._rules = request.token, Listing(request.whole), {}
+        self.token, self._rules = request.token, {}
+        self.reading = Reading(request, self._next_xid)
         self._last_xid = self._next_xid()
-        self.send(rules.list_table(self._last_xid))
+        self.send(self.reading.data + rules.barrier(self._last_xid))
+
+    def barrier_answered(self, xid: int) -> bool:
+        """True if that ends a write."""
+        self._hang_up_at = inf
+        if self.reading and xid == self._last_xid:
+            self.reading.has_passed_barrier = True
+            return False
+        return xid == self._last_xid
+
+    def take_listing(self, now: float) -> Listing | None:
+        """The answer to the last read, once it is complete."""
+        if not (self.reading and (listing := self.reading.result)):
+            return None
+        if self.reading.is_cut_short:
+            self._hang_up_at = now + _BACK_IN_STEP
+        self.reading, self._last_xid = None, None
+        return listing
+
+    def review(self, now: float) -> None:
+        """The rest of a listing that was cut short would be taken for other messages."""
+        if now >= self._hang_up_at:
+            self.datapath.socket.shutdown()
 
     def ask(self, message: Any) -> None:
         """Send one of the framework's messages, whose answer may as well be lost."""
@@ -76,12 +113,11 @@ class Channel:
         if backlog is not None and backlog.qsize() < backlog.maxsize // 2:
             self.send(data)
 
-    def answers(self, xid: int) -> bool:
-        return xid == self._last_xid
-
     def refuse(self, xid: int, error: str) -> None:
         if xid in self._rules:
             self.errors[self._rules[xid]] = error
+        elif self.reading:
+            self.reading.refused(xid, error)
 
     def _next_xid(self) -> int:
         xid: int = (self.datapath.xid + 1) & ofproto.MAX_XID

@@ -64,6 +64,7 @@ sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
 _Result = TypeVar("_Result")
+_ABOUT_RULES = ofproto.OFPMP_FLOW.to_bytes(2), ofproto.OFPMP_AGGREGATE.to_bytes(2)
 _computing, _waiting = Semaphore(2), Semaphore(1)
 
 __all__ = ["socket", "ssl", "subprocess"]
@@ -76,8 +77,8 @@ def on(event: Any, states: Any) -> Callable[[_Handler], _Handler]:
 
 
 def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: Any) -> Any:
-    """As the framework does, but with a table's listing left as bytes, for `listing` to read."""
-    if kind != ofproto.OFPT_MULTIPART_REPLY or data[8:10] != ofproto.OFPMP_FLOW.to_bytes(2):
+    """As the framework does, but a table's listing or count stays bytes, for `listing`."""
+    if kind != ofproto.OFPT_MULTIPART_REPLY or data[8:10] not in _ABOUT_RULES:
         return parser.msg_parser(datapath, version, kind, size, xid, data)
     message = parser.OFPFlowStatsReply(datapath)
     message.set_headers(version, kind, size, xid)

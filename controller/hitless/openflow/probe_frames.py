@@ -1,22 +1,21 @@
-"""Probes on the wire: LLDP frames that carry a token, signed with a key that only we hold."""
+"""Probes on the wire: small frames that carry a token, signed with a key that only we hold."""
 
 import hmac
 import secrets
 import struct
 
-from hitless.model.match import LLDP
+from hitless.model.match import PROBE
 from hitless.rollout.seen.probes import Probe
 from hitless.rollout.seen.rules import BOUNCE_SOURCE, PROBE_SOURCE
 
 _KEY = secrets.token_bytes(32)
 # Versions count from a random start, so that an earlier controller's cannot pass for ours.
 _SALT, _VERSIONS, _STAMPED = secrets.randbelow(2**39), 2**40, 0x06 << 40
-# No bridge forwards the first, and Ryu's own discovery, which uses 01:80:c2:00:00:0e, skips it.
+# No bridge forwards the first of these.
 _GROUP, _UNICAST = bytes.fromhex("0180c2000003"), bytes.fromhex("024869746c00")
-_CHASSIS, _PORT, _TIME_TO_LIVE, _LOCAL = 1 << 9, 2 << 9, 3 << 9, 7
-_BODY = struct.Struct("!HHB7sHBQ12sHHH")
+_NAME = b"hitless"
 _TOKEN = struct.Struct("!Q12s")
-_TOKEN_AT, _SHORTEST_FRAME = 27, 60
+_TOKEN_AT, _SHORTEST_FRAME = 14 + len(_NAME), 60
 
 
 def stamp(version: int) -> int:
@@ -26,16 +25,14 @@ def stamp(version: int) -> int:
 
 def frame_of(probe: Probe) -> bytes:
     source = BOUNCE_SOURCE if probe.bounce else PROBE_SOURCE
-    chassis = _CHASSIS | 8, _LOCAL, b"hitless"
-    port = _PORT | 1 + _TOKEN.size, _LOCAL, probe.token, _signature(probe.token)
-    body = _BODY.pack(LLDP, *chassis, *port, _TIME_TO_LIVE | 2, 0, 0)
+    body = PROBE.to_bytes(2) + _NAME + _TOKEN.pack(probe.token, _signature(probe.token))
     head = (_UNICAST if probe.unicast else _GROUP) + source.to_bytes(6)
     return (head + body).ljust(_SHORTEST_FRAME, b"\0")
 
 
 def read_probe(frame: bytes) -> tuple[int, int | None] | None:
     """If this is a probe of ours: its token, and the version of the canary that it met."""
-    if len(frame) < _TOKEN_AT + _TOKEN.size or frame[12:14] != LLDP.to_bytes(2):
+    if len(frame) < _TOKEN_AT + _TOKEN.size or frame[12:14] != PROBE.to_bytes(2):
         return None
     number, signature = _TOKEN.unpack_from(frame, _TOKEN_AT)
     if not hmac.compare_digest(signature, _signature(number)):

@@ -27,6 +27,7 @@ _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
+_LIST_PORTS = struct.Struct("!BBHIHH4x")
 _APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
 _SET_VLAN = struct.Struct("!HHIH6x")
 _PUSH = struct.pack("!HHH2x", ofproto.OFPAT_PUSH_VLAN, 8, 0x8100)
@@ -94,10 +95,25 @@ def barrier(xid: int) -> bytes:
     return _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, _HEADER.size, xid)
 
 
-def list_table(xid: int, ours_only: bool = False) -> bytes:
-    header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + 8, xid
-    everything = 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, COOKIE * ours_only, _ALL * ours_only
-    return _LIST_TABLE.pack(*header, ofproto.OFPMP_FLOW, 0, *everything) + _encode(())
+def list_table(xid: int, ours_only: bool = False, match: Match = ()) -> bytes:
+    """Ask for the rules that test at least what the match does."""
+    return _about_rules(ofproto.OFPMP_FLOW, xid, ours_only, match)
+
+
+def count_rules(xid: int, ours_only: bool) -> bytes:
+    return _about_rules(ofproto.OFPMP_AGGREGATE, xid, ours_only, ())
+
+
+def _about_rules(kind: int, xid: int, ours_only: bool, match: Match) -> bytes:
+    tail = _encode(match)
+    header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + len(tail), xid
+    cookie = (COOKIE, _ALL) if ours_only else (0, 0)
+    return _LIST_TABLE.pack(*header, kind, 0, 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, *cookie) + tail
+
+
+def list_ports(xid: int) -> bytes:
+    header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_PORTS.size, xid
+    return _LIST_PORTS.pack(*header, ofproto.OFPMP_PORT_DESC, 0)
 
 
 def packet_out(port: int | None, frame: bytes) -> bytes:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from math import inf
 from typing import Any
@@ -14,19 +14,20 @@ from hitless.model.errors import Unavailable
 from hitless.model.scenario import Scenario
 from hitless.openflow import framework, identity, rules
 from hitless.openflow.channel import Channel
+from hitless.openflow.former_switches import FormerSwitches
 from hitless.openflow.probe_frames import frame_of
 from hitless.openflow.roles import Claim, Role
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
-from hitless.rollout.engine import Engine
+from hitless.rollout.engine import Command, Engine
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.observer import Observer
 from hitless.rollout.rates import Meter
 from hitless.rollout.records import Journal
 from hitless.rollout.seen.probes import Probe
-from hitless.rollout.seen.tables import Read, Write
+from hitless.rollout.seen.requests import Read, Write
 from hitless.rollout.settings import Settings
 from hitless.rollout.wanted.launch import prepare
 from hitless.rollout.wanted.queue import MAX_QUEUE
@@ -60,6 +61,7 @@ class Service:
         self._settings, self._observer = settings, observer
         self.url, self.election = url, election
         self.switchboard = Switchboard(self._connection_changed)
+        self.former_switches = FormerSwitches(self._former_switch_emptied)
         self.term, self.engines_retired = 0, 0
         self.unfit = ""
         """Why the last attempt to take over failed."""
@@ -171,6 +173,24 @@ class Service:
             return None
         return self.switchboard.channel(dpid)
 
+    def channel_of(self, datapath: Any) -> Channel | None:
+        """As `channel`, if this connection is the one in use."""
+        channel = self.channel(datapath.id)
+        return channel if channel and channel.datapath is datapath else None
+
+    def clear_former_switches(self) -> None:
+        for dpid in list(self.engine.former_dpids) if self.leads else ():
+            if channel := self.channel(dpid):
+                self.former_switches.visit(channel, time.monotonic())
+
+    def _former_switch_emptied(self, dpid: int) -> None:
+        def forget() -> None:
+            with suppress(Unavailable), self.changing() as engine:
+                if dpid in engine.former_dpids:
+                    engine.forget_switch(dpid)
+
+        framework.spawn(forget)
+
     def role(self, datapath: Any) -> Role | None:
         channel = self.switchboard.channel(datapath.id)
         return self._roles.get(datapath.id) if channel and channel.datapath is datapath else None
@@ -181,7 +201,7 @@ class Service:
     def claim_roles(self, dpids: Iterable[int] | None = None) -> None:
         claim = Claim(self.term, True) if self._engine else Claim(self.standing.term, False)
         for dpid in self._roles if dpids is None else dpids:
-            if dpid in self.names:
+            if dpid in self.names or (self._engine and dpid in self._engine.former_dpids):
                 self._roles[dpid].ask(claim, time.monotonic())
 
     def role_changed(self, dpid: int) -> None:
@@ -247,14 +267,11 @@ class Service:
     def keep_time(self) -> None:
         """Run for ever, stepping the engine after events and when it asks."""
         while True:
-            try:
-                with self._turn:
-                    self._woken = False
-                    wake_at = self._pump(self._engine) if self._engine else inf
-            except Exception:
-                log.exception("internal error")
-                framework.sleep(1)
-                continue
+            with self._turn:
+                self._woken, wake_at = False, inf
+                if engine := self._engine:
+                    with engine.setbacks.contained("a step of the engine", time.monotonic()):
+                        wake_at = self._pump(engine)
             self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
 
     def _pump(self, engine: Engine) -> float:
@@ -262,26 +279,10 @@ class Service:
         commands = engine.step(time.monotonic(), time.monotonic) if self.leads else []
         if not (leads := self.leads):
             commands = engine.watch(self.why_not_leading, time.monotonic())
-        probes = dict[Any, list[bytes]]()
-        switches = engine.ledger.network.switches
+        probes = dict[Channel, list[bytes]]()
         for command in commands:
-            if isinstance(command, Compute):
-                self._stop_computing([command.name])
-                self._computing[command.name] = framework.spawn(self._compute, command)
-            elif not (channel := self.channel(switches[command.switch].dpid)):
-                continue
-            elif isinstance(command, Probe):
-                probes.setdefault(channel, []).append(
-                    rules.packet_out(command.port, frame_of(command))
-                )
-            elif isinstance(command, Write):
-                channel.write(command)
-            elif isinstance(command, Read):
-                channel.read(command)
-            elif isinstance(command, Meter):
-                channel.meter()
-            else:
-                channel.count(command.port)
+            with engine.setbacks.contained("sending to a switch", time.monotonic()):
+                self._carry_out(command, probes)
         for channel, messages in probes.items():
             channel.offer(b"".join(messages))
         self._stop_computing([name for name in self._computing if not engine.is_planning(name)])
@@ -291,10 +292,32 @@ class Service:
                 signal.send()
         return engine.wake_at if leads else engine.sight.probes.wake_at
 
+    def _carry_out(self, command: Command, probes: dict[Channel, list[bytes]]) -> None:
+        """Probes are only gathered, to be sent in one write to each switch."""
+        if isinstance(command, Compute):
+            self._stop_computing([command.name])
+            self._computing[command.name] = framework.spawn(self._compute, command)
+        elif not (channel := self.channel(self.scenario.network.switches[command.switch].dpid)):
+            return
+        elif isinstance(command, Probe):
+            probes.setdefault(channel, []).append(rules.packet_out(command.port, frame_of(command)))
+        elif isinstance(command, Write):
+            channel.write(command)
+        elif isinstance(command, Read):
+            channel.read(command)
+        elif isinstance(command, Meter):
+            channel.meter()
+        else:
+            channel.count(command.port)
+
     def _compute(self, command: Compute) -> None:
-        result: object = (self._healers if command.urgent else self._planners).run(command.task)
-        if isinstance(result, Proposal):
-            result = framework.in_thread(partial(_or_error, command.finish, result))
+        result: object
+        try:
+            result = (self._healers if command.urgent else self._planners).run(command.task)
+            if isinstance(result, Proposal):
+                result = framework.in_thread(partial(_or_error, command.finish, result))
+        except Exception as error:
+            result = error
         with self._turn:
             if self._computing.get(command.name) is framework.current():
                 del self._computing[command.name]
@@ -336,9 +359,12 @@ class Service:
         if isinstance(result, Exception):
             raise result
         self._read_tables({switch for path in result.paths.values() for switch in path})
-        prepared = framework.in_thread(partial(prepare, request, ledger, result, frozenset()))
+        finish = partial(prepare, request, ledger, result, frozenset())
+        # Adding a flow reads the ledger's indexes, which only the hub may do.
+        prepared = finish() if request.flow else framework.in_thread(finish)
         launcher.check_open(request, prepared, time.monotonic())
-        return result._replace(plan=launcher.with_warnings(prepared, ledger, time.monotonic()))
+        plan = launcher.with_warnings(request, prepared, ledger, time.monotonic())
+        return result._replace(plan=plan)
 
     def _read_tables(self, switches: set[str]) -> None:
         """Learn of other applications' latest rules, if the switches are quick to list them."""

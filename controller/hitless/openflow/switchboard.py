@@ -90,6 +90,8 @@ class Switchboard:
 
     def review(self, is_cut_off: Callable[[int], bool], now: float) -> None:
         for dpid, claims in list(self._claims.items()):
+            if claims.in_use:
+                claims.in_use.review(now)
             if not (claims.spares and (old := claims.in_use)):
                 continue
             if claims.asked_at is not None:

@@ -32,6 +32,11 @@ class Workers:
                 # A signal for the whole service says nothing against the task.
                 while (result := self._ask(task)) in _TOLD_TO_STOP:
                     framework.sleep(0.5)
+        except OSError as error:
+            return Unavailable(
+                f"no planning process can be started ({error}). "
+                "Check the controller's limits on memory, processes and open files"
+            )
         finally:
             self._waiting -= 1
         return (

@@ -12,7 +12,8 @@ from hitless.model.errors import NotFound, Refused, Unavailable, quote
 from hitless.model.network import Path
 from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
-from hitless.rollout.jobs import Drain, Job, Request
+from hitless.rollout.drains import Drain
+from hitless.rollout.jobs import Job, Request
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.runner import Runner
 from hitless.rollout.observer import Observer
@@ -20,6 +21,7 @@ from hitless.rollout.rates import Meter, Rates
 from hitless.rollout.records import Batch, Journal, Records
 from hitless.rollout.recovery import recover
 from hitless.rollout.seen.sight import Sight, SwitchCommand
+from hitless.rollout.setbacks import Setbacks
 from hitless.rollout.settings import RETRY, Settings
 from hitless.rollout.wanted.healer import Healer
 from hitless.rollout.wanted.installer import Installer
@@ -29,6 +31,7 @@ from hitless.rollout.wanted.survey import Survey
 from hitless.rollout.wanted.tasks import Compute
 
 CANCELLED = "it was cancelled"
+_SURVEYING = "following the flows that were found"
 
 Command = SwitchCommand | Meter | Compute
 
@@ -49,7 +52,8 @@ class Engine:
         self.ledger = Ledger(scenario.network)
         self.sight = Sight(scenario.network, settings, observer, now)
         self.records = Records(journal, self.ledger, observer, epoch)
-        self.runner = Runner(self.ledger, self.sight, self.records)
+        self.setbacks = Setbacks()
+        self.runner = Runner(self.ledger, self.sight, self.records, self.setbacks)
         self.rates: Rates = Rates(
             self.ledger, self.sight.tables, replacing.rates if replacing else None
         )
@@ -61,7 +65,11 @@ class Engine:
         self._retry_at, self._surveying = -inf, False
         if replacing:
             replacing.records.save()
-        for job in recover(self.launcher, scenario, now, replacing.launcher if replacing else None):
+            self.sight.inherit(replacing.sight, now)
+        found = recover(self.launcher, scenario, now, replacing.launcher if replacing else None)
+        self.former_dpids = found.former_dpids
+        """The switches that have left the file, and may still hold our rules."""
+        for job in found.queue:
             self.queue.add(job)
 
     # What users ask
@@ -83,16 +91,20 @@ class Engine:
             )
         return self.job(name) if name else None
 
+    def cancellable(self, name: str) -> Job:
+        job = self.records.live.get(name) or self.job(name)
+        if job.state in ("done", "superseded"):
+            raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
+        return job
+
     def cancel(self, name: str, now: float, why: str = CANCELLED) -> Job:
         """Returns its record as it was."""
-        job = self.records.live.get(name) or self.job(name)
+        job = self.cancellable(name)
         if name in self.runner.runs:
             self.records.commit(name, now, abort=job.abort or why)
         elif job.state == "queued":
             self.records.commit(name, now, state="failed", reason=why)
             self.queue.remove(name)
-        elif job.state in ("done", "superseded"):
-            raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
         return job
 
     def withdraw(self, flow: str, now: float) -> bool:
@@ -106,14 +118,14 @@ class Engine:
 
     def lift(self, name: str) -> None:
         """End a drain, and leave its flows where they are."""
-        self._drain(name)
+        self.drain(name)
         self.records.write(Batch(drains={name: None}))
         self.ledger.put_drain(name, None)
 
     def restoring(self, name: str, options: Options) -> Request:
         """The reroute that ends a drain, and sends back the flows still where it put them."""
         paths: dict[str, Path] = {}
-        for moved, (old, new) in self._drain(name).moved.items():
+        for moved, (old, new) in self.drain(name).moved.items():
             flow = self.ledger.flows.get(moved)
             if flow and flow.path == new and flow.twin not in paths:
                 rules = flow.path_rules
@@ -121,7 +133,7 @@ class Engine:
                     paths |= flow.with_twin(old)
         return Request("reroute", paths, options=options, lifts=name)
 
-    def _drain(self, name: str) -> Drain:
+    def drain(self, name: str) -> Drain:
         if drain := self.ledger.drains.get(name):
             return drain
         if (job := self.records.live.get(name)) and job.request.kind == "drain":
@@ -134,6 +146,12 @@ class Engine:
         for reserve in self.runner.reserves.values():
             draft.reserve(reserve, -1)
         return draft
+
+    def forget_switch(self, dpid: int) -> None:
+        """A switch that has left the file has listed no rule of ours."""
+        self.ledger.leftovers.switch_emptied(dpid)
+        self.records.write(Batch(switches={dpid: None}))
+        self.former_dpids.discard(dpid)
 
     # What workers say
 
@@ -150,9 +168,21 @@ class Engine:
     def wake_at(self) -> float:
         if self.records.trouble:
             return min(self.sight.wake_at, self.rates.wake_at, self._retry_at)
-        watching = min(self.sight.wake_at, self.rates.wake_at, self.survey.wake_at)
-        movers = self.runner, self.healer, self.installer, self.queue
-        return watching if self._surveying else min(watching, *(part.wake_at for part in movers))
+        parts = self._parts()
+        due = (max(part.wake_at, self.setbacks.retry_at(work)) for work, part in parts.items())
+        return min(self.sight.wake_at, self.rates.wake_at, *due)
+
+    def _parts(self) -> dict[str, Survey | Runner | Healer | Queue | Installer]:
+        """Those that may act now, in their order, by what each does."""
+        if self._surveying:
+            return {_SURVEYING: self.survey}
+        return {
+            _SURVEYING: self.survey,
+            "moving flows": self.runner,
+            "healing": self.healer,
+            "starting requests": self.queue,
+            "installing": self.installer,
+        }
 
     def step(self, now: float, clock: Callable[[], float] | None = None) -> list[Command]:
         """Compare what is wanted with what is seen, and do a bounded amount about it.
@@ -160,24 +190,30 @@ class Engine:
         With a `clock`, time may pass and switches may speak while the journal is written.
         """
         commands: list[Command] = []
-        self.ledger.guards.post(self.sight)
+        self._notice()
         if not self.records.trouble or now >= self._retry_at:
             self.runner.reconsider(now)
             now = self._save(now, clock)
         self.runner.notice(self.sight.take_stirred())
-        self.survey.notice()
-        if not self.records.trouble:
-            self.survey.look(now)
         self._surveying = self.survey.holds_up(now)
-        if not (self.records.trouble or self._surveying):
-            self.runner.advance(now)
-            commands += self.healer.look(now)
-            commands += self.queue.look(now)
-            self.installer.look(now)
+        if not self.records.trouble:
+            for work, part in self._parts().items():
+                if now >= self.setbacks.retry_at(work):
+                    with self.setbacks.contained(work, now):
+                        commands += part.look(now) or ()
             now = self._save(now, clock)
-            self.ledger.guards.post(self.sight)
-        self.survey.notice()
+        self._surveying = self.survey.holds_up(now)
+        self._notice()
         return [*self.sight.poll(now), *self.rates.poll(now), *commands]
+
+    def _notice(self) -> None:
+        """Look at the tables that have been read for the first time, before any is written."""
+        self.ledger.guards.post(self.sight)
+        listings = self.sight.take_first_listings()
+        for switch, held in listings.items():
+            self.ledger.guards.first_listed(switch, held)
+        self.ledger.guards.post(self.sight)
+        self.survey.notice(listings)
 
     def watch(self, why: str, now: float) -> list[Command]:
         """In place of `step`, once nothing may be changed any more: only test the links."""
@@ -186,10 +222,11 @@ class Engine:
 
     def _save(self, now: float, clock: Callable[[], float] | None) -> float:
         """Returns the time afterwards."""
-        with suppress(Unavailable):
-            faults = self.sight.wiring.changes
+        faults = self.sight.wiring.changes
+        with self.setbacks.contained("saving the state", now), suppress(Unavailable):
             self.records.save()
-            while faults != (faults := self.sight.wiring.changes):
+            while faults != self.sight.wiring.changes:  # A link changed during that write.
+                faults = self.sight.wiring.changes
                 self.runner.reconsider(clock() if clock else now)
                 self.records.save()
             self.runner.send()

@@ -95,15 +95,14 @@ def _is_meant(flow: Flow, network: Network) -> bool:
     )
 
 
-def with_tags(edited: Mapping[str, Stance], stored: Stored, network: Network) -> dict[str, Stance]:
+def with_tags(edited: Mapping[str, Stance], stored: Stored, ledger: Ledger) -> dict[str, Stance]:
     """The circuits among them, with their stored tags or new ones."""
     others = [stance.flow for stance in (*stored.flows.values(), *edited.values())]
     others = [flow for flow in others if not flow.leg or flow.leg.tag]
     legs = [stance.flow for stance in edited.values() if stance.flow.leg]
     with within("circuits"):
-        return {
-            leg.name: edited[leg.name]._replace(flow=leg) for leg in tagged(legs, others, network)
-        }
+        found = tagged(legs, others, ledger.network, ledger.leftovers.flows)
+        return {leg.name: edited[leg.name]._replace(flow=leg) for leg in found}
 
 
 def placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:

@@ -8,7 +8,8 @@ Below the rules that take customers' frames in, every switch therefore drops:
 - a flow's frame that would leave by a circuit's port bearing that circuit's VLAN.
 """
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator
 
 from hitless.model.circuit import End
 from hitless.model.flow import Flow
@@ -18,12 +19,17 @@ from hitless.rollout.seen.rules import DROP, EDGE_PRIORITY, Rule, arriving, on_v
 from hitless.rollout.seen.sight import Sight
 
 _STRAY_PRIORITY = CIRCUIT_PRIORITY - 1
+_TELLTALE_RULES = 3
+"""A change of masks that was cut short leaves fewer rules for single tags than this."""
 
 
 class Guards:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._tags: set[int] = set()
+        self._tags = Counter[int]()
+        """Those in use, and those that rules which are left over may still give to frames."""
+        self._unmasked: set[str] = set()
+        """The switches that get a rule for each tag, as they cannot keep masks apart."""
         self._ends: dict[str, set[End]] = {name: set() for name in network.switches}
         self._delivered: dict[tuple[str, int], dict[str, Match]] = {}
         """The other flows that end at each port."""
@@ -33,9 +39,8 @@ class Guards:
     def count(self, flow: Flow, sign: int) -> None:
         """Add a flow's share, or with -1 take it away."""
         if leg := flow.leg:
-            self._tags ^= {leg.tag}
             self._ends[leg.ingress.switch] ^= {leg.ingress}
-            self._stale.update(self._ends)
+            self.count_tag(leg.tag, sign)
             return
         host = self._network.hosts[flow.target]
         delivered = self._delivered.setdefault((host.switch, host.port), {})
@@ -45,6 +50,23 @@ class Guards:
             del delivered[flow.name]
         if self._ends[host.switch]:
             self._stale.add(host.switch)
+
+    def count_tag(self, tag: int, sign: int) -> None:
+        self._tags[tag] += sign
+        if not self._tags[tag]:
+            del self._tags[tag]
+        self._stale.update(self._ends)
+
+    def first_listed(self, switch: str, held: Container[Rule]) -> None:
+        """A switch that an earlier controller has given a rule for each tag keeps those."""
+        exact = ((_STRAY_PRIORITY, on_vlan(tag)) for tag in self._tags)
+        wanted = self._wanted.get(switch, set())
+        if sum(rule in held and rule not in wanted for rule in exact) >= _TELLTALE_RULES:
+            self._do_without_masks(switch)
+
+    def _do_without_masks(self, switch: str) -> None:
+        self._unmasked.add(switch)
+        self._stale.add(switch)
 
     @property
     def are_needed(self) -> bool:
@@ -56,10 +78,13 @@ class Guards:
 
     def post(self, sight: Sight) -> None:
         """Have the switches brought up to date."""
+        for switch in sight.confusing_masks - self._unmasked:
+            self._do_without_masks(switch)
         grown = sight.wiring.take_grown()
         stale, self._stale = self._stale | (grown if self.are_needed else set()), set()
-        tags = list(_cover(self._tags, 0, 4096)) if stale else []
+        masked = list(_cover(set(self._tags), 0, 4096)) if stale else []
         for switch in stale:
+            tags = list(map(on_vlan, self._tags)) if switch in self._unmasked else masked
             old = self._wanted.get(switch, set())
             new = self._wanted[switch] = set(self._rules(switch, tags, sight.wiring.ports(switch)))
             for rule in sorted(old ^ new):

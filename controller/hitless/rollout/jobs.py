@@ -145,12 +145,3 @@ def new_paths(changes: Mapping[str, Change], plan: Plan | None) -> list[tuple[st
     """Each path that one of these flows is turned onto."""
     moved = [(n, a.path) for n, (b, a) in changes.items() if a and not (b and b.path == a.path)]
     return moved + [item for item in (plan.detours.items() if plan else ()) if item[0] in changes]
-
-
-class Drain(NamedTuple):
-    """Elements kept out of use, and the path each moved flow had before and after."""
-
-    id: str
-    links: tuple[Arc, ...]
-    switches: tuple[str, ...]
-    moved: Mapping[str, tuple[Path, Path]]

@@ -13,8 +13,10 @@ from hitless.model.match import FULL, MatchIndex
 from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.problem import Traffic
 from hitless.model.units import rate_text
+from hitless.rollout.drains import Drain
 from hitless.rollout.guards import Guards
-from hitless.rollout.jobs import Drain, Request
+from hitless.rollout.jobs import Request
+from hitless.rollout.leftovers import Leftovers
 from hitless.rollout.neighbours import Neighbours
 from hitless.rollout.seen.rules import Rule, rule_of
 
@@ -48,6 +50,7 @@ class Ledger:
         self.matches = MatchIndex()
         self.neighbours = Neighbours(network)
         self.guards = Guards(network)
+        self.leftovers = Leftovers(network, self.guards)
         self.through = {name: set[str]() for name in (*network.switches, *network.parallel)}
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
@@ -231,4 +234,4 @@ class Ledger:
         return flows, {name: self.drains.get(name) for name in self._unsaved_drains}
 
     def mark_saved(self) -> None:
-        self._unsaved_flows, self._unsaved_drains = {}, {}
+        self._unsaved_flows, self._unsaved_drains, self.leftovers.unsaved = {}, {}, {}

@@ -77,7 +77,8 @@ class Rates:
                 del self._gauges[name]
         self.wake_at, asked = now + self._gap, self._to_ask[-1:]
         del self._to_ask[-1:]
-        return [Meter(s) for s in asked if tables[s].current and not tables[s].hung]
+        usable = (s for s in asked if tables[s].current)
+        return [Meter(s) for s in usable if not (tables[s].hung or tables[s].unreadable)]
 
     def counted(self, switch: str, counts: Mapping[Rule, int], now: float) -> None:
         starting = self._ledger.starting[switch]
@@ -95,11 +96,17 @@ class Rates:
         gauge = self._gauges.get(name)
         return gauge.rate if gauge and self._is_fresh(gauge, now) else None
 
+    def has_lapsed(self, name: str, now: float) -> bool:
+        """Whether the flow was measured, and its counts have stopped coming."""
+        return name in self._gauges and not self._is_fresh(self._gauges[name], now)
+
     def excess(self, tolerance: float, now: float) -> dict[str, int]:
         """The recent peak of each flow that has sent more than its demand, and this share."""
         flows = self._ledger.flows
         peaks = (
-            (n, g.peak(now)) for n, g in self._gauges.items() if n in flows and g.rate is not None
+            (name, gauge.peak(now))
+            for name, gauge in self._gauges.items()
+            if name in flows and gauge.rate is not None and self._is_fresh(gauge, now)
         )
         return {name: peak for name, peak in peaks if peak > flows[name].demand * (1 + tolerance)}
 

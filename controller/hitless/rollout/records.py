@@ -11,8 +11,10 @@ from typing import Any, NamedTuple, Protocol
 
 from hitless.model.errors import NotFound, Unavailable, quote
 from hitless.model.flow import Flow
-from hitless.rollout.jobs import ENDED, TRANSITIONS, Drain, Job, Request
+from hitless.rollout.drains import Drain
+from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.ledger import Ledger, Stance
+from hitless.rollout.leftovers import Leftover
 from hitless.rollout.observer import Observer
 
 _WORK = {"plan", "changes", "deferred", "stranded", "adds_flow"}
@@ -26,6 +28,9 @@ class Stored(NamedTuple):
     drains: dict[str, Drain]
     jobs: list[Job]
     """Those that have not ended, oldest first."""
+    leftovers: dict[str, Leftover]
+    switches: dict[int, str]
+    """The name of each dpid that may hold our rules."""
 
 
 class Batch(NamedTuple):
@@ -36,6 +41,8 @@ class Batch(NamedTuple):
     flows: Mapping[str, Stance | None] = {}
     drains: Mapping[str, Drain | None] = {}
     file_flows: Sequence[Flow] | None = None
+    leftovers: Mapping[str, Leftover | None] = {}
+    switches: Mapping[int, str | None] = {}
 
 
 class Journal(Protocol):
@@ -134,11 +141,12 @@ class Records:
     def save(self) -> None:
         """Raises Unavailable, and may then be called again."""
         flows, drains = self._ledger.unsaved()
-        if self._unsaved or flows or drains or self.trouble:
+        leftovers = self._ledger.leftovers.unsaved
+        if self._unsaved or flows or drains or leftovers or self.trouble:
             jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
             self._saving = True
             try:
-                self._write(Batch(jobs, flows, drains))
+                self._write(Batch(jobs, flows, drains, leftovers=leftovers))
             finally:
                 self._saving = False
             self._ledger.mark_saved()

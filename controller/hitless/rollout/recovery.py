@@ -2,11 +2,12 @@
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 from hitless.formats.circuit import check_apart, untagged
 from hitless.formats.path import check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
-from hitless.model.network import arc_text
+from hitless.model.network import Network, arc_text
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 from hitless.rollout.file_changes import (
@@ -24,16 +25,22 @@ from hitless.rollout.jobs import Job
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
 from hitless.rollout.moves.safety import verified_reserve
-from hitless.rollout.records import Batch
+from hitless.rollout.records import Batch, Stored
 from hitless.rollout.wanted.launch import Launcher
 
 log = logging.getLogger("hitless")
 
 
+class Recovered(NamedTuple):
+    queue: list[Job]
+    former_dpids: set[int]
+    """The switches that have left the file, and may still hold our rules."""
+
+
 def recover(
     parts: Launcher, scenario: Scenario, now: float, replacing: Launcher | None
-) -> list[Job]:
-    """Fill an empty engine and return its queue. If the file clashes, raise and write nothing.
+) -> Recovered:
+    """Fill an empty engine. If the file clashes, raise and write nothing.
 
     The journal decides where flows are and which were deleted. The file adds flows it did not
     have last time, and changes the demands and path rules that it has changed since.
@@ -61,15 +68,21 @@ def recover(
             check_flow(stance.flow, network, stance.loose)
             parts.runner.restore(name, stance)
     _check_loads(ledger, replacing.ledger if replacing else None)
-    for drain in stored.drains.values():
-        # A drain outlives its link or switch, in case that comes back into the file.
-        ledger.put_drain(drain.id, drain)
+    # A drain outlives its link or switch, in case that comes back into the file.
+    drains = {name: drain.renamed(network) for name, drain in stored.drains.items()}
+    for name, drain in drains.items():
+        ledger.put_drain(name, drain)
+    for key, leftover in stored.leftovers.items():
+        ledger.leftovers.put(key, leftover)
     ledger.mark_saved()
     try:
         for name, flow in uprooted.items():
             log.warning("a host of %s has moved, so it gets a new path", name)
-            edited = {name: Stance(flow, installed=False), **edited}
-        edited |= with_tags(edited, stored, network)
+            if flow.leg:
+                # The old port may go to another customer, while its switch still adds the old tag.
+                ledger.leftovers.retire(stored.flows.pop(name).flow, (), parts.sight)
+            edited = {name: Stance(untagged(flow), installed=False), **edited}
+        edited |= with_tags(edited, stored, ledger)
         # A flow with no path takes what is left by those that have one.
         for name in sorted(edited, key=lambda name: not edited[name].flow.path):
             if not (stance := edited[name]).installed:
@@ -83,11 +96,26 @@ def recover(
     except Refused as error:
         raise ScenarioError(f"does not fit the stored flows: {error}") from None
     queue = [job for job in stored.jobs if job.position.number < 0 and _requeue(job, parts, now)]
-    if edited or stored.file_flows != in_file:
-        records.journal.write(Batch(flows=edited, file_flows=list(in_file.values())))
+    switches = _switches_to_keep(stored, network)
+    if edited or (stored.file_flows, stored.drains, stored.switches) != (in_file, drains, switches):
+        file_flows = list(in_file.values()) if stored.file_flows != in_file else None
+        changed = dict.fromkeys(stored.switches) | switches
+        records.journal.write(
+            Batch((), edited, drains, file_flows, ledger.leftovers.unsaved, changed)
+        )
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
-    return queue
+    return Recovered(queue, switches.keys() - {s.dpid for s in network.switches.values()})
+
+
+def _switches_to_keep(stored: Stored, network: Network) -> dict[int, str]:
+    """The file's switches, and those that have left it.
+
+    A name that merely has another dpid is not one that has left. That may be a typing mistake,
+    and the real switch may be carrying traffic.
+    """
+    former = {d: name for d, name in stored.switches.items() if name not in network.switches}
+    return former | {switch.dpid: name for name, switch in network.switches.items()}
 
 
 def _check_circuits(ledger: Ledger) -> None:
@@ -150,7 +178,7 @@ def _requeue(job: Job, parts: Launcher, now: float) -> bool:
     records = parts.records
     records.adopt(job)
     for name in parts.ledger.pending.keys() & job.request.names if job.adds_flow else ():
-        parts.runner.withdraw(name)
+        parts.runner.withdraw(name, has_rules=False)
     if job.abort or job.let_go or job.request.is_own:
         reason = job.abort or job.note or "the controller was restarted"
         records.update(job.id, now, state="failed", reason=reason)

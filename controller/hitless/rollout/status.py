@@ -8,7 +8,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Link
 from hitless.rollout.engine import Engine
 from hitless.rollout.moves.whereabouts import whereabouts
-from hitless.rollout.seen.rules import rule_of
+from hitless.rollout.seen.rules import CONTROL_PRIORITY, DROP, rule_of
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
@@ -79,6 +79,12 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
         table, rule = sight.tables.of[switch], rule_of(flow, switch)
         if switch in lifeless:
             return lifeless[switch]
+        if table.unreadable and not table.known:
+            return sight.fault_of(switch)
+        if rule in table.wanted and (why := table.losses.unstable.get(rule)):
+            return f"switch {switch} does not keep its rule: {why}"
+        if flow.leg and any(table.wanted.get(other) == DROP for other in table.losses.unstable):
+            return f"switch {switch} does not keep a rule that keeps circuits apart"
         if rule in table.off and (settled or table.off[rule] is None):
             other = table.foreign.at(rule)
             if not (other and other.port == table.wanted.get(rule)):
@@ -93,24 +99,27 @@ def _is_unsure(engine: Engine, flow: Flow) -> bool:
     return any(rule_of(flow, s) in engine.sight.tables.of[s].off for s in switches)
 
 
-def switch_fault(engine: Engine, switch: str) -> str | None:
-    sight = engine.sight
-    if switch in sight.away:
-        return sight.away[switch].why
-    refused = (sight.refusal_text(switch, rule) for rule in sight.tables.of[switch].refused)
-    return next((f"switch {switch} refuses a rule: {why}" for why in refused), None)
-
-
 def link_state(engine: Engine, link: Link) -> str:
-    tables = engine.sight.tables.of
-    watched = any(tables[end].connected for end in link.ends)
-    return engine.sight.wiring.fault_kind(link.key) or ("up" if watched else "unknown")
+    sight = engine.sight
+    is_watched = any(sight.tables.of[end].connected for end in link.ends)
+    is_tested = is_watched and sight.probes.has_tested(link)
+    return sight.wiring.fault_kind(link.key) or ("up" if is_tested else "unknown")
 
 
-def unready(engine: Engine) -> str | None:
+def why_unknown(engine: Engine, link: Link) -> str | None:
+    if link_state(engine, link) != "unknown":
+        return None
+    if not any(engine.sight.tables.of[end].connected for end in link.ends):
+        return "neither end is connected"
+    return "no probe has tested it"
+
+
+def unready(engine: Engine, now: float) -> str | None:
     """Why the controller cannot act on all of its network. Drained switches do not count."""
     if engine.records.trouble:
         return engine.records.trouble
+    if failing := engine.setbacks.failing(now):
+        return failing
     sight, ledger, runner = engine.sight, engine.ledger, engine.runner
     drained = ledger.drained_elements()[1]
     healthy = [run for run in runner.runs.values() if not runner.is_stalled(run)]
@@ -119,15 +128,23 @@ def unready(engine: Engine) -> str | None:
         if name in drained or (table.in_sync and name not in sight.away):
             continue
         moving = {rule for run in healthy for rule in run.course.rules.get(name, ())}
-        if name in sight.away or not (table.current and table.off.keys() <= moving):
+        # Without its rules for ARP a switch has a fault, and still carries every flow.
+        moving.update(rule for rule in table.refused if rule[0] == CONTROL_PRIORITY)
+        is_troubled = name in sight.away or table.unreadable or set(table.unstable) - moving
+        if is_troubled or not (table.current and table.unsettled <= moving):
             behind.append(name)
     if behind:
-        return f"waiting for {listing(behind)}"
+        faults = (sight.fault_of(name) for name in behind if name not in sight.away)
+        return ": ".join(filter(None, (f"waiting for {listing(behind)}", next(faults, None))))
+    for link in ledger.network.links:
+        if link.key not in sight.wiring.faults and sight.probes.is_being_tested(link, now):
+            return "waiting for the first probes over the links"
     if engine.survey.is_busy:
         return "flows are being moved back to their stored paths"
     for name in ledger.pending:
         flow, run = ledger.flows[name], runner.holder.get(name)
         blocked = ledger.drained(flow.path) or sight.obstacle(flow, flow.path)
+        blocked = blocked or ledger.leftovers.obstacle(flow)
         if not (blocked or (run and run.request.kind == "put")):
             return "flows are still being installed"
     return None

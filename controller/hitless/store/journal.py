@@ -11,7 +11,7 @@ from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 
@@ -25,6 +25,8 @@ TABLES = {
     "drains": ("id, drain", "rowid"),
     "jobs": ("id, key, listed, ended, progress", "number"),
     "work": ("id, work", "id"),
+    "leftovers": ("id, leftover", "id"),
+    "switches": ("dpid, name", "dpid"),
 }
 """Each table's columns, and the order of its rows."""
 
@@ -58,8 +60,8 @@ class SqlJournal:
             return stored or self._read_all()
 
     def _read_all(self) -> Stored:
-        flows, file_flows, drains, jobs = self._db.read(
-            *map(_all_of, ("flows", "file_flows", "drains")),
+        flows, file_flows, drains, leftovers, switches, jobs = self._db.read(
+            *map(_all_of, ("flows", "file_flows", "drains", "leftovers", "switches")),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
         try:
@@ -71,6 +73,8 @@ class SqlJournal:
                 {name: known.get(text) or rows.read_flow(text) for name, text in file_flows},
                 {name: rows.read_drain(text) for name, text in drains},
                 [rows.read_job(*row) for row in jobs],
+                {key: rows.read_leftover(text) for key, text in leftovers},
+                {int(dpid, 16): name for dpid, name in switches},
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise Damaged(f"a stored row cannot be read: {error}") from None
@@ -157,11 +161,21 @@ def _flow_changes(batch: Batch) -> Iterator[Statement]:
     gone = [(name,) for name, stance in batch.flows.items() if not stance]
     yield from _for_rows("DELETE FROM {flows} WHERE name IN (", gone, ")")
     yield from _put("flows", stances, "flow", "installed", "loose")
-    yield from _for_rows("DELETE FROM {drains} WHERE id IN (", [(n,) for n in batch.drains], ")")
-    yield from _put("drains", [(n, rows.drain_text(d)) for n, d in batch.drains.items() if d])
+    yield from _replace("drains", {n: d and rows.drain_text(d) for n, d in batch.drains.items()})
+    leftovers = {key: old and rows.leftover_text(old) for key, old in batch.leftovers.items()}
+    yield from _replace("leftovers", leftovers)
+    # A dpid has 64 bits, which SQL's integers cannot all hold.
+    yield from _replace("switches", {f"{d:016x}": name for d, name in batch.switches.items()})
     if batch.file_flows is not None:
         yield "DELETE FROM {file_flows}", ()
         yield from _put("file_flows", [(f.name, rows.flow_text(f)) for f in batch.file_flows])
+
+
+def _replace(table: str, values: Mapping[str, str | None]) -> Iterator[Statement]:
+    """Set the rows of a table with two columns. None deletes."""
+    key = TABLES[table][0].partition(",")[0]
+    yield from _for_rows(f"DELETE FROM {{{table}}} WHERE {key} IN (", [(k,) for k in values], ")")
+    yield from _put(table, [(k, text) for k, text in values.items() if text is not None])
 
 
 def _put(table: str, values: Sequence[Row], *changing: str) -> Iterator[Statement]:

@@ -1,6 +1,6 @@
 """The journal's rows as JSON. Changing a shape here means a new format version.
 
-Format 2 only adds to format 1, so one reader serves both.
+Each format only adds to the one before, so one reader serves them all.
 """
 
 import json
@@ -9,12 +9,15 @@ from typing import Any
 
 from hitless.model.circuit import End, Leg
 from hitless.model.flow import Flow
+from hitless.model.landmarks import Landmarks
 from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
-from hitless.rollout.jobs import Change, Drain, Job, Position, Request, RoundTiming
+from hitless.rollout.drains import Drain
+from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
 from hitless.rollout.ledger import Stance
+from hitless.rollout.leftovers import Leftover
 
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
@@ -73,13 +76,25 @@ def _timing(data: Any) -> RoundTiming:
 
 
 def drain_text(drain: Drain) -> str:
-    return json.dumps(drain)
+    dpids, cables = drain.landmarks
+    return json.dumps([*drain[:-1], dpids, list(cables.items())])
 
 
 def read_drain(text: str) -> Drain:
-    name, links, switches, moved = json.loads(text)
+    name, links, switches, moved, *rest = json.loads(text)
     paths = {flow: (tuple(old), tuple(new)) for flow, (old, new) in moved.items()}
-    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths)
+    dpids, cables = rest or ({}, [])
+    landmarks = Landmarks(dpids, {tuple(arc): tuple(cable) for arc, cable in cables})
+    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths, landmarks)
+
+
+def leftover_text(leftover: Leftover) -> str:
+    return json.dumps([_flow_data(leftover.flow), leftover.dpids, leftover.first_dpid])
+
+
+def read_leftover(text: str) -> Leftover:
+    flow, dpids, first_dpid = json.loads(text)
+    return Leftover(_flow(flow), tuple(dpids), first_dpid)
 
 
 def progress_text(job: Job) -> str:

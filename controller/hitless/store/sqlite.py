@@ -30,6 +30,10 @@ _UPGRADES = (
     PRAGMA application_id = {APPLICATION_ID};
     """,
     "ALTER TABLE flows ADD COLUMN loose TEXT NOT NULL DEFAULT '[]';",
+    """
+    CREATE TABLE leftovers (id TEXT PRIMARY KEY, leftover TEXT NOT NULL);
+    CREATE TABLE switches (dpid TEXT PRIMARY KEY, name TEXT NOT NULL);
+    """,
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

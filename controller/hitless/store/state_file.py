@@ -99,6 +99,10 @@ def _inspect(db: sqlite3.Connection) -> Stored | None:
         raise ScenarioError(f"is another program's database. {_CURE}")
     if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
         raise sqlite3.DatabaseError(" ".join(verdict.split()))
-    if version < FORMAT_VERSION:
+    # An older file is read as if it had been upgraded.
+    if version < 2:
         db.execute("CREATE TEMP VIEW flows AS SELECT rowid, *, '[]' AS loose FROM main.flows")
+    if version < 3:
+        db.execute("CREATE TEMP VIEW leftovers (id, leftover) AS SELECT '', '' WHERE 0")
+        db.execute("CREATE TEMP VIEW switches (dpid, name) AS SELECT '', '' WHERE 0")
     return SqlJournal(Sqlite(db)).load()

@@ -13,6 +13,7 @@ from hitless.model.errors import listing
 from hitless.model.network import Arc, arc_text
 from hitless.rollout.jobs import Job, Position, RoundTiming
 from hitless.rollout.moves.course import Course
+from hitless.rollout.seen.rules import rule_of
 from hitless.rollout.seen.sight import Sight
 from hitless.rollout.settings import TIMER
 
@@ -227,7 +228,7 @@ class Run:
             self._clock.confirmed = self._now
 
     def _effect(self) -> Iterator[None]:
-        """Wait until each switch's canary shows that it forwards by what it has confirmed."""
+        """Wait until each switch has listed its new rules, and its canary shows them in effect."""
         sight, tables, clock = self._sight, self._sight.tables.of, self._clock
         parts = self.course.rounds[self.position.number].values()
         turning = {edit.switch for part in parts if part.turns for edit in part.edits}
@@ -238,7 +239,7 @@ class Run:
         health: object = None
         while True:
             shown = [s for s in waiting if tables[s].canary.proved >= marks[s] > 0]
-            waiting.difference_update(shown)
+            waiting.difference_update(s for s in shown if self._has_listed(s))
             if health != (health := (sight.changes, self._now // _LOOK_AGAIN)):
                 for switch in list(waiting):
                     idle = switch not in turning and not self.course.needed[switch]
@@ -248,7 +249,7 @@ class Run:
                         waiting.remove(switch)
                     elif sight.why_timed(switch) and not sight.may_be_probed(switch, self._now):
                         timed.add(switch)
-                        waiting.remove(switch)
+            waiting.difference_update([s for s in timed & waiting if self._has_listed(s)])
             if not waiting:
                 break
             self.wake_at = self._now + _LOOK_AGAIN
@@ -261,6 +262,9 @@ class Run:
         self._unproved.clear()
         if clock.in_effect is None:
             clock.in_effect = self._now
+
+    def _has_listed(self, switch: str) -> bool:
+        return self._sight.tables.of[switch].has_listed(self.course.rules.get(switch, {}).keys())
 
     def _emptying(self) -> Iterator[None]:
         """Send markers down the branches that flows have left, behind their last packets."""
@@ -307,6 +311,8 @@ class Run:
         self._check_began, head = self._now, course.network.head
         if self.position.number < 0 and self.adds_circuits:
             yield from self._guarded()
+        if self.position.number < 0 and course.loose:
+            yield from self._earlier_turns()
         later = range(number + 1) if undoing else range(number, len(course.rounds))
         if undoing not in self._read_mark:
             ahead = set(map(head, course.entered(later, undoing))) | course.needed.keys()
@@ -330,6 +336,19 @@ class Run:
             yield
         if tests_links:
             self._checked.add(undoing)
+
+    def _earlier_turns(self) -> Iterator[None]:
+        """A rule that an earlier job has sent must not land after this one has mended the flow."""
+        sight, course = self._sight, self.course
+        late = {
+            (switch, rule_of(course.changes[name].flow, switch))
+            for name in course.loose.keys() & course.changes.keys()
+            for switch in course.starting_actions(name)
+        }
+        self._begin_wait()
+        while late := {item for item in late if sight.is_catching_up(*item, self._now)}:
+            self.wake_at = self._now + _LOOK_AGAIN
+            yield
 
     def _guarded(self) -> Iterator[None]:
         """No rule may carry a new tag while a host can still send it in."""

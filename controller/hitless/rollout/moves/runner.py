@@ -1,13 +1,13 @@
 """The jobs under way: giving each its flows, taking its steps, and taking the flows back."""
 
-import logging
 from collections.abc import Iterable, Mapping, Set
 from math import inf
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, arc_text
-from hitless.rollout.jobs import Drain, Job, Position, State, new_paths
+from hitless.rollout.drains import Drain
+from hitless.rollout.jobs import Job, Position, State, new_paths
 from hitless.rollout.ledger import Ledger, Stance
 from hitless.rollout.moves.course import Course
 from hitless.rollout.moves.handover import Handover, hand_over
@@ -16,8 +16,7 @@ from hitless.rollout.moves.whereabouts import undo_would_darken, whereabouts
 from hitless.rollout.records import Records
 from hitless.rollout.seen.rules import Action, Rule, actions_of, rule_of, rules_of
 from hitless.rollout.seen.sight import Sight
-
-log = logging.getLogger("hitless")
+from hitless.rollout.setbacks import Setbacks
 
 _STEPS_AT_ONCE = 48
 
@@ -25,8 +24,9 @@ _STEPS_AT_ONCE = 48
 class Runner:
     """It is the only one to change which rules are wanted, and where a flow stands."""
 
-    def __init__(self, ledger: Ledger, sight: Sight, records: Records) -> None:
+    def __init__(self, ledger: Ledger, sight: Sight, records: Records, setbacks: Setbacks) -> None:
         self._ledger, self._sight, self._records = ledger, sight, records
+        self.setbacks = setbacks
         self.runs: dict[str, Run] = {}
         self.holder: dict[str, Run] = {}
         """For each flow that a job is changing, that job."""
@@ -82,6 +82,7 @@ class Runner:
         for rule in landed:
             # Rules that an earlier controller left for this flow are strays from here on.
             self._sight.tables.unspare(rule)
+        self._ledger.leftovers.review(self._sight)
 
     def reconsider(self, now: float) -> None:
         """Links may have failed while rounds were waiting to be saved."""
@@ -121,11 +122,21 @@ class Runner:
         """List a flow that a job is about to install, and set its path aside."""
         self._ledger.put(stance.flow.name, stance)
 
-    def withdraw(self, name: str) -> None:
-        """Forget a flow that is not on the switches."""
+    def withdraw(self, name: str, has_rules: bool = True) -> list[str]:
+        """Forget a flow that is not installed. Returns the switches that may keep a rule of it."""
         self._landed += rules_of(self._ledger.flows[name])
+        switches = self._retire(name) if has_rules else []
         self._ledger.put(name, None)
         self.version += 1
+        return switches
+
+    def _retire(self, name: str) -> list[str]:
+        """Note where a flow that goes may leave rules. Returns the switches that are in trouble."""
+        stance, sight = self._ledger.stance(name), self._sight
+        assert stance is not None
+        used = actions_of(stance.flow, sight.network, stance.loose) if stance.installed else {}
+        switches = self._ledger.leftovers.retire(stance.flow, used, sight)
+        return [switch for switch in switches if sight.fault_of(switch)]
 
     # Going on
 
@@ -137,19 +148,26 @@ class Runner:
         for name, run in self.runs.items() if stirred else ():
             self._stirred[name] |= run.course.rules.keys() & stirred
 
-    def advance(self, now: float) -> None:
+    def look(self, now: float) -> None:
         """Take one step of each job that is ready for it, heals first."""
         steps = 0
         for run in sorted(self.runs.values(), key=lambda run: run.request.kind != "heal"):
             if steps >= _STEPS_AT_ONCE:
                 run.wake_at = now
                 continue
-            try:
-                steps += self._advance(run, now)
-            except Exception as error:
-                log.exception("%s met an internal error", run.id)
-                if run.id in self.runs:
-                    self.let_go(run, run.course.changes, f"of an internal error: {error!r}", now)
+            work = f"the {run.request.kind} {run.id}"
+            run.wake_at = self.setbacks.retry_at(work)
+            if now >= run.wake_at:
+                with self.setbacks.contained(work, now):
+                    steps += self._advance_or_end(run, now)
+
+    def _advance_or_end(self, run: Run, now: float) -> bool:
+        try:
+            return self._advance(run, now)
+        except Exception as error:
+            if run.id in self.runs:
+                self.let_go(run, run.course.changes, f"of an internal error: {error!r}", now)
+            raise
 
     def _advance(self, run: Run, now: float) -> bool:
         stirred, self._stirred[run.id] = self._stirred[run.id], set()
@@ -287,6 +305,8 @@ class Runner:
                 stance = Stance(ledger.flows[name], installed=False)  # It is to start afresh.
             if name in ledger.pending and (stance is None or stance.installed):
                 self._landed += rules_of(ledger.flows[name])
+            if stance is None:
+                self.holder[name].deferred.update(self._retire(name))
             ledger.put(name, stance)
             del self.holder[name]
         self.version += 1
@@ -304,6 +324,11 @@ class Runner:
         tables = self._sight.tables.of
         deferred = tuple(sorted(switch for switch in run.deferred if not tables[switch].in_sync))
         more = {"deferred": deferred} if deferred != job.deferred else {}
+        if deferred and (job.request.kind, state) == ("delete", "done"):
+            reason = (
+                f"{listing(deferred)} may still hold its rules. They are removed as soon as that "
+                "can be done, and until then its tags or match go to nobody else"
+            )
         timings = self._timings(run, now)
         self._records.update(run.id, now, state=state, reason=reason, timings=timings, **more)
         ledger.reserve(self.reserves.pop(run.id), -1)
@@ -313,7 +338,8 @@ class Runner:
         if ledger.draining.pop(run.id, None) and state == "done":
             changes = job.changes.items()
             moved = {name: (b.path, a.path) for name, (b, a) in changes if b and a and a != b}
-            ledger.put_drain(job.id, Drain(job.id, job.request.links, job.request.switches, moved))
+            drain = Drain(job.id, job.request.links, job.request.switches, moved)
+            ledger.put_drain(job.id, drain.anchored(ledger.network))
         if job.request.lifts and state in ("done", "superseded"):
             ledger.put_drain(job.request.lifts, None)
         self.version += 1

@@ -27,6 +27,8 @@ class Canary:
         """From when the switch needs a write for the canary's own sake."""
         self.changed = self.proved = 0
         """The tokens of the last write that changed a rule, and the last one proved in effect."""
+        self.connected = 0
+        """A token from when the connection opened. Until it is proved, no listing is."""
         self.stuck = False
         """Whether probes have kept showing an old version for longer than the timeout."""
         self.since = 0.0
@@ -43,7 +45,8 @@ class Canary:
 
     def reset(self) -> None:
         """On a new connection nothing is proved: an earlier write may still be on its way."""
-        self.changed, self._shown, self.due_at = token(), self._written, -inf
+        self.connected = self.changed = token()
+        self._shown, self.due_at = self._written, -inf
         self.refusal, self.stuck, self._first = "", False, None
 
     def listed(self, held: Mapping[Rule, Action], now: float) -> None:

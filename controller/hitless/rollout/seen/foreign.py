@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hitless.model.match import Match
-from hitless.rollout.seen.rules import Action, Rule
+from hitless.rollout.seen.rules import Action, Rule, rule_text
 
 _Shape = tuple[tuple[str, int], ...]
 _Values = tuple[int, ...]
@@ -27,6 +27,8 @@ class ForeignRules:
         self._views: dict[tuple[_Shape, _Values], dict[_Values, ForeignRule]] = {}
         self.digest = 0
         """The same for the same rules, in any order."""
+        self.count = 0
+        """How many there are, with those too low to matter, which are not kept."""
 
     def __bool__(self) -> bool:
         return bool(self._groups)
@@ -74,6 +76,11 @@ class ForeignRules:
                     if key not in view or view[key].priority < rule.priority:
                         view[key] = rule
         return self._views[shape, shared]
+
+
+def foreign_text(switch: str, rule: ForeignRule) -> str:
+    text = rule_text((rule.priority, rule.match))
+    return f"another application's rule on {switch} (cookie={rule.cookie:#x},{text})"
 
 
 def _split(match: Match) -> tuple[_Shape, _Values]:

@@ -5,6 +5,9 @@ was queued there before it, so it marks the link as emptied. And it meets the ca
 
 A missing probe may be the fault of the link or of either switch. So each switch is then asked to
 probe itself, and time counts against the link only while those probes return.
+
+Not every switch can probe itself. One that cannot is known by its neighbours' probes alone. When
+one of those goes missing, the link is tried through the switch's mirror before it is blamed.
 """
 
 from collections.abc import Iterator
@@ -13,7 +16,7 @@ from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
 
-from hitless.model.network import Arc, Network
+from hitless.model.network import Arc, Link, Network
 from hitless.rollout.seen.tables import Tables
 from hitless.rollout.seen.tokens import token
 from hitless.rollout.seen.wiring import Port, Wiring
@@ -28,6 +31,7 @@ _ROUTINE_A_SECOND = 200
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.5, 5.0  # Open vSwitch drops a cache entry idle for 10 s.
 _SOONEST_RESEND, _LATEST_RESEND = 0.025, 0.1
 _LEAST_SILENCE = 1.0
+_NEIGHBOURS_AT_ONCE = 4
 _PROBE_BYTES, _STRAY_BYTES = 64, 500
 
 
@@ -40,7 +44,7 @@ class Probe(NamedTuple):
     bounce: bool = False
     """Whether it is for the far end's mirror."""
     unicast: bool = False
-    """For a link that drops LLDP's own address, as one through a plain bridge does."""
+    """For a link that drops the probes' group address, as one through a plain bridge does."""
 
 
 class Count(NamedTuple):
@@ -76,14 +80,16 @@ class _Line:
     missed: float = 0.0
     """For how long its silence has been nobody else's fault."""
     unicast: bool = False
-    """Whether each probe has a unicast twin, as none to LLDP's own address has passed."""
+    """Whether each probe has a unicast twin, as none to the group address has passed."""
     count: int | None = None
     """The most that the far port can have received, if it has received only our probes."""
+    by_mirror: bool = False
+    """Whether the last probe went by a mirror."""
     inquire_at: float = -inf
     """From when its counter, or its table, may be asked for again."""
 
     @property
-    def drops_lldp(self) -> bool:
+    def drops_multicast(self) -> bool:
         return self.unicast and self.passed > 0
 
     def overdue(self, now: float) -> bool:
@@ -106,6 +112,9 @@ class Probes:
         self._booked_until = dict.fromkeys(network.switches, -inf)
         self._host_ports = {(h.switch, h.port) for h in network.hosts.values() if not h.implied}
         self._returning: set[str] = set()
+        """Switches that have returned a probe on this connection."""
+        self._looping: set[str] = set()
+        """Those of them that have returned one of their own."""
         self.mute: set[str] = set()
         """Switches that answer requests, and return no probes."""
 
@@ -114,6 +123,16 @@ class Probes:
     def crossed(self, arc: Arc, mark: int) -> bool:
         """Whether a probe that was sent after the mark has crossed the arc."""
         return self._lines[arc].passed > mark
+
+    def has_tested(self, link: Link) -> bool:
+        """Whether probes have crossed the link both ways, and can go on doing so."""
+        passed = all(self._lines[arc].passed for arc in link.arcs)
+        return passed and (not self._judging or any(map(self.can_cross, link.arcs)))
+
+    def is_being_tested(self, link: Link, now: float) -> bool:
+        """Whether the first probes over the link are on their way, and not yet late."""
+        untested = (arc for arc in link.arcs if not self._lines[arc].passed)
+        return any(self.can_cross(arc) and not self.doubts(arc, now) for arc in untested)
 
     def can_cross(self, arc: Arc) -> bool:
         """Whether there is a way to probe the arc, so that a probe is worth waiting for."""
@@ -135,7 +154,7 @@ class Probes:
         table = self._tables.of[switch]
         if table.request and now >= table.expected_at + DOUBT:
             return True
-        return switch in self._returning and self._lines[switch, switch].overdue(now)
+        return switch in self._looping and self._lines[switch, switch].overdue(now)
 
     # What is asked for
 
@@ -149,12 +168,16 @@ class Probes:
     def wake(self, switch: str, now: float) -> None:
         """Something has changed at this switch, so look at it and its links afresh."""
         outward = self._network.arc_from[switch].values()
-        for arc in ((switch, switch), *outward, *map(self._back.__getitem__, outward)):
+        inward = [self._back[arc] for arc in outward]
+        # A neighbour that has returned no probe may only have lacked a switch to send it one.
+        untried = [(far, far) for far, _ in inward if far not in self._returning]
+        for arc in ((switch, switch), *outward, *inward, *untried):
             self._plan(arc, min(self._lines[arc].due, now))
 
     def forget(self, switch: str) -> None:
         """Its connection has changed."""
         self._returning.discard(switch)
+        self._looping.discard(switch)
         self.mute.discard(switch)
         self._lines[switch, switch] = _Line()
 
@@ -171,17 +194,16 @@ class Probes:
         """A probe came in at this port. `version` is None if it met no canary."""
         if number not in self._flying or (self._judging and where in self._host_ports):
             return
-        (out, listener), sent_at, unicast = self._flying[number]
+        (out, listener), sent_at, unicast = self._flying.pop(number)
         if out[0] == out[1]:
             if where[0] == listener and version is not None:
+                self._looping.add(listener)
                 self._passed(out, number, now - sent_at, now)
-                if listener not in self._returning:
-                    self._returning.add(listener)
-                    self.mute.discard(listener)
-                    self.wake(listener, now)
-            del self._flying[number]
+                self._heard_from(listener, now)
             return
-        del self._flying[number]
+        if where[0] == listener and version is not None and listener not in self._looping:
+            self._passed((listener, listener), number, now - sent_at, now)
+            self._heard_from(listener, now)
         sender, bounced = (out[0], self._network.port[out]), listener == out[0]
         if not bounced:
             self._wiring.heard(sender, where, now)
@@ -192,13 +214,33 @@ class Probes:
             self._passed(arc, number, now - sent_at, now)
             self._wiring.not_silent(arc, now)
         if bounced:
-            self._tables.of[self._head(out)].canary.mirrored = True
+            self._mirrored_by(self._head(out), now)
         if version is not None:
             canary = self._tables.of[listener].canary
             if canary.proved < canary.changed:
                 self._tables.stir(listener).showed(version, now)
             pause = min(max((now - canary.since) / 8, 0.001), _LATEST_RESEND)
             self.look_for_canary(listener, now + pause)
+
+    def _heard_from(self, switch: str, now: float) -> None:
+        if switch not in self._returning:
+            self._returning.add(switch)
+            self.mute.discard(switch)
+            self.wake(switch, now)
+
+    def _mirrored_by(self, switch: str, now: float) -> None:
+        """The link works. So if the switch still owes probes, the fault is its own."""
+        self._tables.of[switch].canary.mirrored = True
+        has_no_own = switch in self._returning and switch not in self._looping
+        if has_no_own and now >= self._lines[switch, switch].asked_at + self._silence:
+            self._fall_mute(switch)
+            self.wake(switch, now)
+
+    def _fall_mute(self, switch: str) -> None:
+        self._returning.discard(switch)
+        self._looping.discard(switch)
+        self.mute.add(switch)
+        self._tables.stir(switch)
 
     def _passed(self, arc: Arc, number: int, delay: float, now: float) -> None:
         line = self._lines[arc]
@@ -254,11 +296,26 @@ class Probes:
             if not table.hung and not (table.request and now > table.expected_at + DOUBT):
                 line.missed += min(now - line.sent_at, DOUBT)
             if line.missed >= self._silence:
-                self._returning.discard(switch)
-                self.mute.add(switch)
-                self._tables.stir(switch)
+                self._fall_mute(switch)
         pause = _LONGEST_PERIOD if switch in self.mute else self._pause(line, now)
-        return self._send((switch, switch), _Route((switch, switch), switch), pause, now)
+        is_retry = line.asked_at < inf and switch not in self._returning
+        probes = self._send((switch, switch), _Route((switch, switch), switch), pause, now)
+        if probes and is_retry:
+            probes += self._probe_from_neighbours(switch, now)
+        return probes
+
+    def _probe_from_neighbours(self, switch: str, now: float) -> list[Probe]:
+        """Try a switch that has returned no probe yet. Nothing is held against the links."""
+        inward = (self._back[arc] for arc in self._network.arc_from[switch].values())
+        arcs = [a for a in inward if self._speaks(a[0]) and not self._wiring.is_down(a)]
+        arcs.sort(key=lambda arc: self._lines[arc].sent)
+        unicast = self._lines[switch, switch].overdue(now)
+        probes = []
+        for arc in arcs[:_NEIGHBOURS_AT_ONCE]:
+            line = self._lines[arc]
+            line.unicast |= unicast and not line.passed
+            probes += self._launch(line, _Route(arc, switch), now)
+        return probes
 
     def _probe(self, arc: Arc, now: float) -> list[Probe | Count]:
         line, wiring = self._lines[arc], self._wiring
@@ -273,6 +330,9 @@ class Probes:
             return []
         sound = [r for r in routes if not any(self.doubts_switch(s, now) for s in _drivers(r))]
         route, commands = (sound or routes)[0], list[Probe | Count]()
+        if line.overdue(now) and not route.bounces and route.listener not in self._looping:
+            route = self._tell_switch_from_link(line, sound or routes, now)
+        line.by_mirror = route.bounces
         watched = self._judging and self._is_certain(route) and arc not in wiring.blocked
         if watched and line.overdue(now):
             commands += self._suspect(arc, route if sound else None, now)
@@ -284,12 +344,20 @@ class Probes:
             pause = DOUBT + 2 * line.delay
         return [*commands, *self._send(arc, route, pause, now)]
 
+    def _tell_switch_from_link(self, line: _Line, routes: list[_Route], now: float) -> _Route:
+        """The far switch cannot probe itself, so every other probe goes by its mirror."""
+        direct = routes[0]
+        own = self._lines[direct.listener, direct.listener]
+        own.asked_at = min(own.asked_at, now)
+        around = (r for r in routes if r.listener != direct.listener and self._is_certain(r))
+        return direct if line.by_mirror else next(around, direct)
+
     def _suspect(self, arc: Arc, route: _Route | None, now: float) -> list[Count]:
         """A probe is overdue. `route` is given if the switches that drive it are beyond doubt."""
         line = self._lines[arc]
         for switch in self._network.link[arc].ends:
             own = self._lines[switch, switch]
-            if switch not in self._returning:
+            if switch not in self._looping:
                 self._ask_table(switch, now)
             elif now >= own.sent_at + DOUBT / 2 and own.wanted <= own.passed:
                 self.hurry((switch, switch), token(), now)
@@ -309,7 +377,7 @@ class Probes:
         line = self._lines[switch, switch]
         if now >= line.inquire_at:
             line.inquire_at = now + self._silence / 2
-            self._tables.stir(switch).read_again(whole=True)
+            self._tables.stir(switch).read_again(audit=True)
 
     def _pause(self, line: _Line, now: float) -> float:
         return min(max(now - line.asked_at, _SOONEST_RESEND, 2 * line.delay), _LATEST_RESEND)
@@ -320,17 +388,23 @@ class Probes:
         if free_at > now:
             self._plan(arc, free_at)
             return []
-        # Only a switch whose canary has been seen to work is sure not to flood a unicast probe.
+        probes = self._launch(line, route, now)
+        line.sent_at, line.asked_at = now, min(line.asked_at, now)
+        self._plan(arc, now + pause)
+        return probes
+
+    def _launch(self, line: _Line, route: _Route, now: float) -> list[Probe]:
+        # Only a switch that holds the canary is sure not to flood a unicast probe.
         kinds = (False, True) if line.unicast and not route.bounces else (False,)
-        for switch in drivers:
+        booked = self._booked_until
+        for switch in _drivers(route):
             booked[switch] = max(booked[switch], now) + len(kinds) / MOST_A_SECOND
         port = self._network.port.get(route.out)
         probes = [Probe(route.out[0], port, token(), route.bounces, unicast) for unicast in kinds]
         self._flying.update((probe.token, (route, now, probe.unicast)) for probe in probes)
-        line.sent, line.sent_at, line.asked_at = probes[0].token, now, min(line.asked_at, now)
+        line.sent = probes[0].token
         if line.count is not None:
             line.count += _PROBE_BYTES * len(kinds)
-        self._plan(arc, now + pause)
         return probes
 
     # Which switches can take part
@@ -351,7 +425,7 @@ class Probes:
     def _routes(self, arc: Arc, hoping: bool = False) -> list[_Route]:
         a, b = arc[0], self._head(arc)
         routes = [_Route(arc, b)] if self._speaks(a) and self.hears(b, hoping) else []
-        if self._judging and not self._lines[arc].drops_lldp:
+        if self._judging and not self._lines[arc].drops_multicast:
             for out in (arc, self._back[arc]):
                 table = self._tables.of[self._head(out)]
                 if self.hears(out[0], hoping) and (table.canary.mirrored or not table.known):
@@ -366,7 +440,8 @@ class Probes:
         """The arcs whose probes this switch returns."""
         for out in self._network.arc_from[switch].values() if self.hears(switch, hoping) else ():
             arc = self._back[out]
-            mirrors = self._tables.of[arc[0]].canary.mirrored and not self._lines[arc].drops_lldp
+            mirrors = self._tables.of[arc[0]].canary.mirrored
+            mirrors = mirrors and not self._lines[arc].drops_multicast
             if arc not in self._wiring.blocked and (mirrors or self._speaks(arc[0])):
                 yield arc
 

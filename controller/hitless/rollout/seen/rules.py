@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from hitless.formats.match import match_to_dict
 from hitless.model.circuit import End
 from hitless.model.flow import Flow
-from hitless.model.match import CIRCUIT_PRIORITY, FULL, LLDP, VLAN_PRESENT, Match
+from hitless.model.match import CIRCUIT_PRIORITY, FULL, PROBE, VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network
 
 Rule = tuple[int, Match]
@@ -32,11 +33,11 @@ EDGE_PRIORITY, INGRESS_PRIORITY = CIRCUIT_PRIORITY + 1, CIRCUIT_PRIORITY + 2
 DROP, UNKNOWN = 0, -1
 """In place of a port: the rule drops frames, or may be in any state."""
 
-# Probes are LLDP frames, which no flow may match and other applications know to leave alone.
+# Probes are not LLDP frames, as a switch's own LLDP agent takes those before its table sees them.
 PROBE_SOURCE, BOUNCE_SOURCE = 0x024869746C01, 0x024869746C02
-CANARY: Rule = (0xFFFF, (("eth_src", PROBE_SOURCE, FULL["eth_src"]), ("eth_type", LLDP, 0xFFFF)))
+CANARY: Rule = (0xFFFF, (("eth_src", PROBE_SOURCE, FULL["eth_src"]), ("eth_type", PROBE, 0xFFFF)))
 """Writes the token of the switch's latest write into a probe, and sends it to the controller."""
-MIRROR: Rule = (0xFFFF, (("eth_src", BOUNCE_SOURCE, FULL["eth_src"]), ("eth_type", LLDP, 0xFFFF)))
+MIRROR: Rule = (0xFFFF, (("eth_src", BOUNCE_SOURCE, FULL["eth_src"]), ("eth_type", PROBE, 0xFFFF)))
 """Sends a probe back, so that a neighbour can test a switch that the controller cannot reach."""
 LISTENER: Rule = (CONTROL_PRIORITY, CANARY[1])
 """In the canary's place where probes only check the cabling."""
@@ -53,6 +54,15 @@ def rules_of(flow: Flow) -> set[Rule]:
     return {rule_of(flow, flow.path[0]), rule_of(flow, flow.path[-1])}
 
 
+def rule_text(rule: Rule) -> str:
+    """The rule as `ovs-ofctl` would roughly show it."""
+    priority, match = rule
+    fields: dict[str, object] = {"priority": priority}
+    fields |= {name: value for name, value, _ in match}
+    fields |= match_to_dict(tuple(field for field in match if field[0] in FULL))
+    return ",".join(f"{name}={value}" for name, value in fields.items())
+
+
 def on_vlan(vlan: int | None) -> Match:
     return () if vlan is None else (("vlan_vid", VLAN_PRESENT | vlan, FULL["vlan_vid"]),)
 
@@ -61,10 +71,24 @@ def arriving(end: End) -> Match:
     return (("in_port", end.port, 0xFFFFFFFF), *on_vlan(end.vlan))
 
 
+def is_hairpin(flow: Flow, network: Network) -> bool:
+    """Whether its packets leave by the port that they came in at, which OpenFlow must be told.
+
+    A flow that is given by a match alone may come in anywhere, unless that names its source.
+    """
+    source, target = network.hosts[flow.source], network.hosts[flow.target]
+    if (source.switch, source.port) != (target.switch, target.port):
+        return False
+    addresses = ("ipv4_src", source.ip, FULL["ipv4_src"]), ("eth_src", source.mac, FULL["eth_src"])
+    return flow.by_hosts or any(address in flow.match for address in addresses)
+
+
 def action_of(flow: Flow, switch: str, hop: str | None, network: Network) -> Action:
     """What a switch does to send the flow to the next hop, or for None out of the network."""
     if not (leg := flow.leg):
-        return network.port[switch, hop] if hop else network.hosts[flow.target].port
+        if hop:
+            return network.port[switch, hop]
+        return IN_PORT if is_hairpin(flow, network) else network.hosts[flow.target].port
     is_first = switch == leg.ingress.switch
     port = network.port[switch, hop] if hop else leg.egress.port
     if is_first and port == leg.ingress.port:

@@ -6,13 +6,13 @@ from itertools import pairwise, product
 from math import inf
 from typing import NamedTuple
 
-from hitless.formats.match import match_to_dict
 from hitless.model.flow import Flow
-from hitless.model.match import FULL
+from hitless.model.landmarks import Renaming
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observer import Observer
-from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
+from hitless.rollout.seen.foreign import foreign_text
 from hitless.rollout.seen.probes import Count, Probe, Probes
+from hitless.rollout.seen.requests import Listing, Read, Write
 from hitless.rollout.seen.rules import (
     UNKNOWN,
     Action,
@@ -20,9 +20,11 @@ from hitless.rollout.seen.rules import (
     action_of,
     actions_of,
     rule_of,
+    rule_text,
     rules_of,
 )
-from hitless.rollout.seen.tables import TAKEN, Read, Tables, Write
+from hitless.rollout.seen.table import TAKEN
+from hitless.rollout.seen.tables import Tables
 from hitless.rollout.seen.tokens import token
 from hitless.rollout.seen.wiring import Wiring
 from hitless.rollout.settings import Settings
@@ -61,6 +63,8 @@ class Sight:
         """Which switches have lately refused to take each rule."""
         self.crowded: set[str] = set()
         """The switches on which other applications' rules might outrank ours."""
+        self.confusing_masks: set[str] = set()
+        """Those that let a rule evict another whose mask differs."""
         self.unheard = set(network.switches)
         """Those that have yet to connect since the start."""
         self._stirred: set[str] = set()
@@ -71,6 +75,22 @@ class Sight:
     def changes(self) -> int:
         """Grows with every event that may cut a flow off, or open a way for one."""
         return self._changes + self.wiring.changes
+
+    def inherit(self, earlier: "Sight", now: float) -> None:
+        """A reload forgets no fault, and starts no hold-down afresh."""
+        renaming = Renaming.between(earlier.network, self.network)
+        self.wiring.inherit(earlier.wiring, renaming.arcs, now)
+        for old, new in renaming.switches.items():
+            if old in earlier.away:
+                self.away[new] = self.away[new]._replace(since=earlier.away[old].since)
+            if old not in earlier.unheard:
+                self.unheard.discard(new)
+            table, before = self.tables.of[new], earlier.tables.of[old]
+            table.losses, table.unreadable = before.losses, before.unreadable
+            table.canary.mirrored = before.canary.mirrored
+        for rule, found in earlier.refusals.items():
+            kept = found.keys() & renaming.switches.keys()
+            self.refusals[rule] = {renaming.switches[old]: found[old] for old in kept}
 
     # What switches say
 
@@ -93,20 +113,25 @@ class Sight:
         if up:
             self.probes.wake(switch, now)
 
-    def table_read(
-        self,
-        switch: str,
-        number: int,
-        held: Mapping[Rule, Action],
-        foreign: ForeignRules,
-        now: float,
-    ) -> None:
+    def ports_listed(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
+        """An audit has read the ports, as a switch may report a change wrongly or not at all."""
+        for port, up in self.wiring.port_news(switch, ports).items():
+            self.port_changed(switch, port, up, now)
+
+    def table_read(self, switch: str, number: int, listing: Listing, now: float) -> None:
         table = self.tables.of[switch]
         first, known, before = not table.current, table.known, table.foreign
-        if (differing := self.tables.read(switch, number, held, foreign, now)) is None:
+        was_readable, was_stable = not table.unreadable, not table.losses.unstable
+        if (differing := self.tables.read(switch, number, listing, now)) is None:
             return
-        if not known:
-            self._first_listings[switch] = held
+        if table.unreadable and was_readable:
+            log.warning("%s", self.fault_of(switch))
+        if table.known and not known:
+            self._first_listings[switch] = listing.ours
+        if table.losses.confuses_masks:
+            self.confusing_masks.add(switch)
+        if table.losses.unstable and was_stable:
+            log.warning("%s", self.fault_of(switch))
         (self.crowded.add if table.foreign else self.crowded.discard)(switch)
         self._changes += bool(differing) or table.foreign is not before
         taken = [other for rule in differing if (other := table.foreign.at(rule))]
@@ -126,19 +151,19 @@ class Sight:
         assert isinstance(request, Write)
         self._observer.barrier_answered(switch, now - table.sent_at)
         if errors or self.refusals:
-            self._note_refusals(request, errors, now)
+            added = [rule for rule, action in request.changes.items() if action is not None]
+            for rule in added:
+                self.refusals.get(rule, {}).pop(switch, None)
+            self._note_refusals(switch, {r: errors[r] for r in added if r in errors}, now)
         if switch in self.away or table.canary.installed != had_canary:
             self.probes.wake(switch, now)
         self.probes.look_for_canary(switch, now)
         self._judge(switch, now)
 
-    def _note_refusals(self, write: Write, errors: Mapping[Rule, str], now: float) -> None:
-        for rule, port in write.changes.items():
-            if port is not None and rule in errors:
-                self.refusals.setdefault(rule, {})[write.switch] = Refusal(now, errors[rule])
-                self._changes += 1
-            elif port is not None and rule in self.refusals:
-                self.refusals[rule].pop(write.switch, None)
+    def _note_refusals(self, switch: str, errors: Mapping[Rule, str], now: float) -> None:
+        for rule, error in errors.items():
+            self.refusals.setdefault(rule, {})[switch] = Refusal(now, error)
+            self._changes += 1
         if errors:
             self.refusals = {
                 rule: kept
@@ -194,6 +219,7 @@ class Sight:
         requests, switches = self.tables.poll(now)
         for switch in switches:
             table = self.tables.of[switch]
+            self._note_refusals(switch, table.take_silent_refusals(), now)
             if (table.hung or table.canary.stuck) != (table.connected and switch in self.away):
                 self._judge(switch, now)
             elif table.refused:
@@ -211,6 +237,37 @@ class Sight:
         return listings
 
     # Switches
+
+    def fault_of(self, switch: str) -> str | None:
+        """What is wrong with the switch or its table."""
+        table = self.tables.of[switch]
+        if table.unreadable:
+            return f"the table of switch {switch} cannot be read: {table.unreadable}"
+        if switch in self.away:
+            return self.away[switch].why
+        for rule, why in table.losses.unstable.items():
+            return f"switch {switch} does not keep a rule ({rule_text(rule)}): {why}"
+        for rule in table.refused:
+            why = self.refusal_text(switch, rule) or ""
+            return f"switch {switch} refuses a rule ({rule_text(rule)}): {why}"
+        return None
+
+    def may_hold_stray(self, switch: str, rule: Rule) -> bool:
+        """Whether the switch may still forward by a version of this rule that is not wanted."""
+        table = self.tables.of[switch]
+        if rule in table.off or not (table.was_listed and table.has_listed({rule})):
+            return True
+        if self.tables.is_left_alone(switch, rule):
+            return True
+        return table.is_unproved(rule) and not (table.connected and self.why_timed(switch))
+
+    def is_catching_up(self, switch: str, rule: Rule, now: float) -> bool:
+        """Whether a change to the rule is on its way, at a switch that will soon show it."""
+        table = self.tables.of[switch]
+        if switch in self.away or self.why_timed(switch) or self.probes.doubts_switch(switch, now):
+            return False
+        is_unanswered = table.off.get(rule) == UNKNOWN and rule not in table.refused
+        return is_unanswered or table.is_unproved(rule)
 
     def why_timed(self, switch: str) -> str | None:
         """Why rounds on this switch wait for a timer, if they do."""
@@ -340,11 +397,3 @@ class Sight:
         if error == TAKEN and (other := table.foreign.at(rule)):
             return f"{foreign_text(switch, other)} stands in its place"
         return error
-
-
-def foreign_text(switch: str, rule: ForeignRule) -> str:
-    fields: dict[str, object] = {"cookie": hex(rule.cookie), "priority": rule.priority}
-    fields |= {name: value for name, value, _ in rule.match}
-    fields |= match_to_dict(tuple(field for field in rule.match if field[0] in FULL))
-    text = ",".join(f"{name}={value}" for name, value in fields.items())
-    return f"another application's rule on {switch} ({text})"

@@ -60,6 +60,28 @@ class Wiring:
         for number, arc in self._network.arc_from[switch].items():
             self._set_port(arc, ports.get(number, not ports), now)
 
+    def port_news(self, switch: str, ports: Mapping[int, bool]) -> dict[int, bool]:
+        """Where this list of its ports differs from what the switch has said before."""
+        known = self._ports.get(switch, {})
+        gone = dict.fromkeys(known.keys() - ports.keys(), False) if ports else {}
+        return {port: up for port, up in (gone | dict(ports)).items() if up != known.get(port)}
+
+    def inherit(self, earlier: "Wiring", arcs: Mapping[Arc, Arc], now: float) -> None:
+        """Keep what was known before a reload. `arcs` leads from the old names to the new."""
+        for old, new in arcs.items():
+            if old in earlier._down:
+                self._down[new] = f"is down (port {self._network.port[new]} of {new[0]})"
+            if old in earlier._astray:
+                self._astray[new] = earlier._astray[old]
+            if old in earlier._silent:
+                self._silent[new] = earlier._silent[old]
+            if old in earlier.mended_at:
+                self.mended_at[self._network.link[new].key] = earlier.mended_at[old]
+        for old, new in arcs.items():
+            if old in earlier.faults:
+                self.faults[self._network.link[new].key] = earlier.faults[old]  # It is no news.
+                self._update(new, now)
+
     def port_changed(self, port: Port, up: bool, now: float) -> None:
         if self._ports.get(port[0]):
             self._ports[port[0]][port[1]] = up

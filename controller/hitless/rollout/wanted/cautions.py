@@ -11,7 +11,7 @@ from hitless.model.units import rate_text
 from hitless.rollout.jobs import Change, new_paths
 from hitless.rollout.ledger import Ledger
 from hitless.rollout.moves.safety import verified_reserve
-from hitless.rollout.rates import at_rates
+from hitless.rollout.rates import Rates, at_rates
 from hitless.rollout.seen.sight import Sight
 
 _ANY_OVERLOAD = 1e6
@@ -20,6 +20,26 @@ _ANY_OVERLOAD = 1e6
 def rival_rules(plan: Plan, changes: Mapping[str, Change], sight: Sight) -> Iterator[str]:
     for name, path in new_paths(changes, plan) if sight.crowded else ():
         yield from sight.warnings(changes[name].flow, path)
+
+
+def untested_links(plan: Plan, changes: Mapping[str, Change], sight: Sight) -> Iterator[str]:
+    paths = {path for _, path in new_paths(changes, plan)} if sight.settings.probes else set()
+    for arc in sorted({arc for path in paths for arc in sight.network.arcs_on(path)}):
+        link = sight.network.link[arc]
+        if sight.away.keys().isdisjoint(link.ends) and not sight.probes.can_cross(arc):
+            yield f"the link {link} is taken on trust, as neither of its switches returns probes"
+
+
+def unmeasured(ledger: Ledger, rates: Rates, sight: Sight, now: float) -> Iterator[str]:
+    """The flows that count at their stated demands, in a plan that was to use measured rates."""
+    for switch, starting in ledger.starting.items():
+        names = [n for n in starting.values() if rates.has_lapsed(n, now) or switch in sight.away]
+        names = sorted(
+            n for n in names if n not in ledger.pending and rates.measured(n, now) is None
+        )
+        if names:
+            why = sight.fault_of(switch) or f"switch {switch} gives no counts"
+            yield f"the stated demand is used for {listing(names)}, as {why}"
 
 
 def overloads(

@@ -41,15 +41,25 @@ class Installer:
         self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
         paths: dict[str, Path] = {}
         for name in (*ledger.loose, *ledger.pending, *ledger.split):
-            if name not in runner.holder and name not in paths:
-                paths |= next(self._goals(name, now), {})
+            if name not in runner.holder and name not in paths and self._is_due(name, now):
+                with runner.setbacks.contained(f"installing {name}", now):
+                    paths |= next(self._goals(name, now), {})
             if len(paths) >= _FLOWS_A_JOB:
                 self.wake_at = now
                 break
-        if paths and not self._install(paths, now):
-            for name in paths:
-                if name not in runner.holder:
+        if not paths:
+            return
+        with runner.setbacks.contained("installing flows", now):
+            if self._install(paths, now):
+                return
+        # One of them is in trouble, so each is tried by itself.
+        for name in paths:
+            if name not in runner.holder:
+                with runner.setbacks.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
+
+    def _is_due(self, name: str, now: float) -> bool:
+        return now >= self._launcher.runner.setbacks.retry_at(f"installing {name}")
 
     def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
         """Where it can be put now. A circuit may take the path of either direction."""
@@ -79,7 +89,7 @@ class Installer:
         if stance.installed:
             rounds = in_order(flow.name, flow.path, stance.loose, path, network=network)
             switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")
-        elif flow.leg and (why := sight.guard_refusal()):
+        elif why := sight.guard_refusal() if flow.leg else self._ledger.leftovers.obstacle(flow):
             return why
         refusals = sight.refusals_of(flow)
         for switch in switches:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
-from hitless.model.errors import listing
+from hitless.model.errors import Refused, listing, quote
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.paths.drains import Proposal
@@ -86,20 +86,28 @@ class Launcher:
         for handover in handovers:
             why = f"the {job.request.kind} {job.id} took over {listing(handover.stances)}"
             self.runner.carry_out(handover, why, now)
-        for name in prepared.proposal.paths.keys() - prepared.changes.keys():
-            self.runner.withdraw(name)
+        withdrawn = sorted(prepared.proposal.paths.keys() - prepared.changes.keys())
+        unconfirmed = [switch for name in withdrawn for switch in self.runner.withdraw(name)]
         self._begin(job, prepared, seconds, now)
+        self.runner.runs[job.id].deferred.update(unconfirmed)
 
     def check_open(self, request: Request, prepared: Prepared, now: float) -> None:
         tasks, changes = self.tasks(now), prepared.changes
         for name, path in new_paths(changes, prepared.proposal.plan):
             tasks.check_open(changes[name].flow, path, request.lifts)
+            if not changes[name].before and (
+                why := self.ledger.leftovers.obstacle(changes[name].flow)
+            ):
+                raise Refused(
+                    f"{quote(name)} cannot be installed yet: {why}. "
+                    "Bring that switch back, or use another match"
+                )
 
     def _begin(self, job: Job, prepared: Prepared, seconds: float, now: float) -> None:
         proposal, changes, course, reserve = prepared
-        plan = (
-            proposal.plan if job.request.is_own else self.with_warnings(prepared, self.ledger, now)
-        )
+        plan = proposal.plan
+        if not job.request.is_own:
+            plan = self.with_warnings(job.request, prepared, self.ledger, now)
         if new := [
             change.flow for name, change in changes.items() if name not in self.ledger.flows
         ]:
@@ -121,12 +129,17 @@ class Launcher:
         )
         self.runner.begin(job, course, reserve, now)
 
-    def with_warnings(self, prepared: Prepared, ledger: Ledger, now: float) -> Plan:
+    def with_warnings(
+        self, request: Request, prepared: Prepared, ledger: Ledger, now: float
+    ) -> Plan:
         plan, changes = prepared.proposal.plan, prepared.changes
         excess = self.rates.excess(_WORTH_A_WARNING, now)
         found = chain(
             cautions.overloads(plan, changes, ledger, excess),
             cautions.rival_rules(plan, changes, self.sight),
+            cautions.untested_links(plan, changes, self.sight),
         )
+        if request.options.rates == "measured":
+            found = chain(cautions.unmeasured(ledger, self.rates, self.sight, now), found)
         warnings = tuple(dict.fromkeys(islice(found, _MOST_WARNINGS)))
         return replace(plan, warnings=warnings) if warnings else plan

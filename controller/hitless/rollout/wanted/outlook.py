@@ -1,6 +1,6 @@
 """The network at one moment, as a heal sees it: which flows are hurt, and which ways are open."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import pairwise
@@ -93,8 +93,28 @@ class Outlook:
     @cached_property
     def _closed(self) -> set[Arc]:
         links, switches = self._ledger.drained_elements()
-        arcs = self._network.arcs_of(links, switches | self._sight.lifeless(self.now).keys())
-        return arcs | self._sight.shunned_links(self.now)
+        links.update(self._sight.wiring.faults)
+        return self._network.arcs_of(links, switches | self._lifeless)
+
+    def _held_down(self, stances: Iterable[Stance]) -> set[Arc]:
+        """The links that may be flapping. Any of them is better than leaving a flow dark."""
+        if any(map(self._is_dark, stances)):
+            return set()
+        return self._shunned
+
+    @cached_property
+    def _shunned(self) -> set[Arc]:
+        return self._sight.shunned_links(self.now)
+
+    def _is_dark(self, stance: Stance) -> bool:
+        flow, switches = stance.flow, self._network.switches_on(stance.flow.path)
+        if not stance.installed or self._sight.blockage(flow, flow.path):
+            return True
+        return any(s in self._lifeless or self._has_lost(s, flow) for s in switches)
+
+    @cached_property
+    def _lifeless(self) -> Set[str]:
+        return self._sight.lifeless(self.now).keys()
 
     @cached_property
     def _doubted(self) -> tuple[set[Arc], set[str]]:
@@ -103,11 +123,12 @@ class Outlook:
             filter(self.doubts_switch, network.switches)
         )
 
-    def closed_to(self, names: Iterable[str]) -> set[Arc]:
+    def closed_to(self, names: list[str]) -> set[Arc]:
         """The arcs to keep out of a plan that moves any of these flows."""
         flows = [self._ledger.flows[name] for name in self._ledger.together(names)]
         shunned = set(self._sight.away).union(*map(self._refusing, flows))
-        return self._closed | self._network.arcs_of((), shunned) | self._sight.capturing_arcs(flows)
+        closed = self._closed | self._held_down(s for n in names for s in self._stances(n))
+        return closed | self._network.arcs_of((), shunned) | self._sight.capturing_arcs(flows)
 
     def load(self, name: str, freed: Mapping[Arc, int] | None = None) -> Load:
         """With the worst case of every job under way. There is always room where the flow is."""
@@ -130,17 +151,24 @@ class Outlook:
             return ()
         if flow.leg and not all(stance.installed for stance in stances) and sight.guard_refusal():
             return ()
+        if not stances[0].installed and self._ledger.leftovers.obstacle(flow):
+            return ()
         sought = flow if load is not None else replace(flow, demand=0)
         traffic = self._traffic(stances, load or {})
         sound = traffic._replace(closed=set(traffic.closed).union(*map(self._unsound, stances)))
-        path = path_for(sound, sought, flow.ends)
+        steady = sound._replace(closed=self._shunned.union(sound.closed))
+        path = path_for(steady, sought, flow.ends)
+        if not path and self._shunned - traffic.closed:
+            path = path_for(sound, sought, flow.ends)
         if not (path or beyond_doubt):
             path = path_for(traffic, sought, flow.ends)
         if not (path or beyond_doubt) and self.may_start_afresh(name):
             path = path_for(traffic, sought.on(()), flow.ends)
         ways = list(zip(stances, flow.with_twin(path).values(), strict=False))
         useless = all(way == s.flow.path and s.installed and not s.loose for s, way in ways)
-        if not path or useless or any(sight.obstacle(s.flow, way) for s, way in ways):
+        if not path or useless or self._ledger.drained(path):
+            return ()
+        if any(sight.obstacle(s.flow, way) for s, way in ways):
             return ()
         return path
 
@@ -167,7 +195,8 @@ class Outlook:
         return list(filter(None, map(self.stance, self._ledger.together([name]))))
 
     def _traffic(self, stances: list[Stance], load: Load) -> Traffic:
-        return self._ledger.traffic({}, self._closed.union(*map(self._unusable, stances)), load)
+        closed = self._closed.union(self._held_down(stances), *map(self._unusable, stances))
+        return self._ledger.traffic({}, closed, load)
 
     def _frozen(self, stance: Stance) -> tuple[set[str], set[str]]:
         """The switches that take no rule for it now, and those whose present rule would serve."""

@@ -50,10 +50,10 @@ class Survey:
         """No load is known until the other switches are heard, so nothing else should move."""
         return bool(self._suspects and self._unread) and now < self._patient_until
 
-    def notice(self) -> None:
+    def notice(self, first_listings: Mapping[str, Mapping[Rule, Action]]) -> None:
         """Call this after the tables have been read, and before anything is sent to them."""
         ledger, tables = self._ledger, self._sight.tables
-        for switch, held in self._sight.take_first_listings().items():
+        for switch, held in first_listings.items():
             self._unread.remove(switch)
             table = tables.of[switch]
             if ledger.pending:

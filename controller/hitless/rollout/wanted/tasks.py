@@ -278,7 +278,8 @@ def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
         flows = [replace(flow, demand=old.demand) for flow in flows]
     try:
         if flows and flows[0].leg:
-            flows = list(tagged(flows, ledger.flows.values(), ledger.network))
+            gone = ledger.leftovers.flows
+            flows = list(tagged(flows, ledger.flows.values(), ledger.network, gone))
     except ScenarioError as error:
         raise Refused(error.problem) from None
     return {flow.name: flow for flow in flows}

@@ -1,0 +1,48 @@
+"""Containing unforeseen errors, so that trouble with one flow or job stops no other."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from hitless.rollout.settings import RETRY
+
+log = logging.getLogger("hitless")
+
+_REMEMBERED = 3 * RETRY
+"""Work that has failed is tried again after RETRY. If it has not failed by now, it is mended."""
+
+
+class _Setback(NamedTuple):
+    error: str
+    at: float
+
+
+class Setbacks:
+    def __init__(self) -> None:
+        self._latest: dict[str, _Setback] = {}
+
+    @contextmanager
+    def contained(self, work: str, now: float) -> Iterator[None]:
+        """Log and remember whatever the block raises. `work` reads like 'healing red'."""
+        try:
+            yield
+        except Exception as error:
+            if self.error_in(work, now) != repr(error):
+                log.exception("%s met an internal error", work)
+            self._latest[work] = _Setback(repr(error), now)
+
+    def error_in(self, work: str, now: float) -> str | None:
+        latest = self._latest.get(work)
+        return latest.error if latest and now < latest.at + _REMEMBERED else None
+
+    def retry_at(self, work: str) -> float:
+        """The time before which this work is not worth trying again."""
+        return self._latest[work].at + RETRY if work in self._latest else float("-inf")
+
+    def failing(self, now: float) -> str | None:
+        """Some work that keeps failing, in words."""
+        self._latest = {w: s for w, s in self._latest.items() if self.error_in(w, now)}
+        for work, setback in self._latest.items():
+            return f"{work} fails with an internal error: {setback.error}"
+        return None
