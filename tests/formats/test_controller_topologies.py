@@ -106,6 +106,46 @@ def test_openkilda_keeps_dpids_and_ports(imported, notes):
     assert "left out 1 link with no far end" in notes
 
 
+@pytest.mark.parametrize("left", ["left", {"name": "left", "dp_id": "1"}], ids=["name", "entry"])
+def test_openkilda_is_read_as_it_writes_its_own_json(imported, notes, left):
+    written = {
+        "switches": [
+            {"name": "left", "dp_id": "1", "status": "Active"},
+            {"name": "right", "dp_id": "2", "status": "Active"},
+        ],
+        "isls": [
+            {"src_switch": left, "src_port": 3, "dst_switch": "right", "dst_port": 4},
+            {"src_switch": left, "src_port": 5, "dst_switch": None, "dst_port": 0},
+        ],
+        "traff_gens": [
+            {"name": "tester", "switch_connected": left, "switch_port": 9},
+            {"name": "spare", "switch_connected": "right", "switch_port": 0},
+        ],
+    }
+    data = imported(written)
+    assert data["links"] == [{"ends": ["left", "right"], "capacity": 1000, "ports": [3, 4]}]
+    assert data["hosts"] == {"tester": {"switch": "left", "port": 9}, "spare": {"switch": "right"}}
+    assert len(notes) == 2 and notes[0] == "left out 1 link with no far end"
+
+
+@pytest.mark.parametrize(
+    "bare", [dict, lambda entries: list(entries.values())], ids=["map", "list"]
+)
+def test_kytos_sections_are_read_without_their_keys(imported, bare):
+    switches = {"x": KYTOS["topology"]["switches"]["x"] | {"interfaces": {}}}
+    assert imported(bare(switches), bare(KYTOS["topology"]["links"])) == imported(KYTOS)
+    faulty = {"y": {"endpoint_a": kytos_port(1, 1, 0), "endpoint_b": kytos_port(2, -1, 0)}}
+    with pytest.raises(hitless.ScenarioError, match=r":1: (y|.0.)\.endpoint_b\.port_number: -1"):
+        imported(bare(faulty))
+
+
+def test_a_large_dpid_names_its_switch_in_hexadecimal(imported):
+    link = {"endpoint_a": kytos_port(0xCC << 56 | 1, 1, 0), "endpoint_b": kytos_port(65535, 1, 0)}
+    assert list(imported({"links": {"y": link}})["switches"]) == ["scc00000000000001", "s65535"]
+    onos = {"devices": [{"id": "of:0000000000010000"}]}
+    assert list(imported(onos)["switches"]) == ["s0000000000010000"]
+
+
 def test_a_mistake_is_placed(imported):
     with pytest.raises(hitless.ScenarioError, match=r":5: isls.0..dst_switch: .* mean 'right'"):
         imported(KILDA.replace("dst_switch: right", "dst_switch: rihgt"))

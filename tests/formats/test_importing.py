@@ -120,6 +120,25 @@ def test_the_formats_are_named_when_none_fits(imported, content):
 
 
 @pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        ({"devices": {"of:000000000000000a": {"basic": {"name": "x"}}}}, "ONOS network config"),
+        ({"links": {"of:01/1-of:02/1": {"basic": {}}}}, "ONOS network config"),
+        ({"apps": {"org.onosproject.dhcp": {"dhcp": {}}}}, "ONOS network config"),
+        ({"hosts": [{"number": "1", "opts": {"hostname": "h1"}}], "links": []}, "MiniEdit"),
+        ("name: lab\ntopology:\n  nodes:\n    leaf:\n      kind: linux\n", "containerlab"),
+        ({"topology": {"nodes": [{"node_id": "1"}], "links": []}}, "GNS3"),
+        ({"network-topology": {"topology": [{"topology-id": "flow:1"}]}}, "OpenDaylight"),
+        ([{"src-switch": "00:01", "dst-switch": "00:02"}], "Floodlight"),
+    ],
+)
+def test_a_file_that_only_resembles_a_format_is_named(imported, content, kind):
+    with pytest.raises(hitless.ScenarioError, match=f"is an? {kind}.*hitless discover") as refusal:
+        imported(content)
+    assert "GraphML" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
     ("attributes", "delay", "words"),
     [
         ('delay "3 msec"', "3ms", None),

@@ -8,7 +8,7 @@ from typing import Any
 from hitless.formats.cables import to_links
 from hitless.formats.network import build_network
 from hitless.formats.schema import ScenarioSpec, validate
-from hitless.formats.topology import Node, Topology, clean_label
+from hitless.formats.topology import FIRST_LARGE_DPID, Node, Topology, clean_label, name_for_dpid
 from hitless.formats.values import ip_text, mac_text
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import link_text
@@ -40,7 +40,7 @@ def to_scenario(topology: Topology, default: int, report: _Report) -> dict[str, 
 def _switch(node: Node) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if node.dpid is not None:
-        found["dpid"] = node.dpid if node.dpid < 2**16 else f"{node.dpid:#018x}"
+        found["dpid"] = node.dpid if node.dpid < FIRST_LARGE_DPID else f"{node.dpid:#018x}"
     if node.position:
         found["position"] = list(node.position)
     return found
@@ -59,7 +59,9 @@ def _hosts(
     spare = (name for number in numbers(1) if (name := f"h{number}") not in used)
     found = {}
     for host in topology.hosts:
-        entry: dict[str, Any] = {"switch": names[host.node], "port": host.port}
+        entry: dict[str, Any] = {"switch": names[host.node]}
+        if host.port is not None:
+            entry["port"] = host.port
         if host.ip is not None:
             entry["ip"] = ip_text(host.ip)
         if host.mac is not None:
@@ -68,9 +70,10 @@ def _hosts(
         claims = [("port", (entry["switch"], host.port)), *addresses]
         label = clean_label(host.label or "")
         if clash := [claim[0] for claim in claims if claim in taken]:
+            port = "" if host.port is None else f"port {host.port} of "
             report(
-                f"left out the host {label or entry.get('mac')} on port {host.port} of "
-                f"{entry['switch']}: its {clash[0]} is taken already"
+                f"left out the host {label or entry.get('mac')} on {port}{entry['switch']}: "
+                f"its {clash[0]} is taken already"
             )
             continue
         name = label if label and label not in used else next(spare)
@@ -85,7 +88,7 @@ def _hosts(
 def switch_names(nodes: dict[str, Node], report: _Report) -> dict[str, str]:
     """A unique name for each node's key."""
     nodes = {
-        key: node if node.label or node.dpid is None else Node(f"s{node.dpid}")
+        key: node if node.label or node.dpid is None else Node(name_for_dpid(node.dpid))
         for key, node in nodes.items()
     }
     labels = {key: clean_label(node.label or "") for key, node in nodes.items()}

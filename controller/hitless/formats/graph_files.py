@@ -20,14 +20,16 @@ from hitless.formats.importers import (
     sndlib,
     topohub_names,
 )
+from hitless.formats.importers.lookalikes import refuse_lookalike
 from hitless.formats.importers.xml_tree import parse_xml
 from hitless.formats.text import read_text, reading
 from hitless.formats.topology import Topology, UnknownFormat
 from hitless.model.errors import ScenarioError
 
 FORMATS = (
-    "GML, GraphML, node-link JSON, Graphviz DOT, SNDlib (native or XML), REPETITA, Ryu, ONOS or "
-    "Kytos-ng topology JSON, OpenKilda's topology.yaml, or a table of links (CSV or an edge list)"
+    "GML, GraphML, node-link JSON, Graphviz DOT, SNDlib (native or XML), REPETITA, the topology "
+    "that the REST API of Ryu, ONOS or Kytos-ng gives, OpenKilda's topology.yaml, or a table of "
+    "links (CSV or an edge list)"
 )
 
 # A key with a block or a flow collection for its value, which no table of links has.
@@ -45,7 +47,9 @@ def read_topology(source: str) -> Topology:
             return _from_text(read_text(source), source.lower())
         except UnknownFormat as error:
             raise ScenarioError(
-                f"{error.problem}. The formats that can be imported are {FORMATS}", line=error.line
+                f"{error.problem}. The formats that can be imported are {FORMATS}. "
+                "For a network that is running, use `hitless discover`",
+                line=error.line,
             ) from None
 
 
@@ -87,6 +91,7 @@ def _from_document(text: str) -> Topology:
                 return topology
     if _is_scenario(data):
         raise ScenarioError("is a scenario file already. Use it as it is")
+    refuse_lookalike(data)
     raise UnknownFormat("is JSON or YAML, but no topology of a known kind")
 
 

@@ -11,6 +11,9 @@ from hitless.formats.values import MAX_NAME
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.units import count
 
+FIRST_LARGE_DPID = 2**16
+"""From here on, a dpid is written in hexadecimal."""
+
 
 class UnknownFormat(ScenarioError):
     """The file is not of the format that it resembles. Its problem has no cure yet."""
@@ -19,6 +22,13 @@ class UnknownFormat(ScenarioError):
 def clean_label(label: str) -> str:
     printable = "".join(c if c.isprintable() else " " for c in unicodedata.normalize("NFC", label))
     return re.sub(" +", " ", printable).strip()[: MAX_NAME - 10].strip()
+
+
+def name_for_dpid(dpid: int) -> str:
+    """The name of a switch that has none. A large dpid is written as switches print it."""
+    if dpid < FIRST_LARGE_DPID:
+        return f"s{dpid}"
+    return f"s{dpid:016x}"
 
 
 class Node(NamedTuple):
@@ -51,11 +61,11 @@ class Edge(NamedTuple):
 
 
 class Station(NamedTuple):
-    """A host, on a port of a node."""
+    """A host on a node, with the node's port if the file gives it."""
 
     label: str | None
     node: str
-    port: int
+    port: int | None
     mac: int | None = None
     ip: int | None = None
 

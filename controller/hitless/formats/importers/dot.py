@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 from hitless.formats.importers.attributes import build
+from hitless.formats.importers.graph_ports import with_ports_swapped
 from hitless.formats.topology import Topology
 from hitless.model.errors import ScenarioError, quote
 
@@ -39,6 +40,7 @@ def read(text: str) -> Topology:
         if not stated and _RATE_LABEL.fullmatch(data.get("label", "")):
             data["capacity"] = data.pop("label")
             labelled += 1
+    numbered = sum(_take_id_for_dpid(data) for data in graph.nodes.values())
     topology = build(
         [(name, _named(name, data)) for name, data in graph.nodes.items()],
         graph.edges.values(),
@@ -46,6 +48,7 @@ def read(text: str) -> Topology:
         ("tailport", "headport"),
     )
     topology.tally("took the label of {} for its speed", "link", labelled)
+    topology.tally("took the id of {} for its dpid", "switch", numbered)
     topology.tally("left out {} after the first", "graph", len(others))
     return topology
 
@@ -72,6 +75,15 @@ def _parse(text: str) -> list[Mapping[str, Any]]:
             "Check its brackets, and put quotes round names with hyphens or spaces",
             line=error.lineno,
         ) from None
+
+
+def _take_id_for_dpid(data: _Attributes) -> bool:
+    """Frenetic, and the tools that grew from it, write a switch as `[type=switch, id=7]`."""
+    is_numbered = data.get("type", "").lower() == "switch" and data.get("id", "").isdecimal()
+    if not is_numbered or "dpid" in map(str.lower, data):
+        return False
+    data["dpid"] = data.pop("id")
+    return True
 
 
 def _named(name: str, data: _Attributes) -> _Attributes:
@@ -148,7 +160,8 @@ class _Graph:
             data |= {
                 k: port for k, port in zip(("tailport", "headport"), ports, strict=True) if port
             }
-            data |= _attributes(statement)
+            stated = _attributes(statement)
+            data |= stated if first == tail else with_ports_swapped(stated)
         return tails + heads
 
 

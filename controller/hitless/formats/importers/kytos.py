@@ -1,4 +1,4 @@
-"""Kytos-ng's GET /api/kytos/topology/v3, or its /switches and /links."""
+"""Kytos-ng's GET /api/kytos/topology/v3, or its /switches and /links, or what those hold."""
 
 from typing import Annotated, Any
 
@@ -8,6 +8,7 @@ from hitless.formats.importers.entries import Entry, items_of
 from hitless.formats.schema import Coordinate, Port, parsed, validate, within
 from hitless.formats.topology import Edge, Node, Topology
 from hitless.formats.values import parse_dpid, parse_rate
+from hitless.model.errors import ScenarioError
 
 _Dpid = Annotated[int, parsed(parse_dpid)]
 
@@ -45,20 +46,55 @@ class _Link(_Element):
 
 
 class _Answer(Entry):
-    switches: dict[str, _Switch] = Field({})
-    links: dict[str, _Link] = Field({})
+    switches: dict[str | int, _Switch] = Field({})
+    links: dict[str | int, _Link] = Field({})
 
 
 def fits(data: Any) -> bool:
-    data = data.get("topology", data) if isinstance(data, dict) else None
-    return any("endpoint_a" in link for link in items_of(data, "links")) or any(
-        "dpid" in switch and "interfaces" in switch for switch in items_of(data, "switches")
-    )
+    if isinstance(data, dict):
+        data = data.get("topology", data)
+    return _has_links(data) or _has_switches(data) or _bare_section(data) is not None
 
 
-def read(data: dict[str, Any]) -> Topology:
-    with within(*data.keys() & {"topology"}):
-        answer = validate(_Answer, data.get("topology", data))
+def read(data: Any) -> Topology:
+    if isinstance(data, dict) and "topology" in data:
+        with within("topology"):
+            answer = _answer(data["topology"])
+    else:
+        answer = _answer(data)
+    return _to_topology(answer)
+
+
+def _has_links(data: Any) -> bool:
+    return any("endpoint_a" in link for link in items_of(data, "links"))
+
+
+def _has_switches(data: Any) -> bool:
+    return any({"dpid", "interfaces"} <= switch.keys() for switch in items_of(data, "switches"))
+
+
+def _bare_section(data: Any) -> str | None:
+    """Which section this is, if it was saved without the key that names it."""
+    if _has_links({"links": data}):
+        return "links"
+    if _has_switches({"switches": data}):
+        return "switches"
+    return None
+
+
+def _answer(data: Any) -> _Answer:
+    section = _bare_section(data)
+    if section is None:
+        return validate(_Answer, data)
+    entries = dict(enumerate(data)) if isinstance(data, list) else data
+    try:
+        return validate(_Answer, {section: entries})
+    except ScenarioError as error:
+        # The section's name is not in the file, so it is no part of the mistake's place.
+        raise ScenarioError(error.problem, error.place[1:]) from None
+
+
+def _to_topology(answer: _Answer) -> Topology:
     topology = Topology(joinable=True, name_fields={("link attribute", "link_name")})
     for switch in answer.switches.values():
         about = switch.metadata

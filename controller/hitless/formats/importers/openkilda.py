@@ -1,17 +1,37 @@
-"""OpenKilda's topology.yaml. Its traffic generators become hosts."""
+"""OpenKilda's topology.yaml, or the same as JSON. Its traffic generators become hosts."""
 
 from typing import Annotated, Any
 
+from pydantic import AliasChoices, Field
+
 from hitless.formats.importers.attributes import read_ports
 from hitless.formats.importers.entries import Entry, items_of
-from hitless.formats.schema import Name, Port, parsed, unknown, validate
+from hitless.formats.schema import Name, parsed, unknown, validate
 from hitless.formats.topology import Edge, Node, Station, Topology
-from hitless.formats.values import parse_dpid, parse_rate
+from hitless.formats.values import parse_dpid, parse_name, parse_port, parse_rate
 from hitless.model.errors import Place, ScenarioError, quote
 
 
 def _kilobits(value: object) -> int:
     return parse_rate(f"{value} kbit/s")
+
+
+def _port(value: object) -> int | None:
+    """OpenKilda writes 0 for a port that was not given."""
+    if value is None or str(value).strip() == "0":
+        return None
+    return parse_port(value)
+
+
+def _switch_name(value: object) -> str:
+    """A switch is referred to by its name, or by a copy of its whole entry."""
+    if isinstance(value, dict) and "name" in value:
+        return parse_name(value["name"])
+    return parse_name(value)
+
+
+_Port = Annotated[int | None, parsed(_port)]
+_SwitchName = Annotated[str, parsed(_switch_name)]
 
 
 class _Switch(Entry):
@@ -21,17 +41,17 @@ class _Switch(Entry):
 
 
 class _Isl(Entry):
-    src_switch: Name
-    src_port: Port | None = None
-    dst_switch: Name | None = None
-    dst_port: Port | None = None
+    src_switch: _SwitchName
+    src_port: _Port = None
+    dst_switch: _SwitchName | None = None
+    dst_port: _Port = None
     max_bandwidth: Annotated[int, parsed(_kilobits)] | None = None
 
 
 class _Generator(Entry):
     name: Name
-    switch: Name
-    switch_port: Port
+    switch: _SwitchName = Field(validation_alias=AliasChoices("switch", "switch_connected"))
+    switch_port: _Port
 
 
 class _File(Entry):
@@ -58,7 +78,8 @@ def read(data: Any) -> Topology:
             problem = f"the name {quote(switch.name)} is repeated. Rename one"
             raise ScenarioError(problem, ("switches", index))
         topology.nodes[switch.name] = Node(switch.name, dpid=switch.dp_id)
-        topology.tally("kept {} whose status is not active", "switch", switch.status != "active")
+        is_active = switch.status.lower() == "active"
+        topology.tally("kept {} whose status is not active", "switch", not is_active)
         topology.ignore("switch attribute", switch.unread)
     for index, isl in enumerate(file.isls or ()):
         if isl.dst_switch is None:
