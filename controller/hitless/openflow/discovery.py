@@ -1,23 +1,26 @@
 """A Ryu application that maps whatever switches connect, with LLDP."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from hitless.formats.address import Address
 from hitless.formats.cables import to_links
-from hitless.formats.topology import Edge, Topology
+from hitless.formats.topology import Edge, Topology, name_for_dpid
 from hitless.model.errors import Unavailable
-from hitless.model.match import ARP, LLDP
+from hitless.model.match import ARP
 from hitless.model.units import count
 from hitless.openflow import framework, listener, rules
-from hitless.openflow.frames import Probes, parse_arp
+from hitless.openflow.frames import PROBE_TYPES, Probes, parse_arp
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
 from hitless.rollout.seen.rules import CONTROLLER, COOKIE, Rule
 
 _Port = tuple[int, int]
 _COOKIE = COOKIE + 1
-_RULES: list[Rule] = [(8, (("eth_type", kind, 0xFFFF),)) for kind in (ARP, LLDP)]
+_RULES: list[Rule] = [(8, (("eth_type", kind, 0xFFFF),)) for kind in (ARP, *PROBE_TYPES)]
+# What switches call the LOCAL port when they name it for what it is, and not after themselves.
+_STOCK_NAMES = ("local", "ofpp_local", "internal", "cpu")
 
 
 class DiscoveryApp(framework.App):  # type: ignore[misc]
@@ -109,13 +112,46 @@ def _links(
     return [{k: x[k] for k in ("name", "ends", "ports", "capacity") if k in x} for x in links]
 
 
+def _own_name(datapath: Any) -> str | None:
+    """The name of the switch's LOCAL port, if that can serve as the name of the switch."""
+    local = datapath.ports.get(ofproto.OFPP_LOCAL)
+    if local is None:
+        return None
+    try:
+        name: str = local.name.partition(b"\0")[0].decode().strip()
+    except UnicodeDecodeError:
+        return None
+    if not name.isprintable() or not any(map(str.isalnum, name)):
+        return None
+    # A name such as `tap:` gives a kind of device, and leaves out which one.
+    if name.endswith(":") or name.lower() in _STOCK_NAMES:
+        return None
+    return name
+
+
+def _switch_names(switches: dict[int, Any]) -> dict[int, str]:
+    """A switch keeps its own name if no other has it. The rest are named after their dpids."""
+    own_names = {dpid: _own_name(datapath) for dpid, datapath in switches.items()}
+    uses = Counter(own_names.values())
+    kept = {dpid: name for dpid, name in own_names.items() if name and uses[name] == 1}
+    taken = set(kept.values())
+    names = {}
+    for dpid in switches:
+        if dpid in kept:
+            names[dpid] = kept[dpid]
+            continue
+        name = base = name_for_dpid(dpid)
+        copy = 1
+        while name in taken:
+            copy += 1
+            name = f"{base}-{copy}"
+        names[dpid] = name
+    return names
+
+
 def _scenario(app: DiscoveryApp, default: int, report: Callable[[str], None]) -> dict[str, Any]:
-    switches, names = dict(sorted(app.switches.items())), dict[int, str]()
-    for dpid, datapath in switches.items():
-        local = datapath.ports.get(ofproto.OFPP_LOCAL)
-        name = local.name.decode(errors="replace") if local else f"s{dpid}"
-        usable = name.strip() and name.isprintable() and name not in names.values()
-        names[dpid] = name if usable else f"dpid-{dpid:x}"
+    switches = dict(sorted(app.switches.items()))
+    names = _switch_names(switches)
     links = _links(app, names, default, report)
     cabled = {port for pair in app.links for port in pair}
     edge = [

@@ -7,6 +7,10 @@ from hitless.model.match import ARP, LLDP
 from hitless.openflow.framework import arp, ethernet, lldp, packet
 from hitless.openflow.rules import packet_out
 
+BDDP = 0x8942
+"""The Ethernet type under which controllers send LLDP past a switch's own LLDP agent."""
+PROBE_TYPES = (LLDP, BDDP)
+
 
 def parse_arp(frame: bytes) -> Any:
     """The ARP header in a frame, or None."""
@@ -23,7 +27,7 @@ class Probes:
         self._senders: dict[bytes, tuple[int, int]] = {}
 
     def message(self, datapath: Any, port: int) -> bytes:
-        """The packet-out that sends this port's probe."""
+        """The packet-outs that send this port's probe, once with each Ethernet type."""
         sender = datapath.id, port
         if sender not in self._messages:
             local = lldp.ChassisID.SUB_LOCALLY_ASSIGNED
@@ -34,10 +38,12 @@ class Probes:
                 lldp.SystemName(system_name=b"hitless-" + secrets.token_hex(8).encode()),
                 lldp.End(),
             ]
-            head = ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, "02:00:00:00:00:00", LLDP)
-            frame = _frame(head, lldp.lldp(fields))
-            self._senders[frame[:_PROBE_SIZE]] = sender
-            self._messages[sender] = packet_out(port, frame)
+            self._messages[sender] = b""
+            for kind in PROBE_TYPES:
+                head = ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, "02:00:00:00:00:00", kind)
+                frame = _frame(head, lldp.lldp(fields))
+                self._senders[frame[:_PROBE_SIZE]] = sender
+                self._messages[sender] += packet_out(port, frame)
         return self._messages[sender]
 
     def sender(self, frame: bytes) -> tuple[int, int] | None:
