@@ -119,7 +119,7 @@ def test_openkilda_is_read_as_it_writes_its_own_json(imported, notes, left):
         ],
         "traff_gens": [
             {"name": "tester", "switch_connected": left, "switch_port": 9},
-            {"name": "spare", "switch_connected": "right", "switch_port": 0},
+            {"name": "spare", "switch_connected": "right", "switch_port": 0.0},
         ],
     }
     data = imported(written)

@@ -72,6 +72,8 @@ def test_mininets_graph_says_which_end_has_which_port(imported, form):
         """graph [ node [ id 0 label "a" source "survey" ] node [ id 1 label "b" ]
            edge [ source 1 target 0 src_port 2 dst_port 1 ] ]""",
         "graph [ node [ id a ] node [ id b ] edge [ target a source b port1 2 port2 1 ] ]",
+        """graph [ node [ id 0 label "a" ] node [ id 1 label "b" ]
+           edge [ source 0 target 1 node1 1 node2 0 port1 2 port2 1 ] ]""",
     ],
 )
 def test_a_port_stays_with_its_own_switch(imported, content):

@@ -110,4 +110,7 @@ def _first_node_is_target(data: dict[str, Any], edge: Edge, nodes: Mapping[str, 
     if "node1" not in data:
         return False
     data.pop("node2", None)
-    return str(data.pop("node1")) == (nodes[edge.target].label or edge.target)
+    first = str(data.pop("node1"))
+    if first == nodes[edge.source].label:
+        return False
+    return first in (nodes[edge.target].label, edge.target)

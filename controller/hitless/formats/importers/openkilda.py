@@ -18,7 +18,7 @@ def _kilobits(value: object) -> int:
 
 def _port(value: object) -> int | None:
     """OpenKilda writes 0 for a port that was not given."""
-    if value is None or str(value).strip() == "0":
+    if value is None or str(value).strip() in ("0", "0.0"):
         return None
     return parse_port(value)
 
