@@ -1,4 +1,4 @@
-"""A PostgreSQL server of our own, in a temporary folder, and a line to it that can be cut."""
+"""PostgreSQL servers of our own, in temporary folders, and lines and pools that lead to them."""
 
 import os
 import shutil
@@ -6,9 +6,12 @@ import socket
 import subprocess
 import tempfile
 import threading
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from glob import glob
 from itertools import count
+from pathlib import Path
 from typing import Any, Self
 
 import psycopg
@@ -19,7 +22,11 @@ PASSWORD = "s3cret-pw"
 def programs() -> str | None:
     """The folder of the server's programs. Debian keeps it off the PATH."""
     found = shutil.which("initdb") or max(glob("/usr/lib/postgresql/*/bin/initdb"), default=None)
-    return found and os.path.dirname(found)
+    return found and os.path.dirname(os.path.realpath(found))
+
+
+def pgbouncer() -> str | None:
+    return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
 def free_port() -> int:
@@ -35,11 +42,14 @@ class Server:
         self.folder, self.port = tempfile.mkdtemp(prefix="hitless-postgres-"), free_port()
         if os.geteuid() == 0:  # The server refuses to run as root.
             shutil.chown(self.folder, "postgres")
+        self._create()
+        return self
+
+    def _create(self) -> None:
         options = "--username=admin", "--auth-local=trust", "--auth-host=scram-sha-256"
         self._run("initdb", *options, "--encoding=UTF8", "--no-locale", "--no-sync")
         self.start()
         self.sql("postgres", f"CREATE USER hitless PASSWORD '{PASSWORD}'")
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.stop()
@@ -78,6 +88,49 @@ class Server:
         return f"postgresql://hitless:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
 
+class Replica(Server):
+    """A streaming replica. The primary knows it by the name `replica`."""
+
+    def __init__(self, primary: Server) -> None:
+        super().__init__()
+        self._primary = primary
+
+    def _create(self) -> None:
+        source = f"host={self._primary.folder} port={self._primary.port} user=admin"
+        options = "--write-recovery-conf", "--checkpoint=fast", "--no-sync", "--no-manifest"
+        self._run("pg_basebackup", f"--dbname={source} application_name=replica", *options)
+        self.start()
+
+
+@contextmanager
+def pool(server: Server, url: str, mode: str) -> Iterator[str]:
+    """Run PgBouncer in that `pool_mode`, and give the URL that leads through it."""
+    port = free_port()
+    users, settings = Path(server.folder, f"users-{port}"), Path(server.folder, f"pool-{port}.ini")
+    users.write_text(f'"hitless" "{PASSWORD}"\n')
+    settings.write_text(
+        f"[databases]\n* = host=127.0.0.1 port={server.port}\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        f"auth_type = scram-sha-256\nauth_file = {users}\npool_mode = {mode}\n"
+    )
+    user = "postgres" if os.geteuid() == 0 else None
+    with subprocess.Popen([str(pgbouncer()), "--quiet", settings], user=user) as process:
+        try:
+            _wait_for_port(port)
+            yield url.replace(f":{server.port}/", f":{port}/")
+        finally:
+            process.kill()
+
+
+def _wait_for_port(port: int) -> None:
+    deadline = time.monotonic() + 30
+    while time.monotonic() < deadline:
+        with suppress(ConnectionRefusedError), socket.create_connection(("127.0.0.1", port)):
+            return
+        time.sleep(0.01)
+    raise TimeoutError(f"nothing listens on port {port}")
+
+
 class Line:
     """A TCP relay to the server. While it is cut, bytes wait in it and connections stay open."""
 
@@ -86,6 +139,7 @@ class Line:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.there, self.back = threading.Event(), threading.Event()
         """Cleared, each holds up one direction."""
+        self._clients: dict[int, socket.socket] = {}
         self.mend()
         threading.Thread(target=self._serve, daemon=True).start()
 
@@ -100,6 +154,10 @@ class Line:
         self.there.set()
         self.back.set()
 
+    def hang_up(self, client_port: int) -> None:
+        """End the connection that the server sees from that port, as a proxy ends an idle one."""
+        self._clients[client_port].shutdown(socket.SHUT_RDWR)
+
     def close(self) -> None:
         self.mend()
         self._listener.shutdown(socket.SHUT_RDWR)
@@ -112,6 +170,7 @@ class Line:
 
     def _join(self, near: socket.socket) -> None:
         with near, suppress(OSError), socket.create_connection(("127.0.0.1", self._port)) as far:
+            self._clients[far.getsockname()[1]] = near
             back = threading.Thread(target=_pass_on, args=(far, near, self.back), daemon=True)
             back.start()
             _pass_on(near, far, self.there)

@@ -71,6 +71,14 @@ def test_what_is_written_is_there_after_reopening_in_its_order(place):
         assert (journal.history(2, None), journal.history(9, "y")) == (["x", "y"], ["z"])
 
 
+def test_a_job_is_read_without_its_plan_whatever_characters_it_holds(place):
+    name = 'é → \0 \ud800 \x7f \x7fu " \\u0041 \\\\u \\'
+    stored = job("a", deferred=(name,))
+    with opened(place) as journal:
+        journal.write(Batch([(stored, True)]))
+        assert journal.fetch("a", with_plan=False)().deferred == (name,)
+
+
 def test_a_write_that_fails_leaves_nothing(place):
     with opened(place) as journal:
         journal.write(Batch([(job("a", key="k"), True)]))

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 from hitless.model.errors import Unavailable
 from hitless.store.journal import FORMAT_VERSION, Row, SqlJournal, Statement
 from hitless.store.location import DatabaseUrl
-from hitless.store.postgres import Disconnected, Postgres, Session
+from hitless.store.postgres import MARK, Disconnected, Host, Postgres, Session
 
 log = logging.getLogger("hitless")
 
@@ -87,14 +87,20 @@ class Election:
         """Raises ScenarioError if the database cannot be used."""
         with closing(Session(url, _JOURNAL_PATIENCE)) as session:
             session.prepare()
+            session.check_is_not_shared()
             self.file_flows = SqlJournal(Postgres(session)).file_flow_names()
-        self._session = Session(url, _LEASE_PATIENCE)
+        self._session = Session(url, _LEASE_PATIENCE, session.host)
         self.url, self.standing = url, Standing()
         self.file = ""
         """The digest of this controller's scenario file."""
         self._held, self._given_up = (0, -inf), 0
         self._attended_at, self._abstain_until = time.monotonic(), -inf
         self._stopping = threading.Event()
+
+    @property
+    def host(self) -> Host | None:
+        """The server that keeps the lease."""
+        return self._session.host
 
     def start(self, address: str, changed: Callable[[], object]) -> None:
         """`changed` is called on the election's thread."""
@@ -146,20 +152,24 @@ class Election:
             self._changed()
 
     def _take_part(self) -> None:
+        self._session.connect()  # This may take longer than a lease lasts, so it is not timed.
         began = time.monotonic()
         fit = self._abstain_until <= began < self._attended_at + _LONGEST_STALL
         if (term := self._held[0]) and not (fit and self.holds(term)):
             self._end_term()
-            term = 0
+            self._session.connect()
+            term, began = 0, time.monotonic()
         bid: Statement = (_RENEW, (LEASE, term)) if term else (_WIN, (self._address, LEASE))
-        won, lease, others = self._session.run(
+        won, lease, others, mark = self._session.run(
             [
                 bid if fit else ("SELECT 1 WHERE false", ()),
                 (_LEADER, ()),
                 (_REPORT, (self._address, self.file)),
                 (_OTHERS, (-LEASE,)),
+                MARK,
             ]
         )
+        self._session.check_mark(mark)
         self._session.check_format(lease)
         if won and not term:
             self._session.run([(f"DELETE FROM {{controllers}} WHERE NOT {_OPEN}", ())])
@@ -176,7 +186,7 @@ class TermTables(Postgres):
     """The leader's way to the tables. `wait` runs a call while the hub goes on."""
 
     def __init__(self, election: Election, term: int, wait: Callable[..., Any]) -> None:
-        super().__init__(Session(election.url, _JOURNAL_PATIENCE), term)
+        super().__init__(Session(election.url, _JOURNAL_PATIENCE, election.host), term)
         self._election, self._wait = election, wait
 
     def read(self, *queries: Statement) -> list[list[Row]]:
@@ -189,6 +199,7 @@ class TermTables(Postgres):
     def _in_term(self, call: Callable[[], object]) -> object:
         if not self._election.holds(self.term):
             raise Unavailable(self._election.standing.trouble or "this controller no longer leads")
+        self._session.close_if_ended()
         try:
             return call()
         except Disconnected:

@@ -5,11 +5,12 @@ controller that freezes at any moment holds no lock on a row, and a write costs 
 """
 
 import os
+import secrets
 import socket
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import closing, contextmanager, suppress
+from typing import Any, NamedTuple
 
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.store.journal import FORMAT_VERSION, TABLES, Row, Statement
@@ -42,6 +43,30 @@ _SETTINGS = (
     "SET default_transaction_isolation = 'read committed'",
     "SELECT set_config('synchronous_commit', 'on', false) "
     "WHERE current_setting('synchronous_commit') = 'off'",
+    # The journal's session is idle between requests. Servers before version 14 lack the setting.
+    "SELECT set_config(name, '0', false) FROM pg_settings WHERE name = 'idle_session_timeout'",
+    # A session that waits for a lock would otherwise outlive a controller that has hung up.
+    # Servers before version 14, and those on Windows, cannot check. They have `lock_timeout`.
+    "DO $$ BEGIN SET client_connection_check_interval = '250ms'; "
+    "EXCEPTION WHEN undefined_object OR invalid_parameter_value THEN NULL; END $$",
+)
+_DEFAULTS = {
+    "connect_timeout": 2,
+    "application_name": "hitless",
+    # Without these, a firewall may forget an idle connection and tell neither end.
+    "keepalives_idle": 15,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+}
+_READ_ONLY = "25006"
+MARK: Statement = ("SELECT current_setting('hitless.session', true)", ())
+"""Its answer goes to `Session.check_mark`."""
+# jsonb refuses a \u escape for NUL, for half a surrogate pair, and in SQL_ASCII for all but ASCII.
+# So DEL, which the journal never stores unescaped, stands in for those backslashes meanwhile.
+_BACKSLASH, _STAND_IN = "chr(92)", "chr(127)"
+_WORK_WITHOUT_ESCAPES = (
+    f"replace(replace(work, repeat({_BACKSLASH}, 2), repeat({_STAND_IN}, 2)), "
+    f"{_BACKSLASH} || 'u', {_STAND_IN} || 'u')"
 )
 _CURES = {
     "password": "Give the right password, in PGPASSWORD, ~/.pgpass or the URL",
@@ -52,6 +77,7 @@ _CURES = {
     "no schema": "Create the schema that search_path names",
     "read-only": "Point the URL at the primary server",
     "space": "Free some disk space on the server",
+    "no answer": "Check that it runs, and its synchronous replica too if it has one",
 }
 
 
@@ -59,49 +85,90 @@ class Disconnected(Unavailable):
     """The session is over. Its last transaction may or may not have been committed."""
 
 
+class Host(NamedTuple):
+    """One of the servers that a URL lists."""
+
+    name: str
+    port: str
+
+
 class Session:
     """It connects when first used, and again after `close`. One thread at a time may use it."""
 
-    def __init__(self, url: DatabaseUrl, patience: float) -> None:
-        """`patience` is how long an answer may take."""
+    def __init__(
+        self, url: DatabaseUrl, patience: float, host: Host | None = None, writes: bool = True
+    ) -> None:
+        """`patience` is how long an answer may take. Unless it `writes`, a replica will do."""
         try:
             import psycopg
         except ImportError:
             cure = "Run: pip install 'hitless[postgres]'"
             raise ScenarioError(f"needs the package psycopg. {cure}", source=str(url)) from None
         self.url, self._patience, self._psycopg = url, patience, psycopg
+        self.host = host
+        """The host that answered last. It is tried first, as each silent one costs seconds."""
         self._connection: Any = None
+        self._mark = ""
         try:
             given = psycopg.conninfo.conninfo_to_dict(url.secret)
         except (psycopg.Error, UnicodeError):
             # The library's own message would repeat the password.
             problem = "has an unknown parameter, a space or a bad % escape. Correct the URL"
             raise ScenarioError(problem, source=str(url)) from None
-        defaults = {"connect_timeout": 2, "application_name": "hitless"}
+        defaults = {**_DEFAULTS, "target_session_attrs": "read-write"} if writes else _DEFAULTS
         self._parameters: dict[str, Any] = {**defaults, **given, "client_encoding": "utf8"}
+
+    def connect(self) -> None:
+        """Connect, unless it is connected already."""
+        if self._connection is not None:
+            return
+        parameters = _with_host_first(self._parameters, self.host)
+        self._mark = secrets.token_hex(8)
+        own_settings: list[Statement] = [
+            ("SET hitless.session = ?", [self._mark]),
+            ("SET lock_timeout = ?", [f"{2 * self._patience:g}s"]),
+        ]
+        try:
+            self._connection = self._psycopg.connect(**parameters, autocommit=True)
+            self._send([(sql, ()) for sql in _SETTINGS] + own_settings)
+        except self._psycopg.Error as error:
+            self.close()
+            raise self._explained(error) from None
+        self.host = Host(self._connection.info.host, str(self._connection.info.port))
 
     def run(self, statements: Sequence[Statement]) -> list[list[Row]]:
         """One transaction. Returns the rows of each statement that has any to give."""
+        self.connect()
         try:
-            if self._connection is None:
-                self._connection = self._psycopg.connect(**self._parameters, autocommit=True)
-                self._send([(sql, ()) for sql in _SETTINGS])
             return self._send(statements)
         except self._psycopg.Error as error:
-            # libpq's later lines are hints, and the first ends with the cause.
-            said = str(error).partition("\n")[0].rpartition("failed: ")[2].removeprefix("FATAL:  ")
-            cure = next((cure for words, cure in _CURES.items() if words in said), None)
-            if (
-                error.sqlstate
-                and self._connection
-                and self._connection.pgconn.transaction_status == 0
-            ):
-                cure = cure or "See the server's log"
-                raise Unavailable(f"the database {self.url} refuses ({said}). {cure}") from None
+            is_refusal = error.sqlstate and self._connection.pgconn.transaction_status == 0
+            # A server that takes no writes is of no use, and another of the URL's hosts may be.
+            if not is_refusal or error.sqlstate == _READ_ONLY:
+                self.close()
+            raise self._explained(error) from None
+
+    def _explained(self, error: Any) -> Unavailable:
+        # libpq's later lines are hints, and the first ends with the cause.
+        said = str(error).partition("\n")[0].rpartition("failed: ")[2].removeprefix("FATAL:  ")
+        cure = next((cure for words, cure in _CURES.items() if words in said), None)
+        if self._connection is not None:
+            cure = cure or "See the server's log"
+            return Unavailable(f"the database {self.url} refuses ({said}). {cure}")
+        verb = "refuses" if "read-only" in said else "cannot be reached"
+        cure = cure or "Check that it runs, and its address"
+        return Disconnected(f"the database {self.url} {verb} ({said}). {cure}")
+
+    def close_if_ended(self) -> None:
+        """Notice that the server or a proxy has hung up, while no transaction is in doubt."""
+        if self._connection is None:
+            return
+        try:
+            # Neither call waits. The first may read only the server's last words.
+            self._connection.pgconn.consume_input()
+            self._connection.pgconn.consume_input()
+        except self._psycopg.Error:
             self.close()
-            cure = cure or "Check that it runs, and its address"
-            problem = f"the database {self.url} cannot be reached ({said}). {cure}"
-            raise Disconnected(problem) from None
 
     def _send(self, statements: Sequence[Statement]) -> list[list[Row]]:
         with self._psycopg.ClientCursor(self._connection) as cursor:
@@ -158,6 +225,25 @@ class Session:
         except Unavailable as error:
             raise ScenarioError(str(error)) from None
 
+    def check_is_not_shared(self) -> None:
+        """Refuse a pool that lends one session to several clients, by being its second client."""
+        try:
+            self.connect()
+            with closing(Session(self.url, self._patience, self.host)) as second:
+                second.connect()
+                self.check_mark(self.run([MARK])[0])
+        except Unavailable as error:
+            raise ScenarioError(str(error)) from None
+
+    def check_mark(self, answer: Sequence[Row]) -> None:
+        """Each connection marks its session. Any other mark shows that sessions change hands."""
+        if answer[0][0] != self._mark:
+            raise Unavailable(
+                f"the database {self.url} is behind a pool that shares sessions, such as PgBouncer "
+                "in transaction mode, and the lease needs a session of its own. "
+                "Connect directly, or set pool_mode = session"
+            )
+
     def check_format(self, lease: Sequence[Row]) -> None:
         """`lease` holds the rows of that table, with `format` first."""
         if len(lease) != 1:
@@ -170,6 +256,22 @@ class Session:
             )
 
 
+def _with_host_first(parameters: dict[str, Any], first: Host | None) -> dict[str, Any]:
+    """The same parameters, with `first` at the head of their list of hosts if it is in that."""
+    names = parameters.get("host", "").split(",")
+    ports = parameters.get("port", "").split(",")
+    if len(ports) == 1:
+        ports *= len(names)
+    if first is None or len(names) == 1 or len(ports) != len(names) or "hostaddr" in parameters:
+        return parameters
+    hosts = list(map(Host, names, ports))
+    hosts.sort(key=lambda host: host not in (first, first._replace(port="")))
+    ordered = {"host": ",".join(host.name for host in hosts)}
+    if "port" in parameters:
+        ordered["port"] = ",".join(host.port for host in hosts)
+    return parameters | ordered
+
+
 def _fit(value: object) -> object:
     """PostgreSQL's text has no NUL. No name does, but an id or a key in a request may."""
     return value.replace("\0", "\ufffd") if isinstance(value, str) else value
@@ -179,8 +281,9 @@ class Postgres:
     """The journal's tables, which may be written for as long as `term` is the latest."""
 
     without_plan = (
-        "(work::jsonb || jsonb_build_object("
-        "'plan', NULL, 'changes', jsonb_build_object(), 'paths', jsonb_build_object()))::text"
+        f"replace(({_WORK_WITHOUT_ESCAPES}::jsonb || jsonb_build_object("
+        "'plan', NULL, 'changes', jsonb_build_object(), 'paths', jsonb_build_object()))::text, "
+        f"{_STAND_IN}, {_BACKSLASH})"
     )
 
     def __init__(self, session: Session, term: int = -1) -> None:

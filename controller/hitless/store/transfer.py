@@ -19,7 +19,7 @@ def read_state(source: Path | DatabaseUrl) -> tuple[dict[str, list[Row]], bool]:
     if isinstance(source, Path):
         with state_file.snapshot(source) as journal:
             return journal.dump(), state_file.is_in_use(source)
-    with closing(Session(source, _PATIENCE)) as session:
+    with closing(Session(source, _PATIENCE, writes=False)) as session:
         session.prepare(create=False)
         return SqlJournal(Postgres(session)).dump(), is_led(session)
 
@@ -39,6 +39,7 @@ def write_state(target: Path | DatabaseUrl, dump: dict[str, list[Row]], overwrit
 def _seized(url: DatabaseUrl) -> Iterator[SqlJournal]:
     with closing(Session(url, _PATIENCE)) as session:
         session.prepare()
+        session.check_is_not_shared()
         if (term := win_term(session, _PATIENCE)) is None:
             raise ScenarioError("a controller is using this state. Stop it first", source=str(url))
         yield SqlJournal(Postgres(session, term))
