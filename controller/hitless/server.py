@@ -155,7 +155,8 @@ class _Candidate:
         self._tell(standing := election.standing)
         # Until a successor shows itself, the engine still answers ARP and shows the network.
         if self._tables and (standing.term != self._tables.term or service.is_outranked):
-            log.warning("term %d is over, so this controller is a standby", self._tables.term)
+            if not election.holds(standing.term):
+                log.warning("term %d is over, so this controller is a standby", self._tables.term)
             service.stand_by()
             self._close()
         if self._tables or not election.holds(standing.term):

@@ -180,18 +180,68 @@ def test_a_standby_whose_file_does_not_fit_the_state_leaves_the_lead_to_another(
     pair.roles()
 
 
-@pytest.mark.parametrize(
-    ("attribute", "value", "words"),
-    [("takes_roles", False, "no OpenFlow role"), ("generation", 2**62, "another controller")],
-)
-def test_a_switch_that_refuses_the_role_is_sent_no_rule(pair, attribute, value, words):
+def test_a_switch_that_refuses_the_role_is_sent_no_rule(pair):
     switch = pair.switches["w"]
-    before = getattr(switch, attribute)
-    setattr(switch, attribute, value)
+    switch.takes_roles = False
     pair.do(lambda: switch.disconnect(stay_away=False))
-    eventually(lambda: words in (pair.switch("w")["fault"] or ""))
+    eventually(lambda: "no OpenFlow role" in (pair.switch("w")["fault"] or ""))
     assert not pair.connected("w")
-    setattr(switch, attribute, before)
+    switch.takes_roles = True
+
+
+def term_of(controller):
+    return controller.client.send("GET", "/leader")[1]["term"]
+
+
+def come_back_remembering(pair, name, generation):
+    switch = pair.switches[name]
+
+    def come_back():
+        switch.generation = generation
+        switch.disconnect(stay_away=False)
+
+    pair.do(come_back)
+
+
+def test_the_leader_takes_a_term_above_the_generation_that_a_switch_remembers(pair):
+    leader, standby = pair.roles()
+    remembered = term_of(leader) + 86_400_000
+    come_back_remembering(pair, "w", remembered)
+    eventually(lambda: all(s.generation == remembered + 1 for s in pair.switches.values()), 15)
+    assert pair.roles() == (leader, standby) and term_of(leader) == remembered + 1
+    logs(leader, f"switch w remembers the generation_id {remembered}")
+    pair.api.wait_until_ready()
+    assert [pair.api.reroute(paths)["state"] for paths in (NEW, OLD)] == ["done", "done"]
+
+
+def test_a_generation_that_no_term_can_pass_is_moved_round_to_behind_the_term(pair):
+    leader, _ = pair.roles()
+    term = term_of(leader)
+    # The last is not ahead at all, as the comparison wraps around.
+    remembered = {"s": 2**62 + 1, "u": 2**63 - 1, "v": 2**63, "w": 2**63 + term, "t": 2**64 - 1}
+    for name, generation in remembered.items():
+        come_back_remembering(pair, name, generation)
+    eventually(lambda: all(switch.generation == term for switch in pair.switches.values()), 15)
+    pair.api.wait_until_ready()
+    assert term_of(leader) == term
+
+
+def test_a_leader_does_not_outbid_a_controller_that_takes_a_switch_from_it(pair):
+    leader, _ = pair.roles()
+    term, switch = term_of(leader), pair.switches["w"]
+
+    def take_it():
+        switch.generation = term + 1000
+        switch.roles.update(dict.fromkeys(switch.roles, wire.SLAVE))
+
+    pair.do(take_it)
+    eventually(lambda: "another controller" in (pair.switch("w")["fault"] or ""))
+    # By the time that the leader has dealt with this switch, it would have dealt with w.
+    come_back_remembering(pair, "u", 2**63)
+    eventually(lambda: pair.switches["u"].generation == term, 15)
+    assert (term_of(leader), switch.generation) == (term, term + 1000)
+    assert not pair.connected("w")
+    come_back_remembering(pair, "w", term)
 
 
 def test_a_leader_that_loses_a_switch_to_another_master_does_not_undo_its_reroute(pair):

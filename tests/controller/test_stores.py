@@ -2,6 +2,7 @@
 
 import sqlite3
 import sys
+import time
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -159,6 +160,34 @@ def test_terms_still_rise_in_a_database_that_is_restored(database_server, elect)
     assert leads(elect(database_server.new_database(), "before")) < leads(
         elect(database_server.new_database(), "after")
     )
+
+
+def test_a_deposed_leader_takes_no_term_above_its_successors(
+    url, database_server, elect, monkeypatch
+):
+    """It has not noticed yet, and has met its successor's term on a switch."""
+    monkeypatch.setattr(lease, "LEASE", 3600.0)
+    monkeypatch.setattr(lease, "_TICK", 3600.0)
+    deposed = elect(url, "deposed")
+    term = leads(deposed)
+    database_server.sql(url, "UPDATE hitless_lease SET expires = '-infinity'")
+    later = leads(elect(url, "successor"))
+    assert deposed.holds(term) and not deposed.has_held_since(term, time.monotonic())
+    deposed.pass_over(term, later)
+    deposed._tick()
+    assert not leads(deposed)
+    lease_row = database_server.sql(url, "SELECT term, leader FROM hitless_lease")
+    assert lease_row == [(later, "successor")]
+
+
+def test_a_leader_repeats_no_term_when_the_lease_is_restored_under_it(url, database_server, elect):
+    """The terms are ahead of the clock here, as they are on a server whose clock is slow."""
+    with opened(url):
+        database_server.sql(url, f"UPDATE hitless_lease SET term = {2**62}, expires = '-infinity'")
+    election = elect(url, "only")
+    term = leads(election)
+    database_server.sql(url, "UPDATE hitless_lease SET term = 1")
+    assert eventually(lambda: election.standing.term != term and leads(election)) > term
 
 
 def test_copy_state_moves_it_whole_either_way_and_never_overwrites_silently(tmp_path, url):

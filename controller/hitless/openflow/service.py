@@ -182,6 +182,8 @@ class Service:
         claim = Claim(self.term, True) if self._engine else Claim(self.standing.term, False)
         for dpid in self._roles if dpids is None else dpids:
             if dpid in self.names:
+                if self.election:
+                    self._roles[dpid].catch_up(self.election, self.names[dpid])
                 self._roles[dpid].ask(claim, time.monotonic())
 
     def role_changed(self, dpid: int) -> None:

@@ -25,6 +25,8 @@ from hitless.store.postgres import MARK, Disconnected, Host, Postgres, Session
 log = logging.getLogger("hitless")
 
 LEASE = 3.0
+HIGHEST_PASSED = 2**62
+"""No term is taken to pass a higher number, so that a bigint has room for all later terms."""
 _TICK = 0.15
 _LEASE_PATIENCE, _JOURNAL_PATIENCE = 2.5, 5.0
 _LONGEST_STALL = 60.0
@@ -33,7 +35,8 @@ _FROM_NOW = "clock_timestamp() + make_interval(secs => ?)"
 # Switches remember terms, so those follow the clock, and still rise after a backup is restored.
 _WIN = (
     "WITH won AS (UPDATE {lease} SET "
-    "term = greatest(term + 1, (extract(epoch FROM clock_timestamp()) * 1000)::bigint), "
+    "term = greatest(term + 1, ?::bigint + 1, "
+    "(extract(epoch FROM clock_timestamp()) * 1000)::bigint), "
     f"leader = ?, expires = {_FROM_NOW} WHERE format = {FORMAT_VERSION} "
     "AND (expires < clock_timestamp() OR pg_try_advisory_xact_lock(term)) RETURNING term) "
     "SELECT term, pg_advisory_lock(term) FROM won"
@@ -41,6 +44,11 @@ _WIN = (
 _RENEW = (
     f"UPDATE {{lease}} SET expires = {_FROM_NOW} "
     "WHERE term = ? AND expires > clock_timestamp() RETURNING term"
+)
+_ADVANCE = (
+    f"WITH won AS (UPDATE {{lease}} SET term = ?, expires = {_FROM_NOW} "
+    "WHERE term = ? AND expires > clock_timestamp() RETURNING term) "
+    "SELECT term, pg_advisory_lock(term), pg_advisory_unlock(?) FROM won"
 )
 _OPEN = "pid IN (SELECT pid FROM pg_stat_activity)"
 _REPORT = (
@@ -69,7 +77,7 @@ class Standing(NamedTuple):
 
 def win_term(session: Session, seconds: float) -> int | None:
     """Take the lease if it is free, until the session closes or the time is up."""
-    (won,) = session.run([(_WIN, (None, seconds))])
+    (won,) = session.run([(_WIN, (0, None, seconds))])
     return int(won[0][0]) if won else None
 
 
@@ -94,6 +102,8 @@ class Election:
         self.file = ""
         """The digest of this controller's scenario file."""
         self._held, self._given_up = (0, -inf), 0
+        self._to_pass = 0, 0
+        """A term, and the highest number that a switch remembers above it."""
         self._attended_at, self._abstain_until = time.monotonic(), -inf
         self._stopping = threading.Event()
 
@@ -121,6 +131,17 @@ class Election:
             self._given_up = max(self._given_up, term)
         return term == held > self._given_up
 
+    def has_held_since(self, term: int, moment: float) -> bool:
+        """Whether the database has renewed the term after that moment of `time.monotonic`."""
+        renewed_at = self._held[1] - LEASE
+        return self.holds(term) and renewed_at > moment
+
+    def pass_over(self, term: int, remembered: int) -> None:
+        """Go straight on to a term above `remembered`, if the database says that `term` lasts."""
+        outranked, highest = self._to_pass
+        if term != outranked or remembered > highest:
+            self._to_pass = term, remembered
+
     def give_up(self, term: int, abstain: float = 0.0) -> None:
         """End the term, and seek no other for `abstain` seconds."""
         self._given_up = max(self._given_up, term)
@@ -136,6 +157,7 @@ class Election:
         self._end_term()
 
     def _end_term(self) -> None:
+        self._given_up = max(self._given_up, self._held[0])
         self._held = 0, -inf
         self._session.close()
 
@@ -159,10 +181,9 @@ class Election:
             self._end_term()
             self._session.connect()
             term, began = 0, time.monotonic()
-        bid: Statement = (_RENEW, (LEASE, term)) if term else (_WIN, (self._address, LEASE))
         won, lease, others, mark = self._session.run(
             [
-                bid if fit else ("SELECT 1 WHERE false", ()),
+                self._bid(term) if fit else ("SELECT 1 WHERE false", ()),
                 (_LEADER, ()),
                 (_REPORT, (self._address, self.file)),
                 (_OTHERS, (-LEASE,)),
@@ -180,6 +201,16 @@ class Election:
         differing = tuple(url for url, file in others if file != self.file)
         _, latest, leader = lease[0]
         self.standing = Standing(latest, leader, tuple(url for url, _ in others), differing)
+
+    def _bid(self, term: int) -> Statement:
+        """The statement that wins, keeps or advances the lease. `term` is 0 if none is held."""
+        if not term:
+            # A restored database may have forgotten terms that this controller has held.
+            return _WIN, (self._given_up, self._address, LEASE)
+        outranked, remembered = self._to_pass
+        if outranked == term:
+            return _ADVANCE, (remembered + 1, LEASE, term, term)
+        return _RENEW, (LEASE, term)
 
 
 class TermTables(Postgres):
