@@ -1,6 +1,7 @@
 # HITLESS_TOKEN=choose-one docker compose up        the controller and simulated switches
 # HITLESS_TOKEN=choose-one docker compose run mininet   the whole job in real Mininet
 # HITLESS_TOKEN=choose-one PGPASSWORD=another docker compose up pair   a leader, a standby and PostgreSQL
+# HITLESS_TOKEN=choose-one docker compose --profile standby down   stop them all, the pair too
 services:
   controller:
     build: {context: ., target: controller}

@@ -1,12 +1,19 @@
 """`hitless serve`."""
 
 import gc
+import logging
+import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from hitless.cli import options as o
 from hitless.formats.values import parse_duration
 from hitless.model.errors import ScenarioError, quote
+
+if TYPE_CHECKING:
+    from hitless.store.location import DatabaseUrl
+
+log = logging.getLogger("hitless")
 
 
 def command(
@@ -107,6 +114,7 @@ def command(
             "OpenFlow over TLS needs both --openflow-cert and --openflow-ca. Give both"
         )
     logs.set_up(log_json)
+    _warn_of_unused_variable(place)
     gc.disable()  # Nearly all that start-up makes is kept. The server turns it on again.
 
     from hitless.openflow.listener import Certificates
@@ -119,6 +127,35 @@ def command(
         place,
         settings,
         Endpoints(*addresses, token, openflow_tls, rest_tls, advertised),
+    )
+
+
+def _warn_of_unused_variable(place: "Path | DatabaseUrl") -> None:
+    """Controllers that are meant to share a database would each lead, from a state of its own."""
+    from hitless.store.location import DatabaseUrl, parse_location
+
+    text = os.environ.get("HITLESS_STATE")
+    if not text:
+        return
+    try:
+        named = parse_location(text)
+    except ScenarioError:
+        named = None
+    if isinstance(named, Path) and isinstance(place, Path):
+        is_same = os.path.realpath(named) == os.path.realpath(place)
+    else:
+        is_same = named == place
+    if is_same:
+        return
+    if not isinstance(named, DatabaseUrl):
+        other = "something else"  # It may be a mistyped URL, with a password anywhere in it.
+    elif str(named) == str(place):
+        other = "it with another password or other parameters"
+    else:
+        other = str(named)
+    log.warning(
+        "--state names %s, and HITLESS_STATE names %s. --state wins. Remove one of them",
+        *(place, other),
     )
 
 

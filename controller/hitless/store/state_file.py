@@ -1,12 +1,15 @@
 """Opening the state file: for one controller only, and never at the cost of what it holds."""
 
 import fcntl
+import os
+import pwd
+import shlex
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from hitless.model.errors import ScenarioError
+from hitless.model.errors import ScenarioError, listing
 from hitless.rollout.records import Stored
 from hitless.store.journal import FORMAT_VERSION, Damaged, SqlJournal
 from hitless.store.sqlite import APPLICATION_ID, Sqlite, upgrade
@@ -37,10 +40,44 @@ def open_journal(path: Path) -> Iterator[SqlJournal]:
             raise ScenarioError(problem, source=str(path)) from None
         except (OSError, sqlite3.OperationalError) as error:
             problem = f"cannot be opened for writing ({error}). Choose another --state"
-            raise ScenarioError(problem, source=str(path)) from None
+            raise ScenarioError(_wrong_owner(path) or problem, source=str(path)) from None
         except ScenarioError as error:
-            raise ScenarioError(error.problem, source=str(path)) from None
+            raise ScenarioError(_wrong_owner(path) or error.problem, source=str(path)) from None
         yield SqlJournal(Sqlite(db), stored)
+
+
+def _wrong_owner(path: Path) -> str | None:
+    """The problem and its cure, if files of the state are another user's and closed to us."""
+    real = Path(os.path.realpath(path))
+    files = [Path(f"{real}{suffix}") for suffix in ("", "-wal", "-shm", ".lock")]
+    closed = [file for file in files if _is_anothers(file)]
+    if not closed:
+        return None
+    owners = sorted({_user_name(file.stat().st_uid) for file in closed})
+    user = _user_name(os.geteuid())
+    # A dynamic user of systemd has no name while its service is stopped, but it has its folder.
+    new_owner = user if _is_anothers(real.parent) else f"--reference={real.parent}"
+    command = shlex.join(["chown", new_owner, *map(str, closed)])
+    return (
+        f"cannot be opened for writing: {listing(owners)} owns "
+        f"{listing(file.name for file in closed)}, and this runs as {user}. As root, run: {command}"
+    )
+
+
+def _is_anothers(path: Path) -> bool:
+    """Whether it exists, belongs to another user, and is closed to this one."""
+    try:
+        owner = path.stat().st_uid
+    except OSError:
+        return False
+    return owner != os.geteuid() and not os.access(path, os.R_OK | os.W_OK, effective_ids=True)
+
+
+def _user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
 
 
 def is_in_use(path: Path) -> bool:
