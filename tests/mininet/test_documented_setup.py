@@ -90,6 +90,11 @@ def requests_from_the_controllers_address(listener):
     return found
 
 
+def pings(host, address):
+    done = subprocess.run([*host, "ping", "-c1", "-w10", address], capture_output=True)
+    return done.returncode == 0
+
+
 def answers(api):
     with suppress(Unavailable):
         return api.get("/healthz")
@@ -124,10 +129,10 @@ def test_traffic_flows_and_a_customer_with_the_controllers_address_starts_no_sto
         assert (tmp_path / "state.db").exists()
 
         far_end, *others = (listen_at(stack, end) for end in (("t", 21), *CIRCUITS["zeta"]))
-        private.run(*acme, "ping", "-c1", "-w10", "192.0.2.2")
-        private.run(*zeta, "ping", "-c1", "-w10", "10.0.0.2")
-        assert requests_from_the_controllers_address(far_end) >= 1
+        reached = pings(acme, "192.0.2.2"), pings(zeta, "10.0.0.2")
         assert list(map(requests_from_the_controllers_address, others)) == [0, 0]
+        assert reached == (True, True)
+        assert requests_from_the_controllers_address(far_end) >= 1
 
         # The same request does start a storm with in-band control, so this test can see one.
         for name in DPIDS:
