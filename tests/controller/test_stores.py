@@ -2,6 +2,7 @@
 
 import sqlite3
 import sys
+import time
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -69,6 +70,14 @@ def test_what_is_written_is_there_after_reopening_in_its_order(place):
         assert (journal.fetch("y")(), journal.fetch("\0")) == (jobs[1], None)
         assert journal.fetch("y", with_plan=False)() == replace(jobs[1], request=Request("reroute"))
         assert (journal.history(2, None), journal.history(9, "y")) == (["x", "y"], ["z"])
+
+
+def test_a_job_is_read_without_its_plan_whatever_characters_it_holds(place):
+    name = 'é → \0 \ud800 \x7f \x7fu " \\u0041 \\\\u \\'
+    stored = job("a", deferred=(name,))
+    with opened(place) as journal:
+        journal.write(Batch([(stored, True)]))
+        assert journal.fetch("a", with_plan=False)().deferred == (name,)
 
 
 def test_a_write_that_fails_leaves_nothing(place):
@@ -153,6 +162,34 @@ def test_terms_still_rise_in_a_database_that_is_restored(database_server, elect)
     )
 
 
+def test_a_deposed_leader_takes_no_term_above_its_successors(
+    url, database_server, elect, monkeypatch
+):
+    """It has not noticed yet, and has met its successor's term on a switch."""
+    monkeypatch.setattr(lease, "LEASE", 3600.0)
+    monkeypatch.setattr(lease, "_TICK", 3600.0)
+    deposed = elect(url, "deposed")
+    term = leads(deposed)
+    database_server.sql(url, "UPDATE hitless_lease SET expires = '-infinity'")
+    later = leads(elect(url, "successor"))
+    assert deposed.holds(term) and not deposed.has_held_since(term, time.monotonic())
+    deposed.pass_over(term, later)
+    deposed._tick()
+    assert not leads(deposed)
+    lease_row = database_server.sql(url, "SELECT term, leader FROM hitless_lease")
+    assert lease_row == [(later, "successor")]
+
+
+def test_a_leader_repeats_no_term_when_the_lease_is_restored_under_it(url, database_server, elect):
+    """The terms are ahead of the clock here, as they are on a server whose clock is slow."""
+    with opened(url):
+        database_server.sql(url, f"UPDATE hitless_lease SET term = {2**62}, expires = '-infinity'")
+    election = elect(url, "only")
+    term = leads(election)
+    database_server.sql(url, "UPDATE hitless_lease SET term = 1")
+    assert eventually(lambda: election.standing.term != term and leads(election)) > term
+
+
 def test_copy_state_moves_it_whole_either_way_and_never_overwrites_silently(tmp_path, url):
     source, back = tmp_path / "format-1.db", tmp_path / "back.db"
     with closing(sqlite3.connect(source)) as db:
@@ -209,10 +246,10 @@ def test_a_bad_url_is_refused_with_its_cure_and_no_password(database_server, tex
 
 def test_a_newer_database_is_refused_and_left_untouched(url, database_server):
     with opened(url):
-        database_server.sql(url, "UPDATE hitless_lease SET format = 3")
+        database_server.sql(url, "UPDATE hitless_lease SET format = 4")
     before = database_server.sql(url, "SELECT term FROM hitless_lease")
     done = run("serve", FIVE, "--openflow=0", "--rest=0", HITLESS_STATE=url)
-    assert done.returncode == 2 and "format version 3" in done.stderr
+    assert done.returncode == 2 and "format version 4" in done.stderr
     assert PASSWORD not in done.stderr
     assert database_server.sql(url, "SELECT term FROM hitless_lease") == before
 

@@ -246,9 +246,8 @@ class Chaos(CheckedWorld):
                 elif not self.engine.records.live:
                     self.engine.lift(drain)
             self.run(0.5)
-            if self.is_at_rest() and not (
-                self.drains() or ledger.pending or ledger.leftovers.flows
-            ):
+            is_waiting = ledger.pending or ledger.leftovers.flows or self.sight.wiring.faults
+            if self.is_at_rest() and not (self.drains() or is_waiting):
                 return
         raise AssertionError("the engine never came to rest")
 

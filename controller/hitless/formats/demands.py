@@ -71,13 +71,17 @@ def _from_document(data: Any, report: _Report) -> list[Demand]:
 
 
 def _finder(topology: Topology) -> Callable[[str | int], str]:
-    """A switch goes by its name, or else by its node's id or label where that is unambiguous."""
+    """A switch goes by its name, or else by its node's id or label where that is unambiguous.
+
+    A host stands for its switch.
+    """
     names = switch_names(topology.nodes, lambda _: None)
     in_order = list(names.values())
     labelled: dict[str, list[str]] = {}
     for key, node in topology.nodes.items():
         labelled.setdefault(node.label or key, []).append(names[key])
     known: Mapping[str, list[str]] = {
+        **{host.label: [names[host.node]] for host in topology.hosts if host.label},
         **{key: [name] for key, name in names.items()},
         **labelled,
         **{name: [name] for name in in_order},

@@ -202,6 +202,8 @@ class Service:
         claim = Claim(self.term, True) if self._engine else Claim(self.standing.term, False)
         for dpid in self._roles if dpids is None else dpids:
             if dpid in self.names or (self._engine and dpid in self._engine.former_dpids):
+                if self.election:
+                    self._roles[dpid].catch_up(self.election, self.names.get(dpid, hex(dpid)))
                 self._roles[dpid].ask(claim, time.monotonic())
 
     def role_changed(self, dpid: int) -> None:

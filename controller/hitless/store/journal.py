@@ -30,6 +30,7 @@ TABLES = {
 }
 """Each table's columns, and the order of its rows."""
 
+_ADDED_IN = {"leftovers": 3, "switches": 3}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -111,8 +112,11 @@ class SqlJournal:
     def is_empty(self) -> bool:
         return not any(self._db.read(*((f"SELECT 1 FROM {{{t}}} LIMIT 1", ()) for t in TABLES)))
 
-    def dump(self) -> dict[str, list[Row]]:
-        return dict(zip(TABLES, self._db.read(*map(_all_of, TABLES)), strict=True))
+    def dump(self, version: int = FORMAT_VERSION) -> dict[str, list[Row]]:
+        """The tables that a database of an older format `version` lacks come out empty."""
+        tables = [table for table in TABLES if version >= _ADDED_IN.get(table, 1)]
+        found = dict(zip(tables, self._db.read(*map(_all_of, tables)), strict=True))
+        return {table: found.get(table, []) for table in TABLES}
 
     def replace_with(self, dump: Mapping[str, Sequence[Row]]) -> None:
         self._stored = None

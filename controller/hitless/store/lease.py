@@ -20,11 +20,13 @@ from typing import Any, NamedTuple
 from hitless.model.errors import Unavailable
 from hitless.store.journal import FORMAT_VERSION, Row, SqlJournal, Statement
 from hitless.store.location import DatabaseUrl
-from hitless.store.postgres import Disconnected, Postgres, Session
+from hitless.store.postgres import MARK, Disconnected, Host, Postgres, Session
 
 log = logging.getLogger("hitless")
 
 LEASE = 3.0
+HIGHEST_PASSED = 2**62
+"""No term is taken to pass a higher number, so that a bigint has room for all later terms."""
 _TICK = 0.15
 _LEASE_PATIENCE, _JOURNAL_PATIENCE = 2.5, 5.0
 _LONGEST_STALL = 60.0
@@ -33,14 +35,21 @@ _FROM_NOW = "clock_timestamp() + make_interval(secs => ?)"
 # Switches remember terms, so those follow the clock, and still rise after a backup is restored.
 _WIN = (
     "WITH won AS (UPDATE {lease} SET "
-    "term = greatest(term + 1, (extract(epoch FROM clock_timestamp()) * 1000)::bigint), "
-    f"leader = ?, expires = {_FROM_NOW} WHERE format = {FORMAT_VERSION} "
+    "term = greatest(term + 1, ?::bigint + 1, "
+    "(extract(epoch FROM clock_timestamp()) * 1000)::bigint), "
+    f"leader = ?, expires = {_FROM_NOW}, format = {FORMAT_VERSION} "
+    f"WHERE format <= {FORMAT_VERSION} "
     "AND (expires < clock_timestamp() OR pg_try_advisory_xact_lock(term)) RETURNING term) "
     "SELECT term, pg_advisory_lock(term) FROM won"
 )
 _RENEW = (
     f"UPDATE {{lease}} SET expires = {_FROM_NOW} "
     "WHERE term = ? AND expires > clock_timestamp() RETURNING term"
+)
+_ADVANCE = (
+    f"WITH won AS (UPDATE {{lease}} SET term = ?, expires = {_FROM_NOW} "
+    "WHERE term = ? AND expires > clock_timestamp() RETURNING term) "
+    "SELECT term, pg_advisory_lock(term), pg_advisory_unlock(?) FROM won"
 )
 _OPEN = "pid IN (SELECT pid FROM pg_stat_activity)"
 _REPORT = (
@@ -69,7 +78,7 @@ class Standing(NamedTuple):
 
 def win_term(session: Session, seconds: float) -> int | None:
     """Take the lease if it is free, until the session closes or the time is up."""
-    (won,) = session.run([(_WIN, (None, seconds))])
+    (won,) = session.run([(_WIN, (0, None, seconds))])
     return int(won[0][0]) if won else None
 
 
@@ -87,14 +96,22 @@ class Election:
         """Raises ScenarioError if the database cannot be used."""
         with closing(Session(url, _JOURNAL_PATIENCE)) as session:
             session.prepare()
+            session.check_is_not_shared()
             self.file_flows = SqlJournal(Postgres(session)).file_flow_names()
-        self._session = Session(url, _LEASE_PATIENCE)
+        self._session = Session(url, _LEASE_PATIENCE, session.host)
         self.url, self.standing = url, Standing()
         self.file = ""
         """The digest of this controller's scenario file."""
         self._held, self._given_up = (0, -inf), 0
+        self._to_pass = 0, 0
+        """A term, and the highest number that a switch remembers above it."""
         self._attended_at, self._abstain_until = time.monotonic(), -inf
         self._stopping = threading.Event()
+
+    @property
+    def host(self) -> Host | None:
+        """The server that keeps the lease."""
+        return self._session.host
 
     def start(self, address: str, changed: Callable[[], object]) -> None:
         """`changed` is called on the election's thread."""
@@ -115,6 +132,17 @@ class Election:
             self._given_up = max(self._given_up, term)
         return term == held > self._given_up
 
+    def has_held_since(self, term: int, moment: float) -> bool:
+        """Whether the database has renewed the term after that moment of `time.monotonic`."""
+        renewed_at = self._held[1] - LEASE
+        return self.holds(term) and renewed_at > moment
+
+    def pass_over(self, term: int, remembered: int) -> None:
+        """Go straight on to a term above `remembered`, if the database says that `term` lasts."""
+        outranked, highest = self._to_pass
+        if term != outranked or remembered > highest:
+            self._to_pass = term, remembered
+
     def give_up(self, term: int, abstain: float = 0.0) -> None:
         """End the term, and seek no other for `abstain` seconds."""
         self._given_up = max(self._given_up, term)
@@ -130,6 +158,7 @@ class Election:
         self._end_term()
 
     def _end_term(self) -> None:
+        self._given_up = max(self._given_up, self._held[0])
         self._held = 0, -inf
         self._session.close()
 
@@ -146,20 +175,23 @@ class Election:
             self._changed()
 
     def _take_part(self) -> None:
+        self._session.connect()  # This may take longer than a lease lasts, so it is not timed.
         began = time.monotonic()
         fit = self._abstain_until <= began < self._attended_at + _LONGEST_STALL
         if (term := self._held[0]) and not (fit and self.holds(term)):
             self._end_term()
-            term = 0
-        bid: Statement = (_RENEW, (LEASE, term)) if term else (_WIN, (self._address, LEASE))
-        won, lease, others = self._session.run(
+            self._session.connect()
+            term, began = 0, time.monotonic()
+        won, lease, others, mark = self._session.run(
             [
-                bid if fit else ("SELECT 1 WHERE false", ()),
+                self._bid(term) if fit else ("SELECT 1 WHERE false", ()),
                 (_LEADER, ()),
                 (_REPORT, (self._address, self.file)),
                 (_OTHERS, (-LEASE,)),
+                MARK,
             ]
         )
+        self._session.check_mark(mark)
         self._session.check_format(lease)
         if won and not term:
             self._session.run([(f"DELETE FROM {{controllers}} WHERE NOT {_OPEN}", ())])
@@ -171,12 +203,22 @@ class Election:
         _, latest, leader = lease[0]
         self.standing = Standing(latest, leader, tuple(url for url, _ in others), differing)
 
+    def _bid(self, term: int) -> Statement:
+        """The statement that wins, keeps or advances the lease. `term` is 0 if none is held."""
+        if not term:
+            # A restored database may have forgotten terms that this controller has held.
+            return _WIN, (self._given_up, self._address, LEASE)
+        outranked, remembered = self._to_pass
+        if outranked == term:
+            return _ADVANCE, (remembered + 1, LEASE, term, term)
+        return _RENEW, (LEASE, term)
+
 
 class TermTables(Postgres):
     """The leader's way to the tables. `wait` runs a call while the hub goes on."""
 
     def __init__(self, election: Election, term: int, wait: Callable[..., Any]) -> None:
-        super().__init__(Session(election.url, _JOURNAL_PATIENCE), term)
+        super().__init__(Session(election.url, _JOURNAL_PATIENCE, election.host), term)
         self._election, self._wait = election, wait
 
     def read(self, *queries: Statement) -> list[list[Row]]:
@@ -189,6 +231,7 @@ class TermTables(Postgres):
     def _in_term(self, call: Callable[[], object]) -> object:
         if not self._election.holds(self.term):
             raise Unavailable(self._election.standing.trouble or "this controller no longer leads")
+        self._session.close_if_ended()
         try:
             return call()
         except Disconnected:
