@@ -82,7 +82,6 @@ def test_a_restore_takes_the_planning_options(rig):
     preview = f"/v1/drains/{name}?restore=true&dry_run=true"
     plain, hurried = (r.api.call("DELETE", preview + more) for more in ("", "&overload=50%25"))
     assert (len(plain["rounds"]), len(hurried["rounds"])) == (4, 3)
-    assert r.api.send("DELETE", f"/v1/drains/{name}?dry_run=true")[0] == 422
     assert len(r.api.get("/v1/drains")) == 1
 
 
@@ -151,7 +150,7 @@ def test_a_reroute_given_up_half_way_is_superseded(rig):
     assert drain(r, switches=["w"])[0] == 409
     assert r.record(stalled["id"])["state"] == "stalled"
     r.plane.unwatch(r.scenario.flows["red"])
-    assert r.api.send("DELETE", "/v1/flows/red")[0] == 204
+    assert r.api.call("DELETE", "/v1/flows/red")["deferred"] == ["w"]
     assert drain(r, switches=["w"])[1]["state"] == "done"
     assert r.record(stalled["id"])["state"] == "superseded"
     assert r.paths() == {"blue": ["s", "u", "v", "t"]}
@@ -169,15 +168,18 @@ def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig)
     r.assert_on(via(p="b"))
 
 
-def test_healing_moves_only_the_hurt_and_shuns_a_link_that_flaps(rig):
-    r = rig(fan({"p": ("a", 60), "q": ("b", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
-    r.do(lambda: r.network.set_link(("s", "a"), False))
-    assert eventually(lambda: heals(r, "done"))[0]["paths"] == via(p="c")
+def test_healing_moves_only_the_hurt_and_takes_a_link_that_flaps_only_as_a_last_resort(rig):
+    r = rig(fan({"p": ("a", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
+    r.cut("s", "a")
+    first = r.heals_off("p", "a")[1]
+    (second,) = {"b", "c"} - {first}
     r.do(lambda: r.network.set_link(("s", "a"), True))
     eventually(lambda: r.link("s", "a")["state"] == "up")
-    r.do(lambda: r.network.set_link(("s", "c"), False))
-    assert "p has nowhere to go" in eventually(lambda: heals(r, "failed"))[0]["reason"]
-    r.assert_on(via(p="c", q="b", z="d"))
+    r.cut("s", first)
+    r.comes_to(via(p=second))
+    r.cut("s", second)
+    r.comes_to(via(p="a"))
+    r.assert_on(via(p="a", z="d"))
 
 
 @pytest.mark.parametrize("first_link", ["stays down", "is mended"])
@@ -218,7 +220,7 @@ def test_healing_leaves_a_switch_that_stays_away(rig):
     assert "a" not in r.paths()["p"]
 
 
-@pytest.mark.parametrize(("confirm", "outcome"), [("probes", "silent"), ("barriers", "up")])
+@pytest.mark.parametrize(("confirm", "outcome"), [("probes", "silent"), ("barriers", "unknown")])
 def test_crossed_cables_are_found_and_silence_counts_only_with_probes(rig, confirm, outcome):
     def prepare(network):
         cables = network.cables

@@ -135,7 +135,7 @@ def execute(statement):
         (lambda path: path.write_bytes(b"not a database, but somebody's notes"), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (execute("UPDATE flows SET flow = '[1]'"), "damaged"),
-        (execute("PRAGMA user_version = 3"), "format version 3"),
+        (execute("PRAGMA user_version = 4"), "format version 4"),
         (execute("PRAGMA application_id = 1"), "another program"),
     ],
 )

@@ -8,7 +8,7 @@ from hitless.rollout.rates import Rates
 from hitless.rollout.seen.rules import rule_of
 from hitless.rollout.seen.tables import Tables
 from hitless.rollout.settings import Settings
-from tests.support.rig import eventually, fan, run, via
+from tests.support.rig import eventually, fan, network, run, via
 
 
 def measures(r, **rates):
@@ -46,6 +46,19 @@ def test_a_plan_warns_of_measured_rates_or_is_made_with_them(rig):
     # The link is now over capacity, and a flow can leave it.
     assert r.api.reroute(via(p="d"), rates="measured")["state"] == "done"
     assert (r.flow("p")["demand"], r.link("s", "d")["load"]) == (10, [10, 0])
+
+
+def test_a_rate_that_is_no_longer_measured_gives_way_to_the_stated_demand_with_a_warning(rig):
+    data = network("xat", "sat", "sbt", p="xat", q="sbt")
+    r = rig(data, prepare=lambda n: n.plane.sending.update(p=99.5e6))
+    body = {"paths": via(q="a"), "rates": "measured"}
+    measures(r, p=99.5)
+    eventually(lambda: r.api.call("POST", "/v1/plans", body)["status"] == "infeasible")
+    r.unplug("x")
+    eventually(lambda: r.flow("p")["measured"] is None)
+    plan = r.api.call("POST", "/v1/plans", body)
+    assert plan["status"] == "optimal"
+    assert plan["warnings"] == ["the stated demand is used for p, as switch x is not connected"]
 
 
 def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():

@@ -54,7 +54,7 @@ class CheckedWorld(World):
             if run.request.kind == "delete" or is_withdrawn:
                 found.update(run.course.changes)
         for old in ledger.leftovers.flows:
-            if not old.leg and old.name in ledger.pending.keys() & ledger.leftovers.on(old.ends[0]):
+            if old.name in ledger.pending.keys() & ledger.leftovers.on(old.ends[0]):
                 found.add(old.name)
         return found | (self.plane.watched.keys() - ledger.flows.keys())
 
@@ -69,7 +69,7 @@ class CheckedWorld(World):
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
         self.seen["rebalances"] += (job.request.kind, job.state) == ("rebalance", "done")
         if job.position.number < 0 and job.started:
-            self.last_job.update(dict.fromkeys(job.changes, job.id))
+            self.last_job.update(dict.fromkeys(job.changes.keys() - job.let_go.keys(), job.id))
             if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
                 paths = (self.plane.paths[name] for name in job.changes)
                 arcs = {arc for path in paths for arc in itertools.pairwise(path)}

@@ -71,6 +71,9 @@ class Engine:
         """The switches that have left the file, and may still hold our rules."""
         for job in found.queue:
             self.queue.add(job)
+        # These rules are in the journal already. If they waited for a save that fails, every
+        # table would be emptied meanwhile.
+        self.runner.send()
 
     # What users ask
 

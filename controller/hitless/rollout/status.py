@@ -81,9 +81,9 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
             return lifeless[switch]
         if table.unreadable and not table.known:
             return sight.fault_of(switch)
-        if rule in table.wanted and (why := table.losses.unstable.get(rule)):
-            return f"switch {switch} does not keep its rule: {why}"
-        if flow.leg and any(table.wanted.get(other) == DROP for other in table.losses.unstable):
+        if table.losses.changes_back(rule) or (settled and table.is_unstable(rule)):
+            return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
+        if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
             return f"switch {switch} does not keep a rule that keeps circuits apart"
         if rule in table.off and (settled or table.off[rule] is None):
             other = table.foreign.at(rule)

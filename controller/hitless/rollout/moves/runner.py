@@ -39,6 +39,11 @@ class Runner:
         self._landed: list[Rule] = []
         self._unsent: set[str] = set()
 
+    def is_held(self, name: str) -> bool:
+        """Whether a job is changing the flow, or the other direction of its circuit."""
+        flow = self._ledger.flows.get(name)
+        return name in self.holder or (flow is not None and flow.twin in self.holder)
+
     def is_stalled(self, run: Run) -> bool:
         return self._records.live[run.id].state == "stalled"
 
@@ -307,8 +312,11 @@ class Runner:
                 self._landed += rules_of(ledger.flows[name])
             if stance is None:
                 self.holder[name].deferred.update(self._retire(name))
+            twin = ledger.flows[name].twin
             ledger.put(name, stance)
-            del self.holder[name]
+            run = self.holder.pop(name)
+            if stance is None and twin and twin in ledger.pending and twin not in stances:
+                run.deferred.update(self.withdraw(twin))
         self.version += 1
 
     def _end(self, run: Run, ends: set[str], now: float) -> None:

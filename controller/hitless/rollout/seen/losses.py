@@ -39,10 +39,14 @@ class Losses:
             self.unstable.setdefault(rule, _CHANGES_BACK)
         return rule in self.unstable
 
+    def changes_back(self, rule: Rule) -> bool:
+        """Whether the rule cannot be trusted even while it is as it should be."""
+        return self.unstable.get(rule) == _CHANGES_BACK
+
     def kept(self, rules: Iterable[Rule]) -> None:
         """These were read back as they were written. That says nothing of one that changes back."""
         for rule in rules if self.unstable else ():
-            if self.unstable.get(rule, _CHANGES_BACK) != _CHANGES_BACK:
+            if rule in self.unstable and not self.changes_back(rule):
                 del self.unstable[rule], self._records[rule]
 
     def blame(self, vanished: Iterable[Rule], added: Iterable[Rule]) -> list[Rule]:

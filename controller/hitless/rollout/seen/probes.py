@@ -115,6 +115,8 @@ class Probes:
         """Switches that have returned a probe on this connection."""
         self._looping: set[str] = set()
         """Those of them that have returned one of their own."""
+        self._owing: set[str] = set()
+        """Those of the others whose probes are overdue over a link that works."""
         self.mute: set[str] = set()
         """Switches that answer requests, and return no probes."""
 
@@ -125,9 +127,9 @@ class Probes:
         return self._lines[arc].passed > mark
 
     def has_tested(self, link: Link) -> bool:
-        """Whether probes have crossed the link both ways, and can go on doing so."""
-        passed = all(self._lines[arc].passed for arc in link.arcs)
-        return passed and (not self._judging or any(map(self.can_cross, link.arcs)))
+        """Whether probes have crossed the link, and can go on doing so."""
+        passed = [arc for arc in link.arcs if self._lines[arc].passed]
+        return any(self.can_cross(arc) or not self._judging for arc in passed)
 
     def is_being_tested(self, link: Link, now: float) -> bool:
         """Whether the first probes over the link are on their way, and not yet late."""
@@ -178,6 +180,7 @@ class Probes:
         """Its connection has changed."""
         self._returning.discard(switch)
         self._looping.discard(switch)
+        self._owing.discard(switch)
         self.mute.discard(switch)
         self._lines[switch, switch] = _Line()
 
@@ -223,6 +226,7 @@ class Probes:
             self.look_for_canary(listener, now + pause)
 
     def _heard_from(self, switch: str, now: float) -> None:
+        self._owing.discard(switch)
         if switch not in self._returning:
             self._returning.add(switch)
             self.mute.discard(switch)
@@ -231,8 +235,11 @@ class Probes:
     def _mirrored_by(self, switch: str, now: float) -> None:
         """The link works. So if the switch still owes probes, the fault is its own."""
         self._tables.of[switch].canary.mirrored = True
-        has_no_own = switch in self._returning and switch not in self._looping
-        if has_no_own and now >= self._lines[switch, switch].asked_at + self._silence:
+        own = self._lines[switch, switch]
+        if switch not in self._returning or switch in self._looping or not own.overdue(now):
+            return
+        self._owing.add(switch)
+        if now >= own.asked_at + self._silence:
             self._fall_mute(switch)
             self.wake(switch, now)
 
@@ -335,7 +342,8 @@ class Probes:
         line.by_mirror = route.bounces
         watched = self._judging and self._is_certain(route) and arc not in wiring.blocked
         if watched and line.overdue(now):
-            commands += self._suspect(arc, route if sound else None, now)
+            is_sound = bool(sound) and route.listener not in self._owing
+            commands += self._suspect(arc, route if is_sound else None, now)
         if not watched:
             pause = self._period
         elif line.wanted > line.passed or line.overdue(now):

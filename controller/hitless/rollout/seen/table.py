@@ -101,7 +101,11 @@ class Table:
     @property
     def unstable(self) -> list[Rule]:
         """The rules that are wanted, or wanted gone, and that the switch does not keep so."""
-        return [rule for rule in self.losses.unstable if rule in self.wanted or rule in self.off]
+        return list(filter(self.is_unstable, self.losses.unstable))
+
+    def is_unstable(self, rule: Rule) -> bool:
+        is_unsettled = rule in self.off or rule in self._unread
+        return (is_unsettled and rule in self.losses.unstable) or self.losses.changes_back(rule)
 
     @property
     def missing_guards(self) -> list[Rule]:
@@ -211,6 +215,10 @@ class Table:
         rules = [rule for rule in self.off if retry or rule not in self.refused]
         if self.withheld:
             rules = [rule for rule in rules if rule not in self.withheld]
+        old_guards = {rule for rule in rules if self.off[rule] == DROP}
+        if old_guards and self.missing_guards:
+            # One mask may be giving way to several, and it guards their tags until they are there.
+            rules = [rule for rule in rules if rule not in old_guards]
         if not (self.foreign or self.losses.confuses_masks):
             return rules
         barred = {rule: why for rule in rules if (why := self._would_replace(rule, now))}

@@ -27,7 +27,7 @@ def untested_links(plan: Plan, changes: Mapping[str, Change], sight: Sight) -> I
     for arc in sorted({arc for path in paths for arc in sight.network.arcs_on(path)}):
         link = sight.network.link[arc]
         if sight.away.keys().isdisjoint(link.ends) and not sight.probes.can_cross(arc):
-            yield f"the link {link} is taken on trust, as neither of its switches returns probes"
+            yield f"the link {link} is taken on trust, as no probe can cross {arc_text(arc)}"
 
 
 def unmeasured(ledger: Ledger, rates: Rates, sight: Sight, now: float) -> Iterator[str]:

@@ -6,11 +6,13 @@ whatever became of earlier attempts. Each flow gets a job of its own, so none wa
 
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from math import inf
+from typing import TypeVar
 
 from hitless.model.errors import Refused, UnsafeSchedule, listing
 from hitless.model.network import Path
@@ -25,6 +27,8 @@ from hitless.rollout.settings import RETRY
 from hitless.rollout.wanted.launch import Launcher
 from hitless.rollout.wanted.outlook import Outlook
 from hitless.rollout.wanted.tasks import Compute, Task
+
+_Result = TypeVar("_Result")
 
 _HEAL = Request("heal")
 _MAKING_ROOM = Options(time_limit=2.0, detours=True)
@@ -76,13 +80,15 @@ class Healer:
         self.wake_at = now + _LOOK_AGAIN if self._cases or sight.away else inf
         for run in list(runner.runs.values()) if self._cases else ():
             held = sorted(self._cases.keys() & run.course.changes.keys())
-            if names := [name for name in held if self._is_better_taken(outlook, run, name)]:
+            is_better_taken = partial(self._is_better_taken, outlook, run)
+            if names := [name for name in held if self._alone(is_better_taken, name, now)]:
                 who = "another heal" if run.request.kind == "heal" else "a heal"
                 why = f"{who} took over {listing(names)}, as {self._cases[names[0]].why}"
                 runner.let_go(run, names, why, now)
-        due = [n for n in self._cases if n not in runner.holder and self._is_due(n, now)]
+        due = [n for n in self._cases if not runner.is_held(n) and self._is_due(n, now)]
         due.sort(key=lambda n: (self._cases[n].searched_at, -self._ledger.flows[n].demand, n))
-        newly = [name for name in due[:_SEARCHES_AT_ONCE] if self._heal(outlook, name, now)]
+        heal = partial(self._heal, outlook, now=now)
+        newly = [name for name in due[:_SEARCHES_AT_ONCE] if self._alone(heal, name, now)]
         for obstacle in dict.fromkeys(self._cases[name].obstacle for name in newly):
             stranded = tuple(name for name in newly if self._cases[name].obstacle == obstacle)
             job, reason = self._launcher.records.open(_HEAL, now), nowhere_text(stranded, obstacle)
@@ -92,6 +98,14 @@ class Healer:
             self.wake_at = now
             return []
         return self._make_room(outlook, now)
+
+    def _alone(self, work: Callable[[str], _Result], name: str, now: float) -> _Result | None:
+        """Do some work for one flow. If that raises, only this flow waits to be tried again."""
+        with self._runner.setbacks.contained(f"healing {name}", now):
+            return work(name)
+        case = self._cases.setdefault(name, _Case(""))
+        case.obstacle, case.not_before = "its heal has met an internal error", now + RETRY
+        return None
 
     def _survey(self, outlook: Outlook) -> None:
         """No flow is turned onto anything broken, so only a change can hurt one that was well."""
@@ -106,12 +120,15 @@ class Healer:
         for run in filter(self._runner.is_stalled, self._runner.runs.values()):
             names |= self._ledger.pending.keys() & run.course.changes.keys()
         for name in sorted(names):
-            if why := outlook.hurt(name):
-                self._cases.setdefault(name, _Case(why)).why = why
-            elif name not in self._runner.holder:
-                self._cases.pop(name, None)
-            elif name in self._cases:
-                self._cases[name].why = ""  # It is on its way, but may yet be handed back.
+            self._alone(partial(self._judge, outlook), name, outlook.now)
+
+    def _judge(self, outlook: Outlook, name: str) -> None:
+        if why := outlook.hurt(name):
+            self._cases.setdefault(name, _Case(why)).why = why
+        elif name not in self._runner.holder:
+            self._cases.pop(name, None)
+        elif name in self._cases:
+            self._cases[name].why = ""  # It is on its way, but may yet be handed back.
 
     def _is_due(self, name: str, now: float) -> bool:
         case = self._cases[name]
@@ -155,7 +172,7 @@ class Healer:
         """True if the flow has just turned out to have nowhere to go."""
         case, began = self._cases[name], time.perf_counter()
         known = case.obstacle
-        if name in self._runner.holder:
+        if self._runner.is_held(name):
             return False  # It has just set off with its circuit's other direction.
         if path := outlook.path_for(name, outlook.load(name)) or self._evict(outlook, name, now):
             tasks, flow = self._launcher.tasks(now), self._ledger.flows[name]

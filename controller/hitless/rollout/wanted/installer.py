@@ -41,7 +41,7 @@ class Installer:
         self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
         paths: dict[str, Path] = {}
         for name in (*ledger.loose, *ledger.pending, *ledger.split):
-            if name not in runner.holder and name not in paths and self._is_due(name, now):
+            if not runner.is_held(name) and name not in paths and self._is_due(name, now):
                 with runner.setbacks.contained(f"installing {name}", now):
                     paths |= next(self._goals(name, now), {})
             if len(paths) >= _FLOWS_A_JOB:
@@ -54,7 +54,7 @@ class Installer:
                 return
         # One of them is in trouble, so each is tried by itself.
         for name in paths:
-            if name not in runner.holder:
+            if not runner.is_held(name):
                 with runner.setbacks.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
 

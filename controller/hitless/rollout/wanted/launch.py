@@ -86,7 +86,9 @@ class Launcher:
         for handover in handovers:
             why = f"the {job.request.kind} {job.id} took over {listing(handover.stances)}"
             self.runner.carry_out(handover, why, now)
-        withdrawn = sorted(prepared.proposal.paths.keys() - prepared.changes.keys())
+        # A direction that is not installed stays for as long as the other way does.
+        moving = self.ledger.together(prepared.changes)
+        withdrawn = sorted(prepared.proposal.paths.keys() - {*prepared.changes, *moving})
         unconfirmed = [switch for name in withdrawn for switch in self.runner.withdraw(name)]
         self._begin(job, prepared, seconds, now)
         self.runner.runs[job.id].deferred.update(unconfirmed)
