@@ -35,6 +35,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
 }
 IN_MININET: dict[str, Callable[[], object]] = {
     "loss": loss.healthy,
+    "read-back": loss.read_back,
     "bursts": loss.bursts,
     "lag": loss.lag,
     "cache": loss.full_cache,

@@ -20,6 +20,7 @@ from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.careless import edits
 from hitless.lab.emulation import Emulation, Loss
+from scripts.benchmarks import releases
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
 from scripts.benchmarks.timing import duration, say, timed
@@ -64,6 +65,31 @@ def _both_ways(lab: Emulation, reroutes: int, lags: Mapping[str, float] | None =
 
             times.append(_measure(lab, confirm, reroutes, move))
     say(f"probes take {times[0] / times[1]:.2f} of the timer's time")
+
+
+def read_back() -> None:
+    """A healthy reroute, beside the release that read no rule back. The two take turns."""
+    lab = Emulation(scenario := hitless.load_scenario(FIVE))
+    ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
+    sources = {"ours": "", "earlier": str(releases.unpack(releases.SECOND, lab.folder))}
+    for others in (0, 2000):
+        data = yaml.safe_load(FIVE.read_text())
+        paths = [*ends[0].values(), *ends[1].values()]
+        data["flows"] |= {f"f{n}": {"demand": 0, "path": paths[n % 4]} for n in range(others)}
+        (file := lab.folder / "net.json").write_text(json.dumps(data))
+        times: dict[str, list[float]] = {name: [] for name in sources}
+        for name in [*sources] * 4:
+            controller = ControllerProcess(file, lab.folder / f"{name}-{others}.db")
+            controller.environment["PYTHONPATH"] = sources[name]
+            with controller, lab.traffic():
+                lab.connect(f"tcp:{controller.openflow}")
+                controller.client.wait_until_ready()
+                times[name] += (timed(controller.client.reroute, ends[n % 2])[0] for n in range(60))
+        ours, earlier = map(statistics.median, times.values())
+        say(
+            f"beside {others:,} other flows: {duration(ours)}; without reading back: "
+            f"{duration(earlier)}; {ours / earlier:.2f} times as long"
+        )
 
 
 def bursts() -> None:

@@ -4,8 +4,6 @@ import json
 import os
 import signal
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -24,12 +22,12 @@ from hitless.lab.flow_table import FlowTable
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
 from scripts import postgres
+from scripts.benchmarks import releases
 from scripts.benchmarks.timing import compare, duration, say
 from scripts.benchmarks.workloads import FIVE, ring
 
 FAULTS = ("kill -9", "SIGSTOP", "cut from the database", "database restarted", "SIGTERM")
 
-_RELEASE = "e861981"
 _QUEUED = 12
 _PATIENCE = 120.0
 
@@ -158,7 +156,7 @@ def restart() -> None:
         folder, url = Path(name), server.new_database()
         (file := folder / "net.json").write_text(json.dumps(data))
         release = ControllerProcess(file, folder / "release.db")
-        release.environment["PYTHONPATH"] = str(_unpack_release(folder))
+        release.environment["PYTHONPATH"] = str(releases.unpack(releases.FIRST, folder))
         today = ControllerProcess(file, folder / "today.db")
         leader, standby = (ControllerProcess(file, url) for _ in range(2))
         tables: dict[ControllerProcess, dict[str, FlowTable]] = {}
@@ -175,7 +173,7 @@ def restart() -> None:
                 controller.client.wait_until_ready(600)
                 controller.stop(kill=True)
         for _ in range(3):
-            for what, one in ((_RELEASE, release), ("file", today), ("database", leader)):
+            for what, one in (("first release", release), ("file", today), ("database", leader)):
                 with network(one):
                     times.setdefault(what, []).append(_restart(one))
         with leader, standby, network(leader, standby) as switches:
@@ -186,22 +184,12 @@ def restart() -> None:
     for column, clock in enumerate(("", ", in the controller's processor time")):
         old, *new = (statistics.median(t[column] for t in found) for found in times.values())
         for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
-            compare(what + clock, seconds, f"the restart of {_RELEASE}", old)
+            compare(what + clock, seconds, "the first release's restart", old)
 
 
 def _processor_seconds(controller: ControllerProcess) -> float:
     fields = Path(f"/proc/{controller.process.pid}/stat").read_text().split()
     return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
-
-
-def _unpack_release(folder: Path) -> Path:
-    archive = subprocess.check_output(
-        ["git", "archive", _RELEASE, "controller"], cwd=FIVE.parents[1]
-    )
-    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-    both = folder, Path(hitless.__file__).parent  # As pip would have compiled them.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", *both], check=True)
-    return folder / "controller"
 
 
 def _restart(controller: ControllerProcess) -> tuple[float, float]:

@@ -11,7 +11,8 @@ import pytest
 
 import hitless
 from hitless.model.errors import ScenarioError, Unavailable
-from hitless.rollout.jobs import Drain, Job, Request
+from hitless.rollout.drains import Drain
+from hitless.rollout.jobs import Job, Request
 from hitless.rollout.ledger import Stance
 from hitless.rollout.records import Batch
 from hitless.store import journal as journal_module

@@ -1,24 +1,18 @@
 """What loses packets, or leaves flows dark, unless the controller believes only the network."""
 
-import subprocess
 from contextlib import nullcontext
 
 import pytest
 
-import hitless
-from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
-from hitless.lab.emulation import Emulation
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
 from scripts.benchmarks.loss import rebalance_by_measured_rates
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
-from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, network
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, network, via
 
 pytestmark = pytest.mark.mininet
-
-FORMAT_1_RELEASE = "e861981"
 
 
 def lost_in(lab, api, reroutes):
@@ -140,34 +134,29 @@ def test_a_rebalance_by_measured_rates_ends_the_loss_on_a_hot_link():
     assert_no_loss(after)
 
 
-def test_an_upgrade_from_format_1_in_mid_reroute_loses_nothing(tmp_path):
-    archive = subprocess.run(
-        ["git", "archive", FORMAT_1_RELEASE, "controller"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("this checkout has no history")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
-    lab = Emulation(hitless.load_scenario(FIVE))
-    controller = ControllerProcess(FIVE, tmp_path / "state.db")
-    controller.environment["PYTHONPATH"] = str(tmp_path / "controller")
-    controller.start("--settle=1s")
-    try:
-        lab.connect(f"tcp:{controller.openflow}")
-        api = controller.client
-        api.wait_until_ready()
-        assert "confirmation" not in api.get("/v1/switches")[0]
-        with lab.traffic() as losses:
-            first, *queued = (
-                api.call("POST", "/v1/reroutes", {"paths": p})["id"] for p in (NEW, OLD, NEW)
-            )
-            eventually(lambda: api.get(f"/v1/reroutes/{first}")["round"] >= 2)
-            controller.stop(kill=True)
-            del controller.environment["PYTHONPATH"]
-            controller.start()
-            eventually(lambda: state_of(api, queued[-1]) in ENDED)
-        assert [state_of(api, name) for name in (first, *queued)] == ["done"] * 3
-        assert {switch["confirmation"] for switch in api.get("/v1/switches")} == {"probes"}
-    finally:
-        controller.stop()
+def test_probes_work_beside_the_switches_own_lldp_agent(start):
+    lab, controller, api = start(FIVE, "--timeout=1s", connect=False)
+    settings = [
+        ("--", "set", "interface", lab.interface(arc), "lldp:enable=true")
+        for arc in lab.scenario.network.link
+    ]
+    private.run("ovs-vsctl", *(word for words in settings for word in words))
+    lab.connect(f"tcp:{controller.openflow}")
+    api.wait_until_ready(20)
+    assert lost_in(lab, api, 5) == 0
+    assert {link["state"] for link in api.get("/v1/links")} == {"up"}
+    assert not any(t["timer"] for record in api.get("/v1/reroutes") for t in record["rounds"])
+
+
+def test_a_small_reroute_in_large_tables_is_read_back_and_sees_a_foreign_rule(start):
+    """There the tables are counted, and only the rules that changed are listed."""
+    crowd = {f"{middle}{n}": (middle, 0) for middle in "ab" for n in range(250)}
+    lab, controller, api = start(fan({"p": ("a", 5), **crowd}), "--audit=600s")
+    with lab.traffic() as losses:
+        for middle in "bababa":
+            assert outcome(api, via(p=middle)) == ("done", None)
+        ofctl("add-flow", "b", "priority=40000,udp,actions=drop")
+        state, why = outcome(api, via(p="b"))
+    assert state != "done" and "priority=40000" in why
     assert_no_loss(losses)
-    assert_rules(lab, NEW)
+    assert not [line for line in controller.messages if "repair" in line or "reports" in line]

@@ -1,15 +1,19 @@
 """Circuits and parallel links on real Open vSwitch, with frames counted."""
 
 import json
+import re
+import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle, islice
 
 import pytest
 
+from hitless.lab import private
 from hitless.lab.packets import with_tag
-from tests.support.real import assert_no_loss
-from tests.support.rig import eventually, scenario_data
+from tests.support.real import assert_no_loss, ofctl
+from tests.support.rig import ROOT, eventually, network, scenario_data
 
 pytestmark = pytest.mark.mininet
 
@@ -75,3 +79,68 @@ def test_frames_keep_to_their_circuits_through_reroutes_a_drain_and_a_failure(st
     assert arrivals(lab, [*delivered, *forged]) == sorted(delivered.values())
     # Every rule reads back as it was written.
     assert not [line for line in controller.messages if "repair" in line]
+
+
+def with_hosts(data, **places):
+    hosts = {name: {"switch": switch, "port": port} for name, (switch, port) in places.items()}
+    return data | {"hosts": hosts}
+
+
+def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
+    data = with_hosts(network("sat"), h1=("s", 11), h2=("a", 11), h3=("t", 11), h4=("a", 12))
+    lab, controller, api = start(data, "--timeout=500ms", lags={"s": 0})
+    vlans = range(100, 200)
+
+    def for_each_vlan(method, name, *hosts):
+        def send(vlan):
+            body = {"ends": [{"host": host, "vlan": vlan} for host in hosts], "demand": 0}
+            return api.send(method, f"/v1/circuits/{name}{vlan}", body if hosts else None)[0]
+
+        with ThreadPoolExecutor(20) as pool:
+            return set(pool.map(send, vlans))
+
+    def from_host(name):
+        return arrivals(lab, [(name, frame(vlan, vlan)) for vlan in vlans])
+
+    assert for_each_vlan("PUT", "old", "h1", "h2") == {201}
+    assert from_host("h1") == sorted(("h2", frame(vlan, vlan)) for vlan in vlans)
+    lab.relays["s"].frozen = True
+    controller.stop(kill=True)
+    controller.start()
+    answers = for_each_vlan("DELETE", "old")
+    controller.stop(kill=True)
+    controller.start()
+    assert for_each_vlan("PUT", "new", "h3", "h4") == {201}
+    assert from_host("h1") == [] and answers == {202}
+    assert from_host("h3") == sorted(("h4", frame(vlan, vlan)) for vlan in vlans)
+    lab.relays["s"].frozen = False
+    eventually(lambda: not any(switch["leftovers"] for switch in api.get("/v1/switches")))
+    assert "output" not in ofctl("dump-flows", "s")
+
+
+def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rules(start, tmp_path):
+    data = with_hosts(network("st", "sx"), h1=("s", 11), h2=("s", 12), h3=("t", 11))
+    data["circuits"] = {"wire": {"ends": ["h2", "h3"], "demand": 0}}
+    match = {"ipv4_src": "10.0.0.1", "ipv4_dst": "10.0.0.2"}
+    data["flows"] = {"f": {"from": "h1", "to": "h1", "demand": 0, "path": ["s"], "match": match}}
+    lab, controller, _ = start(data)
+    assert arrivals(lab, [("h1", frame(1))]) == [("h1", frame(1))]
+    assert "actions=drop" in ofctl("dump-flows", "x")
+    del data["links"][-1]
+    (tmp_path / "net.json").write_text(json.dumps(data))
+    controller.process.send_signal(signal.SIGHUP)
+    eventually(lambda: "cookie" not in ofctl("dump-flows", "x"), 10)
+
+
+def test_a_whole_port_circuit_keeps_both_tags_only_with_the_documented_vlan_limit(start):
+    data = with_hosts(network("sat"), h1=("s", 11), h2=("t", 11))
+    lab, _, _ = start(data | {"circuits": {"wire": {"ends": ["h1", "h2"], "demand": 0}}})
+    sent, manual = frame(1, 100, 7), (ROOT / "docs/circuits.md").read_text()
+    for setting in (
+        re.search(r"`(other_config:vlan-limit=\d)`", manual)[1],
+        "other_config:vlan-limit=2",
+    ):
+        private.run("ovs-vsctl", "set", "Open_vSwitch", ".", setting)
+        private.run("ovs-appctl", "revalidator/purge")
+        is_whole = arrivals(lab, [("h1", sent)]) == [("h2", sent)]
+        assert is_whole == (not setting.endswith("2"))

@@ -1,0 +1,93 @@
+"""An earlier release is killed under traffic, and this one carries on from its state."""
+
+import json
+from contextlib import ExitStack
+
+import pytest
+
+import hitless
+from hitless.cli.controller_process import ControllerProcess
+from hitless.lab.emulation import Emulation
+from hitless.rollout.jobs import ENDED
+from scripts.benchmarks import releases
+from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
+from tests.support.rig import FIVE, NEW, OLD, eventually, scenario_data
+
+pytestmark = pytest.mark.mininet
+
+
+@pytest.fixture
+def old_controller(tmp_path):
+    with ExitStack() as stack:
+
+        def start(commit, file, state, *options):
+            if not releases.is_at_hand(commit):
+                pytest.skip("this checkout has no history")
+            controller = ControllerProcess(file, state)
+            controller.environment["PYTHONPATH"] = str(releases.unpack(commit, tmp_path, False))
+            controller.start(*options)
+            stack.callback(controller.stop)
+            return controller
+
+        yield start
+
+
+def upgrade(controller):
+    controller.stop(kill=True)
+    del controller.environment["PYTHONPATH"]
+    controller.start()
+
+
+def test_from_format_1_in_mid_reroute(old_controller, tmp_path):
+    lab = Emulation(hitless.load_scenario(FIVE))
+    controller = old_controller(releases.FIRST, FIVE, tmp_path / "state.db", "--settle=1s")
+    lab.connect(f"tcp:{controller.openflow}")
+    api = controller.client
+    api.wait_until_ready()
+    assert "confirmation" not in api.get("/v1/switches")[0]
+    with lab.traffic() as losses:
+        first, *queued = (
+            api.call("POST", "/v1/reroutes", {"paths": p})["id"] for p in (NEW, OLD, NEW)
+        )
+        eventually(lambda: api.get(f"/v1/reroutes/{first}")["round"] >= 2)
+        upgrade(controller)
+        eventually(lambda: state_of(api, queued[-1]) in ENDED)
+    assert [state_of(api, name) for name in (first, *queued)] == ["done"] * 3
+    assert {switch["confirmation"] for switch in api.get("/v1/switches")} == {"probes"}
+    assert_no_loss(losses)
+    assert_rules(lab, NEW)
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgresql"])
+def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_reroute(
+    old_controller, tmp_path, store, request
+):
+    data = scenario_data("circuits")
+    data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
+    (file := tmp_path / "net.json").write_text(json.dumps(data))
+    lab, state = Emulation(hitless.load_scenario(file)), tmp_path / "state.db"
+    if store == "postgresql":
+        state = request.getfixturevalue("database_server").new_database()
+    controller = old_controller(releases.SECOND, file, state, "--heal", "--timeout=500ms")
+    lab.connect(f"tcp:{controller.openflow}", {"w": 0})
+    api = controller.client
+    api.wait_until_ready()
+    assert "0x88cc" in ofctl("dump-flows", "s")
+    with lab.traffic() as losses:
+        assert api.reroute({"zeta": [*"s", "fw", "v", "t"]})["state"] == "done"
+        drain = api.call("POST", "/v1/drains?wait=true", {"links": ["south"]})["id"]
+        tags = [circuit["tags"] for circuit in api.get("/v1/circuits")]
+        lab.relays["w"].frozen = True
+        stalled = api.call("POST", "/v1/reroutes?wait=true", {"paths": {"zeta": [*"swt"]}})
+        assert stalled["state"] == "stalled"
+        upgrade(controller)
+        eventually(lambda: sum(s["in_sync"] for s in api.get("/v1/switches")) >= 3)
+        lab.relays["w"].frozen = False
+        eventually(lambda: state_of(api, stalled["id"]) in ENDED)
+        api.wait_until_ready()
+    assert_no_loss(losses)
+    assert state_of(api, stalled["id"]) == "done"
+    assert [circuit["tags"] for circuit in api.get("/v1/circuits")] == tags
+    assert [(d["id"], d["links"]) for d in api.get("/v1/drains")] == [(drain, ["south"])]
+    assert {link["state"] for link in api.get("/v1/links")} == {"up"}
+    assert not any("0x88cc" in ofctl("dump-flows", bridge) for bridge in lab.bridges.values())
