@@ -7,6 +7,7 @@ import pytest
 
 from hitless.lab.dataplane import Place
 from hitless.lab.flow_table import Entry
+from tests.support.pair import Pair
 from tests.support.rig import eventually, network, run
 
 OLD_ENDS, NEW_ENDS = [("s", 11), ("a", 11)], [("t", 11), ("a", 12)]
@@ -220,3 +221,16 @@ def test_a_delete_that_fails_leaves_a_half_installed_circuit_whole(rig):
     r.switches["s"].refuse = r.switches["t"].refuse = lambda _: False
     eventually(lambda: exit_of(r, "t", 11) == ("s", 11), 10)
     assert r.api.send("DELETE", "/v1/circuits/wire")[0] == 204
+
+
+def test_a_standby_that_takes_over_keeps_the_tags_reserved(tmp_path, database_server):
+    with Pair(numbered("sat"), tmp_path, database_server, "--timeout=300ms") as r:
+        old_tags = put(r, "old", OLD_ENDS)[1]["tags"]
+        r.unplug("s")
+        r.api.call("DELETE", "/v1/circuits/old")
+        leader, standby = r.roles()
+        leader.stop(kill=True)
+        eventually(lambda: standby.client.send("GET", "/leader")[0] == 200)
+        eventually(lambda: r.switch("a")["in_sync"] and r.switch("t")["in_sync"])
+        assert set(old_tags).isdisjoint(put(r, "new", NEW_ENDS)[1]["tags"])
+        assert exit_of(r, "s", 11) is None

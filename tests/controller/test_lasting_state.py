@@ -16,9 +16,10 @@ from hitless.rollout.settings import Settings
 from hitless.rollout.wanted import queue
 from hitless.rollout.wanted.tasks import Tasks
 from hitless.store import journal
-from hitless.store.location import default_path
+from hitless.store.location import default_path, parse_location
 from hitless.store.state_file import open_journal
-from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, scenario_data, via
+from hitless.store.transfer import read_state, write_state
+from tests.support.rig import FIVE, NEW, OLD, Rig, eventually, fan, run, scenario_data, via
 
 
 @pytest.mark.parametrize("flow_mods", [1, 4, 5, 8])
@@ -184,6 +185,38 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
         {"f": "between"},
     )
     assert reroute.timings[0].effect > 0
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgresql"])
+@pytest.mark.parametrize(("fixture", "leftovers"), [("2-circuits", []), ("3", ["gone"])])
+def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
+    tmp_path, request, store, fixture, leftovers
+):
+    def prepare(network):
+        network.plane.from_arrival, network.switches["w"].online = True, False
+
+    data = scenario_data("circuits")
+    data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
+    with closing(sqlite3.connect(state := tmp_path / "state.db")) as db:
+        db.executescript((Path(__file__).parent / f"state-format-{fixture}.sql").read_text())
+    if store == "postgresql":
+        server = request.getfixturevalue("database_server")
+        dump, state = read_state(state)[0], server.new_database()
+        write_state(parse_location(state), dump, overwrite=False)
+        if not leftovers:
+            server.sql(state, "DROP TABLE hitless_leftovers, hitless_switches")
+            server.sql(state, "UPDATE hitless_lease SET format = 2")
+        assert read_state(parse_location(state))[0] == dump
+    with Rig(data, tmp_path, f"--state={state}", ready=False, prepare=prepare) as r:
+        stalled, *earlier = r.api.get("/v1/reroutes")
+        assert [record["state"] for record in earlier] == ["done"] * 3
+        assert (r.switch("w")["leftovers"], r.flow("acme")["tags"]) == (leftovers, [4094, 4093])
+        r.switches["w"].online = True
+        r.comes_to({"acme": ["s", "fw", "v", "t"], "zeta": ["s", "w", "t"]})
+        assert r.record(stalled["id"])["state"] == "done"
+        (drain,) = r.api.get("/v1/drains")
+        restored = r.api.call("DELETE", f"/v1/drains/{drain['id']}?restore=true&wait=true")
+        assert restored["paths"]["acme"] == ["s", "fw", "south", "v", "t"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")

@@ -126,3 +126,10 @@ def test_a_backbone_over_capacity_is_rebalanced_but_not_planned(tmp_path):
     assert 0 < len(answer["paths"]) <= 3 and answer["rounds"]
     with pytest.raises(ScenarioError, match="starts over capacity"):
         run("plan", file)
+
+
+def test_a_matrix_may_name_a_graphs_hosts(tmp_path):
+    graph, matrix = tmp_path / "net.dot", tmp_path / "matrix.csv"
+    graph.write_text("graph { h1 [type=host]; h2 [type=host]; h1 -- a; a -- b; b -- h2 }")
+    matrix.write_text("h1,h2,3\n")
+    assert demands(run("import", graph, "--demands", matrix)) == {"a>b": 3}

@@ -99,17 +99,20 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
         with ThreadPoolExecutor(20) as pool:
             return set(pool.map(send, vlans))
 
+    def restart():
+        controller.stop(kill=True)
+        controller.start()
+        eventually(lambda: sum(switch["in_sync"] for switch in api.get("/v1/switches")) == 2)
+
     def from_host(name):
         return arrivals(lab, [(name, frame(vlan, vlan)) for vlan in vlans])
 
     assert for_each_vlan("PUT", "old", "h1", "h2") == {201}
     assert from_host("h1") == sorted(("h2", frame(vlan, vlan)) for vlan in vlans)
     lab.relays["s"].frozen = True
-    controller.stop(kill=True)
-    controller.start()
+    restart()
     answers = for_each_vlan("DELETE", "old")
-    controller.stop(kill=True)
-    controller.start()
+    restart()
     assert for_each_vlan("PUT", "new", "h3", "h4") == {201}
     assert from_host("h1") == [] and answers == {202}
     assert from_host("h3") == sorted(("h4", frame(vlan, vlan)) for vlan in vlans)
@@ -119,17 +122,17 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
 
 
 def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rules(start, tmp_path):
-    data = with_hosts(network("st", "sx"), h1=("s", 11), h2=("s", 12), h3=("t", 11))
+    data = with_hosts(network("st", "su"), h1=("s", 11), h2=("s", 12), h3=("t", 11))
     data["circuits"] = {"wire": {"ends": ["h2", "h3"], "demand": 0}}
     match = {"ipv4_src": "10.0.0.1", "ipv4_dst": "10.0.0.2"}
     data["flows"] = {"f": {"from": "h1", "to": "h1", "demand": 0, "path": ["s"], "match": match}}
     lab, controller, _ = start(data)
     assert arrivals(lab, [("h1", frame(1))]) == [("h1", frame(1))]
-    assert "actions=drop" in ofctl("dump-flows", "x")
+    assert "actions=drop" in ofctl("dump-flows", "u")
     del data["links"][-1]
     (tmp_path / "net.json").write_text(json.dumps(data))
     controller.process.send_signal(signal.SIGHUP)
-    eventually(lambda: "cookie" not in ofctl("dump-flows", "x"), 10)
+    eventually(lambda: "cookie" not in ofctl("dump-flows", "u"), 10)
 
 
 def test_a_whole_port_circuit_keeps_both_tags_only_with_the_documented_vlan_limit(start):

@@ -119,19 +119,25 @@ class Chaos(CheckedWorld):
         self.submit(Request("put", flow=replace(untagged(flow), path=path, demand=demand)))
 
     def delete(self):
-        if flows := [flow for flow in self.flows().values() if _is_first(flow)]:
-            flow = self.rng.choice(flows[:3] + flows[-3:])
-            if self.rng.random() < 0.4 and not self.is_slow:
-                self.cut(self.rng.choice(flow.ends))
-            self.submit(Request("delete", flow.with_twin(())))
-            if self.rng.random() < 0.7:
-                self.run(self.rng.choice([0.05, 0.5]))
-                self.add_circuit()
+        """Often with one end away, and then a new customer takes a part of its path."""
+        flows = [flow for flow in self.flows().values() if _is_first(flow)]
+        if not flows:
+            return
+        circuits = [flow for flow in flows if flow.leg]
+        flow = self.rng.choice(flows[:3] + circuits * 2)
+        switches = self.network.switches_on(flow.path)
+        if self.rng.random() < 0.6 and not self.is_slow:
+            self.cut(switches[0])
+        self.submit(Request("delete", flow.with_twin(())))
+        if self.rng.random() < 0.7:
+            self.run(self.rng.choice([0.05, 2]), lambda: flow.name not in self.flows())
+            self.add_circuit(switches[-1], switches[min(1, len(switches) - 1)])
 
-    def add_circuit(self):
+    def add_circuit(self, *switches):
         """For a new customer."""
         number = len(self.accepted)
-        a, b = (End(self.some_switch()[0], SPARE_PORT, 100 + 2 * number + side) for side in (0, 1))
+        first, last = switches or (self.some_switch()[0], self.some_switch()[0])
+        a, b = End(first, SPARE_PORT, 100 + 2 * number), End(last, SPARE_PORT, 101 + 2 * number)
         leg = Leg(name := f"c{number}", False, a, b, 0)
         flow = Flow(name, 0, (), "", "", (), False, CIRCUIT_PRIORITY, leg=leg)
         self.submit(Request("put", flow=flow))

@@ -14,16 +14,16 @@ from tests.support.rig import Rig, eventually
 class Pair(Rig):
     """`api` follows the leader."""
 
-    def __init__(self, scenario, folder, server):
+    def __init__(self, scenario, folder, server, timeout="--timeout=60s"):
         super().__init__(scenario, folder)
-        self.server, self.state = server, server.new_database()
+        self.server, self.state, self._timeout = server, server.new_database(), timeout
 
     def __enter__(self):
         with ExitStack() as stack:
             self.lines = {}
             for _ in range(2):
                 line = stack.enter_context(closing(Line(self.server)))
-                controller = ControllerProcess(self.file, line.through(self.state), "--timeout=60s")
+                controller = ControllerProcess(self.file, line.through(self.state), self._timeout)
                 self.lines[stack.enter_context(controller)] = line
             first, second = self.controllers = list(self.lines)
             self.network = SimulatedNetwork(

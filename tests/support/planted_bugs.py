@@ -17,6 +17,7 @@ from hitless.store import rows
 
 
 def ignore_errors():
+    read_nothing_back()  # That alone would find the rules missing.
     real = Table.written
     Table.written = lambda table, token, errors, now: real(table, token, {}, now)
 
