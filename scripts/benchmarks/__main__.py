@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, loss, page, paths, planning, standby
+from scripts.benchmarks import controller, healing, loss, page, paths, planning, standby
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -30,6 +30,9 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "together": controller.together,
     "probing": controller.probing,
     "pauses": controller.pauses,
+    "heal-backbone": healing.backbone_failures,
+    "heal-waiting": healing.waiting_flows,
+    "idle": controller.idle,
     "reconnects": controller.reconnects,
     "page": page.responsiveness,
 }
@@ -41,6 +44,8 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "cache": loss.full_cache,
     "circuits": loss.circuits,
     "heal": loss.healing,
+    "heal-many": healing.many_flows,
+    "heal-circuits": healing.many_circuits,
     "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,
     "take-overs": standby.take_overs,

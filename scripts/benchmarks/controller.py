@@ -23,9 +23,10 @@ from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.model.scenario import Scenario
-from hitless.rollout.seen.rules import COOKIE
+from hitless.rollout.rules.entries import COOKIE
+from scripts.benchmarks import releases
 from scripts.benchmarks.timing import compare, duration, say, timed
-from scripts.benchmarks.workloads import peak_megabytes, ring
+from scripts.benchmarks.workloads import peak_megabytes, processor_seconds, ring
 
 _ROUNDS = 40
 _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
@@ -33,15 +34,21 @@ _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
 
 @contextmanager
 def running(
-    data: dict[str, Any], *options: str
+    data: dict[str, Any], *options: str, release: str = ""
 ) -> Iterator[tuple[ControllerProcess, SimulatedNetwork, Scenario, float]]:
-    """Also yields the time from starting the controller to its being ready."""
+    """Also yields the time from starting the controller to its being ready.
+
+    With a `release`, that commit is run in place of this checkout.
+    """
     with tempfile.TemporaryDirectory() as folder:
         file, scenario = Path(folder, "net.json"), hitless.load_scenario(data)
         file.write_text(json.dumps(data))
+        controller = ControllerProcess(file, Path(folder, "state.db"), *options)
+        if release:
+            controller.environment["PYTHONPATH"] = str(releases.unpack(release, Path(folder)))
         start = time.perf_counter()
         with (
-            ControllerProcess(file, Path(folder, "state.db"), *options) as controller,
+            controller,
             SimulatedNetwork(scenario, controller.openflow, check=False) as network,
         ):
             controller.client.wait_until_ready(300)
@@ -169,6 +176,23 @@ def scale() -> None:
         ("start-up", "restart", "reroute of 1,000 flows"), *figures, strict=True
     ):
         compare(what, large, "a tenth of the size", small)
+
+
+def idle() -> None:
+    """Starting on empty switches, and then doing nothing, beside the second release."""
+    for size in (1, 10):
+        figures = []
+        for release in ("", releases.SECOND):
+            with running(ring(50 * size, 1000 * size, 0), release=release) as (controller, *rest):
+                time.sleep(3)
+                before = processor_seconds(controller.process.pid)
+                time.sleep(15)
+                figures.append(
+                    (rest[-1], (processor_seconds(controller.process.pid) - before) / 15)
+                )
+        (start_up, share), (old_start_up, old_share) = figures
+        compare(f"start-up with {50 * size} switches", start_up, "the second release", old_start_up)
+        say(f"idle: {share:.1%} of a core; the second release: {old_share:.1%}")
 
 
 def together() -> None:

@@ -1,7 +1,6 @@
 """Take-overs and restarts, with a real PostgreSQL."""
 
 import json
-import os
 import signal
 import statistics
 import tempfile
@@ -24,7 +23,7 @@ from hitless.model.errors import Unavailable
 from scripts import postgres
 from scripts.benchmarks import releases
 from scripts.benchmarks.timing import compare, duration, say
-from scripts.benchmarks.workloads import FIVE, ring
+from scripts.benchmarks.workloads import FIVE, processor_seconds, ring
 
 FAULTS = ("kill -9", "SIGSTOP", "cut from the database", "database restarted", "SIGTERM")
 
@@ -187,16 +186,11 @@ def restart() -> None:
             compare(what + clock, seconds, "the first release's restart", old)
 
 
-def _processor_seconds(controller: ControllerProcess) -> float:
-    fields = Path(f"/proc/{controller.process.pid}/stat").read_text().split()
-    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
-
-
 def _restart(controller: ControllerProcess) -> tuple[float, float]:
     start = time.perf_counter()
     with controller:
         controller.client.wait_until_ready(300)
-        seconds = time.perf_counter() - start, _processor_seconds(controller)
+        seconds = time.perf_counter() - start, processor_seconds(controller.process.pid)
         controller.stop(kill=True)
     return seconds
 
@@ -207,7 +201,7 @@ def _take_over(
     leader.client.wait_until_ready(300)
     roles = [switch.roles for switch in net.switches.values()]
     _until(lambda: net.do(lambda: all(wire.SLAVE in own.values() for own in roles)))
-    start, used = time.perf_counter(), _processor_seconds(heir)
+    start, used = time.perf_counter(), processor_seconds(heir.process.pid)
     leader.stop(kill=True)
     _until(lambda: _is_ready(heir, 0))
-    return time.perf_counter() - start, _processor_seconds(heir) - used
+    return time.perf_counter() - start, processor_seconds(heir.process.pid) - used

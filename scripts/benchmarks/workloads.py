@@ -1,6 +1,7 @@
 """Seeded scenarios for benchmarks and tests."""
 
 import math
+import os
 import random
 from collections import Counter
 from collections.abc import Sequence
@@ -96,3 +97,8 @@ def ring(
 def peak_megabytes(pid: int) -> int:
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) // 1024
+
+
+def processor_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().split()
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")

@@ -2,8 +2,8 @@
 
 import pytest
 
-from hitless.rollout.seen.canary import Canary
-from hitless.rollout.seen.tokens import token
+from hitless.rollout.observed.canary import Canary
+from hitless.rollout.observed.tokens import token
 
 
 def write(canary, changes, now):

@@ -49,9 +49,9 @@ def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(rig):
 @pytest.mark.parametrize(
     ("module", "owner", "method"),
     [
-        ("hitless.rollout.wanted.outlook", "Outlook", "hurt"),
-        ("hitless.rollout.wanted.outlook", "Outlook", "path_for"),
-        ("hitless.rollout.moves.course", "Course", "_compile"),
+        ("hitless.rollout.control.heal_paths", "HealPaths", "why_affected"),
+        ("hitless.rollout.control.heal_paths", "HealPaths", "path_for"),
+        ("hitless.rollout.execute.schedule", "CompiledSchedule", "_compile"),
     ],
 )
 def test_whatever_one_flow_raises_the_others_heal_and_readyz_says_so(

@@ -5,21 +5,24 @@ import sqlite3
 import sys
 from contextlib import closing
 from pathlib import Path
+from random import Random
 
 import pytest
 
 import hitless
+from hitless.rollout.control import queue
+from hitless.rollout.control.tasks import Tasks
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import Request
 from hitless.rollout.observer import Observer
 from hitless.rollout.settings import Settings
-from hitless.rollout.wanted import queue
-from hitless.rollout.wanted.tasks import Tasks
 from hitless.store import journal
 from hitless.store.location import default_path, parse_location
+from hitless.store.sqlite import upgrade
 from hitless.store.state_file import open_journal
 from hitless.store.transfer import read_state, write_state
 from tests.support.rig import FIVE, NEW, OLD, Rig, eventually, fan, run, scenario_data, via
+from tests.support.world import World
 
 
 @pytest.mark.parametrize("flow_mods", [1, 4, 5, 8])
@@ -177,9 +180,12 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
             opened.load().flows,
             (opened.fetch(n)() for n in opened.history(9, None)),
         )
-    assert (flows["f"].flow.path, flows["f"].loose) == (tuple("sxat"), (("b", "t"), ("x", "b")))
+    assert (flows["f"].flow.path, flows["f"].unconfirmed) == (
+        tuple("sxat"),
+        (("b", "t"), ("x", "b")),
+    )
     assert flows["wide"].flow.priority < flows["f"].flow.priority
-    assert (drain.state, reroute.state, reroute.let_go) == (
+    assert (drain.state, reroute.state, reroute.released) == (
         "rolled_back",
         "superseded",
         {"f": "between"},
@@ -238,35 +244,33 @@ def test_a_full_disk_stops_new_work_and_loses_none(rig):
 
 
 @pytest.fixture
-def engine(tmp_path):
-    """An engine whose switches have all had their time to connect, and have not."""
-    with open_journal(tmp_path / "state.db") as opened:
-        yield Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), -100)
+def world():
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+        upgrade(db)
+        yield World(hitless.load_scenario(FIVE), Settings(), db, Random(0))
 
 
-def test_history_and_the_queue_are_bounded(engine, monkeypatch):
+def test_history_and_the_queue_are_bounded(world, monkeypatch):
+    """Requests are queued until the switches have connected."""
     monkeypatch.setattr(journal, "HISTORY", 3)
-    names = [engine.submit(Request("reroute"), 0).id for _ in range(queue.MAX_QUEUE)]
+    names = [world.submit(Request("reroute")).id for _ in range(queue.MAX_QUEUE)]
     with pytest.raises(hitless.HitlessError, match="limit of 256"):
-        engine.submit(Request("reroute"), 0)
-    while engine.records.live:
-        engine.step(0)
-    names.append(engine.submit(Request("reroute"), 0).id)
-    while engine.records.live:
-        engine.step(0)
-    assert engine.records.journal.history(100, None) == names[:-4:-1]
+        world.submit(Request("reroute"))
+    assert world.run(60, lambda: not world.engine.records.live)
+    names.append(world.submit(Request("reroute")).id)
+    assert world.run(60, lambda: not world.engine.records.live)
+    assert world.journal.history(100, None) == names[:-4:-1]
 
 
-def test_an_exception_in_one_reroute_does_not_stop_the_queue(engine, monkeypatch):
+def test_an_exception_in_one_reroute_does_not_stop_the_queue(world, monkeypatch):
     real = Tasks.of
     monkeypatch.setattr(
         Tasks, "of", lambda tasks, request: 1 / 0 if request.paths else real(tasks, request)
     )
-    jobs = [engine.submit(Request("reroute", paths), 0) for paths in (NEW, {})]
-    while engine.records.live:
-        engine.step(0)
-    assert [engine.job(job.id).state for job in jobs] == ["failed", "done"]
-    assert "ZeroDivisionError" in engine.job(jobs[0].id).reason
+    jobs = [world.submit(Request("reroute", paths)) for paths in (NEW, {})]
+    assert world.run(60, lambda: not world.engine.records.live)
+    assert [world.job(job.id).state for job in jobs] == ["failed", "done"]
+    assert "ZeroDivisionError" in world.job(jobs[0].id).reason
 
 
 def test_each_scenario_file_has_its_own_default_state_wherever_it_is_run_from(

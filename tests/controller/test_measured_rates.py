@@ -3,11 +3,11 @@ import json
 import pytest
 
 import hitless
-from hitless.rollout.ledger import Ledger, Stance
-from hitless.rollout.rates import Rates
-from hitless.rollout.seen.rules import rule_of
-from hitless.rollout.seen.tables import Tables
+from hitless.rollout.observed.rates import Rates
+from hitless.rollout.observed.tables import Tables
+from hitless.rollout.rules.entries import rule_of
 from hitless.rollout.settings import Settings
+from hitless.rollout.state.ledger import Ledger, Placement
 from tests.support.rig import eventually, fan, network, run, via
 
 
@@ -64,7 +64,7 @@ def test_a_rate_that_is_no_longer_measured_gives_way_to_the_stated_demand_with_a
 def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():
     scenario = hitless.load_scenario(fan({"p": ("a", 1)}))
     ledger, flow = Ledger(scenario.network), scenario.flows["p"]
-    ledger.put("p", Stance(flow))
+    ledger.put("p", Placement(flow))
     rates, seen = Rates(ledger, Tables(scenario.network.switches, Settings())), []
     for second, megabytes in enumerate([50, 51, 52, 53, 0.5, 1.5, 2.5, 3.5, *[4.5] * 70]):
         rates.counted("s", {rule_of(flow, "s"): int(megabytes * 1e6)}, second)

@@ -42,10 +42,10 @@ def outcome(seed, at_once):
             world.plane.unwatch(flow)  # Demands change, and flows go.
         del running[1:]
         for request in requests:
-            jobs.append(engine.submit(request, world.now).id)
+            jobs.append(world.submit(request).id)
             assert at_once or world.run(20, is_idle)
         assert world.run(20, is_idle)
-        return [engine.job(name).state for name in jobs], dict(engine.ledger.flows), max(running)
+        return [world.job(name).state for name in jobs], dict(engine.ledger.flows), max(running)
 
 
 def test_requests_posted_at_once_end_as_they_would_one_at_a_time():

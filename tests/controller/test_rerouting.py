@@ -2,7 +2,7 @@ import struct
 from concurrent.futures import ThreadPoolExecutor
 
 from hitless.lab.flow_table import Entry
-from hitless.rollout.seen.rules import COOKIE
+from hitless.rollout.rules.entries import COOKIE
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, scenario_data, via
 
 

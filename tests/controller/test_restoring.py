@@ -85,18 +85,18 @@ def restored_at_random(seed, is_lost):
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
         upgrade(db)
         world = World(scenario, Settings(), db, rng)
-        journal = world.engine.records.journal
+        journal = world.journal
         empty = journal.dump()
 
         def is_idle():
             engine = world.engine
-            in_sync = all(table.in_sync for table in engine.sight.tables.of.values())
+            in_sync = all(table.in_sync for table in engine.observed.tables.of.values())
             return in_sync and not (engine.records.live or engine.ledger.pending)
 
         assert world.run(20, is_idle)
         backup, old = journal.dump(), dict(world.plane.paths)
         paths = {name: scenario.reroute[name] for name in rng.sample(sorted(scenario.reroute), 3)}
-        world.engine.submit(Request("reroute", paths), world.now)
+        world.submit(Request("reroute", paths))
         assert world.run(20, is_idle)
         has_moved = world.plane.paths != old
         journal.replace_with(empty if is_lost else backup)

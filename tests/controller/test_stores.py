@@ -11,10 +11,10 @@ import pytest
 
 import hitless
 from hitless.model.errors import ScenarioError, Unavailable
-from hitless.rollout.drains import Drain
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Job, Request
-from hitless.rollout.ledger import Stance
 from hitless.rollout.records import Batch
+from hitless.rollout.state.ledger import Placement
 from hitless.store import journal as journal_module
 from hitless.store import lease, transfer
 from hitless.store.journal import SqlJournal
@@ -55,10 +55,10 @@ def job(name, kind="reroute", **more):
 
 
 def test_what_is_written_is_there_after_reopening_in_its_order(place):
-    flows = {n: Stance(replace(RED, name=n)) for n in (*map(str, range(400, 0, -1)), ODD)}
+    flows = {n: Placement(replace(RED, name=n)) for n in (*map(str, range(400, 0, -1)), ODD)}
     drains = {n: Drain(n, (("s", "u"),), (), {}) for n in ("b", "a", "c")}
     jobs = [job("z", key=ODD), job("y", state="done"), job("x")]
-    changed = {"400": flows["400"]._replace(installed=False, loose=(("s", "w"),)), "7": None}
+    changed = {"400": flows["400"]._replace(installed=False, unconfirmed=(("s", "w"),)), "7": None}
     with opened(place) as journal:
         journal.write(Batch([(j, True) for j in jobs], flows, drains, [RED]))
         journal.write(Batch([(jobs[0], False)], changed, {"c": None}))
@@ -136,7 +136,7 @@ def test_a_write_of_an_earlier_term_changes_nothing(url, database_server):
         database_server.sql(url, "UPDATE hitless_lease SET expires = '-infinity'")
         with opened(url) as new:
             with pytest.raises(Unavailable, match="taken over"):
-                old.write(Batch(flows={"red": Stance(RED)}))
+                old.write(Batch(flows={"red": Placement(RED)}))
             assert new.is_empty()
 
 
@@ -151,7 +151,7 @@ def test_a_write_whose_answer_is_lost_ends_the_term(url, database_server, elect,
             assert SqlJournal(tables).is_empty()
             line.back.clear()
             with pytest.raises(Unavailable, match="no answer"):
-                SqlJournal(tables).write(Batch(flows={"red": Stance(RED)}))
+                SqlJournal(tables).write(Batch(flows={"red": Placement(RED)}))
     assert not election.holds(term)
     assert eventually(lambda: leads(election)) > term
     assert database_server.sql(url, "SELECT name FROM hitless_flows") == [("red",)]
@@ -211,7 +211,7 @@ def test_a_state_is_replaced_only_when_asked_and_not_in_use(place):
     target = parse_location(str(place))
     with opened(place) as journal:
         empty = journal.dump()
-        journal.write(Batch([(job("a"), True)], {"red": Stance(RED)}))
+        journal.write(Batch([(job("a"), True)], {"red": Placement(RED)}))
         assert transfer.read_state(target) == (journal.dump(), True)
         with pytest.raises(ScenarioError, match="controller is using"):
             transfer.write_state(target, empty, overwrite=True)

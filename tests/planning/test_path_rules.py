@@ -9,8 +9,8 @@ import hitless
 from hitless import Update
 from hitless.model.path_rules import PathRules
 from hitless.model.problem import Move, Problem
+from hitless.planning.doubt_verifier import check_in_doubt
 from hitless.planning.in_order import in_order
-from hitless.planning.loose_verifier import check_loose
 from hitless.planning.verifier import check
 from tests.support.exhaustive import add_waypoints, first_unsafe_round, random_case
 
@@ -77,7 +77,7 @@ def test_rules_bind_a_new_flow_but_not_one_that_broke_them_before(rules):
         checks = [lambda p=problem, r=rounds: check(p, r)]
         if old:
             checks.append(
-                lambda p=problem, r=rounds: check_loose(
+                lambda p=problem, r=rounds: check_in_doubt(
                     p.moves[0], (), r, p.capacity, network, rules
                 )
             )
@@ -108,7 +108,7 @@ def test_one_switch_at_a_time_keeps_waypoints_wherever_any_order_does():
         verdicts.add(safe := first_unsafe_round(data, rounds) is None)
         assert safe == hitless.plan(scenario).has_schedule
         try:
-            check_loose(move, (), rounds, network.capacity, network, rules)
+            check_in_doubt(move, (), rounds, network.capacity, network, rules)
         except hitless.UnsafeSchedule:
             assert not safe
         else:
@@ -117,7 +117,14 @@ def test_one_switch_at_a_time_keeps_waypoints_wherever_any_order_does():
 
 
 def test_a_flow_left_on_both_parallel_links_is_brought_onto_one():
-    network, move, loose = two_links().network, Move("f", 1, ("u", "v"), ("u", "v")), [("u", "uv2")]
-    rounds = in_order("f", move.old, loose, move.new, network=network)
+    network, move, unconfirmed = (
+        two_links().network,
+        Move("f", 1, ("u", "v"), ("u", "v")),
+        [("u", "uv2")],
+    )
+    rounds = in_order("f", move.old, unconfirmed, move.new, network=network)
     assert rounds == [[Update("u", "f", "change", "v")]]
-    assert check_loose(move, loose, rounds, network.capacity, network) == {("u", "v"), ("u", "uv2")}
+    assert check_in_doubt(move, unconfirmed, rounds, network.capacity, network) == {
+        ("u", "v"),
+        ("u", "uv2"),
+    }

@@ -23,13 +23,14 @@ import hitless
 from hitless.formats.circuit import untagged
 from hitless.lab.flow_table import Entry
 from hitless.model.circuit import End, Leg
-from hitless.model.errors import Refused, ScenarioError, Unavailable
+from hitless.model.errors import NotFound, Refused, ScenarioError, Unavailable
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.model.problem import Options
+from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.jobs import Request
-from hitless.rollout.seen import tokens
-from hitless.rollout.seen.rules import CANARY
+from hitless.rollout.observed import tokens
+from hitless.rollout.rules.entries import CANARY
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support import planted_bugs
@@ -40,7 +41,7 @@ from tests.support.world import SPARE_PORT
 
 _ANY = {"ask": 12, "cancel": 4, "crash": 1, "disk": 1, "link": 3, "silence": 1, "refuse": 2}
 _BROKEN = {"cut": 3, "hang": 2, "power": 2, "mute": 1}
-_CHANGES = {"put": 3, "delete": 3, "add_circuit": 3, "reload": 1, "rebalance": 1, "intrude": 2}
+_CHANGES = {"put": 3, "delete": 5, "add_circuit": 3, "reload": 1, "rebalance": 1, "intrude": 2}
 _RECONNECT = 8.0
 
 
@@ -74,7 +75,7 @@ class Chaos(CheckedWorld):
         if self.has_changes:
             odds = odds | _CHANGES
         (fault,) = self.rng.choices(list(odds), list(odds.values()))
-        with suppress(Refused, ScenarioError, Unavailable):
+        with suppress(NotFound, Refused, ScenarioError, Unavailable):
             getattr(self, fault)()
 
     def for_a_while(self, mend):
@@ -109,7 +110,7 @@ class Chaos(CheckedWorld):
             self.submit(request)
 
     def submit(self, request):
-        self.accepted.append(self.engine.submit(request, self.now).id)
+        self.accepted.append(super().submit(request).id)
 
     def put(self):
         """Change a flow of the file, or bring it back."""
@@ -150,7 +151,12 @@ class Chaos(CheckedWorld):
         name, switch = self.some_switch()
         engine, table = self.engine, self.plane.tables[name]
         resting = [f for f in self.flows().values() if f.name not in engine.runner.holder]
-        if not resting or engine.ledger.pending or engine.ledger.loose or engine.records.trouble:
+        if (
+            not resting
+            or engine.ledger.pending
+            or engine.ledger.unconfirmed
+            or engine.records.trouble
+        ):
             return
         flow = self.rng.choice(resting)
         if name not in flow.path and name not in self.plane.paths[flow.name]:
@@ -161,11 +167,13 @@ class Chaos(CheckedWorld):
 
     def cancel(self):
         if self.accepted:
-            self.engine.cancel(self.rng.choice(self.accepted[-3:]), self.now)
+            self.order(Cancel(self.rng.choice(self.accepted[-3:])))
 
     def crash(self):
         self.seen["crashes"] += 1
-        commands = self.engine.step(self.now)
+        for _ in range(self.rng.randint(0, 1)):
+            self.step()
+        commands = self.engine.ready(self.now).to_send
         self.send(self.rng.sample(commands, self.rng.randint(0, len(commands))))
         self.start()
 
@@ -247,12 +255,12 @@ class Chaos(CheckedWorld):
             self.run(0.5, self.is_at_rest)
             for drain in list(self.drains()):
                 if drain not in restored and self.rng.random() < 0.5:
-                    self.engine.submit(self.engine.restoring(drain, Options()), self.now)
+                    super().submit(self.engine.restoring(drain, Options()))
                     restored.add(drain)
                 elif not self.engine.records.live:
-                    self.engine.lift(drain)
+                    self.order(Lift(drain))
             self.run(0.5)
-            is_waiting = ledger.pending or ledger.leftovers.flows or self.sight.wiring.faults
+            is_waiting = ledger.pending or ledger.leftovers.flows or self.observed.links.faults
             if self.is_at_rest() and not (self.drains() or is_waiting):
                 return
         raise AssertionError("the engine never came to rest")
@@ -272,7 +280,7 @@ class Chaos(CheckedWorld):
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0
         self.run(7 * TIMEOUT)
         if self.settings.heal:
-            if self.sight.unheard:  # After a restart, such a switch has longer to connect.
+            if self.observed.unheard:  # After a restart, such a switch has longer to connect.
                 self.run(self.started_at + _RECONNECT + 3 * TIMEOUT - self.now)
             self.check_healing()
         self.check_status()

@@ -10,7 +10,7 @@ from hitless.lab.careless import entry_for
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.seen.rules import actions_of, rule_of, rules_of
+from hitless.rollout.rules.entries import actions_of, rule_of, rules_of
 from tests.support.services import leaks, strays
 from tests.support.world import World
 
@@ -35,7 +35,7 @@ class CheckedWorld(World):
             plane.unwatch(plane.watched[name])
         for name, flow in flows.items():
             run, old = self.engine.runner.holder.get(name), plane.watched.get(name)
-            if run and (after := run.course.changes[name].after):
+            if run and (after := run.schedule.changes[name].after):
                 flow = replace(flow, demand=min(flow.demand, after.demand))
             self.owners.update(dict.fromkeys(rules_of(flow), name))
             if flow.leg:
@@ -52,7 +52,7 @@ class CheckedWorld(World):
         for run in self.engine.runner.runs.values():
             is_withdrawn = run.abort and self.engine.records.live[run.id].adds_flow
             if run.request.kind == "delete" or is_withdrawn:
-                found.update(run.course.changes)
+                found.update(run.schedule.changes)
         for old in ledger.leftovers.flows:
             if old.name in ledger.pending.keys() & ledger.leftovers.on(old.ends[0]):
                 found.add(old.name)
@@ -69,11 +69,11 @@ class CheckedWorld(World):
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
         self.seen["rebalances"] += (job.request.kind, job.state) == ("rebalance", "done")
         if job.position.number < 0 and job.started:
-            self.last_job.update(dict.fromkeys(job.changes.keys() - job.let_go.keys(), job.id))
+            self.last_job.update(dict.fromkeys(job.changes.keys() - job.released.keys(), job.id))
             if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
                 paths = (self.plane.paths[name] for name in job.changes)
                 arcs = {arc for path in paths for arc in itertools.pairwise(path)}
-                is_news_late = not arcs.isdisjoint(self.sight.wiring.blocked)
+                is_news_late = not arcs.isdisjoint(self.observed.links.blocked)
                 is_dark = not all(map(self.is_delivered, job.changes))
                 assert is_dark or is_news_late, "a delivered flow is taken off"
                 self.plane.restarting.update(job.changes)
@@ -83,14 +83,14 @@ class CheckedWorld(World):
                 flow = change[job.state == "done"]
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
-                taken = name in job.let_go and self.last_job.get(name) != job.id
+                taken = name in job.released and self.last_job.get(name) != job.id
                 if job.ended == self.now and not taken and self.plane.paths[name] != claimed:
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 
     def send(self, commands):
         if commands:
-            self.known_dead[self.now] = set(self.sight.wiring.blocked)
+            self.known_dead[self.now] = set(self.observed.links.blocked)
         self.plane.leaving = self.leaving()
         assert not (failing := self.engine.setbacks.failing(self.now)), failing
         super().send(commands)
@@ -132,7 +132,9 @@ class CheckedWorld(World):
 
     def is_at_rest(self):
         engine = self.engine
-        return not (engine.records.live or engine.ledger.loose or status.unready(engine, self.now))
+        return not (
+            engine.records.live or engine.ledger.unconfirmed or status.unready(engine, self.now)
+        )
 
     def check_status(self):
         for name, state in self.flow_states().items():
@@ -213,9 +215,9 @@ class CheckedWorld(World):
 
     def check_the_end(self):
         self.run(0.5)  # A stray rule's removal may still be on its way.
-        assert all(self.engine.job(name).state in ENDED for name in self.accepted)
-        ledger, stored = self.engine.ledger, self.engine.records.journal.load()
-        assert {name: ledger.stance(name) for name in ledger.flows} == stored.flows
+        assert all(self.job(name).state in ENDED for name in self.accepted)
+        ledger, stored = self.engine.ledger, self.journal.load()
+        assert {name: ledger.placement(name) for name in ledger.flows} == stored.flows
         assert not stored.leftovers, "a tag or match is reserved for ever"
         expected = {name: {} for name in self.switches}
         for flow in ledger.flows.values():

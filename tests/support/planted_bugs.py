@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from hitless.rollout.guards import Guards
+from hitless.rollout.control.heal_paths import HealPaths
+from hitless.rollout.control.healer import Healer
+from hitless.rollout.execute import runner
+from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.execute.stages import Checking
 from hitless.rollout.jobs import Position
-from hitless.rollout.leftovers import Leftovers
-from hitless.rollout.moves import runner
-from hitless.rollout.moves.course import Course
-from hitless.rollout.moves.rounds import Run
-from hitless.rollout.seen.canary import Canary
-from hitless.rollout.seen.sight import Sight
-from hitless.rollout.seen.table import Table
-from hitless.rollout.wanted.healer import Healer
-from hitless.rollout.wanted.outlook import Outlook
+from hitless.rollout.observed.canary import Canary
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.table import Table
+from hitless.rollout.rules.isolation import IsolationRules
+from hitless.rollout.state.leftovers import Leftovers
 from hitless.store import rows
 
 
@@ -38,11 +38,11 @@ def believe_any_canary():
 
 
 def send_no_markers():
-    Course.branches = lambda course, position: []
+    CompiledSchedule.branches = lambda schedule, position: []
 
 
 def check_no_link():
-    Run._is_checked = lambda *_: True
+    Checking._is_checked = lambda *_: True
 
 
 def undo_onto_anything():
@@ -50,19 +50,21 @@ def undo_onto_anything():
 
 
 def heal_only_once():
-    real = Healer._is_due
-    Healer._is_due = lambda healer, name, now: (
-        healer._cases[name].searched_at < 0 and real(healer, name, now)
+    real = Healer._find_way
+    Healer._find_way = lambda healer, name, case, step: (
+        case.searched_at < 0 and real(healer, name, case, step)
     )
 
 
 def heal_only_on_port_status():
-    real = Outlook.hurt
-    Outlook.hurt = lambda outlook, name: (why := real(outlook, name)) and "is down" in why and why
+    real = HealPaths.why_affected
+    HealPaths.why_affected = lambda paths_now, name: (
+        (why := real(paths_now, name)) and "is down" in why and why
+    )
 
 
 def call_every_flow_delivered():
-    Sight.blockage = lambda *_: None
+    ObservedNetwork.blockage = lambda *_: None
 
 
 def free_tags_at_once():
@@ -74,4 +76,4 @@ def read_nothing_back():
 
 
 def guard_nothing():
-    Guards._rules = lambda *_: ()
+    IsolationRules._rules = lambda *_: ()

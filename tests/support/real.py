@@ -4,7 +4,7 @@ import re
 
 from hitless.lab import private
 from hitless.model.match import FLOW_PRIORITY
-from hitless.rollout.seen.rules import COOKIE, actions_of
+from hitless.rollout.rules.entries import COOKIE, actions_of
 
 
 def ofctl(*words):

@@ -14,14 +14,15 @@ from hitless.lab.quirks import Quirks
 from hitless.model.errors import Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
+from hitless.rollout import events
+from hitless.rollout.control.tasks import Compute
 from hitless.rollout.engine import Engine
+from hitless.rollout.observed.foreign import ForeignRule, ForeignRules
+from hitless.rollout.observed.probes import CountPort, Probe
+from hitless.rollout.observed.rates import CountBytes
+from hitless.rollout.observed.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
-from hitless.rollout.rates import Meter
-from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
-from hitless.rollout.seen.probes import Count, Probe
-from hitless.rollout.seen.requests import Counts, Listing, Read
-from hitless.rollout.seen.rules import CANARY, DROP, MIRROR
-from hitless.rollout.wanted.tasks import Compute
+from hitless.rollout.rules.entries import CANARY, DROP, ECHO
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 
@@ -64,13 +65,14 @@ class World(Observer):
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0.0
         self.seen, self.planning_time = Counter(), 0.05
         self._events, self._order, self._free_at = [], itertools.count(), {}
-        self._told_ports = {}
+        self._told_ports, self._answers = {}, {}
         self._connections = itertools.count()
         self.start()
 
     def start(self):
         self.db.execute("PRAGMA query_only = OFF")
-        self._use(Engine(self.scenario, SqlJournal(Sqlite(self.db)), self.settings, self, self.now))
+        self.journal = SqlJournal(Sqlite(self.db))
+        self._use(self._build(None))
         self.started_at = self.now
         for name, switch in self.switches.items():
             switch.connection = None
@@ -78,14 +80,58 @@ class World(Observer):
 
     def reload(self):
         """As SIGHUP does, with the same file."""
-        old = self.engine
-        self._use(Engine(self.scenario, old.records.journal, self.settings, self, self.now, 0, old))
+        if self.engine.records.has_unsaved:
+            self.journal.write(self.engine.records.to_save())
+            self.engine.saved(self.now)
+        self._use(self._build(self.engine))
         for name, switch in self.switches.items():
             if switch.connection is not None:
-                self.sight.connected(name, dict(self._told_ports[name]), self.now)
+                self.say(events.Connected(name, dict(self._told_ports[name])))
+
+    def _build(self, replacing):
+        stored = self.journal.load()
+        engine = Engine(self.scenario, stored, self.settings, self, self.now, 0, replacing)
+        if engine.file_changes:
+            self.journal.write(engine.file_changes)
+        return engine
 
     def _use(self, engine):
-        self.engine, self.sight = engine, engine.sight
+        self.engine, self.observed = engine, engine.observed
+
+    # The engine's owner
+
+    def say(self, event):
+        self.engine.handle(event, self.now)
+
+    def step(self):
+        """Returns when the next is due."""
+        self.plane.written_off = set(self.observed.links.blocked)
+        ready = self.engine.ready(self.now)
+        self._answers.update(ready.answers)
+        self.send([*ready.to_send, *ready.to_plan])
+        if ready.to_save is not None:
+            try:
+                self.journal.write(ready.to_save)
+            except Unavailable as error:
+                self.engine.not_saved(str(error), self.now)
+            else:
+                self.engine.saved(self.now)
+        return ready.wake_at
+
+    def order(self, order):
+        """Returns its answer, or raises its refusal."""
+        self.say(order)
+        while order not in self._answers:
+            self.step()
+        if isinstance(answer := self._answers.pop(order), Exception):
+            raise answer
+        return answer
+
+    def submit(self, request):
+        return self.order(events.Submit(request))
+
+    def job(self, name):
+        return self.engine.records.get(name) or self.journal.fetch(name)()
 
     # Time
 
@@ -99,9 +145,8 @@ class World(Observer):
         """True if the condition came true in time."""
         end = self.now + seconds
         while self.now < end and not until():
-            self.plane.written_off = set(self.sight.wiring.blocked)
-            self.send(self.engine.step(self.now))
-            due = min(self._events[0][0] if self._events else end, self.engine.wake_at, end)
+            wake_at = self.step()
+            due = min(self._events[0][0] if self._events else end, wake_at, end)
             self.now = max(self.now + 0.0001, due)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
@@ -118,7 +163,7 @@ class World(Observer):
         if switch.connection is None and switch.reachable and switch.powered and not switch.hung:
             switch.connection, switch.disturbed_at = next(self._connections), self.now
             self._told_ports[name] = self.ports_of(name)
-            self.sight.connected(name, self.ports_of(name), self.now)
+            self.say(events.Connected(name, self.ports_of(name)))
 
     def ports_of(self, name):
         arcs = self.network.arc_from[name]
@@ -128,7 +173,7 @@ class World(Observer):
     def disconnect(self, name):
         if self.switches[name].connection is not None:
             self.switches[name].connection = None
-            self.sight.disconnected(name, self.now)
+            self.say(events.Disconnected(name))
 
     def send(self, commands):
         for command in commands:
@@ -136,11 +181,11 @@ class World(Observer):
                 delay = self.rng.random() * self.planning_time
                 self.after(delay, partial(self.compute, self.engine, command))
                 continue
-            if isinstance(command, Meter):
+            if isinstance(command, CountBytes):
                 continue
             name, errors = command.switch, {}
             steps = [partial(self.finish, command, errors)]
-            if not isinstance(command, Read | Probe | Count):
+            if not isinstance(command, Read | Probe | CountPort):
                 changes = []
                 for batch in command.batches():
                     self.rng.shuffle(batch)
@@ -165,10 +210,15 @@ class World(Observer):
         for connection, step in inbox:
             self.handle(name, connection, step)
 
-    def tell(self, name, connection, say):
+    def tell(self, name, connection, event):
         def arrive():
-            if connection is not None and self.switches[name].connection == connection:
-                say(self.now)
+            if connection is None or self.switches[name].connection != connection:
+                return
+            if isinstance(event, events.PortsListed):
+                self._told_ports[name] = dict(event.ports)
+            elif isinstance(event, events.PortChanged):
+                self._told_ports[name][event.port] = event.up
+            self.say(event)
 
         self.after(self.hop(), arrive, (name, "out"))
 
@@ -198,7 +248,7 @@ class World(Observer):
         self.plane.set(name, rule, entry)
 
     def finish(self, command, errors, connection):
-        name, sight = command.switch, self.sight
+        name = command.switch
         if isinstance(command, Probe):
             arc = self.network.arc_from[name].get(command.port)
             if arc:
@@ -207,12 +257,12 @@ class World(Observer):
                 self.receive(name, 0, command.token, False)
         elif isinstance(command, Read):
             if command.ports:
-                self.tell(name, connection, partial(self.ports_listed, name, self.ports_of(name)))
+                self.tell(name, connection, events.PortsListed(name, self.ports_of(name)))
             listing = self.listing(command)
-            self.tell(name, connection, partial(sight.table_read, name, command.token, listing))
-        elif not isinstance(command, Count):
+            self.tell(name, connection, events.TableListed(name, command.token, listing))
+        elif not isinstance(command, CountPort):
             for _ in range(1 + (self.rng.random() < 0.05)):
-                self.tell(name, connection, partial(sight.written, name, command.token, errors))
+                self.tell(name, connection, events.Written(name, command.token, errors))
 
     def listing(self, read):
         switch, foreign = self.switches[read.switch], ForeignRules()
@@ -227,14 +277,6 @@ class World(Observer):
             return Listing(fragment, foreign, fault="it ends inside an entry")
         return Listing(dict(switch.accepted), foreign)
 
-    def ports_listed(self, name, ports, now):
-        self._told_ports[name] = ports
-        self.sight.ports_listed(name, ports, now)
-
-    def port_status(self, name, port, up, now):
-        self._told_ports[name][port] = up
-        self.sight.port_changed(name, port, up, now)
-
     def compute(self, engine, command):
         dies = self.rng.random() < self.worker_deaths
         result = (
@@ -242,7 +284,7 @@ class World(Observer):
             if dies
             else command.finish(command.task.work(Budget(60, time.monotonic)))
         )
-        engine.planned(command.name, result, self.now)
+        engine.handle(events.Planned(command.name, result), self.now)
 
     # The data plane
 
@@ -260,11 +302,11 @@ class World(Observer):
         switch, entries = self.switches[name], self.plane.tables[name].entries
         if not switch.powered:
             return
-        if bounce and MIRROR in entries:
+        if bounce and ECHO in entries:
             self.carry(self.network.arc_from[name][port], token, False)
         elif not bounce and CANARY in entries and not (switch.mute or switch.hung):
-            say = partial(self.sight.probes.returned, token, (name, port), entries[CANARY].cookie)
-            self.tell(name, switch.connection, say)
+            event = events.ProbeReturned(name, port, token, entries[CANARY].cookie)
+            self.tell(name, switch.connection, event)
 
     def set_dead(self, arc, dead):
         if dead:
@@ -282,8 +324,8 @@ class World(Observer):
         told = switch.quirks.port_status(arc not in self.ports_down, up)
         (self.ports_down.discard if up else self.ports_down.add)(arc)
         if told is not None:
-            say = partial(self.port_status, arc[0], self.network.port[arc], told)
-            self.handle(arc[0], switch.connection, lambda line: self.tell(arc[0], line, say))
+            event = events.PortChanged(arc[0], self.network.port[arc], told)
+            self.handle(arc[0], switch.connection, lambda line: self.tell(arc[0], line, event))
 
     def is_delivered(self, name):
         path, flow = self.plane.paths.get(name), self.plane.watched.get(name)

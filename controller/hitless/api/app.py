@@ -11,7 +11,8 @@ from hitless import __version__
 from hitless.api import guard, leader, problems, schemas
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
-from hitless.openflow.service import NotLeading, Service
+from hitless.openflow.driver import NotLeading
+from hitless.openflow.service import Service
 from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 

@@ -17,6 +17,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.openflow.service import Service
 from hitless.rollout import status
+from hitless.rollout.events import Withdraw
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.status import FlowStatus
 
@@ -87,9 +88,7 @@ def delete(service: Service, name: str, is_circuit: bool, dry_run: bool) -> Resp
     request = Request("delete", _known(service, name, is_circuit).with_twin(()))
     if dry_run:
         return jsonify(views.preview(service.preview(request)))
-    with service.changing() as engine:
-        withdrawn = engine.withdraw(name, time.monotonic())
-    if withdrawn:
+    if service.driver.ask(Withdraw(name)):
         return Response(status=204)
     job = jobs.outcome(service, jobs.submit(service, request), wait=True)
     if job.state != "done":

@@ -7,18 +7,34 @@ from flask import Response, jsonify
 
 from hitless.api import views
 from hitless.api.problems import problem
+from hitless.model.errors import Refused
 from hitless.openflow.framework import in_thread
 from hitless.openflow.service import Service
-from hitless.rollout.engine import CANCELLED
+from hitless.rollout.events import Submit
+from hitless.rollout.intent.orders import CANCELLED, check_same
 from hitless.rollout.jobs import ENDED, Job, Request
 
 _LONGEST_WAIT = 600.0
 
 
+def earlier(service: Service, request: Request, key: str | None) -> Job | None:
+    """The job that this idempotency key has started already."""
+    name = None if key is None else service.journal.id_with_key(key)
+    return check_same(service.driver.fetch(name)(), request) if name else None
+
+
 def submit(service: Service, request: Request, key: str | None = None) -> Job:
     """Or find the job that its key has started already."""
-    with service.changing() as engine:
-        return engine.earlier(request, key) or engine.submit(request, time.monotonic(), key)
+    job = earlier(service, request, key) or service.driver.ask(Submit(request, key))
+    assert isinstance(job, Job)
+    return job
+
+
+def cancellable(service: Service, name: str) -> Job:
+    job = service.driver.fetch(name)()
+    if job.state in ("done", "superseded"):
+        raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
+    return job
 
 
 def outcome(service: Service, job: Job, wait: bool) -> Job:
@@ -37,12 +53,12 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
         return held_since[-1] - held_since[0] > service.engine.settings.timeout + 1
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
-    return service.wait(job, at_rest if wait else planned, longest)
+    return service.driver.wait(job, at_rest if wait else planned, longest)
 
 
 def record_text(service: Service, name: str, with_plan: bool = True) -> str:
     """A job's record as JSON. A large one takes long to make, so that is done off the hub."""
-    decode = service.engine.records.fetch(name, with_plan)
+    decode = service.driver.fetch(name, with_plan)
     return in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
 
 

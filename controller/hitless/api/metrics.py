@@ -125,14 +125,14 @@ def _standing(service: Service) -> Iterator[GaugeMetricFamily]:
 
 
 def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
-    sight, runner, network = engine.sight, engine.runner, engine.ledger.network
-    connected = [name for name, table in sight.tables.of.items() if table.connected]
+    observed, runner, network = engine.observed, engine.runner, engine.ledger.network
+    connected = [name for name, table in observed.tables.of.items() if table.connected]
     for name, text, value in (
         ("switches_connected", "Switches connected.", len(connected)),
         (
             "switches_timed",
             "Those that cannot be probed.",
-            sum(bool(sight.why_timed(s)) for s in connected),
+            sum(bool(observed.why_timed(s)) for s in connected),
         ),
         (
             "reroutes_stalled",

@@ -21,6 +21,7 @@ from hitless.openflow.service import Service
 from hitless.pictures import panels
 from hitless.pictures.layout import positions
 from hitless.rollout import status
+from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.jobs import ENDED, Request
 
 v1 = APIBlueprint(
@@ -147,17 +148,20 @@ def start_reroute(
     service, request = _service(), _reroute_request(body)
     if _is_dry_run(query, body):
         return _preview(request, query)
-    job = service.engine.earlier(request, header.key)
+    job = jobs.earlier(service, request, header.key)
     if job is None:
         engine = service.engine
-        known, tasks = status.accepted_flows(engine), engine.launcher.tasks(time.monotonic())
+        known, constraints = (
+            status.accepted_flows(engine),
+            engine.launcher.constraints(time.monotonic()),
+        )
         if engine.queue.jobs:
             known = {name: flow for name, flow in known.items() if flow.path or flow.leg}
         with within("paths"):
             paths = check_new_paths(request.paths, known, engine.ledger.network)
         for name, path in paths.items():
             if path != known[name].path:
-                tasks.check_open(known[name], path)
+                constraints.check(known[name], path)
         job = jobs.submit(service, request, header.key)
     return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
 
@@ -198,7 +202,7 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
     service = _service()
     records = service.engine.records
     if query.ended:
-        page = records.journal.history(query.limit + 1, query.before)
+        page = service.journal.history(query.limit + 1, query.before)
     else:
         page = [job.id for job in reversed(records.live.values()) if job.request.is_reroute]
         page = page[page.index(query.before) + 1 :] if query.before in page else page
@@ -225,11 +229,12 @@ def get_reroute(path: schemas.IdPath) -> Response:
 def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
     """Undo a reroute that has not ended. A dry run answers with its record, if it could be"""
     service = _service()
-    if _is_dry_run(query):
-        return jsonify(views.reroute(service.engine.cancellable(path.id)))
-    with service.changing() as engine:
-        job = engine.cancel(path.id, time.monotonic())
-    job = service.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
+    is_dry_run, job = _is_dry_run(query), jobs.cancellable(service, path.id)
+    if is_dry_run:
+        return jsonify(views.reroute(job))
+    if not service.driver.ask(Cancel(path.id)):
+        job = jobs.cancellable(service, path.id)  # It has ended, perhaps only just.
+    job = service.driver.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
     job = jobs.outcome(service, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
@@ -278,11 +283,10 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     service = _service()
     dry_run = _is_dry_run(query)
     if dry_run and not query.restore:
-        service.engine.drain(path.id)
+        service.engine.orders.drain(path.id)
         return _preview(Request("reroute"), query)  # Lifting moves no flow.
     if not query.restore:
-        with service.changing() as engine:
-            engine.lift(path.id)
+        service.driver.ask(Lift(path.id))
         return Response(status=204)
     request = service.engine.restoring(path.id, query.options)
     if dry_run:

@@ -15,8 +15,8 @@ from hitless.openflow import framework
 from hitless.openflow.service import Service
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import status
-from hitless.rollout.drains import Drain
 from hitless.rollout.engine import Engine
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Job
 
 Json = dict[str, Any]
@@ -27,20 +27,20 @@ _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 def switches(service: Service) -> list[Json]:
     engine = service.engine
-    sight, drained = engine.sight, engine.ledger.drained_elements()[1]
+    observed, drained = engine.observed, engine.ledger.drained_elements()[1]
     return [
         {
             "name": name,
             "dpid": switch.dpid,
-            "connected": sight.tables.of[name].connected,
-            "in_sync": sight.tables.of[name].in_sync and name not in sight.away,
+            "connected": observed.tables.of[name].connected,
+            "in_sync": observed.tables.of[name].in_sync and name not in observed.unreachable,
             "drained": name in drained,
             "position": switch.position,
-            "confirmation": "timer" if (why := sight.why_timed(name)) else "probes",
+            "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
             "fault": service.switchboard.clash(switch.dpid)
             or service.role_fault(switch.dpid)
-            or sight.fault_of(name),
+            or observed.fault_of(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
         for name, switch in engine.ledger.network.switches.items()
@@ -57,7 +57,7 @@ def links(engine: Engine) -> list[Json]:
             "capacity": [megabits(rate) for rate in link.capacity],
             "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
             "state": status.link_state(engine, link),
-            "fault": engine.sight.wiring.faults.get(link.key),
+            "fault": engine.observed.links.faults.get(link.key),
             "reason": status.why_unknown(engine, link),
             "drained": link.key in drained,
         }

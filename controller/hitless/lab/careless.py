@@ -8,7 +8,7 @@ from hitless.lab.flow_table import Entry, Key
 from hitless.model.match import VLAN_PRESENT
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
-from hitless.rollout.seen.rules import Action, Retag, actions_of, rule_of
+from hitless.rollout.rules.entries import Action, Retag, actions_of, rule_of
 
 Edit = tuple[str, Key, Entry | None]
 """A switch, a rule, and what the rule is to do, or None to delete it."""

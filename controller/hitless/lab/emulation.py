@@ -22,7 +22,7 @@ from hitless.model.errors import ScenarioError, Unavailable
 from hitless.model.flow import Flow, hosts_in_use
 from hitless.model.network import LOCAL, Arc, Host
 from hitless.model.scenario import Scenario
-from hitless.rollout.seen.rules import COOKIE
+from hitless.rollout.rules.entries import COOKIE
 
 _MOST_HOPS_A_SECOND = 12_000  # packets times links; one thread forwards for all the switches
 _LARGEST_PORT = 65_279

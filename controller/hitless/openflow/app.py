@@ -1,4 +1,4 @@
-"""The Ryu application: OpenFlow events in, calls on the engine out."""
+"""The Ryu application: OpenFlow events in, the engine's events out."""
 
 import time
 from typing import Any
@@ -11,6 +11,7 @@ from hitless.openflow.listing import byte_counts
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
+from hitless.rollout import events
 
 _MAIN = handler.MAIN_DISPATCHER
 _LONG_PART = 16_000  # bytes
@@ -27,7 +28,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     def start(self) -> None:
         super().start()
-        framework.spawn(self._service.keep_time)
+        framework.spawn(self._service.driver.run)
         framework.spawn(self._review_connections)
 
     def _channel(self, datapath: Any, or_auxiliary: bool = False) -> tuple[str, Channel] | None:
@@ -77,19 +78,15 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         if not channel.barrier_answered(event.msg.xid):
             self._pass_on_listing(channel)
         elif name := self._service.names.get(channel.datapath.id):
-            sight = self._service.engine.sight
-            sight.written(name, channel.token, channel.errors, time.monotonic())
-            self._service.pump_soon()
+            self._service.driver.tell(events.Written(name, channel.token, channel.errors))
 
     def _pass_on_listing(self, channel: Channel) -> None:
-        now, engine = time.monotonic(), self._service.engine
-        if not (listing := channel.take_listing(now)):
+        if not (listing := channel.take_listing(time.monotonic())):
             return
         if name := self._service.names.get(channel.datapath.id):
-            engine.sight.table_read(name, channel.token, listing, now)
-        elif channel.datapath.id in engine.former_dpids:
+            self._service.driver.tell(events.TableListed(name, channel.token, listing))
+        elif channel.datapath.id in self._service.engine.former_dpids:
             self._service.former_switches.listed(channel, listing)
-        self._service.pump_soon()
 
     @on(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error_received(self, event: Any) -> None:
@@ -107,8 +104,8 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message = event.msg
         if not (channel := self._service.channel_of(message.datapath)):
             return
-        if message.xid == channel.meter_xid and (found := self._channel(message.datapath)):
-            self._service.engine.rates.counted(found[0], byte_counts(message.buf), time.monotonic())
+        if message.xid == channel.byte_counts_xid and (found := self._channel(message.datapath)):
+            self._service.driver.tell(events.BytesCounted(found[0], byte_counts(message.buf)))
         if channel.reading:
             channel.reading.add(message.xid, message.buf)
             self._pass_on_listing(channel)
@@ -119,22 +116,20 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     def _ports_listed(self, event: Any) -> None:
         if (found := self._channel(event.msg.datapath)) and found[1].take_ports(event.msg):
             name, channel = found
-            self._service.engine.sight.ports_listed(name, channel.ports(), time.monotonic())
+            self._service.driver.tell(events.PortsListed(name, channel.ports()))
 
     @on(ofp_event.EventOFPPortStatsReply, _MAIN)
     def _packets_counted(self, event: Any) -> None:
         if found := self._channel(event.msg.datapath):
             for port in event.msg.body:
-                self._service.engine.sight.probes.counted((found[0], port.port_no), port.rx_bytes)
+                self._service.driver.tell(events.PortCounted(found[0], port.port_no, port.rx_bytes))
 
     @on(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_changed(self, event: Any) -> None:
         message = event.msg
         if found := self._channel(message.datapath):
             up = message.reason != ofproto.OFPPR_DELETE and found[1].forwards(message.desc)
-            sight = self._service.engine.sight
-            sight.port_changed(found[0], message.desc.port_no, up, time.monotonic())
-            self._service.pump_soon()
+            self._service.driver.tell(events.PortChanged(found[0], message.desc.port_no, up))
 
     @on(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_received(self, event: Any) -> None:
@@ -143,8 +138,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             return
         name, port = found[0], message.match["in_port"]
         if probe := read_probe(message.data):
-            service.engine.sight.probes.returned(probe[0], (name, port), probe[1], time.monotonic())
-            service.pump_soon()
+            service.driver.tell(events.ProbeReturned(name, port, *probe))
             return
         ledger, switches = service.engine.ledger, service.scenario.network.switches
         frames = self._relay.handle(ledger, (name, port), bytes(message.data), time.monotonic())

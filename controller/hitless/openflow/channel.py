@@ -6,8 +6,8 @@ from typing import Any
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.listing import Reading
-from hitless.rollout.seen.requests import Listing, Read, Write
-from hitless.rollout.seen.rules import Rule
+from hitless.rollout.observed.requests import Listing, Read, Write
+from hitless.rollout.rules.entries import Rule
 
 _BACK_IN_STEP = 0.5
 
@@ -18,7 +18,7 @@ class Channel:
         self.token = 0
         self.errors: dict[Rule, str] = {}
         self.reading: Reading | None = None
-        self.meter_xid: int | None = None
+        self.byte_counts_xid: int | None = None
         self._rules: dict[int, Rule] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
@@ -92,9 +92,9 @@ class Channel:
         message.serialize()
         self.offer(bytes(message.buf))
 
-    def meter(self) -> None:
-        self.meter_xid = self._next_xid()
-        self.offer(rules.list_table(self.meter_xid, ours_only=True))
+    def count_bytes(self) -> None:
+        self.byte_counts_xid = self._next_xid()
+        self.offer(rules.list_table(self.byte_counts_xid, ours_only=True))
 
     def count(self, port: int) -> None:
         self.ask(parser.OFPPortStatsRequest(self.datapath, 0, port))

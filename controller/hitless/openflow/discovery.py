@@ -14,7 +14,7 @@ from hitless.model.units import count
 from hitless.openflow import framework, listener, rules
 from hitless.openflow.frames import PROBE_TYPES, Probes, parse_arp
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
-from hitless.rollout.seen.rules import CONTROLLER, COOKIE, Rule
+from hitless.rollout.rules.entries import CONTROLLER, COOKIE, Rule
 
 _Port = tuple[int, int]
 _COOKIE = COOKIE + 1

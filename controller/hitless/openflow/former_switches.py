@@ -8,8 +8,8 @@ from collections.abc import Callable
 from math import inf
 
 from hitless.openflow.channel import Channel
-from hitless.rollout.seen.requests import Listing, Read, Write
-from hitless.rollout.seen.tokens import token
+from hitless.rollout.observed.requests import Listing, Read, Write
+from hitless.rollout.observed.tokens import token
 
 log = logging.getLogger("hitless")
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 from hitless.model.match import FULL, LOWEST_FLOW_PRIORITY, Match
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto
-from hitless.rollout.seen.foreign import ForeignRule, ForeignRules
-from hitless.rollout.seen.requests import Counts, Listing, Read
-from hitless.rollout.seen.rules import CONTROL_PRIORITY, COOKIE, UNKNOWN, Action, Rule
+from hitless.rollout.observed.foreign import ForeignRule, ForeignRules
+from hitless.rollout.observed.requests import Counts, Listing, Read
+from hitless.rollout.rules.entries import CONTROL_PRIORITY, COOKIE, UNKNOWN, Action, Rule
 
 _ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
 _FIELD = struct.Struct("!HBB")

@@ -7,12 +7,12 @@ from typing import Any
 from hitless.model.match import FULL, VLAN_PRESENT, Match
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.probe_frames import stamp
-from hitless.rollout.seen.rules import (
+from hitless.rollout.rules.entries import (
     CANARY,
     CONTROLLER,
     COOKIE,
     DROP,
-    MIRROR,
+    ECHO,
     PROBE_SOURCE,
     Action,
     Retag,
@@ -42,7 +42,7 @@ def flow_mod(
     command = ofproto.OFPFC_DELETE_STRICT if action is None else ofproto.OFPFC_ADD
     if action is not None and action != DROP:
         actions = _actions(action)
-        if rule in (CANARY, MIRROR):
+        if rule in (CANARY, ECHO):
             source = (stamp(version) if rule == CANARY else PROBE_SOURCE).to_bytes(6)
             head = ofproto.OFPAT_SET_FIELD, _SET_SOURCE.size, ofproto.OXM_OF_ETH_SRC
             actions = _SET_SOURCE.pack(*head, source) + actions
@@ -69,8 +69,8 @@ def action_in(rule: Rule | None, instructions: bytes) -> Action | None:
     first = instructions[_APPLY.size : -_OUTPUT.size]
     if kind != ofproto.OFPAT_OUTPUT:
         return None
-    if not first or rule in (CANARY, MIRROR):
-        return int(port) if len(first) == _SET_SOURCE.size * (rule in (CANARY, MIRROR)) else None
+    if not first or rule in (CANARY, ECHO):
+        return int(port) if len(first) == _SET_SOURCE.size * (rule in (CANARY, ECHO)) else None
     vlan = None if first == _POP else int.from_bytes(first[-8:-6]) & ~VLAN_PRESENT
     retag = Retag(port, first.startswith(_PUSH), vlan)
     return retag if _actions(retag)[: -_OUTPUT.size] == first else None

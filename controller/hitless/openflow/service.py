@@ -1,37 +1,33 @@
-"""Driving the engine on the hub: its timers, its commands, and those who wait for it."""
+"""The running controller: its engine and journal, its term, and its switches' connections."""
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
-from math import inf
 from typing import Any
 
 from hitless.formats.address import Address
 from hitless.model.bulk import bulk
 from hitless.model.errors import Unavailable
 from hitless.model.scenario import Scenario
-from hitless.openflow import framework, identity, rules
+from hitless.openflow import framework, identity
 from hitless.openflow.channel import Channel
+from hitless.openflow.driver import Driver, NotLeading
 from hitless.openflow.former_switches import FormerSwitches
-from hitless.openflow.probe_frames import frame_of
 from hitless.openflow.roles import Claim, Role
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
-from hitless.rollout.engine import Command, Engine
-from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout import events
+from hitless.rollout.control.launch import prepare
+from hitless.rollout.engine import Engine
+from hitless.rollout.jobs import Request
+from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
-from hitless.rollout.rates import Meter
 from hitless.rollout.records import Journal
-from hitless.rollout.seen.probes import Probe
-from hitless.rollout.seen.requests import Read, Write
 from hitless.rollout.settings import Settings
-from hitless.rollout.wanted.launch import prepare
-from hitless.rollout.wanted.queue import MAX_QUEUE
-from hitless.rollout.wanted.tasks import Compute
 from hitless.store.lease import Election, Standing
 
 log = logging.getLogger("hitless")
@@ -39,16 +35,7 @@ log = logging.getLogger("hitless")
 _FRESH_TABLES, _PARTING = 1.0, 0.5
 
 
-class NotLeading(Unavailable):
-    """This controller has done nothing about the request. The leader may."""
-
-
 class Service:
-    """Whoever changes the engine takes a turn, as the hub goes on while a database is written.
-
-    What switches say needs none: the engine takes that in between any change and its saving.
-    """
-
     def __init__(
         self,
         scenario: Scenario,
@@ -67,14 +54,9 @@ class Service:
         """Why the last attempt to take over failed."""
         self._engine: Engine | None = None
         self._roles: dict[int, Role] = {}
-        self._turn = framework.Semaphore(1)
-        self._timer, self._woken = framework.Signal(), False
-        self._waiters: dict[str, set[framework.Signal]] = {}
-        self._latest: dict[str, Job] = {}
-        # Heals and previews have processes of their own, so that none waits for a reroute's plan.
-        self._planners, self._healers = Workers(3, 2 * MAX_QUEUE), Workers(1, 2)
+        self.driver = Driver(self)
+        # Previews have a process of their own, so that none waits for a reroute's plan.
         self._previewers = Workers(1, 8)
-        self._computing: dict[str, Any] = {}
         self._use(scenario, None)
 
     # Leading
@@ -115,42 +97,42 @@ class Service:
     def has_settled(self) -> bool:
         engine = self._engine
         return not (
-            engine and (engine.runner.runs or engine.ledger.pending or engine.sight.unheard)
+            engine and (engine.runner.runs or engine.ledger.pending or engine.observed.unheard)
         )
-
-    @contextmanager
-    def changing(self) -> Iterator[Engine]:
-        """The engine, for a user's request."""
-        with self._turn:
-            if not self.leads:
-                raise NotLeading(self.why_not_leading)
-            yield self.engine
-        self.pump_soon()
 
     def lead(self, journal: Journal, term: int = 0) -> None:
         """Start the engine from the journal, or raise and stay a standby."""
-        with self._turn:
+        with self.driver.stepping:
             engine = self._build(self.scenario, journal)
-            self.term, self.unfit = term, ""
+            self.journal, self.term, self.unfit = journal, term, ""
             self._use(self.scenario, engine)
 
     def stand_by(self) -> None:
-        with self._turn:
+        with self.driver.stepping:
             self._use(self.scenario, None)
 
     def reload(self, scenario: Scenario) -> None:
         """Restart the engine on a new file, over the same connections, or raise and carry on."""
-        with self._turn:
+        with self.driver.stepping:
             old = self._engine
-            self._use(scenario, old and self._build(scenario, old.records.journal))
+            if old and old.records.has_unsaved:
+                self.journal.write(old.records.to_save())
+                old.saved(time.monotonic())
+            self._use(scenario, old and self._build(scenario, self.journal))
 
     def _build(self, scenario: Scenario, journal: Journal) -> Engine:
-        now, parts = time.monotonic(), (scenario, journal, self._settings, self._observer)
+        stored, now = journal.load(), time.monotonic()
+        epoch, parts = time.time() - now, (scenario, stored, self._settings, self._observer)
         with bulk():
-            return Engine(*parts, now, time.time() - now, self._engine)
+            engine = Engine(*parts, now, epoch, self._engine, time.perf_counter)
+        if engine.file_changes:
+            journal.write(engine.file_changes)
+        return engine
 
     def _use(self, scenario: Scenario, engine: Engine | None) -> None:
-        self.engines_retired += self.has_engine
+        if self._engine:
+            self.engines_retired += 1
+            self.driver.pass_on_answers(self._engine)
         self.scenario, self._engine = scenario, engine
         self.names = {switch.dpid: name for name, switch in scenario.network.switches.items()}
         self.claim_roles()
@@ -158,11 +140,8 @@ class Service:
             if channel := self.switchboard.channel(dpid):
                 usable = self.admits(channel.datapath, dpid) and self.channel(dpid)
                 if engine and usable and dpid in self.names:
-                    engine.sight.connected(self.names[dpid], channel.ports(), time.monotonic())
-        self._stop_computing(list(self._computing))
-        for signal in (signal for signals in self._waiters.values() for signal in signals):
-            signal.send()
-        self.pump_soon()
+                    self.driver.tell(events.Connected(self.names[dpid], channel.ports()))
+        self.driver.engine_replaced(engine)
 
     # Connections
 
@@ -185,9 +164,8 @@ class Service:
 
     def _former_switch_emptied(self, dpid: int) -> None:
         def forget() -> None:
-            with suppress(Unavailable), self.changing() as engine:
-                if dpid in engine.former_dpids:
-                    engine.forget_switch(dpid)
+            with suppress(Unavailable):
+                self.driver.ask(events.ForgetSwitch(dpid))
 
         framework.spawn(forget)
 
@@ -209,14 +187,13 @@ class Service:
     def role_changed(self, dpid: int) -> None:
         if not (self._engine and (name := self.names.get(dpid))):
             return
-        sight, channel = self._engine.sight, self.channel(dpid)
-        if channel and not sight.tables.of[name].connected:
-            sight.connected(name, channel.ports(), time.monotonic())
-        elif not channel and sight.tables.of[name].connected:
-            sight.disconnected(name, time.monotonic())
+        observed, channel = self._engine.observed, self.channel(dpid)
+        if channel and not observed.tables.of[name].connected:
+            self.driver.tell(events.Connected(name, channel.ports()))
+        elif not channel and observed.tables.of[name].connected:
+            self.driver.tell(events.Disconnected(name))
         if refusal := self._roles[dpid].take_news():
             log.warning("switch %s cannot be used: %s", name, refusal)
-        self.pump_soon()
 
     def admits(self, datapath: Any, dpid: int) -> bool:
         """Close the connection if its certificate is not the one for that dpid."""
@@ -240,119 +217,44 @@ class Service:
             if channel:
                 log.warning("ignoring the unknown dpid 0x%016x. Add it to the file", dpid)
             return
-        sight = self._engine and self._engine.sight
-        anew = bool(sight and sight.tables.of[name].connected)
+        observed = self._engine and self._engine.observed
+        anew = bool(observed and observed.tables.of[name].connected)
         if channel:
             log.info("switch %s connected%s", name, " anew" * anew)
         else:
             log.warning("switch %s disconnected", name)
-        if sight and channel and self.channel(dpid):
-            sight.connected(name, channel.ports(), time.monotonic())
-        elif sight and anew:
-            sight.disconnected(name, time.monotonic())
-        self.pump_soon()
+        if observed and channel and self.channel(dpid):
+            self.driver.tell(events.Connected(name, channel.ports()))
+        elif observed and anew:
+            self.driver.tell(events.Disconnected(name))
 
     def is_cut_off(self, dpid: int) -> bool:
         """Whether the switch has links in the file, and none of them works."""
         arcs = self.scenario.network.arc_from.get(self.names.get(dpid, ""), {}).values()
-        blocked = self._engine.sight.wiring.blocked if self._engine else {}
+        blocked = self._engine.observed.links.blocked if self._engine else {}
         back = self.scenario.network.back
         return bool(arcs) and all(arc in blocked or back[arc] in blocked for arc in arcs)
 
-    # Stepping
-
-    def pump_soon(self) -> None:
-        """Step once for all the events that are ready now, as a round's replies come together."""
-        self._woken = True
-        self._timer.send()
-
-    def keep_time(self) -> None:
-        """Run for ever, stepping the engine after events and when it asks."""
-        while True:
-            with self._turn:
-                self._woken, wake_at = False, inf
-                if engine := self._engine:
-                    with engine.setbacks.contained("a step of the engine", time.monotonic()):
-                        wake_at = self._pump(engine)
-            self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
-
-    def _pump(self, engine: Engine) -> float:
-        """Returns when to do it again."""
-        commands = engine.step(time.monotonic(), time.monotonic) if self.leads else []
-        if not (leads := self.leads):
-            commands = engine.watch(self.why_not_leading, time.monotonic())
-        probes = dict[Channel, list[bytes]]()
-        for command in commands:
-            with engine.setbacks.contained("sending to a switch", time.monotonic()):
-                self._carry_out(command, probes)
-        for channel, messages in probes.items():
-            channel.offer(b"".join(messages))
-        self._stop_computing([name for name in self._computing if not engine.is_planning(name)])
-        for name, job in engine.records.take_news().items():
-            for signal in self._waiters.get(name, ()):
-                self._latest[name] = job  # Once it has ended, it would have to be read from disk.
-                signal.send()
-        return engine.wake_at if leads else engine.sight.probes.wake_at
-
-    def _carry_out(self, command: Command, probes: dict[Channel, list[bytes]]) -> None:
-        """Probes are only gathered, to be sent in one write to each switch."""
-        if isinstance(command, Compute):
-            self._stop_computing([command.name])
-            self._computing[command.name] = framework.spawn(self._compute, command)
-        elif not (channel := self.channel(self.scenario.network.switches[command.switch].dpid)):
-            return
-        elif isinstance(command, Probe):
-            probes.setdefault(channel, []).append(rules.packet_out(command.port, frame_of(command)))
-        elif isinstance(command, Write):
-            channel.write(command)
-        elif isinstance(command, Read):
-            channel.read(command)
-        elif isinstance(command, Meter):
-            channel.meter()
-        else:
-            channel.count(command.port)
-
-    def _compute(self, command: Compute) -> None:
-        result: object
-        try:
-            result = (self._healers if command.urgent else self._planners).run(command.task)
-            if isinstance(result, Proposal):
-                result = framework.in_thread(partial(_or_error, command.finish, result))
-        except Exception as error:
-            result = error
-        with self._turn:
-            if self._computing.get(command.name) is framework.current():
-                del self._computing[command.name]
-                self.engine.planned(command.name, result, time.monotonic())
-                self.pump_soon()
-
-    def _stop_computing(self, names: Iterable[str]) -> None:
-        for name in names:
-            if (thread := self._computing.pop(name, None)) is not None:
-                framework.spawn(thread.kill)
-
     def stop(self) -> None:
-        """Whatever is being planned stays queued, and is planned again after a restart."""
         if self.leads and not self.standing.others:
             self._let_hosts_be()
-        self._computing.clear()
         self.stand_by()
-        for workers in (self._planners, self._healers, self._previewers):
-            workers.stop()
+        self.driver.stop()
+        self._previewers.stop()
 
     def _let_hosts_be(self) -> None:
-        """With no controller, its rules for ARP would only swallow what others might deliver."""
-        sight, rules_by_switch = self.engine.sight, self.engine.ledger.neighbours.rules
-        for switch, rule in rules_by_switch:
-            sight.want(switch, rule, None)
-        self.pump_soon()
+        """Have the rules for ARP removed, and wait a moment for that."""
+        observed, rules_by_switch = self.engine.observed, self.engine.ledger.neighbours.rules
+        self.driver.tell(events.Stopping())
         deadline = time.monotonic() + _PARTING
         while time.monotonic() < deadline and any(
-            rule in sight.tables.of[switch].off
+            rule in observed.tables.of[switch].off
             for switch, rule in rules_by_switch
-            if switch not in sight.away
+            if switch not in observed.unreachable
         ):
             framework.sleep(0.005)
+
+    # Previews
 
     def preview(self, request: Request) -> Proposal:
         launcher, ledger = self.engine.launcher, self.engine.at_rest()
@@ -370,39 +272,9 @@ class Service:
 
     def _read_tables(self, switches: set[str]) -> None:
         """Learn of other applications' latest rules, if the switches are quick to list them."""
-        sight, deadline = self.engine.sight, time.monotonic() + _FRESH_TABLES
-        mark = sight.read_again(switches := switches & sight.tables.of.keys())
-        self.pump_soon()
+        observed, deadline = self.engine.observed, time.monotonic() + _FRESH_TABLES
+        mark, switches = token(), switches & observed.tables.of.keys()
+        self.driver.tell(events.TablesWanted(switches))
         while switches and time.monotonic() < deadline:
             framework.sleep(0.002)
-            switches = {switch for switch in switches if not sight.has_read(switch, mark)}
-
-    def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
-        """The job's record once the condition holds, or as it is when the time or term is up."""
-        name, deadline, signal = job.id, time.monotonic() + seconds, framework.Signal()
-        self._waiters.setdefault(name, set()).add(signal)
-        try:
-            while time.monotonic() < deadline:
-                with self._turn:
-                    if (latest := self._latest.get(name)) and latest.state in ENDED:
-                        return latest
-                    if not self.leads:
-                        break
-                    if until(job := self.engine.job(name)):
-                        break
-                signal.wait(min(1.0, deadline - time.monotonic()))
-        except Unavailable:
-            pass  # It has been accepted, so its record is a truer answer than an error.
-        finally:
-            self._waiters[name].discard(signal)
-            if not self._waiters[name]:
-                del self._waiters[name]
-                self._latest.pop(name, None)
-        return job
-
-
-def _or_error(finish: Callable[[Proposal], object], proposal: Proposal) -> object:
-    try:
-        return finish(proposal)
-    except Exception as error:
-        return error
+            switches = {switch for switch in switches if not observed.has_read(switch, mark)}

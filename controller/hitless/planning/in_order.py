@@ -17,26 +17,26 @@ from hitless.planning.waypoints import Via, safe_order
 def in_order(
     flow: str,
     old: Path,
-    loose: Iterable[Arc],
+    unconfirmed: Iterable[Arc],
     new: Path,
     exposed: bool = False,
     network: Network = NO_NETWORK,
     rules: PathRules = NO_RULES,
 ) -> Rounds:
-    """From `old` and any `loose` arcs to `new`. Either path is empty where there is no flow.
+    """From `old` and any `unconfirmed` arcs to `new`. Either path is empty where there is no flow.
 
     If `exposed`, packets may come upon the old rules anywhere, so those go one by one as well.
     Where going backwards would skip a waypoint of `rules`, another order is taken if one is found.
     """
-    loose = tuple(loose)
+    unconfirmed = tuple(unconfirmed)
     hops = _rules_of(old, network)
-    hops |= {switch: switch for switch, _ in loose}  # No switch is its own next hop.
+    hops |= {switch: switch for switch, _ in unconfirmed}  # No switch is its own next hop.
     updates = [
         Update(switch, flow, "change" if switch in hops else "add", hop)
         for switch, hop in reversed(_rules_of(new, network).items())
         if hops.get(switch, switch) != hop
     ]
-    steps = [(a, network.reaches(a, hop)) for a, hop in (*network.arcs_on(old), *loose)]
+    steps = [(a, network.reaches(a, hop)) for a, hop in (*network.arcs_on(old), *unconfirmed)]
     if rules.via and old and new:
         updates = _past_waypoints(updates, steps, (old[0], old[-1]), rules.via, network)
     rounds = [[update] for update in updates]

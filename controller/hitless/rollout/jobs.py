@@ -59,6 +59,11 @@ class Request:
         return () if flow is None else (flow, flow.other_way()) if flow.leg else (flow,)
 
     @property
+    def flow_names(self) -> list[str]:
+        """Those of `flows`."""
+        return self.names if self.flow else []
+
+    @property
     def goals(self) -> Mapping[str, Path]:
         """Each flow that it names, with the path that it gives, if any."""
         return self.flow.with_twin(self.flow.path) if self.flow else self.paths
@@ -133,7 +138,7 @@ class Job:
     planning_seconds: float | None = None
     started: float | None = None
     ended: float | None = None
-    let_go: Mapping[str, End] = field(default_factory=dict)
+    released: Mapping[str, End] = field(default_factory=dict)
     """The flows that have left the job half-way, and where each stood."""
     note: str = ""
     """Why they left."""

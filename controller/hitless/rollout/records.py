@@ -1,28 +1,27 @@
 """The jobs' records, and keeping the journal in step with them and with the ledger.
 
-The engine changes what it likes in memory, and `save` then writes all of it in one transaction.
-Until that has succeeded, no rule is sent on the strength of those changes, and nobody is told.
+The engine changes what it likes in memory, and hands all of it to its owner as one batch. Until
+that is saved, no rule is sent on the strength of those changes, and nobody is told.
 """
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
-from hitless.model.errors import NotFound, Unavailable, quote
 from hitless.model.flow import Flow
-from hitless.rollout.drains import Drain
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
-from hitless.rollout.ledger import Ledger, Stance
-from hitless.rollout.leftovers import Leftover
 from hitless.rollout.observer import Observer
+from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.leftovers import Leftover
 
 _WORK = {"plan", "changes", "deferred", "stranded", "adds_flow"}
 _PASSING = {"state", "reason"}
 
 
 class Stored(NamedTuple):
-    flows: dict[str, Stance]
+    flows: dict[str, Placement]
     file_flows: dict[str, Flow]
     """The scenario file's flows when it was last read, to tell its edits from the API's."""
     drains: dict[str, Drain]
@@ -38,14 +37,30 @@ class Batch(NamedTuple):
 
     jobs: Sequence[tuple[Job, bool]] = ()
     """Each with whether its request, plan or changes need writing too."""
-    flows: Mapping[str, Stance | None] = {}
+    flows: Mapping[str, Placement | None] = {}
     drains: Mapping[str, Drain | None] = {}
     file_flows: Sequence[Flow] | None = None
     leftovers: Mapping[str, Leftover | None] = {}
     switches: Mapping[int, str | None] = {}
 
 
+def merged(batches: Iterable[Batch]) -> Batch | None:
+    """One batch, in which later rows replace earlier ones. None if there is nothing to write."""
+    jobs: dict[str, tuple[Job, bool]] = {}
+    rest: dict[str, dict[Any, Any]] = {"flows": {}, "drains": {}, "leftovers": {}, "switches": {}}
+    for batch in batches:
+        for job, with_work in batch.jobs:
+            jobs[job.id] = job, with_work or (job.id in jobs and jobs[job.id][1])
+        for table, rows in rest.items():
+            rows.update(getattr(batch, table))
+    if not (jobs or any(rest.values())):
+        return None
+    return Batch(list(jobs.values()), file_flows=None, **rest)
+
+
 class Journal(Protocol):
+    """What the engine's owner keeps the state in."""
+
     def load(self) -> Stored: ...
 
     def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
@@ -61,8 +76,8 @@ class Journal(Protocol):
 
 
 class Records:
-    def __init__(self, journal: Journal, ledger: Ledger, observer: Observer, epoch: float) -> None:
-        self.journal, self._ledger, self._observer = journal, ledger, observer
+    def __init__(self, ledger: Ledger, observer: Observer, epoch: float) -> None:
+        self._ledger, self._observer = ledger, observer
         self.epoch = epoch
         """Added to `now`, it gives the time of day."""
         self.live: dict[str, Job] = {}
@@ -72,51 +87,26 @@ class Records:
         """For each job that has changed since the last save, its record then."""
         self._unsaved: dict[str, bool] = {}
         self._news: dict[str, Job] = {}
-        self._saving = False
 
-    def get(self, name: str) -> Job:
-        return self.fetch(name)()
-
-    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job]:
-        if name in self.live:
-            job = self.live[name]
-            if self.trouble or self._saving:
-                job = self._told.get(name) or job
-            if self.trouble:
-                job = replace(
-                    job, state="stalled" if job.started else "queued", reason=self.trouble
-                )
-            return lambda: job
-        if decode := self.journal.fetch(name, with_plan):
-            return decode
-        raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
+    def get(self, name: str) -> Job | None:
+        """A job that has not ended, as it was last saved."""
+        job = self._told.get(name) or self.live.get(name)
+        if job and self.trouble:
+            return replace(job, state="stalled" if job.started else "queued", reason=self.trouble)
+        return job
 
     def take_news(self) -> dict[str, Job]:
         """The records that have changed since the last call."""
         news, self._news = self._news, {}
         return news
 
-    # Changes that are on disk when the call returns. If they cannot be, nothing changes.
-
-    def accept(self, request: Request, now: float, key: str | None) -> Job:
-        job = Job(secrets.token_hex(6), request, now + self.epoch, key)
-        self.write(Batch([(job, True)]))
-        self.live[job.id] = job
-        return job
-
-    def commit(self, name: str, now: float, **changes: Any) -> None:
-        self.write(Batch([(self._changed(name, now, changes), False)]))
-        self.update(name, now, **changes)
-
-    def write(self, batch: Batch) -> None:
-        self.save()
-        self._write(batch)
-
-    # Changes that wait for `save`
+    def new(self, request: Request, now: float, key: str | None = None) -> Job:
+        """A record that is not kept here until it is adopted."""
+        return Job(secrets.token_hex(6), request, now + self.epoch, key)
 
     def open(self, request: Request, now: float) -> Job:
         """Begin a record of the controller's own work."""
-        job = Job(secrets.token_hex(6), request, now + self.epoch)
+        job = self.new(request, now)
         self.live[job.id], self._told[job.id], self._unsaved[job.id] = job, None, True
         return job
 
@@ -124,32 +114,36 @@ class Records:
         self.live[job.id] = job
 
     def update(self, name: str, now: float, **changes: Any) -> Job:
-        job = self._changed(name, now, changes)
+        job = self.changed(name, now, changes)
         self._told.setdefault(name, self.live[name])
         self.live[name] = job
         if job.state in ENDED or not changes.keys() <= _PASSING:
             self._unsaved[name] = self._unsaved.get(name, False) or not _WORK.isdisjoint(changes)
         return job
 
-    def _changed(self, name: str, now: float, changes: Mapping[str, Any]) -> Job:
+    def changed(self, name: str, now: float, changes: Mapping[str, Any]) -> Job:
+        """The record as it would be after these changes."""
         job = self.live[name]
         state = changes.get("state", job.state)
         if state != job.state and state not in TRANSITIONS[job.state]:
             raise RuntimeError(f"a job that is {job.state} cannot become {state}")
         return replace(job, **changes, ended=now + self.epoch if state in ENDED else None)
 
-    def save(self) -> None:
-        """Raises Unavailable, and may then be called again."""
+    @property
+    def has_unsaved(self) -> bool:
+        return bool(self._told) or self._ledger.has_unsaved
+
+    def to_save(self) -> Batch:
         flows, drains = self._ledger.unsaved()
-        leftovers = self._ledger.leftovers.unsaved
-        if self._unsaved or flows or drains or leftovers or self.trouble:
-            jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
-            self._saving = True
-            try:
-                self._write(Batch(jobs, flows, drains, leftovers=leftovers))
-            finally:
-                self._saving = False
-            self._ledger.mark_saved()
+        jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
+        return Batch(jobs, flows, drains, leftovers=self._ledger.leftovers.unsaved)
+
+    def saved(self) -> None:
+        """What `to_save` gave is in the journal, and nothing has changed since."""
+        if self.trouble:
+            self.trouble = ""
+            self._observer.journal_recovered()
+        self._ledger.mark_saved()
         told, self._told, self._unsaved = self._told, {}, {}
         for name, before in told.items():
             job = self._news[name] = self.live[name]
@@ -166,14 +160,4 @@ class Records:
             self._observer.journal_failed(why)
         if why != self.trouble:
             self.trouble = why
-            self._news.update((name, self.get(name)) for name in self.live)
-
-    def _write(self, batch: Batch) -> None:
-        try:
-            self.journal.write(batch)
-        except Unavailable as error:
-            self.fail(str(error))
-            raise
-        if self.trouble:
-            self.trouble = ""
-            self._observer.journal_recovered()
+            self._news.update((n, job) for n in self.live if (job := self.get(n)))

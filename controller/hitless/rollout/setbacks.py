@@ -28,9 +28,12 @@ class Setbacks:
         try:
             yield
         except Exception as error:
-            if self.error_in(work, now) != repr(error):
-                log.exception("%s met an internal error", work)
-            self._latest[work] = _Setback(repr(error), now)
+            self.note(work, error, now)
+
+    def note(self, work: str, error: Exception, now: float) -> None:
+        if self.error_in(work, now) != repr(error):
+            log.error("%s met an internal error", work, exc_info=error)
+        self._latest[work] = _Setback(repr(error), now)
 
     def error_in(self, work: str, now: float) -> str | None:
         latest = self._latest.get(work)

@@ -7,8 +7,8 @@ from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Link
 from hitless.rollout.engine import Engine
-from hitless.rollout.moves.whereabouts import whereabouts
-from hitless.rollout.seen.rules import CONTROL_PRIORITY, DROP, rule_of
+from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.rules.entries import CONTROL_PRIORITY, DROP, rule_of
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
@@ -34,7 +34,7 @@ def accepted_flows(engine: Engine) -> dict[str, Flow]:
 
 
 def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
-    accepted, lifeless = accepted_flows(engine), engine.sight.lifeless(now)
+    accepted, lifeless = accepted_flows(engine), engine.observed.lifeless(now)
     found = (_flow_status(engine, accepted[n], lifeless, now) for n in names if n in accepted)
     return [
         status._replace(measured=engine.rates.measured(status.flow.name, now)) for status in found
@@ -51,36 +51,40 @@ def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
 
 
 def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:
-    sight, run = engine.sight, engine.runner.holder.get(flow.name)
-    if (stance := engine.ledger.stance(flow.name)) is None:
+    observed, run = engine.observed, engine.runner.holder.get(flow.name)
+    if (placement := engine.ledger.placement(flow.name)) is None:
         return FlowStatus(flow, "pending", "its request is queued")
     if run:
-        here = whereabouts(run, flow.name, sight)
-        if not here.path or (not stance.installed and not here.certain):
-            state: FlowState = "moving" if stance.installed else "pending"
-            return FlowStatus(flow, state, engine.job(run.id).reason or None)
+        here = progress_of(run, flow.name, observed)
+        if not here.path or (not placement.installed and not here.certain):
+            state: FlowState = "moving" if placement.installed else "pending"
+            return FlowStatus(
+                flow, state, engine.records.trouble or engine.records.live[run.id].reason or None
+            )
         flow = flow.on(here.path)
-    elif not stance.installed:
-        return FlowStatus(flow, "pending", engine.installer.obstacle(stance, flow.path, now))
-    why = sight.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)
-    if not why and not run and stance.loose and _is_unsure(engine, flow):
-        blocked = sight.wiring.blocked
-        why = next((f"it may be where {blocked[a]}" for a in stance.loose if a in blocked), None)
+    elif not placement.installed:
+        return FlowStatus(flow, "pending", engine.installer.obstacle(placement, flow.path, now))
+    why = observed.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)
+    if not why and not run and placement.unconfirmed and _is_unsure(engine, flow):
+        blocked = observed.links.blocked
+        why = next(
+            (f"it may be where {blocked[a]}" for a in placement.unconfirmed if a in blocked), None
+        )
     if not why:
-        return FlowStatus(flow, "moving" if run or stance.loose else "installed")
+        return FlowStatus(flow, "moving" if run or placement.unconfirmed else "installed")
     obstacle = engine.healer.obstacle(flow.name)
     return FlowStatus(flow, "down", f"{why}, and {obstacle}" if obstacle else why)
 
 
 def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str | None:
-    sight, network = engine.sight, engine.ledger.network
-    settled = flow.name not in engine.runner.holder and flow.name not in engine.ledger.loose
+    observed, network = engine.observed, engine.ledger.network
+    settled = flow.name not in engine.runner.holder and flow.name not in engine.ledger.unconfirmed
     for switch in network.switches_on(flow.path):
-        table, rule = sight.tables.of[switch], rule_of(flow, switch)
+        table, rule = observed.tables.of[switch], rule_of(flow, switch)
         if switch in lifeless:
             return lifeless[switch]
         if table.unreadable and not table.known:
-            return sight.fault_of(switch)
+            return observed.fault_of(switch)
         if table.losses.changes_back(rule) or (settled and table.is_unstable(rule)):
             return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
         if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
@@ -88,28 +92,28 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
         if rule in table.off and (settled or table.off[rule] is None):
             other = table.foreign.at(rule)
             if not (other and other.port == table.wanted.get(rule)):
-                refusal = sight.refusal_text(switch, rule)
+                refusal = observed.refusal_text(switch, rule)
                 return f"switch {switch} lacks its rule" + (f": {refusal}" if refusal else "")
     first, last = flow.terminals(network)
-    return sight.wiring.end_fault(last) or sight.wiring.end_fault(first)
+    return observed.links.end_fault(last) or observed.links.end_fault(first)
 
 
 def _is_unsure(engine: Engine, flow: Flow) -> bool:
     switches = engine.ledger.network.switches_on(flow.path)
-    return any(rule_of(flow, s) in engine.sight.tables.of[s].off for s in switches)
+    return any(rule_of(flow, s) in engine.observed.tables.of[s].off for s in switches)
 
 
 def link_state(engine: Engine, link: Link) -> str:
-    sight = engine.sight
-    is_watched = any(sight.tables.of[end].connected for end in link.ends)
-    is_tested = is_watched and sight.probes.has_tested(link)
-    return sight.wiring.fault_kind(link.key) or ("up" if is_tested else "unknown")
+    observed = engine.observed
+    is_watched = any(observed.tables.of[end].connected for end in link.ends)
+    is_tested = is_watched and observed.probes.has_tested(link)
+    return observed.links.fault_kind(link.key) or ("up" if is_tested else "unknown")
 
 
 def why_unknown(engine: Engine, link: Link) -> str | None:
     if link_state(engine, link) != "unknown":
         return None
-    if not any(engine.sight.tables.of[end].connected for end in link.ends):
+    if not any(engine.observed.tables.of[end].connected for end in link.ends):
         return "neither end is connected"
     return "no probe has tested it"
 
@@ -120,30 +124,33 @@ def unready(engine: Engine, now: float) -> str | None:
         return engine.records.trouble
     if failing := engine.setbacks.failing(now):
         return failing
-    sight, ledger, runner = engine.sight, engine.ledger, engine.runner
+    observed, ledger, runner = engine.observed, engine.ledger, engine.runner
     drained = ledger.drained_elements()[1]
     healthy = [run for run in runner.runs.values() if not runner.is_stalled(run)]
     behind = []
-    for name, table in sight.tables.of.items():
-        if name in drained or (table.in_sync and name not in sight.away):
+    for name, table in observed.tables.of.items():
+        if name in drained or (table.in_sync and name not in observed.unreachable):
             continue
-        moving = {rule for run in healthy for rule in run.course.rules.get(name, ())}
+        moving = {rule for run in healthy for rule in run.schedule.rules.get(name, ())}
         # Without its rules for ARP a switch has a fault, and still carries every flow.
         moving.update(rule for rule in table.refused if rule[0] == CONTROL_PRIORITY)
-        is_troubled = name in sight.away or table.unreadable or set(table.unstable) - moving
+        is_troubled = (
+            name in observed.unreachable or table.unreadable or set(table.unstable) - moving
+        )
         if is_troubled or not (table.current and table.unsettled <= moving):
             behind.append(name)
     if behind:
-        faults = (sight.fault_of(name) for name in behind if name not in sight.away)
+        faults = (observed.fault_of(name) for name in behind if name not in observed.unreachable)
         return ": ".join(filter(None, (f"waiting for {listing(behind)}", next(faults, None))))
     for link in ledger.network.links:
-        if link.key not in sight.wiring.faults and sight.probes.is_being_tested(link, now):
+        if link.key not in observed.links.faults and observed.probes.is_being_tested(link, now):
             return "waiting for the first probes over the links"
-    if engine.survey.is_busy:
+    if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
+    constraints = engine.launcher.constraints(now)
     for name in ledger.pending:
         flow, run = ledger.flows[name], runner.holder.get(name)
-        blocked = ledger.drained(flow.path) or sight.obstacle(flow, flow.path)
+        blocked = constraints.obstacle(flow, flow.path)
         blocked = blocked or ledger.leftovers.obstacle(flow)
         if not (blocked or (run and run.request.kind == "put")):
             return "flows are still being installed"

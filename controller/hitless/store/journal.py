@@ -66,11 +66,11 @@ class SqlJournal:
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
         try:
-            stances = {name: rows.read_stance(*row) for name, *row in flows}
+            placements = {name: rows.read_placement(*row) for name, *row in flows}
             # Most flows are still as the file gave them.
-            known = {text: stances[name].flow for name, text, *_ in flows}
+            known = {text: placements[name].flow for name, text, *_ in flows}
             return Stored(
-                stances,
+                placements,
                 {name: known.get(text) or rows.read_flow(text) for name, text in file_flows},
                 {name: rows.read_drain(text) for name, text in drains},
                 [rows.read_job(*row) for row in jobs],
@@ -157,14 +157,19 @@ def _class_of(job: Job) -> int:
 
 
 def _flow_changes(batch: Batch) -> Iterator[Statement]:
-    stances = [
-        (name, rows.flow_text(stance.flow), int(stance.installed), json.dumps(stance.loose))
-        for name, stance in batch.flows.items()
-        if stance
+    placements = [
+        (
+            name,
+            rows.flow_text(placement.flow),
+            int(placement.installed),
+            json.dumps(placement.unconfirmed),
+        )
+        for name, placement in batch.flows.items()
+        if placement
     ]
-    gone = [(name,) for name, stance in batch.flows.items() if not stance]
+    gone = [(name,) for name, placement in batch.flows.items() if not placement]
     yield from _for_rows("DELETE FROM {flows} WHERE name IN (", gone, ")")
-    yield from _put("flows", stances, "flow", "installed", "loose")
+    yield from _put("flows", placements, "flow", "installed", "loose")
     yield from _replace("drains", {n: d and rows.drain_text(d) for n, d in batch.drains.items()})
     leftovers = {key: old and rows.leftover_text(old) for key, old in batch.leftovers.items()}
     yield from _replace("leftovers", leftovers)

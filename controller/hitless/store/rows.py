@@ -14,10 +14,10 @@ from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
-from hitless.rollout.drains import Drain
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
-from hitless.rollout.ledger import Stance
-from hitless.rollout.leftovers import Leftover
+from hitless.rollout.state.ledger import Placement
+from hitless.rollout.state.leftovers import Leftover
 
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
@@ -62,8 +62,8 @@ def read_flow(text: str) -> Flow:
     return _flow(json.loads(text))
 
 
-def read_stance(flow: str, installed: int, loose: str = "[]") -> Stance:
-    return Stance(read_flow(flow), bool(installed), _arcs(json.loads(loose)))
+def read_placement(flow: str, installed: int, unconfirmed: str = "[]") -> Placement:
+    return Placement(read_flow(flow), bool(installed), _arcs(json.loads(unconfirmed)))
 
 
 def _arcs(data: Any) -> tuple[Arc, ...]:
@@ -101,7 +101,7 @@ def progress_text(job: Job) -> str:
     """The small part of a job, written again before every round."""
     plain = {name: getattr(job, name) for name in _AS_THEY_ARE}
     moves = {"position": job.position, "timings": job.timings}
-    return json.dumps({**plain, **moves, "let_go": job.let_go, "note": job.note})
+    return json.dumps({**plain, **moves, "let_go": job.released, "note": job.note})
 
 
 def work_text(job: Job) -> str:
@@ -150,7 +150,7 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         stranded=tuple(work["stranded"]),
         position=Position(*progress["position"]),
         timings=tuple(map(_timing, progress["timings"])),
-        let_go=progress.get("let_go", {}),
+        released=progress.get("let_go", {}),
         note=progress.get("note", ""),
         adds_flow=work.get("adds_flow", False),
         **{name: progress[name] for name in _AS_THEY_ARE},

@@ -1,0 +1,185 @@
+"""Finding flows that the switches carry elsewhere than the journal says, as after a restore.
+
+Repairing their rules would move them all at once. So an odd rule in a table's first listing is
+left alone until its flow has been followed from its first switch. A flow that arrives by another
+path is booked there, and an ordinary reroute takes it back. Any other is simply repaired.
+"""
+
+import logging
+from collections.abc import Mapping
+from math import inf
+
+from hitless.model.errors import listing
+from hitless.model.network import Path
+from hitless.model.problem import Options
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.queue import Queue
+from hitless.rollout.execute.run import Run
+from hitless.rollout.jobs import End, Request
+from hitless.rollout.rules.entries import Action, Retag, Rule, action_of, rule_of, rules_of
+
+log = logging.getLogger("hitless")
+
+_PATIENCE = 10.0  # Open vSwitch may pause for 8 s before it connects again.
+_LOOK_AGAIN = 0.1
+_ELSEWHERE = "the switches were found on other paths"
+
+
+class Adoption:
+    def __init__(self, launcher: Launcher, queue: Queue, now: float) -> None:
+        self._ledger, self._observed, self._runner = (
+            launcher.ledger,
+            launcher.observed,
+            launcher.runner,
+        )
+        self._records, self._constraints = launcher.records, launcher.constraints
+        self._queue = queue
+        self._unread = set(self._ledger.network.switches)
+        self._patient_until = now + _PATIENCE
+        self._owners: dict[Rule, str] = {}
+        self._listings: dict[str, Mapping[Rule, Action]] = {}
+        """Kept while flows are pending, as the tables do not track those flows' rules."""
+        self._suspects: dict[str, dict[str, Rule]] = {}
+        """For each flow, its odd rules by switch."""
+        self._cleared: list[tuple[str, Rule]] = []
+        self._jobs: list[str] = []
+        self.wake_at = inf
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether flows may be, or are, away from their stored paths."""
+        jobs = (self._records.live.get(name) for name in self._jobs)
+        return bool(self._suspects) or any(job and job.state != "stalled" for job in jobs)
+
+    def holds_up(self, now: float) -> bool:
+        """No load is known until the other switches are heard, so nothing else should move."""
+        return bool(self._suspects and self._unread) and now < self._patient_until
+
+    def notice(self, first_listings: Mapping[str, Mapping[Rule, Action]]) -> None:
+        """Call this after the tables have been read, and before anything is sent to them."""
+        ledger, tables = self._ledger, self._observed.tables
+        for switch, held in first_listings.items():
+            self._unread.remove(switch)
+            table = tables.of[switch]
+            if ledger.pending:
+                self._listings[switch] = held
+            for rule in held.keys() if ledger.pending else held.keys() & table.off.keys():
+                if (name := self._owner(rule, switch)) and self._is_odd(name, switch, held[rule]):
+                    table.withheld.add(rule)
+                    self._suspects.setdefault(name, {})[switch] = rule
+            self.wake_at = -inf if self._suspects else inf
+        if not ledger.pending:
+            self._listings.clear()
+        if not self._unread:
+            self._owners.clear()
+        while self._cleared and not self._records.trouble:
+            switch, rule = self._cleared.pop()
+            tables.stir(switch).withheld.discard(rule)
+
+    def _owner(self, rule: Rule, switch: str) -> str | None:
+        flows = self._ledger.flows
+        if not self._owners:
+            self._owners = {own: name for name, flow in flows.items() for own in rules_of(flow)}
+        flow = flows.get(self._owners.get(rule, ""))
+        return flow.name if flow and rule_of(flow, switch) == rule else None
+
+    def _is_odd(self, name: str, switch: str, action: Action) -> bool:
+        """Whether nothing that the journal knows of can have put this action there."""
+        network, placement = self._ledger.network, self._ledger.placement(name)
+        assert placement is not None
+        flow, run = placement.flow, self._runner.holder.get(name)
+        if action == self._observed.tables.of[switch].wanted.get(rule_of(flow, switch)):
+            return False
+        hops: list[tuple[str, str | None]] = list(placement.unconfirmed)
+        if not placement.installed:
+            hops += (*network.arcs_on(flow.path), (flow.path[-1], None))
+        if any(at == switch and action == action_of(flow, at, hop, network) for at, hop in hops):
+            return False
+        number = run.position.number if run else -1
+        part = run.schedule.rounds[number].get(name) if run and number >= 0 else None
+        edits = part.edits if part else ()
+        return not any(e.switch == switch and action in (e.before, e.after) for e in edits)
+
+    def look(self, now: float) -> None:
+        if now < self.wake_at:
+            return
+        astray, tables = dict[str, Path](), self._observed.tables.of
+        for name, odd in list(self._suspects.items()):
+            path = self._follow(name) if name in self._ledger.flows else ()
+            if path is None and now >= self._patient_until:
+                # An absent switch may be sending the flow to them, so rules that are only to be
+                # removed stay for as long as no job needs them gone.
+                for switch, rule in list(odd.items()):
+                    if rule in tables[switch].wanted or name in self._runner.holder:
+                        self._cleared.append((switch, odd.pop(switch)))
+            elif path and not odd.keys().isdisjoint(path):
+                astray[name] = path
+            elif path is not None:
+                self._clear(name)
+        if astray and not self.holds_up(now):
+            self._adopt(astray, now)
+        self.wake_at = now + _LOOK_AGAIN if self._suspects else inf
+
+    def _clear(self, name: str) -> None:
+        self._cleared += self._suspects.pop(name).items()
+
+    def _follow(self, name: str) -> Path | None:
+        """The path by which the switches deliver a flow: () if they do not, None if unknown."""
+        network, flow = self._ledger.network, self._ledger.flows[name]
+        path = [flow.path[0]]
+        while (switch := path[-1]) not in self._unread:
+            table, rule = self._observed.tables.of[switch], rule_of(flow, switch)
+            action = table.held(rule)
+            if action is None and name in self._ledger.pending:
+                action = self._listings.get(switch, {}).get(rule)
+            if switch == flow.path[-1]:
+                return tuple(path) if action == action_of(flow, switch, None, network) else ()
+            port = action.port if isinstance(action, Retag) else action
+            arc = None if port is None else network.arc_from[switch].get(port)
+            if not arc or action != action_of(flow, *arc, network) or network.hops(arc)[-1] in path:
+                return ()
+            path += network.hops(arc)
+        return None
+
+    def _adopt(self, found: Mapping[str, Path], now: float) -> None:
+        flows, runner = self._ledger.flows, self._runner
+        log.warning("the switches carry %s on other paths than the state says", listing(found))
+        goals = {name: flows[name].path for name in found}
+        for run in dict.fromkeys(runner.holder[name] for name in found if name in runner.holder):
+            goals |= self._take(run, found, now)
+        for name, path in found.items():
+            runner.relocate(flows[name].on(path))
+            self._clear(name)
+        asked = self._ledger.together(n for job in self._queue.jobs for n in job.request.names)
+        paths: dict[str, Path] = {}
+        for name in sorted(goals.keys() - set(asked)):
+            flow, goal = flows.get(name), goals[name]
+            if not flow or flow.path == goal or flow.twin in paths:
+                continue
+            if why := self._constraints(now).obstacle(flow, goal):
+                log.warning("%s stays where it was found, as %s", name, why)
+            else:
+                paths |= flow.with_twin(goal)
+        if paths:
+            job = self._records.open(Request("reroute", paths, options=Options(detours=True)), now)
+            self._queue.add(job)
+            self._jobs.append(job.id)
+
+    def _take(self, run: Run, found: Mapping[str, Path], now: float) -> dict[str, Path]:
+        """Take flows from a job whose rounds do not start where they are. Returns their goals."""
+        # The controller's own work ties no flow to another, so there the others go on.
+        leaving = self._ledger.together(found) if run.request.is_own else run.schedule.changes
+        changes = {
+            name: run.schedule.changes[name] for name in run.schedule.changes.keys() & leaving
+        }
+        release = self._runner.consider(run, changes, self._ledger.draft())
+        for name in found.keys() & changes.keys():
+            before, after = changes[name]
+            ends: dict[Path, End] = {before.path: "before"} if before else {}
+            ends |= {after.path: "after"} if after else {}
+            release.ends[name] = ends.get(found[name], "between")
+        self._runner.carry_out(release, _ELSEWHERE, now)
+        return {
+            name: ((change.before if run.abort else None) or change.flow).path
+            for name, change in changes.items()
+        }

@@ -1,0 +1,145 @@
+"""Which requests may run side by side, and which must keep their order."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.model.network import Arc
+from hitless.rollout.execute.run import Run
+from hitless.rollout.jobs import Request
+from hitless.rollout.state.ledger import Ledger
+
+EVERYTHING = 1 << 70
+
+
+class Claim(NamedTuple):
+    """The most that a request may touch."""
+
+    flows: Set[str]
+    adds: Mapping[Arc, int]
+    frees: Set[Arc]
+    anywhere: int = 0
+    """Demand for which it has yet to choose paths."""
+    closes: Set[Arc] = frozenset()
+    new_demand: int = 0
+
+
+class Rival(NamedTuple):
+    """An earlier job. `stalled` names the stalled job that it is, or that it waits for."""
+
+    id: str
+    stalled: str = ""
+
+
+def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: bool) -> Claim:
+    """Unless `settled`, the flows may be anywhere by the time that the request's turn comes."""
+    # Measured rates are in no claim, so a request that plans with them runs alone.
+    alone = request.kind == "rebalance" or request.options.rates == "measured"
+    adds, frees, anywhere = Counter[Arc](), set[Arc](), EVERYTHING * alone
+    if request.kind == "drain":
+        network = ledger.network
+        switches = [name for name in request.switches if name in network.switches]
+        arcs = network.arcs_of(request.links, switches) & network.capacity.keys()
+        names = ledger.crossing(arcs, switches) - ledger.pending.keys()
+        for run in runs:
+            if any(run.schedule.arcs[arc] for arc in arcs):
+                parts = (item for parts in run.schedule.rounds for item in parts.items())
+                names.update(name for name, part in parts if not arcs.isdisjoint(part.during))
+        names = set(ledger.together(names))
+        for name in names:
+            frees.update(pairwise(ledger.flows[name].path))
+            anywhere += ledger.flows[name].demand
+        return Claim(names, adds, frees, anywhere, arcs)
+    put = request.flow
+    for name, path in request.goals.items():
+        old = ledger.flows.get(name)
+        demand = max(flow.demand if flow else 0 for flow in (old, put))
+        was, will = set(pairwise(old.path if old else ())), set(pairwise(path))
+        if put and not path:
+            stays = old and settled and not put.path_rules.broken_by(old.path, ledger.network)
+            will, anywhere = was, anywhere + demand * (not stays)
+        kept = was & will if settled and old and old.demand == (put or old).demand else set()
+        adds.update(dict.fromkeys(will - kept, demand))
+        frees |= was - kept
+        anywhere += demand * request.options.detours
+    new_demand = put.demand * len(request.names) if put else 0
+    return Claim(set(request.names), adds, frees, anywhere, new_demand=new_demand)
+
+
+class Ahead:
+    """What the jobs ahead of a request are doing, or may come to do."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.flows: dict[str, Rival] = {}
+        self._adds = Counter[Arc]()
+        self._anywhere = 0
+        self._in_all = 0
+        """Many requests may be for one flow, which can still be on an arc only once."""
+        self._entering: dict[Arc, Rival] = {}
+        self._closing: dict[Arc, Rival] = {}
+        self._queued: dict[Arc, Rival] = {}
+        self._running: dict[Arc, Rival] = {}
+        self._roaming: list[Rival] = []
+
+    def add_run(self, run: Run, reserve: Iterable[Arc], stalled: bool) -> None:
+        arcs = [arc for arc, flows in run.schedule.arcs.items() if flows]
+        for name, (before, after) in run.schedule.changes.items():
+            # It may give back capacity with no change to a rule.
+            resized = not (before and after and before.demand == after.demand)
+            arcs += (
+                placement.arcs if resized and (placement := self._ledger.placement(name)) else ()
+            )
+        _note(self._running, [*arcs, *reserve], Rival(run.id, run.id if stalled else ""))
+
+    def add(self, claim: Claim, rival: Rival) -> None:
+        flows, fresh = self._ledger.flows, claim.flows - self.flows.keys()
+        self._in_all += claim.new_demand + sum(
+            flows[name].demand for name in fresh if name in flows
+        )
+        self.flows.update(dict.fromkeys(claim.flows, rival))
+        self._adds.update(claim.adds)
+        _note(self._entering, claim.adds, rival)
+        _note(self._closing, claim.closes, rival)
+        _note(self._queued, [*claim.adds, *claim.frees], rival)
+        if claim.anywhere:
+            self._anywhere += claim.anywhere
+            self._roaming.append(rival)
+
+    def sharing(self, claim: Claim) -> list[Rival]:
+        """The queued jobs that want its flows, or that it would turn away, or they it."""
+        found = [self.flows[name] for name in self.flows.keys() & claim.flows]
+        found += (self._closing[arc] for arc in self._closing.keys() & claim.adds.keys())
+        return found + [self._entering[arc] for arc in self._entering.keys() & claim.closes]
+
+    def competing(self, claim: Claim) -> dict[Arc, list[Rival]]:
+        """The arcs that may not hold this request and those ahead of it, and who those are."""
+        load, capacity = self._ledger.load, self._ledger.network.capacity
+        arcs = capacity.keys() & (claim.adds.keys() | claim.frees)
+        if claim.anywhere:
+            arcs = (
+                set(capacity)
+                if self._roaming
+                else arcs | self._queued.keys() | self._running.keys()
+            )
+        found = {}
+        for arc in arcs & capacity.keys():
+            own = claim.adds.get(arc, 0) + claim.anywhere
+            if (
+                load[arc] + min(self._adds[arc], self._in_all) + self._anywhere + own
+                > capacity[arc]
+            ):
+                near = self._queued.get(arc), self._running.get(arc) if own else None
+                if rivals := [*filter(None, near), *self._roaming]:
+                    found[arc] = rivals
+        return found
+
+
+def _note(rivals: dict[Arc, Rival], arcs: Iterable[Arc], rival: Rival) -> None:
+    """One rival an arc is enough. One that will get out of the way comes before a stalled one."""
+    if rival.stalled:
+        for arc in arcs:
+            rivals.setdefault(arc, rival)
+    else:
+        rivals.update(dict.fromkeys(arcs, rival))

@@ -1,0 +1,174 @@
+"""Planning the heals of many flows at once.
+
+Flows that stand on the same path mostly have the same way out. So a path is searched for and
+scheduled once, and the next such flows copy it, until they have added enough load to change the
+choice. A flow needs room on its old and its new path together, so no flow waits for another's
+round, and their schedules simply run side by side.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.model.errors import UnsafeSchedule
+from hitless.model.network import Arc, Path
+from hitless.model.schedule import Plan, Update
+from hitless.planning.budget import NO_TIME
+from hitless.planning.paths.drains import Proposal
+from hitless.planning.paths.shortest import FULL, LIGHT
+from hitless.rollout.control.heal_paths import HealPaths
+from hitless.rollout.control.launch import Launcher, prepare
+from hitless.rollout.jobs import Request
+from hitless.rollout.state.ledger import Placement
+
+HEAL = Request("heal")
+NO_SCHEDULE = "no safe way onto another path has been found"
+
+_LOAD_STEP = 0.02
+"""The share of a busy link's capacity that may be added before paths are compared again."""
+
+
+class _Work(Enum):
+    """Each kind gets a job of its own, as each waits for different things before it starts."""
+
+    MOVE = auto()
+    MOVE_FROM_DOUBT = auto()
+    INSTALL = auto()
+    TAKE_OFF = auto()
+    """The flow is installed afresh by its next heal. From nowhere, every path is safe to take."""
+
+
+@dataclass(slots=True)
+class _Way:
+    """One flow's heal, for others to copy."""
+
+    work: _Work
+    names: list[str]
+    """The flow that it was planned for, and for a circuit the reverse direction."""
+    proposal: Proposal
+    arcs: list[Arc]
+    """Those that gain the flow's demand."""
+    searched_at: dict[Arc, int]
+    """The load that the batch had added to each by then."""
+
+
+class _NoWay(NamedTuple):
+    obstacle: str
+    demand: int
+    """Smaller flows may still have one."""
+
+
+class Heal(NamedTuple):
+    names: list[str]
+    """A flow, or a circuit's two directions."""
+    way: _Way
+
+
+class HealBatch:
+    def __init__(self, launcher: Launcher, paths: HealPaths) -> None:
+        self._launcher, self._ledger, self._paths = launcher, launcher.ledger, paths
+        self._found: dict[object, _Way | _NoWay] = {}
+        self._heals: dict[_Work, list[Heal]] = {}
+        self.added = Counter[Arc]()
+        """The load that the batch will add to each arc."""
+        self.names: set[str] = set()
+        self.searches = 0
+
+    @property
+    def jobs(self) -> list[list[Heal]]:
+        return list(self._heals.values())
+
+    def add(self, name: str) -> str:
+        """Find a heal for the flow, which no job may be holding. Returns the obstacle, if any."""
+        placements = self._paths.placements(name)
+        demand, key = placements[0].flow.demand, self._paths.likeness(placements)
+        found = self._found.get(key)
+        if found is None or not self._still_holds(found, demand):
+            found = self._found[key] = self._search(placements)
+        if isinstance(found, _NoWay):
+            return found.obstacle
+        names = [placement.flow.name for placement in placements]
+        self._heals.setdefault(found.work, []).append(Heal(names, found))
+        self.names.update(names)
+        for arc in found.arcs:
+            self.added[arc] += demand
+        return ""
+
+    def forget_searches(self) -> None:
+        """Capacity has been freed."""
+        self._found.clear()
+
+    def _still_holds(self, found: _Way | _NoWay, demand: int) -> bool:
+        if isinstance(found, _NoWay):
+            return demand >= found.demand
+        for arc in found.arcs:
+            capacity, added = self._ledger.network.capacity[arc], self.added[arc] + demand
+            load = self._ledger.load[arc] + added
+            has_grown = added - found.searched_at[arc] > _LOAD_STEP * capacity
+            if load > capacity or (load > LIGHT * capacity and has_grown):
+                return False
+        return True
+
+    def _search(self, placements: list[Placement]) -> _Way | _NoWay:
+        self.searches += 1
+        flow, paths = placements[0].flow, self._paths
+        names = [placement.flow.name for placement in placements]
+        if not (path := paths.path_for(flow.name, paths.load(flow.name, self.added))):
+            obstacle = paths.why_no_path(flow.name)
+            return _NoWay(obstacle, flow.demand if obstacle == FULL else 0)
+        tasks = self._launcher.tasks(paths.now)
+        proposal = tasks.quickly(flow, path).work(NO_TIME)
+        if self._is_safe(proposal):
+            arcs = _new_arcs(placements, path)
+            searched_at = {arc: self.added[arc] for arc in arcs}
+            return _Way(_work_for(placements), names, proposal, arcs, searched_at)
+        installed = [placement.flow.name for placement in placements if placement.installed]
+        if installed and paths.may_start_afresh(flow.name):
+            proposal = tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
+            return _Way(_Work.TAKE_OFF, names, proposal, [], {})
+        return _NoWay(NO_SCHEDULE, flow.demand)
+
+    def _is_safe(self, proposal: Proposal) -> bool:
+        """False if the quick schedule would skip a waypoint, or a circuit get in its own way."""
+        name = next(iter(proposal.paths))
+        flow = self._ledger.flows[name]
+        if not proposal.plan.has_schedule or not (flow.leg or flow.path_rules):
+            return proposal.plan.has_schedule  # The whole batch is verified in any case.
+        try:
+            prepare(HEAL, self._ledger, proposal)
+        except UnsafeSchedule:
+            return False
+        return True
+
+
+def together(heals: list[Heal]) -> Proposal:
+    """One proposal for all these heals. It is not verified yet."""
+    paths: dict[str, Path] = {}
+    rounds: list[list[Update]] = []
+    for names, way in heals:
+        own = dict(zip(way.names, names, strict=True))
+        for model, path in way.proposal.paths.items():
+            paths[own[model]] = path
+        for number, updates in enumerate(way.proposal.plan.rounds):
+            if number == len(rounds):
+                rounds.append([])
+            rounds[number] += [Update(s, own[model], what, hop) for s, model, what, hop in updates]
+    plans = [heal.way.proposal.plan for heal in heals]
+    longest = max(plans, key=lambda plan: len(plan.rounds))
+    bound = max(plan.lower_bound for plan in plans)
+    return Proposal(paths, Plan(longest.status, rounds, bound, longest.method))
+
+
+def _work_for(placements: list[Placement]) -> _Work:
+    if not all(placement.installed for placement in placements):
+        return _Work.INSTALL
+    if any(placement.unconfirmed for placement in placements):
+        return _Work.MOVE_FROM_DOUBT
+    return _Work.MOVE
+
+
+def _new_arcs(placements: list[Placement], path: Path) -> list[Arc]:
+    ways = zip(placements, (path, path[::-1]), strict=False)
+    return [arc for placement, way in ways for arc in pairwise(way) if arc not in placement.arcs]

@@ -1,0 +1,278 @@
+"""With --heal: finding the flows that are not delivered, and moving them to paths that work.
+
+An event puts the flows that it may touch into a work queue, by name. Each step takes a bounded
+number out, judges each afresh, and heals those that need it as one job. A flow that cannot be
+healed stays a *case*, and is queued again when something changes and on a timer. So a missed event
+costs only time, and an error puts back one flow alone.
+"""
+
+import logging
+import secrets
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+
+from hitless.model.errors import Refused, UnsafeSchedule, listing
+from hitless.model.network import Arc
+from hitless.model.problem import Options
+from hitless.planning.paths.drains import FULL, Proposal, nowhere_text, plan_drain
+from hitless.rollout.control.heal_batch import HEAL, NO_SCHEDULE, Heal, HealBatch, together
+from hitless.rollout.control.heal_paths import HealPaths
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.preemption import Preemption
+from hitless.rollout.control.tasks import Compute, Task
+from hitless.rollout.execute.run import Run
+from hitless.rollout.observed.probes import DOUBT
+from hitless.rollout.settings import RETRY
+from hitless.rollout.state.ledger import Ledger
+
+log = logging.getLogger("hitless")
+
+_MAKING_ROOM = Options(time_limit=2.0, detours=True)
+_FLOWS_A_STEP = 250
+_FLOWS_A_SEARCH = 4
+"""A search for a path costs about as much as healing this many flows that share it."""
+_SHORTEST_PATROL, _SECONDS_A_CASE = 0.05, 0.0005
+_SEARCH_AGAIN = 0.2
+"""Hold-downs and doubts run out unannounced, so a flow with no way is tried this often."""
+_FREE_ATTEMPTS = 8
+_INTERNAL_ERROR = "its heal has met an internal error"
+
+
+@dataclass(slots=True)
+class _Case:
+    """What has been tried for a flow since it was found to be affected."""
+
+    why: str
+    obstacle: str = ""
+    attempts: int = 0
+    searched_at: float = -inf
+    not_before: float = -inf
+
+
+@dataclass(slots=True)
+class _Step:
+    """What one step has decided so far."""
+
+    paths: HealPaths
+    batch: HealBatch
+    preemption: Preemption
+    began: float
+    taken: dict[Run, list[str]] = field(default_factory=dict)
+    stranded: dict[str, list[str]] = field(default_factory=dict)
+    """The flows that have newly been found to have no way, by the obstacle."""
+
+
+class Healer:
+    def __init__(self, launcher: Launcher) -> None:
+        self._launcher, self._ledger, self._runner = launcher, launcher.ledger, launcher.runner
+        self._observed = launcher.observed
+        self.wake_at = inf
+        self._cases: dict[str, _Case] = {}
+        self._queue: dict[str, None] = {}
+        self._situation: object = None
+        self._versions = -1, -1
+        self._patrol_at = inf
+        self._load_when_full: dict[Arc, int] = {}
+        """The ledger's load when a flow last found no room. Empty if none is waiting for room."""
+        self._planning: tuple[str, Ledger, float] | None = None
+        self._result: object = None
+        self._planned: tuple[object, float] = None, -inf
+
+    def obstacle(self, name: str) -> str:
+        """Why the flow cannot be healed now, if that is known."""
+        return self._cases[name].obstacle if name in self._cases else ""
+
+    def is_planning(self, name: str) -> bool:
+        return self._planning is not None and self._planning[0] == name
+
+    def look(self, now: float) -> list[Compute]:
+        released = self._runner.take_released()
+        versions = self._observed.changes, self._ledger.version + self._runner.version
+        if not self._observed.settings.heal or (versions == self._versions and now < self.wake_at):
+            return []
+        self._versions, paths = versions, HealPaths(self._launcher, now)
+        if self._result is not None:
+            self._take_result(now)
+        self._enqueue(released)
+        self._notice_changes(paths)
+        self._notice_room()
+        computes = []
+        if now >= self._patrol_at and not self._queue:
+            computes = self._make_room(paths)
+            self._patrol(paths)
+        if self._queue:
+            self._work(paths)
+        has_stalls = any(map(self._runner.is_stalled, self._runner.runs.values()))
+        if self._patrol_at == inf and (self._cases or self._observed.unreachable or has_stalls):
+            self._patrol_at = now + max(_SHORTEST_PATROL, len(self._cases) * _SECONDS_A_CASE)
+        self.wake_at = now if self._queue else self._patrol_at
+        return computes
+
+    # Filling the queue
+
+    def _enqueue(self, names: Iterable[str]) -> None:
+        """The largest flows go first, as they are the hardest to find room for."""
+        flows = self._ledger.flows
+        ordered = sorted((-flows[name].demand if name in flows else 0, name) for name in names)
+        self._queue.update((name, None) for _, name in ordered)
+
+    def _notice_changes(self, paths: HealPaths) -> None:
+        """No flow is moved onto anything broken, so only a change can affect one that was well."""
+        drains = (*self._ledger.drains, *self._ledger.draining)
+        situation = self._observed.changes, paths.given_up, drains
+        if situation != self._situation:
+            self._situation = situation
+            self._enqueue(
+                {*paths.suspects(), *self._cases, *(self._ledger.pending if drains else ())}
+            )
+
+    def _notice_room(self) -> None:
+        before, load = self._load_when_full, self._ledger.load
+        if not self._queue and any(load[arc] < rate for arc, rate in before.items()):
+            self._load_when_full = {}
+            self._enqueue(name for name, case in self._cases.items() if case.obstacle == FULL)
+
+    def _patrol(self, paths: HealPaths) -> None:
+        """Look again at the flows that have no way, and at those whose job is slow."""
+        self._patrol_at, now, runner = inf, paths.now, self._runner
+        for run in list(runner.runs.values()):
+            if not runner.is_stalled(run) and now < run.waiting_since + DOUBT:
+                continue
+            if names := Preemption(self._launcher, paths).held_up_by_others(run):
+                why = f"another heal took over {listing(names)}, as this one is slow"
+                runner.release_flows(run, names, why, now)
+            held = run.schedule.changes.keys()
+            self._enqueue((held & self._cases.keys()) | (held & self._ledger.pending.keys()))
+        resting = (item for item in self._cases.items() if item[0] not in runner.holder)
+        self._enqueue(name for name, case in resting if now >= case.searched_at + _SEARCH_AGAIN)
+        self._enqueue(runner.take_released())
+
+    # Emptying it
+
+    def _work(self, paths: HealPaths) -> None:
+        launcher, now = self._launcher, paths.now
+        batch, preemption = HealBatch(launcher, paths), Preemption(launcher, paths)
+        step, done = _Step(paths, batch, preemption, launcher.stopwatch()), list[str]()
+        for name in self._queue:
+            effort = max(len(done), len(batch.names))
+            if effort + _FLOWS_A_SEARCH * (batch.searches + preemption.searches) >= _FLOWS_A_STEP:
+                break
+            done.append(name)
+            try:
+                self._consider(name, step)
+            except Exception as error:
+                self._set_back(name, error, now)
+        for name in done:
+            del self._queue[name]
+        for heals in batch.jobs:
+            self._start(heals, step)
+        for run, names in step.taken.items():
+            self._take(run, names, now)
+        for obstacle, names in step.stranded.items():
+            job, reason = launcher.records.open(HEAL, now), nowhere_text(tuple(names), obstacle)
+            launcher.records.update(
+                job.id, now, state="failed", reason=reason, stranded=tuple(names)
+            )
+        self._enqueue(self._runner.take_released())
+
+    def _consider(self, name: str, step: _Step) -> None:
+        if name in step.batch.names:
+            return  # It is setting off with its circuit's other direction.
+        why, run, now = step.paths.why_affected(name), self._runner.holder.get(name), step.paths.now
+        if not why:
+            if not run:  # A flow that is on its way may yet be handed back.
+                self._cases.pop(name, None)
+            return
+        case = self._cases.setdefault(name, _Case(why))
+        case.why = why
+        if now < case.not_before:
+            return
+        if run and step.preemption.is_better_taken(run, name, case.attempts):
+            step.taken.setdefault(run, []).append(name)
+        elif not self._runner.is_held(name):
+            self._find_way(name, case, step)
+
+    def _find_way(self, name: str, case: _Case, step: _Step) -> None:
+        obstacle = step.batch.add(name)
+        if obstacle == FULL and step.preemption.make_room_for(name, step.batch.added):
+            step.batch.forget_searches()
+            obstacle = step.batch.add(name)
+        if obstacle == FULL and not self._load_when_full:
+            self._load_when_full = dict(self._ledger.load)
+        if obstacle not in ("", NO_SCHEDULE, case.obstacle):
+            step.stranded.setdefault(obstacle, []).append(name)
+        case.obstacle, case.searched_at = obstacle, step.paths.now
+
+    def _start(self, heals: list[Heal], step: _Step) -> None:
+        """Start them as one job. If that fails, halve them until the flow in trouble is found."""
+        launcher, now = self._launcher, step.paths.now
+        try:
+            launcher.launch_own(HEAL, together(heals), launcher.stopwatch() - step.began, now)
+        except Exception as error:
+            if len(heals) > 1:
+                self._start(heals[: len(heals) // 2], step)
+                self._start(heals[len(heals) // 2 :], step)
+            elif isinstance(error, Refused | UnsafeSchedule):
+                self._cases[heals[0].names[0]].obstacle = NO_SCHEDULE
+            else:
+                self._set_back(heals[0].names[0], error, now)
+            return
+        for heal in heals:
+            case = self._cases[heal.names[0]]
+            case.attempts += 1
+            if case.attempts > _FREE_ATTEMPTS:
+                case.not_before = now + RETRY
+
+    def _take(self, run: Run, names: list[str], now: float) -> None:
+        """Release flows from their job. They then come back through the queue."""
+        if names := [name for name in names if self._runner.holder.get(name) is run]:
+            who = "another heal" if run.request.kind == "heal" else "a heal"
+            why = f"{who} took over {listing(names)}, as {self._cases[names[0]].why}"
+            with self._runner.setbacks.contained(f"healing {listing(names)}", now):
+                self._runner.release_flows(run, names, why, now)
+
+    def _set_back(self, name: str, error: Exception, now: float) -> None:
+        self._runner.setbacks.note(f"healing {name}", error, now)
+        case = self._cases.setdefault(name, _Case(""))
+        case.obstacle, case.not_before = _INTERNAL_ERROR, now + RETRY
+
+    # Moving other flows aside
+
+    def _make_room(self, paths: HealPaths) -> list[Compute]:
+        """Have a worker plan for the flows that have a way, but cannot just take it."""
+        now, state = paths.now, (self._observed.changes, self._ledger.version)
+        last_state, last_at = self._planned
+        patience = self._observed.settings.hold_down if state == last_state else 0
+        if self._planning or now < last_at + max(patience, RETRY):
+            return []
+        if any(run.request.kind == "heal" for run in self._runner.runs.values()):
+            return []  # Those may yet leave room.
+        waiting = (n for n, case in self._cases.items() if case.obstacle in (FULL, NO_SCHEDULE))
+        if not (names := [name for name in waiting if name in self._ledger.flows]):
+            return []
+        traffic = self._launcher.tasks(now).traffic(paths.closed_to(names))
+        broken = paths.broken_arcs, paths.given_up
+        work = partial(plan_drain, traffic, *broken, _MAKING_ROOM, partly=True, verify=False)
+        self._planning = secrets.token_hex(6), self._ledger.draft(), now
+        self._planned = state, now
+        return [Compute(self._planning[0], Task(work, _MAKING_ROOM.time_limit, False), urgent=True)]
+
+    def planned(self, name: str, result: object) -> None:
+        if self.is_planning(name):
+            self._result, self.wake_at = result, -inf
+
+    def _take_result(self, now: float) -> None:
+        assert self._planning is not None
+        (_, earlier, began), result = self._planning, self._result
+        self._planning = self._result = None
+        if isinstance(result, Exception):
+            log.warning("no room can be made for heals: %s", result)
+        elif isinstance(result, Proposal) and result.plan.has_schedule and result.paths:
+            names = self._ledger.together([*result.paths, *result.plan.detours])
+            is_current = all(earlier.placement(n) == self._ledger.placement(n) for n in names)
+            if is_current and self._runner.holder.keys().isdisjoint(names):
+                with suppress(Refused, UnsafeSchedule):
+                    self._launcher.launch_own(HEAL, result, now - began, now)

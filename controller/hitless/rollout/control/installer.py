@@ -1,0 +1,117 @@
+"""Putting flows onto the switches that are not there yet, and onto one way if they are on two."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from math import inf
+
+from hitless.model.errors import Refused, UnsafeSchedule
+from hitless.model.network import Path, arc_text
+from hitless.planning.budget import NO_TIME
+from hitless.planning.in_order import in_order
+from hitless.planning.paths.shortest import path_for
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.jobs import Request
+from hitless.rollout.state.ledger import Placement
+
+log = logging.getLogger("hitless")
+
+_FLOWS_A_JOB = 250
+_LOOK_AGAIN = 0.2
+_GATHER = 0.05  # for switches that connect together
+
+
+class Installer:
+    def __init__(self, launcher: Launcher) -> None:
+        self._launcher, self._ledger, self._observed = launcher, launcher.ledger, launcher.observed
+        self.wake_at = -inf
+        self._version, self._looked_at = -1, -inf
+
+    def look(self, now: float) -> None:
+        ledger, runner = self._ledger, self._launcher.runner
+        if not (ledger.pending or ledger.unconfirmed or ledger.split):
+            self.wake_at = inf
+            return
+        if self._version != (version := self._observed.changes + runner.version):
+            self._version = version
+            self.wake_at = min(
+                self.wake_at, self._looked_at + _GATHER * bool(self._observed.unreachable)
+            )
+        if now < self.wake_at:
+            return
+        self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
+        paths: dict[str, Path] = {}
+        for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
+            if not runner.is_held(name) and name not in paths and self._is_due(name, now):
+                with runner.setbacks.contained(f"installing {name}", now):
+                    paths |= next(self._goals(name, now), {})
+            if len(paths) >= _FLOWS_A_JOB:
+                self.wake_at = now
+                break
+        if not paths:
+            return
+        with runner.setbacks.contained("installing flows", now):
+            if self._install(paths, now):
+                return
+        # One of them is in trouble, so each is tried by itself.
+        for name in paths:
+            if not runner.is_held(name):
+                with runner.setbacks.contained(f"installing {name}", now):
+                    any(self._install(goal, now) for goal in self._goals(name, now))
+
+    def _is_due(self, name: str, now: float) -> bool:
+        return now >= self._launcher.runner.setbacks.retry_at(f"installing {name}")
+
+    def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
+        """Where it can be put now. A circuit may take the path of either direction."""
+        ledger, blocked = self._ledger, self._observed.links.blocked
+        placements = {own: s for own in ledger.together([name]) if (s := ledger.placement(own))}
+        for placement in placements.values():
+            path = self._one_way(placement) if placement.installed else placement.flow.path
+            paths = placement.flow.with_twin(path)
+            ways = [(placements[own], way) for own, way in paths.items()]
+            darkens = any(s.unconfirmed and blocked.keys() & pairwise(way) for s, way in ways)
+            if path and not (darkens or any(self.obstacle(s, way, now) for s, way in ways)):
+                yield paths
+
+    def _install(self, paths: dict[str, Path], now: float) -> bool:
+        proposal = self._launcher.tasks(now).in_order(paths).work(NO_TIME)
+        try:
+            self._launcher.launch_own(Request("install", paths), proposal, 0.0, now)
+        except (Refused, UnsafeSchedule) as error:
+            log.debug("cannot install yet: %s", error)
+            return False
+        return True
+
+    def obstacle(self, placement: Placement, path: Path, now: float) -> str | None:
+        """Why the flow cannot be put on this path now."""
+        flow, observed, network = placement.flow, self._observed, self._ledger.network
+        constraints, switches = self._launcher.constraints(now), network.switches_on(path)
+        if placement.installed:
+            rounds = in_order(flow.name, flow.path, placement.unconfirmed, path, network=network)
+            switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")
+        elif why := constraints.obstacle_to_installing(flow):
+            return why
+        refusals = observed.refusals_of(flow)
+        for switch in switches:
+            if switch in observed.unreachable:
+                return observed.unreachable[switch].why
+            if switch in refusals and now < refusals[switch].at + observed.settings.audit:
+                return f"switch {switch} refused its rule: {refusals[switch].error}"
+        if placement.installed and path == flow.path:
+            return None
+        if not placement.installed and (full := self._ledger.overfull(placement.arcs)):
+            return f"{arc_text(min(full))} has no room for it"
+        return constraints.obstacle(flow, path)
+
+    def _one_way(self, placement: Placement) -> Path:
+        """Its own path, or if that is broken another of its ways. While all are, all are kept."""
+        flow, blocked = placement.flow, self._observed.links.blocked
+        if blocked.keys().isdisjoint(pairwise(flow.path)):
+            return flow.path
+        network = self._ledger.network
+        own = {hop for arc in placement.arcs for hop in pairwise((arc[0], *network.hops(arc)))}
+        closed = network.capacity.keys() - (own - blocked.keys())
+        alone = replace(flow, demand=0, leg=None)
+        return path_for(self._ledger.traffic({}, closed, {}), alone, flow.ends)

@@ -1,0 +1,160 @@
+"""The one way from a plan to a job under way."""
+
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import replace
+from itertools import chain, islice
+from typing import NamedTuple
+
+from hitless.model.errors import Refused, listing, quote
+from hitless.model.network import Arc
+from hitless.model.schedule import Plan
+from hitless.planning.paths.drains import Proposal
+from hitless.rollout.control import warnings
+from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.control.tasks import Task, Tasks, flows_to_put
+from hitless.rollout.execute.release import Release
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.execute.safety import verified_reserve
+from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.jobs import Change, Job, Request, new_paths
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.rates import Rates, at_rates
+from hitless.rollout.records import Records
+from hitless.rollout.state.ledger import Ledger, Placement
+
+_MOST_WARNINGS = 50
+_NOISE, _WORTH_A_WARNING = 0.02, 0.1  # shares by which a flow is measured above its demand
+
+
+class Prepared(NamedTuple):
+    """A proposal that has been verified against a ledger, and made ready to run."""
+
+    proposal: Proposal
+    changes: Mapping[str, Change]
+    schedule: CompiledSchedule
+    reserve: dict[Arc, int]
+
+
+def prepare(
+    request: Request, ledger: Ledger, proposal: Proposal, exposed: Set[str] | None = None
+) -> Prepared:
+    """It changes nothing, so given a draft it may run on another thread. Raises UnsafeSchedule."""
+    flows, rounds = ledger.flows, proposal.plan.rounds
+    put, changes = flows_to_put(request, ledger), {}
+    held = ledger.together([*proposal.plan.detours, *proposal.paths])
+    paths = {name: flows[name].path for name in held if name in flows} | dict(proposal.paths)
+    for name, path in paths.items() if proposal.plan.has_schedule else ():
+        flow = put.get(name) or flows[name]
+        before = None if name in ledger.pending else flows.get(name)
+        if before or path:
+            changes[name] = Change(before, flow.on(path) if path else None)
+    reserve = verified_reserve(changes, rounds, ledger, request.options.overload)
+    return Prepared(proposal, changes, CompiledSchedule(ledger, changes, rounds, exposed), reserve)
+
+
+class Launcher:
+    """It starts jobs, and carries the parts of the engine that whoever asks for one needs."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        records: Records,
+        runner: Runner,
+        rates: Rates,
+        stopwatch: Callable[[], float],
+    ) -> None:
+        self.ledger, self.observed, self.records, self.runner = ledger, observed, records, runner
+        self.rates, self.stopwatch = rates, stopwatch
+
+    def constraints(self, now: float) -> Constraints:
+        return Constraints(self.ledger, self.observed, now)
+
+    def tasks(self, now: float, at_rest: Ledger | None = None) -> Tasks:
+        busy = frozenset() if at_rest else self.runner.holder.keys()
+        return Tasks(at_rest or self.ledger, self.observed, busy, now)
+
+    def task_for(self, request: Request, ledger: Ledger, busy: Set[str], now: float) -> Task:
+        if request.options.rates == "measured":
+            ledger = at_rates(ledger, self.rates.excess(_NOISE, now))
+        return Tasks(ledger, self.observed, busy, now).of(request)
+
+    def launch_own(self, request: Request, proposal: Proposal, seconds: float, now: float) -> None:
+        """Start the controller's own work. If it raises, nothing has changed."""
+        prepared = prepare(request, self.ledger, proposal)
+        self.check_open(request, prepared, now)
+        self._begin(self.records.open(request, now), prepared, seconds, now)
+
+    def launch(
+        self,
+        job: Job,
+        prepared: Prepared,
+        releases: Sequence[Release],
+        seconds: float,
+        now: float,
+    ) -> None:
+        """Start a queued job, taking flows from others. If it raises, nothing has changed."""
+        self.check_open(job.request, prepared, now)
+        for release in releases:
+            why = f"the {job.request.kind} {job.id} took over {listing(release.placements)}"
+            self.runner.carry_out(release, why, now)
+        # A direction that is not installed stays for as long as the other way does.
+        moving = self.ledger.together(prepared.changes)
+        withdrawn = sorted(prepared.proposal.paths.keys() - {*prepared.changes, *moving})
+        unconfirmed = [switch for name in withdrawn for switch in self.runner.withdraw(name)]
+        self._begin(job, prepared, seconds, now)
+        self.runner.runs[job.id].deferred.update(unconfirmed)
+
+    def check_open(self, request: Request, prepared: Prepared, now: float) -> None:
+        constraints, changes = self.constraints(now), prepared.changes
+        for name, path in new_paths(changes, prepared.proposal.plan):
+            flow = changes[name].flow
+            constraints.check(flow, path, request.lifts)
+            # A new circuit waits for its isolation rules once it has started.
+            is_new = not (changes[name].before or flow.leg)
+            if is_new and (why := constraints.obstacle_to_installing(flow)):
+                raise Refused(
+                    f"{quote(name)} cannot be installed yet: {why}. "
+                    "Bring that switch back, or use another match"
+                )
+
+    def _begin(self, job: Job, prepared: Prepared, seconds: float, now: float) -> None:
+        proposal, changes, schedule, reserve = prepared
+        plan = proposal.plan
+        if not job.request.is_own:
+            plan = self.with_warnings(job.request, prepared, self.ledger, now)
+        if new := [
+            change.flow for name, change in changes.items() if name not in self.ledger.flows
+        ]:
+            # From here on the ledger counts it, and not the job.
+            for flow in new:
+                self.runner.add_flow(Placement(flow, installed=False))
+            reserve = {}
+        job = self.records.update(
+            job.id,
+            now,
+            state="running",
+            reason="",
+            started=now + self.records.epoch,
+            plan=plan,
+            changes=changes,
+            stranded=proposal.stranded,
+            planning_seconds=seconds,
+            adds_flow=bool(new),
+        )
+        self.runner.begin(job, schedule, reserve, now)
+
+    def with_warnings(
+        self, request: Request, prepared: Prepared, ledger: Ledger, now: float
+    ) -> Plan:
+        plan, changes = prepared.proposal.plan, prepared.changes
+        excess = self.rates.excess(_WORTH_A_WARNING, now)
+        found = chain(
+            warnings.overloads(plan, changes, ledger, excess),
+            warnings.rival_rules(plan, changes, self.observed),
+            warnings.untested_links(plan, changes, self.observed),
+        )
+        if request.options.rates == "measured":
+            found = chain(warnings.unmeasured(ledger, self.rates, self.observed, now), found)
+        kept = tuple(dict.fromkeys(islice(found, _MOST_WARNINGS)))
+        return replace(plan, warnings=kept) if kept else plan

@@ -1,0 +1,269 @@
+"""Users' requests, from when they are accepted until they start.
+
+Each starts as soon as it shares no flow and competes for no capacity with one ahead of it. So the
+outcome is what one at a time would give, except that a stalled job may be passed, or preempted.
+"""
+
+import logging
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import partial
+from math import inf
+
+from hitless.model.errors import HitlessError, Unavailable
+from hitless.model.network import Arc
+from hitless.model.schedule import Plan
+from hitless.planning.budget import NO_TIME
+from hitless.rollout.control.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
+from hitless.rollout.control.launch import Launcher, Prepared, prepare
+from hitless.rollout.control.tasks import Compute
+from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.execute.release import Release
+from hitless.rollout.execute.run import Run
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.observer import Observer
+from hitless.rollout.state.ledger import Ledger
+
+log = logging.getLogger("hitless")
+
+MAX_QUEUE = 256
+_STARTS_AT_ONCE = 16
+_LOOK_AGAIN = 0.2
+
+
+@dataclass(slots=True)
+class _Entry:
+    job: Job
+    claim: Claim | None = None
+    """What it is taken to need while it waits or is planned."""
+    seen: bool = False
+    planning_since: float | None = None
+    planned_from: Ledger | None = None
+    result: object = None
+    """What was prepared, or an exception."""
+    seconds: float = 0.0
+    overtaken: bool = False
+    """Once a plan of its has gone stale, nothing passes it again."""
+    no_room_beside: frozenset[str] = frozenset()
+
+
+class Queue:
+    def __init__(self, launcher: Launcher, observer: Observer, now: float) -> None:
+        self._launcher, self._observer = launcher, observer
+        self._ledger, self._observed = launcher.ledger, launcher.observed
+        self._records, self._runner = launcher.records, launcher.runner
+        self._entries: dict[str, _Entry] = {}
+        self._patient_until = now + self._observed.settings.timeout
+        """Until when a switch that has not connected yet is not taken to be away."""
+        self._situation: object = None
+        self.wake_at = inf
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [entry.job for entry in self._entries.values()]
+
+    def is_planning(self, name: str) -> bool:
+        return name in self._entries and self._entries[name].planning_since is not None
+
+    def is_undecided(self, name: str) -> bool:
+        """Whether it will soon have started or failed, unless it turns out to have to wait."""
+        return self.is_planning(name) or (name in self._entries and not self._entries[name].seen)
+
+    def check_room(self, request: Request, ahead: int) -> None:
+        """`ahead` counts the requests that are being saved."""
+        if len(self._entries) + ahead >= MAX_QUEUE and request.kind != "drain":
+            raise Unavailable(f"the queue is at its limit of {MAX_QUEUE} requests. Try again later")
+
+    def add(self, job: Job) -> None:
+        self._entries[job.id], self.wake_at = _Entry(job), -inf
+
+    def remove(self, name: str) -> None:
+        del self._entries[name]
+        self.wake_at = -inf
+
+    def planned(self, name: str, result: object, now: float) -> None:
+        if (entry := self._entries.get(name)) and entry.planning_since is not None:
+            entry.result, entry.seconds, self.wake_at = result, now - entry.planning_since, -inf
+
+    def look(self, now: float) -> list[Compute]:
+        """Start, or begin to plan, every request that nothing holds up."""
+        if not self._observed.unreachable:
+            self._patient_until = min(self._patient_until, now)
+        situation = self._runner.version, bool(self._observed.unreachable)
+        if not self._entries or (situation == self._situation and now < self.wake_at):
+            self.wake_at = self.wake_at if self._entries else inf
+            return []
+        self._situation, self.wake_at = situation, now + _LOOK_AGAIN
+        ahead, computes, starts = Ahead(self._ledger), list[Compute](), 0
+        for run in self._runner.runs.values():
+            ahead.add_run(run, self._runner.reserves[run.id], self._runner.is_stalled(run))
+        for name, entry in list(self._entries.items()):
+            if starts >= _STARTS_AT_ONCE:
+                self.wake_at = now
+                break
+            try:
+                stalled = self._consider(entry, ahead, computes, now)
+            except HitlessError as error:
+                self._fail(name, str(error), now)
+            except Exception as error:
+                log.exception("%s met an internal error", name)
+                self._fail(name, f"internal error: {error!r}", now)
+            if name in self._entries:
+                assert entry.claim is not None
+                ahead.add(entry.claim, Rival(name, stalled))
+                continue
+            starts += 1
+            if started := self._runner.runs.get(name):
+                ahead.add_run(started, self._runner.reserves[name], False)
+        return computes
+
+    def _consider(self, entry: _Entry, ahead: Ahead, computes: list[Compute], now: float) -> str:
+        """Returns the stalled job that holds it up, if it stays queued for one."""
+        request, runner = entry.job.request, self._runner
+        if entry.planning_since is not None and entry.result is None:
+            return ""
+        if entry.claim is None or request.kind == "drain":
+            entry.claim = claim_of(request, self._ledger, runner.runs.values(), settled=False)
+        if now < self._patient_until:
+            return self._hold(entry, [], "the switches to connect", now)
+        # A drain is often the way out of a stall, so it does not queue behind what that holds up.
+        sharing = [r for r in ahead.sharing(entry.claim._replace(adds={})) if _counts(r, request)]
+        if sharing:
+            return self._hold(entry, sharing, "an earlier request on the same flows", now)
+        held: dict[Run, list[str]] = {}
+        for name in runner.holder.keys() & entry.claim.flows:
+            held.setdefault(runner.holder[name], []).append(name)
+        if kept := [
+            run for run, names in held.items() if not self._may_take(entry, run, names, now)
+        ]:
+            rivals = [Rival(run.id, run.id if runner.is_stalled(run) else "") for run in kept]
+            return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
+        claim = claim_of(request, self._ledger, runner.runs.values(), settled=not held)
+        claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
+        contested = ahead.competing(claim)
+        rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
+        stalls = frozenset(rival.stalled for rival in rivals)
+        if "" in stalls or (stalls and stalls == entry.no_room_beside):
+            return self._hold(entry, rivals, "the stalled reroute {} to free capacity", now)
+        self._hold(entry, [], "", now)
+        entry.claim = claim
+        draft = self._ledger.draft() if held else self._ledger
+        releases = [runner.consider(run, names, draft) for run, names in held.items()]
+        if entry.result is None and (compute := self._plan(entry, draft, releases, now)):
+            computes.append(compute)
+        else:
+            self._conclude(entry, ahead, (draft, releases), contested, now)
+        return ""
+
+    def _hold(self, entry: _Entry, rivals: list[Rival], what: str, now: float) -> str:
+        """Only a fault, which may last, is given as a reason."""
+        stalled = next((rival.stalled for rival in rivals if rival.stalled), "")
+        if rivals and not all(rival.stalled for rival in rivals):
+            stalled = what = ""
+        if what or rivals:
+            entry.planning_since = entry.result = entry.planned_from = None
+        reason = what and f"waiting for {what.format(stalled)}"
+        if not entry.seen or reason != self._records.live[entry.job.id].reason:
+            self._records.update(entry.job.id, now, reason=reason)
+        entry.seen = True
+        return stalled
+
+    def _may_take(self, entry: _Entry, run: Run, names: list[str], now: float) -> bool:
+        """Whether the request is a way out for these flows, which another job holds."""
+        request, observed, troubled = entry.job.request, self._observed, run.troubled
+        if not self._runner.is_stalled(run):
+            return False
+        if request.kind == "delete" or not troubled.isdisjoint(request.switches):
+            return True
+        places = ((run.schedule.changes[n].flow, progress_of(run, n, observed).path) for n in names)
+        if any(observed.blockage(flow, path) for flow, path in places):
+            return True
+        paths = [request.goals.get(name, ()) for name in names]
+        since = (
+            observed.unreachable[switch].since
+            for switch in troubled
+            if switch in observed.unreachable
+        )
+        waited = bool(run.abort) or now >= max(since, default=-inf) + observed.settings.timeout
+        return waited and all(troubled.isdisjoint(path) for path in paths)
+
+    def _plan(
+        self, entry: _Entry, draft: Ledger, releases: list[Release], now: float
+    ) -> Compute | None:
+        """Light work is done at once."""
+        began, busy = self._launcher.stopwatch(), self._busy(releases)
+        task = self._launcher.task_for(entry.job.request, draft, busy, now)
+        if task.light:
+            proposal, entry.seconds = task.work(NO_TIME), self._launcher.stopwatch() - began
+            entry.result = prepare(entry.job.request, draft, proposal)
+            return None
+        entry.planning_since, entry.planned_from = now, draft.draft()
+        flows = (
+            (draft.flows[name] for name in entry.claim.flows & draft.flows.keys())
+            if entry.claim
+            else ()
+        )
+        exposed = {flow.name for flow in flows if draft.is_exposed(flow, whole_life=False)}
+        finish = partial(prepare, entry.job.request, entry.planned_from, exposed=exposed)
+        return Compute(entry.job.id, task, finish)
+
+    def _busy(self, releases: list[Release]) -> set[str]:
+        return self._runner.holder.keys() - {name for h in releases for name in h.placements}
+
+    def _conclude(
+        self,
+        entry: _Entry,
+        ahead: Ahead,
+        takeover: tuple[Ledger, list[Release]],
+        contested: Mapping[Arc, list[Rival]],
+        now: float,
+    ) -> None:
+        job, result, earlier, claim = entry.job, entry.result, entry.planned_from, entry.claim
+        entry.planning_since = entry.result = entry.planned_from = None
+        if isinstance(result, Exception):
+            raise result
+        assert isinstance(result, Prepared) and claim is not None
+        plan, (draft, releases) = result.proposal.plan, takeover
+        if job.request.is_reroute:
+            self._observer.planned(entry.seconds)
+        bystanders = result.changes.keys() - claim.flows
+        wanted = any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
+        taken = wanted or not bystanders.isdisjoint(self._busy(releases) if bystanders else ())
+        if taken or (earlier and _has_moved_on(earlier, draft, bystanders | claim.flows, result)):
+            entry.overtaken, entry.seen, self.wake_at = True, False, now
+            entry.claim = claim._replace(anywhere=EVERYTHING)
+        elif plan.has_schedule:
+            self._launcher.launch(job, result, releases, entry.seconds, now)
+            del self._entries[job.id]
+        elif _is_blocked_by(plan, contested, {release.run.id for release in releases}):
+            entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
+            self.wake_at = now
+        else:
+            self._fail(job.id, plan.why_not, now, plan=plan, planning_seconds=entry.seconds)
+
+    def _fail(self, name: str, reason: str, now: float, **more: object) -> None:
+        self._records.update(name, now, state="failed", reason=reason, **more)
+        self._entries.pop(name, None)
+
+
+def _has_moved_on(then: Ledger, now: Ledger, names: Set[str], prepared: Prepared) -> bool:
+    """Whether what the verifier passed against one ledger may not hold against the other."""
+    if any(then.flows.get(name) != now.flows.get(name) for name in names):
+        return True
+    if any(
+        (n in then.pending, then.unconfirmed.get(n)) != (n in now.pending, now.unconfirmed.get(n))
+        for n in names
+    ):
+        return True
+    capacity, rises = now.network.capacity, prepared.reserve.items()
+    return any(then.load[arc] < now.load[arc] > capacity[arc] - rise for arc, rise in rises)
+
+
+def _is_blocked_by(plan: Plan, contested: Mapping[Arc, list[Rival]], preempted: Set[str]) -> bool:
+    """Whether a stalled job, other than one that it takes flows from, shares its conflict."""
+    links = plan.conflict.links if plan.conflict else ()
+    return any(rival.stalled not in preempted for arc in links for rival in contested.get(arc, ()))
+
+
+def _counts(rival: Rival, request: Request) -> bool:
+    return not (rival.stalled and request.kind == "drain")

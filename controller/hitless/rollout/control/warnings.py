@@ -1,0 +1,81 @@
+"""What a user should know of a plan that is safe by the file, but perhaps not on the network."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
+
+from hitless.model.errors import listing
+from hitless.model.network import arc_text
+from hitless.model.schedule import Plan
+from hitless.model.units import rate_text
+from hitless.rollout.execute.safety import verified_reserve
+from hitless.rollout.jobs import Change, new_paths
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.rates import Rates, at_rates
+from hitless.rollout.state.ledger import Ledger
+
+_ANY_OVERLOAD = 1e6
+
+
+def rival_rules(
+    plan: Plan, changes: Mapping[str, Change], observed: ObservedNetwork
+) -> Iterator[str]:
+    for name, path in new_paths(changes, plan) if observed.crowded else ():
+        yield from observed.warnings(changes[name].flow, path)
+
+
+def untested_links(
+    plan: Plan, changes: Mapping[str, Change], observed: ObservedNetwork
+) -> Iterator[str]:
+    paths = {path for _, path in new_paths(changes, plan)} if observed.settings.probes else set()
+    for arc in sorted({arc for path in paths for arc in observed.network.arcs_on(path)}):
+        link = observed.network.link[arc]
+        if observed.unreachable.keys().isdisjoint(link.ends) and not observed.probes.can_cross(arc):
+            yield f"the link {link} is taken on trust, as no probe can cross {arc_text(arc)}"
+
+
+def unmeasured(
+    ledger: Ledger, rates: Rates, observed: ObservedNetwork, now: float
+) -> Iterator[str]:
+    """The flows that count at their stated demands, in a plan that was to use measured rates."""
+    for switch, starting in ledger.starting.items():
+        names = [
+            n
+            for n in starting.values()
+            if rates.has_lapsed(n, now) or switch in observed.unreachable
+        ]
+        names = sorted(
+            n for n in names if n not in ledger.pending and rates.measured(n, now) is None
+        )
+        if names:
+            why = observed.fault_of(switch) or f"switch {switch} gives no counts"
+            yield f"the stated demand is used for {listing(names)}, as {why}"
+
+
+def overloads(
+    plan: Plan, changes: Mapping[str, Change], ledger: Ledger, excess: Mapping[str, int]
+) -> Iterator[str]:
+    """The links that the plan would overload, given what the `excess` flows really send."""
+    if not (excess and plan.rounds):
+        return
+    draft, real = at_rates(ledger, excess), dict(changes)
+    for name in changes.keys() & excess.keys():
+        real[name] = Change(*(f and replace(f, demand=excess[name]) for f in changes[name]))
+    rises = verified_reserve(real, plan.rounds, draft, _ANY_OVERLOAD, len(plan.rounds) - 1)
+    arriving = [(name, path) for name, path in new_paths(changes, plan) if name in excess]
+    for arc, rise in rises.items():
+        if (load := draft.load[arc] + rise) > (capacity := ledger.network.capacity[arc]):
+            names = ledger.crossing([arc], ()) & excess.keys()
+            names.update(name for name, path in arriving if arc in pairwise(path))
+            senders = listing(
+                f"{name} sends {_rounded(excess[name])} "
+                f"where {rate_text(ledger.flows[name].demand)} is stated"
+                for name in sorted(names)
+            )
+            if names:
+                words = f"{arc_text(arc)} would carry {_rounded(load)} of {rate_text(capacity)}"
+                yield f"{words}, as {senders}"
+
+
+def _rounded(rate: int) -> str:
+    return rate_text(int(float(f"{rate:.3g}")))

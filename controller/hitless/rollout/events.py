@@ -1,0 +1,158 @@
+"""What comes in to the engine, and what each of its steps asks of the caller."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hitless.rollout.control.tasks import Compute
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.observed.network import SwitchCommand
+from hitless.rollout.observed.rates import CountBytes
+from hitless.rollout.observed.requests import Listing
+from hitless.rollout.records import Batch
+from hitless.rollout.rules.entries import Rule
+
+# What switches say
+
+
+class Connected(NamedTuple):
+    switch: str
+    ports: Mapping[int, bool]
+    """Whether each forwards."""
+
+
+class Disconnected(NamedTuple):
+    switch: str
+
+
+class PortChanged(NamedTuple):
+    switch: str
+    port: int
+    up: bool
+
+
+class PortsListed(NamedTuple):
+    switch: str
+    ports: Mapping[int, bool]
+
+
+class Written(NamedTuple):
+    """The barrier reply that ends a `Write`, with the errors before it."""
+
+    switch: str
+    token: int
+    errors: Mapping[Rule, str]
+
+
+class TableListed(NamedTuple):
+    switch: str
+    token: int
+    listing: Listing
+
+
+class ProbeReturned(NamedTuple):
+    switch: str
+    port: int
+    token: int
+    version: int | None
+    """That of the canary which it met, if it met one."""
+
+
+class PortCounted(NamedTuple):
+    switch: str
+    port: int
+    received_bytes: int
+
+
+class BytesCounted(NamedTuple):
+    switch: str
+    counts: Mapping[Rule, int]
+
+
+# What the controller itself says
+
+
+class Planned(NamedTuple):
+    """A `Compute` has ended, with what was prepared or with an exception."""
+
+    name: str
+    result: object
+
+
+class TablesWanted(NamedTuple):
+    """A preview needs to know other applications' latest rules on these switches."""
+
+    switches: Collection[str]
+
+
+class Stopping(NamedTuple):
+    """No controller will answer ARP any more, so its rules would only swallow those frames."""
+
+
+# Orders. Each takes effect once it is saved, or not at all, and is then answered.
+
+
+@dataclass(frozen=True, eq=False)
+class Submit:
+    """Answered with the new job, or with the one that the idempotency key has started already."""
+
+    request: Request
+    key: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cancel:
+    """Answered with the job's record as it was, or with None if it has ended."""
+
+    job: str
+
+
+@dataclass(frozen=True, eq=False)
+class Withdraw:
+    """Cancel the requests for a new flow. Answered with whether that was all there was of it."""
+
+    flow: str
+
+
+@dataclass(frozen=True, eq=False)
+class Lift:
+    """End a drain, and leave its flows where they are."""
+
+    drain: str
+
+
+@dataclass(frozen=True, eq=False)
+class ForgetSwitch:
+    """A switch that has left the file has listed no rule of ours."""
+
+    dpid: int
+
+
+Order = Submit | Cancel | Withdraw | Lift | ForgetSwitch
+SwitchEvent = (
+    Connected
+    | Disconnected
+    | PortChanged
+    | PortsListed
+    | Written
+    | TableListed
+    | ProbeReturned
+    | PortCounted
+    | BytesCounted
+)
+Event = SwitchEvent | Planned | TablesWanted | Stopping | Order
+
+
+class Ready(NamedTuple):
+    """All that one step asks of its caller."""
+
+    to_save: Batch | None
+    """Write it in one transaction. Then call `saved` or `not_saved`, before the next step."""
+    to_send: list[SwitchCommand | CountBytes]
+    """These rest only on what is saved already, so they need not wait."""
+    to_plan: list[Compute]
+    news: dict[str, Job]
+    """The records that have changed, as they are saved."""
+    answers: list[tuple[Order, object]]
+    """Each order's result, or the HitlessError that refuses it."""
+    wake_at: float

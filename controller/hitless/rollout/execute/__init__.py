@@ -1,0 +1,1 @@
+"""Carrying schedules out, round by round, and releasing flows half-way."""

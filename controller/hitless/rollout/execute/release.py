@@ -1,0 +1,114 @@
+"""Taking flows out of a job where they stand, so that other work can start from there."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.model.errors import UnsafeSchedule
+from hitless.model.network import Arc
+from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.safety import verified_reserve
+from hitless.rollout.jobs import End, Job
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.state.ledger import Ledger, Placement
+
+_TRIES = 5
+
+
+class Release(NamedTuple):
+    run: Run
+    placements: dict[str, Placement | None]
+    ends: dict[str, End]
+    reserve: dict[Arc, int]
+    """What the job needs for the flows that it keeps."""
+    spoils: bool
+    """Whether the job can no longer do all that was asked, and so must undo the rest."""
+
+
+def plan_release(
+    run: Run,
+    job: Job,
+    reserve: dict[Arc, int],
+    names: Iterable[str],
+    draft: Ledger,
+    observed: ObservedNetwork,
+) -> Release:
+    """Enter in a draft ledger what releasing these flows would leave. Nothing else changes.
+
+    A flow that was to trade capacity with one of them is released too, and so is the other
+    direction of a circuit.
+    """
+    assert job.plan is not None
+    changes, placements, ends = (
+        run.schedule.changes,
+        dict[str, Placement | None](),
+        dict[str, End](),
+    )
+    leaving, overload = set(names), job.request.options.overload
+    draft.reserve(reserve, -1)
+    for attempt in range(_TRIES + 1):
+        leaving |= {changes[name].flow.twin or name for name in leaving} & changes.keys()
+        for name in sorted(leaving):
+            placements[name], ends[name] = _placement(run, job, name, draft, observed)
+        for name in sorted(leaving):
+            if placements[name] is None and placements.get(changes[name].flow.twin or name):
+                # Half a circuit is none, so the missing direction is to be installed.
+                placements[name], ends[name] = (
+                    Placement(changes[name].flow, installed=False),
+                    "between",
+                )
+            draft.put(name, placements[name])
+        for name in sorted(leaving):
+            # Others may have landed on the path set aside for it. Its new path fits with theirs.
+            placement, after = placements[name], changes[name].after
+            if placement and after and not placement.installed and draft.overfull(placement.arcs):
+                placements[name] = Placement(after, installed=False)
+                draft.put(name, placements[name])
+        rest = {name: change for name, change in changes.items() if name not in placements}
+        spoils = not job.request.is_own and any(end != "after" for end in ends.values())
+        last = run.position.number if spoils or run.abort else None
+        try:
+            reserve = verified_reserve(rest, job.plan.rounds, draft, overload, last)
+            leaving = _crowded_out(run, placements.values(), draft) & rest.keys()
+        except UnsafeSchedule as error:
+            leaving = {update.flow for update in error.updates} or set(rest)
+        if not leaving:
+            break
+        if attempt == _TRIES - 1:
+            leaving = set(rest)
+    draft.reserve(reserve)
+    return Release(run, placements, ends, reserve, spoils)
+
+
+def _placement(
+    run: Run, job: Job, name: str, ledger: Ledger, observed: ObservedNetwork
+) -> tuple[Placement | None, End]:
+    change = before, after = run.schedule.changes[name]
+    here = progress_of(run, name, observed)
+    path = here.path or here.heading
+    if here.heading and observed.blockage(change.flow, path):
+        path = path if observed.blockage(change.flow, here.heading) else here.heading
+    if not path:
+        waits = before is None and after is not None and not (job.adds_flow and run.abort)
+        return ledger.placement(name) if waits else None, "before" if after else "after"
+    flow = after if after and after.path == path else (before or change.flow).on(path)
+    end: End = "after" if flow == after else "before" if flow == before else "between"
+    unconfirmed = tuple(sorted(here.arcs.difference(pairwise(path))))
+    if not (unconfirmed or here.certain):
+        unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
+    return Placement(flow, True, unconfirmed), end if here.certain else "between"
+
+
+def _crowded_out(run: Run, placements: Iterable[Placement | None], draft: Ledger) -> set[str]:
+    """The flows that cannot go back, as one that was released has their place."""
+    schedule = run.schedule
+    arcs = (arc for placement in placements if placement for arc in placement.arcs)
+    if not (full := draft.overfull(arcs)):
+        return set()
+    parts = (
+        (n, part)
+        for parts in schedule.rounds[: run.position.number + 1]
+        for n, part in parts.items()
+    )
+    return {name for name, part in parts if not full.isdisjoint(part.entered(undoing=True))}

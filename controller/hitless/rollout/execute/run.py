@@ -1,0 +1,252 @@
+"""One job's way through its rounds: the stage that it is in, and which step comes next.
+
+A half-finished round is a safe place to stand, and a safe schedule is safe backwards. So there are
+three moves: wait, go on once the network has shown the round, or turn back inside the round.
+"""
+
+from collections.abc import Iterable, Set
+from dataclasses import dataclass, field
+from math import inf
+from typing import Literal
+
+from hitless.model.errors import listing
+from hitless.model.network import Arc, arc_text
+from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, WAITS, Cue, Stage, Wait
+from hitless.rollout.jobs import Job, Position, RoundTiming
+from hitless.rollout.observed.network import ObservedNetwork
+
+Step = Position | Literal["forward", "back"]
+"""A round to enter, or the end in that direction."""
+
+
+@dataclass(slots=True)
+class RoundClock:
+    """When a round reached each of its stages, and what could not be proved on the way."""
+
+    entered: float
+    checking: float = 0.0
+    confirmed: float | None = None
+    in_effect: float | None = None
+    emptied: float | None = None
+    slowest: str | None = None
+    timer: bool = False
+    timed: set[str] = field(default_factory=set)
+    """The switches for which a timer stands in."""
+    blind: set[Arc] = field(default_factory=set)
+    """The links for which it does."""
+    unflushed: dict[Arc, None] = field(default_factory=dict)
+
+
+class Run:
+    def __init__(
+        self, job: Job, schedule: CompiledSchedule, observed: ObservedNetwork, now: float
+    ) -> None:
+        self.id, self.request = job.id, job.request
+        self.schedule, self.observed = schedule, observed
+        self.position, self.abort = job.position, job.abort
+        self.detours = job.plan.detours if job.plan else {}
+        self.deferred = set(job.deferred)
+        """Switches that only lose rules, and that are not waited for while they cannot."""
+        self.stage = Stage.BETWEEN_ROUNDS
+        self.wake_at = -inf
+        self.clock = RoundClock(now)
+        self.unacknowledged: set[str] = set()
+        """The switches that are not known to hold the job's rules as they are wanted now."""
+        self.unproved = set(schedule.rules) if job.position.number >= 0 else set()
+        """Those that are not known to forward by them."""
+        self.edited = set[str]().union(*map(schedule.switches, range(job.position.number + 1)))
+        """Those that any round so far has changed."""
+        self.read_marks: dict[bool, int] = {}
+        """When the tables ahead were asked for, going forward and undoing."""
+        self.tested: set[bool] = set()
+        """Whether the links ahead have been probed, likewise."""
+        self._unseen = set(self.unproved)
+        self._refusals: dict[str, str] = {}
+        self._wait: Wait | None = None
+        self._stage_began = self._check_began = now
+        self._start_over()
+
+    # Where it stands
+
+    @property
+    def is_flushed(self) -> bool:
+        return self.clock.emptied is not None
+
+    @property
+    def is_turning_back(self) -> bool:
+        return bool(self.abort) and not self.position.undoing
+
+    @property
+    def following(self) -> Position | None:
+        """The round after this one, if there is one. The first to be undone is this very one."""
+        number, undoing = self.position
+        if not self.abort:
+            number += 1
+        elif undoing:
+            number -= 1
+        if 0 <= number < len(self.schedule.rounds) and self.schedule.changes:
+            return Position(number, undoing=bool(self.abort))
+        return None
+
+    @property
+    def waiting_since(self) -> float:
+        return self._wait.since if self._wait else self._stage_began
+
+    @property
+    def awaited(self) -> Set[str]:
+        return self._wait.switches if self._wait else frozenset()
+
+    @property
+    def awaited_arcs(self) -> Set[Arc]:
+        return self._wait.arcs if self._wait else frozenset()
+
+    @property
+    def adds_circuits(self) -> list[str]:
+        return [name for name, c in self.schedule.changes.items() if c.flow.leg and not c.before]
+
+    def has_shown(self, switch: str) -> bool:
+        """Whether the switch is known to forward by this round's rules."""
+        return switch not in self.unproved
+
+    @property
+    def troubled(self) -> set[str]:
+        """The switches that hold it up."""
+        found = set(self._refusals) if self.position.undoing else set()
+        if unreachable := self.observed.unreachable:
+            found |= unreachable.keys() & ((self.unacknowledged | self.awaited) - self._unseen)
+        return found
+
+    def standing(self, now: float) -> tuple[Literal["running", "rolling_back", "stalled"], str]:
+        """The state and reason for its record."""
+        unreachable, timeout = self.observed.unreachable, self.observed.settings.timeout
+        found = [
+            unreachable[switch].why if switch in unreachable else self._refusals[switch]
+            for switch in sorted(self.troubled)
+        ]
+        if not found and self.awaited_arcs and now >= self.waiting_since + 2 * timeout:
+            found = [f"no probe has crossed {listing(map(arc_text, sorted(self.awaited_arcs)))}"]
+        if not found:
+            return "rolling_back" if self.abort else "running", self.abort
+        undoing = f", while undoing because {self.abort}" if self.abort else ""
+        return "stalled", listing(found) + undoing
+
+    def refused_flows(self) -> set[str]:
+        tables, rules = self.observed.tables.of, self.schedule.rules
+        own = ((rules[s], tables[s].refused) for s in self._refusals if s in rules)
+        return {flows[rule] for flows, refused in own for rule in refused if rule in flows}
+
+    def timing(self, now: float, epoch: float) -> RoundTiming:
+        """The times of the round that is being left."""
+        clock = self.clock
+        confirmed, in_effect, emptied = (
+            now if at is None else at for at in (clock.confirmed, clock.in_effect, clock.emptied)
+        )
+        return RoundTiming(
+            round=self.position.number + 1,
+            undo=self.position.undoing,
+            started=clock.entered + epoch,
+            seconds=confirmed - clock.entered,
+            settle=emptied - confirmed,
+            slowest_switch=min(self.unacknowledged, default=clock.slowest),
+            effect=in_effect - confirmed,
+            emptying=emptied - in_effect,
+            checking=clock.checking,
+            timer=clock.timer,
+            unflushed=tuple(clock.unflushed),
+        )
+
+    def may_defer(self, switch: str) -> bool:
+        """No packet can reach a rule that is due for removal, so that may wait for its switch."""
+        if self.position.undoing or self.schedule.needed[switch] > 0:
+            return False
+        return switch in self.deferred or self.request.kind not in ("reroute", "rebalance", "put")
+
+    # What its runner tells it
+
+    def observe(self, switches: Iterable[str]) -> str | None:
+        """Take note of these switches' tables. Returns a refusal of one of the job's rules."""
+        if self.position.number < 0:
+            return None
+        was_waiting, rules = bool(self.unacknowledged), self.schedule.rules
+        for switch in self._unseen.union(s for s in switches if s in rules):
+            self._refusals.pop(switch, None)
+            if switch in rules and not self._is_settled(switch):
+                self.unacknowledged.add(switch)
+                self.unproved.add(switch)
+            elif switch in self.unacknowledged:
+                self.unacknowledged.remove(switch)
+                self.clock.slowest = switch
+        self._unseen = set()
+        if self.unacknowledged and not was_waiting and not self.is_turning_back:
+            self.clock.confirmed = self.clock.in_effect = self.clock.emptied = None
+            self._take_cue(Cue.CONFIRM_AGAIN)
+        return next(iter(self._refusals.values()), None)
+
+    def _is_settled(self, switch: str) -> bool:
+        table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
+        is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
+        if table.holds(flows.keys()) and (table.current if table.connected else not is_needed):
+            return True
+        if self.position.undoing and switch not in self.edited:
+            return True
+        refused = next((rule for rule in table.refused if rule in flows), None)
+        if self.may_defer(switch) and (refused or switch in self.observed.unreachable):
+            is_entry = refused and self.schedule.changes[flows[refused]].flow.path[0] == switch
+            if not is_entry:
+                self.deferred.add(switch)
+                return True
+        if refused:
+            why = self.observed.refusal_text(switch, refused)
+            self._refusals[switch] = f"switch {switch} refused the rule for {flows[refused]}: {why}"
+        return False
+
+    def turn_back(self, why: str) -> None:
+        self.abort = why
+        self._start_over()
+
+    def flows_left(self) -> None:
+        """Some flows have been dropped from the schedule."""
+        self._unseen |= self.unacknowledged
+        self.unproved &= self.schedule.rules.keys()
+        self._start_over()
+
+    def enter(self, position: Position, now: float) -> None:
+        switches = self.schedule.switches(position.number)
+        is_afresh = self.position.number < 0 or position.undoing != self.position.undoing
+        self._unseen |= self.schedule.rules.keys() if is_afresh else switches
+        self.unproved |= switches
+        self.edited |= switches
+        self.unacknowledged |= switches
+        self._refusals.clear()
+        self.position, self.clock = position, RoundClock(now, now - self._check_began)
+        self._stage_began = now
+        self._take_cue(Cue.ROUND_SENT)
+
+    def close(self) -> None:
+        """Break the reference cycle between the run and its wait."""
+        self._wait = None
+
+    def next_step(self, now: float) -> Step | None:
+        """Pass as many stages as the network allows. The caller must `enter` a position."""
+        while self.stage not in (Stage.CLEARED, Stage.FINISHED):
+            if self.stage is Stage.BETWEEN_ROUNDS:
+                self._check_began = now
+                self._take_cue(Cue.WAIT_IS_OVER if self.following else Cue.NO_ROUND_LEFT)
+                continue
+            if self._wait is None:
+                self._wait, self._stage_began = WAITS[self.stage](self, now), now
+            if (again_at := self._wait.look_again_at(now)) is not None:
+                self.wake_at = again_at
+                return None
+            self._take_cue(Cue.WAIT_IS_OVER)
+        return self.following or ("back" if self.abort else "forward")
+
+    def _start_over(self) -> None:
+        """A round that is under way is confirmed again, unless it is about to be undone."""
+        is_under_way = self.position.number >= 0 and not self.is_turning_back
+        self._take_cue(Cue.CONFIRM_AGAIN if is_under_way else Cue.RECONSIDER)
+
+    def _take_cue(self, cue: Cue) -> None:
+        self.stage = FROM_ANY_STAGE.get(cue) or TRANSITIONS[self.stage][cue]
+        self._wait, self.wake_at = None, -inf

@@ -1,0 +1,67 @@
+"""Having the verifier pass a job's schedule against the ledger, before any of it is sent."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from itertools import islice
+
+from hitless.model.errors import UnsafeSchedule
+from hitless.model.network import Arc, arc_text
+from hitless.model.problem import Move, Problem
+from hitless.model.schedule import Rounds
+from hitless.planning.doubt_verifier import check_in_doubt
+from hitless.planning.verifier import replay
+from hitless.rollout.jobs import Change
+from hitless.rollout.state.ledger import Ledger
+
+
+def verified_reserve(
+    changes: Mapping[str, Change],
+    rounds: Rounds,
+    ledger: Ledger,
+    overload: float,
+    last: int | None = None,
+) -> dict[Arc, int]:
+    """The most that these flows can add to each arc, going either way from anywhere.
+
+    Other flows' updates are left out, and so are the rounds after `last`, for a job that will
+    never reach them. Raises UnsafeSchedule.
+    """
+    network, moves, rules = ledger.network, [], {}
+    capacity = network.capacity
+    shift: dict[Arc, int] = {}
+    raised_by: dict[Arc, str] = {}
+
+    def count(arc: Arc, more: int) -> None:
+        shift[arc] = shift.get(arc, ledger.load[arc]) + more
+
+    for name, (before, after) in changes.items():
+        demand, booked = changes[name].flow.demand, ledger.placement(name)
+        move = Move(name, demand, before.path if before else (), after.path if after else ())
+        if own_rules := changes[name].flow.path_rules:
+            rules[name] = own_rules
+        # The ledger may count the flow at another demand, or before it is on the switches.
+        if booked and (not before or booked.flow.demand != demand):
+            for arc in booked.arcs:
+                count(arc, (demand if before else 0) - booked.flow.demand)
+        if booked and booked.unconfirmed:
+            used = check_in_doubt(move, booked.unconfirmed, rounds, capacity, network, own_rules)
+            for arc in used.difference(booked.arcs):
+                count(arc, demand)
+                raised_by[arc] = name
+        else:
+            moves.append(move)
+    load = ChainMap(shift, ledger.load) if shift else ledger.load
+    problem = Problem(tuple(moves), capacity, load, overload, network, rules)
+    for arc, name in raised_by.items():
+        if load[arc] > max(problem.limit(arc), ledger.load[arc]):
+            own = tuple(u for updates in rounds for u in updates if u.flow == name)
+            raise UnsafeSchedule(1, own, f"the link {arc_text(arc)} has no room for {name}")
+    plain = {move.flow for move in moves}
+    rest = [[update for update in updates if update.flow in plain] for updates in rounds]
+    peak = dict(shift)
+    for rates, raised in islice(replay(problem, rest), None if last is None else last + 1):
+        for arc in raised:
+            if rates[arc] > peak.get(arc, -1):
+                peak[arc] = rates[arc]
+    rises = ((arc, rate - ledger.load[arc]) for arc, rate in peak.items())
+    return {arc: rise for arc, rise in rises if rise > 0}

@@ -1,0 +1,1 @@
+"""What was asked for: the file against the journal, and the drains."""

@@ -1,0 +1,183 @@
+"""What a changed scenario file means for the flows that are stored or running."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+
+from hitless.formats.circuit import check_ends, tagged
+from hitless.formats.flow import as_stored
+from hitless.formats.path import check_path
+from hitless.formats.schema import within
+from hitless.model.errors import Refused, ScenarioError, quote
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Network, Path
+from hitless.model.units import rate_text
+from hitless.planning.paths.shortest import path_for, why_no_path
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.records import Stored
+from hitless.rollout.state.ledger import Ledger, Placement
+
+_DIFFERS = (
+    "its ends, hosts or match differ from those of the stored flow. "
+    "Delete that flow over REST first, or give this one a new name"
+)
+
+
+def edits(
+    in_file: Mapping[str, Flow], network: Network, stored: Stored, moving: set[str]
+) -> dict[str, Placement]:
+    found = {}
+    for name, flow in in_file.items():
+        live, seen = stored.flows.get(name), stored.file_flows.get(name)
+        flow = as_stored(flow, live.flow if live else seen, network)
+        place = ("circuits", flow.leg.circuit) if flow.leg else ("flows", name)
+        # The file's path counts only for as long as the flow is not on the switches.
+        seen = seen and followed(seen, network)
+        if seen and flow == (seen if live and not live.installed else seen.on(flow.path)):
+            continue
+        if name in moving:
+            cure = "Try again when that has ended"
+            raise ScenarioError(f"is changed while a reroute is moving it. {cure}", place)
+        pair = [stored.flows.get(own) for own in flow.with_twin(())]
+        if live is None and any(pair):
+            raise ScenarioError(f"the name {quote(flow.twin)} is taken. Rename one", place)
+        same = live is not None and followed(live.flow, network).same_traffic(flow)
+        if live is None or not any(placement and placement.installed for placement in pair):
+            if live and bool(live.flow.leg) != bool(flow.leg):
+                raise ScenarioError(_DIFFERS, place)
+            found[name] = Placement(flow, installed=False)
+        elif not same:
+            raise ScenarioError(_DIFFERS, place)
+        elif broken := flow.path_rules.broken_by(live.flow.path, network):
+            raise ScenarioError(
+                f"its present path {broken}. Reroute it first, or give it the rule over REST", place
+            )
+        else:
+            changed = replace(live.flow, demand=flow.demand, path_rules=flow.path_rules)
+            found[name] = live._replace(flow=changed)
+    return found
+
+
+def followed(flow: Flow, network: Network) -> Flow:
+    """A circuit with its ends where its hosts now are."""
+    if not flow.leg:
+        return flow
+    ingress, egress = (
+        end._replace(switch=host.switch, port=host.port)
+        if (host := network.hosts.get(end.host))
+        else end
+        for end in (flow.leg.ingress, flow.leg.egress)
+    )
+    return replace(flow, leg=flow.leg._replace(ingress=ingress, egress=egress))
+
+
+def ends_of(flow: Flow, network: Network) -> tuple[str, str]:
+    first, last = flow.terminals(network)
+    return first.switch, last.switch
+
+
+def has_moved(flow: Flow, network: Network) -> bool:
+    """Whether its rules no longer lead from one of its hosts to the other."""
+    if flow.leg:
+        return followed(flow, network) != flow
+    return (
+        network.hosts.keys() >= {flow.source, flow.target} and ends_of(flow, network) != flow.ends
+    )
+
+
+def _is_meant(flow: Flow, network: Network) -> bool:
+    """Whether the file moves its hosts, and does not merely get them other assigned ports."""
+    ends = ((end, network.hosts.get(end.host)) for end in flow.terminals(network))
+    return all(
+        host.port_given or host.port == end.port or host.switch != end.switch
+        for end, host in ends
+        if host
+    )
+
+
+def with_tags(
+    edited: Mapping[str, Placement], stored: Stored, ledger: Ledger
+) -> dict[str, Placement]:
+    """The circuits among them, with their stored tags or new ones."""
+    others = [placement.flow for placement in (*stored.flows.values(), *edited.values())]
+    others = [flow for flow in others if not flow.leg or flow.leg.tag]
+    legs = [placement.flow for placement in edited.values() if placement.flow.leg]
+    with within("circuits"):
+        found = tagged(legs, others, ledger.network, ledger.leftovers.flows)
+        return {leg.name: edited[leg.name]._replace(flow=leg) for leg in found}
+
+
+def placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
+    """On its own path, or on the best with room if it has none or may leave a full one."""
+    network, (links, switches) = ledger.network, ledger.drained_elements()
+    if flow.twin in ledger.flows:
+        return flow.on(ledger.flows[flow.twin].path[::-1])
+    arcs = (arc for path in flow.with_twin(flow.path).values() for arc in pairwise(path))
+    if flow.path and not (
+        may_stray and any(ledger.load[arc] + flow.demand > network.capacity[arc] for arc in arcs)
+    ):
+        return flow
+    traffic, ends = ledger.traffic({}, network.arcs_of(links, switches)), ends_of(flow, network)
+    if path := path_for(traffic, flow, ends):
+        return flow.on(path)
+    raise Refused(
+        f"{quote(flow.name)} must now run from {ends[0]} to {ends[1]}, with "
+        f"{rate_text(flow.demand)}, and {why_no_path(traffic, flow, ends)}. "
+        "Make room, or delete it first"
+    )
+
+
+def renamed(placement: Placement, network: Network) -> Placement:
+    """A parallel link that has become the first between its ends is known by those."""
+
+    def plain(path: Path) -> Path:
+        return tuple(h for h in path if h in network.parallel or not network.links_called(h))
+
+    def arc(old: Arc) -> Arc:
+        own = (a for link in network.links_called(old[1]) for a in link.arcs if a[0] == old[0])
+        return next(own, old)
+
+    flow = placement.flow.on(plain(placement.flow.path))
+    return Placement(flow, placement.installed, tuple(map(arc, placement.unconfirmed)))
+
+
+def check_reload(running: Launcher, network: Network) -> None:
+    """Refuse a file that renumbers a switch or port under live traffic."""
+    ledger, old = running.ledger, running.ledger.network
+    changes = (c for run in running.runner.runs.values() for c in run.schedule.changes.values())
+    installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
+    for flow in (*installed, *(flow for change in changes for flow in change if flow)):
+        follows = has_moved(flow, network) and flow.name not in running.runner.holder
+        if follows and _is_meant(flow, network):
+            continue
+        now = flow if flow.name in running.runner.holder else renamed(Placement(flow), network).flow
+        check_flow(now, network)
+        switches, arcs = (
+            old.switches_on(flow.path),
+            zip(old.arcs_on(flow.path), network.arcs_on(now.path), strict=True),
+        )
+        dpids = (s for s in switches if old.switches[s].dpid != network.switches[s].dpid)
+        ports = (old.link[was] for was, arc in arcs if old.port[was] != network.port[arc])
+        changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link}" for link in ports]
+        host = network.hosts.get(flow.target)
+        if host and old.hosts[flow.target].port != host.port and not host.port_given:
+            changed.append(f"the assigned port of {flow.target}")
+        if changed:
+            raise ScenarioError(
+                f"changes {changed[0]}, which the flow {quote(flow.name)} is using. "
+                "State the present number in the file, or drain it first"
+            )
+
+
+def check_flow(flow: Flow, network: Network, unconfirmed: tuple[Arc, ...] = ()) -> None:
+    try:
+        for path in (flow.path, *((arc[0], *network.hops(arc)) for arc in unconfirmed)):
+            if check_path(path, network) != path:
+                raise ScenarioError("a link that it is being moved over is no longer parallel")
+        check_ends(flow, network, "")
+    except ScenarioError as error:
+        what = error.problem.partition(". ")[0]
+        raise ScenarioError(
+            f"does not fit the stored flow {quote(flow.name)}: {what}. "
+            "Put that back in the file, and move or delete the flow before removing it"
+        ) from None

@@ -1,0 +1,138 @@
+"""Users' orders, from when they come in until they are saved and answered.
+
+An order changes nothing until its rows are in the journal. So each is first *staged*: turned into
+those rows, and a change to make once they are written. If the write fails, it is simply refused.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.queue import Queue
+from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, Submit, Withdraw
+from hitless.rollout.intent.drains import Drain
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.records import Batch
+
+CANCELLED = "it was cancelled"
+
+
+class _Staged(NamedTuple):
+    rows: Batch
+    carry_out: Callable[[], object]
+    """Returns the answer."""
+
+
+def check_same(job: Job, request: Request) -> Job:
+    """The job that an idempotency key has started, if it is for this very request."""
+    if job.request != request:
+        raise Refused(
+            f"the Idempotency-Key {quote(job.key)} was used for another request. Use a new one"
+        )
+    return job
+
+
+class Orders:
+    def __init__(self, launcher: Launcher, queue: Queue, former_dpids: set[int]) -> None:
+        self._ledger, self._records = launcher.ledger, launcher.records
+        self._runner, self._queue, self._former_dpids = launcher.runner, queue, former_dpids
+        self.waiting = deque[Order]()
+        self._staged: dict[Order, _Staged] = {}
+        self._answers: list[tuple[Order, object]] = []
+
+    def stage(self, now: float) -> list[Batch]:
+        """Take the next orders. New requests share a write, and any other order goes alone."""
+        while self.waiting and (not self._staged or self._may_join(self.waiting[0])):
+            order = self.waiting.popleft()
+            try:
+                self._staged[order] = self._stage(order, now)
+            except HitlessError as error:
+                self._answers.append((order, error))
+        return [staged.rows for staged in self._staged.values()]
+
+    def carry_out(self) -> None:
+        """The staged orders' rows are written."""
+        staged, self._staged = self._staged, {}
+        self._answers += ((order, own.carry_out()) for order, own in staged.items())
+
+    def refuse(self, why: str) -> None:
+        """They could not be written."""
+        self._answers += ((order, Unavailable(why)) for order in self._staged)
+        self._staged = {}
+
+    def take_answers(self) -> list[tuple[Order, object]]:
+        answers, self._answers = self._answers, []
+        return answers
+
+    def drain(self, name: str) -> Drain:
+        if drain := self._ledger.drains.get(name):
+            return drain
+        if (job := self._records.live.get(name)) and job.request.kind == "drain":
+            raise Refused(f"the drain {name} is still {job.state}. Wait for it, or cancel it")
+        raise NotFound(f"no drain {quote(name)} is in force. GET /v1/drains lists those that are")
+
+    def _may_join(self, order: Order) -> bool:
+        if not (isinstance(order, Submit) and isinstance(next(iter(self._staged)), Submit)):
+            return False
+        keys = (other.key for other in self._staged if isinstance(other, Submit))
+        return order.key is None or order.key not in keys
+
+    def _stage(self, order: Order, now: float) -> _Staged:
+        match order:
+            case Submit(request, key):
+                return self._submit(request, key, now)
+            case Cancel(name):
+                job = self._records.live.get(name)
+                return self._cancel([job] if job else [], CANCELLED, job, now)
+            case Withdraw(name) if name in self._ledger.flows:
+                return _Staged(Batch(), lambda: False)
+            case Withdraw(name):
+                jobs = [job for job in self._queue.jobs if name in job.request.flow_names]
+                return self._cancel(jobs, "the flow was deleted", True, now)
+            case Lift(name):
+                self.drain(name)
+                return _Staged(
+                    Batch(drains={name: None}), partial(self._ledger.put_drain, name, None)
+                )
+            case ForgetSwitch(dpid):
+                return _Staged(Batch(switches={dpid: None}), partial(self._forget_switch, dpid))
+
+    def _submit(self, request: Request, key: str | None, now: float) -> _Staged:
+        for earlier in self._records.live.values() if key is not None else ():
+            if earlier.key == key:
+                return _Staged(Batch(), partial(self._records.get, check_same(earlier, request).id))
+        self._queue.check_room(request, ahead=len(self._staged))
+        job = self._records.new(request, now, key)
+
+        def carry_out() -> Job:
+            self._records.adopt(job)
+            self._queue.add(job)
+            return job
+
+        return _Staged(Batch([(job, True)]), carry_out)
+
+    def _cancel(self, jobs: list[Job], why: str, answer: object, now: float) -> _Staged:
+        """A job that is under way is undone, and one that is queued fails."""
+        changes: dict[str, dict[str, str]] = {}
+        for job in jobs:
+            if job.id in self._runner.runs:
+                changes[job.id] = {"abort": job.abort or why}
+            elif job.state == "queued":
+                changes[job.id] = {"state": "failed", "reason": why}
+
+        def carry_out() -> object:
+            for name, own in changes.items():
+                self._records.update(name, now, **own)
+                if name not in self._runner.runs:
+                    self._queue.remove(name)
+            return answer
+
+        rows = [(self._records.changed(name, now, own), False) for name, own in changes.items()]
+        return _Staged(Batch(rows), carry_out)
+
+    def _forget_switch(self, dpid: int) -> None:
+        self._ledger.leftovers.switch_emptied(dpid)
+        self._former_dpids.discard(dpid)

@@ -1,1 +1,0 @@
-"""Carrying schedules out, round by round, and letting flows go half-way."""

@@ -1,0 +1,89 @@
+"""Rules that a switch acknowledges, and then does not keep.
+
+A rule that is found wrong is simply written again. That would go on for ever, and look healthy,
+if the switch drops the rule each time, if two rules evict each other, or if another controller
+keeps changing it back. So the losses are counted, and the third makes a fault.
+"""
+
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+from hitless.rollout.rules.entries import Rule, rule_text
+
+NOT_KEPT = "it acknowledges the change, and its table does not show it"
+
+_CHANGES_BACK = "it is found changed again after every repair"
+_MOST_LOSSES = 3
+
+
+class _Record(NamedTuple):
+    times: int
+    last_at: float
+
+
+class Losses:
+    def __init__(self) -> None:
+        self._records: dict[Rule, _Record] = {}
+        self._evicts: dict[Rule, Rule] = {}
+        """For each rule that has pushed another out of the table, that other rule."""
+        self.unstable: dict[Rule, str] = {}
+        """The rules that the switch cannot be trusted to hold, each with the cause."""
+        self.confuses_masks = False
+        """Whether the switch has taken two rules for one, although their masks differ."""
+
+    def note(self, rule: Rule, now: float) -> bool:
+        """The rule was found wrong. True if that has now happened too often."""
+        earlier = self._records[rule].times if rule in self._records else 0
+        self._records[rule] = _Record(earlier + 1, now)
+        if earlier + 1 >= _MOST_LOSSES:
+            self.unstable.setdefault(rule, _CHANGES_BACK)
+        return rule in self.unstable
+
+    def changes_back(self, rule: Rule) -> bool:
+        """Whether the rule cannot be trusted even while it is as it should be."""
+        return self.unstable.get(rule) == _CHANGES_BACK
+
+    def kept(self, rules: Iterable[Rule]) -> None:
+        """These were read back as they were written. That says nothing of one that changes back."""
+        for rule in rules if self.unstable else ():
+            if rule in self.unstable and not self.changes_back(rule):
+                del self.unstable[rule], self._records[rule]
+
+    def blame(self, vanished: Iterable[Rule], added: Iterable[Rule]) -> list[Rule]:
+        """Returns the rules just added that have evicted one of those that vanished."""
+        victims: dict[object, list[Rule]] = {}
+        for rule in vanished:
+            victims.setdefault(_fields(rule), []).append(rule)
+        culprits = []
+        for rule in added if victims else ():
+            alike = victims.get(_fields(rule), ())
+            if victim := next((other for other in alike if _masks(other) != _masks(rule)), None):
+                self._evicts[rule] = victim
+                self.confuses_masks = True
+                culprits.append(rule)
+        return culprits
+
+    def eviction(self, rule: Rule, wanted: Container[Rule], now: float) -> str | None:
+        """Why the rule must not be written, if it would evict one that is still wanted."""
+        victim = self._evicts.get(rule)
+        if victim is None or victim not in wanted:
+            return None
+        self._records[rule] = _Record(_MOST_LOSSES, now)
+        self.unstable[rule] = f"it evicts the rule {rule_text(victim)}, whose mask differs"
+        return self.unstable[rule]
+
+    def forget(self, before: float) -> None:
+        """Trust the rules again that have not been found wrong since this time."""
+        for rule, record in list(self._records.items()):
+            if record.last_at < before:
+                del self._records[rule]
+                self.unstable.pop(rule, None)
+
+
+def _fields(rule: Rule) -> object:
+    priority, match = rule
+    return priority, tuple(name for name, _, _ in match)
+
+
+def _masks(rule: Rule) -> list[int]:
+    return [mask for _, _, mask in rule[1]]

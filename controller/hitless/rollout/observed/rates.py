@@ -1,0 +1,120 @@
+"""What flows really send, from the byte counters of the rules on their first switches."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import NamedTuple
+
+from hitless.rollout.observed.tables import Tables
+from hitless.rollout.rules.entries import Rule
+from hitless.rollout.state.ledger import Ledger
+
+_SHORTEST_PERIOD, _RULES_A_SECOND = 1.0, 4000
+# Open vSwitch brings its counters up to date twice a second, so a short window would be noisy.
+_LEAST_WINDOW, _WINDOW = 1.9, 4.9
+_RECENT = 60.0
+
+
+class CountBytes(NamedTuple):
+    """Ask for the byte counts of our rules, and give them to `Rates.counted`."""
+
+    switch: str
+
+
+@dataclass(slots=True)
+class _Gauge:
+    rule: Rule
+    count: int
+    at: float
+    spans: list[tuple[float, int]] = field(default_factory=list)
+    """The seconds and bytes between the latest readings."""
+    rate: int | None = None
+    peaks: deque[tuple[float, int]] | None = None
+    """The recent rates that no later one has matched, with their times."""
+
+    def read(self, count: int, now: float) -> None:
+        # A count that has fallen was reset, at a time that is not known.
+        if count >= self.count:
+            self.spans.append((now - self.at, count - self.count))
+        self.count, self.at = count, now
+        seconds = sum(span[0] for span in self.spans)
+        while self.spans and seconds - self.spans[0][0] >= _WINDOW:
+            seconds -= self.spans.pop(0)[0]
+        if seconds >= _LEAST_WINDOW:
+            self.rate = round(8 * sum(span[1] for span in self.spans) / seconds)
+        if self.rate and seconds >= _WINDOW:
+            self.peaks = peaks = self.peaks or deque()
+            while peaks and peaks[-1][1] <= self.rate:
+                peaks.pop()
+            peaks.append((now, self.rate))
+
+    def peak(self, now: float) -> int:
+        while self.peaks and self.peaks[0][0] < now - _RECENT:
+            self.peaks.popleft()
+        return max(self.peaks[0][1] if self.peaks else 0, self.rate or 0)
+
+
+class Rates:
+    def __init__(self, ledger: Ledger, tables: Tables, earlier: "Rates | None" = None) -> None:
+        self._ledger, self._tables = ledger, tables
+        self._gauges: dict[str, _Gauge] = earlier._gauges if earlier else {}
+        self._to_ask: list[str] = []
+        self._period, self._gap = _SHORTEST_PERIOD, 0.0
+        self.wake_at = -inf
+
+    def poll(self, now: float) -> list[CountBytes]:
+        """Switches are asked in turn, and less often the more rules they have."""
+        if now < self.wake_at:
+            return []
+        tables = self._tables.of
+        if not self._to_ask:
+            self._to_ask = [switch for switch, flows in self._ledger.starting.items() if flows]
+            rules = sum(len(tables[switch].wanted) for switch in self._to_ask)
+            self._period = max(_SHORTEST_PERIOD, rules / _RULES_A_SECOND, len(self._to_ask) / 100)
+            self._gap = self._period / max(len(self._to_ask), 1)
+            for name in self._gauges.keys() - self._ledger.flows.keys():
+                del self._gauges[name]
+        self.wake_at, asked = now + self._gap, self._to_ask[-1:]
+        del self._to_ask[-1:]
+        usable = (s for s in asked if tables[s].current)
+        return [CountBytes(s) for s in usable if not (tables[s].hung or tables[s].unreadable)]
+
+    def counted(self, switch: str, counts: Mapping[Rule, int], now: float) -> None:
+        starting = self._ledger.starting[switch]
+        for rule in counts.keys() & starting.keys():
+            gauge = self._gauges.get(starting[rule])
+            if gauge and gauge.rule == rule and self._is_fresh(gauge, now):
+                gauge.read(counts[rule], now)
+            else:
+                self._gauges[starting[rule]] = _Gauge(rule, counts[rule], now)
+
+    def _is_fresh(self, gauge: _Gauge, now: float) -> bool:
+        return now < gauge.at + 3 * self._period + _WINDOW
+
+    def measured(self, name: str, now: float) -> int | None:
+        gauge = self._gauges.get(name)
+        return gauge.rate if gauge and self._is_fresh(gauge, now) else None
+
+    def has_lapsed(self, name: str, now: float) -> bool:
+        """Whether the flow was measured, and its counts have stopped coming."""
+        return name in self._gauges and not self._is_fresh(self._gauges[name], now)
+
+    def excess(self, tolerance: float, now: float) -> dict[str, int]:
+        """The recent peak of each flow that has sent more than its demand, and this share."""
+        flows = self._ledger.flows
+        peaks = (
+            (name, gauge.peak(now))
+            for name, gauge in self._gauges.items()
+            if name in flows and gauge.rate is not None and self._is_fresh(gauge, now)
+        )
+        return {name: peak for name, peak in peaks if peak > flows[name].demand * (1 + tolerance)}
+
+
+def at_rates(ledger: Ledger, rates: Mapping[str, int]) -> Ledger:
+    """A draft in which these flows have these demands."""
+    draft = ledger.draft()
+    for name, rate in rates.items():
+        if placement := draft.placement(name):
+            draft.put(name, placement._replace(flow=replace(placement.flow, demand=rate)))
+    return draft

@@ -1,0 +1,1 @@
+"""The table entries that flows, circuits and probes need."""
