@@ -26,7 +26,7 @@ from hitless.model.scenario import Scenario
 from hitless.rollout.rules.entries import COOKIE
 from scripts.benchmarks import releases
 from scripts.benchmarks.timing import compare, duration, say, timed
-from scripts.benchmarks.workloads import peak_megabytes, processor_seconds, ring
+from scripts.benchmarks.workloads import peak_megabytes, processor_share, ring
 
 _ROUNDS = 40
 _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
@@ -183,13 +183,10 @@ def idle() -> None:
     for size in (1, 10):
         figures = []
         for release in ("", releases.SECOND):
-            with running(ring(50 * size, 1000 * size, 0), release=release) as (controller, *rest):
+            data = ring(50 * size, 1000 * size, 0)
+            with running(data, release=release) as (controller, _, _, start_up):
                 time.sleep(3)
-                before = processor_seconds(controller.process.pid)
-                time.sleep(15)
-                figures.append(
-                    (rest[-1], (processor_seconds(controller.process.pid) - before) / 15)
-                )
+                figures.append((start_up, processor_share(controller.process.pid, 15)))
         (start_up, share), (old_start_up, old_share) = figures
         compare(f"start-up with {50 * size} switches", start_up, "the second release", old_start_up)
         say(f"idle: {share:.1%} of a core; the second release: {old_share:.1%}")

@@ -143,7 +143,12 @@ def _heal_time(
 ) -> float:
     """From the failure until the last heal has ended."""
     began, logged = time.time(), len(controller.log)
-    network.do(lambda: [network.set_link(arc, False) for arc in arcs])
+
+    def cut() -> None:
+        for arc in arcs:
+            network.set_link(arc, False)
+
+    network.do(cut)
     _wait_for(lambda: _is_quiet(controller.log[logged:]))
     return _time_of(_heals(controller.log[logged:], "done")[-1]) - began
 
@@ -181,7 +186,7 @@ def waiting_flows() -> None:
             first, last = _time_of(_heals(log, "running")[0]), _time_of(_heals(log, "done")[-1])
             say(
                 f"{what}: the first heal starts after {duration(first - began)} and the last ends "
-                f"after {duration(last - began)}; the request itself takes {duration(answered - began)}"
+                f"after {duration(last - began)}; the request takes {duration(answered - began)}"
             )
             network.do(partial(network.set_link, _CUT, True))
             _wait_for(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})

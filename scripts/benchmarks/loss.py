@@ -72,22 +72,27 @@ def read_back() -> None:
     lab = Emulation(scenario := hitless.load_scenario(FIVE))
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
     sources = {"ours": "", "earlier": str(releases.unpack(releases.SECOND, lab.folder))}
-    for others in (0, 2000):
+    for others, moving in ((0, 0), (2000, 0), (2000, 200)):
         data = yaml.safe_load(FIVE.read_text())
         paths = [*ends[0].values(), *ends[1].values()]
         data["flows"] |= {f"f{n}": {"demand": 0, "path": paths[n % 4]} for n in range(others)}
+        # Those that move swap red's old path for its new one.
+        movers = [f"f{4 * n + 2}" for n in range(moving)]
+        moves = [end | dict.fromkeys(movers, end["red"]) for end in map(dict, ends)]
         (file := lab.folder / "net.json").write_text(json.dumps(data))
         times: dict[str, list[float]] = {name: [] for name in sources}
         for name in [*sources] * 4:
-            controller = ControllerProcess(file, lab.folder / f"{name}-{others}.db")
+            controller = ControllerProcess(file, lab.folder / f"{name}-{others}-{moving}.db")
             controller.environment["PYTHONPATH"] = sources[name]
             with controller, lab.traffic():
                 lab.connect(f"tcp:{controller.openflow}")
                 controller.client.wait_until_ready()
-                times[name] += (timed(controller.client.reroute, ends[n % 2])[0] for n in range(60))
+                times[name] += (
+                    timed(controller.client.reroute, moves[n % 2])[0] for n in range(40)
+                )
         ours, earlier = map(statistics.median, times.values())
         say(
-            f"beside {others:,} other flows: {duration(ours)}; without reading back: "
+            f"{moving + 2} of {others + 2:,} flows: {duration(ours)}; without reading back: "
             f"{duration(earlier)}; {ours / earlier:.2f} times as long"
         )
 

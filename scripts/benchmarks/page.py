@@ -1,16 +1,14 @@
 """How quick the operator's page is in headless Chromium, and what it costs the controller."""
 
-import os
 import shutil
 import statistics
 import time
-from pathlib import Path
 
 from playwright.sync_api import Page, sync_playwright
 
 from scripts.benchmarks.controller import running
 from scripts.benchmarks.timing import compare, say, timed
-from scripts.benchmarks.workloads import ring
+from scripts.benchmarks.workloads import processor_share, ring
 
 _WATCHED_SECONDS = 20
 # Each runs in the page with a count `i`, and is timed until its frame has been drawn.
@@ -39,9 +37,9 @@ def responsiveness() -> None:
             page = playwright.chromium.launch(executable_path=chromium).new_page(
                 viewport={"width": 1440, "height": 900}
             )
-            closed = _processor_share(controller.process.pid)
+            closed = processor_share(controller.process.pid, _WATCHED_SECONDS)
             figures.append(_measure(page, controller.url))
-            opened = _processor_share(controller.process.pid)
+            opened = processor_share(controller.process.pid, _WATCHED_SECONDS)
             say(
                 f"{50 * size} switches, {1000 * size:,} flows: the controller uses {opened:.0%} "
                 f"of a core with the page open, and {closed:.0%} without"
@@ -67,13 +65,3 @@ def _measure(page: Page, url: str) -> dict[str, float]:
         }})"""
         found[what] = statistics.median(timed(page.evaluate, script, i)[0] for i in range(20))
     return found
-
-
-def _processor_share(pid: int) -> float:
-    def seconds() -> float:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-    before = seconds()
-    time.sleep(_WATCHED_SECONDS)
-    return (seconds() - before) / _WATCHED_SECONDS

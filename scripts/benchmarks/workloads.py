@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import time
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
@@ -102,3 +103,10 @@ def peak_megabytes(pid: int) -> int:
 def processor_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().split()
     return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+
+def processor_share(pid: int, seconds: float) -> float:
+    """The share of one core that a process uses over the next so many seconds."""
+    before = processor_seconds(pid)
+    time.sleep(seconds)
+    return (processor_seconds(pid) - before) / seconds

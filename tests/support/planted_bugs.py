@@ -19,7 +19,7 @@ from hitless.store import rows
 def ignore_errors():
     read_nothing_back()  # That alone would find the rules missing.
     real = Table.written
-    Table.written = lambda table, token, errors, now: real(table, token, {}, now)
+    Table.written = lambda table, token, errors, *rest: real(table, token, {}, *rest)
 
 
 def journal_a_round_late():

@@ -1,6 +1,8 @@
 """The Flask application: the routes outside /v1, and what applies to every request."""
 
 import time
+from functools import cache
+from typing import Any
 
 from flask import Response, jsonify, send_from_directory
 from flask_openapi3.models.info import Info
@@ -17,7 +19,10 @@ from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 
 
-def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI:
+def create_app(
+    service: Service, metrics: Metrics, token: str | None, described: bool = False
+) -> OpenAPI:
+    """Only an application that is `described` has the whole OpenAPI document."""
     app = OpenAPI(
         __name__,
         info=Info(title="Hitless", version=__version__),
@@ -37,7 +42,7 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
     app.after_request(guard.harden)
     app.register_error_handler(Exception, problems.from_error)
     app.register_error_handler(NotLeading, lambda _: leader.refusal(service))
-    app.register_api(v1)
+    app.register_api(v1.blueprint(described))
 
     @app.get("/healthz", responses={200: schemas.Health})
     def healthz() -> Response:
@@ -71,7 +76,11 @@ def create_app(service: Service, metrics: Metrics, token: str | None) -> OpenAPI
         """Prometheus metrics"""
         return Response(metrics.render(service), content_type=CONTENT_TYPE_PLAIN_0_0_4)
 
-    app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(app.api_doc))
+    @cache
+    def document() -> dict[str, Any]:
+        return create_app(service, metrics, token, described=True).api_doc
+
+    app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(document()))
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))
     app.add_url_rule(
         "/static/<any('picture.css', 'page.css', 'viewer.js'):name>",

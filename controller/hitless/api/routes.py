@@ -8,10 +8,10 @@ from typing import Any
 
 from flask import Response, current_app, jsonify
 from flask import request as http_request
-from flask_openapi3.blueprint import APIBlueprint
 from pydantic import RootModel
 
 from hitless.api import flows, jobs, schemas, views
+from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schema import validate, within
@@ -24,13 +24,7 @@ from hitless.rollout import status
 from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.jobs import ENDED, Request
 
-v1 = APIBlueprint(
-    "v1",
-    __name__,
-    url_prefix="/v1",
-    abp_security=[{"token": []}, {}],
-    abp_responses=documented(400, 401, 403, 404, 413, 415, 422, 503),
-)
+v1 = Routes()
 _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
 _DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
 

@@ -14,7 +14,7 @@ from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry, Key, is_control, is_within
 from hitless.lab.quirks import Quirks
 from hitless.lab.wire import FlowMod
-from hitless.model.match import ARP, LLDP, VLAN_PRESENT, Match
+from hitless.model.match import ARP, FULL, LLDP, VLAN_PRESENT, Match
 
 _TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4)
 _IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
@@ -247,10 +247,11 @@ class SimulatedSwitch:
 
     def _selected(self, cookie: int, mask: int, match: Match) -> dict[Key, Entry]:
         found = self._accepted()
-        if match:
-            found = {k: e for k, e in found.items() if len(k[1]) >= len(match)}
-            for test in reversed(match):  # The last fields tell most rules apart.
-                found = {k: e for k, e in found.items() if is_within(k[1], (test,))}
+        for test in reversed(match):  # The last fields tell most rules apart.
+            if test[2] == FULL.get(test[0], test[2]):
+                found = {key: found[key] for key in found if test in key[1]}
+            else:
+                found = {key: found[key] for key in found if is_within(key[1], (test,))}
         return {k: e for k, e in found.items() if not (e.cookie ^ cookie) & mask} if mask else found
 
     def _listing(self, cookie: int, mask: int, match: Match) -> list[bytes]:

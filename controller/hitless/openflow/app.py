@@ -7,7 +7,7 @@ from weakref import WeakSet
 from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
-from hitless.openflow.listing import byte_counts
+from hitless.openflow.listing import byte_counts, packet_in
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.openflow.service import Service
@@ -136,12 +136,12 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message, service = event.msg, self._service
         if not (found := self._channel(message.datapath, or_auxiliary=True)):
             return
-        name, port = found[0], message.match["in_port"]
-        if probe := read_probe(message.data):
+        name, (port, frame) = found[0], packet_in(message.buf)
+        if probe := read_probe(frame):
             service.driver.tell(events.ProbeReturned(name, port, *probe))
             return
         ledger, switches = service.engine.ledger, service.scenario.network.switches
-        frames = self._relay.handle(ledger, (name, port), bytes(message.data), time.monotonic())
-        for (switch, out), frame in frames:
+        frames = self._relay.handle(ledger, (name, port), frame, time.monotonic())
+        for (switch, out), answer in frames:
             if channel := service.channel(switches[switch].dpid):
-                channel.offer(rules.packet_out(out, frame))
+                channel.offer(rules.packet_out(out, answer))

@@ -14,6 +14,7 @@ from hitless.model.units import count
 from hitless.openflow import framework, listener, rules
 from hitless.openflow.frames import PROBE_TYPES, Probes, parse_arp
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
+from hitless.openflow.listing import packet_in
 from hitless.rollout.rules.entries import CONTROLLER, COOKIE, Rule
 
 _Port = tuple[int, int]
@@ -42,13 +43,14 @@ class DiscoveryApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPPacketIn, handler.MAIN_DISPATCHER)
     def _packet_received(self, event: Any) -> None:
-        here = event.msg.datapath.id, event.msg.match["in_port"]
-        if sender := self._probes.sender(event.msg.data):
+        port, frame = packet_in(event.msg.buf)
+        here = event.msg.datapath.id, port
+        if sender := self._probes.sender(frame):
             link = min(sender, here), max(sender, here)
             if link not in self.links:
                 self.links.add(link)
                 self.news_at = time.monotonic()
-        elif (seen := parse_arp(event.msg.data)) and seen.src_ip != "0.0.0.0":
+        elif (seen := parse_arp(frame)) and seen.src_ip != "0.0.0.0":
             if here not in self.addresses:
                 self.news_at = time.monotonic()
             self.addresses[here] = {"ip": seen.src_ip, "mac": seen.src_mac}

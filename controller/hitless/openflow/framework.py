@@ -77,10 +77,16 @@ def on(event: Any, states: Any) -> Callable[[_Handler], _Handler]:
 
 
 def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: Any) -> Any:
-    """As the framework does, but a table's listing or count stays bytes, for `listing`."""
-    if kind != ofproto.OFPT_MULTIPART_REPLY or data[8:10] not in _ABOUT_RULES:
+    """As the framework does, except for the messages that come by the thousand.
+
+    Those stay bytes, for `listing` to read.
+    """
+    if kind == ofproto.OFPT_PACKET_IN:
+        message = parser.OFPPacketIn(datapath)
+    elif kind == ofproto.OFPT_MULTIPART_REPLY and data[8:10] in _ABOUT_RULES:
+        message = parser.OFPFlowStatsReply(datapath)
+    else:
         return parser.msg_parser(datapath, version, kind, size, xid, data)
-    message = parser.OFPFlowStatsReply(datapath)
     message.set_headers(version, kind, size, xid)
     message.buf = bytes(data)
     return message

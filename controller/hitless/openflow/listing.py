@@ -1,4 +1,4 @@
-"""Reading a switch's listing of its rules.
+"""Reading a switch's listing of its rules, and the packets that it hands over.
 
 The framework's parser gives up on a whole reply over one action that it does not know, and takes
 seconds over a large table. So the replies are left as bytes, and only what matters is read here.
@@ -19,10 +19,15 @@ _ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
 _FIELD = struct.Struct("!HBB")
 _COUNT = struct.Struct("!32xI4x")
 _FIRST_ENTRY, _MATCH_AT = 16, 48
+_PACKET_IN_MATCH_AT = 24
+_NO_COUNT = 2**64 - 1
 _CUT_SHORT = "its listing ends inside an entry, as when one of over 64 KiB is not split into parts"
 _NAMES = {
     field.oxm_field: field.name for field in ofproto.oxm_types if field.oxm_type >> 7 == 0x8000
 }
+_MOST_REMEMBERED = 2**17
+_spellings: dict[Match, bytes] = {}
+"""How each match of ours was last listed. Switches put the fields in an order of their own."""
 
 
 class Reading:
@@ -38,7 +43,15 @@ class Reading:
         """By xid: the number of our rules, and then of all rules."""
         self.has_passed_barrier = False
         messages = []
-        matches = [()] if request.only is None else [match for _, match in request.only]
+        self._only = request.only or ()
+        self._sought: set[bytes] | None = None
+        """The matches to pick out of a listing, as the switch is expected to spell them."""
+        self._parts: list[bytes] = []
+        matches: list[Match] = [()]
+        if self._is_narrow and request.singly:
+            matches = [match for _, match in self._only]
+        elif self._is_narrow:
+            self._sought = {_spellings.get(match, b"") for _, match in self._only}
         for match in matches:
             self._unanswered.add(xid := next_xid())
             messages.append(rules.list_table(xid, not request.foreign, match))
@@ -58,6 +71,10 @@ class Reading:
         """None until it is complete. The barrier shows that the stream is still in step."""
         if not self._fault and (self._unanswered or not self.has_passed_barrier):
             return None
+        if self._sought is not None and not all(rule in self._ours for rule in self._only):
+            self._sought = None  # One is missing, or is spelt in another way.
+            for part in self._parts:
+                self._take_entries(part)
         ours, every = self._counts.values() or (None, None)
         counts = None if ours is None or every is None else Counts(ours, every - ours)
         return Listing(self._ours, self._foreign, counts, self._fault)
@@ -77,42 +94,75 @@ class Reading:
             (self._counts[xid],) = _COUNT.unpack(reply)
         if xid not in self._unanswered:
             return
-        at = _FIRST_ENTRY
-        while at + _ENTRY.size <= len(reply):
-            size, priority, timeouts, cookie, _, match_size = _ENTRY.unpack_from(reply, at)
-            if size < _MATCH_AT + match_size or at + size > len(reply):
-                break
-            self._foreign.count += cookie != COOKIE
-            # Another application's rule matters if it could outrank, or be replaced by, ours.
-            if cookie == COOKIE or priority >= LOWEST_FLOW_PRIORITY or priority == CONTROL_PRIORITY:
-                start = at + _MATCH_AT
-                fields = reply[start + 4 : start + match_size]
-                actions = reply[start + match_size + -match_size % 8 : at + size]
-                if cookie == COOKIE:
-                    rule = priority, _own_match(fields)
-                    action = None if timeouts else rules.action_in(rule, actions)
-                    self._ours[rule] = UNKNOWN if action is None else action
-                else:
-                    action = rules.action_in(None, actions)
-                    self._foreign.add(ForeignRule(priority, read_match(fields), cookie, action))
-            at += size
-        if at != len(reply):
+        if self._sought is not None:
+            self._parts.append(reply)
+        if not self._take_entries(reply):
             self._fault = _CUT_SHORT
         elif not reply[11] & ofproto.OFPMPF_REPLY_MORE:
             self._unanswered.remove(xid)
 
+    def _take_entries(self, reply: bytes) -> bool:
+        """False if the part ends inside an entry."""
+        at, end, sought = _FIRST_ENTRY, len(reply), self._sought
+        while at + _ENTRY.size <= end:
+            size, priority, timeouts, cookie, _, match_size = _ENTRY.unpack_from(reply, at)
+            start, at = at + _MATCH_AT, at + size
+            if size < _MATCH_AT + match_size or at > end:
+                return False
+            if sought is not None and reply[start + 4 : start + match_size] not in sought:
+                continue
+            body = reply[start:at]
+            if cookie == COOKIE:
+                rule, action = _our_entry(priority, body)
+                self._ours[rule] = UNKNOWN if timeouts else action
+            else:
+                self._foreign.count += 1
+                # It matters only if it could outrank, or be replaced by, one of ours.
+                if priority >= LOWEST_FLOW_PRIORITY or priority == CONTROL_PRIORITY:
+                    fields, instructions = _split(body)
+                    match = read_match(fields)
+                    effect = rules.action_in(None, instructions)
+                    self._foreign.add(ForeignRule(priority, match, cookie, effect))
+        return at == end
 
-def byte_counts(reply: bytes) -> dict[Rule, int]:
+
+def byte_counts(reply: bytes) -> list[tuple[Rule, int]]:
     """Those of our rules in one part of a listing. A switch gives all ones for what it lacks."""
-    found, at = {}, _FIRST_ENTRY
+    found, at = [], _FIRST_ENTRY
     while at + _ENTRY.size <= len(reply):
         size, priority, _, cookie, count, match_size = _ENTRY.unpack_from(reply, at)
-        if cookie == COOKIE and count != 2**64 - 1:
-            found[priority, _own_match(reply[at + _MATCH_AT + 4 : at + _MATCH_AT + match_size])] = (
-                count
-            )
-        at += max(size, _ENTRY.size)
+        if size < _MATCH_AT + match_size or at + size > len(reply):
+            break
+        if cookie == COOKIE and priority != CONTROL_PRIORITY and count != _NO_COUNT:
+            found.append((_our_entry(priority, reply[at + _MATCH_AT : at + size])[0], count))
+        at += size
     return found
+
+
+@lru_cache(maxsize=_MOST_REMEMBERED)
+def _our_entry(priority: int, body: bytes) -> tuple[Rule, Action]:
+    """The same entries are listed again and again, so each is decoded once."""
+    fields, instructions = _split(body)
+    match = _own_match(fields)
+    action = rules.action_in((priority, match), instructions)
+    return (priority, match), UNKNOWN if action is None else action
+
+
+def _split(body: bytes) -> tuple[bytes, bytes]:
+    """The fields of an entry's match, and the instructions after it."""
+    size = int.from_bytes(body[2:4])
+    return body[4:size], body[size + -size % 8 :]
+
+
+def packet_in(message: bytes) -> tuple[int, bytes]:
+    """The port that a packet came in at, or 0 if the switch does not say, and the packet."""
+    fields, rest = _split(message[_PACKET_IN_MATCH_AT:])
+    return _in_port(fields), rest[2:]
+
+
+@lru_cache(maxsize=2**12)
+def _in_port(fields: bytes) -> int:
+    return next((value for name, value, _ in read_match(fields) if name == "in_port"), 0)
 
 
 def read_match(fields: bytes) -> Match:
@@ -133,4 +183,10 @@ def read_match(fields: bytes) -> Match:
     return tuple(sorted(found))
 
 
-_own_match = lru_cache(maxsize=2**17)(read_match)
+@lru_cache(maxsize=_MOST_REMEMBERED)
+def _own_match(fields: bytes) -> Match:
+    if len(_spellings) >= _MOST_REMEMBERED:
+        _spellings.clear()
+    match = read_match(fields)
+    _spellings[match] = fields
+    return match

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -137,6 +136,8 @@ def _by_distance(network: Network) -> _Points:
 
     NetworkX's layouts of this kind need SciPy, which nothing else here does.
     """
+    import networkx as nx  # It is slow to import, and most controllers never draw.
+
     size = len(network.switches)
     graph: nx.Graph[int] = nx.empty_graph(size)
     graph.add_edges_from(_edges(network).tolist())

@@ -189,6 +189,7 @@ class Engine:
             if now >= self.setbacks.retry_at(work):
                 with self.setbacks.contained(work, now):
                     to_plan += part.look(now) or ()
+        self.observed.tables.expect_more(self.healer.has_backlog and not self.records.trouble)
         return to_plan
 
     def _gather_changes(self, now: float) -> Batch | None:

@@ -66,7 +66,7 @@ class PortCounted(NamedTuple):
 
 class BytesCounted(NamedTuple):
     switch: str
-    counts: Mapping[Rule, int]
+    counts: Collection[tuple[Rule, int]]
 
 
 # What the controller itself says

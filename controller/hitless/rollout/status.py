@@ -8,6 +8,8 @@ from hitless.model.flow import Flow
 from hitless.model.network import Link
 from hitless.rollout.engine import Engine
 from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.execute.run import Run
+from hitless.rollout.observed.table import Table
 from hitless.rollout.rules.entries import CONTROL_PRIORITY, DROP, rule_of
 
 FlowState = Literal["pending", "installed", "moving", "down"]
@@ -118,6 +120,21 @@ def why_unknown(engine: Engine, link: Link) -> str | None:
     return "no probe has tested it"
 
 
+def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
+    """Whether all that the table lacks is being sent by these jobs."""
+    if not table.current or table.unreadable:
+        return False
+    moving = [
+        run.schedule.rules[table.switch] for run in runs if table.switch in run.schedule.rules
+    ]
+    for rule in (*table.unsettled, *table.unstable):
+        # Without its rules for ARP a switch has a fault, and still carries every flow.
+        is_dispensable = rule[0] == CONTROL_PRIORITY and rule in table.refused
+        if not (is_dispensable or any(rule in rules for rules in moving)):
+            return False
+    return True
+
+
 def unready(engine: Engine, now: float) -> str | None:
     """Why the controller cannot act on all of its network. Drained switches do not count."""
     if engine.records.trouble:
@@ -131,13 +148,7 @@ def unready(engine: Engine, now: float) -> str | None:
     for name, table in observed.tables.of.items():
         if name in drained or (table.in_sync and name not in observed.unreachable):
             continue
-        moving = {rule for run in healthy for rule in run.schedule.rules.get(name, ())}
-        # Without its rules for ARP a switch has a fault, and still carries every flow.
-        moving.update(rule for rule in table.refused if rule[0] == CONTROL_PRIORITY)
-        is_troubled = (
-            name in observed.unreachable or table.unreadable or set(table.unstable) - moving
-        )
-        if is_troubled or not (table.current and table.unsettled <= moving):
+        if name in observed.unreachable or not _is_keeping_up(table, healthy):
             behind.append(name)
     if behind:
         faults = (observed.fault_of(name) for name in behind if name not in observed.unreachable)

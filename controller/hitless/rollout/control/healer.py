@@ -85,6 +85,10 @@ class Healer:
         """Why the flow cannot be healed now, if that is known."""
         return self._cases[name].obstacle if name in self._cases else ""
 
+    @property
+    def has_backlog(self) -> bool:
+        return bool(self._queue)
+
     def is_planning(self, name: str) -> bool:
         return self._planning is not None and self._planning[0] == name
 

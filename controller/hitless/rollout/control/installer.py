@@ -18,6 +18,8 @@ from hitless.rollout.state.ledger import Placement
 log = logging.getLogger("hitless")
 
 _FLOWS_A_JOB = 250
+_FLOWS_A_FIRST_JOB = 5000
+"""While no flow is installed, a pause harms none. Large jobs need far fewer writes and probes."""
 _LOOK_AGAIN = 0.2
 _GATHER = 0.05  # for switches that connect together
 
@@ -42,11 +44,13 @@ class Installer:
             return
         self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
         paths: dict[str, Path] = {}
+        is_empty = len(ledger.pending) == len(ledger.flows)
+        most = _FLOWS_A_FIRST_JOB if is_empty else _FLOWS_A_JOB
         for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
             if not runner.is_held(name) and name not in paths and self._is_due(name, now):
                 with runner.setbacks.contained(f"installing {name}", now):
                     paths |= next(self._goals(name, now), {})
-            if len(paths) >= _FLOWS_A_JOB:
+            if len(paths) >= most:
                 self.wake_at = now
                 break
         if not paths:

@@ -148,7 +148,7 @@ class ObservedNetwork:
     def written(self, switch: str, number: int, errors: Mapping[Rule, str], now: float) -> None:
         table = self.tables.stir(switch)
         request, had_canary = table.request, table.canary.installed
-        if not table.written(number, errors, now):
+        if not table.written(number, errors, now, self.tables.patience):
             return
         assert isinstance(request, Write)
         self._observer.barrier_answered(switch, now - table.sent_at)

@@ -105,6 +105,11 @@ class Probes:
         self._lines |= {(name, name): _Line() for name in network.switches}
         period = max(_SHORTEST_PERIOD, len(network.link) / _ROUTINE_A_SECOND)
         self._period = min(period, _LONGEST_PERIOD) if settings.probes else _LONGEST_PERIOD
+        groups, switches = round(self._period / _SHORTEST_PERIOD), network.switches
+        self._phases = {
+            name: number * groups // len(switches) * self._period / groups
+            for number, name in enumerate(switches)
+        }
         self._agenda: list[tuple[float, Arc]] = []
         self._flying: dict[int, tuple[_Route, float, bool]] = {}
         self._booked_until = dict.fromkeys(network.switches, -inf)
@@ -252,7 +257,11 @@ class Probes:
         line.passed, line.delay = max(line.passed, number), min(delay, self._silence / 2)
         line.asked_at, line.missed, line.count = inf, 0.0, None
         if line.passed > line.wanted:
-            self._plan(arc, inf if arc[0] == arc[1] else now + self._period)
+            self._plan(arc, inf if arc[0] == arc[1] else self._next_routine(arc, now))
+
+    def _next_routine(self, arc: Arc, now: float) -> float:
+        """Routine probes go out in groups, as waking up costs more than a probe does."""
+        return now + self._period - (now - self._phases[arc[0]]) % self._period
 
     def counted(self, port: Port, octets: int) -> None:
         """A link that delivers other packets while it drops probes is busy, not silent."""

@@ -1,9 +1,9 @@
 """What flows really send, from the byte counters of the rules on their first switches."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple
 
 from hitless.rollout.observed.tables import Tables
@@ -14,6 +14,7 @@ _SHORTEST_PERIOD, _RULES_A_SECOND = 1.0, 4000
 # Open vSwitch brings its counters up to date twice a second, so a short window would be noisy.
 _LEAST_WINDOW, _WINDOW = 1.9, 4.9
 _RECENT = 60.0
+_SHORTEST_GAP = 0.25
 
 
 class CountBytes(NamedTuple):
@@ -64,7 +65,7 @@ class Rates:
         self.wake_at = -inf
 
     def poll(self, now: float) -> list[CountBytes]:
-        """Switches are asked in turn, and less often the more rules they have."""
+        """Switches are asked a few at a time, and less often the more rules they have."""
         if now < self.wake_at:
             return []
         tables = self._tables.of
@@ -75,19 +76,22 @@ class Rates:
             self._gap = self._period / max(len(self._to_ask), 1)
             for name in self._gauges.keys() - self._ledger.flows.keys():
                 del self._gauges[name]
-        self.wake_at, asked = now + self._gap, self._to_ask[-1:]
-        del self._to_ask[-1:]
+        number = ceil(_SHORTEST_GAP / self._gap)
+        self._to_ask, asked = self._to_ask[:-number], self._to_ask[-number:]
+        self.wake_at = now + self._gap * max(len(asked), 1)
         usable = (s for s in asked if tables[s].current)
         return [CountBytes(s) for s in usable if not (tables[s].hung or tables[s].unreadable)]
 
-    def counted(self, switch: str, counts: Mapping[Rule, int], now: float) -> None:
+    def counted(self, switch: str, counts: Iterable[tuple[Rule, int]], now: float) -> None:
         starting = self._ledger.starting[switch]
-        for rule in counts.keys() & starting.keys():
-            gauge = self._gauges.get(starting[rule])
+        for rule, count in counts:
+            if (name := starting.get(rule)) is None:
+                continue
+            gauge = self._gauges.get(name)
             if gauge and gauge.rule == rule and self._is_fresh(gauge, now):
-                gauge.read(counts[rule], now)
+                gauge.read(count, now)
             else:
-                self._gauges[starting[rule]] = _Gauge(rule, counts[rule], now)
+                self._gauges[name] = _Gauge(rule, count, now)
 
     def _is_fresh(self, gauge: _Gauge, now: float) -> bool:
         return now < gauge.at + 3 * self._period + _WINDOW

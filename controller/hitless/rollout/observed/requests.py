@@ -36,11 +36,13 @@ class Read(NamedTuple):
     switch: str
     token: int
     only: tuple[Rule, ...] | None = None
-    """If given, only these rules of ours are listed, and the rest of the table is counted."""
+    """If given, only these rules of ours are looked for, and the rest of the table is counted."""
     foreign: bool = True
     """Whether other applications' rules are listed too."""
     ports: bool = False
     """Whether the switch is also asked for the state of its ports."""
+    singly: bool = True
+    """Whether each of `only` is asked for by itself, or picked out of one listing."""
 
 
 class Counts(NamedTuple):

@@ -36,8 +36,8 @@ TAKEN = "another application has a rule with the same match and priority"
 _SECONDS_A_RULE = 0.002
 _LONGEST_PAUSE = 10.0
 _REREAD_PAUSE = 0.05
-_RULES_A_REQUEST = 25
-"""Asking for one rule, or for a count, costs about as much as listing this many."""
+_SMALL_TABLE, _MOST_SINGLY = 100, 8
+"""A switch searches its whole table for each rule that is asked for, so only a few are."""
 
 
 class _Acknowledged(NamedTuple):
@@ -165,6 +165,10 @@ class Table:
         if audit and not self.unreadable:
             self.audit_at = -inf
 
+    def read_back_now(self) -> None:
+        if self._unread:
+            self._read_back_at = -inf
+
     def showed(self, version: int, now: float) -> None:
         """A probe that came in over a link bears this version."""
         if self.canary.showed(version, now):
@@ -173,8 +177,6 @@ class Table:
         elif self._unproved:
             proved = self.canary.proved
             self._unproved = {rule: at for rule, at in self._unproved.items() if at > proved}
-            if self._unread and not self._unproved:
-                self._read_back_at = -inf
 
     # Sending
 
@@ -256,8 +258,11 @@ class Table:
         if not self.current or now >= self.audit_at:
             return Read(self.switch, token(), ports=True)
         foreign = self._read_after > self.last_read
-        if self.unreadable or self._is_worth_counting(foreign):
+        if self.unreadable:
             return Read(self.switch, token(), tuple(self._unread), foreign=False)
+        if self._is_worth_counting(foreign):
+            only = self._unread_but_deleted()
+            return Read(self.switch, token(), only, foreign=False, singly=len(only) <= _MOST_SINGLY)
         return Read(self.switch, token(), foreign=foreign)
 
     def _is_worth_counting(self, foreign: bool) -> bool:
@@ -266,12 +271,19 @@ class Table:
         if foreign and self.foreign:
             return False  # A count cannot show that one of those rules has changed.
         listed = len(self.wanted) + (self._foreign_count if foreign else 0)
-        return (len(self._unread) + 2) * _RULES_A_REQUEST < listed
+        return listed > _SMALL_TABLE
+
+    def _unread_but_deleted(self) -> tuple[Rule, ...]:
+        """That a rule is gone shows in the count."""
+        return tuple(rule for rule, change in self._unread.items() if change.action is not None)
 
     # Answers
 
-    def written(self, number: int, errors: Mapping[Rule, str], now: float) -> bool:
-        """Take a barrier reply, with the errors before it. False if it is late or repeated."""
+    def written(self, number: int, errors: Mapping[Rule, str], now: float, patience: float) -> bool:
+        """Take a barrier reply, with the errors before it. False if it is late or repeated.
+
+        If many rules are to be read back, that may wait `patience` for further writes.
+        """
         request = self.request
         if not isinstance(request, Write) or request.token != number:
             return False
@@ -294,7 +306,8 @@ class Table:
         elif self._held_before and not self.losses.unstable:
             self._refusals = 0
         if self._held_before and self._unread:
-            self._read_back_at = -inf
+            pause = patience if len(self._unread) > _MOST_SINGLY else 0.0
+            self._read_back_at = min(self._read_back_at, now + pause)
         self.request, self._timeouts = None, 0
         return True
 
@@ -325,7 +338,10 @@ class Table:
         if request.foreign or self.unreadable or (request.only is not None and not self.foreign):
             self.last_read = number
         held = listing.ours
-        rules = self._suspects(held, spared) if request.only is None else request.only
+        if request.only is None:
+            rules = self._suspects(held, spared)
+        else:
+            rules = dict.fromkeys([*request.only, *self._unread])
         if self._probing and (request.only is None or CANARY in request.only):
             self.canary.listed(held, self.sent_at)
         differing = self._compare(rules, held, now)
@@ -339,7 +355,7 @@ class Table:
     def _counts_agree(self, counts: Counts | None) -> bool:
         """If they do not, the next read lists the table."""
         probe_rules = self.canary.installed + self.canary.has_echo
-        missing = sum(rule in self.wanted and held is None for rule, held in self.off.items())
+        missing = sum(held is None for held in self.off.values())
         stray = sum(rule not in self.wanted for rule in self.off)
         expected = Counts(len(self.wanted) + probe_rules - missing + stray, self._foreign_count)
         self._can_count = counts is not None
@@ -355,8 +371,8 @@ class Table:
 
     def _suspects(self, held: Mapping[Rule, Action], spared: Set[Rule]) -> Collection[Rule]:
         """The rules of a whole listing that may have news."""
-        found = [rule for rule, action in self.wanted.items() if held.get(rule) != action]
-        found += sorted(held.keys() - self.wanted.keys() - spared)
+        differing = {rule for rule, _ in self.wanted.items() ^ held.items()}
+        found = sorted(rule for rule in differing if rule in self.wanted or rule not in spared)
         return dict.fromkeys([*found, *self.off, *self._unread])
 
     def _compare(

@@ -9,6 +9,7 @@ from hitless.rollout.rules.entries import UNKNOWN, Rule
 from hitless.rollout.settings import Settings
 
 _AUDITED_A_SECOND = 1000
+_PATIENCE_A_RULE = 0.00003
 _CLEAN_AUDITS = 2.5
 """For how many audit periods a rule must stay right before its losses are forgotten."""
 
@@ -19,6 +20,8 @@ class Tables:
     def __init__(self, switches: Iterable[str], settings: Settings) -> None:
         self.of = {name: Table(name, settings) for name in switches}
         self.wake_at = inf
+        self.patience = 0.0
+        """How long a table may wait to be read back."""
         self._audit = settings.audit
         self._stirred: dict[str, None] = {}
         self._spared: set[Rule] = set()
@@ -28,6 +31,15 @@ class Tables:
         """The table, for a change that may call for a request."""
         self._stirred[switch] = None
         return self.of[switch]
+
+    def expect_more(self, more: bool) -> None:
+        """While more writes are on their way, one listing had better serve several of them."""
+        if more and not self.patience:
+            self.patience = _PATIENCE_A_RULE * sum(len(table.wanted) for table in self.of.values())
+        elif self.patience and not more:
+            self.patience = 0.0
+            for switch in self.of:
+                self.stir(switch).read_back_now()
 
     def spare(self, rule: Rule) -> None:
         """Leave this rule wherever it is found, as its flow may be using it."""
