@@ -56,6 +56,15 @@ def rig(tmp_path):
 
 
 @pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A Mininet test runs alone, unless it says that a busy machine cannot change its result."""
+    for item in items:
+        marker = item.get_closest_marker("mininet")
+        if marker and marker.kwargs.get("alone", True):
+            item.add_marker("alone")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
     """Run each Mininet test again, in namespaces of its own."""
     if not pyfuncitem.get_closest_marker("mininet") or private.inside():
