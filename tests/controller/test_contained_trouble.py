@@ -60,7 +60,7 @@ def test_whatever_one_flow_raises_the_others_heal_and_readyz_says_so(
     planted = _SABOTAGE.format(module=module, owner=owner, method=method)
     (tmp_path / "sitecustomize.py").write_text(planted)
     flag, paths = tmp_path / "flag", [str(tmp_path), os.environ.get("PYTHONPATH", "")]
-    flows = dict.fromkeys(["able", "bad", "good"], ("a", 1))
+    flows = {"able": ("a", 1), "bad": ("a", 2), "good": ("a", 1)}  # The largest is tried first.
     r = rig(fan(flows), "--heal", PYTHONPATH=os.pathsep.join(paths), SABOTAGE=str(flag))
     flag.touch()
     r.cut("s", "a")

@@ -146,7 +146,8 @@ def execute(statement):
 def test_a_damaged_or_newer_state_is_refused_and_left_untouched(tmp_path, damage, words):
     state = tmp_path / "state.db"
     with open_journal(state) as opened:
-        Engine(hitless.load_scenario(FIVE), opened, Settings(), Observer(), 0).step(0)
+        engine = Engine(hitless.load_scenario(FIVE), opened.load(), Settings(), Observer(), 0)
+        opened.write(engine.file_changes)
     damage(state)
     before = state.read_bytes()
     done = serve(state)

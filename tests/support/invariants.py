@@ -19,7 +19,7 @@ TIMEOUT = 1.0
 
 class CheckedWorld(World):
     def __init__(self, scenario, settings, db, rng):
-        self.accepted, self.last_job = [], {}
+        self.accepted, self.last_job, self.was_leaving = [], {}, {}
         self.known_dead, self.customers, self.owners = {}, set(), {}
         super().__init__(scenario, settings, db, rng)
 
@@ -84,14 +84,15 @@ class CheckedWorld(World):
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
                 taken = name in job.released and self.last_job.get(name) != job.id
-                if job.ended == self.now and not taken and self.plane.paths[name] != claimed:
+                if job.ended == self.now and not taken and self.plane.paths.get(name, ()) != claimed:
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 
     def send(self, commands):
+        self.plane.leaving = self.leaving()
         if commands:
             self.known_dead[self.now] = set(self.observed.links.blocked)
-        self.plane.leaving = self.leaving()
+            self.was_leaving.setdefault(self.now, set()).update(self.plane.leaving)
         assert not (failing := self.engine.setbacks.failing(self.now)), failing
         super().send(commands)
 
@@ -101,6 +102,10 @@ class CheckedWorld(World):
         circuits = (n for n, f in self.plane.watched.items() if f.leg and rule_of(f, name) == rule)
         flows = circuits if rule[0] >= CIRCUIT_PRIORITY else [owner]
         delivered = [flow for flow in flows if self.is_delivered(flow)]
+        if entry is None:
+            # A delete that is given up cannot recall the removal of the flow's first rule.
+            deleted = self.was_leaving[sent_at].intersection(delivered)
+            self.plane.restarting.update(n for n in deleted if self.plane.paths[n][0] == name)
         super().take_effect(name, rule, entry, sent_at)
         if CIRCUIT_PRIORITY - 1 <= rule[0] < 0xFFFF:
             found = strays(self.plane, self.customers)

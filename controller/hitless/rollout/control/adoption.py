@@ -72,7 +72,8 @@ class Adoption:
             self._listings.clear()
         if not self._unread:
             self._owners.clear()
-        while self._cleared and not self._records.trouble:
+        # Until a relocation is saved, the tables still want the flow on its stored path.
+        while self._cleared and not (self._records.trouble or self._runner.has_unsent):
             switch, rule = self._cleared.pop()
             tables.stir(switch).withheld.discard(rule)
 

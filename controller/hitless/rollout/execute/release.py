@@ -53,11 +53,7 @@ def plan_release(
             placements[name], ends[name] = _placement(run, job, name, draft, observed)
         for name in sorted(leaving):
             if placements[name] is None and placements.get(changes[name].flow.twin or name):
-                # Half a circuit is none, so the missing direction is to be installed.
-                placements[name], ends[name] = (
-                    Placement(changes[name].flow, installed=False),
-                    "between",
-                )
+                placements[name], ends[name] = _missing_direction(run, name, observed), "between"
             draft.put(name, placements[name])
         for name in sorted(leaving):
             # Others may have landed on the path set aside for it. Its new path fits with theirs.
@@ -98,6 +94,16 @@ def _placement(
     if not (unconfirmed or here.certain):
         unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
+
+
+def _missing_direction(run: Run, name: str, observed: ObservedNetwork) -> Placement:
+    """Half a circuit is none, so the direction that has no first rule is to get one again."""
+    change, here = run.schedule.changes[name], progress_of(run, name, observed)
+    if change.before and here.has_turned and not here.certain:
+        # Its first switch may still be sending, so the rules further on have to stay.
+        arcs = tuple(pairwise(change.before.path))
+        return Placement(change.before, True, (*sorted(here.arcs.difference(arcs)), *arcs[:1]))
+    return Placement(change.flow, installed=False)
 
 
 def _crowded_out(run: Run, placements: Iterable[Placement | None], draft: Ledger) -> set[str]:

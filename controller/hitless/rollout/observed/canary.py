@@ -15,7 +15,8 @@ from math import inf
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import CANARY, CONTROLLER, ECHO, IN_PORT, Action, Rule
 
-_TRY_AGAIN = 10.0
+_TRY_AGAIN = 2.0
+"""Links into a switch that has refused the canary are untested, so it is soon offered again."""
 
 
 class Canary:

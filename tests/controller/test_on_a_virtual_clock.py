@@ -1,0 +1,87 @@
+"""Scripted faults whose timing matters, so the engine runs on a virtual clock."""
+
+import sqlite3
+from collections import Counter
+from contextlib import closing
+from random import Random
+
+import pytest
+
+import hitless
+from hitless.rollout.jobs import Request
+from hitless.rollout.rules.entries import rule_of
+from hitless.rollout.settings import Settings
+from hitless.store.sqlite import upgrade
+from tests.support.rig import fan, network
+from tests.support.world import World
+
+CROWD = {f"f{number}": ("a", 0.1) for number in range(600)}
+
+
+@pytest.fixture
+def world_of():
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
+        upgrade(db)
+        settings = Settings(heal=True, timeout=1.0)
+        yield lambda data: World(hitless.load_scenario(data), settings, db, Random(0))
+
+
+def is_at_rest(world):
+    return not (world.engine.records.live or world.engine.ledger.pending)
+
+
+def cut(world, *ends):
+    for arc in (ends, ends[::-1]):
+        world.set_dead(arc, True)
+    for arc in (ends, ends[::-1]):
+        world.notice(arc)
+
+
+def heals_of(world):
+    jobs = map(world.job, world.journal.history(1000, None))
+    return Counter(job.state for job in jobs if job.request.kind == "heal")
+
+
+def test_hundreds_of_flows_are_healed_by_a_few_jobs(world_of):
+    world = world_of(fan(CROWD))
+    assert world.run(20, lambda: is_at_rest(world))
+    cut(world, "s", "a")
+    assert world.run(1, lambda: all(map(world.is_delivered, CROWD)) and is_at_rest(world))
+    assert heals_of(world).keys() == {"done"} and heals_of(world)["done"] <= 4
+
+
+def test_dark_flows_set_off_as_soon_as_there_is_room(world_of):
+    data = fan(CROWD | {"large": ("b", 100)})
+    data["links"] = [link for link in data["links"] if not {"c", "d"} & set(link["ends"])]
+    world = world_of(data)
+    assert world.run(20, lambda: is_at_rest(world))
+    cut(world, "s", "a")
+    assert not world.run(3, lambda: world.is_delivered("f0"))
+    world.plane.leaving = {"large"}
+    world.submit(Request("delete", {"large": ()}))
+    assert world.run(1, lambda: all(map(world.is_delivered, CROWD)))
+
+
+def test_links_are_soon_tested_again_once_a_full_table_has_room(world_of):
+    world = world_of(network("sat"))
+    world.switches["t"].refuses = "new"
+    world.run(0.5)
+    world.switches["t"].refuses = ""
+    world.set_dead(("a", "t"), True)
+    assert world.run(5, lambda: ("a", "t") in world.observed.links.blocked)
+
+
+def test_a_circuits_delete_that_is_given_up_keeps_the_rules_behind_a_late_first_switch(world_of):
+    data = network("sat")
+    ends = [{"switch": switch, "port": 9} for switch in "st"]
+    data["circuits"] = {"c": {"ends": ends, "demand": 1, "path": [*"sat"]}}
+    world = world_of(data)
+    assert world.run(20, lambda: is_at_rest(world))
+    circuit = world.engine.ledger.flows["c"]
+    world.switches["s"].lag, world.switches["t"].refuses = 0.8, "all"
+    world.plane.leaving = {"c", "c:back"}
+    cut(world, "a", "t")
+    job = world.submit(Request("delete", circuit.with_twin(())))
+    assert world.run(5, lambda: world.job(job.id).state == "superseded")
+    world.run(0.1)
+    assert rule_of(circuit, "a") in world.switches["a"].accepted
