@@ -85,3 +85,11 @@ def test_a_circuits_delete_that_is_given_up_keeps_the_rules_behind_a_late_first_
     assert world.run(5, lambda: world.job(job.id).state == "superseded")
     world.run(0.1)
     assert rule_of(circuit, "a") in world.switches["a"].accepted
+
+
+def test_a_refused_flow_is_installed_a_hold_down_after_its_switch_has_room(world_of):
+    world = world_of(network("sat", f="sat"))
+    world.switches["t"].refuses = "new"
+    world.run(1)
+    world.switches["t"].refuses = ""
+    assert world.run(world.settings.hold_down + 1, lambda: world.is_delivered("f"))

@@ -84,7 +84,11 @@ class CheckedWorld(World):
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
                 taken = name in job.released and self.last_job.get(name) != job.id
-                if job.ended == self.now and not taken and self.plane.paths.get(name, ()) != claimed:
+                if (
+                    job.ended == self.now
+                    and not taken
+                    and self.plane.paths.get(name, ()) != claimed
+                ):
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 

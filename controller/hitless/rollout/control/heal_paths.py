@@ -13,7 +13,6 @@ from hitless.planning.paths.shortest import CUT_OFF, FULL, path_for, why_no_path
 from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.rules.entries import rule_of
-from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Placement
 
 Load = Mapping[Arc, int]
@@ -101,9 +100,7 @@ class HealPaths:
         return found
 
     def _refusing(self, flow: Flow) -> set[str]:
-        """The switches that have refused the flow too recently to be asked again."""
-        since = self.now - max(self._observed.settings.hold_down, RETRY)
-        return {s for s, refusal in self._observed.refusals_of(flow).items() if refusal.at > since}
+        return set(self._observed.refusing(flow, self.now))
 
     def placements(self, name: str) -> list[Placement]:
         """The flow's, and then for a circuit that of its reverse direction."""

@@ -97,11 +97,11 @@ class Installer:
             switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")
         elif why := constraints.obstacle_to_installing(flow):
             return why
-        refusals = observed.refusals_of(flow)
+        refusals = observed.refusing(flow, now)
         for switch in switches:
             if switch in observed.unreachable:
                 return observed.unreachable[switch].why
-            if switch in refusals and now < refusals[switch].at + observed.settings.audit:
+            if switch in refusals:
                 return f"switch {switch} refused its rule: {refusals[switch].error}"
         if placement.installed and path == flow.path:
             return None

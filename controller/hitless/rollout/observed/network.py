@@ -27,7 +27,7 @@ from hitless.rollout.rules.entries import (
     rule_text,
     rules_of,
 )
-from hitless.rollout.settings import Settings
+from hitless.rollout.settings import RETRY, Settings
 
 log = logging.getLogger("hitless")
 
@@ -375,6 +375,11 @@ class ObservedNetwork:
         inward += (network.port[network.back[arc]] for arc in network.arcs_on(path))
         hops = zip(actions_of(flow.on(path), network).items(), inward, strict=True)
         return [(s, rule_of(flow, s), port, act) for (s, act), port in hops if s in self.crowded]
+
+    def refusing(self, flow: Flow, now: float) -> dict[str, Refusal]:
+        """The switches that have refused the flow too recently to be asked again."""
+        since = now - max(self.settings.hold_down, RETRY)
+        return {s: refusal for s, refusal in self.refusals_of(flow).items() if refusal.at > since}
 
     def refusals_of(self, flow: Flow) -> dict[str, Refusal]:
         """The switches that have lately refused one of the flow's rules."""
