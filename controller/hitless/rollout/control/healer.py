@@ -1,7 +1,7 @@
 """With --heal: finding the flows that are not delivered, and moving them to paths that work.
 
 An event puts the flows that it may touch into a work queue, by name. Each step takes a bounded
-number out, judges each afresh, and heals those that need it as one job. A flow that cannot be
+number out, judges each afresh, and heals those that need it together. A flow that cannot be
 healed stays a *case*, and is queued again when something changes and on a timer. So a missed event
 costs only time, and an error puts back one flow alone.
 """
