@@ -32,17 +32,20 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
         ("journal_a_round_late", 113, "dropped|carries|loops|falsely"),
         ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
         ("send_no_markers", 9, "in flight is dropped|carries"),
-        ("check_no_link", 306, "turned onto the dead link"),
+        ("check_no_link", 911, "turned onto the dead link"),
         ("undo_onto_anything", 132, "turned onto the dead link"),
         ("heal_only_once", 23, "left unhealed"),
         ("heal_only_on_port_status", 17, "left unhealed"),
         ("call_every_flow_delivered", 5, "is dark and reads installed"),
         ("guard_nothing", 3, "frames leak|another customer"),
-        ("free_tags_at_once", 79, "another customer"),
+        ("free_tags_at_once", 251, "another customer"),
         ("read_nothing_back", 105, "dropped|carries|loops|falsely"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, first, symptom):
-    """`first` only saves time: if a change means that this seed misses the bug, later ones run."""
+    """`first` only saves time: if this seed comes to miss the bug, later ones run.
+
+    If one of those shows it by another symptom first, move `first` to a seed that shows this one.
+    """
     done = chaos(first, 600, bug)
     assert re.search(f"AssertionError: .*({symptom})", done.stderr), done.stdout + done.stderr
