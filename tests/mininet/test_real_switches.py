@@ -166,7 +166,7 @@ def test_healing_brings_a_cut_links_flows_back_and_spares_the_rest(start):
     why_affected = losses.pop("hurt")
     assert 0 < why_affected.lost < why_affected.sent
     assert_no_loss(losses)
-    assert api.get("/v1/flows/hurt")["path"] != via(why_affected="a")["hurt"]
+    assert api.get("/v1/flows/hurt")["path"] != via(hurt="a")["hurt"]
 
 
 @pytest.mark.mininet(alone=False)
