@@ -163,8 +163,8 @@ def test_healing_brings_a_cut_links_flows_back_and_spares_the_rest(start):
     with lab.traffic() as losses:
         lab.set_link(("s", "a"), False)
         eventually(lambda: [r for r in api.get("/v1/reroutes") if r["state"] in ENDED])
-    why_affected = losses.pop("hurt")
-    assert 0 < why_affected.lost < why_affected.sent
+    hurt = losses.pop("hurt")
+    assert 0 < hurt.lost < hurt.sent
     assert_no_loss(losses)
     assert api.get("/v1/flows/hurt")["path"] != via(hurt="a")["hurt"]
 
