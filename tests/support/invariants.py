@@ -71,11 +71,8 @@ class CheckedWorld(World):
         if job.position.number < 0 and job.started:
             self.last_job.update(dict.fromkeys(job.changes.keys() - job.released.keys(), job.id))
             if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
-                paths = (self.plane.paths[name] for name in job.changes)
-                arcs = {arc for path in paths for arc in itertools.pairwise(path)}
-                is_news_late = not arcs.isdisjoint(self.observed.links.blocked)
-                is_dark = not all(map(self.is_delivered, job.changes))
-                assert is_dark or is_news_late, "a delivered flow is taken off"
+                for name, change in job.changes.items():
+                    self.check_taken_off({name, change.flow.twin} & job.changes.keys())
                 self.plane.restarting.update(job.changes)
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
@@ -91,6 +88,13 @@ class CheckedWorld(World):
                 ):
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
+
+    def check_taken_off(self, names):
+        """A flow, or a circuit's two, must be dark or on a link that is still believed down."""
+        arcs = {arc for name in names for arc in itertools.pairwise(self.plane.paths[name])}
+        is_news_late = not arcs.isdisjoint(self.observed.links.blocked)
+        is_dark = not all(map(self.is_delivered, names))
+        assert is_dark or is_news_late, "a delivered flow is taken off"
 
     def send(self, commands):
         self.plane.leaving = self.leaving()
