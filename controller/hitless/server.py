@@ -17,9 +17,9 @@ from hitless.formats.text import reading
 from hitless.model.errors import HitlessError, ScenarioError, Unavailable, listing
 from hitless.openflow import framework, listener
 from hitless.openflow.app import HitlessApp
+from hitless.openflow.controller import Controller
 from hitless.openflow.doorbell import Doorbell
 from hitless.openflow.listener import Certificates
-from hitless.openflow.service import Service
 from hitless.rollout.settings import RETRY, Settings
 from hitless.store.journal import Damaged, SqlJournal
 from hitless.store.lease import Election, Standing, TermTables
@@ -68,21 +68,21 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         }
         url = endpoints.advertised or f"{scheme}://{_from_outside(bound)}"
         metrics = Metrics()
-        service = Service(scenario, settings, metrics, url, election)
+        controller = Controller(scenario, settings, metrics, url, election)
         sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
-        candidate = _Candidate(service, election, file) if election else None
+        candidate = _Candidate(controller, election, file) if election else None
         if election and candidate:
             election.start(url, bell.ring)
             stack.callback(election.stop)
             candidate.follow(starting=True)
         else:
             with reading(file):
-                service.lead(journal)
-        stack.callback(service.stop)
-        framework.start(HitlessApp, service=service)
+                controller.lead(journal)
+        stack.callback(controller.stop)
+        framework.start(HitlessApp, controller=controller)
         framework.spawn(listener.serve_openflow, openflow, openflow_tls)
         framework.spawn(
-            listener.serve_http, rest, rest_tls, create_app(service, metrics, endpoints.token)
+            listener.serve_http, rest, rest_tls, create_app(controller, metrics, endpoints.token)
         )
         gc.freeze()
         gc.set_threshold(20_000)
@@ -92,39 +92,41 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
             *(where["openflow"], framework.NAME.replace("_", "-"), where["rest"], state),
             extra=where,
         )
-        _run(service, file, bell, candidate)
+        _run(controller, file, bell, candidate)
     log.info("stopped")
 
 
-def _run(service: Service, file: Path, bell: Doorbell, candidate: "_Candidate | None") -> None:
-    swept, frozen = service.engines_retired, None
+def _run(
+    controller: Controller, file: Path, bell: Doorbell, candidate: "_Candidate | None"
+) -> None:
+    swept, frozen = controller.engines_retired, None
     while not bell.signals or bell.signals[0] == signal.SIGHUP:
         if bell.signals:
             bell.signals.pop(0)
-            _reload(service, file)
+            _reload(controller, file)
             swept = -1  # An engine that was refused is garbage too.
         if candidate:
             candidate.follow()
-        if swept != service.engines_retired:
+        if swept != controller.engines_retired:
             gc.unfreeze()
             gc.collect()
-            swept, frozen = service.engines_retired, None
-        if frozen != service.has_engine and service.has_settled:
-            frozen = service.has_engine
+            swept, frozen = controller.engines_retired, None
+        if frozen != controller.has_engine and controller.has_settled:
+            frozen = controller.has_engine
             gc.freeze()  # Or the collector would scan every rule in the middle of a round.
         bell.wait(_LOOK_AGAIN)
 
 
-def _reload(service: Service, file: Path) -> None:
+def _reload(controller: Controller, file: Path) -> None:
     try:
-        scenario = load_again(file, service.scenario.flows.keys())
+        scenario = load_again(file, controller.scenario.flows.keys())
         with reading(file):
-            service.reload(scenario)
+            controller.reload(scenario)
     except HitlessError as error:
         log.error("reload refused, and the old file stays in force: %s", error)
         return
-    if service.election:
-        service.election.file = _digest(file)
+    if controller.election:
+        controller.election.file = _digest(file)
     log.info("reloaded %s", file)
 
 
@@ -143,36 +145,36 @@ def _from_outside(address: Address) -> Address:
 class _Candidate:
     """Starts the engine when a term is won, and drops it once another has begun."""
 
-    def __init__(self, service: Service, election: Election, file: Path) -> None:
-        self._service, self._election, self._file = service, election, file
+    def __init__(self, controller: Controller, election: Election, file: Path) -> None:
+        self._controller, self._election, self._file = controller, election, file
         self._tables: TermTables | None = None
         self._told = Standing()
 
     def follow(self, starting: bool = False) -> None:
         """While `starting`, a file that does not fit the state is an error."""
-        service, election = self._service, self._election
+        controller, election = self._controller, self._election
         election.attend()
         self._tell(standing := election.standing)
         # Until a successor shows itself, the engine still answers ARP and shows the network.
-        if self._tables and (standing.term != self._tables.term or service.is_outranked):
+        if self._tables and (standing.term != self._tables.term or controller.is_outranked):
             if not election.holds(standing.term):
                 log.warning("term %d is over, so this controller is a standby", self._tables.term)
-            service.stand_by()
+            controller.stand_by()
             self._close()
         if self._tables or not election.holds(standing.term):
             return
         self._tables = TermTables(election, standing.term, framework.waiting)
         try:
             with reading(self._file):
-                service.lead(SqlJournal(self._tables), standing.term)
+                controller.lead(SqlJournal(self._tables), standing.term)
         except (ScenarioError, Damaged, Unavailable) as error:
             election.give_up(standing.term, RETRY if isinstance(error, Unavailable) else _UNFIT_FOR)
             self._close()
             if starting:
                 raise
-            if service.unfit != (why := f"this controller cannot take over: {error}"):
+            if controller.unfit != (why := f"this controller cannot take over: {error}"):
                 log.error("%s", why)
-            service.unfit = why
+            controller.unfit = why
         else:
             log.info("leading in term %d", standing.term)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hitless.rollout.observed.canary import Canary
+from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tokens import token
 
 

@@ -9,7 +9,7 @@ import pytest
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry
 from hitless.lab.switch import SimulatedSwitch
-from hitless.rollout.observed.probes import MOST_A_SECOND, MOST_AT_ONCE
+from hitless.rollout.observed.probing.pacing import MOST_A_SECOND, MOST_AT_ONCE
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, network, run, via
 
 RED = ("eth_type", 0x800, 0xFFFF), ("ip_proto", 17, 255), ("udp_dst", 5001, 0xFFFF)

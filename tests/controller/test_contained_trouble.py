@@ -49,8 +49,8 @@ def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(rig):
 @pytest.mark.parametrize(
     ("module", "owner", "method"),
     [
-        ("hitless.rollout.control.heal_paths", "HealPaths", "why_affected"),
-        ("hitless.rollout.control.heal_paths", "HealPaths", "path_for"),
+        ("hitless.rollout.control.healing.affected", "Affected", "why"),
+        ("hitless.rollout.control.healing.ways_out", "WaysOut", "path_for"),
         ("hitless.rollout.execute.schedule", "CompiledSchedule", "_compile"),
     ],
 )

@@ -4,10 +4,11 @@ import pytest
 
 import hitless
 from hitless.rollout.observed.rates import Rates
-from hitless.rollout.observed.tables import Tables
-from hitless.rollout.rules.entries import rule_of
+from hitless.rollout.observed.tables.tables import Tables
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import Settings
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 from tests.support.rig import eventually, fan, network, run, via
 
 

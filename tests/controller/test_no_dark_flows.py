@@ -11,7 +11,7 @@ import pytest
 
 from hitless.lab import wire
 from hitless.lab.flow_table import Entry
-from hitless.rollout.rules.entries import rule_of
+from hitless.rollout.rules.flows import rule_of
 from tests.support.rig import TOPOLOGIES, eventually, fan, network, via
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/task").is_dir(), reason="needs /proc")

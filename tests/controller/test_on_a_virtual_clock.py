@@ -9,7 +9,7 @@ import pytest
 
 import hitless
 from hitless.rollout.jobs import Request
-from hitless.rollout.rules.entries import rule_of
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support.rig import fan, network

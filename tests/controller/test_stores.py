@@ -14,7 +14,7 @@ from hitless.model.errors import ScenarioError, Unavailable
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.records import Batch
-from hitless.rollout.state.ledger import Placement
+from hitless.rollout.state.placement import Placement
 from hitless.store import journal as journal_module
 from hitless.store import lease, transfer
 from hitless.store.journal import SqlJournal

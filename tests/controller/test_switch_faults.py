@@ -14,7 +14,9 @@ from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
-from hitless.rollout.rules.entries import CANARY, COOKIE, rule_of
+from hitless.rollout.rules.entries import COOKIE
+from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.rules.probes import CANARY
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 

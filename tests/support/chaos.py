@@ -30,7 +30,7 @@ from hitless.model.problem import Options
 from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.jobs import Request
 from hitless.rollout.observed import tokens
-from hitless.rollout.rules.entries import CANARY
+from hitless.rollout.rules.probes import CANARY
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support import planted_bugs
@@ -150,7 +150,7 @@ class Chaos(CheckedWorld):
         """Another application drops a flow's packets, on a switch that they do not pass."""
         name, switch = self.some_switch()
         engine, table = self.engine, self.plane.tables[name]
-        resting = [f for f in self.flows().values() if f.name not in engine.runner.holder]
+        resting = [f for f in self.flows().values() if f.name not in engine.placements.holder]
         if (
             not resting
             or engine.ledger.pending
@@ -280,7 +280,9 @@ class Chaos(CheckedWorld):
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0
         self.run(7 * TIMEOUT)
         if self.settings.heal:
-            if self.observed.unheard:  # After a restart, such a switch has longer to connect.
+            if (
+                self.observed.switches.unheard
+            ):  # After a restart, such a switch has longer to connect.
                 self.run(self.started_at + _RECONNECT + 3 * TIMEOUT - self.now)
             self.check_healing()
         self.check_status()

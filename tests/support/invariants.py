@@ -10,7 +10,7 @@ from hitless.lab.careless import entry_for
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
-from hitless.rollout.rules.entries import actions_of, rule_of, rules_of
+from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
 from tests.support.services import leaks, strays
 from tests.support.world import World
 
@@ -34,7 +34,7 @@ class CheckedWorld(World):
         for name in plane.watched.keys() - flows.keys():
             plane.unwatch(plane.watched[name])
         for name, flow in flows.items():
-            run, old = self.engine.runner.holder.get(name), plane.watched.get(name)
+            run, old = self.engine.placements.holder.get(name), plane.watched.get(name)
             if run and (after := run.schedule.changes[name].after):
                 flow = replace(flow, demand=min(flow.demand, after.demand))
             self.owners.update(dict.fromkeys(rules_of(flow), name))
@@ -141,7 +141,7 @@ class CheckedWorld(World):
         return {s.flow.name: s.state for s in status.flows(self.engine, self.flows(), self.now)}
 
     def drains(self):
-        return self.engine.ledger.drains
+        return self.engine.ledger.drains.in_force
 
     def is_at_rest(self):
         engine = self.engine
@@ -231,6 +231,8 @@ class CheckedWorld(World):
         assert all(self.job(name).state in ENDED for name in self.accepted)
         ledger, stored = self.engine.ledger, self.journal.load()
         assert {name: ledger.placement(name) for name in ledger.flows} == stored.flows
+        assert {service.name: service for service in ledger.services} == stored.services
+        assert {d for service in ledger.services for d in service.directions} == ledger.flows.keys()
         assert not stored.leftovers, "a tag or match is reserved for ever"
         expected = {name: {} for name in self.switches}
         for flow in ledger.flows.values():

@@ -2,24 +2,24 @@
 
 from dataclasses import replace
 
-from hitless.rollout.control.heal_paths import HealPaths
-from hitless.rollout.control.healer import Healer
-from hitless.rollout.execute import runner
+from hitless.rollout.control.healing.affected import Affected
+from hitless.rollout.control.healing.healer import Healer
+from hitless.rollout.execute import trouble
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import Checking
 from hitless.rollout.jobs import Position
-from hitless.rollout.observed.canary import Canary
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.observed.table import Table
-from hitless.rollout.rules.isolation import IsolationRules
+from hitless.rollout.observed.tables.canary import Canary
+from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
 from hitless.store import rows
 
 
 def ignore_errors():
     read_nothing_back()  # That alone would find the rules missing.
-    real = Table.written
-    Table.written = lambda table, token, errors, *rest: real(table, token, {}, *rest)
+    real = Table.acknowledged
+    Table.acknowledged = lambda table, write, errors, now: real(table, write, {}, now)
 
 
 def journal_a_round_late():
@@ -46,7 +46,7 @@ def check_no_link():
 
 
 def undo_onto_anything():
-    runner.undo_would_darken = lambda *_: None
+    trouble.undo_would_darken = lambda *_: None
 
 
 def heal_only_once():
@@ -57,10 +57,8 @@ def heal_only_once():
 
 
 def heal_only_on_port_status():
-    real = HealPaths.why_affected
-    HealPaths.why_affected = lambda paths_now, name: (
-        (why := real(paths_now, name)) and "is down" in why and why
-    )
+    real = Affected.why
+    Affected.why = lambda affected, name: (why := real(affected, name)) and "is down" in why and why
 
 
 def call_every_flow_delivered():
@@ -76,4 +74,4 @@ def read_nothing_back():
 
 
 def guard_nothing():
-    IsolationRules._rules = lambda *_: ()
+    Guards._rules = lambda *_: ()

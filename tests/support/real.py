@@ -4,7 +4,8 @@ import re
 
 from hitless.lab import private
 from hitless.model.match import FLOW_PRIORITY
-from hitless.rollout.rules.entries import COOKIE, actions_of
+from hitless.rollout.rules.entries import COOKIE
+from hitless.rollout.rules.flows import actions_of
 
 
 def ofctl(*words):

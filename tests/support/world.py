@@ -17,12 +17,14 @@ from hitless.planning.budget import Budget
 from hitless.rollout import events
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.engine import Engine
-from hitless.rollout.observed.foreign import ForeignRule, ForeignRules
-from hitless.rollout.observed.probes import CountPort, Probe
+from hitless.rollout.observed.probing.pacing import Probe
+from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.rates import CountBytes
-from hitless.rollout.observed.requests import Counts, Listing, Read
+from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
+from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
-from hitless.rollout.rules.entries import CANARY, DROP, ECHO
+from hitless.rollout.rules.entries import DROP
+from hitless.rollout.rules.probes import CANARY, ECHO
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 

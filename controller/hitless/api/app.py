@@ -13,14 +13,14 @@ from hitless import __version__
 from hitless.api import guard, leader, problems, schemas
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
+from hitless.openflow.controller import Controller
 from hitless.openflow.driver import NotLeading
-from hitless.openflow.service import Service
 from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 
 
 def create_app(
-    service: Service, metrics: Metrics, token: str | None, described: bool = False
+    controller: Controller, metrics: Metrics, token: str | None, described: bool = False
 ) -> OpenAPI:
     """Only an application that is `described` has the whole OpenAPI document."""
     app = OpenAPI(
@@ -35,13 +35,13 @@ def create_app(
     app.request_class = guard.JsonRequest
     app.json.sort_keys = False  # type: ignore[attr-defined]
     app.url_map.merge_slashes = False
-    app.extensions["hitless"] = service
+    app.extensions["hitless"] = controller
     app.before_request(lambda: guard.check(token))
-    app.before_request(lambda: leader.check(service))
+    app.before_request(lambda: leader.check(controller))
     app.before_request(guard.check_parameters)
     app.after_request(guard.harden)
     app.register_error_handler(Exception, problems.from_error)
-    app.register_error_handler(NotLeading, lambda _: leader.refusal(service))
+    app.register_error_handler(NotLeading, lambda _: leader.refusal(controller))
     app.register_api(v1.blueprint(described))
 
     @app.get("/healthz", responses={200: schemas.Health})
@@ -52,13 +52,13 @@ def create_app(
     @app.get("/readyz", responses={200: schemas.Health, **problems.documented(503)})
     def readyz() -> Response:
         """It leads, its state can be written, and every switch that is not drained is in sync"""
-        if not service.leads:
-            return leader.refusal(service)
-        if (why := status.unready(service.engine, time.monotonic())) is None:
+        if not controller.leads:
+            return leader.refusal(controller)
+        if (why := status.unready(controller.engine, time.monotonic())) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
-        if token is not None and why != service.engine.records.trouble:
-            is_failing = service.engine.setbacks.failing(time.monotonic())
+        if token is not None and why != controller.engine.records.trouble:
+            is_failing = controller.engine.setbacks.failing(time.monotonic())
             why = "a step fails. See the log" if is_failing else "not every switch is ready"
         return problems.problem(503, why)
 
@@ -67,18 +67,18 @@ def create_app(
     )
     def leading() -> Response:
         """This controller leads. A standby answers 503, with the leader's address"""
-        return leader.answer(service)
+        return leader.answer(controller)
 
     text = {"content": {"text/plain": {"schema": {"type": "string"}}}}
 
     @app.get("/metrics", responses={200: text, **problems.documented(401)})
     def prometheus() -> Response:
         """Prometheus metrics"""
-        return Response(metrics.render(service), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(metrics.render(controller), content_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     @cache
     def document() -> dict[str, Any]:
-        return create_app(service, metrics, token, described=True).api_doc
+        return create_app(controller, metrics, token, described=True).api_doc
 
     app.add_url_rule("/openapi.json", "openapi", lambda: jsonify(document()))
     app.add_url_rule("/", "page", lambda: app.send_static_file("index.html"))

@@ -15,27 +15,31 @@ from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Network
-from hitless.openflow.service import Service
+from hitless.openflow.controller import Controller
 from hitless.rollout import status
 from hitless.rollout.events import Withdraw
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.status import FlowStatus
 
 _RULES = {"via", "avoid", "max_delay", "pinned"}
 
 
-def get(service: Service, name: str, is_circuit: bool) -> Response:
-    names = _known(service, name, is_circuit).with_twin(())
-    return jsonify(views.service(status.flows(service.engine, names, time.monotonic())))
+def get(controller: Controller, name: str, is_circuit: bool) -> Response:
+    names = _known(controller, name, is_circuit).directions
+    return jsonify(views.service(status.flows(controller.engine, names, time.monotonic())))
 
 
 def put(
-    service: Service, name: str, body: schemas.FlowRequest | schemas.CircuitRequest, dry_run: bool
+    controller: Controller,
+    name: str,
+    body: schemas.FlowRequest | schemas.CircuitRequest,
+    dry_run: bool,
 ) -> Response:
-    ledger = service.engine.ledger
+    ledger = controller.engine.ledger
     with within("name"):
         name = parse_name(name)
-    old = status.accepted_flows(service.engine).get(name)
+    old = status.accepted_flows(controller.engine).get(name)
     is_circuit = isinstance(body, schemas.CircuitRequest)
     if old and (old.leg.back if old.leg else is_circuit):
         owner = f"the circuit {quote(old.leg.circuit)}" if old.leg else "a flow"
@@ -56,12 +60,12 @@ def put(
         raise ScenarioError("'ends' is missing. A new circuit needs them")
     request = Request("put", flow=flow, keeps_demand=keeps_demand)
     if dry_run:
-        return jsonify(views.preview(service.preview(request)))
-    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
+        return jsonify(views.preview(controller.preview(request)))
+    job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
     if job.state != "done":
         return _unfinished(job)
     # A later request may have changed or deleted it already.
-    found = status.flows(service.engine, request.names, time.monotonic())
+    found = status.flows(controller.engine, request.names, time.monotonic())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
     response = jsonify(views.service(found))
     response.status_code = 200 if job.changes[name].before else 201
@@ -84,30 +88,30 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
     return flow.on(paths.get(old.name, ()))
 
 
-def delete(service: Service, name: str, is_circuit: bool, dry_run: bool) -> Response:
-    request = Request("delete", _known(service, name, is_circuit).with_twin(()))
+def delete(controller: Controller, name: str, is_circuit: bool, dry_run: bool) -> Response:
+    request = Request("delete", _known(controller, name, is_circuit).paths(()))
     if dry_run:
-        return jsonify(views.preview(service.preview(request)))
-    if service.driver.ask(Withdraw(name)):
+        return jsonify(views.preview(controller.preview(request)))
+    if controller.driver.ask(Withdraw(name)):
         return Response(status=204)
-    job = jobs.outcome(service, jobs.submit(service, request), wait=True)
+    job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
     if job.state != "done":
         return _unfinished(job)
     # It is gone, but if a switch may still hold its rules, the record says which.
     return jobs.answer(job, waited=False) if job.deferred else Response(status=204)
 
 
-def _known(service: Service, name: str, is_circuit: bool) -> Flow:
+def _known(controller: Controller, name: str, is_circuit: bool) -> Service:
     """A circuit's name works where a flow's does, but not the other way round."""
 
     def fits(flow: Flow) -> bool:
         return not flow.leg.back if flow.leg else not is_circuit
 
-    flows = status.accepted_flows(service.engine)
+    flows = status.accepted_flows(controller.engine)
     if name not in flows or not fits(flows[name]):
         known = (own for own, flow in flows.items() if fits(flow))
         raise NotFound(unknown("circuit" if is_circuit else "flow", name, known))
-    return flows[name]
+    return Service(flows[name])
 
 
 def _unfinished(job: Job) -> Response:

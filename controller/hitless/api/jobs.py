@@ -8,8 +8,8 @@ from flask import Response, jsonify
 from hitless.api import views
 from hitless.api.problems import problem
 from hitless.model.errors import Refused
+from hitless.openflow.controller import Controller
 from hitless.openflow.framework import in_thread
-from hitless.openflow.service import Service
 from hitless.rollout.events import Submit
 from hitless.rollout.intent.orders import CANCELLED, check_same
 from hitless.rollout.jobs import ENDED, Job, Request
@@ -17,32 +17,32 @@ from hitless.rollout.jobs import ENDED, Job, Request
 _LONGEST_WAIT = 600.0
 
 
-def earlier(service: Service, request: Request, key: str | None) -> Job | None:
+def earlier(controller: Controller, request: Request, key: str | None) -> Job | None:
     """The job that this idempotency key has started already."""
-    name = None if key is None else service.journal.id_with_key(key)
-    return check_same(service.driver.fetch(name)(), request) if name else None
+    name = None if key is None else controller.journal.id_with_key(key)
+    return check_same(controller.driver.fetch(name)(), request) if name else None
 
 
-def submit(service: Service, request: Request, key: str | None = None) -> Job:
+def submit(controller: Controller, request: Request, key: str | None = None) -> Job:
     """Or find the job that its key has started already."""
-    job = earlier(service, request, key) or service.driver.ask(Submit(request, key))
+    job = earlier(controller, request, key) or controller.driver.ask(Submit(request, key))
     assert isinstance(job, Job)
     return job
 
 
-def cancellable(service: Service, name: str) -> Job:
-    job = service.driver.fetch(name)()
+def cancellable(controller: Controller, name: str) -> Job:
+    job = controller.driver.fetch(name)()
     if job.state in ("done", "superseded"):
         raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
     return job
 
 
-def outcome(service: Service, job: Job, wait: bool) -> Job:
+def outcome(controller: Controller, job: Job, wait: bool) -> Job:
     """The job once it is planned, if nothing is in its way; with `wait`, once it stops moving."""
     held_since: list[float] = []
 
     def planned(job: Job) -> bool:
-        return bool(job.reason) or not service.engine.queue.is_undecided(job.id)
+        return bool(job.reason) or not controller.engine.queue.is_undecided(job.id)
 
     def at_rest(job: Job) -> bool:
         if job.state != "queued" or not job.reason:
@@ -50,15 +50,15 @@ def outcome(service: Service, job: Job, wait: bool) -> Job:
             return job.state in (*ENDED, "stalled")
         # Held up by a fault, which may last for days.
         held_since.append(time.monotonic())
-        return held_since[-1] - held_since[0] > service.engine.settings.timeout + 1
+        return held_since[-1] - held_since[0] > controller.engine.settings.timeout + 1
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
-    return service.driver.wait(job, at_rest if wait else planned, longest)
+    return controller.driver.wait(job, at_rest if wait else planned, longest)
 
 
-def record_text(service: Service, name: str, with_plan: bool = True) -> str:
+def record_text(controller: Controller, name: str, with_plan: bool = True) -> str:
     """A job's record as JSON. A large one takes long to make, so that is done off the hub."""
-    decode = service.driver.fetch(name, with_plan)
+    decode = controller.driver.fetch(name, with_plan)
     return in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
 
 

@@ -6,7 +6,7 @@ from flask import Response, jsonify, request
 from pydantic import BaseModel, Field
 
 from hitless.api.problems import problem
-from hitless.openflow.service import Service
+from hitless.openflow.controller import Controller
 
 
 class Leader(BaseModel):
@@ -18,22 +18,24 @@ class Leader(BaseModel):
     differing: list[str] = Field(description="Those whose scenario file is not this one's.")
 
 
-def answer(service: Service) -> Response:
-    return jsonify(_members(service)) if service.leads else refusal(service)
+def answer(controller: Controller) -> Response:
+    return jsonify(_members(controller)) if controller.leads else refusal(controller)
 
 
-def refusal(service: Service) -> Response:
-    return problem(503, service.why_not_leading, **_members(service))
+def refusal(controller: Controller) -> Response:
+    return problem(503, controller.why_not_leading, **_members(controller))
 
 
-def check(service: Service) -> Response | None:
+def check(controller: Controller) -> Response | None:
     """A leader that has lost its database still shows the network, until another takes over."""
-    if request.blueprint != "v1" or service.leads:
+    if request.blueprint != "v1" or controller.leads:
         return None
-    shows = request.method in ("GET", "HEAD") and service.has_engine and service.standing.trouble
-    return None if shows else refusal(service)
+    shows = (
+        request.method in ("GET", "HEAD") and controller.has_engine and controller.standing.trouble
+    )
+    return None if shows else refusal(controller)
 
 
-def _members(service: Service) -> dict[str, Any]:
-    standing = service.standing
+def _members(controller: Controller) -> dict[str, Any]:
+    standing = controller.standing
     return {name: getattr(standing, name) for name in Leader.model_fields}

@@ -16,8 +16,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from hitless.api import views
+from hitless.openflow.controller import Controller
 from hitless.openflow.framework import in_thread, sleep
-from hitless.openflow.service import Service
 from hitless.rollout import status
 from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
@@ -91,12 +91,12 @@ class Metrics(Observer):
         super().repairing(switch, rules)
         self._repairs.labels(switch).inc(rules)
 
-    def render(self, service: Service) -> bytes:
-        for switch in service.scenario.network.switches:
+    def render(self, controller: Controller) -> bytes:
+        for switch in controller.scenario.network.switches:
             self._errors.labels(switch)
             self._repairs.labels(switch)
         gauges = _Gauges(
-            [*_standing(service), *(_gauges(service.engine) if service.has_engine else ())]
+            [*_standing(controller), *(_gauges(controller.engine) if controller.has_engine else ())]
         )
         return in_thread(lambda: generate_latest(self._registry) + generate_latest(gauges))
 
@@ -109,14 +109,14 @@ class _Gauges(Collector):
         return self._gauges
 
 
-def _standing(service: Service) -> Iterator[GaugeMetricFamily]:
-    standing, engine = service.standing, service.engine if service.leads else None
+def _standing(controller: Controller) -> Iterator[GaugeMetricFamily]:
+    standing, engine = controller.standing, controller.engine if controller.leads else None
     trouble = engine.records.trouble if engine else standing.trouble
     is_ready = engine is not None and status.unready(engine, time.monotonic()) is None
     for name, text, value in (
         ("ready", "1 if /readyz is 200.", is_ready),
         ("state_writable", "0 while the state cannot be written.", not trouble),
-        ("leader", "1 on the leader.", service.leads),
+        ("leader", "1 on the leader.", controller.leads),
         ("term", "The number of the latest term.", standing.term),
         ("other_controllers", "Those that share the state.", len(standing.others)),
         ("files_differing", "Those whose file is not this one's.", len(standing.differing)),
@@ -126,7 +126,7 @@ def _standing(service: Service) -> Iterator[GaugeMetricFamily]:
 
 def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
     observed, runner, network = engine.observed, engine.runner, engine.ledger.network
-    connected = [name for name, table in observed.tables.of.items() if table.connected]
+    connected = list(filter(observed.is_connected, network.switches))
     for name, text, value in (
         ("switches_connected", "Switches connected.", len(connected)),
         (
@@ -137,7 +137,7 @@ def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
         (
             "reroutes_stalled",
             "Reroutes now stalled.",
-            sum(map(runner.is_stalled, runner.runs.values())),
+            len(runner.stalled),
         ),
         ("requests_queued", "Requests that have not started.", len(engine.queue.jobs)),
     ):

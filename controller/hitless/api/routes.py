@@ -16,12 +16,14 @@ from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schema import validate, within
 from hitless.model.errors import NotFound, ScenarioError
+from hitless.model.network import Path
+from hitless.openflow.controller import Controller
 from hitless.openflow.framework import in_thread
-from hitless.openflow.service import Service
 from hitless.pictures import panels
 from hitless.pictures.layout import positions
 from hitless.rollout import status
 from hitless.rollout.events import Cancel, Lift
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, Request
 
 v1 = Routes()
@@ -29,9 +31,9 @@ _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
 _DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
 
 
-def _service() -> Service:
-    service: Service = current_app.extensions["hitless"]
-    return service
+def _controller() -> Controller:
+    controller: Controller = current_app.extensions["hitless"]
+    return controller
 
 
 def _is_dry_run(query: schemas.DryRunQuery, body: schemas.DryRunBody | None = None) -> bool:
@@ -49,19 +51,19 @@ def _list_of(model: Any) -> Any:
 @v1.get("/switches", responses={200: _list_of(schemas.Switch)})
 def list_switches() -> Response:
     """The switches and their state"""
-    return jsonify(views.switches(_service()))
+    return jsonify(views.switches(_controller()))
 
 
 @v1.get("/links", responses={200: _list_of(schemas.Link)})
 def list_links() -> Response:
     """The links, their loads and their state"""
-    return jsonify(views.links(_service().engine))
+    return jsonify(views.links(_controller().engine))
 
 
 @v1.get("/hosts", responses={200: _list_of(schemas.Host)})
 def list_hosts() -> Response:
     """The hosts, with the ports and addresses that they were assigned"""
-    return jsonify(views.hosts(_service().engine))
+    return jsonify(views.hosts(_controller().engine))
 
 
 @v1.get("/flows", responses={200: _list_of(schemas.Flow)})
@@ -73,7 +75,7 @@ def list_flows() -> Response:
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
 def get_flow(path: schemas.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
-    return flows.get(_service(), path.name, is_circuit=False)
+    return flows.get(_controller(), path.name, is_circuit=False)
 
 
 @v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
@@ -81,13 +83,13 @@ def put_flow(
     path: schemas.FlowPath, body: schemas.FlowRequest, query: schemas.FlowQuery
 ) -> Response:
     """Add a flow if it fits, or change its demand, path or path rules"""
-    return flows.put(_service(), path.name, body, _is_dry_run(query, body))
+    return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/flows/<path:name>", responses=_DELETED)
 def delete_flow(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
     """Remove a flow's rules, first switch first"""
-    return flows.delete(_service(), path.name, is_circuit=False, dry_run=_is_dry_run(query))
+    return flows.delete(_controller(), path.name, is_circuit=False, dry_run=_is_dry_run(query))
 
 
 @v1.get("/circuits", responses={200: _list_of(schemas.Circuit)})
@@ -99,7 +101,7 @@ def list_circuits() -> Response:
 @v1.get("/circuits/<path:name>", responses={200: schemas.Circuit})
 def get_circuit(path: schemas.FlowPath) -> Response:
     """One circuit, in the scenario file's form"""
-    return flows.get(_service(), path.name, is_circuit=True)
+    return flows.get(_controller(), path.name, is_circuit=True)
 
 
 @v1.put(
@@ -109,17 +111,17 @@ def put_circuit(
     path: schemas.FlowPath, body: schemas.CircuitRequest, query: schemas.FlowQuery
 ) -> Response:
     """Add a circuit if it fits, or change its demand, path or path rules"""
-    return flows.put(_service(), path.name, body, _is_dry_run(query, body))
+    return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/circuits/<path:name>", responses=_DELETED)
 def delete_circuit(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
     """Remove a circuit's rules, both ways"""
-    return flows.delete(_service(), path.name, is_circuit=True, dry_run=_is_dry_run(query))
+    return flows.delete(_controller(), path.name, is_circuit=True, dry_run=_is_dry_run(query))
 
 
 def _listed(circuits: bool) -> Response:
-    return _json_list(map(json.dumps, views.services(_service().engine, circuits)))
+    return _json_list(map(json.dumps, views.services(_controller().engine, circuits)))
 
 
 def _json_list(texts: Iterable[str]) -> Response:
@@ -139,12 +141,12 @@ def start_reroute(
     body: schemas.RerouteRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
 ) -> Response:
     """Move flows to new paths"""
-    service, request = _service(), _reroute_request(body)
+    controller, request = _controller(), _reroute_request(body)
     if _is_dry_run(query, body):
         return _preview(request, query)
-    job = jobs.earlier(service, request, header.key)
+    job = jobs.earlier(controller, request, header.key)
     if job is None:
-        engine = service.engine
+        engine = controller.engine
         known, constraints = (
             status.accepted_flows(engine),
             engine.launcher.constraints(time.monotonic()),
@@ -156,30 +158,34 @@ def start_reroute(
         for name, path in paths.items():
             if path != known[name].path:
                 constraints.check(known[name], path)
-        job = jobs.submit(service, request, header.key)
-    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+        job = jobs.submit(controller, request, header.key)
+    return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
 
 
 def _reroute_request(body: schemas.RerouteRequest) -> Request:
     """With paths in the model's form, and both of each circuit's. Faults are for later checks."""
-    engine, paths = _service().engine, {name: tuple(hops) for name, hops in body.paths.items()}
+    engine, paths = _controller().engine, {name: tuple(hops) for name, hops in body.paths.items()}
     known, network = status.accepted_flows(engine), engine.ledger.network
     for name, path in paths.items() if network.has_names else ():
         with suppress(ScenarioError):
             paths[name] = check_path(path, network)
-    twins = {f.twin: path[::-1] for n, path in paths.items() if (f := known.get(n)) and f.twin}
-    return Request("reroute", {**paths, **twins, **paths}, options=body.options)
+    implied: dict[str, Path] = {}
+    for name in filter(known.__contains__, paths):
+        implied |= Service.of(known[name]).paths(paths[name], name)
+    return Request("reroute", {**paths, **implied, **paths}, options=body.options)
 
 
 def _preview(request: Request, query: schemas.PictureQuery) -> Response:
-    service = _service()
-    network = service.engine.ledger.network
+    controller = _controller()
+    network = controller.engine.ledger.network
     before = (
-        service.engine.launcher.tasks(time.monotonic(), service.engine.at_rest()).traffic(set())
+        controller.engine.launcher.tasks(time.monotonic(), controller.engine.at_rest()).traffic(
+            set()
+        )
         if query.picture or query.loads
         else None
     )
-    proposal = service.preview(request)
+    proposal = controller.preview(request)
     paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)
     if before and query.loads:
         found["loads"] = in_thread(lambda: views.loads(panels.step_loads(before, paths, plan)))
@@ -193,10 +199,10 @@ def _preview(request: Request, query: schemas.PictureQuery) -> Response:
 @v1.get("/reroutes", responses={200: _list_of(schemas.Reroute)})
 def list_reroutes(query: schemas.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
-    service = _service()
-    records = service.engine.records
+    controller = _controller()
+    records = controller.engine.records
     if query.ended:
-        page = service.journal.history(query.limit + 1, query.before)
+        page = controller.journal.history(query.limit + 1, query.before)
     else:
         page = [job.id for job in reversed(records.live.values()) if job.request.is_reroute]
         page = page[page.index(query.before) + 1 :] if query.before in page else page
@@ -204,7 +210,7 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
     texts = []
     for name in page[: query.limit]:
         with suppress(NotFound):  # It may have left the history meanwhile.
-            texts.append(jobs.record_text(service, name, query.plans))
+            texts.append(jobs.record_text(controller, name, query.plans))
     response = _json_list(texts)
     if len(page) > query.limit:
         after = f"limit={query.limit}&before={page[query.limit - 1]}"
@@ -216,20 +222,22 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
 @v1.get("/reroutes/<id>", responses={200: schemas.Reroute})
 def get_reroute(path: schemas.IdPath) -> Response:
     """One reroute, with each round's timing"""
-    return Response(f"{jobs.record_text(_service(), path.id)}\n", mimetype="application/json")
+    return Response(f"{jobs.record_text(_controller(), path.id)}\n", mimetype="application/json")
 
 
 @v1.post("/reroutes/<id>/cancel", responses=_JOB)
 def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
     """Undo a reroute that has not ended. A dry run answers with its record, if it could be"""
-    service = _service()
-    is_dry_run, job = _is_dry_run(query), jobs.cancellable(service, path.id)
+    controller = _controller()
+    is_dry_run, job = _is_dry_run(query), jobs.cancellable(controller, path.id)
     if is_dry_run:
         return jsonify(views.reroute(job))
-    if not service.driver.ask(Cancel(path.id)):
-        job = jobs.cancellable(service, path.id)  # It has ended, perhaps only just.
-    job = service.driver.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
-    job = jobs.outcome(service, job, query.wait)
+    if not controller.driver.ask(Cancel(path.id)):
+        job = jobs.cancellable(controller, path.id)  # It has ended, perhaps only just.
+    job = controller.driver.wait(
+        job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0
+    )
+    job = jobs.outcome(controller, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
 
@@ -238,8 +246,8 @@ def start_drain(
     body: schemas.DrainRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
 ) -> Response:
     """Move all flows off links or switches, and keep those out of use"""
-    service = _service()
-    network = service.engine.ledger.network
+    controller = _controller()
+    network = controller.engine.ledger.network
     links = check_elements(body.links, body.switches, network)
     request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
     return _choose_paths(request, query, body.dry_run, header.key)
@@ -259,48 +267,52 @@ def _choose_paths(
 ) -> Response:
     if query.dry_run or dry_run:
         return _preview(request, query)
-    service = _service()
-    job = jobs.submit(service, request, key)
-    return jobs.answer(jobs.outcome(service, job, query.wait), query.wait)
+    controller = _controller()
+    job = jobs.submit(controller, request, key)
+    return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
 
 
 @v1.get("/drains", responses={200: _list_of(schemas.Drain)})
 def list_drains() -> Response:
     """The drains in force"""
-    ledger = _service().engine.ledger
-    return jsonify([views.drain(record, ledger.network) for record in ledger.drains.values()])
+    ledger = _controller().engine.ledger
+    return jsonify(
+        [views.drain(record, ledger.network) for record in ledger.drains.in_force.values()]
+    )
 
 
 @v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
 def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     """Lift a drain. With restore, this answers as a reroute does, and lifts it if that is done"""
-    service = _service()
+    controller = _controller()
     dry_run = _is_dry_run(query)
     if dry_run and not query.restore:
-        service.engine.orders.drain(path.id)
+        controller.engine.orders.drain(path.id)
         return _preview(Request("reroute"), query)  # Lifting moves no flow.
     if not query.restore:
-        service.driver.ask(Lift(path.id))
+        controller.driver.ask(Lift(path.id))
         return Response(status=204)
-    request = service.engine.restoring(path.id, query.options)
+    request = controller.engine.restoring(path.id, query.options)
     if dry_run:
         return _preview(request, query)
-    return jobs.answer(jobs.outcome(service, jobs.submit(service, request), query.wait), query.wait)
+    return jobs.answer(
+        jobs.outcome(controller, jobs.submit(controller, request), query.wait), query.wait
+    )
 
 
 @v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
 def get_layout() -> Response:
     """Where a picture puts each switch"""
-    network = _service().engine.ledger.network
+    network = _controller().engine.ledger.network
     return jsonify(switches=in_thread(lambda: positions(network)))
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
 def get_picture() -> Response:
     """The network as it is now, drawn"""
-    service = _service()
-    engine = service.engine
+    controller = _controller()
+    engine = controller.engine
     placed = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
-    shown = placed, views.switches(service), views.links(engine), dict(engine.ledger.load)
+    shown = placed, views.switches(controller), views.links(engine), dict(engine.ledger.load)
     network = engine.ledger.network
     return jsonify(picture=in_thread(lambda: panels.of_state(network, *shown).fragment()))

@@ -83,6 +83,7 @@ class _Put(DryRunBody):
     state: Any = Field(None, description=_IGNORED)
     measured: Any = Field(None, description=_IGNORED)
     reason: Any = Field(None, description=_IGNORED)
+    home: Any = Field(None, description=_IGNORED)
 
 
 class FlowRequest(_Put, FlowSpec):
@@ -228,6 +229,7 @@ class _Routed(BaseModel):
     demand: Megabits
     measured: Megabits | None = Field(description="Mbit/s by its counters. Null until known.")
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
+    home: list[str] | None = Field(description="The path that it was last given on purpose.")
     via: list[str | list[str]] = []
     avoid: list[str | Pair] = []
     max_delay: str | None = None

@@ -12,11 +12,12 @@ from hitless.model.flow import hosts_in_use
 from hitless.model.network import Arc, Network
 from hitless.model.units import megabits
 from hitless.openflow import framework
-from hitless.openflow.service import Service
+from hitless.openflow.controller import Controller
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import status
 from hitless.rollout.engine import Engine
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Job
 
 Json = dict[str, Any]
@@ -25,21 +26,21 @@ _FLOWS_AT_ONCE = 250
 _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 
-def switches(service: Service) -> list[Json]:
-    engine = service.engine
-    observed, drained = engine.observed, engine.ledger.drained_elements()[1]
+def switches(controller: Controller) -> list[Json]:
+    engine = controller.engine
+    observed, drained = engine.observed, engine.ledger.drains.elements()[1]
     return [
         {
             "name": name,
             "dpid": switch.dpid,
-            "connected": observed.tables.of[name].connected,
-            "in_sync": observed.tables.of[name].in_sync and name not in observed.unreachable,
+            "connected": observed.is_connected(name),
+            "in_sync": observed.is_in_sync(name),
             "drained": name in drained,
             "position": switch.position,
             "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
-            "fault": service.switchboard.clash(switch.dpid)
-            or service.role_fault(switch.dpid)
+            "fault": controller.switchboard.clash(switch.dpid)
+            or controller.role_fault(switch.dpid)
             or observed.fault_of(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
@@ -48,7 +49,7 @@ def switches(service: Service) -> list[Json]:
 
 
 def links(engine: Engine) -> list[Json]:
-    drained = engine.ledger.drained_elements()[0]
+    drained = engine.ledger.drains.elements()[0]
     return [
         {
             **({"name": link.name} if link.name else {}),
@@ -94,7 +95,7 @@ def services(engine: Engine, circuits: bool) -> Iterator[Json]:
         return
     firsts = [f for f in status.accepted_flows(engine).values() if f.leg and not f.leg.back]
     for number, first in enumerate(firsts, 1):
-        if found := status.flows(engine, first.with_twin(()), time.monotonic()):
+        if found := status.flows(engine, Service(first).directions, time.monotonic()):
             yield service(found)
         if number % _FLOWS_AT_ONCE == 0:
             framework.sleep(0)
@@ -110,7 +111,8 @@ def service(parts: Sequence[status.FlowStatus]) -> Json:
         if tags
         else flow_to_dict(found.flow)
     )
-    return said | own | {"measured": None if found.measured is None else megabits(found.measured)}
+    measured = None if found.measured is None else megabits(found.measured)
+    return said | own | {"home": parts[0].home or None, "measured": measured}
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:

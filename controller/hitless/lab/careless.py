@@ -8,7 +8,8 @@ from hitless.lab.flow_table import Entry, Key
 from hitless.model.match import VLAN_PRESENT
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
-from hitless.rollout.rules.entries import Action, Retag, actions_of, rule_of
+from hitless.rollout.rules.entries import Action, Retag
+from hitless.rollout.rules.flows import actions_of, rule_of
 
 Edit = tuple[str, Key, Entry | None]
 """A switch, a rule, and what the rule is to do, or None to delete it."""
@@ -25,7 +26,7 @@ def edits(
     scenario: Scenario, start: Mapping[str, Path], end: Mapping[str, Path]
 ) -> dict[tuple[str, str], Edit]:
     """Every rule change between two sets of paths, by switch and flow."""
-    found = {}
+    found: dict[tuple[str, str], Edit] = {}
     for name, path in end.items():
         flow = scenario.flows[name]
         old, new = (

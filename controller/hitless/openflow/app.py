@@ -6,11 +6,11 @@ from weakref import WeakSet
 
 from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
+from hitless.openflow.controller import Controller
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
 from hitless.openflow.listing import byte_counts, packet_in
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
-from hitless.openflow.service import Service
 from hitless.rollout import events
 
 _MAIN = handler.MAIN_DISPATCHER
@@ -20,20 +20,23 @@ _LONG_PART = 16_000  # bytes
 class HitlessApp(framework.App):  # type: ignore[misc]
     OFP_VERSIONS = (ofproto.OFP_VERSION,)
 
-    def __init__(self, *args: Any, service: Service, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, controller: Controller, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._service = service
+        self._controller = controller
         self._auxiliary = WeakSet[Any]()
         self._relay = NeighbourRelay()
 
     def start(self) -> None:
         super().start()
-        framework.spawn(self._service.driver.run)
+        framework.spawn(self._controller.driver.run)
         framework.spawn(self._review_connections)
 
     def _channel(self, datapath: Any, or_auxiliary: bool = False) -> tuple[str, Channel] | None:
         """The switch's name and channel, if it is in the file and the engine is using them."""
-        name, channel = self._service.names.get(datapath.id), self._service.channel(datapath.id)
+        name, channel = (
+            self._controller.names.get(datapath.id),
+            self._controller.channel(datapath.id),
+        )
         if name is None or channel is None:
             return None
         in_use = channel.datapath is datapath or (or_auxiliary and datapath in self._auxiliary)
@@ -42,7 +45,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     @on(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
     def _introduced(self, event: Any) -> None:
         if (
-            self._service.admits(event.msg.datapath, event.msg.datapath_id)
+            self._controller.admits(event.msg.datapath, event.msg.datapath_id)
             and event.msg.auxiliary_id
         ):
             self._auxiliary.add(event.msg.datapath)
@@ -50,62 +53,62 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     @on(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         if event.state != _MAIN:
-            self._service.switchboard.closed(event.datapath, time.monotonic())
+            self._controller.switchboard.closed(event.datapath, time.monotonic())
         elif event.datapath not in self._auxiliary and not event.datapath.socket.is_shut:
-            self._service.switchboard.opened(event.datapath, time.monotonic())
+            self._controller.switchboard.opened(event.datapath, time.monotonic())
 
     @on(ofp_event.EventOFPEchoReply, _MAIN)
     def _echo_answered(self, event: Any) -> None:
-        self._service.switchboard.answered(event.msg.datapath)
+        self._controller.switchboard.answered(event.msg.datapath)
 
     def _review_connections(self) -> None:
         while True:
             framework.sleep(0.25)
-            self._service.switchboard.review(self._service.is_cut_off, time.monotonic())
-            self._service.claim_roles()
-            self._service.clear_former_switches()
+            self._controller.switchboard.review(self._controller.is_cut_off, time.monotonic())
+            self._controller.claim_roles()
+            self._controller.clear_former_switches()
 
     @on(ofp_event.EventOFPRoleReply, _MAIN)
     def _role_granted(self, event: Any) -> None:
-        if role := self._service.role(event.msg.datapath):
+        if role := self._controller.role(event.msg.datapath):
             role.answered(event.msg)
-            self._service.role_changed(event.msg.datapath.id)
+            self._controller.role_changed(event.msg.datapath.id)
 
     @on(ofp_event.EventOFPBarrierReply, _MAIN)
     def _barrier_answered(self, event: Any) -> None:
-        if not (channel := self._service.channel_of(event.msg.datapath)):
+        if not (channel := self._controller.channel_of(event.msg.datapath)):
             return
         if not channel.barrier_answered(event.msg.xid):
             self._pass_on_listing(channel)
-        elif name := self._service.names.get(channel.datapath.id):
-            self._service.driver.tell(events.Written(name, channel.token, channel.errors))
+        elif name := self._controller.names.get(channel.datapath.id):
+            self._controller.driver.tell(events.Written(name, channel.token, channel.errors))
 
     def _pass_on_listing(self, channel: Channel) -> None:
         if not (listing := channel.take_listing(time.monotonic())):
             return
-        if name := self._service.names.get(channel.datapath.id):
-            self._service.driver.tell(events.TableListed(name, channel.token, listing))
-        elif channel.datapath.id in self._service.engine.former_dpids:
-            self._service.former_switches.listed(channel, listing)
+        if name := self._controller.names.get(channel.datapath.id):
+            self._controller.driver.tell(events.TableListed(name, channel.token, listing))
+        elif channel.datapath.id in self._controller.engine.former_dpids:
+            self._controller.former_switches.listed(channel, listing)
 
     @on(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error_received(self, event: Any) -> None:
         message = event.msg
         experimental = message.type == ofproto.OFPET_EXPERIMENTER
         text = "a vendor's error" if experimental else rules.error_text(message.type, message.code)
-        if (role := self._service.role(message.datapath)) and role.refused(message, text):
-            self._service.role_changed(message.datapath.id)
+        if (role := self._controller.role(message.datapath)) and role.refused(message, text):
+            self._controller.role_changed(message.datapath.id)
         elif found := self._channel(message.datapath):
             found[1].refuse(message.xid, text)
-            self._service.engine.observer.error_received(found[0], text)
+            self._controller.engine.observer.error_received(found[0], text)
 
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:
         message = event.msg
-        if not (channel := self._service.channel_of(message.datapath)):
+        if not (channel := self._controller.channel_of(message.datapath)):
             return
         if message.xid == channel.byte_counts_xid and (found := self._channel(message.datapath)):
-            self._service.driver.tell(events.BytesCounted(found[0], byte_counts(message.buf)))
+            self._controller.driver.tell(events.BytesCounted(found[0], byte_counts(message.buf)))
         if channel.reading:
             channel.reading.add(message.xid, message.buf)
             self._pass_on_listing(channel)
@@ -116,32 +119,34 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     def _ports_listed(self, event: Any) -> None:
         if (found := self._channel(event.msg.datapath)) and found[1].take_ports(event.msg):
             name, channel = found
-            self._service.driver.tell(events.PortsListed(name, channel.ports()))
+            self._controller.driver.tell(events.PortsListed(name, channel.ports()))
 
     @on(ofp_event.EventOFPPortStatsReply, _MAIN)
     def _packets_counted(self, event: Any) -> None:
         if found := self._channel(event.msg.datapath):
             for port in event.msg.body:
-                self._service.driver.tell(events.PortCounted(found[0], port.port_no, port.rx_bytes))
+                self._controller.driver.tell(
+                    events.PortCounted(found[0], port.port_no, port.rx_bytes)
+                )
 
     @on(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_changed(self, event: Any) -> None:
         message = event.msg
         if found := self._channel(message.datapath):
             up = message.reason != ofproto.OFPPR_DELETE and found[1].forwards(message.desc)
-            self._service.driver.tell(events.PortChanged(found[0], message.desc.port_no, up))
+            self._controller.driver.tell(events.PortChanged(found[0], message.desc.port_no, up))
 
     @on(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_received(self, event: Any) -> None:
-        message, service = event.msg, self._service
+        message, controller = event.msg, self._controller
         if not (found := self._channel(message.datapath, or_auxiliary=True)):
             return
         name, (port, frame) = found[0], packet_in(message.buf)
         if probe := read_probe(frame):
-            service.driver.tell(events.ProbeReturned(name, port, *probe))
+            controller.driver.tell(events.ProbeReturned(name, port, *probe))
             return
-        ledger, switches = service.engine.ledger, service.scenario.network.switches
+        ledger, switches = controller.engine.ledger, controller.scenario.network.switches
         frames = self._relay.handle(ledger, (name, port), frame, time.monotonic())
         for (switch, out), answer in frames:
-            if channel := service.channel(switches[switch].dpid):
+            if channel := controller.channel(switches[switch].dpid):
                 channel.offer(rules.packet_out(out, answer))

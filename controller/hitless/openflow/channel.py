@@ -6,7 +6,7 @@ from typing import Any
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.listing import Reading
-from hitless.rollout.observed.requests import Listing, Read, Write
+from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.rules.entries import Rule
 
 _BACK_IN_STEP = 0.5

@@ -19,7 +19,7 @@ from hitless.rollout.rules.entries import CONTROLLER, COOKIE, Rule
 
 _Port = tuple[int, int]
 _COOKIE = COOKIE + 1
-_RULES: list[Rule] = [(8, (("eth_type", kind, 0xFFFF),)) for kind in (ARP, *PROBE_TYPES)]
+_RULES = [Rule(8, (("eth_type", kind, 0xFFFF),)) for kind in (ARP, *PROBE_TYPES)]
 # What switches call the LOCAL port when they name it for what it is, and not after themselves.
 _STOCK_NAMES = ("local", "ofpp_local", "internal", "cpu")
 

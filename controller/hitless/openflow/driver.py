@@ -18,12 +18,13 @@ from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order, Planned, Ready
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.observed.network import SwitchCommand
-from hitless.rollout.observed.probes import CountPort, Probe
+from hitless.rollout.observed.probing.pacing import Probe
+from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.rates import CountBytes
-from hitless.rollout.observed.requests import Read, Write
+from hitless.rollout.observed.tables.requests import Read, Write
 
 if TYPE_CHECKING:
-    from hitless.openflow.service import Service
+    from hitless.openflow.controller import Controller
 
 _UNANSWERED = object()
 _LONGEST_SAVE = 120.0
@@ -34,8 +35,8 @@ class NotLeading(Unavailable):
 
 
 class Driver:
-    def __init__(self, service: "Service") -> None:
-        self._service = service
+    def __init__(self, controller: "Controller") -> None:
+        self._controller = controller
         self.stepping = framework.Semaphore(1)
         """Held from a step until its batch is saved, as the hub goes on during that write."""
         self._timer, self._woken = framework.Signal(), False
@@ -50,13 +51,13 @@ class Driver:
     # In
 
     def tell(self, event: Event) -> None:
-        self._service.engine.handle(event, time.monotonic())
+        self._controller.engine.handle(event, time.monotonic())
         self.step_soon()
 
     def ask(self, order: Order) -> object:
         """Give the engine an order, and wait until that is saved. Raises its refusal."""
-        if not self._service.leads:
-            raise NotLeading(self._service.why_not_leading)
+        if not self._controller.leads:
+            raise NotLeading(self._controller.why_not_leading)
         signal = self._askers[order] = framework.Signal()
         self.tell(order)
         deadline = time.monotonic() + _LONGEST_SAVE
@@ -81,7 +82,7 @@ class Driver:
             if engine:
                 engine.handle(order, time.monotonic())
             else:
-                self._answer(order, NotLeading(self._service.why_not_leading))
+                self._answer(order, NotLeading(self._controller.why_not_leading))
         for signals in self._waiters.values():
             for signal in signals:
                 signal.send()
@@ -99,27 +100,27 @@ class Driver:
         while True:
             with self.stepping:
                 self._woken, wake_at = False, inf
-                if self._service.has_engine:
-                    engine = self._service.engine
+                if self._controller.has_engine:
+                    engine = self._controller.engine
                     with engine.setbacks.contained("a step of the engine", time.monotonic()):
                         wake_at = self._step(engine)
             self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
 
     def _step(self, engine: Engine) -> float:
         """Returns when to do it again."""
-        service = self._service
-        if not service.leads:
+        controller = self._controller
+        if not controller.leads:
             self.pass_on_answers(engine)
             for order in list(self._askers):
-                self._answer(order, NotLeading(service.why_not_leading))
-            ready = engine.watch(service.why_not_leading, time.monotonic())
+                self._answer(order, NotLeading(controller.why_not_leading))
+            ready = engine.watch(controller.why_not_leading, time.monotonic())
         else:
             ready = engine.ready(time.monotonic())
         self._carry_out(ready, engine)
         if ready.to_save is None:
             return ready.wake_at
         try:
-            service.journal.write(ready.to_save)
+            controller.journal.write(ready.to_save)
         except Exception as error:
             why = str(error) if isinstance(error, Unavailable) else f"internal error: {error!r}"
             engine.not_saved(why, time.monotonic())
@@ -151,8 +152,8 @@ class Driver:
         self, command: SwitchCommand | CountBytes, probes: dict[Channel, list[bytes]]
     ) -> None:
         """Probes are only gathered, to be sent in one write to each switch."""
-        dpid = self._service.scenario.network.switches[command.switch].dpid
-        if not (channel := self._service.channel(dpid)):
+        dpid = self._controller.scenario.network.switches[command.switch].dpid
+        if not (channel := self._controller.channel(dpid)):
             return
         match command:
             case Probe():
@@ -200,9 +201,9 @@ class Driver:
 
     def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job]:
         """A job as it was last saved. Decoding it may be slow, and can be done on any thread."""
-        if job := self._service.engine.records.get(name):
+        if job := self._controller.engine.records.get(name):
             return lambda: job
-        if decode := self._service.journal.fetch(name, with_plan):
+        if decode := self._controller.journal.fetch(name, with_plan):
             return decode
         raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
 
@@ -215,7 +216,7 @@ class Driver:
                 with self.stepping:
                     if (latest := self._latest.get(name)) and latest.state in ENDED:
                         return latest
-                    if not self._service.leads:
+                    if not self._controller.leads:
                         break
                     if until(job := self.fetch(name)()):
                         break

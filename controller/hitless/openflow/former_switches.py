@@ -8,7 +8,7 @@ from collections.abc import Callable
 from math import inf
 
 from hitless.openflow.channel import Channel
-from hitless.rollout.observed.requests import Listing, Read, Write
+from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.observed.tokens import token
 
 log = logging.getLogger("hitless")

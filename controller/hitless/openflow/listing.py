@@ -11,8 +11,8 @@ from functools import lru_cache
 from hitless.model.match import FULL, LOWEST_FLOW_PRIORITY, Match
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto
-from hitless.rollout.observed.foreign import ForeignRule, ForeignRules
-from hitless.rollout.observed.requests import Counts, Listing, Read
+from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
+from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.rules.entries import CONTROL_PRIORITY, COOKIE, UNKNOWN, Action, Rule
 
 _ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
@@ -143,9 +143,9 @@ def byte_counts(reply: bytes) -> list[tuple[Rule, int]]:
 def _our_entry(priority: int, body: bytes) -> tuple[Rule, Action]:
     """The same entries are listed again and again, so each is decoded once."""
     fields, instructions = _split(body)
-    match = _own_match(fields)
-    action = rules.action_in((priority, match), instructions)
-    return (priority, match), UNKNOWN if action is None else action
+    rule = Rule(priority, _own_match(fields))
+    action = rules.action_in(rule, instructions)
+    return rule, UNKNOWN if action is None else action
 
 
 def _split(body: bytes) -> tuple[bytes, bytes]:

@@ -23,7 +23,7 @@ class NeighbourRelay:
     ) -> list[tuple[_Port, bytes]]:
         """The frames to send, each with its port, for one that came in from a host."""
         fields, start = _fields(frame)
-        vlan, is_taken = fields.get("vlan_vid", 0) & 0xFFF, ledger.isolation.is_taken
+        vlan, is_taken = fields.get("vlan_vid", 0) & 0xFFF, ledger.guards.is_taken
         hosts = ledger.neighbours.addressees(port, fields)
         hosts = [host for host in hosts if not is_taken(host.switch, host.port, vlan)]
         if fields.get("arp_op") == _REQUEST and fields["arp_spa"] not in (0, fields["arp_tpa"]):

@@ -5,8 +5,8 @@ import secrets
 import struct
 
 from hitless.model.match import PROBE
-from hitless.rollout.observed.probes import Probe
-from hitless.rollout.rules.entries import BOUNCE_SOURCE, PROBE_SOURCE
+from hitless.rollout.observed.probing.pacing import Probe
+from hitless.rollout.rules.probes import BOUNCE_SOURCE, PROBE_SOURCE
 
 _KEY = secrets.token_bytes(32)
 # Versions count from a random start, so that an earlier controller's cannot pass for ours.

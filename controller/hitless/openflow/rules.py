@@ -7,17 +7,8 @@ from typing import Any
 from hitless.model.match import FULL, VLAN_PRESENT, Match
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.probe_frames import stamp
-from hitless.rollout.rules.entries import (
-    CANARY,
-    CONTROLLER,
-    COOKIE,
-    DROP,
-    ECHO,
-    PROBE_SOURCE,
-    Action,
-    Retag,
-    Rule,
-)
+from hitless.rollout.rules.entries import CONTROLLER, COOKIE, DROP, Action, Retag, Rule
+from hitless.rollout.rules.probes import CANARY, ECHO, PROBE_SOURCE
 
 _ALL = 2**64 - 1
 

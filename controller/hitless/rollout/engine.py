@@ -17,7 +17,7 @@ from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.rollout import events
 from hitless.rollout.control.adoption import Adoption
-from hitless.rollout.control.healer import Healer
+from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.queue import Queue
@@ -34,6 +34,7 @@ from hitless.rollout.records import Batch, Records, Stored, merged
 from hitless.rollout.setbacks import Setbacks
 from hitless.rollout.settings import RETRY, Settings
 from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.wanted import WantedEntries
 
 _ADOPTING = "following the flows that were found"
 
@@ -69,7 +70,9 @@ class Engine:
         self.observed = ObservedNetwork(scenario.network, settings, observer, now)
         self.records = Records(self.ledger, observer, epoch)
         self.setbacks = Setbacks()
-        self.runner = Runner(self.ledger, self.observed, self.records, self.setbacks)
+        self.wanted = WantedEntries(self.ledger, self.observed)
+        self.runner = Runner(self.ledger, self.observed, self.records, self.wanted, self.setbacks)
+        self.placements = self.runner.placements
         earlier_rates = replacing.rates if replacing else None
         self.rates: Rates = Rates(self.ledger, self.observed.tables, earlier_rates)
         self.launcher: Launcher = Launcher(
@@ -92,7 +95,7 @@ class Engine:
             self.queue.add(job)
         # These rules are in the journal already. If they waited for a save that fails, the
         # switches would lose them meanwhile.
-        self.runner.send()
+        self._publish()
         self._retry_at = -inf
         self._link_changes = 0
         self._has_rules_to_send = False
@@ -126,8 +129,7 @@ class Engine:
             case events.TablesWanted(switches):
                 observed.read_again(switches)
             case events.Stopping():
-                for switch, rule in self.ledger.neighbours.rules:
-                    observed.want(switch, rule, None)
+                self.wanted.drop_neighbour_rules()
             case _:
                 self.orders.waiting.append(event)
 
@@ -153,7 +155,7 @@ class Engine:
             if was_late:
                 self.runner.release_endangered(now)
             if not self.records.has_unsaved:
-                self._has_rules_to_send = self.runner.send()
+                self._has_rules_to_send = self._publish()
         self.orders.carry_out()
 
     def not_saved(self, why: str, now: float) -> None:
@@ -168,9 +170,21 @@ class Engine:
         probes = self.observed.probes
         return Ready(None, [*probes.poll(now)], [], self.records.take_news(), [], probes.wake_at)
 
+    @property
+    def _is_saved(self) -> bool:
+        """Whether the tables want what the ledger says, so that more may be decided."""
+        return not (self.records.trouble or self.wanted.has_staged)
+
+    def _publish(self) -> bool:
+        """Let the tables have the rules of the steps that are saved. True if there were any."""
+        has_rules = self.wanted.publish()
+        self.runner.rounds_sent()
+        self.ledger.leftovers.review(self.observed)
+        return has_rules
+
     def _parts(self, now: float) -> dict[str, _Part]:
         """Those that may act now, in their order, by what each does."""
-        if self.records.trouble or self.runner.has_unsent:
+        if not self._is_saved:
             return {}
         if self.adoption.holds_up(now):
             return {_ADOPTING: self.adoption}
@@ -184,7 +198,7 @@ class Engine:
 
     def _act(self, now: float) -> list[Compute]:
         to_plan: list[Compute] = []
-        self.runner.notice(self.observed.take_stirred())
+        self.runner.notice()
         for work, part in self._parts(now).items():
             if now >= self.setbacks.retry_at(work):
                 with self.setbacks.contained(work, now):
@@ -207,18 +221,15 @@ class Engine:
 
     def _notice_first_listings(self) -> None:
         """Look at the tables that have been read for the first time, before any is written."""
-        isolation, listings = self.ledger.isolation, self.observed.take_first_listings()
-        isolation.post(self.observed)
-        for switch, held in listings.items():
-            isolation.first_listed(switch, held)
-        isolation.post(self.observed)
-        self.adoption.notice(listings)
+        listings = self.observed.take_first_listings()
+        self.wanted.update_guards(listings)
+        self.adoption.notice(listings, self._is_saved)
 
     def _wake_at(self, now: float) -> float:
         times = [self.observed.wake_at, self.rates.wake_at]
         if self.records.trouble:
             times.append(self._retry_at)
-        elif self.records.has_unsaved or self.runner.has_unsent:
+        elif self.records.has_unsaved or self.wanted.has_staged:
             times.append(now)
         if self.orders.waiting:
             times.append(now)
@@ -236,15 +247,15 @@ class Engine:
         paths: dict[str, Path] = {}
         for moved, (old, new) in self.orders.drain(name).moved.items():
             flow = self.ledger.flows.get(moved)
-            if flow and flow.path == new and flow.twin not in paths:
+            if flow and flow.path == new and moved not in paths:
                 rules = flow.path_rules
                 if not (rules.pinned or rules.broken_by(old, self.ledger.network)):
-                    paths |= flow.with_twin(old)
-        return Request("reroute", paths, options=options, lifts=name)
+                    paths |= self.ledger.services[moved].paths(old, moved)
+        return Request("reroute", paths, options=options, lifts=name, keeps_homes=True)
 
     def at_rest(self) -> Ledger:
         """For a preview: every flow where it last stood, and no job under way."""
         draft = self.ledger.draft()
-        for reserve in self.runner.reserves.values():
-            draft.reserve(reserve, -1)
+        for run in self.runner.runs.values():
+            draft.reserve(run.reserve, -1)
         return draft

@@ -8,7 +8,7 @@ from hitless.rollout.control.tasks import Compute
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.rates import CountBytes
-from hitless.rollout.observed.requests import Listing
+from hitless.rollout.observed.tables.requests import Listing
 from hitless.rollout.records import Batch
 from hitless.rollout.rules.entries import Rule
 

@@ -8,6 +8,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
+from hitless.rollout.intent.services import Service
 
 Kind = Literal["reroute", "drain", "rebalance", "heal", "put", "delete", "install"]
 State = Literal[
@@ -41,6 +42,8 @@ class Request:
     keeps_demand: bool = False
     """Whether a `put` leaves the flow with the demand that it has when its turn comes."""
     max_moves: int | None = None
+    keeps_homes: bool = False
+    """Whether this reroute only puts flows back where they were, which need not be their homes."""
 
     @property
     def is_reroute(self) -> bool:
@@ -55,8 +58,7 @@ class Request:
     @property
     def flows(self) -> tuple[Flow, ...]:
         """Those that a `put` asks for."""
-        flow = self.flow
-        return () if flow is None else (flow, flow.other_way()) if flow.leg else (flow,)
+        return Service(self.flow).flows if self.flow else ()
 
     @property
     def flow_names(self) -> list[str]:
@@ -66,11 +68,18 @@ class Request:
     @property
     def goals(self) -> Mapping[str, Path]:
         """Each flow that it names, with the path that it gives, if any."""
-        return self.flow.with_twin(self.flow.path) if self.flow else self.paths
+        return Service(self.flow).paths(self.flow.path) if self.flow else self.paths
 
     @property
     def names(self) -> list[str]:
         return list(self.goals)
+
+    def gives_home(self, change: "Change") -> bool:
+        """Whether the flow is given its new path on purpose."""
+        if self.keeps_homes or self.kind not in ("reroute", "rebalance", "put"):
+            return False
+        has_moved = change.before is None or change.before.path != change.flow.path
+        return has_moved or bool(self.goals.get(change.flow.name))
 
 
 class Change(NamedTuple):

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, Protocol
 
 from hitless.model.flow import Flow
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.observer import Observer
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.leftovers import Leftover
+from hitless.rollout.state.placement import Placement
 
 _WORK = {"plan", "changes", "deferred", "stranded", "adds_flow"}
 _PASSING = {"state", "reason"}
@@ -30,6 +32,8 @@ class Stored(NamedTuple):
     leftovers: dict[str, Leftover]
     switches: dict[int, str]
     """The name of each dpid that may hold our rules."""
+    services: dict[str, Service]
+    """Formats before the fourth have none."""
 
 
 class Batch(NamedTuple):
@@ -42,12 +46,16 @@ class Batch(NamedTuple):
     file_flows: Sequence[Flow] | None = None
     leftovers: Mapping[str, Leftover | None] = {}
     switches: Mapping[int, str | None] = {}
+    services: Mapping[str, Service | None] = {}
+
+
+_KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_flows")]
 
 
 def merged(batches: Iterable[Batch]) -> Batch | None:
     """One batch, in which later rows replace earlier ones. None if there is nothing to write."""
     jobs: dict[str, tuple[Job, bool]] = {}
-    rest: dict[str, dict[Any, Any]] = {"flows": {}, "drains": {}, "leftovers": {}, "switches": {}}
+    rest: dict[str, dict[Any, Any]] = {table: {} for table in _KEYED_TABLES}
     for batch in batches:
         for job, with_work in batch.jobs:
             jobs[job.id] = job, with_work or (job.id in jobs and jobs[job.id][1])
@@ -134,9 +142,14 @@ class Records:
         return bool(self._told) or self._ledger.has_unsaved
 
     def to_save(self) -> Batch:
-        flows, drains = self._ledger.unsaved()
-        jobs = [(self.live[name], with_work) for name, with_work in self._unsaved.items()]
-        return Batch(jobs, flows, drains, leftovers=self._ledger.leftovers.unsaved)
+        ledger = self._ledger
+        return Batch(
+            [(self.live[name], with_work) for name, with_work in self._unsaved.items()],
+            ledger.unsaved_flows(),
+            ledger.drains.unsaved,
+            leftovers=ledger.leftovers.unsaved,
+            services=ledger.services.unsaved,
+        )
 
     def saved(self) -> None:
         """What `to_save` gave is in the journal, and nothing has changed since."""

@@ -5,12 +5,13 @@ from typing import Literal, NamedTuple
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
-from hitless.model.network import Link
+from hitless.model.network import Link, Path
 from hitless.rollout.engine import Engine
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
-from hitless.rollout.observed.table import Table
-from hitless.rollout.rules.entries import CONTROL_PRIORITY, DROP, rule_of
+from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.rules.entries import CONTROL_PRIORITY, DROP
+from hitless.rollout.rules.flows import rule_of
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
@@ -24,6 +25,7 @@ class FlowStatus(NamedTuple):
     state: FlowState
     reason: str | None = None
     measured: int | None = None
+    home: Path = ()
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -37,10 +39,13 @@ def accepted_flows(engine: Engine) -> dict[str, Flow]:
 
 def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
     accepted, lifeless = accepted_flows(engine), engine.observed.lifeless(now)
-    found = (_flow_status(engine, accepted[n], lifeless, now) for n in names if n in accepted)
-    return [
-        status._replace(measured=engine.rates.measured(status.flow.name, now)) for status in found
-    ]
+    found = []
+    for name in filter(accepted.__contains__, names):
+        flow, state, reason, *_ = _flow_status(engine, accepted[name], lifeless, now)
+        service = engine.ledger.services.get(name)
+        home = service.paths(service.home)[name] if service else flow.path
+        found.append(FlowStatus(flow, state, reason, engine.rates.measured(name, now), home))
+    return found
 
 
 def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
@@ -53,7 +58,7 @@ def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
 
 
 def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:
-    observed, run = engine.observed, engine.runner.holder.get(flow.name)
+    observed, run = engine.observed, engine.placements.holder.get(flow.name)
     if (placement := engine.ledger.placement(flow.name)) is None:
         return FlowStatus(flow, "pending", "its request is queued")
     if run:
@@ -80,7 +85,9 @@ def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: floa
 
 def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str | None:
     observed, network = engine.observed, engine.ledger.network
-    settled = flow.name not in engine.runner.holder and flow.name not in engine.ledger.unconfirmed
+    settled = (
+        flow.name not in engine.placements.holder and flow.name not in engine.ledger.unconfirmed
+    )
     for switch in network.switches_on(flow.path):
         table, rule = observed.tables.of[switch], rule_of(flow, switch)
         if switch in lifeless:
@@ -107,7 +114,7 @@ def _is_unsure(engine: Engine, flow: Flow) -> bool:
 
 def link_state(engine: Engine, link: Link) -> str:
     observed = engine.observed
-    is_watched = any(observed.tables.of[end].connected for end in link.ends)
+    is_watched = any(observed.is_connected(end) for end in link.ends)
     is_tested = is_watched and observed.probes.has_tested(link)
     return observed.links.fault_kind(link.key) or ("up" if is_tested else "unknown")
 
@@ -115,7 +122,7 @@ def link_state(engine: Engine, link: Link) -> str:
 def why_unknown(engine: Engine, link: Link) -> str | None:
     if link_state(engine, link) != "unknown":
         return None
-    if not any(engine.observed.tables.of[end].connected for end in link.ends):
+    if not any(engine.observed.is_connected(end) for end in link.ends):
         return "neither end is connected"
     return "no probe has tested it"
 
@@ -142,11 +149,11 @@ def unready(engine: Engine, now: float) -> str | None:
     if failing := engine.setbacks.failing(now):
         return failing
     observed, ledger, runner = engine.observed, engine.ledger, engine.runner
-    drained = ledger.drained_elements()[1]
-    healthy = [run for run in runner.runs.values() if not runner.is_stalled(run)]
+    drained = ledger.drains.elements()[1]
+    healthy = [run for run in runner.runs.values() if run not in runner.stalled]
     behind = []
     for name, table in observed.tables.of.items():
-        if name in drained or (table.in_sync and name not in observed.unreachable):
+        if name in drained or observed.is_in_sync(name):
             continue
         if name in observed.unreachable or not _is_keeping_up(table, healthy):
             behind.append(name)
@@ -160,7 +167,7 @@ def unready(engine: Engine, now: float) -> str | None:
         return "flows are being moved back to their stored paths"
     constraints = engine.launcher.constraints(now)
     for name in ledger.pending:
-        flow, run = ledger.flows[name], runner.holder.get(name)
+        flow, run = ledger.flows[name], engine.placements.holder.get(name)
         blocked = constraints.obstacle(flow, flow.path)
         blocked = blocked or ledger.leftovers.obstacle(flow)
         if not (blocked or (run and run.request.kind == "put")):

@@ -7,11 +7,12 @@ from typing import Any, Protocol
 
 from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 
@@ -27,10 +28,11 @@ TABLES = {
     "work": ("id, work", "id"),
     "leftovers": ("id, leftover", "id"),
     "switches": ("dpid, name", "dpid"),
+    "services": ("name, service", "name"),
 }
 """Each table's columns, and the order of its rows."""
 
-_ADDED_IN = {"leftovers": 3, "switches": 3}
+_ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -61,13 +63,14 @@ class SqlJournal:
             return stored or self._read_all()
 
     def _read_all(self) -> Stored:
-        flows, file_flows, drains, leftovers, switches, jobs = self._db.read(
-            *map(_all_of, ("flows", "file_flows", "drains", "leftovers", "switches")),
+        tables = "flows", "file_flows", "drains", "leftovers", "switches", "services"
+        flows, file_flows, drains, leftovers, switches, services, jobs = self._db.read(
+            *map(_all_of, tables),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
         try:
             placements = {name: rows.read_placement(*row) for name, *row in flows}
-            # Most flows are still as the file gave them.
+            # Most flows are still as the file gave them, and at home.
             known = {text: placements[name].flow for name, text, *_ in flows}
             return Stored(
                 placements,
@@ -76,6 +79,7 @@ class SqlJournal:
                 [rows.read_job(*row) for row in jobs],
                 {key: rows.read_leftover(text) for key, text in leftovers},
                 {int(dpid, 16): name for dpid, name in switches},
+                {name: Service(known.get(text) or rows.read_flow(text)) for name, text in services},
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise Damaged(f"a stored row cannot be read: {error}") from None
@@ -170,6 +174,8 @@ def _flow_changes(batch: Batch) -> Iterator[Statement]:
     gone = [(name,) for name, placement in batch.flows.items() if not placement]
     yield from _for_rows("DELETE FROM {flows} WHERE name IN (", gone, ")")
     yield from _put("flows", placements, "flow", "installed", "loose")
+    services = {name: new and rows.flow_text(new.flow) for name, new in batch.services.items()}
+    yield from _replace("services", services)
     yield from _replace("drains", {n: d and rows.drain_text(d) for n, d in batch.drains.items()})
     leftovers = {key: old and rows.leftover_text(old) for key, old in batch.leftovers.items()}
     yield from _replace("leftovers", leftovers)

@@ -16,8 +16,8 @@ from hitless.model.problem import Options
 from hitless.model.schedule import Plan
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
-from hitless.rollout.state.ledger import Placement
 from hitless.rollout.state.leftovers import Leftover
+from hitless.rollout.state.placement import Placement
 
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
@@ -118,6 +118,7 @@ def work_text(job: Job) -> str:
             "lifts": request.lifts,
             "keeps_demand": request.keeps_demand,
             "max_moves": request.max_moves,
+            "keeps_homes": request.keeps_homes,
             "adds_flow": job.adds_flow,
             "plan": job.plan and job.plan.to_dict(),
             "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
@@ -139,6 +140,7 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         work["lifts"],
         work.get("keeps_demand", False),
         work.get("max_moves"),
+        work.get("keeps_homes", bool(work["lifts"])),
     )
     return Job(
         name,

@@ -34,6 +34,7 @@ _UPGRADES = (
     CREATE TABLE leftovers (id TEXT PRIMARY KEY, leftover TEXT NOT NULL);
     CREATE TABLE switches (dpid TEXT PRIMARY KEY, name TEXT NOT NULL);
     """,
+    "CREATE TABLE services (name TEXT PRIMARY KEY, service TEXT NOT NULL);",
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

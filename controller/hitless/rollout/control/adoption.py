@@ -16,7 +16,8 @@ from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.execute.run import Run
 from hitless.rollout.jobs import End, Request
-from hitless.rollout.rules.entries import Action, Retag, Rule, action_of, rule_of, rules_of
+from hitless.rollout.rules.entries import Action, Body, Key, Rule
+from hitless.rollout.rules.flows import action_of, port_of, rule_of, rules_of
 
 log = logging.getLogger("hitless")
 
@@ -27,11 +28,8 @@ _ELSEWHERE = "the switches were found on other paths"
 
 class Adoption:
     def __init__(self, launcher: Launcher, queue: Queue, now: float) -> None:
-        self._ledger, self._observed, self._runner = (
-            launcher.ledger,
-            launcher.observed,
-            launcher.runner,
-        )
+        self._ledger, self._observed = launcher.ledger, launcher.observed
+        self._runner, self._placements = launcher.runner, launcher.placements
         self._records, self._constraints = launcher.records, launcher.constraints
         self._queue = queue
         self._unread = set(self._ledger.network.switches)
@@ -55,7 +53,7 @@ class Adoption:
         """No load is known until the other switches are heard, so nothing else should move."""
         return bool(self._suspects and self._unread) and now < self._patient_until
 
-    def notice(self, first_listings: Mapping[str, Mapping[Rule, Action]]) -> None:
+    def notice(self, first_listings: Mapping[str, Mapping[Key, Body]], is_saved: bool) -> None:
         """Call this after the tables have been read, and before anything is sent to them."""
         ledger, tables = self._ledger, self._observed.tables
         for switch, held in first_listings.items():
@@ -73,9 +71,9 @@ class Adoption:
         if not self._unread:
             self._owners.clear()
         # Until a relocation is saved, the tables still want the flow on its stored path.
-        while self._cleared and not (self._records.trouble or self._runner.has_unsent):
+        while self._cleared and is_saved:
             switch, rule = self._cleared.pop()
-            tables.stir(switch).withheld.discard(rule)
+            tables.stir(switch).table.withheld.discard(rule)
 
     def _owner(self, rule: Rule, switch: str) -> str | None:
         flows = self._ledger.flows
@@ -88,7 +86,7 @@ class Adoption:
         """Whether nothing that the journal knows of can have put this action there."""
         network, placement = self._ledger.network, self._ledger.placement(name)
         assert placement is not None
-        flow, run = placement.flow, self._runner.holder.get(name)
+        flow, run = placement.flow, self._placements.holder.get(name)
         if action == self._observed.tables.of[switch].wanted.get(rule_of(flow, switch)):
             return False
         hops: list[tuple[str, str | None]] = list(placement.unconfirmed)
@@ -111,7 +109,7 @@ class Adoption:
                 # An absent switch may be sending the flow to them, so rules that are only to be
                 # removed stay for as long as no job needs them gone.
                 for switch, rule in list(odd.items()):
-                    if rule in tables[switch].wanted or name in self._runner.holder:
+                    if rule in tables[switch].wanted or name in self._placements.holder:
                         self._cleared.append((switch, odd.pop(switch)))
             elif path and not odd.keys().isdisjoint(path):
                 astray[name] = path
@@ -135,34 +133,36 @@ class Adoption:
                 action = self._listings.get(switch, {}).get(rule)
             if switch == flow.path[-1]:
                 return tuple(path) if action == action_of(flow, switch, None, network) else ()
-            port = action.port if isinstance(action, Retag) else action
-            arc = None if port is None else network.arc_from[switch].get(port)
+            arc = None if action is None else network.arc_from[switch].get(port_of(action))
             if not arc or action != action_of(flow, *arc, network) or network.hops(arc)[-1] in path:
                 return ()
             path += network.hops(arc)
         return None
 
     def _adopt(self, found: Mapping[str, Path], now: float) -> None:
-        flows, runner = self._ledger.flows, self._runner
+        flows, placements = self._ledger.flows, self._placements
         log.warning("the switches carry %s on other paths than the state says", listing(found))
         goals = {name: flows[name].path for name in found}
-        for run in dict.fromkeys(runner.holder[name] for name in found if name in runner.holder):
+        for run in dict.fromkeys(
+            placements.holder[name] for name in found if name in placements.holder
+        ):
             goals |= self._take(run, found, now)
         for name, path in found.items():
-            runner.relocate(flows[name].on(path))
+            placements.relocate(flows[name].on(path))
             self._clear(name)
         asked = self._ledger.together(n for job in self._queue.jobs for n in job.request.names)
         paths: dict[str, Path] = {}
         for name in sorted(goals.keys() - set(asked)):
             flow, goal = flows.get(name), goals[name]
-            if not flow or flow.path == goal or flow.twin in paths:
+            if not flow or flow.path == goal or name in paths:
                 continue
             if why := self._constraints(now).obstacle(flow, goal):
                 log.warning("%s stays where it was found, as %s", name, why)
             else:
-                paths |= flow.with_twin(goal)
+                paths |= self._ledger.services[name].paths(goal, name)
         if paths:
-            job = self._records.open(Request("reroute", paths, options=Options(detours=True)), now)
+            request = Request("reroute", paths, options=Options(detours=True), keeps_homes=True)
+            job = self._records.open(request, now)
             self._queue.add(job)
             self._jobs.append(job.id)
 

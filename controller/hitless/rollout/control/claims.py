@@ -83,15 +83,14 @@ class Ahead:
         self._running: dict[Arc, Rival] = {}
         self._roaming: list[Rival] = []
 
-    def add_run(self, run: Run, reserve: Iterable[Arc], stalled: bool) -> None:
+    def add_run(self, run: Run, stalled: bool) -> None:
         arcs = [arc for arc, flows in run.schedule.arcs.items() if flows]
         for name, (before, after) in run.schedule.changes.items():
             # It may give back capacity with no change to a rule.
             resized = not (before and after and before.demand == after.demand)
-            arcs += (
-                placement.arcs if resized and (placement := self._ledger.placement(name)) else ()
-            )
-        _note(self._running, [*arcs, *reserve], Rival(run.id, run.id if stalled else ""))
+            if resized and (placement := self._ledger.placement(name)):
+                arcs += placement.arcs
+        _note(self._running, [*arcs, *run.reserve], Rival(run.id, run.id if stalled else ""))
 
     def add(self, claim: Claim, rival: Rival) -> None:
         flows, fresh = self._ledger.flows, claim.flows - self.flows.keys()

@@ -1,15 +1,18 @@
 """The one answer to whether a flow may use a link, a switch or a path."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence, Set
 from enum import Enum, auto
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 
 class Cause(Enum):
@@ -37,7 +40,10 @@ class Constraints:
 
     def __init__(self, ledger: Ledger, observed: ObservedNetwork, now: float) -> None:
         self._ledger, self._observed, self._now = ledger, observed, now
+        self._network = ledger.network
         self._closed: dict[tuple[Cause, ...], frozenset[Arc]] = {}
+
+    # For every flow
 
     @cached_property
     def exclusions(self) -> list[Exclusion]:
@@ -45,7 +51,7 @@ class Constraints:
         since = self._now - observed.settings.hold_down
         mended = [link for link, at in observed.links.mended_at.items() if at > since]
         return [
-            Exclusion(Cause.DRAIN, *self._ledger.drained_elements()),
+            Exclusion(Cause.DRAIN, *self._ledger.drains.elements()),
             Exclusion(Cause.FAULT, links=list(observed.links.faults)),
             Exclusion(Cause.LIFELESS, switches=list(observed.lifeless(self._now))),
             Exclusion(Cause.UNREACHABLE, switches=list(observed.unreachable)),
@@ -58,20 +64,52 @@ class Constraints:
             found: set[Arc] = set()
             for cause, links, switches in self.exclusions:
                 if cause in causes or not causes:
-                    found |= self._ledger.network.arcs_of(links, switches)
+                    found |= self._network.arcs_of(links, switches)
             self._closed[causes] = frozenset(found)
         return self._closed[causes]
 
-    def captured(self, flows: Iterable[Flow]) -> set[Arc]:
-        """The arcs at whose end another application's rule would take one of these flows."""
-        return self._observed.capturing_arcs(flows)
+    @cached_property
+    def given_up(self) -> set[str]:
+        """The switches that have been unreachable for the hold-down. Heals move flows off them."""
+        observed = self._observed
+        return observed.switches.unreachable_since(self._now - observed.settings.hold_down)
+
+    @cached_property
+    def late_arcs(self) -> set[Arc]:
+        """Those whose probes are overdue, although nothing is held against them yet."""
+        return {arc for arc in self._network.link if self._observed.probes.doubts(arc, self._now)}
+
+    @cached_property
+    def late_switches(self) -> set[str]:
+        probes = self._observed.probes
+        return {s for s in self._network.switches if probes.doubts_switch(s, self._now)}
+
+    # For one flow on a given path
+
+    @property
+    def has_faults(self) -> bool:
+        """If not, `fault_on` finds nothing on any path."""
+        return bool(self._observed.links.faults or self._observed.captures.switches)
+
+    def fault_on(self, flow: Flow, path: Path) -> str | None:
+        """What the network has shown to be wrong with this path."""
+        if faults := self._observed.links.faults:
+            for arc in self._network.arcs_on(path):
+                if (link := self._network.link[arc]).key in faults:
+                    return f"the link {link} {faults[link.key]}"
+        captures = self._observed.captures
+        return captures.displaced(flow, path) or captures.captured(flow, path)
 
     def obstacle(self, flow: Flow, path: Path, lifting: str = "") -> str | None:
         """Why the flow may not be moved onto this path, even if a user asks for it.
 
         `lifting` names a drain that does not count.
         """
-        return self._ledger.drained(path, lifting) or self._observed.obstacle(flow, path)
+        return self._ledger.drains.met_by(path, lifting) or self.fault_on(flow, path)
+
+    def check(self, flow: Flow, path: Path, lifting: str = "") -> None:
+        if why := self.obstacle(flow, path, lifting):
+            raise Refused(f"{quote(flow.name)} cannot take that path: {why}. Choose another")
 
     def obstacle_to_installing(self, flow: Flow) -> str | None:
         """Why a flow that is not on the switches could not be kept apart from others' traffic."""
@@ -79,6 +117,89 @@ class Constraints:
             return self._observed.guard_refusal()
         return self._ledger.leftovers.obstacle(flow)
 
-    def check(self, flow: Flow, path: Path, lifting: str = "") -> None:
-        if why := self.obstacle(flow, path, lifting):
-            raise Refused(f"{quote(flow.name)} cannot take that path: {why}. Choose another")
+    # For a flow whose path is to be chosen
+
+    def captured(self, flows: Iterable[Flow]) -> set[Arc]:
+        """The arcs at whose end another application's rule would take one of these flows."""
+        return self._observed.captures.arcs(flows)
+
+    def closed_to_heal(self, service: Sequence[Placement]) -> set[Arc]:
+        """The arcs that a heal cannot give to these directions of one service."""
+        closed = set(self._closed_to(service))
+        for placement in service:
+            flow, kept = placement.flow, self._serving(placement)
+            frozen = self.frozen(placement)
+            leaving = {arc for switch in frozen for arc in self._network.arc_from[switch].values()}
+            closed |= leaving - {arc for arc in pairwise(flow.path) if arc[0] in kept}
+            if not self._observed.blockage(flow, flow.path):
+                closed |= self._into(self.given_up, flow)
+            closed |= self.captured([flow])
+        return closed
+
+    def doubtful_to_heal(self, service: Sequence[Placement]) -> set[Arc]:
+        """The arcs that it had better not give them, as answers are late or were refusals."""
+        found = set(self.late_arcs)
+        for placement in service:
+            refusing = self._observed.refusals.of(placement.flow).keys()
+            switches = self.late_switches | self.frozen(placement) | refusing
+            found |= self._into(switches, placement.flow)
+        return found
+
+    def closed_to_all(self, placements: Sequence[Placement]) -> set[Arc]:
+        """The arcs to keep out of a plan that may move any of these flows."""
+        flows = [placement.flow for placement in placements]
+        refusing = {switch for flow in flows for switch in self.refusing(flow)}
+        closed = self._closed_to(placements) | self.closed(Cause.UNREACHABLE)
+        return self._network.arcs_of((), refusing) | self.captured(flows) | closed
+
+    def can_end(self, placement: Placement) -> bool:
+        """Whether the flow's last switch has its rule, or can be given it."""
+        last = placement.flow.path[-1]
+        return last not in self.frozen(placement) or last in self._serving(placement)
+
+    def refusing(self, flow: Flow) -> Set[str]:
+        """The switches that have refused the flow too recently to be asked again."""
+        return self._observed.refusals.fresh(flow, self._now).keys()
+
+    def lost_at(self, flow: Flow) -> list[str]:
+        """The switches on its path that lack its rule, and refuse to take it back."""
+        tables, found = self._observed.tables.of, []
+        for switch in self._network.switches_on(flow.path):
+            table = tables[switch]
+            is_refused = table.refused and rule_of(flow, switch) in table.refused
+            if is_refused and table.held(rule_of(flow, switch)) is None:
+                found.append(switch)
+        return found
+
+    def frozen(self, placement: Placement) -> set[str]:
+        """The switches that take no rule for the flow now."""
+        flow = placement.flow
+        return {*self.refusing(flow), *self._observed.unreachable, *self.lost_at(flow)}
+
+    def is_blocked(self, placement: Placement) -> bool:
+        flow = placement.flow
+        return not placement.installed or bool(self._observed.blockage(flow, flow.path))
+
+    def _serving(self, placement: Placement) -> set[str]:
+        """The switches whose present rule for the flow can be relied on."""
+        if not placement.installed:
+            return set()
+        flow, in_doubt = placement.flow, [switch for switch, _ in placement.unconfirmed]
+        return set(self._network.switches_on(flow.path)).difference(self.lost_at(flow), in_doubt)
+
+    def _closed_to(self, placements: Sequence[Placement]) -> Set[Arc]:
+        """A link that may be flapping is better than none, for a flow that is not delivered."""
+        causes = Cause.DRAIN, Cause.FAULT, Cause.LIFELESS
+        if any(map(self._is_undelivered, placements)):
+            return self.closed(*causes)
+        return self.closed(*causes, Cause.HOLD_DOWN)
+
+    def _is_undelivered(self, placement: Placement) -> bool:
+        if self.is_blocked(placement) or self.lost_at(placement.flow):
+            return True
+        return not self.closed(Cause.LIFELESS).isdisjoint(placement.arcs)
+
+    def _into(self, switches: Iterable[str], flow: Flow) -> set[Arc]:
+        """The arcs that lead to these switches, unless the flow ends there."""
+        network, passed = self._network, (s for s in switches if s != flow.path[-1])
+        return {network.back[arc] for s in passed for arc in network.arc_from[s].values()}

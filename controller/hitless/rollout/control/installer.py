@@ -13,7 +13,7 @@ from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import path_for
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.jobs import Request
-from hitless.rollout.state.ledger import Placement
+from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
 
@@ -47,7 +47,11 @@ class Installer:
         is_empty = len(ledger.pending) == len(ledger.flows)
         most = _FLOWS_A_FIRST_JOB if is_empty else _FLOWS_A_JOB
         for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
-            if not runner.is_held(name) and name not in paths and self._is_due(name, now):
+            if (
+                not runner.placements.is_moving(name)
+                and name not in paths
+                and self._is_due(name, now)
+            ):
                 with runner.setbacks.contained(f"installing {name}", now):
                     paths |= next(self._goals(name, now), {})
             if len(paths) >= most:
@@ -60,7 +64,7 @@ class Installer:
                 return
         # One of them is in trouble, so each is tried by itself.
         for name in paths:
-            if not runner.is_held(name):
+            if not runner.placements.is_moving(name):
                 with runner.setbacks.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
 
@@ -73,7 +77,7 @@ class Installer:
         placements = {own: s for own in ledger.together([name]) if (s := ledger.placement(own))}
         for placement in placements.values():
             path = self._one_way(placement) if placement.installed else placement.flow.path
-            paths = placement.flow.with_twin(path)
+            paths = ledger.services[name].paths(path, placement.flow.name)
             ways = [(placements[own], way) for own, way in paths.items()]
             darkens = any(s.unconfirmed and blocked.keys() & pairwise(way) for s, way in ways)
             if path and not (darkens or any(self.obstacle(s, way, now) for s, way in ways)):
@@ -97,7 +101,7 @@ class Installer:
             switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")
         elif why := constraints.obstacle_to_installing(flow):
             return why
-        refusals = observed.refusing(flow, now)
+        refusals = observed.refusals.fresh(flow, now)
         for switch in switches:
             if switch in observed.unreachable:
                 return observed.unreachable[switch].why

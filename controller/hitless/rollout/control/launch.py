@@ -16,11 +16,13 @@ from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Change, Job, Request, new_paths
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.rates import Rates, at_rates
 from hitless.rollout.records import Records
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 _MOST_WARNINGS = 50
 _NOISE, _WORTH_A_WARNING = 0.02, 0.1  # shares by which a flow is measured above its demand
@@ -65,13 +67,13 @@ class Launcher:
         stopwatch: Callable[[], float],
     ) -> None:
         self.ledger, self.observed, self.records, self.runner = ledger, observed, records, runner
-        self.rates, self.stopwatch = rates, stopwatch
+        self.placements, self.rates, self.stopwatch = runner.placements, rates, stopwatch
 
     def constraints(self, now: float) -> Constraints:
         return Constraints(self.ledger, self.observed, now)
 
     def tasks(self, now: float, at_rest: Ledger | None = None) -> Tasks:
-        busy = frozenset() if at_rest else self.runner.holder.keys()
+        busy = frozenset() if at_rest else self.placements.holder.keys()
         return Tasks(at_rest or self.ledger, self.observed, busy, now)
 
     def task_for(self, request: Request, ledger: Ledger, busy: Set[str], now: float) -> Task:
@@ -101,7 +103,7 @@ class Launcher:
         # A direction that is not installed stays for as long as the other way does.
         moving = self.ledger.together(prepared.changes)
         withdrawn = sorted(prepared.proposal.paths.keys() - {*prepared.changes, *moving})
-        unconfirmed = [switch for name in withdrawn for switch in self.runner.withdraw(name)]
+        unconfirmed = [switch for name in withdrawn for switch in self.placements.withdraw(name)]
         self._begin(job, prepared, seconds, now)
         self.runner.runs[job.id].deferred.update(unconfirmed)
 
@@ -123,12 +125,11 @@ class Launcher:
         plan = proposal.plan
         if not job.request.is_own:
             plan = self.with_warnings(job.request, prepared, self.ledger, now)
-        if new := [
-            change.flow for name, change in changes.items() if name not in self.ledger.flows
-        ]:
+        new = [change.flow for name, change in changes.items() if name not in self.ledger.flows]
+        if new:
             # From here on the ledger counts it, and not the job.
             for flow in new:
-                self.runner.add_flow(Placement(flow, installed=False))
+                self.placements.add(Placement(flow, installed=False), Service.of(flow))
             reserve = {}
         job = self.records.update(
             job.id,

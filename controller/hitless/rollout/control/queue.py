@@ -52,6 +52,7 @@ class Queue:
         self._launcher, self._observer = launcher, observer
         self._ledger, self._observed = launcher.ledger, launcher.observed
         self._records, self._runner = launcher.records, launcher.runner
+        self._placements = launcher.placements
         self._entries: dict[str, _Entry] = {}
         self._patient_until = now + self._observed.settings.timeout
         """Until when a switch that has not connected yet is not taken to be away."""
@@ -96,7 +97,7 @@ class Queue:
         self._situation, self.wake_at = situation, now + _LOOK_AGAIN
         ahead, computes, starts = Ahead(self._ledger), list[Compute](), 0
         for run in self._runner.runs.values():
-            ahead.add_run(run, self._runner.reserves[run.id], self._runner.is_stalled(run))
+            ahead.add_run(run, run in self._runner.stalled)
         for name, entry in list(self._entries.items()):
             if starts >= _STARTS_AT_ONCE:
                 self.wake_at = now
@@ -114,7 +115,7 @@ class Queue:
                 continue
             starts += 1
             if started := self._runner.runs.get(name):
-                ahead.add_run(started, self._runner.reserves[name], False)
+                ahead.add_run(started, False)
         return computes
 
     def _consider(self, entry: _Entry, ahead: Ahead, computes: list[Compute], now: float) -> str:
@@ -131,12 +132,12 @@ class Queue:
         if sharing:
             return self._hold(entry, sharing, "an earlier request on the same flows", now)
         held: dict[Run, list[str]] = {}
-        for name in runner.holder.keys() & entry.claim.flows:
-            held.setdefault(runner.holder[name], []).append(name)
-        if kept := [
-            run for run, names in held.items() if not self._may_take(entry, run, names, now)
-        ]:
-            rivals = [Rival(run.id, run.id if runner.is_stalled(run) else "") for run in kept]
+        holder = self._placements.holder
+        for name in holder.keys() & entry.claim.flows:
+            held.setdefault(holder[name], []).append(name)
+        kept = [run for run, names in held.items() if not self._may_take(entry, run, names, now)]
+        if kept:
+            rivals = [Rival(run.id, run.id if run in runner.stalled else "") for run in kept]
             return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
         claim = claim_of(request, self._ledger, runner.runs.values(), settled=not held)
         claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
@@ -171,7 +172,7 @@ class Queue:
     def _may_take(self, entry: _Entry, run: Run, names: list[str], now: float) -> bool:
         """Whether the request is a way out for these flows, which another job holds."""
         request, observed, troubled = entry.job.request, self._observed, run.troubled
-        if not self._runner.is_stalled(run):
+        if run not in self._runner.stalled:
             return False
         if request.kind == "delete" or not troubled.isdisjoint(request.switches):
             return True
@@ -208,7 +209,7 @@ class Queue:
         return Compute(entry.job.id, task, finish)
 
     def _busy(self, releases: list[Release]) -> set[str]:
-        return self._runner.holder.keys() - {name for h in releases for name in h.placements}
+        return self._placements.holder.keys() - {name for h in releases for name in h.placements}
 
     def _conclude(
         self,

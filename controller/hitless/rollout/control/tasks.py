@@ -33,6 +33,7 @@ from hitless.planning.paths.rebalance import plan_rebalance
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
 from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Request
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.ledger import Ledger
@@ -109,7 +110,7 @@ class Tasks:
 
     def quickly(self, flow: Flow, path: Path) -> Task:
         """Move one flow or circuit to a path with room, with no search."""
-        paths = flow.with_twin(path)
+        paths = self._ledger.services[flow.name].paths(path, flow.name)
         traffic = self._ledger.traffic({name: self._ledger.flows[name] for name in paths})
         if self._is_odd(flow.name) or not _is_simple(traffic.problem(paths)):
             return self.in_order(paths)
@@ -120,7 +121,7 @@ class Tasks:
         ledger = self._ledger
         if (flow := ledger.flows.get(name)) is None:
             return True
-        for own in (name, flow.twin):
+        for own in ledger.services[name].directions:
             if own in ledger.pending or own in ledger.unconfirmed or own in ledger.split:
                 return True
         return ledger.is_exposed(flow, whole_life=False)
@@ -203,7 +204,7 @@ class Tasks:
                 path, why = ((), why) if why else self.path_for(flow, traffic.closed, load)
             if why:
                 return _fixed(nowhere({name: why}, proved=False))
-            for own, hops in flow.with_twin(path).items():
+            for own, hops in ledger.services[name].paths(path, name).items():
                 self._occupy(load, ledger.flows[own], hops)
                 odd[own] = hops
         work = partial(
@@ -236,7 +237,7 @@ class Tasks:
                     f"{rate_text(flow.demand)}: {why}. Ask for less, or move other flows"
                 )
         check_kept(flow.path_rules, path, self._network)
-        paths = flow.with_twin(path)
+        paths = Service.of(flow).paths(path)
         if is_there:
             changed = {name: own.on(ledger.flows[name].path) for name, own in flows.items()}
             for own in changed.values():
@@ -281,7 +282,7 @@ def _check_beside(new: Mapping[str, Flow], ledger: Ledger) -> None:
     for name in new.keys() & ledger.flows.keys():
         raise Refused(f"the name {quote(name)} is taken. Choose another")
     try:
-        if ledger.isolation.are_needed or len(new) > 1:
+        if ledger.guards.are_needed or len(new) > 1:
             check_apart({**ledger.flows, **new}, ledger.network)
     except ScenarioError as error:
         raise Refused(error.problem) from None

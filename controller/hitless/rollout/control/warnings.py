@@ -20,8 +20,8 @@ _ANY_OVERLOAD = 1e6
 def rival_rules(
     plan: Plan, changes: Mapping[str, Change], observed: ObservedNetwork
 ) -> Iterator[str]:
-    for name, path in new_paths(changes, plan) if observed.crowded else ():
-        yield from observed.warnings(changes[name].flow, path)
+    for name, path in new_paths(changes, plan) if observed.captures.switches else ():
+        yield from observed.captures.warnings(changes[name].flow, path)
 
 
 def untested_links(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import Action, Retag
+from hitless.rollout.rules.entries import Action
+from hitless.rollout.rules.flows import port_of
 
 
 class Progress(NamedTuple):
@@ -18,7 +19,7 @@ class Progress(NamedTuple):
     arcs: set[Arc]
     """Every arc that its packets may be on."""
     certain: bool
-    has_turned: bool
+    has_switched_over: bool
     """Whether the round under way may have moved it."""
 
 
@@ -32,11 +33,11 @@ def progress_of(run: Run, name: str, observed: ObservedNetwork) -> Progress:
         ports.update((edit.switch, edit.after) for edit in earlier.edits)
         arcs = earlier.after
     part = schedule.rounds[number].get(name) if number >= 0 else None
-    hoped, certain, has_turned = ports, True, False
+    hoped, certain, has_switched_over = ports, True, False
     if name in schedule.unconfirmed:
         to_come = schedule.parts(name)[len(schedule.parts(name, number)) :]
-        certain = not (undoing or any(later.turns for later in to_come))
-    if part and part.turns:
+        certain = not (undoing or any(later.switches_over for later in to_come))
+    if part and part.switches_over:
         hoped, untouched = dict(ports), not undoing
         for switch, rule, before, after in part.edits:
             table = observed.tables.of[switch]
@@ -48,19 +49,18 @@ def progress_of(run: Run, name: str, observed: ObservedNetwork) -> Progress:
             unmade = held == before != after and not undoing
             untouched = untouched and unmade
             certain = certain and (unmade or (known and run.has_shown(switch)))
-        has_turned = not untouched
-        if has_turned:
+        has_switched_over = not untouched
+        if has_switched_over:
             arcs = (part.before if undoing else part.after) if run.is_flushed else part.during
     ends = change.flow.path[0], change.flow.path[-1]
     path, heading = (_follow(found, ends, schedule.network) for found in (ports, hoped))
-    return Progress(path, heading, arcs, certain, has_turned)
+    return Progress(path, heading, arcs, certain, has_switched_over)
 
 
 def _follow(actions: Mapping[str, Action | None], ends: tuple[str, str], network: Network) -> Path:
     path = [ends[0]]
     while (action := actions.get(path[-1])) is not None and path[-1] != ends[1]:
-        port = action.port if isinstance(action, Retag) else action
-        path += network.hops(network.arc_from[path[-1]][port])
+        path += network.hops(network.arc_from[path[-1]][port_of(action)])
     return tuple(path) if action is not None else ()
 
 
@@ -69,14 +69,14 @@ def undo_would_darken(run: Run, name: str, observed: ObservedNetwork) -> str | N
     change, (number, _) = run.schedule.changes[name], run.position
     here = progress_of(run, name, observed)
     parts = run.schedule.parts(name, number)
-    if name in run.schedule.rounds[number] and not here.has_turned:
+    if name in run.schedule.rounds[number] and not here.has_switched_over:
         parts = parts[:-1]
     entered = set[Arc]().union(*(part.entered(undoing=True) for part in parts))
     if not entered or not change.before:
         return None
 
     # A switch that has not connected since a restart is waited for, before the flow is turned.
-    gone = observed.unreachable.keys() - observed.unheard - set(here.heading)
+    gone = observed.unreachable.keys() - observed.switches.unheard - set(here.heading)
 
     def fault(arcs: set[Arc]) -> str | None:
         for arc in sorted(arcs):
@@ -90,7 +90,7 @@ def undo_would_darken(run: Run, name: str, observed: ObservedNetwork) -> str | N
         return None
 
     old = change.before.path
-    if why := fault(entered & set(pairwise(old))) or observed.captured(change.before, old):
+    if why := fault(entered & set(pairwise(old))) or observed.captures.captured(change.before, old):
         return why
     is_dark = all(observed.blockage(change.flow, path) for path in (here.path, here.heading))
     return None if is_dark else fault(entered)

@@ -11,7 +11,8 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.jobs import End, Job
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 _TRIES = 5
 
@@ -27,12 +28,7 @@ class Release(NamedTuple):
 
 
 def plan_release(
-    run: Run,
-    job: Job,
-    reserve: dict[Arc, int],
-    names: Iterable[str],
-    draft: Ledger,
-    observed: ObservedNetwork,
+    run: Run, job: Job, names: Iterable[str], draft: Ledger, observed: ObservedNetwork
 ) -> Release:
     """Enter in a draft ledger what releasing these flows would leave. Nothing else changes.
 
@@ -40,19 +36,17 @@ def plan_release(
     direction of a circuit.
     """
     assert job.plan is not None
-    changes, placements, ends = (
-        run.schedule.changes,
-        dict[str, Placement | None](),
-        dict[str, End](),
-    )
+    changes, reserve = run.schedule.changes, run.reserve
+    placements: dict[str, Placement | None] = {}
+    ends: dict[str, End] = {}
     leaving, overload = set(names), job.request.options.overload
     draft.reserve(reserve, -1)
     for attempt in range(_TRIES + 1):
-        leaving |= {changes[name].flow.twin or name for name in leaving} & changes.keys()
+        leaving |= changes.keys() & draft.together(leaving)
         for name in sorted(leaving):
             placements[name], ends[name] = _placement(run, job, name, draft, observed)
         for name in sorted(leaving):
-            if placements[name] is None and placements.get(changes[name].flow.twin or name):
+            if placements[name] is None and any(map(placements.get, draft.together([name]))):
                 placements[name], ends[name] = _missing_direction(run, name, observed), "between"
             draft.put(name, placements[name])
         for name in sorted(leaving):
@@ -99,7 +93,7 @@ def _placement(
 def _missing_direction(run: Run, name: str, observed: ObservedNetwork) -> Placement:
     """Half a circuit is none, so the direction that has no first rule is to get one again."""
     change, here = run.schedule.changes[name], progress_of(run, name, observed)
-    if change.before and here.has_turned and not here.certain:
+    if change.before and here.has_switched_over and not here.certain:
         # Its first switch may still be sending, so the rules further on have to stay.
         arcs = tuple(pairwise(change.before.path))
         return Placement(change.before, True, (*sorted(here.arcs.difference(arcs)), *arcs[:1]))

@@ -6,6 +6,7 @@ three moves: wait, go on once the network has shown the round, or turn back insi
 
 from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
+from itertools import chain
 from math import inf
 from typing import Literal
 
@@ -15,6 +16,7 @@ from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, WAITS, Cue, Stage, Wait
 from hitless.rollout.jobs import Job, Position, RoundTiming
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.tokens import token
 
 Step = Position | Literal["forward", "back"]
 """A round to enter, or the end in that direction."""
@@ -40,10 +42,20 @@ class RoundClock:
 
 class Run:
     def __init__(
-        self, job: Job, schedule: CompiledSchedule, observed: ObservedNetwork, now: float
+        self,
+        job: Job,
+        schedule: CompiledSchedule,
+        reserve: dict[Arc, int],
+        observed: ObservedNetwork,
+        now: float,
     ) -> None:
-        self.id, self.request = job.id, job.request
+        self.id, self.request, self.number = job.id, job.request, token()
         self.schedule, self.observed = schedule, observed
+        self.reserve = reserve
+        """The most that the job can add to each arc. The ledger has it set aside."""
+        self.new_circuits = [n for n, c in schedule.changes.items() if c.flow.leg and not c.before]
+        self.needs_review = True
+        """Whether the network has changed, or the job has turned back, since it was judged."""
         self.position, self.abort = job.position, job.abort
         self.detours = job.plan.detours if job.plan else {}
         self.deferred = set(job.deferred)
@@ -102,8 +114,15 @@ class Run:
         return self._wait.arcs if self._wait else frozenset()
 
     @property
-    def adds_circuits(self) -> list[str]:
-        return [name for name, c in self.schedule.changes.items() if c.flow.leg and not c.before]
+    def switches(self) -> set[str]:
+        """Those whose news may end one of its waits."""
+        network = self.schedule.network
+        if self.new_circuits:
+            return set(network.switches)  # Each must guard the new tags.
+        paths = {flow.path for change in self.schedule.changes.values() for flow in change if flow}
+        arcs = chain(*self.schedule.unconfirmed.values())
+        passed = set(chain(self.schedule.rules, *paths, *self.detours.values(), *arcs))
+        return passed & network.switches.keys()
 
     def has_shown(self, switch: str) -> bool:
         """Whether the switch is known to forward by this round's rules."""
@@ -186,7 +205,8 @@ class Run:
     def _is_settled(self, switch: str) -> bool:
         table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
         is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
-        if table.holds(flows.keys()) and (table.current if table.connected else not is_needed):
+        is_connected = self.observed.is_connected(switch)
+        if table.holds(flows.keys()) and (table.current if is_connected else not is_needed):
             return True
         if self.position.undoing and switch not in self.edited:
             return True
@@ -202,11 +222,14 @@ class Run:
         return False
 
     def turn_back(self, why: str) -> None:
-        self.abort = why
+        self.abort, self.needs_review = why, True
         self._start_over()
 
-    def flows_left(self) -> None:
-        """Some flows have been dropped from the schedule."""
+    def drop(self, names: Iterable[str]) -> None:
+        """Go on without these flows."""
+        for name in names:
+            self.schedule.drop(name)
+        self.new_circuits = [name for name in self.new_circuits if name in self.schedule.changes]
         self._unseen |= self.unacknowledged
         self.unproved &= self.schedule.rules.keys()
         self._start_over()

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.jobs import Change, Position
-from hitless.rollout.rules.entries import Action, Rule, action_of, actions_of, rule_of
+from hitless.rollout.rules.entries import Action, Rule
+from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger
 
 _Hops = dict[str, tuple[str, ...]]
@@ -30,7 +31,7 @@ class Part(NamedTuple):
     before: set[Arc]
     during: set[Arc]
     after: set[Arc]
-    turns: bool
+    switches_over: bool
     """Whether any packet can meet one of the edited rules."""
 
     def entered(self, undoing: bool) -> set[Arc]:
@@ -42,7 +43,7 @@ class Part(NamedTuple):
 
 class _RoundSwitches(NamedTuple):
     switches: set[str]
-    turning: set[str]
+    switching_over: set[str]
     gaining: set[str]
 
 
@@ -101,14 +102,14 @@ class CompiledSchedule:
                 edits.append(Edit(switch, rule, before, after))
             start = during = now
             entries = [*hops, *new] if exposed else [source]
-            if turns := exposed or not on.isdisjoint(new):
+            if switches_over := exposed or not on.isdisjoint(new):
                 either = hops | {s: hops.get(s, ()) + h for s, h in new.items()}
                 during, _ = _reach(either, entries, network)
             hops.update(new)
-            if turns:
+            if switches_over:
                 now, on = _reach(hops, entries, network)
                 self.arcs.update(during - (start & now))
-            self.rounds[number][name] = Part(edits, start, during, now, turns)
+            self.rounds[number][name] = Part(edits, start, during, now, switches_over)
 
     def depend_on(self, switch: str, name: str) -> None:
         """Count a rule among the job's, although no round edits it."""
@@ -139,9 +140,9 @@ class CompiledSchedule:
         """Those that the round changes."""
         return self._of_round(number).switches
 
-    def turning(self, number: int) -> set[str]:
+    def switching_over(self, number: int) -> set[str]:
         """Those where a packet can meet one of the round's changes."""
-        return self._of_round(number).turning
+        return self._of_round(number).switching_over
 
     def gaining(self, number: int) -> set[str]:
         """Those that the round gives a new rule."""
@@ -153,8 +154,8 @@ class CompiledSchedule:
             for part in self.rounds[number].values():
                 for switch, _, before, _ in part.edits:
                     found.switches.add(switch)
-                    if part.turns:
-                        found.turning.add(switch)
+                    if part.switches_over:
+                        found.switching_over.add(switch)
                     if before is None:
                         found.gaining.add(switch)
         return self._switches[number]
@@ -163,7 +164,7 @@ class CompiledSchedule:
         """The arcs that these rounds switch flows onto, with those that flows may be on."""
         found: set[Arc] = set()
         for name, part in (item for number in numbers for item in self.rounds[number].items()):
-            if part.turns:
+            if part.switches_over:
                 found |= part.entered(undoing)
             if name in self.unconfirmed and (after := self.changes[name].after) and not undoing:
                 found |= part.after.intersection(self.unconfirmed[name], pairwise(after.path))
@@ -176,7 +177,9 @@ class CompiledSchedule:
         """
         waves: list[set[Arc]] = []
         parts = self.rounds[position.number].values()
-        for left in {frozenset(part.left(position.undoing)) for part in parts if part.turns}:
+        for left in {
+            frozenset(part.left(position.undoing)) for part in parts if part.switches_over
+        }:
             depth = 0
             while left:
                 fed = set(map(self.network.head, left))

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from hitless.model.network import Arc
-from hitless.rollout.rules.entries import rule_of
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import TIMER
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Isolating(Wait):
     """No rule may carry a new tag while a host can still send it in."""
 
     def begin(self, now: float) -> None:
-        self._is_needed = self.run.position.number < 0 and bool(self.run.adds_circuits)
+        self._is_needed = self.run.position.number < 0 and bool(self.run.new_circuits)
 
     def look_again_at(self, now: float) -> float | None:
         if self._is_needed and (self.observed.unguarded() or self.observed.guard_refusal()):
@@ -210,9 +210,9 @@ class TakingEffect(Wait):
         run, schedule, number = self.run, self.schedule, self.run.position.number
         if run.may_defer(switch) or switch not in run.edited:
             return True
-        if self.observed.tables.of[switch].connected:
+        if self.observed.is_connected(switch):
             return False
-        is_idle = switch not in schedule.turning(number) and not schedule.needed[switch]
+        is_idle = switch not in schedule.switching_over(number) and not schedule.needed[switch]
         return is_idle or switch not in schedule.switches(number)
 
 
@@ -229,7 +229,7 @@ class _Timer(Wait):
     def _carries_nothing(self) -> bool:
         """New flows carry nothing until their last round."""
         schedule, number = self.schedule, self.run.position.number
-        if number + 2 >= len(schedule.rounds) or schedule.turning(number):
+        if number + 2 >= len(schedule.rounds) or schedule.switching_over(number):
             return False
         return not any(change.before for change in schedule.changes.values())
 
@@ -307,7 +307,7 @@ class InTransit(_Timer):
         """An upper bound on a packet's time on the way, for the flows that this round moves."""
         network, found = self.schedule.network, 0.0
         parts = self.schedule.rounds[self.run.position.number] if network.has_delays else {}
-        for name in (name for name, part in parts.items() if part.turns):
+        for name in (name for name, part in parts.items() if part.switches_over):
             paths = [flow.path for flow in self.schedule.changes[name] if flow]
             longest: dict[str, float] = {}
             for path in (*paths, self.run.detours.get(name, ())):

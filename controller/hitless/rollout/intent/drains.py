@@ -54,3 +54,53 @@ class Drain(NamedTuple):
         }
         links, switches = tuple(map(link, self.links)), tuple(map(switch, self.switches))
         return Drain(self.id, links, switches, moved, self.landmarks).anchored(network)
+
+
+class Drains:
+    """The drains in force, and those that are being carried out. Both keep flows out."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.in_force: dict[str, Drain] = {}
+        self._under_way: dict[str, Drain] = {}
+        self.unsaved: dict[str, Drain | None] = {}
+        self.version = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.in_force or self._under_way)
+
+    def begin(self, drain: Drain) -> None:
+        self._under_way[drain.id] = drain
+        self.version += 1
+
+    def abandon(self, name: str) -> None:
+        del self._under_way[name]
+        self.version += 1
+
+    def put_in_force(self, drain: Drain) -> None:
+        self._under_way.pop(drain.id, None)
+        self.in_force[drain.id] = self.unsaved[drain.id] = drain
+        self.version += 1
+
+    def lift(self, name: str) -> None:
+        self.in_force.pop(name, None)
+        self.unsaved[name] = None
+        self.version += 1
+
+    def elements(self, lifting: str = "") -> tuple[set[Arc], set[str]]:
+        """The drained links and switches, without those of the drain `lifting`."""
+        drains = [d for d in (self.in_force | self._under_way).values() if d.id != lifting]
+        links = {self._network.key_of(label) for drain in drains for label in drain.links}
+        return links, {switch for drain in drains for switch in drain.switches}
+
+    def met_by(self, path: Path, lifting: str = "") -> str | None:
+        """In words, a drained element that the path passes."""
+        if not self:
+            return None
+        links, switches = self.elements(lifting)
+        for switch in switches.intersection(path):
+            return f"the switch {switch} is drained"
+        for arc in self._network.arcs_on(path):
+            if (link := self._network.link[arc]).key in links:
+                return f"the link {link} is drained"
+        return None

@@ -14,8 +14,10 @@ from hitless.model.network import Arc, Network, Path
 from hitless.model.units import rate_text
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.intent.services import Service
 from hitless.rollout.records import Stored
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 _DIFFERS = (
     "its ends, hosts or match differ from those of the stored flow. "
@@ -38,7 +40,7 @@ def edits(
         if name in moving:
             cure = "Try again when that has ended"
             raise ScenarioError(f"is changed while a reroute is moving it. {cure}", place)
-        pair = [stored.flows.get(own) for own in flow.with_twin(())]
+        pair = [stored.flows.get(own) for own in Service.of(flow).directions]
         if live is None and any(pair):
             raise ScenarioError(f"the name {quote(flow.twin)} is taken. Rename one", place)
         same = live is not None and followed(live.flow, network).same_traffic(flow)
@@ -109,10 +111,12 @@ def with_tags(
 
 def placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
     """On its own path, or on the best with room if it has none or may leave a full one."""
-    network, (links, switches) = ledger.network, ledger.drained_elements()
-    if flow.twin in ledger.flows:
-        return flow.on(ledger.flows[flow.twin].path[::-1])
-    arcs = (arc for path in flow.with_twin(flow.path).values() for arc in pairwise(path))
+    network, (links, switches) = ledger.network, ledger.drains.elements()
+    service = Service.of(flow)
+    for other in service.directions:
+        if other != flow.name and other in ledger.flows:
+            return flow.on(ledger.flows[other].path[::-1])
+    arcs = (arc for path in service.paths(flow.path, flow.name).values() for arc in pairwise(path))
     if flow.path and not (
         may_stray and any(ledger.load[arc] + flow.demand > network.capacity[arc] for arc in arcs)
     ):
@@ -147,10 +151,14 @@ def check_reload(running: Launcher, network: Network) -> None:
     changes = (c for run in running.runner.runs.values() for c in run.schedule.changes.values())
     installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
     for flow in (*installed, *(flow for change in changes for flow in change if flow)):
-        follows = has_moved(flow, network) and flow.name not in running.runner.holder
+        follows = has_moved(flow, network) and flow.name not in running.placements.holder
         if follows and _is_meant(flow, network):
             continue
-        now = flow if flow.name in running.runner.holder else renamed(Placement(flow), network).flow
+        now = (
+            flow
+            if flow.name in running.placements.holder
+            else renamed(Placement(flow), network).flow
+        )
         check_flow(now, network)
         switches, arcs = (
             old.switches_on(flow.path),

@@ -68,7 +68,7 @@ class Orders:
         return answers
 
     def drain(self, name: str) -> Drain:
-        if drain := self._ledger.drains.get(name):
+        if drain := self._ledger.drains.in_force.get(name):
             return drain
         if (job := self._records.live.get(name)) and job.request.kind == "drain":
             raise Refused(f"the drain {name} is still {job.state}. Wait for it, or cancel it")
@@ -94,9 +94,7 @@ class Orders:
                 return self._cancel(jobs, "the flow was deleted", True, now)
             case Lift(name):
                 self.drain(name)
-                return _Staged(
-                    Batch(drains={name: None}), partial(self._ledger.put_drain, name, None)
-                )
+                return _Staged(Batch(drains={name: None}), partial(self._ledger.drains.lift, name))
             case ForgetSwitch(dpid):
                 return _Staged(Batch(switches={dpid: None}), partial(self._forget_switch, dpid))
 
@@ -126,7 +124,9 @@ class Orders:
         def carry_out() -> object:
             for name, own in changes.items():
                 self._records.update(name, now, **own)
-                if name not in self._runner.runs:
+                if name in self._runner.runs:
+                    self._runner.cancelled(name)
+                else:
                     self._queue.remove(name)
             return answer
 

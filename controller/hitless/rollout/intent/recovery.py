@@ -24,9 +24,11 @@ from hitless.rollout.intent.file_changes import (
     renamed,
     with_tags,
 )
+from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Job
 from hitless.rollout.records import Batch, Stored
-from hitless.rollout.state.ledger import Ledger, Placement
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
 
@@ -66,12 +68,12 @@ def recover(
             uprooted[name] = flow.on(given if given[:1] + given[-1:] == ends else ())
         else:
             check_flow(placement.flow, network, placement.unconfirmed)
-            parts.runner.restore(name, placement)
+            parts.placements.restore(placement, _service_of(placement, stored))
     _check_loads(ledger, replacing.ledger if replacing else None)
     # A drain outlives its link or switch, in case that comes back into the file.
     drains = {name: drain.renamed(network) for name, drain in stored.drains.items()}
-    for name, drain in drains.items():
-        ledger.put_drain(name, drain)
+    for drain in drains.values():
+        ledger.drains.put_in_force(drain)
     for key, leftover in stored.leftovers.items():
         ledger.leftovers.put(key, leftover)
     ledger.mark_saved()
@@ -89,7 +91,10 @@ def recover(
                 flow = placement.flow if name in uprooted else ledger.ranked(placement.flow)
                 placement = edited[name] = Placement(placed(flow, ledger, name in uprooted), False)
             ledger.admit(placement.flow)
-            parts.runner.restore(name, placement)
+            service = Service.of(placement.flow)
+            if placement.installed:
+                service = service.at_home(ledger.services[name].home)
+            parts.placements.restore(placement, service)
         _check_circuits(ledger)
         for job in under_way:
             _resume(job, parts, now, strict=replacing is not None)
@@ -97,13 +102,27 @@ def recover(
         raise ScenarioError(f"does not fit the stored flows: {error}") from None
     queue = [job for job in stored.jobs if job.position.number < 0 and _requeue(job, parts, now)]
     switches, to_save = _switches_to_keep(stored, network), None
-    if edited or (stored.file_flows, stored.drains, stored.switches) != (in_file, drains, switches):
+    services = {s.name: s for s in ledger.services if s != stored.services.get(s.name)}
+    as_stored = (stored.file_flows, stored.drains, stored.switches) == (in_file, drains, switches)
+    if edited or services or not as_stored:
         file_flows = list(in_file.values()) if stored.file_flows != in_file else None
         changed = dict.fromkeys(stored.switches) | switches
-        to_save = Batch((), edited, drains, file_flows, ledger.leftovers.unsaved, changed)
+        to_save = Batch((), edited, drains, file_flows, ledger.leftovers.unsaved, changed, services)
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
     return Recovered(to_save, queue, switches.keys() - {s.dpid for s in network.switches.values()})
+
+
+def _service_of(placement: Placement, stored: Stored) -> Service:
+    """An older state has no homes. There it is the present path, or the one before a drain."""
+    present = Service.of(placement.flow)
+    if service := stored.services.get(present.name):
+        return service
+    for drain in reversed(stored.drains.values()):
+        before, after = drain.moved.get(present.name, ((), ()))
+        if after == present.home:
+            present = present.at_home(before)
+    return present
 
 
 def _switches_to_keep(stored: Stored, network: Network) -> dict[int, str]:
@@ -147,7 +166,7 @@ def _resume(job: Job, parts: Launcher, now: float, strict: bool) -> None:
             if not before and name not in ledger.flows:
                 # Format 1 did not store a flow while it was being added.
                 ledger.admit(after)
-                runner.add_flow(Placement(after, installed=False))
+                parts.placements.add(Placement(after, installed=False), Service.of(after))
                 job = replace(job, adds_flow=True)
     for path in job.plan.detours.values() if job.plan else ():
         check_path(path, ledger.network)
@@ -176,7 +195,7 @@ def _requeue(job: Job, parts: Launcher, now: float) -> bool:
     records = parts.records
     records.adopt(job)
     for name in parts.ledger.pending.keys() & job.request.names if job.adds_flow else ():
-        parts.runner.withdraw(name, has_rules=False)
+        parts.placements.withdraw(name, has_rules=False)
     if job.abort or job.released or job.request.is_own:
         reason = job.abort or job.note or "the controller was restarted"
         records.update(job.id, now, state="failed", reason=reason)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from typing import NamedTuple
 
-from hitless.rollout.observed.tables import Tables
+from hitless.rollout.observed.tables.tables import Tables
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.state.ledger import Ledger
 
@@ -68,7 +68,7 @@ class Rates:
         """Switches are asked a few at a time, and less often the more rules they have."""
         if now < self.wake_at:
             return []
-        tables = self._tables.of
+        tables, sessions = self._tables.of, self._tables.session
         if not self._to_ask:
             self._to_ask = [switch for switch, flows in self._ledger.starting.items() if flows]
             rules = sum(len(tables[switch].wanted) for switch in self._to_ask)
@@ -80,7 +80,7 @@ class Rates:
         self._to_ask, asked = self._to_ask[:-number], self._to_ask[-number:]
         self.wake_at = now + self._gap * max(len(asked), 1)
         usable = (s for s in asked if tables[s].current)
-        return [CountBytes(s) for s in usable if not (tables[s].hung or tables[s].unreadable)]
+        return [CountBytes(s) for s in usable if not (sessions[s].hung or tables[s].unreadable)]
 
     def counted(self, switch: str, counts: Iterable[tuple[Rule, int]], now: float) -> None:
         starting = self._ledger.starting[switch]

@@ -1,1 +1,1 @@
-"""The table entries that flows, circuits and probes need."""
+"""Pure functions from flows, circuits and the network to the table entries that they need."""

@@ -4,68 +4,29 @@ Only what one end of a flow asks of the other is taken, at that host's own port,
 the other end's port alone. So nothing is flooded, and other hosts' traffic is left as it is.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
-from typing import Any
 
 from hitless.model import match as header
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, Match
-from hitless.model.network import Host, Network
-from hitless.rollout.rules.entries import CONTROL_PRIORITY, CONTROLLER, Rule
+from hitless.model.network import Host
+from hitless.rollout.rules.entries import CONTROL_PRIORITY, Rule
 
-_Port = tuple[str, int]
 _Bits = tuple[int, int]
 _ANY, _WHOLE_ADDRESS, _WHOLE_PORT = (0, 0), 2**32 - 1, 2**32 - 1
 
 
-class Neighbours:
-    def __init__(self, network: Network) -> None:
-        self._hosts = network.hosts
-        self._ways = defaultdict[_Port, Counter[tuple[Match, Host]]](Counter)
-        self._rules = Counter[tuple[str, Rule]]()
-        self._changed: dict[tuple[str, Rule], None] = {}
-
-    def count(self, flow: Flow, sign: int) -> None:
-        """Add a flow's share, or with -1 take it away."""
-        for near, match, far in _ways(flow, self._hosts[flow.source], self._hosts[flow.target]):
-            if near.implied and ("eth_type", header.ARP, 0xFFFF) in match:
-                # Such a port is Hitless's own, so one rule can serve all its flows.
-                rule = _match(in_port=(near.port, _WHOLE_PORT), eth_type=(header.ARP, 0xFFFF))
-            else:
-                rule = tuple(sorted((*match, ("in_port", near.port, _WHOLE_PORT))))
-            key = near.switch, (CONTROL_PRIORITY, rule)
-            _count(self._ways[near.switch, near.port], (match, far), sign)
-            _count(self._rules, key, sign)
-            self._changed[key] = None
-
-    def take_changes(self) -> list[tuple[str, Rule, int | None]]:
-        changed, self._changed = self._changed, {}
-        return [(*key, CONTROLLER if key in self._rules else None) for key in changed]
-
-    @property
-    def rules(self) -> list[tuple[str, Rule]]:
-        return list(self._rules)
-
-    def addressees(self, port: _Port, fields: Mapping[str, int]) -> list[Host]:
-        """The hosts that a frame with these header fields, from this port, may be meant for."""
-        found = (
-            far
-            for match, far in self._ways.get(port, ())
-            if all(fields.get(name, 0) & mask == value for name, value, mask in match)
-        )
-        return list(dict.fromkeys(found))
+def rule_for(host: Host, match: Match) -> Rule:
+    """The rule that brings these frames of the host's to the controller."""
+    if host.implied and ("eth_type", header.ARP, 0xFFFF) in match:
+        # Such a port is Hitless's own, so one rule can serve all its flows.
+        match = _match(eth_type=(header.ARP, 0xFFFF))
+    return Rule(CONTROL_PRIORITY, tuple(sorted((*match, ("in_port", host.port, _WHOLE_PORT)))))
 
 
-def _count(counter: Counter[Any], key: object, sign: int) -> None:
-    counter[key] += sign
-    if not counter[key]:
-        del counter[key]
-
-
-def _ways(flow: Flow, source: Host, target: Host) -> Iterator[tuple[Host, Match, Host]]:
+def exchanges(flow: Flow, source: Host, target: Host) -> Iterator[tuple[Host, Match, Host]]:
     """The questions that the flow's source may ask, and the answers that its target gives."""
     if (source.switch, source.port) == (target.switch, target.port):
         return

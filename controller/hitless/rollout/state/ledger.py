@@ -1,44 +1,31 @@
-"""The flows in force, the capacity set aside for them, and what is drained."""
+"""The books: what was asked for, where each flow last stood, and the bandwidth set aside."""
 
 from collections.abc import Iterable, Mapping, Set
 from copy import copy
 from dataclasses import replace
 from itertools import chain, pairwise
-from typing import NamedTuple
 
 from hitless.formats.scenario import overlap_text
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, MatchIndex
-from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.network import Arc, Network, arc_text
 from hitless.model.problem import Traffic
 from hitless.model.units import rate_text
-from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import Request
-from hitless.rollout.rules.entries import Rule, rule_of
-from hitless.rollout.rules.isolation import IsolationRules
-from hitless.rollout.rules.neighbours import Neighbours
+from hitless.rollout.intent.drains import Drains
+from hitless.rollout.intent.services import Services
+from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
-
-
-class Placement(NamedTuple):
-    """Where a flow stands between jobs."""
-
-    flow: Flow
-    installed: bool = True
-    """False while it is not on the switches. Its path is set aside for it all the same."""
-    unconfirmed: tuple[Arc, ...] = ()
-    """Arcs that its packets may or may not be on, as an update was never confirmed."""
-
-    @property
-    def arcs(self) -> list[Arc]:
-        arcs = list(pairwise(self.flow.path))
-        return list(dict.fromkeys([*arcs, *self.unconfirmed])) if self.unconfirmed else arcs
+from hitless.rollout.state.neighbours import Neighbours
+from hitless.rollout.state.placement import Placement
 
 
 class Ledger:
     def __init__(self, network: Network) -> None:
         self.network = network
+        self.services, self.drains = Services(), Drains(network)
         self.flows: dict[str, Flow] = {}
         """Each flow as it was when it last left a job."""
         self.pending: dict[str, None] = {}
@@ -49,39 +36,30 @@ class Ledger:
         """The flows' demands, plus the most that each job under way can add."""
         self.matches = MatchIndex()
         self.neighbours = Neighbours(network)
-        self.isolation = IsolationRules(network)
-        self.leftovers = Leftovers(network, self.isolation)
+        self.guards = Guards(network)
+        self.leftovers = Leftovers(network, self.guards)
         self.through = {name: set[str]() for name in (*network.switches, *network.parallel)}
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         """The flows that start at each switch, by their rules."""
-        self.drains: dict[str, Drain] = {}
-        self.draining: dict[str, Request] = {}
-        """The drains that are being carried out."""
         self.version = 0
         self._is_draft = False
         self._unsaved_flows: dict[str, None] = {}
-        self._unsaved_drains: dict[str, None] = {}
 
     def draft(self) -> "Ledger":
         """A copy in which to try out other placements for flows. Its indexes are this ledger's."""
         other = copy(self)
         other.flows, other.pending = dict(self.flows), dict(self.pending)
         other.split = dict(self.split)
-        other.unconfirmed, other.load, other._is_draft = (
-            dict(self.unconfirmed),
-            dict(self.load),
-            True,
-        )
+        other.unconfirmed, other.load = dict(self.unconfirmed), dict(self.load)
+        other._is_draft = True
         return other
 
     def placement(self, name: str) -> Placement | None:
         flow = self.flows.get(name)
-        return (
-            Placement(flow, name not in self.pending, self.unconfirmed.get(name, ()))
-            if flow
-            else None
-        )
+        if flow is None:
+            return None
+        return Placement(flow, name not in self.pending, self.unconfirmed.get(name, ()))
 
     def put(self, name: str, placement: Placement | None) -> None:
         old = self.placement(name)
@@ -100,19 +78,21 @@ class Ledger:
                 self.unconfirmed[name] = placement.unconfirmed
         else:
             del self.flows[name]
-        if (either := placement or old) and (leg := either.flow.leg):
-            twin = self.flows.get(leg.twin)
-            self.split.pop(leg.circuit, None)
-            if placement and twin and twin.path != placement.flow.path[::-1]:
-                self.split[leg.circuit] = None
+        if (either := placement or old) and either.flow.leg:
+            self._check_split(either.flow.leg.circuit)
         if not self._is_draft:
             self._index(name, old, placement)
 
+    def _check_split(self, circuit: str) -> None:
+        paths = [self.flows[n].path for n in self.services[circuit].directions if n in self.flows]
+        if len(paths) == 2 and paths[0] != paths[1][::-1]:
+            self.split[circuit] = None
+        else:
+            self.split.pop(circuit, None)
+
     def together(self, names: Iterable[str]) -> list[str]:
         """These flows, and the other direction of each circuit among them."""
-        found = dict.fromkeys(names)
-        twins = (flow.leg.twin for n in found if (flow := self.flows.get(n)) and flow.leg)
-        return list(found | dict.fromkeys(twin for twin in twins if twin in self.flows))
+        return self.services.whole(names)
 
     def traffic(
         self,
@@ -128,11 +108,12 @@ class Ledger:
 
     def _index(self, name: str, old: Placement | None, new: Placement | None) -> None:
         self._unsaved_flows[name] = None
-        for placement, change in ((old, set.discard), (new, set.add)):
-            for switch in (
-                (*placement.flow.path, *chain(*placement.unconfirmed)) if placement else ()
-            ):
-                change(self.through[switch], name)
+        if old:
+            for switch in chain(old.flow.path, *old.unconfirmed):
+                self.through[switch].discard(name)
+        if new:
+            for switch in chain(new.flow.path, *new.unconfirmed):
+                self.through[switch].add(name)
         if not (old and new and old.flow.same_traffic(new.flow)):
             if old:
                 self._count(old.flow, -1)
@@ -141,7 +122,7 @@ class Ledger:
 
     def _count(self, flow: Flow, sign: int) -> None:
         first = flow.path[0]
-        self.isolation.count(flow, sign)
+        self.guards.count(flow, sign)
         if sign > 0:
             self.starting[first][rule_of(flow, first)] = flow.name
         else:
@@ -211,43 +192,16 @@ class Ledger:
             )
         return found & self.flows.keys() if self._is_draft else found
 
-    # Drains
-
-    def put_drain(self, name: str, drain: Drain | None) -> None:
-        self.version += 1
-        self._unsaved_drains[name] = None
-        if drain:
-            self.drains[name] = drain
-        else:
-            self.drains.pop(name, None)
-
-    def drained_elements(self, lifting: str = "") -> tuple[set[Arc], set[str]]:
-        """The links and switches of the drains in force but `lifting`, and of those under way."""
-        drains: list[Drain | Request] = [d for d in self.drains.values() if d.id != lifting]
-        drains += self.draining.values()
-        links = {self.network.key_of(label) for drain in drains for label in drain.links}
-        return links, {s for d in drains for s in d.switches}
-
-    def drained(self, path: Path, lifting: str = "") -> str | None:
-        if not (self.drains or self.draining):
-            return None
-        links, switches = self.drained_elements(lifting)
-        for switch in switches.intersection(path):
-            return f"the switch {switch} is drained"
-        for arc in self.network.arcs_on(path):
-            if (link := self.network.link[arc]).key in links:
-                return f"the link {link} is drained"
-        return None
-
     # Saving
 
     @property
     def has_unsaved(self) -> bool:
-        return bool(self._unsaved_flows or self._unsaved_drains or self.leftovers.unsaved)
+        others = self.services.unsaved or self.drains.unsaved or self.leftovers.unsaved
+        return bool(self._unsaved_flows or others)
 
-    def unsaved(self) -> tuple[dict[str, Placement | None], dict[str, Drain | None]]:
-        flows = {name: self.placement(name) for name in self._unsaved_flows}
-        return flows, {name: self.drains.get(name) for name in self._unsaved_drains}
+    def unsaved_flows(self) -> dict[str, Placement | None]:
+        return {name: self.placement(name) for name in self._unsaved_flows}
 
     def mark_saved(self) -> None:
-        self._unsaved_flows, self._unsaved_drains, self.leftovers.unsaved = {}, {}, {}
+        self._unsaved_flows = {}
+        self.services.unsaved, self.drains.unsaved, self.leftovers.unsaved = {}, {}, {}

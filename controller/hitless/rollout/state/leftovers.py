@@ -15,8 +15,9 @@ from hitless.model.flow import Flow
 from hitless.model.match import clashes
 from hitless.model.network import Network
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import Rule, rule_of
-from hitless.rollout.rules.isolation import IsolationRules
+from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.guards import Guards
 
 
 class Leftover(NamedTuple):
@@ -33,14 +34,14 @@ class Leftover(NamedTuple):
 
     def rule_on(self, dpid: int) -> Rule:
         flow = self.flow
-        return (
-            rule_of(flow, flow.ends[0]) if dpid == self.first_dpid else (flow.priority, flow.match)
-        )
+        if dpid == self.first_dpid:
+            return rule_of(flow, flow.ends[0])
+        return Rule(flow.priority, flow.match)
 
 
 class Leftovers:
-    def __init__(self, network: Network, isolation: IsolationRules) -> None:
-        self._network, self._guards = network, isolation
+    def __init__(self, network: Network, guards: Guards) -> None:
+        self._network, self._guards = network, guards
         self._names = {switch.dpid: name for name, switch in network.switches.items()}
         self._kept: dict[str, Leftover] = {}
         self._by_dpid: dict[int, dict[str, None]] = {}

@@ -3,19 +3,21 @@
 from itertools import pairwise
 
 from hitless.model.network import Path
-from hitless.rollout.control.heal_paths import HealPaths, Load
+from hitless.rollout.control.healing.affected import Affected
+from hitless.rollout.control.healing.ways_out import Load, WaysOut
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.execute.run import Run
-from hitless.rollout.observed.probes import DOUBT
+from hitless.rollout.observed.probing.lines import DOUBT
 
 
 class Preemption:
-    """For one moment, as its `HealPaths` is."""
+    """For one moment."""
 
-    def __init__(self, launcher: Launcher, paths: HealPaths) -> None:
-        self._ledger, self._runner, self._paths = launcher.ledger, launcher.runner, paths
+    def __init__(self, launcher: Launcher, affected: Affected, ways: WaysOut, now: float) -> None:
+        self._ledger, self._runner = launcher.ledger, launcher.runner
+        self._affected, self._ways, self._now = affected, ways, now
         self._observed, self._records = launcher.observed, launcher.records
-        self._ways: dict[object, Path] = {}
+        self._found: dict[object, Path] = {}
         self.searches = 0
 
     def is_better_taken(self, run: Run, name: str, attempts: int) -> bool:
@@ -24,32 +26,32 @@ class Preemption:
         goal = (before or after) if run.abort else after
         if goal is None or self._records.live[run.id].adds_flow:
             return False
-        if self._runner.is_stalled(run) or self._paths.spoils(goal, goal.path):
+        if run in self._runner.stalled or self._affected.why_not_on(goal, goal.path):
             return bool(self._way(run, name, is_stuck=True))
         # Patience doubles, so that a way through switches that are merely slow wins in the end.
         patience = DOUBT * 2 ** (max(attempts - 1, 0) / 2)
-        if self._paths.now < run.waiting_since + patience:
+        if self._now < run.waiting_since + patience:
             return False
-        is_in_doubt = any(map(self._paths.doubts_switch, run.awaited))
-        if not (is_in_doubt or any(map(self._paths.doubts, run.awaited_arcs))):
+        probes, now = self._observed.probes, self._now
+        has_late_switch = any(probes.doubts_switch(switch, now) for switch in run.awaited)
+        if not (has_late_switch or any(probes.doubts(arc, now) for arc in run.awaited_arcs)):
             return False
         return self._way(run, name, is_stuck=False) not in ((), goal.path)
 
     def _way(self, run: Run, name: str, is_stuck: bool) -> Path:
-        paths = self._paths
-        placements = paths.placements(name)
-        key = run.id, is_stuck, paths.likeness(placements), placements[0].flow.demand
-        if key not in self._ways:
+        ways, placements = self._ways, self._runner.placements.of_service(name)
+        key = run.id, is_stuck, ways.likeness(placements), placements[0].flow.demand
+        if key not in self._found:
             self.searches += 1
-            load = paths.load(name, {a: -rate for a, rate in self._runner.reserves[run.id].items()})
+            load = ways.load(name, {arc: -rate for arc, rate in run.reserve.items()})
             # A user's job may be holding the room for other flows, which a heal can take back.
             is_hopeful = is_stuck and not run.request.is_own
-            self._ways[key] = paths.path_for(name, None if is_hopeful else load, not is_stuck)
-        return self._ways[key]
+            self._found[key] = ways.path_for(name, None if is_hopeful else load, not is_stuck)
+        return self._found[key]
 
     def held_up_by_others(self, run: Run) -> list[str]:
         """The flows of a slow heal that have nothing to do with what it is waiting for."""
-        if run.request.kind != "heal" or self._paths.now < run.waiting_since + DOUBT:
+        if run.request.kind != "heal" or self._now < run.waiting_since + DOUBT:
             return []
         schedule = run.schedule
         slow = {name for switch in run.awaited for name in schedule.rules.get(switch, {}).values()}
@@ -58,27 +60,28 @@ class Preemption:
                 if not run.awaited_arcs.isdisjoint(part.during - (part.before & part.after)):
                     slow.add(name)
         others = schedule.changes.keys() - self._ledger.together(slow) if slow else ()
-        return sorted(name for name in others if self._paths.why_affected(name))
+        return sorted(name for name in others if self._affected.why(name))
 
     def make_room_for(self, name: str, added: Load) -> bool:
         """Take back what a stalled job has set aside and is not using, if that makes a way.
 
         `added` is load that the ledger does not count yet.
         """
-        runner, paths, ledger = self._runner, self._paths, self._ledger
-        for run in [run for run in runner.runs.values() if runner.is_stalled(run)]:
+        runner, ways, ledger = self._runner, self._ways, self._ledger
+        for run in list(runner.stalled):
             self.searches += 1
             freed = self._freed_by(run)
             more = {arc: added.get(arc, 0) - rate for arc, rate in freed.items()}
-            if not (path := paths.path_for(name, paths.load(name, more))):
+            if not (path := ways.path_for(name, ways.load(name, more))):
                 continue
-            flow, load = ledger.flows[name], paths.load(name, added)
-            arcs = (arc for way in flow.with_twin(path).values() for arc in pairwise(way))
+            flow, load = ledger.flows[name], ways.load(name, added)
+            paths = ledger.services[name].paths(path, name).values()
+            arcs = (arc for own in paths for arc in pairwise(own))
             full = {arc for arc in arcs if load[arc] + flow.demand > ledger.network.capacity[arc]}
             parts = (item for parts in run.schedule.rounds for item in parts.items())
             names = {held for held, part in parts if not full.isdisjoint(part.during)}
             why = f"a heal of {name} needs the capacity"
-            runner.release_flows(run, names or run.schedule.changes, why, paths.now)
+            runner.release_flows(run, names or run.schedule.changes, why, self._now)
             return True
         return False
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hitless.model.match import Match
-from hitless.rollout.rules.entries import Action, Rule, rule_text
+from hitless.rollout.rules.entries import Action, Rule
 
 _Shape = tuple[tuple[str, int], ...]
 _Values = tuple[int, ...]
@@ -79,7 +79,7 @@ class ForeignRules:
 
 
 def foreign_text(switch: str, rule: ForeignRule) -> str:
-    text = rule_text((rule.priority, rule.match))
+    text = Rule(rule.priority, rule.match)
     return f"another application's rule on {switch} (cookie={rule.cookie:#x},{text})"
 
 

@@ -35,7 +35,7 @@ log = logging.getLogger("hitless")
 _FRESH_TABLES, _PARTING = 1.0, 0.5
 
 
-class Service:
+class Controller:
     def __init__(
         self,
         scenario: Scenario,
@@ -97,7 +97,8 @@ class Service:
     def has_settled(self) -> bool:
         engine = self._engine
         return not (
-            engine and (engine.runner.runs or engine.ledger.pending or engine.observed.unheard)
+            engine
+            and (engine.runner.runs or engine.ledger.pending or engine.observed.switches.unheard)
         )
 
     def lead(self, journal: Journal, term: int = 0) -> None:
@@ -188,9 +189,9 @@ class Service:
         if not (self._engine and (name := self.names.get(dpid))):
             return
         observed, channel = self._engine.observed, self.channel(dpid)
-        if channel and not observed.tables.of[name].connected:
+        if channel and not observed.is_connected(name):
             self.driver.tell(events.Connected(name, channel.ports()))
-        elif not channel and observed.tables.of[name].connected:
+        elif not channel and observed.is_connected(name):
             self.driver.tell(events.Disconnected(name))
         if refusal := self._roles[dpid].take_news():
             log.warning("switch %s cannot be used: %s", name, refusal)
@@ -218,7 +219,7 @@ class Service:
                 log.warning("ignoring the unknown dpid 0x%016x. Add it to the file", dpid)
             return
         observed = self._engine and self._engine.observed
-        anew = bool(observed and observed.tables.of[name].connected)
+        anew = bool(observed and observed.is_connected(name))
         if channel:
             log.info("switch %s connected%s", name, " anew" * anew)
         else:

@@ -13,7 +13,8 @@ from collections.abc import Mapping, Set
 from math import inf
 
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import CANARY, CONTROLLER, ECHO, IN_PORT, Action, Rule
+from hitless.rollout.rules.entries import CONTROLLER, IN_PORT, Body, Key
+from hitless.rollout.rules.probes import CANARY, ECHO
 
 _TRY_AGAIN = 2.0
 """Links into a switch that has refused the canary are untested, so it is soon offered again."""
@@ -50,13 +51,13 @@ class Canary:
         self._shown, self.due_at = self._written, -inf
         self.refusal, self.stuck, self._first = "", False, None
 
-    def listed(self, held: Mapping[Rule, Action], now: float) -> None:
+    def listed(self, held: Mapping[Key, Body], now: float) -> None:
         """The switch's own listing has these of our rules."""
         self.has_echo = held.get(ECHO) == IN_PORT
         if not (self.refusal or (self.has_echo and held.get(CANARY) == CONTROLLER)):
             self.due_at = min(self.due_at, now)
 
-    def join(self, write: int, changes: bool, now: float) -> Mapping[Rule, int]:
+    def join(self, write: int, changes: bool, now: float) -> Mapping[Key, int]:
         """The rules to add to a write."""
         if not self.awaited:
             self.since, self._resend_at = now, now + self._timeout
@@ -67,7 +68,7 @@ class Canary:
         self._written, self.due_at = write, -inf
         return {CANARY: CONTROLLER} if self.has_echo else {ECHO: IN_PORT, CANARY: CONTROLLER}
 
-    def written(self, rules: Set[Rule], errors: Mapping[Rule, str], now: float) -> None:
+    def written(self, rules: Set[Key], errors: Mapping[Key, str], now: float) -> None:
         if ECHO in rules:
             self.has_echo = ECHO not in errors
         if CANARY in rules:

@@ -1,4 +1,4 @@
-"""With --heal: finding the flows that are not delivered, and moving them to paths that work.
+"""Finding the flows that are not delivered, and moving them to paths that work.
 
 An event puts the flows that it may touch into a work queue, by name. Each step takes a bounded
 number out, judges each afresh, and heals those that need it together. A flow that cannot be
@@ -10,7 +10,7 @@ import logging
 import secrets
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from math import inf
 
@@ -18,13 +18,15 @@ from hitless.model.errors import Refused, UnsafeSchedule, listing
 from hitless.model.network import Arc
 from hitless.model.problem import Options
 from hitless.planning.paths.drains import FULL, Proposal, nowhere_text, plan_drain
-from hitless.rollout.control.heal_batch import HEAL, NO_SCHEDULE, Heal, HealBatch, together
-from hitless.rollout.control.heal_paths import HealPaths
+from hitless.rollout.control.constraints import Cause
+from hitless.rollout.control.healing.affected import Affected
+from hitless.rollout.control.healing.batch import HEAL, NO_SCHEDULE, Heal, HealBatch, together
+from hitless.rollout.control.healing.preemption import Preemption
+from hitless.rollout.control.healing.ways_out import WaysOut
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.preemption import Preemption
 from hitless.rollout.control.tasks import Compute, Task
 from hitless.rollout.execute.run import Run
-from hitless.rollout.observed.probes import DOUBT
+from hitless.rollout.observed.probing.lines import DOUBT
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Ledger
 
@@ -52,23 +54,25 @@ class _Case:
     not_before: float = -inf
 
 
-@dataclass(slots=True)
 class _Step:
-    """What one step has decided so far."""
+    """The network as one step sees it, and what that step has decided so far."""
 
-    paths: HealPaths
-    batch: HealBatch
-    preemption: Preemption
-    began: float
-    taken: dict[Run, list[str]] = field(default_factory=dict)
-    stranded: dict[str, list[str]] = field(default_factory=dict)
-    """The flows that have newly been found to have no way, by the obstacle."""
+    def __init__(self, launcher: Launcher, now: float) -> None:
+        self.now, self.began = now, launcher.stopwatch()
+        self.constraints = launcher.constraints(now)
+        self.affected = Affected(launcher, self.constraints)
+        ways = WaysOut(launcher, self.constraints)
+        self.batch = HealBatch(launcher, ways, now)
+        self.preemption = Preemption(launcher, self.affected, ways, now)
+        self.taken: dict[Run, list[str]] = {}
+        self.stranded: dict[str, list[str]] = {}
+        """The flows that have newly been found to have no way, by the obstacle."""
 
 
 class Healer:
     def __init__(self, launcher: Launcher) -> None:
         self._launcher, self._ledger, self._runner = launcher, launcher.ledger, launcher.runner
-        self._observed = launcher.observed
+        self._observed, self._placements = launcher.observed, launcher.placements
         self.wake_at = inf
         self._cases: dict[str, _Case] = {}
         self._queue: dict[str, None] = {}
@@ -93,24 +97,25 @@ class Healer:
         return self._planning is not None and self._planning[0] == name
 
     def look(self, now: float) -> list[Compute]:
-        released = self._runner.take_released()
-        versions = self._observed.changes, self._ledger.version + self._runner.version
+        released = self._placements.take_resting()
+        books = self._ledger.version + self._ledger.drains.version + self._runner.version
+        versions = self._observed.changes, books
         if not self._observed.settings.heal or (versions == self._versions and now < self.wake_at):
             return []
-        self._versions, paths = versions, HealPaths(self._launcher, now)
+        self._versions, step = versions, _Step(self._launcher, now)
         if self._result is not None:
             self._take_result(now)
         self._enqueue(released)
-        self._notice_changes(paths)
+        self._notice_changes(step)
         self._notice_room()
         computes = []
         if now >= self._patrol_at and not self._queue:
-            computes = self._make_room(paths)
-            self._patrol(paths)
+            computes = self._make_room(step)
+            self._patrol(step)
         if self._queue:
-            self._work(paths)
-        has_stalls = any(map(self._runner.is_stalled, self._runner.runs.values()))
-        if self._patrol_at == inf and (self._cases or self._observed.unreachable or has_stalls):
+            self._work(step)
+        is_watchful = self._cases or self._observed.unreachable or self._runner.stalled
+        if self._patrol_at == inf and is_watchful:
             self._patrol_at = now + max(_SHORTEST_PATROL, len(self._cases) * _SECONDS_A_CASE)
         self.wake_at = now if self._queue else self._patrol_at
         return computes
@@ -123,15 +128,14 @@ class Healer:
         ordered = sorted((-flows[name].demand if name in flows else 0, name) for name in names)
         self._queue.update((name, None) for _, name in ordered)
 
-    def _notice_changes(self, paths: HealPaths) -> None:
+    def _notice_changes(self, step: _Step) -> None:
         """No flow is moved onto anything broken, so only a change can affect one that was well."""
-        drains = (*self._ledger.drains, *self._ledger.draining)
-        situation = self._observed.changes, paths.given_up, drains
+        drains = self._ledger.drains
+        situation = self._observed.changes, step.constraints.given_up, drains.version
         if situation != self._situation:
             self._situation = situation
-            self._enqueue(
-                {*paths.suspects(), *self._cases, *(self._ledger.pending if drains else ())}
-            )
+            pending = self._ledger.pending if drains else {}
+            self._enqueue({*step.affected.suspects(), *self._cases, *pending})
 
     def _notice_room(self) -> None:
         before, load = self._load_when_full, self._ledger.load
@@ -139,27 +143,26 @@ class Healer:
             self._load_when_full = {}
             self._enqueue(name for name, case in self._cases.items() if case.obstacle == FULL)
 
-    def _patrol(self, paths: HealPaths) -> None:
+    def _patrol(self, step: _Step) -> None:
         """Look again at the flows that have no way, and at those whose job is slow."""
-        self._patrol_at, now, runner = inf, paths.now, self._runner
+        self._patrol_at, now, runner = inf, step.now, self._runner
         for run in list(runner.runs.values()):
-            if not runner.is_stalled(run) and now < run.waiting_since + DOUBT:
+            if run not in runner.stalled and now < run.waiting_since + DOUBT:
                 continue
-            if names := Preemption(self._launcher, paths).held_up_by_others(run):
+            if names := step.preemption.held_up_by_others(run):
                 why = f"another heal took over {listing(names)}, as this one is slow"
                 runner.release_flows(run, names, why, now)
             held = run.schedule.changes.keys()
             self._enqueue((held & self._cases.keys()) | (held & self._ledger.pending.keys()))
-        resting = (item for item in self._cases.items() if item[0] not in runner.holder)
+        resting = (item for item in self._cases.items() if item[0] not in self._placements.holder)
         self._enqueue(name for name, case in resting if now >= case.searched_at + _SEARCH_AGAIN)
-        self._enqueue(runner.take_released())
+        self._enqueue(self._placements.take_resting())
 
     # Emptying it
 
-    def _work(self, paths: HealPaths) -> None:
-        launcher, now = self._launcher, paths.now
-        batch, preemption = HealBatch(launcher, paths), Preemption(launcher, paths)
-        step, done = _Step(paths, batch, preemption, launcher.stopwatch()), list[str]()
+    def _work(self, step: _Step) -> None:
+        launcher, now, done = self._launcher, step.now, list[str]()
+        batch, preemption = step.batch, step.preemption
         for name in self._queue:
             effort = max(len(done), len(batch.names))
             if effort + _FLOWS_A_SEARCH * (batch.searches + preemption.searches) >= _FLOWS_A_STEP:
@@ -180,12 +183,12 @@ class Healer:
             launcher.records.update(
                 job.id, now, state="failed", reason=reason, stranded=tuple(names)
             )
-        self._enqueue(self._runner.take_released())
+        self._enqueue(self._placements.take_resting())
 
     def _consider(self, name: str, step: _Step) -> None:
         if name in step.batch.names:
             return  # It is setting off with its circuit's other direction.
-        why, run, now = step.paths.why_affected(name), self._runner.holder.get(name), step.paths.now
+        why, run, now = step.affected.why(name), self._placements.holder.get(name), step.now
         if not why:
             if not run:  # A flow that is on its way may yet be handed back.
                 self._cases.pop(name, None)
@@ -196,7 +199,7 @@ class Healer:
             return
         if run and step.preemption.is_better_taken(run, name, case.attempts):
             step.taken.setdefault(run, []).append(name)
-        elif not self._runner.is_held(name):
+        elif not self._placements.is_moving(name):
             self._find_way(name, case, step)
 
     def _find_way(self, name: str, case: _Case, step: _Step) -> None:
@@ -208,11 +211,11 @@ class Healer:
             self._load_when_full = dict(self._ledger.load)
         if obstacle not in ("", NO_SCHEDULE, case.obstacle):
             step.stranded.setdefault(obstacle, []).append(name)
-        case.obstacle, case.searched_at = obstacle, step.paths.now
+        case.obstacle, case.searched_at = obstacle, step.now
 
     def _start(self, heals: list[Heal], step: _Step) -> None:
         """Start them as one job. If that fails, halve them until the flow in trouble is found."""
-        launcher, now = self._launcher, step.paths.now
+        launcher, now = self._launcher, step.now
         try:
             launcher.launch_own(HEAL, together(heals), launcher.stopwatch() - step.began, now)
         except Exception as error:
@@ -232,7 +235,7 @@ class Healer:
 
     def _take(self, run: Run, names: list[str], now: float) -> None:
         """Release flows from their job. They then come back through the queue."""
-        if names := [name for name in names if self._runner.holder.get(name) is run]:
+        if names := [name for name in names if self._placements.holder.get(name) is run]:
             who = "another heal" if run.request.kind == "heal" else "a heal"
             why = f"{who} took over {listing(names)}, as {self._cases[names[0]].why}"
             with self._runner.setbacks.contained(f"healing {listing(names)}", now):
@@ -245,9 +248,9 @@ class Healer:
 
     # Moving other flows aside
 
-    def _make_room(self, paths: HealPaths) -> list[Compute]:
+    def _make_room(self, step: _Step) -> list[Compute]:
         """Have a worker plan for the flows that have a way, but cannot just take it."""
-        now, state = paths.now, (self._observed.changes, self._ledger.version)
+        now, state = step.now, (self._observed.changes, self._ledger.version)
         last_state, last_at = self._planned
         patience = self._observed.settings.hold_down if state == last_state else 0
         if self._planning or now < last_at + max(patience, RETRY):
@@ -257,9 +260,14 @@ class Healer:
         waiting = (n for n, case in self._cases.items() if case.obstacle in (FULL, NO_SCHEDULE))
         if not (names := [name for name in waiting if name in self._ledger.flows]):
             return []
-        traffic = self._launcher.tasks(now).traffic(paths.closed_to(names))
-        broken = paths.broken_arcs, paths.given_up
-        work = partial(plan_drain, traffic, *broken, _MAKING_ROOM, partly=True, verify=False)
+        constraints = step.constraints
+        placements = [own for name in names for own in self._placements.of_service(name)]
+        traffic = self._launcher.tasks(now).traffic(constraints.closed_to_all(placements))
+        given_up = constraints.given_up
+        broken = self._ledger.network.arcs_of((), given_up) | constraints.closed(Cause.FAULT)
+        work = partial(
+            plan_drain, traffic, broken, given_up, _MAKING_ROOM, partly=True, verify=False
+        )
         self._planning = secrets.token_hex(6), self._ledger.draft(), now
         self._planned = state, now
         return [Compute(self._planning[0], Task(work, _MAKING_ROOM.time_limit, False), urgent=True)]
@@ -277,6 +285,6 @@ class Healer:
         elif isinstance(result, Proposal) and result.plan.has_schedule and result.paths:
             names = self._ledger.together([*result.paths, *result.plan.detours])
             is_current = all(earlier.placement(n) == self._ledger.placement(n) for n in names)
-            if is_current and self._runner.holder.keys().isdisjoint(names):
+            if is_current and self._placements.holder.keys().isdisjoint(names):
                 with suppress(Refused, UnsafeSchedule):
                     self._launcher.launch_own(HEAL, result, now - began, now)

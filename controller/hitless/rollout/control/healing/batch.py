@@ -7,6 +7,7 @@ round, and their schedules simply run side by side.
 """
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import pairwise
@@ -18,10 +19,10 @@ from hitless.model.schedule import Plan, Update
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.planning.paths.shortest import FULL, LIGHT
-from hitless.rollout.control.heal_paths import HealPaths
+from hitless.rollout.control.healing.ways_out import WaysOut
 from hitless.rollout.control.launch import Launcher, prepare
 from hitless.rollout.jobs import Request
-from hitless.rollout.state.ledger import Placement
+from hitless.rollout.state.placement import Placement
 
 HEAL = Request("heal")
 NO_SCHEDULE = "no safe way onto another path has been found"
@@ -67,8 +68,8 @@ class Heal(NamedTuple):
 
 
 class HealBatch:
-    def __init__(self, launcher: Launcher, paths: HealPaths) -> None:
-        self._launcher, self._ledger, self._paths = launcher, launcher.ledger, paths
+    def __init__(self, launcher: Launcher, ways: WaysOut, now: float) -> None:
+        self._launcher, self._ledger, self._ways, self._now = launcher, launcher.ledger, ways, now
         self._found: dict[object, _Way | _NoWay] = {}
         self._heals: dict[_Work, list[Heal]] = {}
         self.added = Counter[Arc]()
@@ -82,8 +83,8 @@ class HealBatch:
 
     def add(self, name: str) -> str:
         """Find a heal for the flow, which no job may be holding. Returns the obstacle, if any."""
-        placements = self._paths.placements(name)
-        demand, key = placements[0].flow.demand, self._paths.likeness(placements)
+        placements = self._launcher.placements.of_service(name)
+        demand, key = placements[0].flow.demand, self._ways.likeness(placements)
         found = self._found.get(key)
         if found is None or not self._still_holds(found, demand):
             found = self._found[key] = self._search(placements)
@@ -113,19 +114,19 @@ class HealBatch:
 
     def _search(self, placements: list[Placement]) -> _Way | _NoWay:
         self.searches += 1
-        flow, paths = placements[0].flow, self._paths
+        flow, ways = placements[0].flow, self._ways
         names = [placement.flow.name for placement in placements]
-        if not (path := paths.path_for(flow.name, paths.load(flow.name, self.added))):
-            obstacle = paths.why_no_path(flow.name)
+        if not (path := ways.path_for(flow.name, ways.load(flow.name, self.added))):
+            obstacle = ways.why_no_path(flow.name)
             return _NoWay(obstacle, flow.demand if obstacle == FULL else 0)
-        tasks = self._launcher.tasks(paths.now)
+        tasks = self._launcher.tasks(self._now)
         proposal = tasks.quickly(flow, path).work(NO_TIME)
         if self._is_safe(proposal):
-            arcs = _new_arcs(placements, path)
+            arcs = _new_arcs(placements, proposal.paths)
             searched_at = {arc: self.added[arc] for arc in arcs}
             return _Way(_work_for(placements), names, proposal, arcs, searched_at)
         installed = [placement.flow.name for placement in placements if placement.installed]
-        if installed and paths.may_start_afresh(flow.name):
+        if installed and ways.may_start_afresh(flow.name):
             proposal = tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
             return _Way(_Work.TAKE_OFF, names, proposal, [], {})
         return _NoWay(NO_SCHEDULE, flow.demand)
@@ -169,6 +170,5 @@ def _work_for(placements: list[Placement]) -> _Work:
     return _Work.MOVE
 
 
-def _new_arcs(placements: list[Placement], path: Path) -> list[Arc]:
-    ways = zip(placements, (path, path[::-1]), strict=False)
-    return [arc for placement, way in ways for arc in pairwise(way) if arc not in placement.arcs]
+def _new_arcs(placements: list[Placement], paths: Mapping[str, Path]) -> list[Arc]:
+    return [arc for p in placements for arc in pairwise(paths[p.flow.name]) if arc not in p.arcs]

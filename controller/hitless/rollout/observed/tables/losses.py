@@ -8,7 +8,7 @@ keeps changing it back. So the losses are counted, and the third makes a fault.
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from hitless.rollout.rules.entries import Rule, rule_text
+from hitless.rollout.rules.entries import Rule
 
 NOT_KEPT = "it acknowledges the change, and its table does not show it"
 
@@ -69,7 +69,7 @@ class Losses:
         if victim is None or victim not in wanted:
             return None
         self._records[rule] = _Record(_MOST_LOSSES, now)
-        self.unstable[rule] = f"it evicts the rule {rule_text(victim)}, whose mask differs"
+        self.unstable[rule] = f"it evicts the rule {victim}, whose mask differs"
         return self.unstable[rule]
 
     def forget(self, before: float) -> None:

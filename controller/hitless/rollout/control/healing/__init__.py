@@ -1,0 +1,1 @@
+"""With --heal: moving the flows that are not delivered onto paths that work."""

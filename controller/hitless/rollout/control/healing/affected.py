@@ -1,0 +1,67 @@
+"""Which flows need another path, and why."""
+
+from hitless.model.flow import Flow
+from hitless.model.network import Path
+from hitless.rollout.control.constraints import Cause, Constraints
+from hitless.rollout.control.launch import Launcher
+
+
+class Affected:
+    """For one moment, as its `Constraints` are."""
+
+    def __init__(self, launcher: Launcher, constraints: Constraints) -> None:
+        self._ledger, self._runner = launcher.ledger, launcher.runner
+        self._observed, self._constraints = launcher.observed, constraints
+        self._reasons: dict[Path, str | None] = {}
+
+    def suspects(self) -> set[str]:
+        """The flows that are near something wrong."""
+        observed, arcs = self._observed, self._constraints.closed(Cause.FAULT)
+        switches = self._constraints.given_up | observed.captures.switches
+        switches |= observed.refusals.switches
+        found = self._ledger.crossing(arcs, switches)
+        for run in self._runner.runs.values():
+            schedule = run.schedule
+            if any(schedule.arcs[arc] for arc in arcs) or not switches.isdisjoint(schedule.rules):
+                found.update(schedule.changes)
+        return found
+
+    def why(self, name: str) -> str | None:
+        """Why the flow needs another path, if it does."""
+        if (placement := self._runner.placements.now(name)) is None:
+            return None
+        flow = placement.flow
+        if why := self.why_not_on(flow, flow.path):
+            return why
+        if not placement.installed:
+            return self._why_not_installable(flow)
+        for switch in self._constraints.lost_at(flow):
+            return f"switch {switch} has lost its rule"
+        # A switch has not confirmed its update, so the flow may be on either branch.
+        unreachable, blocked = self._observed.unreachable, self._observed.links.blocked
+        if any(a in unreachable and a in flow.path for a, _ in placement.unconfirmed):
+            return next((blocked[arc] for arc in placement.unconfirmed if arc in blocked), None)
+        return None
+
+    def _why_not_installable(self, flow: Flow) -> str | None:
+        if self._runner.placements.holder.get(flow.name) in self._runner.stalled:
+            return "the request that would install it is stalled"
+        if why := self._ledger.drains.met_by(flow.path):
+            return why
+        for switch in sorted(self._constraints.refusing(flow) & set(flow.path)):
+            return f"switch {switch} refuses its rule"
+        return None
+
+    def why_not_on(self, flow: Flow, path: Path) -> str | None:
+        """Why the flow should not be on this path."""
+        if not self._observed.captures.switches.isdisjoint(path):
+            return self._why_not_on(flow, path)
+        # With no foreign rule on the path, all its flows fare alike.
+        if path not in self._reasons:
+            self._reasons[path] = self._why_not_on(flow, path)
+        return self._reasons[path]
+
+    def _why_not_on(self, flow: Flow, path: Path) -> str | None:
+        given_up = self._constraints.given_up
+        gone = (self._observed.unreachable[s].why for s in path[1:-1] if s in given_up)
+        return self._constraints.fault_on(flow, path) or next(gone, None)

@@ -1,0 +1,109 @@
+"""Searching for a path that works, for a flow or circuit that needs one."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from hitless.model.network import Arc, Path
+from hitless.model.path_rules import NO_RULES
+from hitless.planning.paths.shortest import CUT_OFF, FULL, path_for, why_no_path
+from hitless.rollout.control.constraints import Cause, Constraints
+from hitless.rollout.control.launch import Launcher
+from hitless.rollout.state.placement import Placement
+
+Load = Mapping[Arc, int]
+"""What the other flows have on an arc."""
+
+
+class WaysOut:
+    """For one moment, as its `Constraints` are."""
+
+    def __init__(self, launcher: Launcher, constraints: Constraints) -> None:
+        self._ledger, self._observed = launcher.ledger, launcher.observed
+        self._placements, self._constraints = launcher.placements, constraints
+
+    def likeness(self, service: list[Placement]) -> object:
+        """The same for services that have the same ways open to them, given room."""
+        found: list[object] = []
+        for placement in service:
+            flow, installed, unconfirmed = placement
+            if self._is_singled_out(placement):
+                return flow.name
+            found += flow.path, installed, unconfirmed, flow.path_rules
+        return tuple(found)
+
+    def _is_singled_out(self, placement: Placement) -> bool:
+        flow, observed, constraints = placement.flow, self._observed, self._constraints
+        if observed.refusals.of(flow) or constraints.lost_at(flow):
+            return True
+        if self._ledger.is_exposed(flow, whole_life=not placement.installed):
+            return True
+        if not placement.installed and constraints.obstacle_to_installing(flow):
+            return True
+        return bool(constraints.captured([flow]) or observed.captures.captured(flow, flow.path))
+
+    def load(self, name: str, more: Load | None = None) -> Load:
+        """With the worst case of every job under way. There is always room where the flow is."""
+        ledger, load = self._ledger, dict(self._ledger.load)
+        for arc, rate in (more or {}).items():
+            load[arc] += rate
+        for placement in filter(None, map(ledger.placement, ledger.together([name]))):
+            for arc in placement.arcs:
+                load[arc] = min(load[arc], ledger.network.capacity[arc]) - placement.flow.demand
+        return load
+
+    def path_for(self, name: str, load: Load | None, beyond_doubt: bool = False) -> Path:
+        """A short working way with room, or (). One that nothing is held against comes first.
+
+        Without a `load`, capacity is left out of account.
+        """
+        service, constraints = self._placements.of_service(name), self._constraints
+        flow = service[0].flow
+        if not all(map(constraints.can_end, service)):
+            return ()
+        is_installed = all(placement.installed for placement in service)
+        if not is_installed and constraints.obstacle_to_installing(flow):
+            return ()
+        sought = flow if load is not None else replace(flow, demand=0)
+        closed = constraints.closed_to_heal(service)
+        traffic = self._ledger.traffic({}, closed, load or {})
+        sound = closed | constraints.doubtful_to_heal(service)
+        choices = [sound | constraints.closed(Cause.HOLD_DOWN), sound]
+        if not beyond_doubt:
+            choices.append(closed)
+        path: Path = ()
+        for number, choice in enumerate(choices):
+            if not path and choice not in choices[:number]:
+                path = path_for(traffic._replace(closed=choice), sought, flow.ends)
+        if not (path or beyond_doubt) and self.may_start_afresh(name):
+            path = path_for(traffic, sought.on(()), flow.ends)
+        return path if path and self._is_a_way_out(service, path) else ()
+
+    def _is_a_way_out(self, service: list[Placement], path: Path) -> bool:
+        name = service[0].flow.name
+        paths = self._ledger.services[name].paths(path, name)
+        moved = [placement.flow.on(paths[placement.flow.name]) for placement in service]
+        if any(self._constraints.obstacle(flow, flow.path) for flow in moved):
+            return False
+        return service != [Placement(flow) for flow in moved]
+
+    def why_no_path(self, name: str) -> str:
+        if self.path_for(name, None):
+            return FULL
+        service = self._placements.of_service(name)
+        flow = replace(service[0].flow, demand=0)
+        traffic = self._ledger.traffic({}, self._constraints.closed_to_heal(service), {})
+        if not flow.path_rules or path_for(traffic, flow, flow.ends):
+            return CUT_OFF
+        if path_for(traffic, replace(flow, path_rules=NO_RULES), flow.ends):
+            return why_no_path(traffic, flow, flow.ends)
+        return CUT_OFF
+
+    def may_start_afresh(self, name: str) -> bool:
+        """Whether it has waypoints, and nothing to lose by being taken off the switches first."""
+        service, constraints = self._placements.of_service(name), self._constraints
+        flow = service[0].flow
+        if not flow.path_rules.via or constraints.obstacle_to_installing(flow):
+            return False
+        if any(not constraints.frozen(placement).isdisjoint(flow.ends) for placement in service):
+            return False
+        return any(map(constraints.is_blocked, service))

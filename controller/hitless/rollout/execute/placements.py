@@ -1,0 +1,144 @@
+"""The one answer to where a flow is, and the one writer of that."""
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+
+from hitless.model.flow import Flow
+from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.execute.run import Run
+from hitless.rollout.intent.services import Service
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.flows import actions_of
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import TRANSITIONS, Placement, State
+from hitless.rollout.state.wanted import WantedEntries
+
+
+class Placements:
+    def __init__(self, ledger: Ledger, observed: ObservedNetwork, wanted: WantedEntries) -> None:
+        self._ledger, self._observed, self._wanted = ledger, observed, wanted
+        self.holder: dict[str, Run] = {}
+        """For each flow that is moving, its job."""
+        self.version = 0
+        """Grows whenever a flow comes to rest, or goes."""
+        self._came_to_rest: dict[str, None] = {}
+
+    # Questions
+
+    def state(self, name: str) -> State:
+        if name in self.holder:
+            return State.MOVING
+        placement = self._ledger.placement(name)
+        return placement.state if placement else State.ABSENT
+
+    def is_moving(self, name: str) -> bool:
+        """Whether a job holds any direction of this flow's service."""
+        service = self._ledger.services.get(name)
+        return service is not None and not self.holder.keys().isdisjoint(service.directions)
+
+    def now(self, name: str) -> Placement | None:
+        """Where the flow is as far as the switches have shown, also in the middle of a job."""
+        placement, run = self._ledger.placement(name), self.holder.get(name)
+        if placement is None or run is None:
+            return placement
+        here = progress_of(run, name, self._observed)
+        if not here.path:
+            return Placement(run.schedule.changes[name].flow, installed=False)
+        in_doubt = () if here.certain else sorted(here.arcs.difference(pairwise(here.path)))
+        return Placement(placement.flow.on(here.path), True, tuple(in_doubt))
+
+    def of_service(self, name: str) -> list[Placement]:
+        """As `now`, for this flow and then for the other direction of its circuit."""
+        return list(filter(None, map(self.now, self._ledger.together([name]))))
+
+    def take_resting(self) -> Iterable[str]:
+        """The flows that have left a job, or were found elsewhere, since the last call."""
+        names, self._came_to_rest = self._came_to_rest, {}
+        return names
+
+    # Changes outside jobs
+
+    def add(self, placement: Placement, service: Service) -> None:
+        """Take up a flow that is new, stored or edited in the file."""
+        self._ledger.services.grant(service)
+        self._ledger.put(placement.flow.name, placement)
+
+    def restore(self, placement: Placement, service: Service) -> None:
+        """As `add`, at start-up, when the switches may hold its rules already."""
+        self.add(placement, service)
+        if placement.installed:
+            self._wanted.stage_flow(placement.flow, placement, ())
+        else:
+            self._wanted.spare(placement.flow)
+
+    def relocate(self, flow: Flow) -> None:
+        """Book a flow on the path where the switches were found to carry it."""
+        old = self._ledger.placement(flow.name)
+        assert old is not None
+        used = actions_of(old.flow, self._ledger.network, old.unconfirmed)
+        self._wanted.stage_flow(flow, Placement(flow), used)
+        self._put(flow.name, Placement(flow))
+
+    def withdraw(self, name: str, has_rules: bool = True) -> list[str]:
+        """Forget a pending flow. Returns the switches in trouble that may keep a rule of it."""
+        switches = self._retire(name) if has_rules else []
+        self._put(name, None)
+        return switches
+
+    # Jobs
+
+    def hand_over(self, run: Run) -> None:
+        for name in run.schedule.changes:
+            self._check(name, State.MOVING)
+            self.holder[name] = run
+
+    def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
+        """These flows leave their job. None deletes one, and the rest of its service with it."""
+        ledger, gone = self._ledger, []
+        for name, placement in placements.items():
+            if placement is None and run.request.kind == "heal":
+                placement = Placement(ledger.flows[name], installed=False)  # It starts afresh.
+            if placement is None:
+                gone += ledger.together([name])
+                run.deferred.update(self._retire(name))
+            elif not run.request.is_own:
+                self._grant(run, placement.flow)
+            self._put(name, placement)
+        for name in gone:
+            if name in ledger.pending and name not in placements:
+                run.deferred.update(self.withdraw(name))
+
+    def _grant(self, run: Run, flow: Flow) -> None:
+        """What a user's request asked for is in force once the flow has arrived."""
+        services, change = self._ledger.services, run.schedule.changes[flow.name]
+        old = services[flow.name]
+        if flow.name == old.name and flow == change.after:
+            new = Service.of(flow)
+            services.grant(new if run.request.gives_home(change) else new.at_home(old.home))
+
+    def _put(self, name: str, placement: Placement | None) -> None:
+        ledger = self._ledger
+        self._check(name, placement.state if placement else State.ABSENT)
+        if name in ledger.pending and (placement is None or placement.installed):
+            self._wanted.stop_sparing(ledger.flows[name])
+        ledger.put(name, placement)
+        if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
+            ledger.services.forget(ledger.services[name])
+        self.holder.pop(name, None)
+        self._came_to_rest[name] = None
+        self.version += 1
+
+    def _check(self, name: str, new: State) -> None:
+        old = self.state(name)
+        is_relocated = old is new is State.INSTALLED
+        if new not in TRANSITIONS[old] and not is_relocated:
+            raise RuntimeError(f"a flow that is {old.name} cannot become {new.name}")
+
+    def _retire(self, name: str) -> list[str]:
+        """Note where a flow that goes may leave rules. Returns the switches that are in trouble."""
+        placement, observed = self._ledger.placement(name), self._observed
+        assert placement is not None
+        flow, installed, unconfirmed = placement
+        used = actions_of(flow, observed.network, unconfirmed) if installed else {}
+        switches = self._ledger.leftovers.retire(flow, used, observed)
+        return [switch for switch in switches if observed.fault_of(switch)]

@@ -1,0 +1,48 @@
+"""Finding the flows with which a job cannot go on, and those that turning back would harm."""
+
+from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.execute.progress import progress_of, undo_would_darken
+from hitless.rollout.execute.run import Run
+from hitless.rollout.jobs import Job, new_paths
+
+Reasons = dict[str, str]
+"""By the name of the flow."""
+
+
+def refused(run: Run, refusal: str | None) -> Reasons:
+    """Those whose rule a switch has refused, or that could not be kept apart from others."""
+    found = dict.fromkeys(run.refused_flows(), refusal) if refusal else {}
+    if run.position.number < 0 and run.new_circuits and (why := run.observed.guard_refusal()):
+        found |= dict.fromkeys(run.new_circuits, why)
+    return found
+
+
+def cut_off(run: Run, job: Job, constraints: Constraints) -> Reasons:
+    """Those whose new path has failed since the job was planned."""
+    changes, found = run.schedule.changes, {}
+    if constraints.has_faults:
+        for name, path in new_paths(changes, job.plan):
+            if why := constraints.fault_on(changes[name].flow, path):
+                found[name] = why
+    return found
+
+
+def held_up(run: Run) -> Reasons:
+    """Those that need an unreachable switch. The controller's own work does not wait for one."""
+    unreachable, found = run.observed.unreachable, Reasons()
+    for switch in run.troubled & unreachable.keys():
+        flows = run.schedule.rules.get(switch, {}).values()
+        found |= dict.fromkeys(flows, unreachable[switch].why)
+    return found
+
+
+def better_off_staying(run: Run, job: Job) -> Reasons:
+    """Those that should stay where they are, while the rest of the job is undone."""
+    if run.position.number < 0:
+        return {}
+    changes, observed = run.schedule.changes, run.observed
+    found = {name: why for name in changes if (why := undo_would_darken(run, name, observed))}
+    new = [name for name, (before, _) in changes.items() if not (before or job.adds_flow)]
+    if any(progress_of(run, name, observed).heading for name in new):
+        found |= dict.fromkeys(new, "there was no way before")
+    return found

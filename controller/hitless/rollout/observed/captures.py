@@ -1,0 +1,83 @@
+"""Where other applications' rules would take a flow's packets, or the place of its rule."""
+
+from collections.abc import Iterable
+from itertools import product
+from typing import NamedTuple
+
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Network, Path
+from hitless.rollout.observed.tables.foreign import ForeignRules, foreign_text
+from hitless.rollout.observed.tables.tables import Tables
+from hitless.rollout.rules.entries import UNKNOWN, Action, Rule
+from hitless.rollout.rules.flows import action_of, actions_of, rule_of
+
+
+class _Hop(NamedTuple):
+    """Our rule on a switch that has foreign rules, and the port that the flow comes in at."""
+
+    switch: str
+    foreign: ForeignRules
+    rule: Rule
+    in_port: int
+    action: Action
+
+
+class Captures:
+    def __init__(self, network: Network, tables: Tables) -> None:
+        self._network, self._tables = network, tables
+        self.switches: set[str] = set()
+        """Those on which other applications' rules might outrank ours."""
+
+    def table_read(self, switch: str) -> None:
+        if self._tables.of[switch].foreign:
+            self.switches.add(switch)
+        else:
+            self.switches.discard(switch)
+
+    def displaced(self, flow: Flow, path: Path) -> str | None:
+        """Why one of the flow's rules could not be put on this path."""
+        for hop in self._hops(flow, path):
+            if other := hop.foreign.at(hop.rule):
+                return f"{foreign_text(hop.switch, other)} stands in the place of its own"
+        return None
+
+    def captured(self, flow: Flow, path: Path) -> str | None:
+        """Why none of the flow's packets would get along this path."""
+        for hop in self._hops(flow, path):
+            if other := hop.foreign.capturing(hop.rule, hop.in_port, hop.action):
+                return f"{foreign_text(hop.switch, other)} takes its packets"
+        return None
+
+    def warnings(self, flow: Flow, path: Path) -> list[str]:
+        return [
+            f"{foreign_text(hop.switch, other)} may take some of the packets of {flow.name}"
+            for hop in self._hops(flow, path)
+            if (other := hop.foreign.overlapping(hop.rule, hop.in_port, hop.action))
+        ]
+
+    def arcs(self, flows: Iterable[Flow]) -> set[Arc]:
+        """The arcs at whose end another application's rule awaits one of these flows."""
+        if not self.switches:
+            return set()
+        network, found = self._network, set()
+        for flow, switch in product(flows, self.switches):
+            is_last = switch == flow.terminals(network)[1].switch
+            action = action_of(flow, switch, None, network) if is_last else UNKNOWN
+            foreign, rule = self._tables.of[switch].foreign, rule_of(flow, switch)
+            for port, arc in network.arc_from[switch].items():
+                if foreign.at(rule) or foreign.capturing(rule, port, action):
+                    found.add(network.back[arc])
+        return found
+
+    def _hops(self, flow: Flow, path: Path) -> list[_Hop]:
+        if self.switches.isdisjoint(path):
+            return []
+        network = self._network
+        in_ports = [flow.terminals(network)[0].port]
+        in_ports += (network.port[network.back[arc]] for arc in network.arcs_on(path))
+        hops = zip(actions_of(flow.on(path), network).items(), in_ports, strict=True)
+        return [
+            _Hop(switch, self._tables.of[switch].foreign, rule_of(flow, switch), port, action)
+            for (switch, action), port in hops
+            if switch in self.switches
+        ]

@@ -1,0 +1,53 @@
+"""What the engine asks of a switch's table, and what the switch answers."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from hitless.rollout.observed.tables.foreign import ForeignRules
+from hitless.rollout.rules.entries import Body, Key, Phase
+
+
+class Write(NamedTuple):
+    """Set each entry, or delete it for None, and then send a barrier."""
+
+    switch: str
+    token: int
+    changes: Mapping[Key, Body | None]
+
+    def batches(self) -> list[list[tuple[Key, Body | None]]]:
+        """The changes in their order of writing, with a barrier between each batch and the next."""
+        found: dict[Phase, list[tuple[Key, Body | None]]] = {}
+        for key, body in self.changes.items():
+            found.setdefault(key.phase(body), []).append((key, body))
+        return [found[phase] for phase in sorted(found)]
+
+
+class Read(NamedTuple):
+    """List the table, or a part of it, and then send a barrier."""
+
+    switch: str
+    token: int
+    only: tuple[Key, ...] | None = None
+    """If given, only these entries of ours are looked for, and the rest are counted."""
+    foreign: bool = True
+    """Whether other applications' rules are listed too."""
+    ports: bool = False
+    """Whether the switch is also asked for the state of its ports."""
+    singly: bool = True
+    """Whether each of `only` is asked for by itself, or picked out of one listing."""
+
+
+class Counts(NamedTuple):
+    ours: int
+    foreign: int
+
+
+class Listing(NamedTuple):
+    """A switch's answer to a `Read`."""
+
+    ours: Mapping[Key, Body]
+    foreign: ForeignRules
+    counts: Counts | None = None
+    """None unless the switch was asked to count its rules, and did."""
+    fault: str = ""
+    """Why the listing cannot be believed, if it cannot."""

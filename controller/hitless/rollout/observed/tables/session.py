@@ -1,0 +1,180 @@
+"""The requests about one switch's table: which to send next, and matching the answers to them.
+
+A switch has at most one request open, so two messages about one entry always have a barrier
+between them. In a large table only the changed rules are read back. The others are counted, which
+shows whether the write has pushed one out.
+"""
+
+from collections.abc import Mapping, Set
+from math import inf
+
+from hitless.rollout.observed.tables.foreign import ForeignRules
+from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
+from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.observed.tokens import token
+from hitless.rollout.rules.entries import DROP, Key
+from hitless.rollout.rules.probes import CANARY, ECHO, is_control
+from hitless.rollout.settings import Settings
+
+_SECONDS_A_RULE = 0.002
+_REREAD_PAUSE = 0.05
+_SMALL_TABLE, _MOST_SINGLY = 100, 8
+"""A switch searches its whole table for each rule that is asked for, so only a few are."""
+
+
+class Session:
+    def __init__(self, table: Table, settings: Settings) -> None:
+        self.table, self._timeout, self._probing = table, settings.timeout, settings.probes
+        self.connected = False
+        self.request: Write | Read | None = None
+        self.sent_at = self.expected_at = 0.0
+        self.last_read = 0
+        """The token of the last read that told of other applications' rules."""
+        self.audit_at = self._deadline = self._read_back_at = inf
+        self._read_after, self._wrote_last = 0, False
+        self._can_count, self._count_differs, self._foreign_count = True, False, 0
+        self._timeouts = 0
+
+    @property
+    def hung(self) -> bool:
+        return self._timeouts > 0
+
+    def reset(self, connected: bool) -> None:
+        """A connection opened or closed."""
+        self.connected, self.request, self._timeouts = connected, None, 0
+        self.table.reset(connected)
+
+    def read_again(self, audit: bool = False) -> None:
+        self._read_after = token()
+        if audit and not self.table.unreadable:
+            self.audit_at = -inf
+
+    def read_back_now(self) -> None:
+        if self.table.unread:
+            self._read_back_at = -inf
+
+    # Sending
+
+    @property
+    def wake_at(self) -> float:
+        if not self.connected:
+            return inf
+        if self.request:
+            return self._deadline
+        retry_at = self.table.retry_at if self.table.refused else inf
+        return min(self.audit_at, self.table.canary.due_at, self._read_back_at, retry_at)
+
+    def poll(self, now: float) -> Write | Read | None:
+        """The request to send now, if any. An overdue one is sent again, under a new token."""
+        if not self.connected or (self.request and now < self._deadline):
+            return None
+        table, overdue = self.table, self.request is not None
+        self._timeouts += overdue
+        keys = table.to_write(now) if table.current and table.off else []
+        to_write = table.current and (keys or now >= table.canary.due_at)
+        to_read = self._read_after > self.last_read or now >= self._read_back_at
+        # Reads and writes take turns, so that neither starves the other.
+        if to_write and not (to_read and self._wrote_last and not overdue):
+            self.request, size = table.start_write(keys, token(), now), len(keys)
+        elif overdue or to_read or not table.current or now >= self.audit_at:
+            self.request, size = self._read(now), len(table.wanted)
+        else:
+            return None
+        self._wrote_last = isinstance(self.request, Write)
+        self.sent_at, self.expected_at = now, now + size * _SECONDS_A_RULE
+        # Doubling lets a switch that is merely slow be heard in the end.
+        patience = (self._timeout + size * _SECONDS_A_RULE) * 2 ** min(self._timeouts, 3)
+        self._deadline = now + patience
+        return self.request
+
+    def _read(self, now: float) -> Read:
+        """The cheapest read that tells what must be known now."""
+        table, switch = self.table, self.table.switch
+        if table.unreadable and not table.current:
+            every = {**table.wanted, **table.off, **table.unread, CANARY: None, ECHO: None}
+            return Read(switch, token(), tuple(every), foreign=False, ports=True)
+        if not table.current or now >= self.audit_at:
+            return Read(switch, token(), ports=True)
+        foreign = self._read_after > self.last_read
+        if table.unreadable:
+            return Read(switch, token(), tuple(table.unread), foreign=False)
+        if self._is_worth_counting(foreign):
+            # That a rule is gone shows in the count.
+            only = tuple(key for key, change in table.unread.items() if change.body is not None)
+            return Read(switch, token(), only, foreign=False, singly=len(only) <= _MOST_SINGLY)
+        return Read(switch, token(), foreign=foreign)
+
+    def _is_worth_counting(self, foreign: bool) -> bool:
+        if not self._can_count or self._count_differs:
+            return False
+        if foreign and self.table.foreign:
+            return False  # A count cannot show that one of those rules has changed.
+        listed = len(self.table.wanted) + (self._foreign_count if foreign else 0)
+        return listed > _SMALL_TABLE
+
+    # Answers
+
+    def written(self, number: int, errors: Mapping[Key, str], now: float, patience: float) -> bool:
+        """Take a barrier reply, with the errors before it. False if it is late or repeated.
+
+        If many rules are to be read back, that may wait `patience` for further writes.
+        """
+        request, table = self.request, self.table
+        if not isinstance(request, Write) or request.token != number:
+            return False
+        if table.acknowledged(request, errors, now) and table.unread:
+            pause = patience if len(table.unread) > _MOST_SINGLY else 0.0
+            self._read_back_at = min(self._read_back_at, now + pause)
+        self.request, self._timeouts = None, 0
+        return True
+
+    def listed(
+        self, number: int, listing: Listing, spared: Set[Key], now: float
+    ) -> list[Key] | None:
+        """Take a listing. Returns the entries that unforeseenly differ, or None if it is late."""
+        request, table, held = self.request, self.table, listing.ours
+        if not isinstance(request, Read) or request.token != number:
+            return None
+        self.request, self._timeouts = None, 0
+        if listing.fault:
+            table.unreadable = listing.fault
+            return []
+        if request.only is None:
+            table.unreadable, table.was_listed, self._count_differs = "", True, False
+            keys = table.suspects(held, spared)
+        elif table.unreadable or self._counts_agree(listing.counts):
+            keys = dict.fromkeys([*request.only, *table.unread])
+        else:
+            return []
+        if request.foreign:
+            self._take_foreign(listing.foreign)
+        if request.foreign or table.unreadable or (request.only is not None and not table.foreign):
+            self.last_read = number
+        if self._probing and (request.only is None or CANARY in request.only):
+            table.canary.listed(held, self.sent_at)
+        is_first = not table.known
+        differing = table.compare(keys, held, self.sent_at, now)
+        self._read_back_at = now + _REREAD_PAUSE if table.unread else inf
+        if is_first:
+            # Guards and control rules are made anew at each start, so they are no news.
+            unguarding = (k for k in table.off if DROP not in (table.wanted.get(k), held.get(k)))
+            return [key for key in unguarding if not is_control(key)]
+        return differing
+
+    def _counts_agree(self, counts: Counts | None) -> bool:
+        """If they do not, the next read lists the table."""
+        table = self.table
+        probe_rules = table.canary.installed + table.canary.has_echo
+        missing = sum(held is None for held in table.off.values())
+        stray = sum(key not in table.wanted for key in table.off)
+        expected = Counts(len(table.wanted) + probe_rules - missing + stray, self._foreign_count)
+        self._can_count = counts is not None
+        self._count_differs = counts != expected
+        if counts and counts.foreign != expected.foreign:
+            self.read_again()
+        return counts == expected
+
+    def _take_foreign(self, foreign: ForeignRules) -> None:
+        self._foreign_count = foreign.count
+        if foreign.digest != self.table.foreign.digest:
+            self.table.foreign, self.table.retry_at = foreign, self.sent_at

@@ -1,0 +1,278 @@
+"""One switch's table: the entries that it should hold, and what it is known to hold.
+
+Rounds, undoing, resending and repair are all one thing here: an entry is wanted, the switch is not
+known to hold it, so it is to be written. Entries of every kind are treated alike.
+
+A barrier reply only acknowledges a write. Each entry then counts as *unread* until the switch has
+listed it, and as *unproved* until the canary has shown it in the data plane.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Set
+from math import inf
+from typing import NamedTuple
+
+from hitless.rollout.observed.tables.canary import Canary
+from hitless.rollout.observed.tables.foreign import ForeignRules
+from hitless.rollout.observed.tables.losses import NOT_KEPT, Losses
+from hitless.rollout.observed.tables.requests import Write
+from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key
+from hitless.rollout.rules.probes import CANARY, ECHO
+from hitless.rollout.settings import Settings
+
+TAKEN = "another application has a rule with the same match and priority"
+
+_LONGEST_PAUSE = 10.0
+
+
+class _Acknowledged(NamedTuple):
+    """A change that has passed its barrier, and has not been read back."""
+
+    body: Body | None
+    token: int
+    at: float
+
+
+class Table:
+    def __init__(self, switch: str, settings: Settings) -> None:
+        self.switch, self._timeout, self._probing = switch, settings.timeout, settings.probes
+        self.wanted: dict[Key, Body] = {}
+        self.off: dict[Key, Body | None] = {}
+        """What the switch holds, for each entry where that is not known to be what is wanted."""
+        self.unread: dict[Key, _Acknowledged] = {}
+        self.refused: dict[Key, str] = {}
+        self.retry_at = inf
+        """When the refused entries are offered again."""
+        self.withheld: set[Key] = set()
+        """Entries that are not to be repaired yet, as a flow may be using them."""
+        self.foreign = ForeignRules()
+        self.canary = Canary(settings.timeout)
+        self.losses = Losses()
+        self.known = False
+        """Whether the table has ever been read. Until then `off` means nothing."""
+        self.was_listed = False
+        """Whether it has ever been read whole, so that no entry of ours can be hiding in it."""
+        self.current = False
+        """Whether it has been read on this connection."""
+        self.unreadable = ""
+        """Why the last listing of the whole table was not believed. Rules are then read singly."""
+        self._held_before: dict[Key, Body | None] = {}
+        self._unproved: dict[Key, int] = {}
+        self._silent_refusals: dict[Key, str] = {}
+        self._refusals_in_a_row = 0
+
+    # What is known
+
+    @property
+    def in_sync(self) -> bool:
+        return self.current and not (self.off or self.unread or self.unreadable or self.unstable)
+
+    @property
+    def unsettled(self) -> Set[Key]:
+        """The entries that the switch has not listed as they are wanted."""
+        return self.off.keys() | self.unread.keys()
+
+    @property
+    def unstable(self) -> list[Key]:
+        """The entries that are wanted, or wanted gone, and that the switch does not keep so."""
+        return list(filter(self.is_unstable, self.losses.unstable))
+
+    def is_unstable(self, key: Key) -> bool:
+        is_unsettled = key in self.off or key in self.unread
+        return (is_unsettled and key in self.losses.unstable) or self.losses.changes_back(key)
+
+    @property
+    def missing_guards(self) -> list[Key]:
+        return [key for key in self.unsettled if self.wanted.get(key) == DROP]
+
+    def held(self, key: Key) -> Body | None:
+        """The entry as the switch has confirmed it. None if it has no such entry."""
+        return self.off.get(key, self.wanted.get(key)) if self.known else UNKNOWN
+
+    def holds(self, keys: Set[Key]) -> bool:
+        """Whether the switch has acknowledged these entries as they are wanted."""
+        return self.known and (not self.off or self.off.keys().isdisjoint(keys))
+
+    def has_listed(self, keys: Set[Key]) -> bool:
+        """Whether every acknowledged change to these entries has been read back."""
+        return self.unread.keys().isdisjoint(keys)
+
+    def is_unproved(self, key: Key) -> bool:
+        """Whether a change to the entry may still be on its way to the data plane."""
+        return key in self._unproved or self.canary.proved < self.canary.connected
+
+    def take_silent_refusals(self) -> dict[Key, str]:
+        """The entries newly found not to stay, although the switch sent no error."""
+        found, self._silent_refusals = self._silent_refusals, {}
+        return found
+
+    # What is wanted
+
+    def want(self, key: Key, body: Body | None) -> None:
+        held = self.off.get(key, self.wanted.get(key))
+        if body is None:
+            self.wanted.pop(key, None)
+        else:
+            self.wanted[key] = body
+        if self.refused:
+            self.refused.pop(key, None)
+        self._note_held(key, held)
+
+    def _note_held(self, key: Key, body: Body | None) -> None:
+        if body != self.wanted.get(key):
+            self.off[key] = body
+        else:
+            self.off.pop(key, None)
+            if self.refused:
+                self.refused.pop(key, None)
+
+    def reset(self, connected: bool) -> None:
+        """A connection opened or closed. Whatever was in flight stays unknown."""
+        self.current = False
+        self.refused.clear()
+        if connected and self._probing:
+            self._unproved.clear()
+            self.canary.reset()
+
+    def showed(self, version: int, now: float) -> None:
+        """A probe that came in over a link bears this version."""
+        if self.canary.showed(version, now):
+            # A newer canary must not vouch for entries that were lost with the older one.
+            self.off.update(dict.fromkeys(self._unproved, UNKNOWN))
+        elif self._unproved:
+            proved = self.canary.proved
+            self._unproved = {key: at for key, at in self._unproved.items() if at > proved}
+
+    # Writing
+
+    def to_write(self, now: float) -> list[Key]:
+        """The entries that differ from what is wanted, and may be written now."""
+        may_retry = not self.refused or now >= self.retry_at
+        keys = [key for key in self.off if may_retry or key not in self.refused]
+        if self.withheld:
+            keys = [key for key in keys if key not in self.withheld]
+        old_guards = {key for key in keys if self.off[key] == DROP}
+        if old_guards and self.missing_guards:
+            # One mask may be giving way to several, and it guards their tags until they are there.
+            keys = [key for key in keys if key not in old_guards]
+        if not (self.foreign or self.losses.confuses_masks):
+            return keys
+        barred = {key: why for key in keys if (why := self._would_replace(key, now))}
+        if barred:
+            self.refused.update(barred)
+            self.retry_at = now + _LONGEST_PAUSE
+        return [key for key in keys if key not in barred]
+
+    def _would_replace(self, key: Key, now: float) -> str | None:
+        """Why adding the entry would destroy another."""
+        if key not in self.wanted:
+            return None
+        if self.foreign.at(key):
+            return TAKEN  # An ADD ignores cookies.
+        if why := self.losses.eviction(key, self.wanted, now):
+            self._silent_refusals[key] = why
+        return why
+
+    def start_write(self, keys: list[Key], number: int, now: float) -> Write:
+        """These entries are in doubt from now until the barrier reply."""
+        self._held_before = {key: self.off[key] for key in keys}
+        self.off.update(dict.fromkeys(keys, UNKNOWN))
+        if self.unread:
+            for key in keys:
+                if self.unread.pop(key, None):
+                    self._held_before[key] = UNKNOWN  # The last change was only acknowledged.
+        changes = {key: self.wanted.get(key) for key in keys}
+        if self._probing:
+            changes |= self.canary.join(number, bool(keys), now)
+        return Write(self.switch, number, changes)
+
+    def acknowledged(self, write: Write, errors: Mapping[Key, str], now: float) -> bool:
+        """Take the barrier reply, with the errors before it. False if it was only the canary's."""
+        if self._probing:
+            self.canary.written(write.changes.keys(), errors, now)
+        for key, before in self._held_before.items():
+            body = write.changes[key]
+            if errors and key in errors:
+                if body == self.wanted.get(key):
+                    self.refused[key] = errors[key]
+                self._note_held(key, before)
+                continue
+            if self._probing:
+                self.unread[key] = _Acknowledged(body, write.token, now)
+            if self.canary.installed:
+                self._unproved[key] = write.token
+            self._note_held(key, body)
+        if errors and not errors.keys().isdisjoint(self._held_before):
+            self._back_off(now)
+        elif self._held_before and not self.losses.unstable:
+            self._refusals_in_a_row = 0
+        return bool(self._held_before)
+
+    def _back_off(self, now: float) -> None:
+        self._refusals_in_a_row = min(self._refusals_in_a_row + 1, 10)
+        self.retry_at = now + min(0.25 * 2**self._refusals_in_a_row, _LONGEST_PAUSE)
+
+    # Reading
+
+    def suspects(self, held: Mapping[Key, Body], spared: Set[Key]) -> Collection[Key]:
+        """The entries of a whole listing that may have news.
+
+        A `spared` rule that is not wanted yet is left in place: its flow is about to be installed.
+        """
+        changed = [key for key, body in self.wanted.items() if held.get(key) != body]
+        may_have_strays = bool(changed) or len(held) > len(self.wanted)
+        strays = [k for k in held if k not in self.wanted] if may_have_strays else []
+        unspared = [key for key in strays if key not in spared]
+        return dict.fromkeys([*changed, *unspared, *self.off, *self.unread])
+
+    def compare(
+        self, keys: Iterable[Key], held: Mapping[Key, Body], asked_at: float, now: float
+    ) -> list[Key]:
+        """Believe what a listing says of these entries. Returns those that it was not to say."""
+        differing, arrived, dropped = [], [], set()
+        if asked_at >= self.canary.since + self._timeout:
+            self._unproved.clear()
+        for key in keys:
+            if self._probing and key in (CANARY, ECHO):
+                continue
+            body, change = held.get(key), self.unread.get(key)
+            if change and change.body == body:
+                del self.unread[key]
+                arrived.append(key)
+                continue
+            if self._may_be_late(key, asked_at):
+                continue
+            if change:
+                del self.unread[key]
+                differing.append(key)
+                dropped.add(key)
+            elif key not in self.off and body != self.wanted.get(key):
+                differing.append(key)
+            self._note_held(key, body)
+        self.losses.kept(arrived)
+        if differing and self.current:  # A switch that has restarted has lost its rules honestly.
+            self._count_losses(differing, dropped, [key for key in arrived if key in held], now)
+        self.known = self.current = True
+        return differing
+
+    def _may_be_late(self, key: Key, asked_at: float) -> bool:
+        """A switch that is behind its barriers may list what is on its way to being replaced."""
+        if (change := self.unread.get(key)) is None:
+            return key in self._unproved
+        is_recent = asked_at < change.at + self._timeout or self.canary.stuck
+        return self.current and is_recent and self.canary.proved < change.token
+
+    def _count_losses(
+        self, differing: list[Key], dropped: Set[Key], added: list[Key], now: float
+    ) -> None:
+        vanished = [key for key in differing if key not in dropped and self.held(key) is None]
+        if culprits := self.losses.blame(vanished, added):
+            # The older rules are repaired, and that will evict these in turn.
+            self.off.update(dict.fromkeys(culprits, UNKNOWN))
+            return
+        given_up = [key for key in differing if self.losses.note(key, now) and key in dropped]
+        for key in given_up:
+            if key in self.off:
+                self.refused[key] = self._silent_refusals[key] = NOT_KEPT
+                self.losses.unstable[key] = NOT_KEPT
+        if given_up:
+            self._back_off(now)

@@ -1,0 +1,104 @@
+"""Every switch's table: which of them to poll, when to audit them, and which rules to spare."""
+
+from collections.abc import Iterable
+from math import inf
+
+from hitless.rollout.observed.tables.requests import Listing, Read, Write
+from hitless.rollout.observed.tables.session import Session
+from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.rules.entries import UNKNOWN, Body, Key
+from hitless.rollout.settings import Settings
+from hitless.rollout.timers import Timers
+
+_AUDITED_A_SECOND = 1000
+_PATIENCE_A_RULE = 0.00003
+_CLEAN_AUDITS = 2.5
+"""For how many audit periods a rule must stay right before its losses are forgotten."""
+
+
+class Tables:
+    """A table is polled only when something happened to it, or its time has come."""
+
+    def __init__(self, switches: Iterable[str], settings: Settings) -> None:
+        self.of = {name: Table(name, settings) for name in switches}
+        self.session = {name: Session(table, settings) for name, table in self.of.items()}
+        self.patience = 0.0
+        """How long a table may wait to be read back."""
+        self._audit = settings.audit
+        self._size = 0
+        """The number of entries that are wanted, on all switches."""
+        self._timers = Timers[str]()
+        self._stirred: dict[str, None] = {}
+        self._spared: set[Key] = set()
+        self._left_alone: dict[Key, dict[str, None]] = {}
+
+    def stir(self, switch: str) -> Session:
+        """The table's session, for a change that may call for a request."""
+        self._stirred[switch] = None
+        return self.session[switch]
+
+    def want(self, switch: str, key: Key, body: Body | None) -> None:
+        table = self.stir(switch).table
+        size = len(table.wanted)
+        table.want(key, body)
+        self._size += len(table.wanted) - size
+
+    def expect_more(self, more: bool) -> None:
+        """While more writes are on their way, one listing had better serve several of them."""
+        if more and not self.patience:
+            self.patience = _PATIENCE_A_RULE * self._size
+        elif self.patience and not more:
+            self.patience = 0.0
+            for switch, table in self.of.items():
+                if table.unread:
+                    self.stir(switch).read_back_now()
+
+    def spare(self, key: Key) -> None:
+        """Leave this rule wherever it is found, as its flow may be using it."""
+        self._spared.add(key)
+
+    def is_left_alone(self, switch: str, key: Key) -> bool:
+        """Whether this spared rule was found on the switch."""
+        return switch in self._left_alone.get(key, ())
+
+    def unspare(self, key: Key) -> None:
+        """Have the rule removed wherever it was found and is not wanted."""
+        self._spared.discard(key)
+        for switch in self._left_alone.pop(key, ()):
+            if key not in (table := self.stir(switch).table).wanted:
+                table.off.setdefault(key, UNKNOWN)
+
+    def listed(self, switch: str, number: int, listing: Listing, now: float) -> list[Key] | None:
+        """As `Session.listed`."""
+        session = self.stir(switch)
+        is_first, request = not session.table.current, session.request
+        differing = session.listed(number, listing, self._spared, now)
+        if differing is None or not isinstance(request, Read):
+            return None
+        if self._spared:
+            for key in self._spared.intersection(listing.ours):
+                self._left_alone.setdefault(key, {})[switch] = None
+        if request.ports:
+            period = max(self._audit, self._size / _AUDITED_A_SECOND)
+            session.table.losses.forget(before=now - _CLEAN_AUDITS * period)
+            if is_first or session.audit_at == -inf:
+                # Switches that are read together are spread over the period.
+                period *= 1 - 0.9 * (number * 0.618 % 1)
+            session.audit_at = now + period
+        return differing
+
+    @property
+    def wake_at(self) -> float:
+        return -inf if self._stirred else self._timers.next_at
+
+    def poll(self, now: float) -> tuple[list[Write | Read], Iterable[str]]:
+        """The requests to send, and the switches whose standing may have changed."""
+        switches, self._stirred = self._stirred, {}
+        switches.update(dict.fromkeys(self._timers.take_due(now)))
+        requests = []
+        for name in switches:
+            session = self.session[name]
+            if request := session.poll(now):
+                requests.append(request)
+            self._timers.set(name, session.wake_at)
+        return requests, switches

@@ -1,0 +1,24 @@
+"""The rules that probes meet."""
+
+from hitless.model.match import FULL, PROBE, Match
+from hitless.rollout.rules.entries import CONTROL_PRIORITY, PROBE_PRIORITY, Key, Rule
+
+PROBE_SOURCE, BOUNCE_SOURCE = 0x024869746C01, 0x024869746C02
+
+
+def _probes_from(source: int) -> Match:
+    """Probes are not LLDP frames, as a switch's own agent takes those before its table does."""
+    return ("eth_src", source, FULL["eth_src"]), ("eth_type", PROBE, 0xFFFF)
+
+
+CANARY = Rule(PROBE_PRIORITY, _probes_from(PROBE_SOURCE))
+"""Writes the token of the switch's latest write into a probe, and sends it to the controller."""
+ECHO = Rule(PROBE_PRIORITY, _probes_from(BOUNCE_SOURCE))
+"""Sends a probe back, so that a neighbour can test a switch that the controller cannot reach."""
+LISTENER = Rule(CONTROL_PRIORITY, CANARY.match)
+"""In the canary's place where probes only check the cabling."""
+
+
+def is_control(key: Key) -> bool:
+    """Whether the entry is for probes or for neighbour discovery, and carries no flow."""
+    return key.priority in (CONTROL_PRIORITY, PROBE_PRIORITY)

@@ -1,0 +1,78 @@
+"""The one writer of the entries that each switch should hold.
+
+The rules of flows are *staged* here by the jobs that change them, and go to the tables once the
+journal has the step that they belong to. The other entries follow from the ledger.
+"""
+
+from collections.abc import Iterable, Mapping
+
+from hitless.model.flow import Flow
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.entries import CONTROLLER, Action, Body, Entry, Key, Rule
+from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
+from hitless.rollout.rules.probes import LISTENER
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
+
+
+class WantedEntries:
+    def __init__(self, ledger: Ledger, observed: ObservedNetwork) -> None:
+        self._ledger, self._observed = ledger, observed
+        self._staged: list[Entry] = []
+        self._unspared: list[Rule] = []
+        if not observed.settings.probes:
+            self._want(Entry(switch, LISTENER, CONTROLLER) for switch in ledger.network.switches)
+
+    # Flows
+
+    @property
+    def has_staged(self) -> bool:
+        return bool(self._staged or self._unspared)
+
+    def stage(self, switch: str, rule: Rule, action: Action | None) -> None:
+        self._staged.append(Entry(switch, rule, action))
+
+    def stage_flow(self, flow: Flow, placement: Placement | None, others: Iterable[str]) -> None:
+        """Want the flow's rule wherever it stands, and on none of the `others`."""
+        actions = dict[str, Action | None].fromkeys(others)
+        if placement and placement.installed:
+            actions |= actions_of(placement.flow, self._ledger.network, placement.unconfirmed)
+        for switch, action in actions.items():
+            self.stage(switch, rule_of(flow, switch), action)
+
+    def spare(self, flow: Flow) -> None:
+        """Leave a pending flow's rules wherever an earlier controller has put them."""
+        for rule in rules_of(flow):
+            self._observed.tables.spare(rule)
+
+    def stop_sparing(self, flow: Flow) -> None:
+        """Once this step is saved, those that are not wanted are strays."""
+        self._unspared += rules_of(flow)
+
+    def publish(self) -> bool:
+        """Let the tables have what was staged, now that it is saved. True if there was any."""
+        staged, self._staged = self._staged, []
+        unspared, self._unspared = self._unspared, []
+        self._want(self._ledger.neighbours.take_changes())
+        self._want(staged)
+        for rule in unspared:
+            self._observed.tables.unspare(rule)
+        return bool(staged)
+
+    # Other entries
+
+    def update_guards(self, first_listings: Mapping[str, Mapping[Key, Body]]) -> None:
+        """Call this before anything is written to a table that has just been read."""
+        guards = self._ledger.guards
+        self._want(guards.take_changes(self._observed))
+        if first_listings:
+            for switch, held in first_listings.items():
+                guards.first_listed(switch, held)
+            self._want(guards.take_changes(self._observed))
+
+    def drop_neighbour_rules(self) -> None:
+        self._want(Entry(switch, rule, None) for switch, rule in self._ledger.neighbours.rules)
+
+    def _want(self, entries: Iterable[Entry]) -> None:
+        for switch, key, body in entries:
+            self._observed.want(switch, key, body)
