@@ -55,10 +55,23 @@ def rig(tmp_path):
         )
 
 
+@pytest.fixture
+def virtual(tmp_path, monkeypatch):
+    """As `rig`, with the engine, its journal and REST in this process, on a virtual clock."""
+    from tests.support.virtual import VirtualRig
+
+    with ExitStack() as stack:
+        yield lambda scenario=FIVE, *options, **more: stack.enter_context(
+            VirtualRig(scenario, tmp_path, monkeypatch, *options, **more)
+        )
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A Mininet test runs alone, unless it says that a busy machine cannot change its result."""
     for item in items:
+        if "virtual" in item.fixturenames:
+            item.add_marker("virtual")
         marker = item.get_closest_marker("mininet")
         if marker and marker.kwargs.get("alone", True):
             item.add_marker("alone")

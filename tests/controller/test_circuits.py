@@ -1,7 +1,6 @@
 """Circuits, parallel links and path rules, on the real controller."""
 
 import json
-import signal
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -107,11 +106,11 @@ def test_circuits_come_and_go_over_rest_and_keep_their_tags(rig):
     eventually(lambda: not [k for t in tables for k in [*t.entries] if 0x5000 < k[0] < 0xFFFF])
 
 
-def test_no_circuit_opens_while_a_switch_elsewhere_cannot_guard_it(rig):
+def test_no_circuit_opens_while_a_switch_elsewhere_cannot_guard_it(virtual):
     data = with_flow()
     body = data.pop("circuits")["acme"]
     del data["reroute"]
-    r = rig(data)
+    r = virtual(data)
     r.switches["w"].refuse = lambda mod: mod.port is None and mod.command == 0
     assert "w refused a rule that keeps circuits" in refused(r, "PUT", "/v1/circuits/acme", body)
     assert r.api.get("/v1/circuits") == []
@@ -138,10 +137,10 @@ def test_each_parallel_link_has_its_own_drain_state_and_heal(rig):
     assert 'from="fw",link="south",to="v"' in r.api.get("/metrics")
 
 
-def test_a_heal_never_skips_a_waypoint(rig):
+def test_a_heal_never_skips_a_waypoint(virtual):
     data = scenario_data("circuits")
     data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
-    r = rig(data, "--heal", "--hold-down=0")
+    r = virtual(data, "--heal", "--hold-down=0")
     r.cut("s", "fw")
     stands(r, "zeta", WEST)
     # A way through fw would have to come back from it.
@@ -153,9 +152,9 @@ def test_a_heal_never_skips_a_waypoint(rig):
     stands(r, "acme", WEST)
 
 
-def test_rules_given_later_bind_from_then_on(rig):
+def test_rules_given_later_bind_from_then_on(virtual):
     data = scenario_data("circuits")
-    r = rig(data)
+    r = virtual(data)
     assert r.api.call("PUT", "/v1/circuits/zeta", {"avoid": ["fw"]})["path"] == WEST
     assert r.api.call("PUT", "/v1/circuits/zeta", {"pinned": True})["avoid"] == ["fw"]
     assert "'avoid'" in refused(r, "POST", "/v1/plans", {"paths": {"zeta": SOUTH}}, 422)
@@ -164,29 +163,29 @@ def test_rules_given_later_bind_from_then_on(rig):
     data["circuits"]["zeta"]["via"] = ["v"]
     del data["reroute"]
     r.file.write_text(json.dumps(data))
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     r.logged("its present path does not pass v")
 
 
-def test_a_circuit_follows_its_host(rig):
+def test_a_circuit_follows_its_host(virtual):
     data = scenario_data("ping")
     del data["reroute"], data["circuits"]["wire"]["path"]
-    r = rig(data)
+    r = virtual(data)
     for flow in r.scenario.flows.values():
         r.do(lambda flow=flow: r.plane.unwatch(flow))
     r.do(lambda: r.switches["s2"].set_port(9, True))
     data["hosts"]["h2"] = {"switch": "s2", "port": 9}
     r.file.write_text(json.dumps(data))
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     eventually(lambda: comes_out(r, "s2", 9, ()) == ("s1", 3, ()))
     eventually(lambda: comes_out(r, "s1", 3, ()) == ("s2", 9, ()))
     eventually(lambda: comes_out(r, "s4", 3, ()) is None)
 
 
-def test_a_dark_flow_that_cannot_be_turned_past_its_waypoint_is_installed_afresh(rig):
+def test_a_dark_flow_that_cannot_be_turned_past_its_waypoint_is_installed_afresh(virtual):
     data = network("saxbt", "sb", "at", f="saxbt")
     data["flows"]["f"]["via"] = ["x"]
-    r = rig(data, "--heal", "--hold-down=0")
+    r = virtual(data, "--heal", "--hold-down=0")
     r.plane.restarting.add("f")
     r.cut("b", "t")
     r.comes_to({"f": list("sbxat")})
@@ -204,7 +203,7 @@ def test_the_first_of_two_links_can_be_drained_and_taken_out_of_the_file(rig):
     assert r.api.call("POST", "/v1/drains?wait=true", {"links": ["ab1"]})["state"] == "done"
     del data["links"][0]
     r.file.write_text(json.dumps(data))
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     r.logged("reloaded")
     r.api.wait_until_ready()
     assert r.paths() == {"f": ["a", "b"]} and r.plane.paths["f"] == ("a", "ab2", "b")

@@ -23,8 +23,8 @@ def lagging(network):
     ("condition", "stage"), [({"prepare": lagging}, "effect"), ({"queue": 0.2}, "emptying")]
 )
 @pytest.mark.parametrize("confirm", ["probes", "barriers"])
-def test_probes_wait_out_what_the_timer_does_not(rig, confirm, condition, stage):
-    r = rig(FIVE, f"--confirm={confirm}", **condition)
+def test_probes_wait_out_what_the_timer_does_not(virtual, confirm, condition, stage):
+    r = virtual(FIVE, f"--confirm={confirm}", **condition)
     eventually(lambda: {name: list(path) for name, path in r.plane.paths.items()} == OLD)
     if confirm == "barriers":
         r.plane.violations.clear()
@@ -40,8 +40,8 @@ def test_probes_wait_out_what_the_timer_does_not(rig, confirm, condition, stage)
     r.assert_on(NEW)
 
 
-def test_an_undo_a_restart_and_a_deletion_wait_for_proof_too(rig):
-    r = rig(prepare=lagging, queue=0.06)
+def test_an_undo_a_restart_and_a_deletion_wait_for_proof_too(virtual):
+    r = virtual(prepare=lagging, queue=0.06)
     name = r.start(NEW)
     eventually(lambda: r.record(name)["round"] >= 3)
     r.api.call("POST", f"/v1/reroutes/{name}/cancel")
@@ -61,13 +61,13 @@ def test_an_undo_a_restart_and_a_deletion_wait_for_proof_too(rig):
     r.plane.violations.clear()
 
 
-def test_a_settle_that_is_given_stays_the_least_wait(rig):
-    record = rig(FIVE, "--settle=80ms").api.reroute(NEW)
+def test_a_settle_that_is_given_stays_the_least_wait(virtual):
+    record = virtual(FIVE, "--settle=80ms").api.reroute(NEW)
     assert [(t["settle"] >= 0.08, t["timer"]) for t in record["rounds"]] == [(True, False)] * 4
 
 
-def test_no_flow_is_turned_onto_a_link_that_has_just_died_silently(rig):
-    r = rig(FIVE, "--timeout=1s")
+def test_no_flow_is_turned_onto_a_link_that_has_just_died_silently(virtual):
+    r = virtual(FIVE, "--timeout=1s")
     r.do(lambda: r.plane.dead.add(("w", "v")))
     r.switches["s"].received.clear()
     status, answer = r.api.send("POST", "/v1/reroutes", {"paths": NEW})
@@ -80,20 +80,20 @@ def test_no_flow_is_turned_onto_a_link_that_has_just_died_silently(rig):
     assert r.reaches(r.start(NEW))["state"] == "done"
 
 
-def test_a_link_that_is_silent_one_way_darkens_only_that_way(rig):
-    r = rig(network("sat", there="sat", back="tas"), "--timeout=1s")
+def test_a_link_that_is_silent_one_way_darkens_only_that_way(virtual):
+    r = virtual(network("sat", there="sat", back="tas"), "--timeout=1s")
     r.do(lambda: r.plane.dead.add(("s", "a")))
     eventually(lambda: r.flow("there")["state"] == "down")
     assert "a – s has stopped passing probes" in r.flow("there")["reason"]
     assert r.flow("back")["state"] == "installed"
 
 
-def test_a_link_that_never_passed_is_found_silent_although_its_far_end_returns_no_probes(rig):
+def test_a_link_that_never_passed_is_found_silent_although_its_far_end_returns_no_probes(virtual):
     def prepare(network):
         network.switches["b"].returns_packets = False
         network.plane.dead.add(("s", "b"))
 
-    r = rig(fan({"p": ("a", 1)}), "--timeout=1s", prepare=prepare)
+    r = virtual(fan({"p": ("a", 1)}), "--timeout=1s", prepare=prepare)
     eventually(lambda: r.link("s", "b")["state"] == "silent")
     assert r.link("s", "b")["fault"] == "passes no probes (s → b)"
 
@@ -127,16 +127,16 @@ def test_a_link_through_a_plain_bridge_that_drops_lldp_is_probed_all_the_same(ri
 
 
 @pytest.mark.parametrize("known", [True, False])
-def test_a_marker_that_cannot_cross_holds_nothing_up_for_long_and_is_recorded(rig, known):
-    r = rig(fan({"p": ("a", 1)}), "--timeout=60s" if known else "--timeout=1s")
+def test_a_marker_that_cannot_cross_holds_nothing_up_for_long_and_is_recorded(virtual, known):
+    r = virtual(fan({"p": ("a", 1)}), "--timeout=60s" if known else "--timeout=1s")
     r.cut("s", "a") if known else r.do(lambda: r.plane.dead.add(("s", "a")))
     record = r.reaches(r.start(via(p="b")))
     assert record["state"] == "done"
     assert [timing["unflushed"] for timing in record["rounds"]] == [[], [["s", "a"]], []]
 
 
-def test_a_canary_that_stays_old_stalls_the_round_and_names_the_switch(rig):
-    r = rig(FIVE, "--timeout=1s")
+def test_a_canary_that_stays_old_stalls_the_round_and_names_the_switch(virtual):
+    r = virtual(FIVE, "--timeout=1s")
     r.switches["u"].lag = 3600
     name = r.start(NEW)
     eventually(lambda: r.record(name)["reason"] == "switch u does not forward by its new rules yet")
@@ -160,8 +160,8 @@ def test_a_switch_that_cannot_be_probed_falls_back_to_the_timer(rig, setting, wo
     assert words in run("status", HITLESS_URL=r.controller.url).stdout
 
 
-def test_a_switch_with_no_neighbour_is_on_the_timer(rig):
-    r = rig({"switches": ["s"], "flows": {"p": {"demand": 1, "path": ["s"]}}})
+def test_a_switch_with_no_neighbour_is_on_the_timer(virtual):
+    r = virtual({"switches": ["s"], "flows": {"p": {"demand": 1, "path": ["s"]}}})
     assert (r.switch("s")["confirmation"], r.flow("p")["state"]) == ("timer", "installed")
 
 
@@ -182,8 +182,8 @@ def test_another_applications_rule_that_would_capture_a_flow_is_named(rig):
         ((40000, tuple(sorted((*RED, ("in_port", 3, 2**32 - 1))))), False),
     ],
 )
-def test_a_partial_overlap_is_a_warning_and_a_rule_out_of_the_way_is_nothing(rig, rule, warns):
-    r = rig(FIVE, "--audit=600s")
+def test_a_partial_overlap_is_a_warning_and_a_rule_out_of_the_way_is_nothing(virtual, rule, warns):
+    r = virtual(FIVE, "--audit=600s")
     r.do(lambda: r.plane.tables["w"].set(rule, Entry(None, 7)))
     assert ("warnings" in r.api.call("POST", "/v1/plans", {"paths": NEW})) == warns
     record = r.api.reroute(NEW)

@@ -2,7 +2,6 @@
 
 import os
 import resource
-import signal
 import sys
 
 import pytest
@@ -23,11 +22,11 @@ owner.{method} = failing
 
 
 def reload(r):
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     r.logged("reloaded")
 
 
-def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(rig):
+def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(virtual):
     def prepare(network):
         network.switches["x"].online = False
 
@@ -36,7 +35,7 @@ def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(rig):
         "local": {"ends": [{"switch": "x", "port": port} for port in (8, 9)], "demand": 1},
         "far": {"ends": [{"switch": s, "port": 9} for s in "st"], "demand": 1, "path": [*"sat"]},
     }
-    r = rig(data, "--heal", "--timeout=300ms", prepare=prepare, ready=False)
+    r = virtual(data, "--heal", "--timeout=300ms", prepare=prepare, ready=False)
     assert r.api.call("POST", "/v1/drains?wait=true", {"switches": ["x"]})["state"] == "done"
     r.switches["x"].online = True
     eventually(lambda: r.switch("x")["in_sync"] and r.flow("far")["state"] == "installed", 10)
@@ -74,8 +73,8 @@ def test_whatever_one_flow_raises_the_others_heal_and_readyz_says_so(
     r.controller.log[:] = [record for record in r.controller.log if "planted" not in str(record)]
 
 
-def test_a_dark_flow_does_not_wait_for_a_hold_down(rig):
-    r = rig(network("sat", "sbt", f="sat"), "--heal", "--hold-down=600s")
+def test_a_dark_flow_does_not_wait_for_a_hold_down(virtual):
+    r = virtual(network("sat", "sbt", f="sat"), "--heal", "--hold-down=600s")
     r.cut("s", "b")
     r.cut("s", "a")
     eventually(lambda: r.flow("f")["state"] == "down")
@@ -83,12 +82,12 @@ def test_a_dark_flow_does_not_wait_for_a_hold_down(rig):
     eventually(lambda: r.flow("f")["path"] == [*"sbt"], 10)
 
 
-def test_a_replaced_heals_late_rule_does_not_darken_the_healed_flow(rig):
+def test_a_replaced_heals_late_rule_does_not_darken_the_healed_flow(virtual):
     """The first heal turns a and d at once. The slow a complies, and d refuses."""
     data = network("abdef", "ad", "df", "bf", f="abdef")
     for link in data["links"]:
         link["capacity"] = 1.5 if set(link["ends"]) == set("bf") else 100
-    r, delivered = rig(data, "--heal"), []
+    r, delivered = virtual(data, "--heal"), []
     real = r.plane.set
 
     def note(*change):
@@ -117,8 +116,8 @@ def test_a_request_fails_if_no_planning_process_can_be_started(rig):
     assert r.api.reroute(**body)["state"] == "done"
 
 
-def test_a_reload_keeps_silent_links_and_hold_downs(rig):
-    r = rig(fan({"p": ("a", 1)}), "--heal", "--timeout=1s", "--hold-down=600s")
+def test_a_reload_keeps_silent_links_and_hold_downs(virtual):
+    r = virtual(fan({"p": ("a", 1)}), "--heal", "--timeout=1s", "--hold-down=600s")
     r.cut("s", "b")
     r.do(lambda: r.plane.dead.add(("s", "c")))
     eventually(lambda: r.link("s", "c")["state"] == "silent")

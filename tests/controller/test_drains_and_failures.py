@@ -76,8 +76,8 @@ def test_a_client_that_loses_the_controller_in_mid_restore_claims_nothing(rig):
     assert lost.returncode == 1 and "stays in force" not in lost.stderr
 
 
-def test_a_restore_takes_the_planning_options(rig):
-    r = rig(fan({"big": ("a", 80), "x": ("b", 40), "y": ("c", 50), "z": ("d", 95)}))
+def test_a_restore_takes_the_planning_options(virtual):
+    r = virtual(fan({"big": ("a", 80), "x": ("b", 40), "y": ("c", 50), "z": ("d", 95)}))
     name = drain(r, switches=["a"])[1]["id"]
     preview = f"/v1/drains/{name}?restore=true&dry_run=true"
     plain, hurried = (r.api.call("DELETE", preview + more) for more in ("", "&overload=50%25"))
@@ -85,36 +85,36 @@ def test_a_restore_takes_the_planning_options(rig):
     assert len(r.api.get("/v1/drains")) == 1
 
 
-def test_a_drain_under_way_cannot_be_lifted_yet(rig):
-    r = rig(fan({"p": ("a", 1)}))
+def test_a_drain_under_way_cannot_be_lifted_yet(virtual):
+    r = virtual(fan({"p": ("a", 1)}))
     r.drop_at_next_rule("s")
     status, answer = r.api.send("DELETE", f"/v1/drains/{drain(r, switches=['a'])[1]['id']}")
     assert status == 409 and "still stalled" in answer["detail"]
 
 
-def test_a_link_with_neither_end_connected_is_not_called_up(rig):
-    r = rig(fan({"p": ("a", 1)}))
+def test_a_link_with_neither_end_connected_is_not_called_up(virtual):
+    r = virtual(fan({"p": ("a", 1)}))
     r.unplug("s")
     r.unplug("b")
     assert [r.link("s", middle)["state"] for middle in "ab"] == ["up", "unknown"]
 
 
-def test_a_drain_that_cannot_be_done_moves_nothing(rig):
-    r = rig(fan({"p": ("a", 60), "small": ("a", 1), "q": ("b", 60)}))
+def test_a_drain_that_cannot_be_done_moves_nothing(virtual):
+    r = virtual(fan({"p": ("a", 60), "small": ("a", 1), "q": ("b", 60)}))
     status, answer = drain(r, switches=["a", "c", "d"])
     assert (status, answer["conflict"]["flows"], r.api.get("/v1/drains")) == (409, ["p"], [])
     r.assert_on(via(p="a", small="a", q="b"))
 
 
-def test_a_drain_that_is_undone_drains_nothing(rig):
-    r = rig(fan({"p": ("a", 1)}))
+def test_a_drain_that_is_undone_drains_nothing(virtual):
+    r = virtual(fan({"p": ("a", 1)}))
     r.switches["s"].refuse = lambda _: True
     assert drain(r, switches=["a"])[1]["state"] == "rolled_back"
     assert r.api.get("/v1/drains") == []
 
 
-def test_a_flow_leaves_a_dead_switch_whose_rule_goes_when_it_returns(rig):
-    r = rig(fan({"p": ("a", 1)}))
+def test_a_flow_leaves_a_dead_switch_whose_rule_goes_when_it_returns(virtual):
+    r = virtual(fan({"p": ("a", 1)}))
     r.unplug("a")
     record = r.api.reroute(via(p="b"))
     assert (record["state"], record["deferred"], r.flow_rules()) == ("done", ["a"], 4)
@@ -125,8 +125,8 @@ def test_a_flow_leaves_a_dead_switch_whose_rule_goes_when_it_returns(rig):
 
 @pytest.mark.parametrize("way_out", ["drain", "reroute"])
 @pytest.mark.parametrize(("gone", "outcome"), [("b", "rolled_back"), ("a", "done")])
-def test_the_way_out_of_a_reroute_stalled_on_a_switch_that_is_gone(rig, way_out, gone, outcome):
-    r = rig(fan({"p": ("a", 1), "q": ("d", 100)}), "--timeout=1s")
+def test_the_way_out_of_a_reroute_stalled_on_a_switch_that_is_gone(virtual, way_out, gone, outcome):
+    r = virtual(fan({"p": ("a", 1), "q": ("d", 100)}), "--timeout=1s")
     r.drop_at_next_rule(gone)
     stalled = r.api.reroute(via(p="b"))
     assert stalled["state"] == "stalled"
@@ -139,8 +139,8 @@ def test_the_way_out_of_a_reroute_stalled_on_a_switch_that_is_gone(rig, way_out,
     r.assert_on(paths)
 
 
-def test_a_reroute_given_up_half_way_is_superseded(rig):
-    r = rig()
+def test_a_reroute_given_up_half_way_is_superseded(virtual):
+    r = virtual()
     blue = r.scenario.flows["blue"].match
     r.switches["w"].refuse = lambda mod: mod.match == blue and r.switches["w"].disconnect()
     stalled = r.api.reroute(NEW)
@@ -156,8 +156,8 @@ def test_a_reroute_given_up_half_way_is_superseded(rig):
     assert r.paths() == {"blue": ["s", "u", "v", "t"]}
 
 
-def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig):
-    r = rig(
+def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(virtual):
+    r = virtual(
         fan({"p": ("a", 1)}),
         "--timeout=1s",
         ready=False,
@@ -168,8 +168,8 @@ def test_a_flow_that_never_got_past_a_dead_switch_can_be_given_another_path(rig)
     r.assert_on(via(p="b"))
 
 
-def test_healing_moves_only_the_hurt_and_takes_a_link_that_flaps_only_as_a_last_resort(rig):
-    r = rig(fan({"p": ("a", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
+def test_healing_moves_only_the_hurt_and_takes_a_link_that_flaps_only_as_a_last_resort(virtual):
+    r = virtual(fan({"p": ("a", 60), "z": ("d", 60)}), "--heal", "--hold-down=600s")
     r.cut("s", "a")
     first = r.heals_off("p", "a")[1]
     (second,) = {"b", "c"} - {first}
@@ -183,8 +183,8 @@ def test_healing_moves_only_the_hurt_and_takes_a_link_that_flaps_only_as_a_last_
 
 
 @pytest.mark.parametrize("first_link", ["stays down", "is mended"])
-def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(rig, first_link):
-    r = rig(fan({"p": ("a", 60), "q": ("d", 60)}), "--heal", "--hold-down=600s")
+def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(virtual, first_link):
+    r = virtual(fan({"p": ("a", 60), "q": ("d", 60)}), "--heal", "--hold-down=600s")
 
     def cut_the_new_path(_):
         r.switches["s"].refuse = lambda _: False
@@ -201,8 +201,8 @@ def test_a_second_failure_in_mid_heal_is_healed_without_the_hold_down(rig, first
     r.comes_to(via(p="c", q="d"))
 
 
-def test_a_refused_heal_is_tried_again_after_the_hold_down_and_no_sooner(rig):
-    r = rig(fan({"p": ("a", 1)}), "--heal", "--hold-down=1.5s")
+def test_a_refused_heal_is_tried_again_after_the_hold_down_and_no_sooner(virtual):
+    r = virtual(fan({"p": ("a", 1)}), "--heal", "--hold-down=1.5s")
     r.switches["s"].refuse = lambda _: True
     r.do(lambda: r.network.set_link(("s", "a"), False))
     eventually(lambda: len(heals(r, "rolled_back")) >= 2)
@@ -213,8 +213,8 @@ def test_a_refused_heal_is_tried_again_after_the_hold_down_and_no_sooner(rig):
     assert pause.total_seconds() > 1.49
 
 
-def test_healing_leaves_a_switch_that_stays_away(rig):
-    r = rig(fan({"p": ("a", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
+def test_healing_leaves_a_switch_that_stays_away(virtual):
+    r = virtual(fan({"p": ("a", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
     r.unplug("a")
     assert eventually(lambda: heals(r, "done"))[0]["deferred"] == ["a"]
     assert "a" not in r.paths()["p"]

@@ -2,7 +2,6 @@ import http.client
 import json
 import os
 import shutil
-import signal
 import socket
 import struct
 import subprocess
@@ -74,13 +73,13 @@ def test_a_default_route_leaves_assigned_ports_as_they_are():
     assert flows["f"].match == alone.match and flows["f"].priority > flows["default"].priority
 
 
-def test_a_flow_that_a_wider_one_feeds_in_mid_path_moves_one_switch_at_a_time(rig):
+def test_a_flow_that_a_wider_one_feeds_in_mid_path_moves_one_switch_at_a_time(virtual):
     data = network("xbcy", "sabdt", "secft")
     data["flows"] = {
         "default": {"demand": 1, "path": list("xbcy"), "match": {"ipv4_dst": "0.0.0.0/0"}},
         "office": {"demand": 1, "path": list("sabdt"), "match": {"ipv4_dst": "10.1.0.0/16"}},
     }
-    r = rig(data)
+    r = virtual(data)
     record = r.api.reroute({"office": list("secft")})
     assert [[u["switch"] for u in step] for step in record["plan"]["rounds"]] == list(
         map(list, "fcesabd")
@@ -105,13 +104,13 @@ def test_an_ipv6_flow_that_was_stored_with_assigned_macs_stays_the_same_flow(rig
     assert "eth_src" not in str(hitless.load_scenario(data).flows["f"].match)
 
 
-def test_a_flow_added_over_rest_follows_its_host_to_another_switch(rig):
-    r = rig(between_hosts(flows={}))
+def test_a_flow_added_over_rest_follows_its_host_to_another_switch(virtual):
+    r = virtual(between_hosts(flows={}))
     r.api.call("PUT", "/v1/flows/f", {"from": "h1", "to": "h2", "demand": 1})
     r.file.write_text(
         json.dumps(between_hosts(flows={}, hosts=HOSTS | {"h2": {"switch": "c", "port": 100}}))
     )
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     eventually(lambda: (r.flow("f")["state"], r.flow("f")["path"]) == ("installed", ["a", "c"]))
     eventually(lambda: r.flow_rules() == 2)
 

@@ -1,7 +1,6 @@
 """What identifies a customer's traffic stays theirs until every switch has let go of it."""
 
 import json
-import signal
 
 import pytest
 
@@ -39,7 +38,7 @@ def exit_of(r, switch, port, *tags):
 def reload(r, data):
     reloads = sum("reloaded" in line for line in r.controller.messages)
     r.file.write_text(json.dumps(data))
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     eventually(lambda: sum("reloaded" in line for line in r.controller.messages) > reloads)
 
 
@@ -97,11 +96,11 @@ def test_tags_stay_reserved_while_a_switch_refuses_to_remove_a_rule(rig):
     assert r.api.send("DELETE", "/v1/circuits/new")[0] == 204
 
 
-def test_a_circuit_whose_host_leaves_an_absent_switch_does_not_take_its_old_port_along(rig):
+def test_a_circuit_whose_host_leaves_an_absent_switch_does_not_take_its_old_port_along(virtual):
     data = numbered("sat")
     data["hosts"] = {"h1": {"switch": "s", "port": 11}, "h2": {"switch": "a", "port": 11}}
     data["circuits"] = {"wire": {"ends": ["h1", "h2"], "demand": 1}}
-    r = rig(data, "--timeout=300ms")
+    r = virtual(data, "--timeout=300ms")
     for flow in r.scenario.flows.values():
         r.do(lambda flow=flow: r.plane.unwatch(flow))
     r.unplug("s")
@@ -111,8 +110,8 @@ def test_a_circuit_whose_host_leaves_an_absent_switch_does_not_take_its_old_port
     assert exit_of(r, "s", 11) is None
 
 
-def test_a_deleted_flows_match_and_a_deleted_circuits_tag_go_to_no_other_flow(rig):
-    r = rig(numbered("sat"))
+def test_a_deleted_flows_match_and_a_deleted_circuits_tag_go_to_no_other_flow(virtual):
+    r = virtual(numbered("sat"))
     r.api.call("PUT", "/v1/flows/old", {"path": ["s", "a"], "demand": 1, "match": WEB})
     tag = put(r, "wire", OLD_ENDS)[1]["tags"][0]
     r.unplug("s")
@@ -182,17 +181,17 @@ def test_a_mistyped_dpid_does_not_empty_the_real_switch(rig):
     assert our_rules(r, "a") == rules
 
 
-def test_a_flow_between_two_hosts_on_one_port_goes_back_out_of_it(rig):
+def test_a_flow_between_two_hosts_on_one_port_goes_back_out_of_it(virtual):
     hosts = {name: {"switch": "s", "port": 9} for name in ("h1", "h2")}
     flows = {"f": {"from": "h1", "to": "h2", "demand": 1, "path": ["s"]}}
-    r = rig(network("st") | {"hosts": hosts, "flows": flows})
+    r = virtual(network("st") | {"hosts": hosts, "flows": flows})
     fields = {name: value for name, value, _ in r.scenario.flows["f"].match}
     assert r.do(lambda: r.plane.walk(Place("s", 9, ()), fields)) == [("s", 9, ())]
     assert r.flow("f")["state"] == "installed"
 
 
-def test_a_mask_goes_on_guarding_until_the_narrower_rules_are_there(rig):
-    r = rig(numbered("sat") | {"transport_vlans": [100, 103]})
+def test_a_mask_goes_on_guarding_until_the_narrower_rules_are_there(virtual):
+    r = virtual(numbered("sat") | {"transport_vlans": [100, 103]})
     put(r, "gone", OLD_ENDS)
     tag = put(r, "kept", [("s", 12), ("a", 12)])[1]["tags"][0]
     r.do(lambda: r.switches["a"].set_port(13, True))
@@ -205,7 +204,7 @@ def test_a_mask_goes_on_guarding_until_the_narrower_rules_are_there(rig):
     r.api.wait_until_ready()
 
 
-def test_a_delete_that_fails_leaves_a_half_installed_circuit_whole(rig):
+def test_a_delete_that_fails_leaves_a_half_installed_circuit_whole(virtual):
     def prepare(network):
         for flow in list(network.plane.watched.values()):
             network.plane.unwatch(flow)
@@ -213,7 +212,7 @@ def test_a_delete_that_fails_leaves_a_half_installed_circuit_whole(rig):
 
     ends = [{"switch": switch, "port": 11} for switch in "st"]
     data = numbered("st") | {"circuits": {"wire": {"ends": ends, "demand": 1}}}
-    r = rig(data, "--audit=500ms", prepare=prepare, ready=False)
+    r = virtual(data, "--audit=500ms", prepare=prepare, ready=False)
     eventually(lambda: "t refused its rule" in (r.flow("wire")["reason"] or ""))
     assert (exit_of(r, "s", 11), exit_of(r, "t", 11)) == (("t", 11), None)
     r.switches["s"].refuse = lambda mod: mod.command != 0

@@ -1,6 +1,5 @@
 import json
 import resource
-import signal
 import sqlite3
 import sys
 from contextlib import closing
@@ -78,7 +77,7 @@ def test_sighup_takes_a_good_file_and_refuses_a_bad_one(rig):
         data = scenario_data()
         edit(data)
         r.file.write_text(json.dumps(data))
-        r.controller.process.send_signal(signal.SIGHUP)
+        r.reload()
         r.logged(words)
         r.api.wait_until_ready()
 
@@ -102,12 +101,12 @@ def test_sighup_takes_a_good_file_and_refuses_a_bad_one(rig):
     assert (r.paths(), r.link("s", "w")["load"]) == (NEW | {"green": ["t", "v"]}, [9, 0])
 
 
-def test_a_reload_in_mid_reroute_does_not_disturb_it(rig):
-    r = rig(FIVE, "--timeout=60s")
+def test_a_reload_in_mid_reroute_does_not_disturb_it(virtual):
+    r = virtual(FIVE, "--timeout=60s")
     r.switches["s"].silent = True
     name = r.start(NEW)
     eventually(lambda: r.record(name)["round"] == 2)
-    r.controller.process.send_signal(signal.SIGHUP)
+    r.reload()
     r.logged("reloaded")
     r.switches["s"].silent = False
     assert r.reaches(name)["state"] == "done"
@@ -139,7 +138,7 @@ def execute(statement):
         (lambda path: path.write_bytes(b"not a database, but somebody's notes"), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (execute("UPDATE flows SET flow = '[1]'"), "damaged"),
-        (execute("PRAGMA user_version = 4"), "format version 4"),
+        (execute("PRAGMA user_version = 99"), "format version 99"),
         (execute("PRAGMA application_id = 1"), "another program"),
     ],
 )
@@ -194,6 +193,12 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
     assert reroute.timings[0].effect > 0
 
 
+LATER_TABLES = {
+    "2": ["hitless_leftovers", "hitless_switches", "hitless_services"],
+    "3": ["hitless_services"],
+}
+
+
 @pytest.mark.parametrize("store", ["sqlite", "postgresql"])
 @pytest.mark.parametrize(("fixture", "leftovers"), [("2-circuits", []), ("3", ["gone"])])
 def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
@@ -210,14 +215,14 @@ def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
         server = request.getfixturevalue("database_server")
         dump, state = read_state(state)[0], server.new_database()
         write_state(parse_location(state), dump, overwrite=False)
-        if not leftovers:
-            server.sql(state, "DROP TABLE hitless_leftovers, hitless_switches")
-            server.sql(state, "UPDATE hitless_lease SET format = 2")
+        server.sql(state, f"DROP TABLE {', '.join(LATER_TABLES[fixture[0]])}")
+        server.sql(state, f"UPDATE hitless_lease SET format = {fixture[0]}")
         assert read_state(parse_location(state))[0] == dump
     with Rig(data, tmp_path, f"--state={state}", ready=False, prepare=prepare) as r:
         stalled, *earlier = r.api.get("/v1/reroutes")
         assert [record["state"] for record in earlier] == ["done"] * 3
         assert (r.switch("w")["leftovers"], r.flow("acme")["tags"]) == (leftovers, [4094, 4093])
+        assert r.flow("acme")["home"] == ["s", "fw", "south", "v", "t"]  # The drain remembers it.
         r.switches["w"].online = True
         r.comes_to({"acme": ["s", "fw", "v", "t"], "zeta": ["s", "w", "t"]})
         assert r.record(stalled["id"])["state"] == "done"

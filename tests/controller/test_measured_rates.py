@@ -49,9 +49,9 @@ def test_a_plan_warns_of_measured_rates_or_is_made_with_them(rig):
     assert (r.flow("p")["demand"], r.link("s", "d")["load"]) == (10, [10, 0])
 
 
-def test_a_rate_that_is_no_longer_measured_gives_way_to_the_stated_demand_with_a_warning(rig):
+def test_a_rate_that_is_no_longer_measured_gives_way_to_the_stated_demand_with_a_warning(virtual):
     data = network("xat", "sat", "sbt", p="xat", q="sbt")
-    r = rig(data, prepare=lambda n: n.plane.sending.update(p=99.5e6))
+    r = virtual(data, prepare=lambda n: n.plane.sending.update(p=99.5e6))
     body = {"paths": via(q="a"), "rates": "measured"}
     measures(r, p=99.5)
     eventually(lambda: r.api.call("POST", "/v1/plans", body)["status"] == "infeasible")
@@ -94,8 +94,8 @@ def test_a_rebalance_goes_by_stated_demands_or_by_measured_rates(rig):
     assert run("rebalance", r.file, "--rates=measured").returncode == 2
 
 
-def test_heals_and_new_flows_leave_headroom(rig):
-    r = rig(fan({"p": ("a", 30), "q": ("b", 65), "z": ("c", 65)}), "--heal")
+def test_heals_and_new_flows_leave_headroom(virtual):
+    r = virtual(fan({"p": ("a", 30), "q": ("b", 65), "z": ("c", 65)}), "--heal")
     r.cut("s", "a")
     r.comes_to(via(p="d"))
     assert (

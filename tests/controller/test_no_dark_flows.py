@@ -30,16 +30,18 @@ def stopped_worker(r):
     return int(worker)
 
 
-def test_a_switch_that_dies_silently_and_then_a_link(rig):
-    r = rig(network("sat", "sbt", "scdt", f="sat"), "--heal", "--timeout=1s", "--hold-down=600s")
+def test_a_switch_that_dies_silently_and_then_a_link(virtual):
+    r = virtual(
+        network("sat", "sbt", "scdt", f="sat"), "--heal", "--timeout=1s", "--hold-down=600s"
+    )
     r.power_off("a")
     last = r.heals_off("f", "a")[-2]
     r.cut(last, "t")
     r.heals_off("f", "a", last)
 
 
-def test_neighbours_that_notice_a_dead_switch_one_after_another(rig):
-    r = rig(network("sat", "act", "sbdet", f="sat"), "--heal", "--timeout=600s")
+def test_neighbours_that_notice_a_dead_switch_one_after_another(virtual):
+    r = virtual(network("sat", "act", "sbdet", f="sat"), "--heal", "--timeout=600s")
     r.power_off("a")
     r.cut("a", "t")
     eventually(lambda: r.api.get("/v1/reroutes"))
@@ -49,9 +51,9 @@ def test_neighbours_that_notice_a_dead_switch_one_after_another(rig):
 
 
 @pytest.mark.parametrize("fault", ["full", "hung"])
-def test_each_flow_heals_by_itself_round_a_switch_that_will_not_have_it(rig, fault):
+def test_each_flow_heals_by_itself_round_a_switch_that_will_not_have_it(virtual, fault):
     data = network("abd", "acd", "aed", "be", there="abd", back="dba", other="ba")
-    r = rig(data, "--heal", "--timeout=600s", "--hold-down=600s")
+    r = virtual(data, "--heal", "--timeout=600s", "--hold-down=600s")
     r.switches["c"].refuse = lambda mod: mod.command == wire.ADD
     r.switches["c"].silent = fault == "hung"
     r.cut("a", "b")
@@ -61,8 +63,8 @@ def test_each_flow_heals_by_itself_round_a_switch_that_will_not_have_it(rig, fau
     assert len(r.api.get("/v1/reroutes")) <= 9
 
 
-def test_a_cancel_leaves_traffic_where_it_is_delivered(rig):
-    r = rig(fan({"f": ("a", 1)}), "--timeout=1s")
+def test_a_cancel_leaves_traffic_where_it_is_delivered(virtual):
+    r = virtual(fan({"f": ("a", 1)}), "--timeout=1s")
 
     def die(_):
         r.switches["a"].disconnect()
@@ -76,8 +78,8 @@ def test_a_cancel_leaves_traffic_where_it_is_delivered(rig):
     r.comes_to(via(f="b"))
 
 
-def test_a_cancel_does_not_go_back_onto_a_link_that_died_unnoticed(rig):
-    r = rig(fan({"f": ("a", 1), "g": ("c", 1)}), "--timeout=2s")
+def test_a_cancel_does_not_go_back_onto_a_link_that_died_unnoticed(virtual):
+    r = virtual(fan({"f": ("a", 1), "g": ("c", 1)}), "--timeout=2s")
     r.switches["s"].refuse = lambda _: r.plane.dead.add(("s", "a"))
     name = r.start(via(f="b", g="d"))
     eventually(lambda: r.paths() == via(f="b", g="d"))
@@ -88,8 +90,8 @@ def test_a_cancel_does_not_go_back_onto_a_link_that_died_unnoticed(rig):
 
 
 @pytest.mark.parametrize("heal", [["--heal"], []])
-def test_a_flow_gets_out_of_a_reroute_that_is_stalled_for_another(rig, heal):
-    r = rig(network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), *heal)
+def test_a_flow_gets_out_of_a_reroute_that_is_stalled_for_another(virtual, heal):
+    r = virtual(network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), *heal)
     r.drop_at_next_rule("q")
     stalled = r.api.reroute({"f": list("sbt"), "g": list("xqy")})
     assert stalled["state"] == "stalled"
@@ -104,26 +106,26 @@ def test_a_flow_gets_out_of_a_reroute_that_is_stalled_for_another(rig, heal):
     r.comes_to({"g": list("xpy")})
 
 
-def test_a_heal_takes_back_the_room_that_a_stalled_reroute_is_not_using(rig):
+def test_a_heal_takes_back_the_room_that_a_stalled_reroute_is_not_using(virtual):
     data = network("sat", "sbt", "sct", "xpy", "xqy", capacity=1, f="sat", g="sct", h="xpy")
-    r = rig(data, "--heal")
+    r = virtual(data, "--heal")
     r.drop_at_next_rule("q")
     assert r.api.reroute({"g": list("sbt"), "h": list("xqy")})["state"] == "stalled"
     r.cut("s", "a")
     r.comes_to(via(f="b", g="c"))
 
 
-def test_a_heal_moves_a_bystander_to_make_room(rig):
+def test_a_heal_moves_a_bystander_to_make_room(virtual):
     data = network("sat", "sbt", capacity=2, f="sat", g="bt")
     data["links"] += network("bdt", capacity=1)["links"]
     data["flows"]["f"]["demand"] = 2
-    r = rig(data, "--heal")
+    r = virtual(data, "--heal")
     r.cut("s", "a")
     r.comes_to({"f": list("sbt"), "g": list("bdt")})
 
 
-def test_heals_and_drains_pass_a_full_queue(rig):
-    r = rig(
+def test_heals_and_drains_pass_a_full_queue(virtual):
+    r = virtual(
         network("sat", "sbt", "sct", "xpy", "xqy", f="sat", g="xpy"), "--heal", "--timeout=600s"
     )
     r.switches["x"].silent = True
@@ -152,8 +154,8 @@ def test_heals_and_other_requests_pass_a_long_planning_job_without_starving_it(r
     assert "hitless_planning_duration_seconds_count 4.0" in r.api.get("/metrics")
 
 
-def test_independent_requests_run_together_and_competing_ones_keep_their_order(rig):
-    r = rig(fan({"p": ("a", 60), "q": ("b", 60), "r": ("c", 60), "x": ("c", 1)}))
+def test_independent_requests_run_together_and_competing_ones_keep_their_order(virtual):
+    r = virtual(fan({"p": ("a", 60), "q": ("b", 60), "r": ("c", 60), "x": ("c", 1)}))
     r.switches["s"].silent = True
     p, x, q, late = (
         r.start(via(**move)) for move in ({"p": "d"}, {"x": "b"}, {"q": "a"}, {"r": "a"})
@@ -164,8 +166,8 @@ def test_independent_requests_run_together_and_competing_ones_keep_their_order(r
     r.assert_on(via(p="d", q="a", r="c", x="b"))
 
 
-def test_a_refused_drain_of_an_ingress_in_doubt_removes_nothing(rig):
-    r = rig(fan({"f": ("a", 1)}))
+def test_a_refused_drain_of_an_ingress_in_doubt_removes_nothing(virtual):
+    r = virtual(fan({"f": ("a", 1)}))
     r.drop_at_next_rule("s")
     stalled, rules = r.api.reroute(via(f="b")), r.flow_rules()
     assert drain(r, switches=["s"])[0] == 409
@@ -173,8 +175,8 @@ def test_a_refused_drain_of_an_ingress_in_doubt_removes_nothing(rig):
     assert r.flow("f")["state"] == "moving"
 
 
-def test_a_flow_in_doubt_is_counted_on_both_ways_across_a_restart_and_can_move_on(rig):
-    r = rig(network("sxat", "xbt", "sct", f="sxat"), "--timeout=1s")
+def test_a_flow_in_doubt_is_counted_on_both_ways_across_a_restart_and_can_move_on(virtual):
+    r = virtual(network("sxat", "xbt", "sct", f="sxat"), "--timeout=1s")
     r.drop_at_next_rule("x")
     stalled = r.api.reroute({"f": list("sxbt")})
     r.switches["c"].refuse = lambda _: True
@@ -191,8 +193,8 @@ def test_a_flow_in_doubt_is_counted_on_both_ways_across_a_restart_and_can_move_o
 
 
 @pytest.mark.parametrize("fault", ["refuses the undo", "hangs"])
-def test_a_connected_switch_that_holds_up_an_undo_can_be_drained_by_name(rig, fault):
-    r = rig(fan({"f": ("a", 1)}), "--timeout=1s")
+def test_a_connected_switch_that_holds_up_an_undo_can_be_drained_by_name(virtual, fault):
+    r = virtual(fan({"f": ("a", 1)}), "--timeout=1s")
     r.switches["s"].refuse = lambda _: True
 
     def balk(mod):
@@ -211,8 +213,8 @@ def test_a_connected_switch_that_holds_up_an_undo_can_be_drained_by_name(rig, fa
     r.comes_to(via(f="a"))
 
 
-def test_a_state_that_is_over_capacity_starts_with_a_warning(rig):
-    r = rig(fan({"p": ("a", 60), "q": ("b", 60)}), "--timeout=1s")
+def test_a_state_that_is_over_capacity_starts_with_a_warning(virtual):
+    r = virtual(fan({"p": ("a", 60), "q": ("b", 60)}), "--timeout=1s")
     r.api.reroute(via(p="c"))
     r.controller.stop()
     r.file.write_text(r.file.read_text().replace('"c"], "capacity": 100', '"c"], "capacity": 50'))
@@ -236,11 +238,11 @@ def test_a_full_disk_raises_the_alarm_and_the_heal_follows_when_it_is_freed(rig)
     r.api.wait_until_ready()
 
 
-def test_a_pending_flow_that_a_switch_refuses_can_be_rerouted(rig):
+def test_a_pending_flow_that_a_switch_refuses_can_be_rerouted(virtual):
     def prepare(network):
         network.switches["a"].refuse = lambda _: True
 
-    r = rig(fan({"f": ("a", 1)}), "--audit=600s", ready=False, prepare=prepare)
+    r = virtual(fan({"f": ("a", 1)}), "--audit=600s", ready=False, prepare=prepare)
     eventually(lambda: "switch a refused" in (r.flow("f")["reason"] or ""))
     assert r.api.reroute(via(f="b"))["state"] == "done"
     r.assert_on(via(f="b"))
@@ -258,8 +260,8 @@ def test_a_demand_and_then_a_path_both_hold_behind_another_job(rig):
     assert (r.flow("f")["demand"], r.flow("f")["path"]) == (0.5, ["s", "c", "t"])
 
 
-def test_a_flow_through_an_absent_switch_is_listed_and_can_be_withdrawn(rig):
-    r = rig(fan({"f": ("a", 1)}))
+def test_a_flow_through_an_absent_switch_is_listed_and_can_be_withdrawn(virtual):
+    r = virtual(fan({"f": ("a", 1)}))
     r.unplug("b")
     status, record = r.api.send("PUT", "/v1/flows/new", {"demand": 5, "path": ["s", "b", "t"]})
     assert (status, r.flow("new")["state"], list(r.paths())) == (202, "pending", ["f", "new"])
@@ -270,8 +272,8 @@ def test_a_flow_through_an_absent_switch_is_listed_and_can_be_withdrawn(rig):
     r.assert_on(via(f="a"))
 
 
-def test_a_flow_with_no_path_left_reads_down_until_there_is_one(rig):
-    r = rig(network("sat", f="sat"), "--heal")
+def test_a_flow_with_no_path_left_reads_down_until_there_is_one(virtual):
+    r = virtual(network("sat", f="sat"), "--heal")
     r.cut("s", "a")
     eventually(lambda: "no other path" in (r.flow("f")["reason"] or ""))
     assert r.flow("f")["state"] == "down" and "a – s is down" in r.flow("f")["reason"]
@@ -281,14 +283,14 @@ def test_a_flow_with_no_path_left_reads_down_until_there_is_one(rig):
     r.comes_to({"f": list("sat")})
 
 
-def test_a_flow_whose_host_is_unplugged_reads_down(rig):
-    r = rig()
+def test_a_flow_whose_host_is_unplugged_reads_down(virtual):
+    r = virtual()
     r.do(lambda: r.switches["t"].set_port(1, False))
     assert "to the host h2, is down" in eventually(lambda: r.flow("red")["reason"])
 
 
-def test_a_switch_that_is_cut_off_from_the_controller_is_still_seen_to_forward(rig):
-    r = rig(fan({"f": ("a", 1), "g": ("b", 1)}), "--timeout=1s")
+def test_a_switch_that_is_cut_off_from_the_controller_is_still_seen_to_forward(virtual):
+    r = virtual(fan({"f": ("a", 1), "g": ("b", 1)}), "--timeout=1s")
     r.unplug("a")
     r.unplug("b")
     r.power_off("b")
@@ -308,8 +310,8 @@ def test_a_rule_that_is_overwritten_under_another_cookie_is_named(rig):
     assert 'hitless_repairs_total{switch="a"} 0.0' in r.api.get("/metrics")
 
 
-def test_after_a_restart_a_switch_gets_time_to_reconnect(rig):
-    r = rig(fan({"f": ("a", 1), "g": ("b", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
+def test_after_a_restart_a_switch_gets_time_to_reconnect(virtual):
+    r = virtual(fan({"f": ("a", 1), "g": ("b", 1)}), "--heal", "--hold-down=200ms", "--timeout=1s")
     r.controller.stop()
     r.do(r.switches["a"].disconnect)
     r.controller.start()
@@ -333,8 +335,8 @@ def test_sigterm_to_the_whole_service_during_planning_loses_no_request(rig):
     assert r.reaches(r.api.get("/v1/reroutes")[0]["id"])["state"] == "done"
 
 
-def test_a_drained_switch_does_not_count_against_readiness(rig):
-    r = rig(TOPOLOGIES / "swap.yaml")
+def test_a_drained_switch_does_not_count_against_readiness(virtual):
+    r = virtual(TOPOLOGIES / "swap.yaml")
     spare = next(s for s in r.switches if all(s not in path for path in r.paths().values()))
     r.unplug(spare)
     assert r.api.send("GET", "/readyz")[0] == 503

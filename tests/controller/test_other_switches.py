@@ -42,14 +42,14 @@ def test_a_neighbours_probe_is_enough(rig, quirk):
     r.assert_on(OLD)
 
 
-def test_the_only_link_between_two_such_switches_is_found_silent(rig):
-    r = rig(network("st", f="st"), "--timeout=1s", prepare=having(drops_own_probes=True))
+def test_the_only_link_between_two_such_switches_is_found_silent(virtual):
+    r = virtual(network("st", f="st"), "--timeout=1s", prepare=having(drops_own_probes=True))
     r.do(lambda: r.plane.dead.update({("s", "t"), ("t", "s")}))
     eventually(lambda: (link_states(r), r.flow("f")["state"]) == ({"silent"}, "down"), 10)
 
 
-def test_such_a_switch_that_stops_returning_probes_is_not_taken_for_its_links(rig):
-    r = rig(fan({"p": ("a", 1)}), "--timeout=1s", prepare=having(drops_own_probes=True))
+def test_such_a_switch_that_stops_returning_probes_is_not_taken_for_its_links(virtual):
+    r = virtual(fan({"p": ("a", 1)}), "--timeout=1s", prepare=having(drops_own_probes=True))
     assert r.switch("a")["confirmation"] == "probes"
     r.switches["a"].returns_packets = False
     eventually(lambda: r.switch("a")["confirmation"] == "timer")
@@ -71,8 +71,8 @@ def test_a_link_that_nothing_has_tested_says_so(rig):
 
 @pytest.mark.parametrize("others", [{}, {f"{n}b": ("b", 0) for n in CROWD}], ids=["few", "many"])
 @pytest.mark.parametrize("switch", ["b", "s"])
-def test_no_flow_is_turned_onto_a_rule_that_was_only_acknowledged(rig, switch, others):
-    r = rig(fan({"p": ("a", 1), **others}), "--audit=600s")
+def test_no_flow_is_turned_onto_a_rule_that_was_only_acknowledged(virtual, switch, others):
+    r = virtual(fan({"p": ("a", 1), **others}), "--audit=600s")
     r.switches[switch].quirks = Quirks(ignores=lambda key: key[0] == FLOW_PRIORITY)
     record = r.api.reroute(via(p="b"))
     assert record["state"] == "rolled_back" and "its table does not show it" in record["reason"]
@@ -82,8 +82,8 @@ def test_no_flow_is_turned_onto_a_rule_that_was_only_acknowledged(rig, switch, o
     assert (r.api.reroute(via(p="b"))["state"], r.switch(switch)["fault"]) == ("done", None)
 
 
-def test_a_rule_that_is_dropped_once_is_sent_again(rig):
-    r, losses = rig(fan({"p": ("a", 1)}), "--audit=600s"), [True]
+def test_a_rule_that_is_dropped_once_is_sent_again(virtual):
+    r, losses = virtual(fan({"p": ("a", 1)}), "--audit=600s"), [True]
     r.switches["b"].quirks.ignores = lambda key: key[0] == FLOW_PRIORITY and losses and losses.pop()
     assert (r.api.reroute(via(p="b"))["state"], r.switch("b")["fault"]) == ("done", None)
     r.assert_on(via(p="b"))
@@ -99,13 +99,13 @@ def test_a_large_table_is_not_listed_for_a_small_reroute_and_hides_no_foreign_ru
     assert r.api.send("POST", "/v1/reroutes?wait=true", {"paths": via(p="a")})[0] == 409
 
 
-def test_four_circuits_are_kept_apart_on_a_switch_that_confuses_masks(rig):
+def test_four_circuits_are_kept_apart_on_a_switch_that_confuses_masks(virtual):
     data = network("sat")
     data["circuits"] = {
         f"c{n}": {"ends": [{"switch": s, "port": 10 + n} for s in "st"], "demand": 1}
         for n in range(4)
     }
-    r = rig(data, "--audit=300ms", prepare=having(confuses_masks=True))
+    r = virtual(data, "--audit=300ms", prepare=having(confuses_masks=True))
     for _ in range(2):
         assert {circuit["state"] for circuit in r.api.get("/v1/circuits")} == {"installed"}
         assert r.do(lambda: leaks(r.plane, r.scenario.flows.values())) == []
@@ -117,8 +117,8 @@ def test_four_circuits_are_kept_apart_on_a_switch_that_confuses_masks(rig):
 
 
 @pytest.mark.parametrize("others", [{}, CROWD], ids=["few", "many"])
-def test_a_flow_that_would_evict_another_is_refused_and_does_so_only_once(rig, others):
-    r = rig(fan(others), "--audit=600s", prepare=having("a", confuses_masks=True))
+def test_a_flow_that_would_evict_another_is_refused_and_does_so_only_once(virtual, others):
+    r = virtual(fan(others), "--audit=600s", prepare=having("a", confuses_masks=True))
 
     def put(name, prefix):
         body = {"demand": 1, "path": ["s", "a", "t"], "match": {"ipv4_dst": prefix}}

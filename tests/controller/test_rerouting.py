@@ -36,7 +36,7 @@ def test_a_reroute_goes_there_and_back_in_four_rounds(rig):
         assert line in metrics
 
 
-def test_flows_are_installed_destination_first_once_their_switches_are_here(rig):
+def test_flows_are_installed_destination_first_once_their_switches_are_here(virtual):
     order = []
 
     def prepare(network):
@@ -44,7 +44,7 @@ def test_flows_are_installed_destination_first_once_their_switches_are_here(rig)
         for name, switch in network.switches.items():
             switch.refuse = lambda mod, name=name: order.append((mod.match, name))
 
-    r = rig(ready=False, prepare=prepare)
+    r = virtual(ready=False, prepare=prepare)
     eventually(lambda: r.api.get("/v1/flows/blue")["state"] == "installed")
     assert r.api.get("/v1/flows/red")["state"] == "pending"
     assert [r.api.send("GET", path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
@@ -54,12 +54,13 @@ def test_flows_are_installed_destination_first_once_their_switches_are_here(rig)
         assert [switch for match, switch in order if match == flow.match] == OLD[name][::-1]
 
 
-def test_without_probes_each_round_waits_for_its_slowest_switch_and_for_packets_in_flight(rig):
+def test_without_probes_each_round_waits_for_its_slowest_switch_and_for_packets_in_flight(virtual):
     data = scenario_data()
     data["switches"]["v"]["settle"] = "150ms"
     data["links"][1]["delay"] = "100ms"
     waits = [
-        timing["settle"] for timing in rig(data, "--confirm=barriers").api.reroute(NEW)["rounds"]
+        timing["settle"]
+        for timing in virtual(data, "--confirm=barriers").api.reroute(NEW)["rounds"]
     ]
     assert all(wait >= least for wait, least in zip(waits, (0.15, 0.1, 0.1, 0.15), strict=True))
 
@@ -75,8 +76,8 @@ def test_arp_is_answered_for_a_flows_target_only(rig):
     assert (port, frame[:6], frame[22:32]) == (("s", 1), h1, bytes([0, 0, 0, 0, 0, 2, 10, 0, 0, 2]))
 
 
-def test_a_flow_is_admitted_only_if_it_fits(rig):
-    r = rig()
+def test_a_flow_is_admitted_only_if_it_fits(virtual):
+    r = virtual()
     green = {"from": "h1", "to": "h2", "match": {"tcp_dst": 80}, "path": ["s", "w", "t"]}
     status, answer = r.api.send("PUT", "/v1/flows/green", green | {"demand": 2.5})
     assert status == 409 and "where 2 Mbit/s is free" in answer["detail"]
@@ -114,8 +115,8 @@ def test_a_flow_is_admitted_only_if_it_fits(rig):
     assert r.api.get("/v1/reroutes") == []
 
 
-def test_a_deadlock_is_a_409_and_a_detour_gets_round_it(rig):
-    r, swapped = rig(TOPOLOGIES / "swap.yaml"), via(red="b", blue="a")
+def test_a_deadlock_is_a_409_and_a_detour_gets_round_it(virtual):
+    r, swapped = virtual(TOPOLOGIES / "swap.yaml"), via(red="b", blue="a")
     for path in ("/v1/reroutes", "/v1/reroutes?wait=true"):
         status, answer = r.api.send("POST", path, {"paths": swapped})
         assert (status, set(answer["conflict"]["flows"])) == (409, {"red", "blue"})
@@ -123,8 +124,8 @@ def test_a_deadlock_is_a_409_and_a_detour_gets_round_it(rig):
     r.assert_on(swapped)
 
 
-def test_a_queued_reroute_is_planned_against_the_paths_in_force_when_it_starts(rig):
-    r = rig(FIVE, "--timeout=60s")
+def test_a_queued_reroute_is_planned_against_the_paths_in_force_when_it_starts(virtual):
+    r = virtual(FIVE, "--timeout=60s")
     r.switches["u"].silent = True
     first, back, third, alone = (r.start(p) for p in (NEW, OLD, NEW, {"red": NEW["red"]}))
     assert [r.record(name)["state"] for name in (first, back)] == ["running", "queued"]
@@ -145,8 +146,8 @@ def test_requests_for_one_flow_at_once_each_get_a_true_answer(rig):
     r.assert_on(max(records, key=lambda record: record["ended"])["paths"])
 
 
-def test_a_retry_with_the_same_key_starts_nothing_even_after_a_restart(rig):
-    r = rig()
+def test_a_retry_with_the_same_key_starts_nothing_even_after_a_restart(virtual):
+    r = virtual()
 
     def post(paths):
         return r.api.send("POST", "/v1/reroutes?wait=true", {"paths": paths}, Idempotency_Key="k")

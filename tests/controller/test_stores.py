@@ -247,10 +247,10 @@ def test_a_bad_url_is_refused_with_its_cure_and_no_password(database_server, tex
 
 def test_a_newer_database_is_refused_and_left_untouched(url, database_server):
     with opened(url):
-        database_server.sql(url, "UPDATE hitless_lease SET format = 4")
+        database_server.sql(url, "UPDATE hitless_lease SET format = 99")
     before = database_server.sql(url, "SELECT term FROM hitless_lease")
     done = run("serve", FIVE, "--openflow=0", "--rest=0", HITLESS_STATE=url)
-    assert done.returncode == 2 and "format version 4" in done.stderr
+    assert done.returncode == 2 and "format version 99" in done.stderr
     assert PASSWORD not in done.stderr
     assert database_server.sql(url, "SELECT term FROM hitless_lease") == before
 

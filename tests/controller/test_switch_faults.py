@@ -43,8 +43,8 @@ def test_a_refused_rule_is_undone_and_no_later_round_is_sent(rig):
     assert 'hitless_openflow_errors_total{switch="s"} 1.0' in r.api.get("/metrics")
 
 
-def test_an_error_during_the_undo_stalls_until_the_switch_relents(rig):
-    r = rig()
+def test_an_error_during_the_undo_stalls_until_the_switch_relents(virtual):
+    r = virtual()
     r.switches["s"].refuse = lambda _: True
     r.switches["u"].refuse = lambda mod: mod.command == wire.DELETE_STRICT
     record = r.api.reroute(NEW)
@@ -71,8 +71,8 @@ def test_a_silent_switch_stalls_it_and_late_or_repeated_replies_do_no_harm(rig):
 @pytest.mark.parametrize(
     ("cancel", "outcome", "paths"), [(False, "done", NEW), (True, "rolled_back", OLD)]
 )
-def test_a_switch_that_drops_in_mid_round_is_waited_for_either_way(rig, cancel, outcome, paths):
-    r = rig()
+def test_a_switch_that_drops_in_mid_round_is_waited_for_either_way(virtual, cancel, outcome, paths):
+    r = virtual()
     r.drop_at_next_rule("s")
     record = r.api.reroute(NEW)
     assert (record["state"], record["reason"]) == ("stalled", "switch s is not connected")
@@ -85,8 +85,8 @@ def test_a_switch_that_drops_in_mid_round_is_waited_for_either_way(rig, cancel, 
     assert (status, r.record(record["id"])["state"]) == (200 if cancel else 409, outcome), after
 
 
-def test_cancelling_a_running_reroute_twice_undoes_it_once(rig):
-    r = rig(FIVE, "--timeout=60s")
+def test_cancelling_a_running_reroute_twice_undoes_it_once(virtual):
+    r = virtual(FIVE, "--timeout=60s")
     r.switches["s"].silent = True
     name = r.start(NEW)
     eventually(lambda: r.record(name)["round"] == 2)
@@ -98,9 +98,9 @@ def test_cancelling_a_running_reroute_twice_undoes_it_once(rig):
     r.assert_on(OLD)
 
 
-def test_a_stalled_reroute_holds_up_only_what_does_not_fit_beside_its_worst_case(rig):
+def test_a_stalled_reroute_holds_up_only_what_does_not_fit_beside_its_worst_case(virtual):
     data = fan({"p": ("a", 60), "q": ("c", 10), "r": ("c", 60)})
-    r = rig(data)
+    r = virtual(data)
     r.drop_at_next_rule("b")
     stalled = r.api.reroute(via(p="b"))
     assert (stalled["state"], r.link("s", "a")["load"], r.link("s", "b")["load"]) == (
@@ -159,19 +159,19 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
     assert r.reaches(name)["state"] == "done"
 
 
-def test_another_applications_rule_in_our_place_is_not_replaced(rig):
+def test_another_applications_rule_in_our_place_is_not_replaced(virtual):
     rule = rule_of(hitless.load_scenario(FIVE).flows["red"], "w")
-    r = rig(prepare=lambda network: network.plane.tables["w"].set(rule, Entry(4, 7)))
+    r = virtual(prepare=lambda network: network.plane.tables["w"].set(rule, Entry(4, 7)))
     status, answer = r.api.send("POST", "/v1/reroutes?wait=true", {"paths": NEW})
     assert status == 409 and "another application's rule on w" in answer["detail"]
     assert r.plane.tables["w"].entries[rule] == Entry(4, 7)
 
 
-def test_a_flow_that_a_switch_refuses_does_not_keep_the_others_out(rig):
+def test_a_flow_that_a_switch_refuses_does_not_keep_the_others_out(virtual):
     def prepare(network):
         network.switches["s"].refuse = lambda mod: ("udp_dst", 5001, 0xFFFF) in mod.match
 
-    r = rig(FIVE, "--audit=300ms", ready=False, prepare=prepare)
+    r = virtual(FIVE, "--audit=300ms", ready=False, prepare=prepare)
     eventually(lambda: r.api.get("/v1/flows/blue")["state"] == "installed")
     assert r.api.get("/v1/flows/red")["state"] == "pending"
     r.switches["s"].refuse = lambda _: False
@@ -179,8 +179,8 @@ def test_a_flow_that_a_switch_refuses_does_not_keep_the_others_out(rig):
     r.assert_on(OLD)
 
 
-def test_a_port_going_down_on_the_new_path_is_no_success(rig):
-    r = rig()
+def test_a_port_going_down_on_the_new_path_is_no_success(virtual):
+    r = virtual()
     r.switches["s"].refuse = lambda _: r.network.set_link(("v", "w"), False)
     record = r.api.reroute(NEW)
     assert record["state"] == "rolled_back" and "v – w is down" in record["reason"]

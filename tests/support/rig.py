@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -49,11 +50,17 @@ def via(**middles):
     return {name: ["s", middle, "t"] for name, middle in middles.items()}
 
 
+class Clock:
+    """The one that tests wait by. A virtual rig puts its own in place."""
+
+    now, sleep = staticmethod(time.monotonic), staticmethod(time.sleep)
+
+
 def eventually(condition, seconds=40):
-    deadline = time.monotonic() + seconds
+    deadline = Clock.now() + seconds
     while not (found := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
+        assert Clock.now() < deadline, "the condition never came true"
+        Clock.sleep(0.01)
     return found
 
 
@@ -128,6 +135,9 @@ class Rig:
 
     def logged(self, words):
         return eventually(lambda: [line for line in self.controller.messages if words in line])
+
+    def reload(self):
+        self.controller.process.send_signal(signal.SIGHUP)
 
     def paths(self):
         return {flow["name"]: flow["path"] for flow in self.api.get("/v1/flows")}

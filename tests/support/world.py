@@ -56,7 +56,11 @@ class Switch:
 class World(Observer):
     """Each line of communication has its own random delays, and keeps its order."""
 
-    def __init__(self, scenario, settings, db, rng):
+    is_strict = True
+    """Whether a violation ends the run at once."""
+
+    def __init__(self, scenario, settings, db, rng, observer=None):
+        self.observer = observer or self
         self.scenario, self.settings, self.db, self.rng = scenario, settings, db, rng
         self.network, self.now = scenario.network, 0.0
         self.plane = DataPlane(self.network, scenario.flows.values())
@@ -74,25 +78,26 @@ class World(Observer):
     def start(self):
         self.db.execute("PRAGMA query_only = OFF")
         self.journal = SqlJournal(Sqlite(self.db))
-        self._use(self._build(None))
+        self._use(self._build(self.scenario, None))
         self.started_at = self.now
         for name, switch in self.switches.items():
             switch.connection = None
             self.after(self.rng.random() * 0.3, partial(self.connect, name))
 
-    def reload(self):
-        """As SIGHUP does, with the same file."""
+    def reload(self, scenario=None):
+        """As SIGHUP does, by default with the same file."""
         if self.engine.records.has_unsaved:
             self.journal.write(self.engine.records.to_save())
             self.engine.saved(self.now)
-        self._use(self._build(self.engine))
+        self._use(self._build(scenario or self.scenario, self.engine))
+        self.scenario = scenario or self.scenario
         for name, switch in self.switches.items():
             if switch.connection is not None:
                 self.say(events.Connected(name, dict(self._told_ports[name])))
 
-    def _build(self, replacing):
+    def _build(self, scenario, replacing):
         stored = self.journal.load()
-        engine = Engine(self.scenario, stored, self.settings, self, self.now, 0, replacing)
+        engine = Engine(scenario, stored, self.settings, self.observer, self.now, 0, replacing)
         if engine.file_changes:
             self.journal.write(engine.file_changes)
         return engine
@@ -152,7 +157,7 @@ class World(Observer):
             self.now = max(self.now + 0.0001, due)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
-            assert not self.plane.violations, self.plane.violations
+            assert not (self.is_strict and self.plane.violations), self.plane.violations
         return until()
 
     def hop(self):
@@ -240,7 +245,7 @@ class World(Observer):
 
     def _accept(self, name, token, sent_at, rule, port):
         switch = self.switches[name]
-        entry = Entry(port, cookie=token) if rule == CANARY else entry_for(port)
+        entry = Entry(port, cookie=-token) if rule == CANARY else entry_for(port)
         switch.accepted[rule] = port
         if port is None:
             del switch.accepted[rule]
@@ -307,7 +312,7 @@ class World(Observer):
         if bounce and ECHO in entries:
             self.carry(self.network.arc_from[name][port], token, False)
         elif not bounce and CANARY in entries and not (switch.mute or switch.hung):
-            event = events.ProbeReturned(name, port, token, entries[CANARY].cookie)
+            event = events.ProbeReturned(name, port, token, -entries[CANARY].cookie)
             self.tell(name, switch.connection, event)
 
     def set_dead(self, arc, dead):

@@ -1,6 +1,5 @@
 """The Flask application: the routes outside /v1, and what applies to every request."""
 
-import time
 from functools import cache
 from typing import Any
 
@@ -11,16 +10,16 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from hitless import __version__
 from hitless.api import guard, leader, problems, schemas
+from hitless.api.backend import Backend
 from hitless.api.metrics import Metrics
 from hitless.api.routes import v1
-from hitless.openflow.controller import Controller
-from hitless.openflow.driver import NotLeading
+from hitless.model.errors import NotLeading
 from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 
 
 def create_app(
-    controller: Controller, metrics: Metrics, token: str | None, described: bool = False
+    controller: Backend, metrics: Metrics, token: str | None, described: bool = False
 ) -> OpenAPI:
     """Only an application that is `described` has the whole OpenAPI document."""
     app = OpenAPI(
@@ -54,11 +53,11 @@ def create_app(
         """It leads, its state can be written, and every switch that is not drained is in sync"""
         if not controller.leads:
             return leader.refusal(controller)
-        if (why := status.unready(controller.engine, time.monotonic())) is None:
+        if (why := status.unready(controller.engine, controller.now())) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
         if token is not None and why != controller.engine.records.trouble:
-            is_failing = controller.engine.setbacks.failing(time.monotonic())
+            is_failing = controller.engine.setbacks.failing(controller.now())
             why = "a step fails. See the log" if is_failing else "not every switch is ready"
         return problems.problem(503, why)
 

@@ -1,11 +1,11 @@
 """Reading, adding, changing and deleting one flow or circuit, for the REST routes."""
 
-import time
 from dataclasses import replace
 
 from flask import Response, jsonify
 
 from hitless.api import jobs, schemas, views
+from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.formats.circuit import build_circuit
 from hitless.formats.flow import as_stored, build_flow
@@ -15,7 +15,6 @@ from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Network
-from hitless.openflow.controller import Controller
 from hitless.rollout import status
 from hitless.rollout.events import Withdraw
 from hitless.rollout.intent.services import Service
@@ -25,13 +24,13 @@ from hitless.rollout.status import FlowStatus
 _RULES = {"via", "avoid", "max_delay", "pinned"}
 
 
-def get(controller: Controller, name: str, is_circuit: bool) -> Response:
+def get(controller: Backend, name: str, is_circuit: bool) -> Response:
     names = _known(controller, name, is_circuit).directions
-    return jsonify(views.service(status.flows(controller.engine, names, time.monotonic())))
+    return jsonify(views.service(status.flows(controller.engine, names, controller.now())))
 
 
 def put(
-    controller: Controller,
+    controller: Backend,
     name: str,
     body: schemas.FlowRequest | schemas.CircuitRequest,
     dry_run: bool,
@@ -65,7 +64,7 @@ def put(
     if job.state != "done":
         return _unfinished(job)
     # A later request may have changed or deleted it already.
-    found = status.flows(controller.engine, request.names, time.monotonic())
+    found = status.flows(controller.engine, request.names, controller.now())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
     response = jsonify(views.service(found))
     response.status_code = 200 if job.changes[name].before else 201
@@ -88,11 +87,11 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
     return flow.on(paths.get(old.name, ()))
 
 
-def delete(controller: Controller, name: str, is_circuit: bool, dry_run: bool) -> Response:
+def delete(controller: Backend, name: str, is_circuit: bool, dry_run: bool) -> Response:
     request = Request("delete", _known(controller, name, is_circuit).paths(()))
     if dry_run:
         return jsonify(views.preview(controller.preview(request)))
-    if controller.driver.ask(Withdraw(name)):
+    if controller.ask(Withdraw(name)):
         return Response(status=204)
     job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
     if job.state != "done":
@@ -101,7 +100,7 @@ def delete(controller: Controller, name: str, is_circuit: bool, dry_run: bool) -
     return jobs.answer(job, waited=False) if job.deferred else Response(status=204)
 
 
-def _known(controller: Controller, name: str, is_circuit: bool) -> Service:
+def _known(controller: Backend, name: str, is_circuit: bool) -> Service:
     """A circuit's name works where a flow's does, but not the other way round."""
 
     def fits(flow: Flow) -> bool:

@@ -1,15 +1,14 @@
 """Submitting a request from a REST handler, and answering with the job it became."""
 
 import json
-import time
+from collections.abc import Callable
 
 from flask import Response, jsonify
 
 from hitless.api import views
+from hitless.api.backend import Backend
 from hitless.api.problems import problem
-from hitless.model.errors import Refused
-from hitless.openflow.controller import Controller
-from hitless.openflow.framework import in_thread
+from hitless.model.errors import NotFound, Refused, quote
 from hitless.rollout.events import Submit
 from hitless.rollout.intent.orders import CANCELLED, check_same
 from hitless.rollout.jobs import ENDED, Job, Request
@@ -17,27 +16,36 @@ from hitless.rollout.jobs import ENDED, Job, Request
 _LONGEST_WAIT = 600.0
 
 
-def earlier(controller: Controller, request: Request, key: str | None) -> Job | None:
+def fetch(controller: Backend, name: str, with_plan: bool = True) -> Callable[[], Job]:
+    """A job as it was last saved. Decoding it may be slow, and can be done on any thread."""
+    if job := controller.engine.records.get(name):
+        return lambda: job
+    if decode := controller.journal.fetch(name, with_plan):
+        return decode
+    raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
+
+
+def earlier(controller: Backend, request: Request, key: str | None) -> Job | None:
     """The job that this idempotency key has started already."""
     name = None if key is None else controller.journal.id_with_key(key)
-    return check_same(controller.driver.fetch(name)(), request) if name else None
+    return check_same(fetch(controller, name)(), request) if name else None
 
 
-def submit(controller: Controller, request: Request, key: str | None = None) -> Job:
+def submit(controller: Backend, request: Request, key: str | None = None) -> Job:
     """Or find the job that its key has started already."""
-    job = earlier(controller, request, key) or controller.driver.ask(Submit(request, key))
+    job = earlier(controller, request, key) or controller.ask(Submit(request, key))
     assert isinstance(job, Job)
     return job
 
 
-def cancellable(controller: Controller, name: str) -> Job:
-    job = controller.driver.fetch(name)()
+def cancellable(controller: Backend, name: str) -> Job:
+    job = fetch(controller, name)()
     if job.state in ("done", "superseded"):
         raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
     return job
 
 
-def outcome(controller: Controller, job: Job, wait: bool) -> Job:
+def outcome(controller: Backend, job: Job, wait: bool) -> Job:
     """The job once it is planned, if nothing is in its way; with `wait`, once it stops moving."""
     held_since: list[float] = []
 
@@ -49,17 +57,17 @@ def outcome(controller: Controller, job: Job, wait: bool) -> Job:
             held_since.clear()
             return job.state in (*ENDED, "stalled")
         # Held up by a fault, which may last for days.
-        held_since.append(time.monotonic())
+        held_since.append(controller.now())
         return held_since[-1] - held_since[0] > controller.engine.settings.timeout + 1
 
     longest = job.request.options.time_limit + _LONGEST_WAIT
-    return controller.driver.wait(job, at_rest if wait else planned, longest)
+    return controller.wait(job, at_rest if wait else planned, longest)
 
 
-def record_text(controller: Controller, name: str, with_plan: bool = True) -> str:
+def record_text(controller: Backend, name: str, with_plan: bool = True) -> str:
     """A job's record as JSON. A large one takes long to make, so that is done off the hub."""
-    decode = controller.driver.fetch(name, with_plan)
-    return in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
+    decode = fetch(controller, name, with_plan)
+    return controller.in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
 
 
 def answer(job: Job, waited: bool) -> Response:

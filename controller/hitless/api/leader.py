@@ -5,8 +5,8 @@ from typing import Any
 from flask import Response, jsonify, request
 from pydantic import BaseModel, Field
 
+from hitless.api.backend import Backend
 from hitless.api.problems import problem
-from hitless.openflow.controller import Controller
 
 
 class Leader(BaseModel):
@@ -18,15 +18,15 @@ class Leader(BaseModel):
     differing: list[str] = Field(description="Those whose scenario file is not this one's.")
 
 
-def answer(controller: Controller) -> Response:
+def answer(controller: Backend) -> Response:
     return jsonify(_members(controller)) if controller.leads else refusal(controller)
 
 
-def refusal(controller: Controller) -> Response:
+def refusal(controller: Backend) -> Response:
     return problem(503, controller.why_not_leading, **_members(controller))
 
 
-def check(controller: Controller) -> Response | None:
+def check(controller: Backend) -> Response | None:
     """A leader that has lost its database still shows the network, until another takes over."""
     if request.blueprint != "v1" or controller.leads:
         return None
@@ -36,6 +36,6 @@ def check(controller: Controller) -> Response | None:
     return None if shows else refusal(controller)
 
 
-def _members(controller: Controller) -> dict[str, Any]:
+def _members(controller: Backend) -> dict[str, Any]:
     standing = controller.standing
     return {name: getattr(standing, name) for name in Leader.model_fields}

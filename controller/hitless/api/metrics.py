@@ -1,6 +1,5 @@
 """Prometheus metrics."""
 
-import time
 from collections import Counter as Tally
 from collections.abc import Iterator
 from typing import get_args
@@ -16,10 +15,8 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from hitless.api import views
-from hitless.openflow.controller import Controller
-from hitless.openflow.framework import in_thread, sleep
+from hitless.api.backend import Backend
 from hitless.rollout import status
-from hitless.rollout.engine import Engine
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
 from hitless.rollout.observer import Observer
 
@@ -91,14 +88,16 @@ class Metrics(Observer):
         super().repairing(switch, rules)
         self._repairs.labels(switch).inc(rules)
 
-    def render(self, controller: Controller) -> bytes:
+    def render(self, controller: Backend) -> bytes:
         for switch in controller.scenario.network.switches:
             self._errors.labels(switch)
             self._repairs.labels(switch)
         gauges = _Gauges(
-            [*_standing(controller), *(_gauges(controller.engine) if controller.has_engine else ())]
+            [*_standing(controller), *(_gauges(controller) if controller.has_engine else ())]
         )
-        return in_thread(lambda: generate_latest(self._registry) + generate_latest(gauges))
+        return controller.in_thread(
+            lambda: generate_latest(self._registry) + generate_latest(gauges)
+        )
 
 
 class _Gauges(Collector):
@@ -109,10 +108,10 @@ class _Gauges(Collector):
         return self._gauges
 
 
-def _standing(controller: Controller) -> Iterator[GaugeMetricFamily]:
+def _standing(controller: Backend) -> Iterator[GaugeMetricFamily]:
     standing, engine = controller.standing, controller.engine if controller.leads else None
     trouble = engine.records.trouble if engine else standing.trouble
-    is_ready = engine is not None and status.unready(engine, time.monotonic()) is None
+    is_ready = engine is not None and status.unready(engine, controller.now()) is None
     for name, text, value in (
         ("ready", "1 if /readyz is 200.", is_ready),
         ("state_writable", "0 while the state cannot be written.", not trouble),
@@ -124,7 +123,8 @@ def _standing(controller: Controller) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily(f"hitless_{name}", text, value)
 
 
-def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
+def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
+    engine = controller.engine
     observed, runner, network = engine.observed, engine.runner, engine.ledger.network
     connected = list(filter(observed.is_connected, network.switches))
     for name, text, value in (
@@ -142,7 +142,7 @@ def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
         ("requests_queued", "Requests that have not started.", len(engine.queue.jobs)),
     ):
         yield GaugeMetricFamily(f"hitless_{name}", text, value)
-    statuses = list(views.flow_statuses(engine))
+    statuses = list(views.flow_statuses(controller))
     for name, text, by_flow in (
         ("demand", "A flow's stated demand.", ((s, s.flow.demand) for s in statuses)),
         ("measured", "What a flow sends.", ((s, s.measured) for s in statuses)),
@@ -152,7 +152,7 @@ def _gauges(engine: Engine) -> Iterator[GaugeMetricFamily]:
             if bits is not None:
                 gauge.add_metric([found.flow.name], bits)
             if number % _FLOWS_AT_ONCE == 0:
-                sleep(0)
+                controller.give_way()
         yield gauge
     flows = Tally(found.state for found in statuses)
     links = Tally(status.link_state(engine, link) for link in network.links)

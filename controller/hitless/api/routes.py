@@ -1,7 +1,6 @@
 """The REST routes."""
 
 import json
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -11,14 +10,13 @@ from flask import request as http_request
 from pydantic import RootModel
 
 from hitless.api import flows, jobs, schemas, views
+from hitless.api.backend import Backend
 from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schema import validate, within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.network import Path
-from hitless.openflow.controller import Controller
-from hitless.openflow.framework import in_thread
 from hitless.pictures import panels
 from hitless.pictures.layout import positions
 from hitless.rollout import status
@@ -31,8 +29,8 @@ _JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
 _DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
 
 
-def _controller() -> Controller:
-    controller: Controller = current_app.extensions["hitless"]
+def _controller() -> Backend:
+    controller: Backend = current_app.extensions["hitless"]
     return controller
 
 
@@ -121,7 +119,7 @@ def delete_circuit(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response
 
 
 def _listed(circuits: bool) -> Response:
-    return _json_list(map(json.dumps, views.services(_controller().engine, circuits)))
+    return _json_list(map(json.dumps, views.services(_controller(), circuits)))
 
 
 def _json_list(texts: Iterable[str]) -> Response:
@@ -147,10 +145,8 @@ def start_reroute(
     job = jobs.earlier(controller, request, header.key)
     if job is None:
         engine = controller.engine
-        known, constraints = (
-            status.accepted_flows(engine),
-            engine.launcher.constraints(time.monotonic()),
-        )
+        known = status.accepted_flows(engine)
+        constraints = engine.launcher.constraints(controller.now())
         if engine.queue.jobs:
             known = {name: flow for name, flow in known.items() if flow.path or flow.leg}
         with within("paths"):
@@ -178,19 +174,18 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
 def _preview(request: Request, query: schemas.PictureQuery) -> Response:
     controller = _controller()
     network = controller.engine.ledger.network
-    before = (
-        controller.engine.launcher.tasks(time.monotonic(), controller.engine.at_rest()).traffic(
-            set()
-        )
-        if query.picture or query.loads
-        else None
-    )
+    before = None
+    if query.picture or query.loads:
+        tasks = controller.engine.launcher.tasks(controller.now(), controller.engine.at_rest())
+        before = tasks.traffic(set())
     proposal = controller.preview(request)
     paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)
     if before and query.loads:
-        found["loads"] = in_thread(lambda: views.loads(panels.step_loads(before, paths, plan)))
+        found["loads"] = controller.in_thread(
+            lambda: views.loads(panels.step_loads(before, paths, plan))
+        )
     if before and query.picture:
-        found["picture"] = in_thread(
+        found["picture"] = controller.in_thread(
             lambda: panels.of_plan(network, before, paths, plan).fragment()
         )
     return jsonify(found)
@@ -232,11 +227,9 @@ def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
     is_dry_run, job = _is_dry_run(query), jobs.cancellable(controller, path.id)
     if is_dry_run:
         return jsonify(views.reroute(job))
-    if not controller.driver.ask(Cancel(path.id)):
+    if not controller.ask(Cancel(path.id)):
         job = jobs.cancellable(controller, path.id)  # It has ended, perhaps only just.
-    job = controller.driver.wait(
-        job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0
-    )
+    job = controller.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
     job = jobs.outcome(controller, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
@@ -290,7 +283,7 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
         controller.engine.orders.drain(path.id)
         return _preview(Request("reroute"), query)  # Lifting moves no flow.
     if not query.restore:
-        controller.driver.ask(Lift(path.id))
+        controller.ask(Lift(path.id))
         return Response(status=204)
     request = controller.engine.restoring(path.id, query.options)
     if dry_run:
@@ -303,8 +296,9 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
 @v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
 def get_layout() -> Response:
     """Where a picture puts each switch"""
-    network = _controller().engine.ledger.network
-    return jsonify(switches=in_thread(lambda: positions(network)))
+    controller = _controller()
+    network = controller.engine.ledger.network
+    return jsonify(switches=controller.in_thread(lambda: positions(network)))
 
 
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
@@ -312,7 +306,9 @@ def get_picture() -> Response:
     """The network as it is now, drawn"""
     controller = _controller()
     engine = controller.engine
-    placed = {s.flow.name: s.flow for s in views.flow_statuses(engine) if s.flow.path}
+    placed = {s.flow.name: s.flow for s in views.flow_statuses(controller) if s.flow.path}
     shown = placed, views.switches(controller), views.links(engine), dict(engine.ledger.load)
     network = engine.ledger.network
-    return jsonify(picture=in_thread(lambda: panels.of_state(network, *shown).fragment()))
+    return jsonify(
+        picture=controller.in_thread(lambda: panels.of_state(network, *shown).fragment())
+    )

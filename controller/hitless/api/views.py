@@ -1,18 +1,16 @@
 """The controller's state as the JSON that `schemas` describes."""
 
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from hitless.api.backend import Backend
 from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.values import ip_text, mac_text
 from hitless.model.flow import hosts_in_use
 from hitless.model.network import Arc, Network
 from hitless.model.units import megabits
-from hitless.openflow import framework
-from hitless.openflow.controller import Controller
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import status
 from hitless.rollout.engine import Engine
@@ -26,7 +24,7 @@ _FLOWS_AT_ONCE = 250
 _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 
-def switches(controller: Controller) -> list[Json]:
+def switches(controller: Backend) -> list[Json]:
     engine = controller.engine
     observed, drained = engine.observed, engine.ledger.drains.elements()[1]
     return [
@@ -39,9 +37,7 @@ def switches(controller: Controller) -> list[Json]:
             "position": switch.position,
             "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
-            "fault": controller.switchboard.clash(switch.dpid)
-            or controller.role_fault(switch.dpid)
-            or observed.fault_of(name),
+            "fault": controller.connection_fault(switch.dpid) or observed.fault_of(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
         for name, switch in engine.ledger.network.switches.items()
@@ -79,26 +75,28 @@ def hosts(engine: Engine) -> list[Json]:
     ]
 
 
-def flow_statuses(engine: Engine) -> Iterator[status.FlowStatus]:
+def flow_statuses(controller: Backend) -> Iterator[status.FlowStatus]:
     """Every flow and direction of a circuit, with the hub let in between every few."""
+    engine = controller.engine
     names = list(status.accepted_flows(engine))
     for start in range(0, len(names), _FLOWS_AT_ONCE):
         if start:
-            framework.sleep(0)
-        yield from status.flows(engine, names[start : start + _FLOWS_AT_ONCE], time.monotonic())
+            controller.give_way()
+        yield from status.flows(engine, names[start : start + _FLOWS_AT_ONCE], controller.now())
 
 
-def services(engine: Engine, circuits: bool) -> Iterator[Json]:
+def services(controller: Backend, circuits: bool) -> Iterator[Json]:
     """Every flow, or every circuit."""
+    engine = controller.engine
     if not circuits:
-        yield from (service([found]) for found in flow_statuses(engine) if not found.flow.leg)
+        yield from (service([found]) for found in flow_statuses(controller) if not found.flow.leg)
         return
     firsts = [f for f in status.accepted_flows(engine).values() if f.leg and not f.leg.back]
     for number, first in enumerate(firsts, 1):
-        if found := status.flows(engine, Service(first).directions, time.monotonic()):
+        if found := status.flows(engine, Service(first).directions, controller.now()):
             yield service(found)
         if number % _FLOWS_AT_ONCE == 0:
-            framework.sleep(0)
+            controller.give_way()
 
 
 def service(parts: Sequence[status.FlowStatus]) -> Json:

@@ -56,6 +56,10 @@ class Unavailable(HitlessError):
     """The controller cannot take work now. The same request may succeed later."""
 
 
+class NotLeading(Unavailable):
+    """This controller has done nothing about the request. The leader may."""
+
+
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
 _SHORT.maxlevel = 2

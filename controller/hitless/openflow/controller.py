@@ -2,18 +2,18 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from hitless.formats.address import Address
 from hitless.model.bulk import bulk
-from hitless.model.errors import Unavailable
+from hitless.model.errors import NotLeading, Unavailable
 from hitless.model.scenario import Scenario
 from hitless.openflow import framework, identity
 from hitless.openflow.channel import Channel
-from hitless.openflow.driver import Driver, NotLeading
+from hitless.openflow.driver import Driver
 from hitless.openflow.former_switches import FormerSwitches
 from hitless.openflow.roles import Claim, Role
 from hitless.openflow.switchboard import Switchboard
@@ -23,7 +23,7 @@ from hitless.planning.paths.drains import Proposal
 from hitless.rollout import events
 from hitless.rollout.control.launch import prepare
 from hitless.rollout.engine import Engine
-from hitless.rollout.jobs import Request
+from hitless.rollout.jobs import Job, Request
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
 from hitless.rollout.records import Journal
@@ -33,6 +33,7 @@ from hitless.store.lease import Election, Standing
 log = logging.getLogger("hitless")
 
 _FRESH_TABLES, _PARTING = 1.0, 0.5
+_Result = TypeVar("_Result")
 
 
 class Controller:
@@ -174,8 +175,9 @@ class Controller:
         channel = self.switchboard.channel(datapath.id)
         return self._roles.get(datapath.id) if channel and channel.datapath is datapath else None
 
-    def role_fault(self, dpid: int) -> str | None:
-        return (self._roles[dpid].refusal or None) if dpid in self._roles else None
+    def connection_fault(self, dpid: int) -> str | None:
+        refusal = self._roles[dpid].refusal if dpid in self._roles else None
+        return self.switchboard.clash(dpid) or refusal or None
 
     def claim_roles(self, dpids: Iterable[int] | None = None) -> None:
         claim = Claim(self.term, True) if self._engine else Claim(self.standing.term, False)
@@ -255,7 +257,22 @@ class Controller:
         ):
             framework.sleep(0.005)
 
-    # Previews
+    # For the REST routes, whose `Backend` says what each does
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def give_way(self) -> None:
+        framework.sleep(0)
+
+    def in_thread(self, work: Callable[[], _Result]) -> _Result:
+        return framework.in_thread(work)
+
+    def ask(self, order: events.Order) -> object:
+        return self.driver.ask(order)
+
+    def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
+        return self.driver.wait(job, until, seconds)
 
     def preview(self, request: Request) -> Proposal:
         launcher, ledger = self.engine.launcher, self.engine.at_rest()
@@ -267,9 +284,7 @@ class Controller:
         finish = partial(prepare, request, ledger, result, frozenset())
         # Adding a flow reads the ledger's indexes, which only the hub may do.
         prepared = finish() if request.flow else framework.in_thread(finish)
-        launcher.check_open(request, prepared, time.monotonic())
-        plan = launcher.with_warnings(request, prepared, ledger, time.monotonic())
-        return result._replace(plan=plan)
+        return launcher.preview(request, prepared, ledger, time.monotonic())
 
     def _read_tables(self, switches: set[str]) -> None:
         """Learn of other applications' latest rules, if the switches are quick to list them."""

@@ -6,7 +6,7 @@ from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any
 
-from hitless.model.errors import NotFound, Unavailable, quote
+from hitless.model.errors import NotLeading, Unavailable
 from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.probe_frames import frame_of
@@ -28,10 +28,6 @@ if TYPE_CHECKING:
 
 _UNANSWERED = object()
 _LONGEST_SAVE = 120.0
-
-
-class NotLeading(Unavailable):
-    """This controller has done nothing about the request. The leader may."""
 
 
 class Driver:
@@ -199,13 +195,11 @@ class Driver:
 
     # Out
 
-    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job]:
-        """A job as it was last saved. Decoding it may be slow, and can be done on any thread."""
+    def _record(self, name: str) -> Job | None:
         if job := self._controller.engine.records.get(name):
-            return lambda: job
-        if decode := self._controller.journal.fetch(name, with_plan):
-            return decode
-        raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
+            return job
+        decode = self._controller.journal.fetch(name)
+        return decode() if decode else None
 
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time or term is up."""
@@ -218,7 +212,8 @@ class Driver:
                         return latest
                     if not self._controller.leads:
                         break
-                    if until(job := self.fetch(name)()):
+                    job = self._record(name) or job
+                    if until(job):
                         break
                 signal.wait(min(1.0, deadline - time.monotonic()))
         except Unavailable:

@@ -32,7 +32,7 @@ TABLES = {
 }
 """Each table's columns, and the order of its rows."""
 
-_ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4}
+ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -118,7 +118,7 @@ class SqlJournal:
 
     def dump(self, version: int = FORMAT_VERSION) -> dict[str, list[Row]]:
         """The tables that a database of an older format `version` lacks come out empty."""
-        tables = [table for table in TABLES if version >= _ADDED_IN.get(table, 1)]
+        tables = [table for table in TABLES if version >= ADDED_IN.get(table, 1)]
         found = dict(zip(tables, self._db.read(*map(_all_of, tables)), strict=True))
         return {table: found.get(table, []) for table in TABLES}
 

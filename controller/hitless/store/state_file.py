@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hitless.model.errors import ScenarioError, listing
 from hitless.rollout.records import Stored
-from hitless.store.journal import FORMAT_VERSION, Damaged, SqlJournal
+from hitless.store.journal import ADDED_IN, FORMAT_VERSION, TABLES, Damaged, SqlJournal
 from hitless.store.sqlite import APPLICATION_ID, Sqlite, upgrade
 
 _CURE = "It was left as it is. Restore a backup, or name another file with --state"
@@ -139,7 +139,7 @@ def _inspect(db: sqlite3.Connection) -> Stored | None:
     # An older file is read as if it had been upgraded.
     if version < 2:
         db.execute("CREATE TEMP VIEW flows AS SELECT rowid, *, '[]' AS loose FROM main.flows")
-    if version < 3:
-        db.execute("CREATE TEMP VIEW leftovers (id, leftover) AS SELECT '', '' WHERE 0")
-        db.execute("CREATE TEMP VIEW switches (dpid, name) AS SELECT '', '' WHERE 0")
+    for table, added_in in ADDED_IN.items():
+        if version < added_in:
+            db.execute(f"CREATE TEMP TABLE {table} ({TABLES[table][0]})")
     return SqlJournal(Sqlite(db)).load()

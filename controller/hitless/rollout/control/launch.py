@@ -84,7 +84,7 @@ class Launcher:
     def launch_own(self, request: Request, proposal: Proposal, seconds: float, now: float) -> None:
         """Start the controller's own work. If it raises, nothing has changed."""
         prepared = prepare(request, self.ledger, proposal)
-        self.check_open(request, prepared, now)
+        self._check_open(request, prepared, now)
         self._begin(self.records.open(request, now), prepared, seconds, now)
 
     def launch(
@@ -96,7 +96,7 @@ class Launcher:
         now: float,
     ) -> None:
         """Start a queued job, taking flows from others. If it raises, nothing has changed."""
-        self.check_open(job.request, prepared, now)
+        self._check_open(job.request, prepared, now)
         for release in releases:
             why = f"the {job.request.kind} {job.id} took over {listing(release.placements)}"
             self.runner.carry_out(release, why, now)
@@ -107,7 +107,13 @@ class Launcher:
         self._begin(job, prepared, seconds, now)
         self.runner.runs[job.id].deferred.update(unconfirmed)
 
-    def check_open(self, request: Request, prepared: Prepared, now: float) -> None:
+    def preview(self, request: Request, prepared: Prepared, ledger: Ledger, now: float) -> Proposal:
+        """What `launch` would start, with its warnings. Raises what that would raise."""
+        self._check_open(request, prepared, now)
+        plan = self._with_warnings(request, prepared, ledger, now)
+        return prepared.proposal._replace(plan=plan)
+
+    def _check_open(self, request: Request, prepared: Prepared, now: float) -> None:
         constraints, changes = self.constraints(now), prepared.changes
         for name, path in new_paths(changes, prepared.proposal.plan):
             flow = changes[name].flow
@@ -124,7 +130,7 @@ class Launcher:
         proposal, changes, schedule, reserve = prepared
         plan = proposal.plan
         if not job.request.is_own:
-            plan = self.with_warnings(job.request, prepared, self.ledger, now)
+            plan = self._with_warnings(job.request, prepared, self.ledger, now)
         new = [change.flow for name, change in changes.items() if name not in self.ledger.flows]
         if new:
             # From here on the ledger counts it, and not the job.
@@ -145,7 +151,7 @@ class Launcher:
         )
         self.runner.begin(job, schedule, reserve, now)
 
-    def with_warnings(
+    def _with_warnings(
         self, request: Request, prepared: Prepared, ledger: Ledger, now: float
     ) -> Plan:
         plan, changes = prepared.proposal.plan, prepared.changes

@@ -1,0 +1,55 @@
+"""What the REST routes need of the controller that they run in."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from hitless.model.scenario import Scenario
+from hitless.planning.paths.drains import Proposal
+from hitless.rollout.engine import Engine
+from hitless.rollout.events import Order
+from hitless.rollout.jobs import Job, Request
+from hitless.rollout.records import Journal
+from hitless.store.lease import Standing
+
+_Result = TypeVar("_Result")
+
+
+class Backend(Protocol):
+    scenario: Scenario
+    journal: Journal
+
+    @property
+    def engine(self) -> Engine:
+        """Raises NotLeading if there is none."""
+
+    @property
+    def has_engine(self) -> bool: ...
+
+    @property
+    def leads(self) -> bool: ...
+
+    @property
+    def standing(self) -> Standing: ...
+
+    @property
+    def why_not_leading(self) -> str: ...
+
+    def now(self) -> float:
+        """By the engine's clock."""
+
+    def give_way(self) -> None:
+        """Call this in a long loop, so that the switches need not wait for its end."""
+
+    def in_thread(self, work: Callable[[], _Result]) -> _Result:
+        """Do work that reads no changing state, while the controller goes on."""
+
+    def ask(self, order: Order) -> object:
+        """Give the engine an order, and wait until that is saved. Raises its refusal."""
+
+    def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
+        """The job's record once the condition holds, or as it is when the time or term is up."""
+
+    def preview(self, request: Request) -> Proposal:
+        """Plan and verify, and change nothing."""
+
+    def connection_fault(self, dpid: int) -> str | None: ...
