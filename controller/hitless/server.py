@@ -30,6 +30,8 @@ log = logging.getLogger("hitless")
 
 _LOOK_AGAIN = 0.25
 _UNFIT_FOR = 5.0
+_COLLECT_EVERY = 5000, 4, 500
+"""Young objects are collected in small lots, so that no collection holds the hub up for long."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
             listener.serve_http, rest, rest_tls, create_app(controller, metrics, endpoints.token)
         )
         gc.freeze()
-        gc.set_threshold(20_000)
+        gc.set_threshold(*_COLLECT_EVERY)
         gc.enable()
         log.info(
             "OpenFlow on %s (%s), REST on %s, state in %s",

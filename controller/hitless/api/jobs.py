@@ -65,9 +65,14 @@ def outcome(controller: Backend, job: Job, wait: bool) -> Job:
 
 
 def record_text(controller: Backend, name: str, with_plan: bool = True) -> str:
-    """A job's record as JSON. A large one takes long to make, so that is done off the hub."""
-    decode = fetch(controller, name, with_plan)
-    return controller.in_thread(lambda: json.dumps(views.reroute(decode(), with_plan)))
+    """A job's record as JSON. For a large one, each of the three steps takes a while."""
+    job = fetch(controller, name, with_plan)()
+    controller.give_way()
+    view = views.reroute(job, with_plan)
+    controller.give_way()
+    text = json.dumps(view)
+    controller.give_way()
+    return text
 
 
 def answer(job: Job, waited: bool) -> Response:

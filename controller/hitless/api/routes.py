@@ -1,7 +1,7 @@
 """The REST routes."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -123,9 +123,18 @@ def _listed(circuits: bool) -> Response:
 
 
 def _json_list(texts: Iterable[str]) -> Response:
-    """From one text an item, so that the hub can be let in between them."""
-    parts = [f"{',' * bool(index)}{text}".encode() for index, text in enumerate(texts)]
-    return Response([b"[", *parts, b"]\n"], mimetype="application/json")
+    """From one text an item. The list may be megabytes long, so it is sent in pieces."""
+    give_way = _controller().give_way
+    items = [f"{',' * bool(index)}{text}".encode() for index, text in enumerate(texts)]
+    pieces = [b"[", *items, b"]\n"]
+
+    def send() -> Iterator[bytes]:
+        for piece in pieces:
+            give_way()
+            yield piece
+
+    length = {"Content-Length": str(sum(map(len, pieces)))}
+    return Response(send(), mimetype="application/json", headers=length)
 
 
 @v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})

@@ -20,7 +20,7 @@ from hitless.rollout.jobs import Job
 
 Json = dict[str, Any]
 
-_FLOWS_AT_ONCE = 250
+_FLOWS_AT_ONCE = 100
 _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 

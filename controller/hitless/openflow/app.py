@@ -8,13 +8,13 @@ from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.controller import Controller
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
-from hitless.openflow.listing import byte_counts, packet_in
+from hitless.openflow.listing import packet_in
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.rollout import events
 
 _MAIN = handler.MAIN_DISPATCHER
-_LONG_PART = 16_000  # bytes
+_LONG_PART = 4000  # bytes
 
 
 class HitlessApp(framework.App):  # type: ignore[misc]
@@ -107,13 +107,14 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message = event.msg
         if not (channel := self._controller.channel_of(message.datapath)):
             return
-        if message.xid == channel.byte_counts_xid and (found := self._channel(message.datapath)):
-            self._controller.driver.tell(events.BytesCounted(found[0], byte_counts(message.buf)))
+        counting, name = channel.counting, self._controller.names.get(message.datapath.id)
+        if counting and name and message.xid == counting.xid:
+            self._controller.driver.tell(events.BytesCounted(name, counting.counts(message.buf)))
         if channel.reading:
             channel.reading.add(message.xid, message.buf)
             self._pass_on_listing(channel)
-        if channel.reading and len(message.buf) > _LONG_PART:
-            framework.sleep(0.001)  # A large table must not keep the hub to itself.
+        if len(message.buf) > _LONG_PART:
+            framework.give_way()  # A large table must not keep the hub to itself.
 
     @on(ofp_event.EventOFPPortDescStatsReply, _MAIN)
     def _ports_listed(self, event: Any) -> None:

@@ -1,11 +1,12 @@
 """One switch's connection: sending the engine's requests, and matching answers to them by xid."""
 
+from collections.abc import Iterable
 from math import inf
 from typing import Any
 
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
-from hitless.openflow.listing import Reading
+from hitless.openflow.listing import Counting, Reading
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.rules.entries import Rule
 
@@ -18,7 +19,7 @@ class Channel:
         self.token = 0
         self.errors: dict[Rule, str] = {}
         self.reading: Reading | None = None
-        self.byte_counts_xid: int | None = None
+        self.counting: Counting | None = None
         self._rules: dict[int, Rule] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
@@ -92,9 +93,9 @@ class Channel:
         message.serialize()
         self.offer(bytes(message.buf))
 
-    def count_bytes(self) -> None:
-        self.byte_counts_xid = self._next_xid()
-        self.offer(rules.list_table(self.byte_counts_xid, ours_only=True))
+    def count_bytes(self, counted: Iterable[Rule]) -> None:
+        self.counting = Counting(self._next_xid(), counted)
+        self.offer(rules.list_table(self.counting.xid, ours_only=True))
 
     def count(self, port: int) -> None:
         self.ask(parser.OFPPortStatsRequest(self.datapath, 0, port))

@@ -263,7 +263,7 @@ class Controller:
         return time.monotonic()
 
     def give_way(self) -> None:
-        framework.sleep(0)
+        framework.give_way()
 
     def in_thread(self, work: Callable[[], _Result]) -> _Result:
         return framework.in_thread(work)

@@ -116,7 +116,7 @@ class Driver:
         if ready.to_save is None:
             return ready.wake_at
         try:
-            controller.journal.write(ready.to_save)
+            controller.journal.write(ready.to_save, framework.give_way)
         except Exception as error:
             why = str(error) if isinstance(error, Unavailable) else f"internal error: {error!r}"
             engine.not_saved(why, time.monotonic())
@@ -160,7 +160,7 @@ class Driver:
             case Read():
                 channel.read(command)
             case CountBytes():
-                channel.count_bytes()
+                channel.count_bytes(command.rules)
             case CountPort():
                 channel.count(command.port)
 

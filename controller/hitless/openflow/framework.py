@@ -6,6 +6,7 @@ modules, and green threads, from here.
 
 import logging
 import os
+import time
 import warnings
 from collections.abc import Callable
 from importlib import import_module
@@ -66,6 +67,7 @@ _Handler = TypeVar("_Handler")
 _Result = TypeVar("_Result")
 _ABOUT_RULES = ofproto.OFPMP_FLOW.to_bytes(2), ofproto.OFPMP_AGGREGATE.to_bytes(2)
 _computing, _waiting = Semaphore(2), Semaphore(1)
+_TURN, _gave_way_at = 0.004, 0.0
 
 __all__ = ["socket", "ssl", "subprocess"]
 
@@ -93,6 +95,14 @@ def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: An
 
 
 ofproto_parser.register_msg_parser(ofproto.OFP_VERSION)(_parse)
+
+
+def give_way() -> None:
+    """Let the hub serve the others, unless that was done a moment ago."""
+    global _gave_way_at
+    if time.monotonic() > _gave_way_at + _TURN:
+        sleep(0)
+        _gave_way_at = time.monotonic()
 
 
 def in_thread(work: Callable[[], _Result]) -> _Result:

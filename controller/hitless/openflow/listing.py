@@ -5,7 +5,7 @@ seconds over a large table. So the replies are left as bytes, and only what matt
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 from hitless.model.match import FULL, LOWEST_FLOW_PRIORITY, Match
@@ -126,17 +126,27 @@ class Reading:
         return at == end
 
 
-def byte_counts(reply: bytes) -> list[tuple[Rule, int]]:
-    """Those of our rules in one part of a listing. A switch gives all ones for what it lacks."""
-    found, at = [], _FIRST_ENTRY
-    while at + _ENTRY.size <= len(reply):
-        size, priority, _, cookie, count, match_size = _ENTRY.unpack_from(reply, at)
-        if size < _MATCH_AT + match_size or at + size > len(reply):
-            break
-        if cookie == COOKIE and priority != CONTROL_PRIORITY and count != _NO_COUNT:
-            found.append((_our_entry(priority, reply[at + _MATCH_AT : at + size])[0], count))
-        at += size
-    return found
+class Counting:
+    """Picking the byte counts of some rules out of a listing of all of ours."""
+
+    def __init__(self, xid: int, counted: Iterable[Rule]) -> None:
+        self.xid = xid
+        spellings = {_spellings.get(rule.match, b"") for rule in counted}
+        self._sought = None if b"" in spellings else spellings
+
+    def counts(self, reply: bytes) -> list[tuple[Rule, int]]:
+        """Those in one part of the listing. A switch gives all ones for what it lacks."""
+        found, at, end, sought = [], _FIRST_ENTRY, len(reply), self._sought
+        while at + _ENTRY.size <= end:
+            size, priority, _, cookie, count, match_size = _ENTRY.unpack_from(reply, at)
+            start, at = at + _MATCH_AT, at + size
+            if size < _MATCH_AT + match_size or at > end:
+                break
+            if sought is not None and reply[start + 4 : start + match_size] not in sought:
+                continue
+            if cookie == COOKIE and priority != CONTROL_PRIORITY and count != _NO_COUNT:
+                found.append((_our_entry(priority, reply[start:at])[0], count))
+        return found
 
 
 @lru_cache(maxsize=_MOST_REMEMBERED)

@@ -1,5 +1,6 @@
 """Probes on the wire: small frames that carry a token, signed with a key that only we hold."""
 
+import hashlib
 import hmac
 import secrets
 import struct
@@ -42,4 +43,4 @@ def read_probe(frame: bytes) -> tuple[int, int | None] | None:
 
 
 def _signature(number: int) -> bytes:
-    return hmac.digest(_KEY, number.to_bytes(8), "sha256")[:12]
+    return hashlib.blake2s(number.to_bytes(8), digest_size=12, key=_KEY).digest()

@@ -5,21 +5,22 @@ from functools import cache, lru_cache
 from typing import Any
 
 from hitless.model.match import FULL, VLAN_PRESENT, Match
-from hitless.openflow.framework import ofproto, parser
+from hitless.openflow.framework import ofproto
 from hitless.openflow.probe_frames import stamp
 from hitless.rollout.rules.entries import CONTROLLER, COOKIE, DROP, Action, Retag, Rule
 from hitless.rollout.rules.probes import CANARY, ECHO, PROBE_SOURCE
 
 _ALL = 2**64 - 1
 
-# The framework encodes matches. The fixed parts are packed here: that is many times quicker than
-# its message objects, and a round to hundreds of switches waits for it.
+# Packing messages here is many times quicker than the framework's objects are, and a round to
+# hundreds of switches waits for it.
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
 _LIST_PORTS = struct.Struct("!BBHIHH4x")
 _APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
+_MATCH = struct.Struct("!HH")
 _SET_VLAN = struct.Struct("!HHIH6x")
 _PUSH = struct.pack("!HHH2x", ofproto.OFPAT_PUSH_VLAN, 8, 0x8100)
 _POP = struct.pack("!HH4x", ofproto.OFPAT_POP_VLAN, 8)
@@ -127,19 +128,19 @@ def port_is_up(port: Any) -> bool:
 
 
 @cache
-def _field(name: str) -> tuple[Any, int, int]:
-    """A field's number, its size in bytes, and the mask that tests all of it."""
+def _field(name: str) -> tuple[int, int, int]:
+    """A field's class and number, its size in bytes, and the mask that tests all of it."""
     number, kind = ofproto.oxm_get_field_info_by_name(name)
     return number, kind.size, FULL.get(name, (1 << 8 * kind.size) - 1)
 
 
 @lru_cache(maxsize=2**17)
 def _encode(match: Match) -> bytes:
-    fields = {}
-    for name, value, mask in match:
-        number, size, full = _field(name)
-        wire_mask = None if mask == full else mask.to_bytes(size)
-        fields[name] = ofproto.oxm_to_user(number, value.to_bytes(size), wire_mask)[1]
-    buffer = bytearray()
-    parser.OFPMatch(**fields).serialize(buffer, 0)
-    return bytes(buffer)
+    """Fields go in the order of their numbers, which puts each after its prerequisites."""
+    fields = b""
+    for (number, size, full), value, mask in sorted((_field(n), v, m) for n, v, m in match):
+        is_masked = mask != full
+        payload = value.to_bytes(size) + (mask.to_bytes(size) if is_masked else b"")
+        fields += (number << 9 | is_masked << 8 | len(payload)).to_bytes(4) + payload
+    length = _MATCH.size + len(fields)
+    return _MATCH.pack(ofproto.OFPMT_OXM, length) + fields + bytes(-length % 8)

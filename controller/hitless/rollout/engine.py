@@ -201,9 +201,14 @@ class Engine:
         self.runner.notice()
         for work, part in self._parts(now).items():
             if now >= self.setbacks.retry_at(work):
-                with self.setbacks.contained(work, now):
+                try:
                     to_plan += part.look(now) or ()
-        self.observed.tables.expect_more(self.healer.has_backlog and not self.records.trouble)
+                except Exception as error:
+                    self.setbacks.note(work, error, now)
+        can_write = not self.records.trouble
+        only_prepares = can_write and self.runner.only_prepares and not self.runner.stalled
+        self.observed.put_off_proofs(only_prepares, now)
+        self.observed.tables.expect_more(only_prepares or (can_write and self.healer.has_backlog))
         return to_plan
 
     def _gather_changes(self, now: float) -> Batch | None:

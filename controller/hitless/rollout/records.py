@@ -79,8 +79,11 @@ class Journal(Protocol):
     def history(self, limit: int, before: str | None) -> list[str]:
         """The ids of reroutes, newest first, starting after the one named by `before`."""
 
-    def write(self, batch: Batch) -> None:
-        """All of it, durably, or none of it and Unavailable."""
+    def write(self, batch: Batch, give_way: Callable[[], None] = ...) -> None:
+        """All of it, durably, or none of it and Unavailable.
+
+        `give_way` is called now and then while a large batch is being encoded.
+        """
 
 
 class Records:

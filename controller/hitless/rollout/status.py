@@ -10,8 +10,9 @@ from hitless.rollout.engine import Engine
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.tables.table import Table
-from hitless.rollout.rules.entries import CONTROL_PRIORITY, DROP
+from hitless.rollout.rules.entries import DROP
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.rules.probes import is_control
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
@@ -131,15 +132,12 @@ def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
     """Whether all that the table lacks is being sent by these jobs."""
     if not table.current or table.unreadable:
         return False
-    moving = [
-        run.schedule.rules[table.switch] for run in runs if table.switch in run.schedule.rules
-    ]
-    for rule in (*table.unsettled, *table.unstable):
-        # Without its rules for ARP a switch has a fault, and still carries every flow.
-        is_dispensable = rule[0] == CONTROL_PRIORITY and rule in table.refused
-        if not (is_dispensable or any(rule in rules for rules in moving)):
-            return False
-    return True
+    lacking = {*table.off, *table.unread, *table.unstable}
+    # Without its rules for ARP a switch has a fault, and still carries every flow.
+    lacking.difference_update(key for key in table.refused if is_control(key))
+    for run in runs:
+        lacking = lacking.difference(run.schedule.rules.get(table.switch, {}))
+    return not lacking
 
 
 def unready(engine: Engine, now: float) -> str | None:
@@ -160,9 +158,8 @@ def unready(engine: Engine, now: float) -> str | None:
     if behind:
         faults = (observed.fault_of(name) for name in behind if name not in observed.unreachable)
         return ": ".join(filter(None, (f"waiting for {listing(behind)}", next(faults, None))))
-    for link in ledger.network.links:
-        if link.key not in observed.links.faults and observed.probes.is_being_tested(link, now):
-            return "waiting for the first probes over the links"
+    if observed.probes.are_testing(now):
+        return "waiting for the first probes over the links"
     if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
     constraints = engine.launcher.constraints(now)

@@ -1,8 +1,8 @@
 """Flows, drains and jobs in SQL. Whatever a write has returned from survives a crash."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain, islice
 from typing import Any, Protocol
 
 from hitless.model.bulk import bulk
@@ -107,9 +107,15 @@ class SqlJournal:
     def _column(self, query: str, *values: object) -> list[str]:
         return [value for (value,) in self._db.read((query, values))[0]]
 
-    def write(self, batch: Batch) -> None:
+    def write(self, batch: Batch, give_way: Callable[[], None] = lambda: None) -> None:
         self._stored = None
-        self._db.write([*_job_changes(batch), *_flow_changes(batch)])
+        size = len(batch.flows) + sum(len(job.changes) for job, work in batch.jobs if work)
+        pause = give_way if size > _ROWS_AT_ONCE else lambda: None
+        statements = []
+        for statement in chain(_job_changes(batch, pause), _flow_changes(batch)):
+            statements.append(statement)
+            pause()
+        self._db.write(statements)
 
     # Copying
 
@@ -137,13 +143,13 @@ def _jobs(clause: str, work: str = "work") -> str:
     return f"SELECT id, key, progress, {work} FROM {{jobs}} JOIN {{work}} USING (id) {clause}"
 
 
-def _job_changes(batch: Batch) -> Iterator[Statement]:
+def _job_changes(batch: Batch, pause: Callable[[], None]) -> Iterator[Statement]:
     jobs = [
         (job.id, job.key, _class_of(job), int(job.state in ENDED), rows.progress_text(job))
         for job, _ in batch.jobs
     ]
     yield from _put("jobs", jobs, "ended", "progress")
-    work = [(job.id, rows.work_text(job)) for job, with_work in batch.jobs if with_work]
+    work = [(job.id, rows.work_text(job, pause)) for job, with_work in batch.jobs if with_work]
     yield from _put("work", work, "work")
     # A job that has only just ended stays, however old it is, as its client may be waiting.
     fresh = {name: listed for name, _, listed, ended, _ in jobs if ended}
@@ -161,21 +167,14 @@ def _class_of(job: Job) -> int:
 
 
 def _flow_changes(batch: Batch) -> Iterator[Statement]:
-    placements = [
-        (
-            name,
-            rows.flow_text(placement.flow),
-            int(placement.installed),
-            json.dumps(placement.unconfirmed),
-        )
-        for name, placement in batch.flows.items()
-        if placement
-    ]
+    placed = (rows.placement_row(placement) for placement in batch.flows.values() if placement)
     gone = [(name,) for name, placement in batch.flows.items() if not placement]
     yield from _for_rows("DELETE FROM {flows} WHERE name IN (", gone, ")")
-    yield from _put("flows", placements, "flow", "installed", "loose")
-    services = {name: new and rows.flow_text(new.flow) for name, new in batch.services.items()}
-    yield from _replace("services", services)
+    yield from _put("flows", placed, "flow", "installed", "loose")
+    ended = [(name,) for name, service in batch.services.items() if not service]
+    yield from _for_rows("DELETE FROM {services} WHERE name IN (", ended, ")")
+    services = ((s.name, rows.flow_text(s.flow)) for s in batch.services.values() if s)
+    yield from _put("services", services, "service")
     yield from _replace("drains", {n: d and rows.drain_text(d) for n, d in batch.drains.items()})
     leftovers = {key: old and rows.leftover_text(old) for key, old in batch.leftovers.items()}
     yield from _replace("leftovers", leftovers)
@@ -193,7 +192,7 @@ def _replace(table: str, values: Mapping[str, str | None]) -> Iterator[Statement
     yield from _put(table, [(k, text) for k, text in values.items() if text is not None])
 
 
-def _put(table: str, values: Sequence[Row], *changing: str) -> Iterator[Statement]:
+def _put(table: str, values: Iterable[Row], *changing: str) -> Iterator[Statement]:
     """Add rows. One whose first column is there already keeps its place, and takes `changing`."""
     columns = TABLES[table][0]
     changes = ", ".join(f"{column} = excluded.{column}" for column in changing)
@@ -201,9 +200,9 @@ def _put(table: str, values: Sequence[Row], *changing: str) -> Iterator[Statemen
     return _for_rows(f"INSERT INTO {{{table}}} ({columns}) ", values, tail)
 
 
-def _for_rows(head: str, values: Sequence[Row], tail: str) -> Iterator[Statement]:
-    for start in range(0, len(values), _ROWS_AT_ONCE):
-        some = values[start : start + _ROWS_AT_ONCE]
+def _for_rows(head: str, values: Iterable[Row], tail: str) -> Iterator[Statement]:
+    remaining = iter(values)
+    while some := list(islice(remaining, _ROWS_AT_ONCE)):
         marks = ", ".join([f"({_marks(len(some[0]))})"] * len(some))
         yield f"{head}VALUES {marks}{tail}", [value for row in some for value in row]
 

@@ -4,6 +4,7 @@ Each format only adds to the one before, so one reader serves them all.
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, astuple
 from typing import Any
 
@@ -19,6 +20,7 @@ from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
 from hitless.rollout.state.leftovers import Leftover
 from hitless.rollout.state.placement import Placement
 
+_dumps = json.JSONEncoder(check_circular=False).encode
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
 
@@ -55,11 +57,16 @@ def _leg(circuit: str, back: bool, ingress: Any, egress: Any, tag: int) -> Leg:
 
 
 def flow_text(flow: Flow) -> str:
-    return json.dumps(_flow_data(flow))
+    return _dumps(_flow_data(flow))
 
 
 def read_flow(text: str) -> Flow:
     return _flow(json.loads(text))
+
+
+def placement_row(placement: Placement) -> tuple[str, str, int, str]:
+    flow, installed, unconfirmed = placement
+    return flow.name, flow_text(flow), int(installed), _dumps(unconfirmed) if unconfirmed else "[]"
 
 
 def read_placement(flow: str, installed: int, unconfirmed: str = "[]") -> Placement:
@@ -104,28 +111,35 @@ def progress_text(job: Job) -> str:
     return json.dumps({**plain, **moves, "let_go": job.released, "note": job.note})
 
 
-def work_text(job: Job) -> str:
+def work_text(job: Job, pause: Callable[[], None]) -> str:
     """The large part of a job: what was asked, and its plan once there is one."""
     request = job.request
-    return json.dumps(
-        {
-            "kind": request.kind,
-            "paths": request.paths,
-            "links": request.links,
-            "switches": request.switches,
-            "flow": _flow_data(request.flow),
-            "options": asdict(request.options),
-            "lifts": request.lifts,
-            "keeps_demand": request.keeps_demand,
-            "max_moves": request.max_moves,
-            "keeps_homes": request.keeps_homes,
-            "adds_flow": job.adds_flow,
-            "plan": job.plan and job.plan.to_dict(),
-            "changes": {name: list(map(_flow_data, pair)) for name, pair in job.changes.items()},
-            "deferred": job.deferred,
-            "stranded": job.stranded,
-        }
-    )
+    members: dict[str, Callable[[], object]] = {
+        "paths": lambda: request.paths,
+        "plan": lambda: job.plan and job.plan.to_dict(),
+        "changes": lambda: {n: list(map(_flow_data, pair)) for n, pair in job.changes.items()},
+    }
+    large = []
+    for name, make in members.items():
+        value = make()
+        pause()
+        large.append(f'"{name}": {_dumps(value)}')
+        pause()
+    small = {
+        "kind": request.kind,
+        "links": request.links,
+        "switches": request.switches,
+        "flow": _flow_data(request.flow),
+        "options": asdict(request.options),
+        "lifts": request.lifts,
+        "keeps_demand": request.keeps_demand,
+        "max_moves": request.max_moves,
+        "keeps_homes": request.keeps_homes,
+        "adds_flow": job.adds_flow,
+        "deferred": job.deferred,
+        "stranded": job.stranded,
+    }
+    return "{" + ", ".join([*large, _dumps(small).removeprefix("{")])
 
 
 def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> Job:

@@ -36,7 +36,7 @@ def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: boo
     """Unless `settled`, the flows may be anywhere by the time that the request's turn comes."""
     # Measured rates are in no claim, so a request that plans with them runs alone.
     alone = request.kind == "rebalance" or request.options.rates == "measured"
-    adds, frees, anywhere = Counter[Arc](), set[Arc](), EVERYTHING * alone
+    adds, frees, anywhere = dict[Arc, int](), set[Arc](), EVERYTHING * alone
     if request.kind == "drain":
         network = ledger.network
         switches = [name for name in request.switches if name in network.switches]
@@ -54,13 +54,14 @@ def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: boo
     put = request.flow
     for name, path in request.goals.items():
         old = ledger.flows.get(name)
-        demand = max(flow.demand if flow else 0 for flow in (old, put))
+        demand = max(old.demand if old else 0, put.demand if put else 0)
         was, will = set(pairwise(old.path if old else ())), set(pairwise(path))
         if put and not path:
             stays = old and settled and not put.path_rules.broken_by(old.path, ledger.network)
             will, anywhere = was, anywhere + demand * (not stays)
         kept = was & will if settled and old and old.demand == (put or old).demand else set()
-        adds.update(dict.fromkeys(will - kept, demand))
+        for arc in will - kept:
+            adds[arc] = adds.get(arc, 0) + demand
         frees |= was - kept
         anywhere += demand * request.options.detours
     new_demand = put.demand * len(request.names) if put else 0

@@ -18,17 +18,20 @@ from hitless.rollout.state.placement import Placement
 log = logging.getLogger("hitless")
 
 _FLOWS_A_JOB = 250
-_FLOWS_A_FIRST_JOB = 5000
+_FLOWS_A_FIRST_JOB = 10_000
 """While no flow is installed, a pause harms none. Large jobs need far fewer writes and probes."""
 _LOOK_AGAIN = 0.2
-_GATHER = 0.05  # for switches that connect together
+_GATHER, _LONGEST_GATHER = 0.05, 3.0
+"""Switches mostly connect together, so installing waits for a pause between them."""
 
 
 class Installer:
     def __init__(self, launcher: Launcher) -> None:
         self._launcher, self._ledger, self._observed = launcher, launcher.ledger, launcher.observed
         self.wake_at = -inf
-        self._version, self._looked_at = -1, -inf
+        self._version, self._unheard = -1, len(self._ledger.network.switches)
+        self._due_at = self._gather_until = -inf
+        self._first_heard_at = inf
 
     def look(self, now: float) -> None:
         ledger, runner = self._ledger, self._launcher.runner
@@ -36,27 +39,15 @@ class Installer:
             self.wake_at = inf
             return
         if self._version != (version := self._observed.changes + runner.version):
-            self._version = version
-            self.wake_at = min(
-                self.wake_at, self._looked_at + _GATHER * bool(self._observed.unreachable)
-            )
+            self._version, self._due_at = version, now
+            self._gather(now)
+        self.wake_at = max(self._due_at, self._gather_until)
         if now < self.wake_at:
             return
-        self._looked_at, self.wake_at = now, now + _LOOK_AGAIN
-        paths: dict[str, Path] = {}
         is_empty = len(ledger.pending) == len(ledger.flows)
         most = _FLOWS_A_FIRST_JOB if is_empty else _FLOWS_A_JOB
-        for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
-            if (
-                not runner.placements.is_moving(name)
-                and name not in paths
-                and self._is_due(name, now)
-            ):
-                with runner.setbacks.contained(f"installing {name}", now):
-                    paths |= next(self._goals(name, now), {})
-            if len(paths) >= most:
-                self.wake_at = now
-                break
+        paths = self._choose(most, now)
+        self.wake_at = self._due_at = now if len(paths) >= most else now + _LOOK_AGAIN
         if not paths:
             return
         with runner.setbacks.contained("installing flows", now):
@@ -67,6 +58,30 @@ class Installer:
             if not runner.placements.is_moving(name):
                 with runner.setbacks.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
+
+    def _gather(self, now: float) -> None:
+        unheard = len(self._observed.switches.unheard)
+        if unheard != self._unheard:
+            self._unheard, self._first_heard_at = unheard, min(self._first_heard_at, now)
+            latest = self._first_heard_at + _LONGEST_GATHER
+            self._gather_until = min(now + _GATHER, latest) if unheard else now
+
+    def _choose(self, most: int, now: float) -> dict[str, Path]:
+        """The paths of up to `most` flows that can be installed now."""
+        ledger, placements = self._ledger, self._launcher.placements
+        unreachable, paths = self._observed.unreachable.keys(), dict[str, Path]()
+        for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
+            if name in placements.holder or name in paths:
+                continue
+            flow = ledger.flows[name]
+            if name in ledger.pending and not flow.leg and not unreachable.isdisjoint(flow.path):
+                continue  # A quick answer for the thousands that may wait for one switch.
+            if not placements.is_moving(name) and self._is_due(name, now):
+                with self._launcher.runner.setbacks.contained(f"installing {name}", now):
+                    paths |= next(self._goals(name, now), {})
+            if len(paths) >= most:
+                break
+        return paths
 
     def _is_due(self, name: str, now: float) -> bool:
         return now >= self._launcher.runner.setbacks.retry_at(f"installing {name}")

@@ -36,6 +36,9 @@ class _Entry:
     job: Job
     claim: Claim | None = None
     """What it is taken to need while it waits or is planned."""
+    exact: Claim | None = None
+    claimed_in: object = None
+    """What it needs once its turn has come, and the situation in which that was worked out."""
     seen: bool = False
     planning_since: float | None = None
     planned_from: Ledger | None = None
@@ -139,7 +142,7 @@ class Queue:
         if kept:
             rivals = [Rival(run.id, run.id if run in runner.stalled else "") for run in kept]
             return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
-        claim = claim_of(request, self._ledger, runner.runs.values(), settled=not held)
+        claim = self._claim_now(entry, settled=not held)
         claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
         contested = ahead.competing(claim)
         rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
@@ -155,6 +158,15 @@ class Queue:
         else:
             self._conclude(entry, ahead, (draft, releases), contested, now)
         return ""
+
+    def _claim_now(self, entry: _Entry, settled: bool) -> Claim:
+        """A large claim takes long to work out, so it is kept while no flow comes to rest."""
+        situation = settled, self._runner.placements.version
+        if entry.claimed_in != situation or entry.job.request.kind == "drain" or not entry.exact:
+            runs = self._runner.runs.values()
+            entry.exact = claim_of(entry.job.request, self._ledger, runs, settled)
+            entry.claimed_in = situation
+        return entry.exact
 
     def _hold(self, entry: _Entry, rivals: list[Rival], what: str, now: float) -> str:
         """Only a fault, which may last, is given as a reason."""

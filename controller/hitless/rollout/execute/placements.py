@@ -20,7 +20,7 @@ class Placements:
         self.holder: dict[str, Run] = {}
         """For each flow that is moving, its job."""
         self.version = 0
-        """Grows whenever a flow comes to rest, or goes."""
+        """Grows whenever a flow is added, comes to rest, or goes."""
         self._came_to_rest: dict[str, None] = {}
 
     # Questions
@@ -62,6 +62,7 @@ class Placements:
         """Take up a flow that is new, stored or edited in the file."""
         self._ledger.services.grant(service)
         self._ledger.put(placement.flow.name, placement)
+        self.version += 1
 
     def restore(self, placement: Placement, service: Service) -> None:
         """As `add`, at start-up, when the switches may hold its rules already."""

@@ -74,6 +74,7 @@ class Run:
         self.tested: set[bool] = set()
         """Whether the links ahead have been probed, likewise."""
         self._unseen = set(self.unproved)
+        self._only_adds = not any(change.before for change in schedule.changes.values())
         self._refusals: dict[str, str] = {}
         self._wait: Wait | None = None
         self._stage_began = self._check_began = now
@@ -88,6 +89,14 @@ class Run:
     @property
     def is_turning_back(self) -> bool:
         return bool(self.abort) and not self.position.undoing
+
+    @property
+    def carries_nothing(self) -> bool:
+        """Whether this round only adds rules for new flows, and so does the next."""
+        schedule, (number, undoing) = self.schedule, self.position
+        if undoing or not 0 <= number < len(schedule.rounds) - 2 or not self._only_adds:
+            return False
+        return not (schedule.switching_over(number) or schedule.switching_over(number + 1))
 
     @property
     def following(self) -> Position | None:

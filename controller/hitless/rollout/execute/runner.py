@@ -73,11 +73,12 @@ class Runner:
     def _depend_on_missing_rules(self, schedule: CompiledSchedule) -> None:
         """A flow is not on its new path while a rule that it keeps is missing."""
         tables = self._observed.tables.of
+        passed = set().union(*{after.path for _, after in schedule.changes.values() if after})
+        behind = {s for s in tables.keys() & passed if tables[s].off and tables[s].known}
         for name, (before, after) in schedule.changes.items():
-            if before and after:
-                for switch in self._ledger.network.switches_on(after.path):
-                    table = tables[switch]
-                    if table.off and table.known and rule_of(after, switch) in table.off:
+            if before and after and not behind.isdisjoint(after.path):
+                for switch in behind.intersection(after.path):
+                    if rule_of(after, switch) in tables[switch].off:
                         schedule.depend_on(switch, name)
 
     # Going on
@@ -85,6 +86,11 @@ class Runner:
     @property
     def wake_at(self) -> float:
         return self._agenda.wake_at
+
+    @property
+    def only_prepares(self) -> bool:
+        """Whether there are jobs, and all of them are in rounds that need no proof."""
+        return bool(self.runs) and all(run.carries_nothing for run in self.runs.values())
 
     def notice(self) -> None:
         """Put the jobs that the latest events touch on the agenda."""

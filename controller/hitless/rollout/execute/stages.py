@@ -174,9 +174,12 @@ class Barriers(Wait):
 
 
 class TakingEffect(Wait):
+    """A round that carries nothing leaves its proof to the last round before the flows set off."""
+
     def begin(self, now: float) -> None:
         run, tables = self.run, self.observed.tables.of
-        self._marks = {switch: tables[switch].canary.changed for switch in run.unproved}
+        to_prove = set() if run.carries_nothing else run.unproved
+        self._marks = {switch: tables[switch].canary.changed for switch in to_prove}
         self.switches = self._waiting = set(self._marks)
         self._reviewed: object = None
         run.clock.timed = set()
@@ -226,13 +229,6 @@ class _Timer(Wait):
                 return seconds
         return TIMER if is_timed else 0.0
 
-    def _carries_nothing(self) -> bool:
-        """New flows carry nothing until their last round."""
-        schedule, number = self.schedule, self.run.position.number
-        if number + 2 >= len(schedule.rounds) or schedule.switching_over(number):
-            return False
-        return not any(change.before for change in schedule.changes.values())
-
 
 class Settling(_Timer):
     def begin(self, now: float) -> None:
@@ -240,12 +236,13 @@ class Settling(_Timer):
         assert clock.confirmed is not None
         clock.timer = clock.timer or bool(clock.timed)
         seconds = max((self._settle(s, s in clock.timed) for s in edited | clock.timed), default=0)
-        self._until = now if not seconds or self._carries_nothing() else clock.confirmed + seconds
+        self._until = now if not seconds or self.run.carries_nothing else clock.confirmed + seconds
 
     def look_again_at(self, now: float) -> float | None:
         if now < self._until:
             return self._until
-        self.run.unproved.clear()
+        if not self.run.carries_nothing:
+            self.run.unproved.clear()
         if self.run.clock.in_effect is None:
             self.run.clock.in_effect = now
         return None
@@ -291,7 +288,7 @@ class InTransit(_Timer):
         clock, self._until = self.run.clock, now
         assert clock.in_effect is not None
         clock.timer = clock.timer or bool(clock.blind)
-        if clock.timer and not self.run.is_flushed and not self._carries_nothing():
+        if clock.timer and not self.run.is_flushed and not self.run.carries_nothing:
             blind = clock.blind if self.observed.settings.probes else ()
             least = max((self._settle(switch, True) for switch, _ in blind), default=0)
             self._until = clock.in_effect + least + self._transit()

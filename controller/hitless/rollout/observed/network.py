@@ -45,6 +45,8 @@ class ObservedNetwork:
         self._stirred: set[str] = set()
         self._first_listings: dict[str, Mapping[Key, Body]] = {}
         self._surprises = 0
+        self._unprobed: set[str] | None = None
+        """While proofs are put off, the switches that have been written to."""
 
     @property
     def changes(self) -> int:
@@ -114,7 +116,8 @@ class ObservedNetwork:
         session = self.tables.stir(switch)
         request, canary = session.request, session.table.canary
         had_canary = canary.installed
-        if not session.written(number, errors, now, self.tables.patience):
+        patience = self.tables.patience if self._unprobed is None else self.settings.timeout
+        if not session.written(number, errors, now, patience):
             return
         assert isinstance(request, Write)
         self._observer.barrier_answered(switch, now - session.sent_at)
@@ -124,7 +127,10 @@ class ObservedNetwork:
             self.refusals.note(switch, {key: errors[key] for key in added if key in errors}, now)
         if switch in self.unreachable or canary.installed != had_canary:
             self.probes.wake(switch, now)
-        self.probes.look_for_canary(switch, now)
+        if self._unprobed is None:
+            self.probes.look_for_canary(switch, now)
+        else:
+            self._unprobed.add(switch)
         self._judge(switch, now)
 
     def _judge(self, switch: str, now: float) -> None:
@@ -137,6 +143,15 @@ class ObservedNetwork:
         """Only `WantedEntries` calls this."""
         self.tables.want(switch, key, body)
         self._stirred.add(switch)
+
+    def put_off_proofs(self, put_off: bool, now: float) -> None:
+        """While no job waits for a canary, one probe had better follow several writes."""
+        if put_off and self._unprobed is None:
+            self._unprobed = set()
+        elif not put_off and self._unprobed is not None:
+            for switch in self._unprobed:
+                self.probes.look_for_canary(switch, now)
+            self._unprobed = None
 
     def read_again(self, switches: Iterable[str]) -> int:
         """Returns a mark for `has_read`."""

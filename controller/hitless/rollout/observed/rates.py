@@ -1,7 +1,7 @@
 """What flows really send, from the byte counters of the rules on their first switches."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from typing import NamedTuple
@@ -18,9 +18,10 @@ _SHORTEST_GAP = 0.25
 
 
 class CountBytes(NamedTuple):
-    """Ask for the byte counts of our rules, and give them to `Rates.counted`."""
+    """Ask for the byte counts of these rules, and give them to `Rates.counted`."""
 
     switch: str
+    rules: Collection[Rule]
 
 
 @dataclass(slots=True)
@@ -60,6 +61,8 @@ class Rates:
     def __init__(self, ledger: Ledger, tables: Tables, earlier: "Rates | None" = None) -> None:
         self._ledger, self._tables = ledger, tables
         self._gauges: dict[str, _Gauge] = earlier._gauges if earlier else {}
+        self._above = set(self._gauges)
+        """The flows that may have sent more than their demand."""
         self._to_ask: list[str] = []
         self._period, self._gap = _SHORTEST_PERIOD, 0.0
         self.wake_at = -inf
@@ -70,7 +73,7 @@ class Rates:
             return []
         tables, sessions = self._tables.of, self._tables.session
         if not self._to_ask:
-            self._to_ask = [switch for switch, flows in self._ledger.starting.items() if flows]
+            self._to_ask = list(filter(self._takes_flows_in, tables))
             rules = sum(len(tables[switch].wanted) for switch in self._to_ask)
             self._period = max(_SHORTEST_PERIOD, rules / _RULES_A_SECOND, len(self._to_ask) / 100)
             self._gap = self._period / max(len(self._to_ask), 1)
@@ -79,8 +82,14 @@ class Rates:
         number = ceil(_SHORTEST_GAP / self._gap)
         self._to_ask, asked = self._to_ask[:-number], self._to_ask[-number:]
         self.wake_at = now + self._gap * max(len(asked), 1)
-        usable = (s for s in asked if tables[s].current)
-        return [CountBytes(s) for s in usable if not (sessions[s].hung or tables[s].unreadable)]
+        usable = (s for s in asked if tables[s].current and not tables[s].unreadable)
+        return [
+            CountBytes(s, tuple(self._ledger.starting[s])) for s in usable if not sessions[s].hung
+        ]
+
+    def _takes_flows_in(self, switch: str) -> bool:
+        names = self._ledger.starting[switch].values()
+        return any(name not in self._ledger.pending for name in names)
 
     def counted(self, switch: str, counts: Iterable[tuple[Rule, int]], now: float) -> None:
         starting = self._ledger.starting[switch]
@@ -90,6 +99,8 @@ class Rates:
             gauge = self._gauges.get(name)
             if gauge and gauge.rule == rule and self._is_fresh(gauge, now):
                 gauge.read(count, now)
+                if gauge.rate and gauge.rate > self._ledger.flows[name].demand:
+                    self._above.add(name)
             else:
                 self._gauges[name] = _Gauge(rule, count, now)
 
@@ -106,13 +117,16 @@ class Rates:
 
     def excess(self, tolerance: float, now: float) -> dict[str, int]:
         """The recent peak of each flow that has sent more than its demand, and this share."""
-        flows = self._ledger.flows
-        peaks = (
-            (name, gauge.peak(now))
-            for name, gauge in self._gauges.items()
-            if name in flows and gauge.rate is not None and self._is_fresh(gauge, now)
-        )
-        return {name: peak for name, peak in peaks if peak > flows[name].demand * (1 + tolerance)}
+        flows, found = self._ledger.flows, {}
+        suspects, self._above = self._above | self._ledger.take_resized(), set()
+        for name in sorted(suspects):
+            gauge = self._gauges.get(name)
+            if name in flows and gauge and gauge.peak(now) > flows[name].demand:
+                self._above.add(name)
+                is_excess = gauge.peak(now) > flows[name].demand * (1 + tolerance)
+                if is_excess and self._is_fresh(gauge, now):
+                    found[name] = gauge.peak(now)
+        return found
 
 
 def at_rates(ledger: Ledger, rates: Mapping[str, int]) -> Ledger:

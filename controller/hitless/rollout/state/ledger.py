@@ -42,6 +42,7 @@ class Ledger:
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         """The flows that start at each switch, by their rules."""
+        self._resized: set[str] = set()
         self.version = 0
         self._is_draft = False
         self._unsaved_flows: dict[str, None] = {}
@@ -67,10 +68,11 @@ class Ledger:
             return
         self.pending.pop(name, None)
         self.unconfirmed.pop(name, None)
+        self.version += 1
         if old:
-            self.reserve(dict.fromkeys(old.arcs, old.flow.demand), -1)
+            self._book(old, -old.flow.demand)
         if placement:
-            self.reserve(dict.fromkeys(placement.arcs, placement.flow.demand))
+            self._book(placement, placement.flow.demand)
             self.flows[name] = placement.flow
             if not placement.installed:
                 self.pending[name] = None
@@ -82,6 +84,11 @@ class Ledger:
             self._check_split(either.flow.leg.circuit)
         if not self._is_draft:
             self._index(name, old, placement)
+
+    def _book(self, placement: Placement, rate: int) -> None:
+        load = self.load
+        for arc in placement.arcs:
+            load[arc] += rate
 
     def _check_split(self, circuit: str) -> None:
         paths = [self.flows[n].path for n in self.services[circuit].directions if n in self.flows]
@@ -114,6 +121,8 @@ class Ledger:
         if new:
             for switch in chain(new.flow.path, *new.unconfirmed):
                 self.through[switch].add(name)
+        if old and new and old.flow.demand != new.flow.demand:
+            self._resized.add(name)
         if not (old and new and old.flow.same_traffic(new.flow)):
             if old:
                 self._count(old.flow, -1)
@@ -178,6 +187,11 @@ class Ledger:
                     f"{arc_text(arc)}, where {rate_text(max(free, 0))} is free. "
                     "Lower its demand, choose another path or raise the capacity"
                 )
+
+    def take_resized(self) -> set[str]:
+        """The flows whose demand has changed since the last call."""
+        resized, self._resized = self._resized, set()
+        return resized
 
     def overfull(self, arcs: Iterable[Arc]) -> set[Arc]:
         return {arc for arc in arcs if self.load[arc] > self.network.capacity[arc]}

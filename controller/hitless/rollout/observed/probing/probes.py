@@ -24,7 +24,7 @@ from hitless.rollout.settings import Settings
 
 _LEAST_SILENCE = 1.0
 _NEIGHBOURS_AT_ONCE = 4
-_PROBES_A_STEP = 200
+_PROBES_A_STEP = 100
 _STRAY_BYTES = 500
 
 
@@ -61,10 +61,13 @@ class Probes:
         passed = [arc for arc in link.arcs if self._lines[arc].passed]
         return any(self.can_cross(arc) or not self._judging for arc in passed)
 
-    def is_being_tested(self, link: Link, now: float) -> bool:
-        """Whether the first probes over the link are on their way, and not yet late."""
-        untested = (arc for arc in link.arcs if not self._lines[arc].passed)
-        return any(self.can_cross(arc) and not self.doubts(arc, now) for arc in untested)
+    def are_testing(self, now: float) -> bool:
+        """Whether the first probes over some link are on their way, and not yet late."""
+        for arc, link in self._network.link.items():
+            is_open = not self._lines[arc].passed and link.key not in self._links.faults
+            if is_open and self.can_cross(arc) and not self.doubts(arc, now):
+                return True
+        return False
 
     def shows_life(self, switch: str) -> bool:
         """Whether a neighbour's probes come back from this switch's echo rule."""

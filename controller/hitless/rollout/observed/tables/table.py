@@ -218,9 +218,11 @@ class Table:
 
         A `spared` rule that is not wanted yet is left in place: its flow is about to be installed.
         """
+        own = {key: held[key] for key in (CANARY, ECHO) if key in held and self._probing}
+        if held == self.wanted | own:  # Comparing whole tables is many times quicker.
+            return dict.fromkeys([*self.off, *self.unread])
         changed = [key for key, body in self.wanted.items() if held.get(key) != body]
-        may_have_strays = bool(changed) or len(held) > len(self.wanted)
-        strays = [k for k in held if k not in self.wanted] if may_have_strays else []
+        strays = [key for key in held if key not in self.wanted]
         unspared = [key for key in strays if key not in spared]
         return dict.fromkeys([*changed, *unspared, *self.off, *self.unread])
 

@@ -45,7 +45,7 @@ class Tables:
 
     def expect_more(self, more: bool) -> None:
         """While more writes are on their way, one listing had better serve several of them."""
-        if more and not self.patience:
+        if more:
             self.patience = _PATIENCE_A_RULE * self._size
         elif self.patience and not more:
             self.patience = 0.0
