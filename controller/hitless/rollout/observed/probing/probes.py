@@ -246,6 +246,25 @@ class Probes:
         return probes
 
     def _probe_link(self, arc: Arc, now: float) -> list[Probe | CountPort]:
+        line = self._lines[arc]
+        if self._judging and line.asked_at == inf and arc not in self._links.blocked:
+            # Nearly every probe is such a one: nothing is late, and the direct route will do.
+            route = next(self.routes.over(arc), None)
+            if route and not route.bounces and self._is_sound(route, now):
+                line.by_echo = False
+                return [*self._pacer.send(arc, line, route, self._pause(line, now), now)]
+        return self._probe_link_in_doubt(arc, now)
+
+    def _is_sound(self, route: Route, now: float) -> bool:
+        return not any(self.doubts_switch(switch, now) for switch in route.drivers)
+
+    def _pause(self, line: Line, now: float) -> float:
+        """Until the next probe, unless this one comes back first."""
+        if line.is_awaited or line.overdue(now):
+            return self._pacer.resend_pause(line, now)
+        return DOUBT + 2 * line.delay
+
+    def _probe_link_in_doubt(self, arc: Arc, now: float) -> list[Probe | CountPort]:
         line, links = self._lines[arc], self._links
         routes = [] if links.is_down(arc) else list(self.routes.over(arc))
         if line.asked_at < inf and line.is_awaited:
@@ -257,7 +276,7 @@ class Probes:
                 links.not_silent(arc, now)
             self._pacer.due.set(arc, now + self._pacer.period)
             return []
-        sound = [r for r in routes if not any(self.doubts_switch(s, now) for s in r.drivers)]
+        sound = [route for route in routes if self._is_sound(route, now)]
         route, commands = (sound or routes)[0], list[Probe | CountPort]()
         if line.overdue(now) and not route.bounces and route.listener not in self.routes.looping:
             route = self._tell_switch_from_link(line, sound or routes, now)
@@ -266,12 +285,7 @@ class Probes:
         if is_watched and line.overdue(now):
             is_sound = bool(sound) and route.listener not in self.routes.owing
             commands += self._suspect(arc, route if is_sound else None, now)
-        if not is_watched:
-            pause = self._pacer.period
-        elif line.is_awaited or line.overdue(now):
-            pause = self._pacer.resend_pause(line, now)
-        else:
-            pause = DOUBT + 2 * line.delay
+        pause = self._pause(line, now) if is_watched else self._pacer.period
         return [*commands, *self._pacer.send(arc, line, route, pause, now)]
 
     def _tell_switch_from_link(self, line: Line, routes: list[Route], now: float) -> Route:
