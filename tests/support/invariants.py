@@ -17,6 +17,12 @@ from tests.support.world import World
 TIMEOUT = 1.0
 
 
+def _taken_off(run):
+    changes = run.schedule.changes
+    is_take_off = run.request.kind == "heal" and not any(c.after for c in changes.values())
+    return changes if is_take_off else ()
+
+
 class CheckedWorld(World):
     def __init__(self, scenario, settings, db, rng):
         self.accepted, self.last_job, self.was_leaving = [], {}, {}
@@ -98,6 +104,8 @@ class CheckedWorld(World):
 
     def send(self, commands):
         self.plane.leaving = self.leaving()
+        # An earlier heal's late rule may have brought such a flow back since it was checked.
+        self.plane.restarting.update(*map(_taken_off, self.engine.runner.runs.values()))
         if commands:
             self.known_dead[self.now] = set(self.observed.links.blocked)
             self.was_leaving.setdefault(self.now, set()).update(self.plane.leaving)

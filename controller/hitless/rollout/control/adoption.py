@@ -18,6 +18,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.jobs import End, Request
 from hitless.rollout.rules.entries import Action, Body, Key, Rule
 from hitless.rollout.rules.flows import action_of, port_of, rule_of, rules_of
+from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
 
@@ -174,6 +175,10 @@ class Adoption:
             name: run.schedule.changes[name] for name in run.schedule.changes.keys() & leaving
         }
         release = self._runner.consider(run, changes, self._ledger.draft())
+        for name in changes.keys() & self._ledger.together(found):
+            if release.placements[name] is None:  # It is carried after all, so it is not gone.
+                release.placements[name] = Placement(changes[name].flow, installed=False)
+                release.ends[name] = "between"
         for name in found.keys() & changes.keys():
             before, after = changes[name]
             ends: dict[Path, End] = {before.path: "before"} if before else {}

@@ -5,7 +5,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.errors import UnsafeSchedule
-from hitless.model.network import Arc
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Path
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
@@ -78,7 +79,7 @@ def _placement(
     here = progress_of(run, name, observed)
     path = here.path or here.heading
     if here.heading and observed.blockage(change.flow, path):
-        path = path if observed.blockage(change.flow, here.heading) else here.heading
+        path = here.heading if _is_no_worse(change.flow, here.heading, path, observed) else path
     if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         return ledger.placement(name) if waits else None, "before" if after else "after"
@@ -88,6 +89,14 @@ def _placement(
     if not (unconfirmed or here.certain):
         unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
+
+
+def _is_no_worse(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
+    """Whether the path works, or will as soon as the other one would."""
+    if observed.captures.captured(flow, path):
+        return False
+    dead, dead_on_other = (observed.links.blocked.keys() & pairwise(p) for p in (path, other))
+    return not observed.blockage(flow, path) or dead < dead_on_other
 
 
 def _missing_direction(run: Run, name: str, observed: ObservedNetwork) -> Placement:

@@ -102,6 +102,7 @@ class ObservedNetwork:
         if table.losses.confuses_masks:
             self.confusing_masks.add(switch)
         self.captures.table_read(switch)
+        self.refusals.note(switch, table.take_silent_refusals(), now)
         self._surprises += bool(differing) or table.foreign is not foreign
         taken = [other for key in differing if (other := table.foreign.at(key))]
         for other in taken:
@@ -299,7 +300,7 @@ class ObservedNetwork:
         """Why no circuit may be added now."""
         for switch, table in self.tables.of.items():
             for key in table.refused:
-                if key in table.missing_guards:
+                if switch not in self.unreachable and key in table.missing_guards:
                     why = self.refusal_text(switch, key)
                     return f"switch {switch} refused a rule that keeps circuits apart: {why}"
         return None
