@@ -194,8 +194,8 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
 
 
 LATER_TABLES = {
-    "2": ["hitless_leftovers", "hitless_switches", "hitless_services"],
-    "3": ["hitless_services"],
+    "2": ["hitless_leftovers", "hitless_switches", "hitless_services", "hitless_bypasses"],
+    "3": ["hitless_services", "hitless_bypasses"],
 }
 
 

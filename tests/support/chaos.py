@@ -4,7 +4,8 @@ python -m tests.support.chaos FIRST_SEED COUNT [PLANTED_BUG]
 
 Every third seed has slow switches and long queues. The others have switches that die, hang and
 cannot be probed; those may leave the engine only its timer, so there the network is quick.
-In half of all seeds the switches have quirks, and one seed in fifty has hundreds of flows.
+In half of all seeds the switches have quirks, and in half the flows are protected. One seed in fifty
+has hundreds of flows.
 """
 
 import faulthandler
@@ -27,6 +28,7 @@ from hitless.model.errors import NotFound, Refused, ScenarioError, Unavailable
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.model.problem import Options
+from hitless.model.terms import Terms
 from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.jobs import Request
 from hitless.rollout.observed import tokens
@@ -50,7 +52,8 @@ class Chaos(CheckedWorld):
         rng = Random(seed)
         data = random_case(rng, rng.randint(1, 4), acyclic=rng.random() < 0.8)
         self.is_slow = seed % 3 == 0
-        if seed % 2 and seed % 8 != 7:
+        self.protects = seed // 4 % 2 == 1
+        if (seed % 2 and seed % 8 != 7) or (self.protects and seed % 7):
             _add_spare_links(data, rng)
         if seed // 8 % 2:
             add_services(data, rng)
@@ -58,11 +61,15 @@ class Chaos(CheckedWorld):
             _add_a_crowd(data, rng)
         self.has_changes = seed // 2 % 2 == 1
         settings = Settings(timeout=TIMEOUT, audit=2.0, heal=seed % 2 == 1, hold_down=1.0)
+        if self.protects:
+            settings = replace(settings, protect=_ask_for_protection(data, rng))
         super().__init__(hitless.load_scenario(data), settings, db, rng)
         for switch in self.switches.values():
             switch.lag = rng.choice([0, 0.02, 0.2]) if self.is_slow else rng.choice([0, 0.01])
             if seed // 16 % 2:
                 _add_quirks(switch, rng)
+                switch.quirks.has_groups = not self.protects or rng.random() < 0.9
+                switch.quirks.has_second_table = not self.protects or rng.random() < 0.9
         for arc in self.queue_time:
             self.queue_time[arc] = rng.choice([0.001, 0.15] if self.is_slow else [0.001, 0.004])
 
@@ -117,6 +124,8 @@ class Chaos(CheckedWorld):
         flow = self.rng.choice([f for f in self.scenario.flows.values() if _is_first(f)][:6])
         path = self.rng.choice([(), *self.usual_paths(flow.name)])
         demand = self.rng.choice([flow.demand, flow.demand // 2])
+        if self.protects:
+            flow = replace(flow, terms=Terms(self.rng.choice([None, True, False])))
         self.submit(Request("put", flow=replace(untagged(flow), path=path, demand=demand)))
 
     def delete(self):
@@ -251,7 +260,7 @@ class Chaos(CheckedWorld):
         for link in self.network.links:
             self.set_link(link, dead=False)
         restored, ledger = set(), self.engine.ledger
-        for _ in range(100):
+        for _ in range(200):
             self.run(0.5, self.is_at_rest)
             for drain in list(self.drains()):
                 if drain not in restored and self.rng.random() < 0.5:
@@ -261,6 +270,7 @@ class Chaos(CheckedWorld):
                     self.order(Lift(drain))
             self.run(0.5)
             is_waiting = ledger.pending or ledger.leftovers.flows or self.observed.links.faults
+            is_waiting = is_waiting or self.is_protecting()
             if self.is_at_rest() and not (self.drains() or is_waiting):
                 return
         raise AssertionError("the engine never came to rest")
@@ -300,6 +310,13 @@ def _add_quirks(switch, rng):
     switch.quirks.drops_own_probes = rng.random() < 0.6
     switch.quirks.confuses_masks = rng.random() < 0.3
     switch.quirks.on_port_up = rng.choice(["true", "stale", "nothing"])
+
+
+def _ask_for_protection(data, rng):
+    """Some flows say whether they want it. Returns whether the others get it."""
+    for service in (data["flows"] | data.get("circuits", {})).values():
+        service |= rng.choice([{}, {"protect": True}, {"protect": True, "priority": 1}])
+    return rng.random() < 0.7
 
 
 def _add_a_crowd(data, rng):

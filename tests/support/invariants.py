@@ -7,12 +7,15 @@ from dataclasses import replace
 import networkx as nx
 
 from hitless.lab.careless import entry_for
+from hitless.lab.flow_table import table_of
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
+from hitless.rollout.rules.entries import Rule, port_in
 from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
+from tests.support import protection
 from tests.support.services import leaks, strays
-from tests.support.world import World
+from tests.support.world import SPARE_PORT, World
 
 TIMEOUT = 1.0
 
@@ -72,6 +75,10 @@ class CheckedWorld(World):
             self.seen[job.request.kind] += job.state == "done"
             self.seen["left rules behind"] += job.request.kind == "delete" and bool(job.deferred)
         self.seen[job.state] += job.request.is_reroute
+        self.seen["left a bypass"] += (
+            job.state == "running"
+            and not self.engine.ledger.bypasses.carrying.keys().isdisjoint(job.changes)
+        )
         self.seen["heals"] += (job.request.kind, job.state) == ("heal", "done")
         self.seen["rebalances"] += (job.request.kind, job.state) == ("rebalance", "done")
         if job.position.number < 0 and job.started:
@@ -114,6 +121,9 @@ class CheckedWorld(World):
 
     def take_effect(self, name, rule, entry, sent_at):
         """No rule may turn a delivered flow onto what was dead well before that rule was sent."""
+        if not isinstance(rule, Rule):
+            super().take_effect(name, rule, entry, sent_at)
+            return
         owner = self.owners.get(rule)
         circuits = (n for n, f in self.plane.watched.items() if f.leg and rule_of(f, name) == rule)
         flows = circuits if rule[0] >= CIRCUIT_PRIORITY else [owner]
@@ -130,7 +140,7 @@ class CheckedWorld(World):
         waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
         grace = 4 * TIMEOUT if waited else TIMEOUT
         for flow in delivered:
-            for arc in self.plane.dead.intersection(itertools.pairwise(self.plane.paths[flow])):
+            for arc in self.plane.dead.intersection(self.plane.ways[flow]):
                 known = self.dead_since[arc] < sent_at - grace and self.is_watched(arc)
                 known = known or (arc in self.known_dead[sent_at] and not waited)
                 assert not known, f"{flow} is turned onto the dead link {arc}"
@@ -159,7 +169,7 @@ class CheckedWorld(World):
 
     def check_status(self):
         for name, state in self.flow_states().items():
-            dead = self.plane.dead.intersection(itertools.pairwise(self.plane.paths[name]))
+            dead = self.plane.dead.intersection(self.plane.ways[name])
             if not self.is_delivered(name) and all(map(self.can_be_known, dead)):
                 assert state != "installed", f"{name} is dark and reads {state}"
             if self.is_delivered(name) and all(self.is_well(s) for s in self.switches):
@@ -190,7 +200,7 @@ class CheckedWorld(World):
             [s for d in self.drains().values() for s in d.switches],
         )
         for name, flow in self.flows().items():
-            own = set(itertools.pairwise(self.plane.paths[name]))
+            own = set(self.plane.ways[name])
             if self.is_delivered(name) or not all(map(self.can_be_known, own & self.plane.dead)):
                 continue
             if not all(map(self.is_well, flow.ends)):
@@ -227,12 +237,59 @@ class CheckedWorld(World):
             paths = flow.path, *self.usual_paths(name)
             arcs.update(a for path in paths if unsure for a in itertools.pairwise(path))
             total += flow.demand * (name != but and arc in arcs)
+            total += flow.demand * (name != but and self.is_bypassed_over(name, arc))
         return total
+
+    def is_bypassed_over(self, name, arc):
+        way = Counter(self.plane.ways[name])
+        return arc in way - Counter(itertools.pairwise(self.plane.paths[name]))
+
+    def is_protecting(self):
+        """Whether a bypass is being changed, or something is still held against one."""
+        protector = self.engine.protector
+        is_busy = protector.lifecycle.is_busy or protector.labels.is_busy
+        mishaps = protector.mishaps
+        odd = {name for name, s in self.switches.items() if not self.can_protect(name)}
+        is_wary = (mishaps.no_groups.keys() | mishaps.no_labels.keys()) - odd
+        is_wary = is_wary or mishaps.no_transit or mishaps.dropping
+        return bool(is_busy or is_wary or self.observed.bypasses.in_use)
+
+    def can_protect(self, name):
+        quirks = self.switches[name].quirks
+        return quirks.has_groups and quirks.has_second_table
+
+    def check_protection(self):
+        """A flow rides out just the failures that it is said to, and none overloads a link."""
+        plane, network = self.plane, self.network
+        for found in status.flows(self.engine, self.flows(), self.now):
+            flow, is_asked = found.flow, found.flow.terms.is_protected(self.settings.protect)
+            assert (found.protection is not None) == is_asked
+            for link in (network.link[arc] for arc in network.arcs_on(flow.path)):
+                is_promised = is_asked and link not in found.protection.exposed
+                way = protection.way_with(plane, flow, link)
+                assert is_promised == (way is not None), f"{flow.name} is misreported on {link}"
+                self.seen["bypasses"] += is_promised
+                if is_asked and not (way or flow.leg) and all(map(self.can_protect, link.ends)):
+                    has_way = protection.has_a_way_round(plane, flow, link)
+                    assert not has_way, f"{flow.name} is needlessly exposed on {link}"
+        assert not protection.overloads(plane), "a failure would overload a link"
+        assert not protection.unused_entries(plane), "an entry of a bypass is left behind"
+        edges = [(switch, SPARE_PORT) for switch in self.switches]
+        assert not protection.open_bypasses(plane, edges), "a host can send into a bypass"
 
     def usual_paths(self, name):
         """The two between which it is moved. A circuit that came later has none."""
         flow = self.scenario.flows.get(name)
         return (flow.path, self.scenario.reroute[name]) if flow else ()
+
+    def flow_rules(self, switch):
+        """Each as it would be with no label."""
+        for key, entry in self.plane.tables[switch].entries.items():
+            if label := dict(entry.rewrites).get("metadata"):
+                entry = entry._replace(port=port_in(label), rewrites=entry.rewrites[:-1])
+            is_for_flows = entry.port and FLOW_PRIORITY <= key[0] < 0xFFFF
+            if is_for_flows and not (table_of(key) or protection.is_transit(key)):
+                yield key, entry
 
     def check_the_end(self):
         self.run(0.5)  # A stray rule's removal may still be on its way.
@@ -247,12 +304,8 @@ class CheckedWorld(World):
             assert flow.twin is None or ledger.flows[flow.twin].path == flow.path[::-1]
             for switch, action in actions_of(flow, self.network).items():
                 expected[switch][rule_of(flow, switch)] = entry_for(action)
-        held = {
-            name: {
-                r: e for r, e in table.entries.items() if e.port and FLOW_PRIORITY <= r[0] < 0xFFFF
-            }
-            for name, table in self.plane.tables.items()
-        }
+        held = {name: dict(self.flow_rules(name)) for name in self.switches}
         assert held == expected
+        self.check_protection()
         assert not leaks(self.plane, ledger.flows.values()), "frames leak"
         assert +Counter({arc: ledger.load[arc] for arc in self.network.link}) == +self.plane.load

@@ -4,14 +4,14 @@ from collections import Counter, deque
 from functools import partial
 
 from hitless.lab import wire
-from hitless.lab.careless import entry_for
+from hitless.lab.careless import entry_for, key_for
 from hitless.lab.flow_table import Entry, is_control
 from hitless.rollout import events
 from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Rule
 from hitless.rollout.rules.probes import CANARY
-from tests.support.world import Switch, World
+from tests.support.world import Switch, World, rules_in
 
 FOREIGN_COOKIE = 7
 
@@ -46,7 +46,7 @@ class ScriptedSwitch(Switch):
         world = self._world
         told = self.quirks.port_status(world.ports_of(self.name).get(number, False), up)
         if arc := world.network.arc_from[self.name].get(number):
-            (world.ports_down.discard if up else world.ports_down.add)(arc)
+            world.set_port(arc, up)
         else:
             self.edge_ports[number] = up
         if told is not None:
@@ -96,9 +96,8 @@ class ScriptedWorld(World):
         if arc not in self.ports_down:
             super().carry(arc, *probe)
 
-    def receive(self, name, port, token, bounce):
-        if bounce or self.switches[name].returns_packets:
-            super().receive(name, port, token, bounce)
+    def returns_probes(self, name):
+        return self.switches[name].returns_packets and super().returns_probes(name)
 
     def handle(self, name, connection, step):
         if connection is not None and connection == self.switches[name].connection:
@@ -106,7 +105,9 @@ class ScriptedWorld(World):
 
     def apply(self, name, token, sent_at, errors, rule, action, connection):
         switch, entry = self.switches[name], entry_for(action)
-        if rule.priority == PROBE_PRIORITY:
+        if not isinstance(rule, Rule):
+            is_refused = False
+        elif rule.priority == PROBE_PRIORITY:
             is_refused = switch.refuses_probe_rules
         elif is_control(rule.match):
             is_refused = entry and switch.quirks.refuses(rule.match)
@@ -126,7 +127,7 @@ class ScriptedWorld(World):
         if action is None:
             del switch.accepted[rule], switch.bytes[rule]
         entry = Entry(action, cookie=-token) if rule == CANARY else entry_for(action)
-        switch.lagging.append((rule, entry))
+        switch.lagging.append((key_for(rule), entry))
         if switch.lag:
             self.after(switch.lag, partial(self._catch_up, name))
         while switch.lagging and not switch.lag:
@@ -158,6 +159,6 @@ class ScriptedWorld(World):
     def _count_bytes(self, name):
         switch = self.switches[name]
         seconds, switch.counted_at = self.now - switch.counted_at, self.now
-        for rule in switch.accepted:
+        for rule in rules_in(switch.accepted):
             switch.bytes[rule] += round(self.plane.rate_at(name, rule) * seconds / 8)
         self.tell(name, switch.connection, events.BytesCounted(name, list(switch.bytes.items())))

@@ -7,24 +7,34 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 
-from hitless.lab.careless import entry_for
+from hitless.lab.careless import entry_for, key_for
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry
 from hitless.lab.quirks import Quirks
 from hitless.model.errors import Unavailable
-from hitless.model.match import FLOW_PRIORITY
+from hitless.model.match import FLOW_PRIORITY, PROBE
 from hitless.planning.budget import Budget
 from hitless.rollout import events
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.engine import Engine
+from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
-from hitless.rollout.rules.entries import DROP
-from hitless.rollout.rules.probes import CANARY, ECHO
+from hitless.rollout.rules.entries import (
+    CONTROLLER,
+    DROP,
+    Buckets,
+    Group,
+    Labelled,
+    NextHop,
+    Rule,
+    ToGroup,
+)
+from hitless.rollout.rules.probes import BYPASS_SOURCE, CANARY, ECHO
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 
@@ -51,6 +61,10 @@ class Switch:
     """Another application's rules, which drop what they match."""
     inbox: list = field(default_factory=list)
     disturbed_at: float = -100.0
+
+
+def rules_in(entries):
+    return {key: body for key, body in entries.items() if isinstance(key, Rule)}
 
 
 class World(Observer):
@@ -192,7 +206,7 @@ class World(Observer):
                 continue
             name, errors = command.switch, {}
             steps = [partial(self.finish, command, errors)]
-            if not isinstance(command, Read | Probe | CountPort):
+            if not isinstance(command, Read | Probe | BypassProbe | CountPort):
                 changes = []
                 for batch in command.batches():
                     self.rng.shuffle(batch)
@@ -233,15 +247,32 @@ class World(Observer):
         switch = self.switches[name]
         full = switch.refuses == "new" and port is not None and rule not in switch.accepted
         unlucky = self.rng.random() < self.refusal_odds
-        if full or (FLOW_PRIORITY <= rule[0] < CANARY[0] and (unlucky or switch.refuses == "all")):
+        is_for_flows = not isinstance(rule, Rule) or FLOW_PRIORITY <= rule[0] < CANARY[0]
+        if full or (is_for_flows and (unlucky or switch.refuses == "all")):
             errors[rule] = "table full"
             return
-        if switch.quirks.ignores(rule):
+        if port is not None and (why := self._why_invalid(switch, rule, port)):
+            errors[rule] = why
             return
-        may_evict = port is not None and switch.quirks.confuses_masks
-        if may_evict and (victim := switch.quirks.victim(rule, switch.accepted)):
+        if isinstance(rule, Group) and port is None:
+            for user in [k for k, body in switch.accepted.items() if body == ToGroup(rule.number)]:
+                self._accept(name, token, sent_at, user, None)
+        if isinstance(rule, Rule) and switch.quirks.ignores(rule):
+            return
+        may_evict = isinstance(rule, Rule) and port is not None and switch.quirks.confuses_masks
+        if may_evict and (victim := switch.quirks.victim(rule, rules_in(switch.accepted))):
             self._accept(name, token, sent_at, victim, None)
         self._accept(name, token, sent_at, rule, port)
+
+    def _why_invalid(self, switch, key, body):
+        if isinstance(key, Group) and not switch.quirks.has_groups:
+            return "no groups"
+        is_in_second = isinstance(key, NextHop) or isinstance(body, Labelled)
+        if is_in_second and not switch.quirks.has_second_table:
+            return "no second table"
+        numbers = [b.group for b in body.buckets if b.group] if isinstance(body, Buckets) else []
+        numbers += [body.number] if isinstance(body, ToGroup) else []
+        return None if all(Group(n) in switch.accepted for n in numbers) else "no such group"
 
     def _accept(self, name, token, sent_at, rule, port):
         switch = self.switches[name]
@@ -252,11 +283,13 @@ class World(Observer):
         self.after(switch.lag, partial(self.take_effect, name, rule, entry, sent_at), (name, "lag"))
 
     def take_effect(self, name, rule, entry, sent_at):
-        self.plane.set(name, rule, entry)
+        self.plane.set(name, key_for(rule), entry)
 
     def finish(self, command, errors, connection):
         name = command.switch
-        if isinstance(command, Probe):
+        if isinstance(command, BypassProbe):
+            self.carry_tagged(self.network.arc_from[name][command.port], command)
+        elif isinstance(command, Probe):
             arc = self.network.arc_from[name].get(command.port)
             if arc:
                 self.carry(arc, command.token, command.bounce)
@@ -273,16 +306,18 @@ class World(Observer):
 
     def listing(self, read):
         switch, foreign = self.switches[read.switch], ForeignRules()
+        rules = rules_in(switch.accepted)
+        others = {k: v for k, v in switch.accepted.items() if k not in rules and read.other_kinds}
         if read.only is not None:
-            ours = {rule: switch.accepted[rule] for rule in read.only if rule in switch.accepted}
-            return Listing(ours, foreign, Counts(len(switch.accepted), len(switch.foreign)))
+            ours = {rule: rules[rule] for rule in read.only if rule in rules}
+            return Listing(ours | others, foreign, Counts(len(rules), len(switch.foreign)))
         for rule in sorted(switch.foreign) if read.foreign else ():
             foreign.add(ForeignRule(*rule, cookie=7, port=DROP))
             foreign.count += 1
-        if len(switch.accepted) > switch.longest_listing:
-            fragment = dict(itertools.islice(switch.accepted.items(), switch.longest_listing))
+        if len(rules) > switch.longest_listing:
+            fragment = dict(itertools.islice(rules.items(), switch.longest_listing))
             return Listing(fragment, foreign, fault="it ends inside an entry")
-        return Listing(dict(switch.accepted), foreign)
+        return Listing(rules | others, foreign)
 
     def compute(self, engine, command):
         dies = self.rng.random() < self.worker_deaths
@@ -305,13 +340,30 @@ class World(Observer):
             port = self.network.port[back]
             self.plane.send(arc, partial(self.receive, back[0], port, token, bounce))
 
+    def carry_tagged(self, arc, probe):
+        if self.rng.random() >= self.loss_odds and arc not in self.ports_down:
+            self.plane.send(arc, partial(self.receive_tagged, self.network.back[arc], probe))
+
+    def receive_tagged(self, back, probe):
+        """A probe that is on its way through a bypass has come in where this arc leaves."""
+        name, port, switch = back[0], self.network.port[back], self.switches[back[0]]
+        fields, tags = {"eth_src": BYPASS_SOURCE, "eth_type": PROBE}, (probe.tag,) * bool(probe.tag)
+        output = switch.powered and self.plane.tables[name].forward(port, tags, fields)
+        if output and output.port == CONTROLLER and self.returns_probes(name):
+            self.tell(name, switch.connection, events.ProbeReturned(name, port, probe.token, None))
+        elif output and (arc := self.network.arc_from[name].get(output.port)):
+            self.carry_tagged(arc, probe._replace(tag=output.tags[0] if output.tags else 0))
+
+    def returns_probes(self, name):
+        return not (self.switches[name].mute or self.switches[name].hung)
+
     def receive(self, name, port, token, bounce):
         switch, entries = self.switches[name], self.plane.tables[name].entries
         if not switch.powered:
             return
         if bounce and ECHO in entries:
             self.carry(self.network.arc_from[name][port], token, False)
-        elif not bounce and CANARY in entries and not (switch.mute or switch.hung):
+        elif not bounce and CANARY in entries and self.returns_probes(name):
             event = events.ProbeReturned(name, port, token, -entries[CANARY].cookie)
             self.tell(name, switch.connection, event)
 
@@ -329,16 +381,17 @@ class World(Observer):
         """The switch at the start of the arc sees what has become of its link."""
         up, switch = not {arc, self.network.back[arc]} <= self.plane.dead, self.switches[arc[0]]
         told = switch.quirks.port_status(arc not in self.ports_down, up)
-        (self.ports_down.discard if up else self.ports_down.add)(arc)
+        self.set_port(arc, up)
         if told is not None:
             event = events.PortChanged(arc[0], self.network.port[arc], told)
             self.handle(arc[0], switch.connection, lambda line: self.tell(arc[0], line, event))
 
+    def set_port(self, arc, up):
+        (self.ports_down.discard if up else self.ports_down.add)(arc)
+        self.plane.set_port(arc[0], self.network.port[arc], up)
+
     def is_delivered(self, name):
-        path, flow = self.plane.paths.get(name), self.plane.watched.get(name)
-        if not path or not self.plane.dead.isdisjoint(itertools.pairwise(path)):
-            return False
-        return path[-1] == flow.ends[1] and self.switches[path[0]].powered
+        return self.plane.is_delivered(name) and self.switches[self.plane.paths[name][0]].powered
 
     # The log stays quiet
 

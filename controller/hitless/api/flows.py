@@ -11,6 +11,7 @@ from hitless.formats.circuit import build_circuit
 from hitless.formats.flow import as_stored, build_flow
 from hitless.formats.path import build_path_rules, check_new_paths, path_rules_to_dict
 from hitless.formats.schema import RoutedSpec, unknown, validate, within
+from hitless.formats.terms import TERMS
 from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
@@ -79,7 +80,10 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
         kept = validate(RoutedSpec, {"demand": 0, **path_rules_to_dict(rules)})
         spec = kept.model_copy(update={key: getattr(body, key) for key in given})
         rules = build_path_rules(spec, (first, last), network)
-    flow = replace(old, demand=body.demand, path=(first, last), path_rules=rules)
+    terms = replace(
+        old.terms, **{key: getattr(body, key) for key in TERMS.keys() & body.model_fields_set}
+    )
+    flow = replace(old, demand=body.demand, path=(first, last), path_rules=rules, terms=terms)
     with within("path"):
         paths = check_new_paths(
             {old.name: body.path} if body.path else {}, {old.name: flow}, network

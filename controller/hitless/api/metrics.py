@@ -154,6 +154,15 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
             if number % _FLOWS_AT_ONCE == 0:
                 controller.give_way()
         yield gauge
+    protections = [found.protection for found in statuses if found.protection]
+    exposed = sum(bool(protection.exposed) for protection in protections)
+    bypassed = len(engine.ledger.bypasses.carrying)
+    for name, text, value in (
+        ("protected", "Flows that would ride out any link's failure.", len(protections) - exposed),
+        ("exposed", "Flows that ask for that, and would not.", exposed),
+        ("bypassed", "Flows that are going round a failed link.", bypassed),
+    ):
+        yield GaugeMetricFamily(f"hitless_flows_{name}", text, value)
     flows = Tally(found.state for found in statuses)
     links = Tally(status.link_state(engine, link) for link in network.links)
     for name, states, tally in (

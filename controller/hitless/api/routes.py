@@ -302,6 +302,19 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
     )
 
 
+@v1.get("/failures", responses={200: schemas.Failures})
+def list_failures(query: schemas.FailuresQuery) -> Response:
+    """What the failure of each link and each switch would do"""
+    controller, link = _controller(), None
+    if query.link is not None:
+        links = controller.engine.ledger.network.links
+        if query.link >= len(links):
+            raise NotFound(f"there is no link {query.link}. GET /v1/links lists {len(links)}")
+        link = links[query.link]
+    work = views.failures(controller, link)
+    return Response(controller.in_thread(lambda: json.dumps(work())), mimetype="application/json")
+
+
 @v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
 def get_layout() -> Response:
     """Where a picture puts each switch"""

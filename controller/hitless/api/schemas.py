@@ -21,6 +21,7 @@ from hitless.formats.schema import (
 from hitless.model.problem import Method, Options, Rates
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs, status
+from hitless.rollout.control.protection.report import Level
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -84,6 +85,9 @@ class _Put(DryRunBody):
     measured: Any = Field(None, description=_IGNORED)
     reason: Any = Field(None, description=_IGNORED)
     home: Any = Field(None, description=_IGNORED)
+    protection: Any = Field(None, description=_IGNORED)
+    exposed: Any = Field(None, description=_IGNORED)
+    protection_reason: Any = Field(None, description=_IGNORED)
 
 
 class FlowRequest(_Put, FlowSpec):
@@ -164,6 +168,10 @@ class LiftQuery(MoveQuery, _Planned):
     detours: bool = Field(False, description=_DETOURS)
 
 
+class FailuresQuery(_Query):
+    link: int | None = Field(None, ge=0, description="Only the link at this index in /v1/links.")
+
+
 class PageQuery(_Query):
     limit: int = Field(50, ge=1, le=200)
     before: str | None = Field(None, description="The id of the last reroute already seen.")
@@ -195,6 +203,7 @@ class Switch(BaseModel):
     confirmation: Literal["probes", "timer"] = Field(description="What its rounds wait for.")
     confirmation_reason: str | None = Field(description="Why it cannot be probed.")
     fault: str | None
+    protection_fault: str | None = Field(description="Why no bypass can start here.")
     leftovers: list[str] = Field(
         description="Deleted flows and circuits whose rules it may still hold."
     )
@@ -234,6 +243,11 @@ class _Routed(BaseModel):
     avoid: list[str | Pair] = []
     max_delay: str | None = None
     pinned: bool = False
+    protect: bool | None = None
+    priority: int = 0
+    protection: Level | None = Field(description="As the switches have shown. Null if not asked.")
+    exposed: list[str | Pair] = Field(description="Links whose failure it would not ride out.")
+    protection_reason: str | None = Field(description="Why it is exposed on the first of them.")
 
 
 class End(BaseModel):
@@ -252,6 +266,32 @@ class Flow(_Routed):
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
     match: dict[str, int | str]
+
+
+class Bypass(BaseModel):
+    path: list[str]
+    flows: list[str]
+
+
+class _Failure(BaseModel):
+    bypasses: list[Bypass]
+    exposed: list[str] = Field(description="What goes dark, and a heal would have to move.")
+    stranded: list[str] = Field(description="Those of them that would find no path with room.")
+    fullest: "LinkLoad | None" = Field(description="Once the others are bypassed or healed.")
+
+
+class LinkFailure(_Failure):
+    link: Pair
+    name: str | None = Field(None, description="Present if it has one.")
+
+
+class SwitchFailure(_Failure):
+    switch: str
+
+
+class Failures(BaseModel):
+    links: list[LinkFailure]
+    switches: list[SwitchFailure]
 
 
 class Update(BaseModel):

@@ -1,6 +1,6 @@
 """The controller's state as the JSON that `schemas` describes."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -8,11 +8,15 @@ from hitless.api.backend import Backend
 from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.values import ip_text, mac_text
-from hitless.model.flow import hosts_in_use
-from hitless.model.network import Arc, Network
+from hitless.model.flow import Flow, hosts_in_use, load_of
+from hitless.model.network import Arc, Link, Network, Path
+from hitless.model.problem import Traffic
 from hitless.model.units import megabits
 from hitless.planning.paths.drains import Proposal
+from hitless.planning.protection.failures import Failures
 from hitless.rollout import status
+from hitless.rollout.control.constraints import Cause
+from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.services import Service
@@ -38,6 +42,7 @@ def switches(controller: Backend) -> list[Json]:
             "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
             "fault": controller.connection_fault(switch.dpid) or observed.fault_of(name),
+            "protection_fault": engine.protector.mishaps.why_unfit(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
         for name, switch in engine.ledger.network.switches.items()
@@ -110,7 +115,36 @@ def service(parts: Sequence[status.FlowStatus]) -> Json:
         else flow_to_dict(found.flow)
     )
     measured = None if found.measured is None else megabits(found.measured)
-    return said | own | {"home": parts[0].home or None, "measured": measured}
+    more = {"home": parts[0].home or None, "measured": measured}
+    return said | own | more | _protection(found.protection)
+
+
+def _protection(found: Protection | None) -> Json:
+    """A parallel link is given by its name, and any other by its ends."""
+    exposed = found.exposed if found else {}
+    return {
+        "protection": found.level if found else None,
+        "exposed": [link.name if link.parallel else link.ends for link in exposed],
+        "protection_reason": next(iter(exposed.values()), None),
+    }
+
+
+def failures(controller: Backend, link: Link | None) -> Callable[[], Json]:
+    """Of one link, or of every link and switch. The work that is returned may run on any thread."""
+    engine, now, network = controller.engine, controller.now(), controller.engine.ledger.network
+    report = Report(engine.protector, engine.ledger, engine.observed)
+    flows, bypasses = dict[str, Flow](), dict[Arc, dict[str, Path]]()
+    for found in flow_statuses(controller):
+        if found.state != "pending":
+            flows[found.flow.name] = found.flow
+        for arc in network.arcs_on(found.flow.path) if found.protection else ():
+            if path := report.bypass_of(found.flow, arc):
+                bypasses.setdefault(arc, {})[found.flow.name] = path
+    whole = {n: f for n, f in flows.items() if flows.keys() >= set(Service.of(f).directions)}
+    closed = engine.launcher.constraints(now).closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
+    traffic = Traffic(whole, network.capacity, load_of(whole.values()), closed, network)
+    links, switches = ([link], []) if link else (list(network.links), list(network.switches))
+    return lambda: Failures(traffic, bypasses).to_dict(links, switches)
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:

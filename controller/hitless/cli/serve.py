@@ -41,11 +41,14 @@ def command(
     ] = None,
     token: o.Token = None,
     heal: Annotated[bool, o.option("--heal", "Move flows off dead links and switches.")] = False,
+    protect: Annotated[
+        bool, o.option("--protect", "Give bypasses to every flow that does not say otherwise.")
+    ] = False,
     hold_down: Annotated[
         str,
         o.option(
             "--hold-down",
-            "How long a mended link stays unused by --heal, and a switch may be away.",
+            "How long a mended link is left unused, and a switch may be unreachable.",
             "TIME",
         ),
     ] = "5s",
@@ -92,6 +95,7 @@ def command(
         heal,
         o.read("--hold-down", parse_duration, hold_down),
         probes=confirm == "probes",
+        protect=protect,
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     place = o.read("--state", parse_location, state) if state else default_path(file)

@@ -1,11 +1,12 @@
 """Circuits, between a file's form and the model: their ends, their tags, and what they exclude."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from hitless.formats.path import build_path_rules, check_kept, check_path, path_rules_to_dict
 from hitless.formats.schema import CircuitSpec, EndSpec, unknown, within
+from hitless.formats.terms import build_terms, terms_to_dict
 from hitless.model.circuit import End, Leg
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.flow import Flow
@@ -36,6 +37,7 @@ def build_circuit(name: str, spec: CircuitSpec, network: Network) -> Pair:
         check_kept(rules, path, network)
     leg = Leg(name, False, a, b, 0)
     there = Flow(name, spec.demand, path, a.host, b.host, (), False, CIRCUIT_PRIORITY, rules, leg)
+    there = replace(there, terms=build_terms(spec))
     return there, there.other_way()
 
 
@@ -86,7 +88,7 @@ def circuit_to_dict(flow: Flow) -> dict[str, Any]:
     assert flow.leg
     ends = [_end_to_dict(end) for end in (flow.leg.ingress, flow.leg.egress)]
     said = {"ends": ends, "demand": megabits(flow.demand), "path": list(flow.path)}
-    return said | path_rules_to_dict(flow.path_rules)
+    return said | path_rules_to_dict(flow.path_rules) | terms_to_dict(flow.terms)
 
 
 def _end_to_dict(end: End) -> str | dict[str, Any]:
@@ -98,8 +100,21 @@ def untagged(flow: Flow) -> Flow:
     return replace(flow, match=(), leg=flow.leg._replace(tag=0)) if flow.leg else flow
 
 
+def free_tags(flows: Collection[Flow], network: Network, held: Container[int]) -> Iterator[int]:
+    """The transport VLANs that are not `held`, and that no flow has or asks for. Highest first."""
+    taken = {flow.leg.tag for flow in flows if flow.leg}
+    tests = {test for flow in flows if (test := _vlan_test(flow))}
+    low, high = network.transport_vlans
+    untaken = (tag for tag in range(high, low - 1, -1) if tag not in taken and tag not in held)
+    return (tag for tag in untaken if not _tested(tag, tests))
+
+
 def tagged(
-    legs: Iterable[Flow], others: Collection[Flow], network: Network, gone: Collection[Flow] = ()
+    legs: Iterable[Flow],
+    others: Collection[Flow],
+    network: Network,
+    gone: Collection[Flow] = (),
+    of_bypasses: Container[int] = (),
 ) -> Iterator[Flow]:
     """Each with a transport tag: the one that it has among `others`, or the highest free one.
 
@@ -107,18 +122,17 @@ def tagged(
     """
     own = {flow.name: flow.leg.tag for flow in others if flow.leg}
     held_back = {flow.leg.tag for flow in gone if flow.leg}
-    taken = {*own.values(), *held_back}
-    tests = {test for flow in (*others, *gone) if (test := _vlan_test(flow))}
     low, high = network.transport_vlans
-    free = (t for t in range(high, low - 1, -1) if t not in taken and not _tested(t, tests))
+    free = free_tags([*others, *gone], network, of_bypasses)
     for flow in legs:
         assert flow.leg
         if not (tag := own.get(flow.name) or next(free, 0)):
             waiting = f". Deleted circuits hold {len(held_back)} until their switches return"
             raise ScenarioError(
                 f"no transport tag is left for {quote(flow.leg.circuit)}: a circuit takes two, and "
-                f"other circuits and flows use the VLANs {low} to {high}. Delete a circuit, or "
-                f"widen 'transport_vlans' if you have set it{waiting if held_back else ''}"
+                f"other circuits, flows and bypasses use the VLANs {low} to {high}. Delete a "
+                f"circuit, or widen 'transport_vlans' if you have set it"
+                + (waiting if held_back else "")
             )
         match = (("vlan_vid", VLAN_PRESENT | tag, FULL["vlan_vid"]),)
         yield replace(flow, match=match, leg=flow.leg._replace(tag=tag))

@@ -8,6 +8,7 @@ from typing import Any
 from hitless.formats.match import match_to_dict, parse_match
 from hitless.formats.path import build_path_rules, check_kept, check_path, path_rules_to_dict
 from hitless.formats.schema import FlowSpec, unknown, within
+from hitless.formats.terms import build_terms, terms_to_dict
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, IPV4, UDP, Match, MatchIndex
@@ -41,8 +42,8 @@ def build_flow(name: str, spec: FlowSpec, network: Network, others: MatchIndex) 
     rules = build_path_rules(spec, (source.switch, target.switch), network)
     with within("path"):
         check_kept(rules, path, network)
-    ends = source.name, target.name
-    return Flow(name, spec.demand, path, *ends, match, by_hosts, path_rules=rules)
+    ends, terms = (source.name, target.name), build_terms(spec)
+    return Flow(name, spec.demand, path, *ends, match, by_hosts, path_rules=rules, terms=terms)
 
 
 def _without_guessed_macs(
@@ -85,7 +86,7 @@ def flow_to_dict(flow: Flow) -> dict[str, Any]:
     hosts = {"from": flow.source, "to": flow.target} if flow.by_hosts else {}
     match = match_to_dict(flow.match, flow.by_hosts)
     said = {"demand": megabits(flow.demand), "path": list(flow.path), **hosts, "match": match}
-    return said | path_rules_to_dict(flow.path_rules)
+    return said | path_rules_to_dict(flow.path_rules) | terms_to_dict(flow.terms)
 
 
 def _host(

@@ -194,6 +194,12 @@ class RoutedSpec(Strict):
     pinned: Annotated[bool, parsed(values.parse_flag, bool)] = Field(
         False, description="Only a request that names it, or a heal, moves it."
     )
+    protect: Annotated[bool, parsed(values.parse_flag, bool)] | None = Field(
+        None, description="Give it a bypass round each link. Left out, `serve --protect` decides."
+    )
+    priority: Annotated[int, parsed(values.parse_priority, int)] = Field(
+        0, description="Higher ones get bypasses first, and are healed first."
+    )
 
 
 class EndSpec(Strict):

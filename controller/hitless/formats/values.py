@@ -123,6 +123,10 @@ def parse_vlan(value: object) -> int:
     return parse_integer(value, 1, 4094)
 
 
+def parse_priority(value: object) -> int:
+    return parse_integer(value, -(2**31), 2**31 - 1)
+
+
 def parse_flag(value: object) -> bool:
     words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     if (text := str(value).strip().lower()) in words:

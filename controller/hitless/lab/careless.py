@@ -3,23 +3,53 @@
 from collections.abc import Mapping
 from random import Random
 
+from hitless.lab import wire
 from hitless.lab.dataplane import DataPlane
-from hitless.lab.flow_table import Entry, Key
-from hitless.model.match import VLAN_PRESENT
+from hitless.lab.flow_table import Entry, Key, group_key
+from hitless.model.match import FLOW_PRIORITY, VLAN_PRESENT, Match
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
-from hitless.rollout.rules.entries import Action, Retag
+from hitless.rollout.rules import entries
 from hitless.rollout.rules.flows import actions_of, rule_of
 
 Edit = tuple[str, Key, Entry | None]
 """A switch, a rule, and what the rule is to do, or None to delete it."""
 
 
-def entry_for(action: Action | None) -> Entry | None:
-    if not isinstance(action, Retag):
-        return None if action is None else Entry(action or None)
-    last = ("pop", 0) if action.vlan is None else ("vlan_vid", VLAN_PRESENT | action.vlan)
-    return Entry(action.port, rewrites=(("push", 0x8100), last) if action.push else (last,))
+def key_for(key: entries.Key) -> Key:
+    """As a simulated switch knows the entry."""
+    if isinstance(key, entries.Group):
+        return group_key(key.number)
+    if isinstance(key, entries.NextHop):
+        in_port: Match = (("in_port", key.in_port, wire.ANY),) if key.in_port else ()
+        return FLOW_PRIORITY + bool(key.in_port), (*in_port, ("metadata", key.label, 2**64 - 1))
+    return key
+
+
+def entry_for(body: entries.Body | None) -> Entry | None:
+    match body:
+        case None:
+            return None
+        case entries.Retag(port, push, vlan):
+            last = ("pop", 0) if vlan is None else ("vlan_vid", VLAN_PRESENT | vlan)
+            return Entry(port, rewrites=(("push", 0x8100), last) if push else (last,))
+        case entries.Labelled(action, label):
+            plain = entry_for(action)
+            return Entry(None, rewrites=(*(plain.rewrites if plain else ()), ("metadata", label)))
+        case entries.ToGroup(number):
+            return Entry(None, rewrites=(("group", number),))
+        case entries.Buckets(fails_over, buckets):
+            kind = wire.FAST_FAILOVER if fails_over else wire.SELECT
+            return Entry(None, kind, buckets=tuple(map(_bucket_for, buckets)))
+        case _:
+            return Entry(body or None)
+
+
+def _bucket_for(bucket: entries.Bucket) -> wire.Bucket:
+    if bucket.group:
+        return wire.Bucket(bucket.watched, None, (("group", bucket.group),))
+    tagging = (("push", 0x8100), ("vlan_vid", VLAN_PRESENT | bucket.tag)) if bucket.tag else ()
+    return wire.Bucket(bucket.watched, bucket.port, tagging)
 
 
 def edits(

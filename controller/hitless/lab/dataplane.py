@@ -2,6 +2,9 @@
 
 When a flow is turned, the last packet that took the old rule is followed through the links' queues.
 It must not be dropped, and the flow counts on each link until that packet has left it.
+
+A flow that a bypass takes round a link still counts on that link, in `paths` and in `load`. The arcs
+that its packets really cross are in `ways`.
 """
 
 from collections import Counter, deque
@@ -10,12 +13,12 @@ from functools import partial
 from typing import NamedTuple
 
 from hitless.lab.flow_table import Entry, FlowTable, Key, Tags, is_control
-from hitless.lab.wire import IN_PORT
 from hitless.model.flow import Flow
 from hitless.model.match import VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.path_rules import PathRules
 from hitless.model.units import rate_text
+from hitless.rollout.rules.entries import port_in
 
 
 class Place(NamedTuple):
@@ -26,6 +29,14 @@ class Place(NamedTuple):
     tags: Tags
 
 
+class _Step(NamedTuple):
+    out: Place
+    meant: Arc | None
+    """The arc that the switch's rule stands for. It is None inside a bypass, and at the last."""
+    bypass_to: str
+    """Where the bypass ends that the packet is now on, if it is on one."""
+
+
 class DataPlane:
     """A watched flow counts from when its first switch has a rule for it."""
 
@@ -34,6 +45,9 @@ class DataPlane:
         self.tables = {name: FlowTable() for name in network.switches}
         self.paths: dict[str, Path] = {}
         """How far each watched flow's packets get."""
+        self.ways: dict[str, list[Arc]] = {}
+        self.arriving: set[str] = set()
+        """The flows that the tables lead all the way, whether or not the links work."""
         self.load: Counter[Arc] = Counter()
         self.violations: list[str] = []
         self.changes = 0
@@ -57,7 +71,7 @@ class DataPlane:
         self.watched: dict[str, Flow] = {}
         self._by_match: dict[Match, Flow] = {}
         self._entering: dict[tuple[str, Key], Flow] = {}
-        self._left_at: dict[str, dict[str, Place]] = {}
+        self._left_at: dict[str, dict[str, _Step]] = {}
         """For each flow, how its packets leave each switch."""
         flows = list(flows)
         self._ends = [flow.leg.ingress for flow in flows if flow.leg]
@@ -78,7 +92,8 @@ class DataPlane:
         self._behind.pop(flow.name, None)
         self._by_match.pop(flow.match, None)
         self._carry(self.watched.pop(flow.name), ())
-        del self.paths[flow.name], self._left_at[flow.name]
+        del self.paths[flow.name], self._left_at[flow.name], self.ways[flow.name]
+        self.arriving.discard(flow.name)
 
     def set(self, switch: str, key: Key, entry: Entry | None) -> None:
         self.tables[switch].set(key, entry)
@@ -87,9 +102,36 @@ class DataPlane:
         self.changes += 1
         own = self._by_match.get(key[1])
         for flow in [own] if own else self.watched.values():
-            if own or switch in self.paths[flow.name] or (flow.leg and switch == flow.ends[0]):
+            if own or self._passes(flow, switch):
                 before = self._left_at[flow.name].get(switch)
                 self._trace(flow, before if self.queued else None)
+
+    def set_port(self, switch: str, port: int, up: bool) -> None:
+        """Groups fail over, or back, with no change to any entry."""
+        table = self.tables[switch]
+        (table.ports_down.discard if up else table.ports_down.add)(port)
+        if table.has_more_than_rules:
+            for flow in self.watched.values():
+                if self._passes(flow, switch):
+                    self.arriving.discard(flow.name)
+                    self._trace(flow)
+
+    def _passes(self, flow: Flow, switch: str) -> bool:
+        is_near = switch in self.paths[flow.name] or (flow.leg and switch == flow.ends[0])
+        return bool(is_near) or any(
+            self.network.head(arc) == switch for arc in self.ways[flow.name]
+        )
+
+    def is_delivered(self, name: str) -> bool:
+        return name in self.arriving and self.dead.isdisjoint(self.ways[name])
+
+    def real_load(self) -> Counter[Arc]:
+        """With each flow on the arcs that its packets cross."""
+        load = Counter[Arc]()
+        for name, arcs in self.ways.items():
+            for arc in arcs:
+                load[arc] += self.watched[name].demand
+        return load
 
     def rate_at(self, switch: str, key: Key) -> int:
         """The bit/s that meet this rule, if it is an ordinary flow's or takes a circuit's in."""
@@ -99,19 +141,31 @@ class DataPlane:
 
     def walk(self, start: Place, fields: Mapping[str, int]) -> list[Place]:
         """Where a packet leaves each switch, until it is dropped, loops or leaves the network."""
-        found: dict[str, Place] = {}
-        place: Place | None = start
-        while place and place.switch not in found and (out := self._forward(place, fields)):
-            found[out.switch], place = out, self._across(out)
-        return list(found.values())
+        return [step.out for step in self._walk(start, fields)]
 
-    def _forward(self, place: Place, fields: Mapping[str, int]) -> Place | None:
-        entry = self.tables[place.switch].lookup(_packet(place, fields))
-        if entry is None or entry.port in (None, place.port):
-            return None  # Only IN_PORT sends a packet back the way it came.
-        port = place.port if entry.port == IN_PORT else entry.port
-        assert port is not None
-        return Place(place.switch, port, entry.retagged(place.tags))
+    def _walk(self, start: Place, fields: Mapping[str, int]) -> list[_Step]:
+        steps, seen, bypass_to = list[_Step](), set[object](), ""
+        place: Place | None = start
+        while place and (step := self._forward(place, fields, bypass_to)):
+            visit = (place.switch, bypass_to) if bypass_to != place.switch else (place.switch, "")
+            if visit in seen:
+                break
+            seen.add(visit)
+            steps.append(step)
+            place, bypass_to = self._across(step.out), step.bypass_to
+        return steps
+
+    def _forward(self, place: Place, fields: Mapping[str, int], bypass_to: str) -> _Step | None:
+        switch = place.switch
+        if (output := self.tables[switch].forward(place.port, place.tags, fields)) is None:
+            return None
+        out, arcs = Place(switch, output.port, output.tags), self.network.arc_from[switch]
+        if bypass_to not in ("", switch):
+            return _Step(out, None, bypass_to)
+        meant = arcs.get(port_in(output.metadata) or out.port)
+        return _Step(
+            out, meant, self.network.head(meant) if meant and meant != self._arc(out) else ""
+        )
 
     def _arc(self, out: Place) -> Arc | None:
         return self.network.arc_from[out.switch].get(out.port)
@@ -137,25 +191,26 @@ class DataPlane:
         self._queues[arc].popleft()()
         return True
 
-    def _follow(self, flow: Flow, out: Place, hops_left: int) -> None:
-        if (arc := self._arc(out)) and arc not in self.dead and arc not in self.written_off:
+    def _follow(self, flow: Flow, step: _Step, hops_left: int) -> None:
+        if (arc := self._arc(step.out)) and arc not in self.dead and arc not in self.written_off:
             behind = self._behind.setdefault(flow.name, Counter())
-            behind[arc] += 1
-            self.send(arc, partial(self._arrive, flow, out, hops_left, behind))
+            behind[arc] += not step.bypass_to
+            self.send(arc, partial(self._arrive, flow, step, hops_left, behind))
 
-    def _arrive(self, flow: Flow, sent: Place, hops_left: int, behind: Counter[Arc]) -> None:
-        arc, place = self._arc(sent), self._across(sent)
+    def _arrive(self, flow: Flow, sent: _Step, hops_left: int, behind: Counter[Arc]) -> None:
+        arc, place = self._arc(sent.out), self._across(sent.out)
         if self._behind.get(flow.name) is not behind or not (arc and place):
             return
-        behind[arc] -= 1
-        path, out = self.paths[flow.name], self._forward(place, _fields(flow))
+        behind[arc] -= not sent.bypass_to
+        path, step = self.paths[flow.name], self._forward(place, _fields(flow), sent.bypass_to)
         is_excused = arc in self.dead or arc in self.written_off or self._may_stop(flow.name)
-        if is_excused or place.switch in path or out == self._terminals(flow)[1]:
+        has_rejoined = place.switch in path and sent.bypass_to in ("", place.switch)
+        if is_excused or has_rejoined or (step and step.out == self._terminals(flow)[1]):
             pass
-        elif not (out and self._arc(out) and hops_left):
+        elif not (step and self._arc(step.out) and hops_left):
             self.violations.append(f"a packet of {flow.name} in flight is dropped at {place[0]}")
         else:
-            self._follow(flow, out, hops_left - 1)
+            self._follow(flow, step, hops_left - 1)
         self._carry(flow, path)
 
     def _may_stop(self, name: str) -> bool:
@@ -173,37 +228,48 @@ class DataPlane:
             first = first._replace(port=0)  # Only its match is known, so it comes from elsewhere.
         return first, last
 
-    def _trace(self, flow: Flow, before: Place | None = None) -> None:
+    def _trace(self, flow: Flow, before: _Step | None = None) -> None:
         """`before` is how its packets used to leave a switch whose rules have just changed."""
         (first, last), name = self._terminals(flow), flow.name
-        steps = self.walk(first, _fields(flow))
-        self._left_at[name] = {step.switch: step for step in steps}
-        if before and self._left_at[name].get(before.switch) != before:
-            self._follow(flow, before, len(self.tables))
+        steps, was_delivered = self._walk(first, _fields(flow)), self.is_delivered(name)
+        own = [step for step in steps if step.meant or not step.bypass_to]
+        self._left_at[name] = {step.out.switch: step for step in own}
+        is_followed = before and (name in self.arriving or not before.bypass_to)
+        if before and is_followed and self._left_at[name].get(before.out.switch) != before:
+            self._follow(flow, before, len(self.tables) ** 2)
         if flow.leg and (key := self.tables[first.switch].matching(_packet(first, {}))):
             self._entering[first.switch, key] = flow
+        self.ways[name] = [arc for step in steps if (arc := self._arc(step.out))]
         path, fault = [first.switch], ""
-        for arc in filter(None, map(self._arc, steps)):
+        for arc in (step.meant for step in steps if step.meant):
             if (head := self.network.head(arc)) in path:
                 fault = f"{name} loops from {path[-1]} back to {head}"
             else:
                 path += self.network.hops(arc)
-        if steps[-1:] == [last]:
-            bounds = PathRules(flow.path_rules.via, flow.path_rules.avoid)
-            broken = bounds and bounds.broken_by(tuple(path), self.network)
-            fault = f"{name} {broken}" if broken else ""
-        elif steps and steps[-1][:2] == last[:2]:
+        end = steps[-1].out if steps else None
+        (self.arriving.add if end == last else self.arriving.discard)(name)
+        if end == last:
+            fault = self._broken_constraint(flow, tuple(path))
+        elif end and end[:2] == last[:2]:
             fault = f"{name} leaves {last.switch} with the wrong tags"
-        elif not fault:
-            fault = f"{name} is dropped at {path[-1]}"
+        elif not fault and (was_delivered or not any(step.bypass_to for step in steps)):
+            fault = f"{name} is dropped at {path[-1]}"  # A bypass that fails only leaves it dark.
         is_new = not self.paths.get(name)
-        if is_new and not fault:
+        if is_new and end == last and not fault:
             self.restarting.discard(name)
         if fault and (self._may_stop(name) or (is_new and (self.from_arrival or not steps))):
-            path = []
+            path, self.ways[name] = [], []
         elif fault:
             self.violations.append(fault)
         self._carry(flow, tuple(path))
+
+    def _broken_constraint(self, flow: Flow, path: Path) -> str:
+        via, avoid = flow.path_rules.via, flow.path_rules.avoid
+        broken = (via or avoid) and PathRules(via, avoid).broken_by(path, self.network)
+        if avoid and not broken:
+            crossed = flow.path_rules.barred(self.network).intersection(self.ways[flow.name])
+            broken = "takes a bypass that its 'avoid' rules out" if crossed else ""
+        return f"{flow.name} {broken}" if broken else ""
 
     def _carry(self, flow: Flow, path: Path) -> None:
         before = self._counted.get(flow.name, set())

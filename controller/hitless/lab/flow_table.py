@@ -1,21 +1,28 @@
-"""One simulated switch's rules, and what they do to a packet."""
+"""One simulated switch's rules and groups, and what they do to a packet."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from hitless.lab.wire import Rewrites
+from hitless.lab.wire import FAST_FAILOVER, IN_PORT, Bucket, Rewrites
 from hitless.model.match import ARP, LLDP, PROBE, VLAN_PRESENT, Match
 
+GROUPS = -1
+"""In place of a table's number, or of a priority."""
 Key = tuple[int, Match]
+"""A rule's priority and match. Rules that match on metadata are in table 1."""
+_Shape = tuple[int, tuple[tuple[str, int], ...]]
 Tags = tuple[int, ...]
 """A packet's VLANs, outermost first."""
 
 
 class Entry(NamedTuple):
     port: int | None
-    """None drops the packet."""
+    """None drops the packet, unless the rewrites hand it to table 1 or to a group."""
     cookie: int = 0
     rewrites: Rewrites = ()
+    buckets: tuple[Bucket, ...] = ()
+    """Of a group, whose type is then in `cookie`."""
 
     def retagged(self, tags: Tags) -> Tags:
         for what, value in self.rewrites:
@@ -28,22 +35,66 @@ class Entry(NamedTuple):
         return tags
 
 
+class Output(NamedTuple):
+    port: int
+    tags: Tags
+    metadata: int
+
+
+def group_key(number: int) -> Key:
+    return GROUPS, (("group", number, 2**32 - 1),)
+
+
+def table_of(key: Key) -> int:
+    return GROUPS if key[0] == GROUPS else any(name == "metadata" for name, _, _ in key[1])
+
+
 class FlowTable:
     def __init__(self) -> None:
         self.entries: dict[Key, Entry] = {}
-        self._shapes: Counter[tuple[int, tuple[tuple[str, int], ...]]] = Counter()
+        self.ports_down: set[int] = set()
+        self._shapes = {table: Counter[_Shape]() for table in (0, 1, GROUPS)}
 
     def set(self, key: Key, entry: Entry | None) -> None:
         shape = key[0], tuple((field, mask) for field, _, mask in key[1])
-        self._shapes[shape] += (entry is not None) - (key in self.entries)
+        self._shapes[table_of(key)][shape] += (entry is not None) - (key in self.entries)
         if entry is None:
             self.entries.pop(key, None)
         else:
             self.entries[key] = entry
 
+    @property
+    def has_more_than_rules(self) -> bool:
+        return bool(+self._shapes[1] or +self._shapes[GROUPS])
+
     def output(self, packet: dict[str, int]) -> int | None:
         entry = self.lookup(packet)
         return entry.port if entry else None
+
+    def forward(self, in_port: int, tags: Tags, fields: Mapping[str, int]) -> Output | None:
+        """Through both tables and the groups. None if the packet is dropped."""
+        vlan = VLAN_PRESENT | tags[0] if tags else 0
+        entry, metadata = self.lookup({**fields, "in_port": in_port, "vlan_vid": vlan}), 0
+        while entry and entry.port is None and entry.rewrites:
+            tags, (what, value) = entry.retagged(tags), entry.rewrites[-1]
+            if what == "metadata":
+                entry, metadata = self.lookup({"in_port": in_port, "metadata": value}), value
+            else:
+                entry = self._bucket(value) if what == "group" else None
+        if entry is None or entry.port is None or entry.port == in_port:
+            return None  # Only IN_PORT sends a packet back the way it came.
+        port = in_port if entry.port == IN_PORT else entry.port
+        return Output(port, entry.retagged(tags), metadata)
+
+    def _bucket(self, number: int) -> Entry | None:
+        """If no bucket is live the last is taken, as its packets are lost either way."""
+        group = self.entries.get(group_key(number))
+        if group is None or not group.buckets:
+            return None
+        is_watching = group.cookie == FAST_FAILOVER
+        live = (b for b in group.buckets if not (is_watching and b.watched in self.ports_down))
+        bucket = next(live, group.buckets[-1])
+        return Entry(bucket.port, rewrites=bucket.rewrites)
 
     def lookup(self, packet: dict[str, int]) -> Entry | None:
         key = self.matching(packet)
@@ -51,7 +102,7 @@ class FlowTable:
 
     def matching(self, packet: dict[str, int]) -> Key | None:
         """The highest rule that matches."""
-        for priority, masks in sorted(+self._shapes, reverse=True):
+        for priority, masks in sorted(+self._shapes["metadata" in packet], reverse=True):
             match = tuple((field, packet.get(field, 0) & mask, mask) for field, mask in masks)
             if (priority, match) in self.entries:
                 return priority, match

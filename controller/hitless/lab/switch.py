@@ -11,12 +11,14 @@ from random import Random
 from hitless.formats.address import Address
 from hitless.lab import wire
 from hitless.lab.dataplane import DataPlane
-from hitless.lab.flow_table import Entry, Key, is_control, is_within
+from hitless.lab.flow_table import GROUPS, Entry, Key, group_key, is_control, is_within, table_of
 from hitless.lab.quirks import Quirks
 from hitless.lab.wire import FlowMod
-from hitless.model.match import ARP, FULL, LLDP, VLAN_PRESENT, Match
+from hitless.model.match import ARP, FULL, LLDP, PROBE, VLAN_PRESENT, Match
 
 _TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4)
+_BAD_TYPE, _BAD_TABLE, _BAD_GROUP = (1, 1), (5, 2), (2, 9)
+_GROUP_EXISTS, _UNKNOWN_GROUP = (6, 0), (6, 8)
 _IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
 
 
@@ -73,12 +75,13 @@ class SimulatedSwitch:
         self._speeds.setdefault(number, 0)
         told = self.quirks.port_status(self.ports.get(number, False), up)
         self.ports[number] = up
+        self._plane.set_port(self.name, number, up)
         for writer in self.roles if told is not None else ():
             port = wire.port(number, bool(told), self._speeds[number])
             _send(writer, wire.message(wire.PORT_STATUS, 0, b"\2" + bytes(7) + port))
 
     def receive_frame(self, port: int, frame: bytes) -> None:
-        """Only frames for the controller, or for sending back, go anywhere."""
+        """Only probes, and frames for the controller, go anywhere."""
         if port != wire.CONTROLLER and not self.ports.get(port):
             return
         self.packets_in[port] += 1
@@ -92,6 +95,7 @@ class SimulatedSwitch:
             }
         if packet["eth_type"] == 0x8100:
             packet["vlan_vid"] = VLAN_PRESENT | int.from_bytes(frame[14:16]) & 0xFFF
+            packet["eth_type"] = int.from_bytes(frame[16:18])
         if not (entry := self._plane.tables[self.name].lookup(packet | {"in_port": port})):
             return
         if (source := dict(entry.rewrites).get("eth_src")) is not None:
@@ -101,6 +105,9 @@ class SimulatedSwitch:
         elif entry.port == wire.CONTROLLER and self.returns_packets:
             for writer in (w for w, role in self.roles.items() if role != wire.SLAVE):
                 _send(writer, wire.packet_in(port, frame))
+        elif packet["eth_type"] == PROBE and entry.port in self.ports:
+            is_popped = ("pop", 0) in entry.rewrites
+            self._emit(self.name, entry.port, frame[:12] + frame[16:] if is_popped else frame)
 
     async def run(self, controller: Callable[[], Address]) -> None:
         """Connect, and connect again whenever the connection ends."""
@@ -123,29 +130,61 @@ class SimulatedSwitch:
             while self.silent and not writer.is_closing():
                 await asyncio.sleep(0.01)
             buffer += data
-            batch: list[tuple[int, bytes]] = []
+            batch: list[tuple[int, int, bytes]] = []
             for kind, xid, body in wire.take_messages(buffer):
-                if kind == wire.FLOW_MOD:
-                    batch.append((xid, body))
+                if kind in (wire.FLOW_MOD, wire.GROUP_MOD):
+                    batch.append((kind, xid, body))
                 else:
                     await self._land(batch, writer)
                     self._answer(writer, kind, xid, body)
             await self._land(batch, writer)
 
-    async def _land(self, batch: list[tuple[int, bytes]], writer: asyncio.StreamWriter) -> None:
+    async def _land(
+        self, batch: list[tuple[int, int, bytes]], writer: asyncio.StreamWriter
+    ) -> None:
         if self.delay:
             self._rng.shuffle(batch)
-        for xid, body in batch:
+        for kind, xid, body in batch:
             if self.delay:
                 await asyncio.sleep(self._rng.uniform(0, self.delay / len(batch)))
             if writer.is_closing():
                 break
             self.turned_away += (is_slave := self.roles[writer] == wire.SLAVE)
-            if error := _IS_SLAVE if is_slave else self._apply(wire.read_flow_mod(body)):
-                _send(writer, _error(error, wire.FLOW_MOD, xid, body))
+            if error := _IS_SLAVE if is_slave else self._change(kind, body):
+                _send(writer, _error(error, kind, xid, body))
         batch.clear()
 
+    def _change(self, kind: int, body: bytes) -> tuple[int, int] | None:
+        if kind == wire.FLOW_MOD:
+            return self._apply(wire.read_flow_mod(body))
+        return self._apply_group(wire.read_group_mod(body)) if self.quirks.has_groups else _BAD_TYPE
+
+    def _apply_group(self, mod: wire.GroupMod) -> tuple[int, int] | None:
+        key, accepted = group_key(mod.number), self._accepted()
+        if mod.command == wire.DELETE_GROUP:
+            users = [k for k, entry in accepted.items() if ("group", mod.number) in entry.rewrites]
+            for gone in [*users, key] if key in accepted else ():
+                self._set(gone, None)
+            return None
+        if (key in accepted) != (mod.command == wire.MODIFY_GROUP):
+            return _GROUP_EXISTS if key in accepted else _UNKNOWN_GROUP
+        if any(self._lacks_group(bucket.rewrites) for bucket in mod.buckets):
+            return _BAD_GROUP
+        self._set(key, Entry(None, mod.kind, buckets=mod.buckets))
+        return None
+
+    def _lacks_group(self, rewrites: wire.Rewrites) -> bool:
+        number = dict(rewrites).get("group")
+        return number is not None and group_key(number) not in self._accepted()
+
     def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
+        needs_second_table = mod.table or "metadata" in dict(mod.rewrites)
+        if needs_second_table and not self.quirks.has_second_table:
+            return _BAD_TABLE
+        if mod.table != table_of((mod.priority, mod.match)):
+            return _BAD_FIELD
+        if self._lacks_group(mod.rewrites):
+            return _BAD_GROUP
         if is_control(mod.match):
             if self.refuses_probe_rules and mod.rewrites:
                 return _TABLE_FULL
@@ -223,6 +262,11 @@ class SimulatedSwitch:
         elif asked == wire.PORT_STATS:
             number = int.from_bytes(body[8:12])
             entries = [wire.port_stats(number, self.packets_in[number])]
+        elif asked == wire.GROUP_DESC and not self.quirks.has_groups:
+            return _error(_BAD_TYPE, wire.MULTIPART_REQUEST, xid, body)
+        elif asked == wire.GROUP_DESC:
+            groups = self._selected(GROUPS, 0, 0, ()).items()
+            entries = [wire.group_stats(g.cookie, key[1][0][1], g.buckets) for key, g in groups]
         elif asked == wire.AGGREGATE:
             entries = [wire.aggregate(len(self._selected(*wire.read_selection(body))))]
         else:
@@ -245,8 +289,10 @@ class SimulatedSwitch:
         reply = struct.pack("!I4xQ", self.roles[writer], self.generation or 0)
         return wire.message(wire.ROLE_REPLY, xid, reply)
 
-    def _selected(self, cookie: int, mask: int, match: Match) -> dict[Key, Entry]:
+    def _selected(self, table: int, cookie: int, mask: int, match: Match) -> dict[Key, Entry]:
         found = self._accepted()
+        if table or self._lagging or self._plane.tables[self.name].has_more_than_rules:
+            found = {key: entry for key, entry in found.items() if table_of(key) == table}
         for test in reversed(match):  # The last fields tell most rules apart.
             if test[2] == FULL.get(test[0], test[2]):
                 found = {key: found[key] for key in found if test in key[1]}
@@ -254,11 +300,11 @@ class SimulatedSwitch:
                 found = {key: found[key] for key in found if is_within(key[1], (test,))}
         return {k: e for k, e in found.items() if not (e.cookie ^ cookie) & mask} if mask else found
 
-    def _listing(self, cookie: int, mask: int, match: Match) -> list[bytes]:
+    def _listing(self, table: int, cookie: int, mask: int, match: Match) -> list[bytes]:
         if self._plane.paths and not match:
             self._count_bytes()
         entries = []
-        for key, entry in self._selected(cookie, mask, match).items():
+        for key, entry in self._selected(table, cookie, mask, match).items():
             listed = wire.flow_stats(
                 *key, entry.port, entry.cookie, entry.rewrites, self.verbose_masks
             )

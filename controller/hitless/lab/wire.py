@@ -10,12 +10,14 @@ from hitless.model.match import FULL, Match
 VERSION = 4
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = range(4)
 FEATURES_REQUEST, FEATURES_REPLY = 5, 6
-PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 12, 13, 14
+PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = 10, 12, 13, 14, 15
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
 ROLE_REQUEST, ROLE_REPLY = 24, 25
 EQUAL, MASTER, SLAVE = 1, 2, 3
 ADD, DELETE_STRICT = 0, 4
-AGGREGATE, PORT_STATS, PORT_DESC = 2, 4, 13
+MODIFY_GROUP, DELETE_GROUP = 1, 2
+SELECT, FAST_FAILOVER = 1, 3
+AGGREGATE, PORT_STATS, GROUP_DESC, PORT_DESC = 2, 4, 7, 13
 IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 _HEADER = struct.Struct("!BBHI")
@@ -23,7 +25,8 @@ _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _APPLY, _OUTPUT = map(struct.Struct, ("!HH4x", "!HHIH6x"))
 # Each field's number and size in bytes, in the order that keeps prerequisites first.
 _FIELDS = {
-    "in_port": (0, 4), "eth_dst": (3, 6), "eth_src": (4, 6), "eth_type": (5, 2),
+    "in_port": (0, 4), "metadata": (2, 8), "eth_dst": (3, 6), "eth_src": (4, 6),
+    "eth_type": (5, 2),
     "vlan_vid": (6, 2), "vlan_pcp": (7, 1), "ip_dscp": (8, 1), "ip_ecn": (9, 1),
     "ip_proto": (10, 1), "ipv4_src": (11, 4), "ipv4_dst": (12, 4), "tcp_src": (13, 2),
     "tcp_dst": (14, 2), "udp_src": (15, 2), "udp_dst": (16, 2), "sctp_src": (17, 2),
@@ -35,10 +38,29 @@ _FIELDS = {
     "pbb_isid": (37, 3), "ipv6_exthdr": (39, 2),
 }  # fmt: skip
 _NAMES = {number: name for name, (number, _) in _FIELDS.items()}
-_PUSH_VLAN, _POP_VLAN, _SET_FIELD = 17, 18, 25
+_PUSH_VLAN, _POP_VLAN, _GROUP, _SET_FIELD = 17, 18, 22, 25
+_GOTO_TABLE, _WRITE_METADATA, _APPLY_ACTIONS = 1, 2, 4
+_BUCKET = struct.Struct("!HHII4x")
 
 Rewrites = tuple[tuple[str, int], ...]
-"""What a rule does before its output: "push" with an Ethernet type, "pop", or a field to set."""
+"""What a rule does before its output: "push" with an Ethernet type, "pop", or a field to set.
+
+Two of them stand in place of an output: "group" with its id, and "metadata" with the value that is
+written before going to table 1.
+"""
+
+
+class Bucket(NamedTuple):
+    watched: int
+    port: int | None
+    rewrites: Rewrites = ()
+
+
+class GroupMod(NamedTuple):
+    command: int
+    kind: int
+    number: int
+    buckets: tuple[Bucket, ...] = ()
 
 
 class FlowMod(NamedTuple):
@@ -51,6 +73,7 @@ class FlowMod(NamedTuple):
     out_port: int = ANY
     out_group: int = ANY
     rewrites: Rewrites = ()
+    table: int = 0
 
 
 def message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -69,17 +92,35 @@ def take_messages(buffer: bytearray) -> Iterator[tuple[int, int, bytes]]:
 
 
 def read_flow_mod(body: bytes) -> FlowMod:
-    cookie, mask, _, command, _, _, priority, _, out_port, group, _ = _FLOW_MOD.unpack_from(body)
+    fixed = _FLOW_MOD.unpack_from(body)
+    cookie, mask, table, command, _, _, priority, _, out_port, group, _ = fixed
     match, instructions = _read_match(body[_FLOW_MOD.size :])
-    port = _OUTPUT.unpack(instructions[-_OUTPUT.size :])[2] if instructions else None
-    rewrites = tuple(_read_rewrites(instructions[_APPLY.size : -_OUTPUT.size]))
-    return FlowMod(command, priority, match, port, cookie, mask, out_port, group, rewrites)
+    port, rewrites, metadata = None, Rewrites(), 0
+    while instructions:
+        kind, length = _APPLY.unpack_from(instructions)
+        if kind == _APPLY_ACTIONS:
+            port, rewrites = _read_actions(instructions[_APPLY.size : length])
+        elif kind == _WRITE_METADATA:
+            metadata = int.from_bytes(instructions[8:16]) & int.from_bytes(instructions[16:24])
+        elif (kind, instructions[4]) == (_GOTO_TABLE, 1):
+            rewrites += (("metadata", metadata),)
+        instructions = instructions[length:]
+    return FlowMod(command, priority, match, port, cookie, mask, out_port, group, rewrites, table)
 
 
-def read_selection(body: bytes) -> tuple[int, int, Match]:
-    """The cookie, cookie mask and match by which a request picks rules to list or count."""
+def read_group_mod(body: bytes) -> GroupMod:
+    (command, kind, number), rest, buckets = struct.unpack_from("!HBxI", body), body[8:], []
+    while rest:
+        length, _, watched, _ = _BUCKET.unpack_from(rest)
+        buckets.append(Bucket(watched, *_read_actions(rest[_BUCKET.size : length])))
+        rest = rest[length:]
+    return GroupMod(command, kind, number, tuple(buckets))
+
+
+def read_selection(body: bytes) -> tuple[int, int, int, Match]:
+    """The table, cookie, cookie mask and match by which a request picks rules to list or count."""
     cookie, mask = struct.unpack_from("!QQ", body, 24)
-    return cookie, mask, _read_match(body[40:])[0]
+    return body[8], cookie, mask, _read_match(body[40:])[0]
 
 
 def _read_match(data: bytes) -> tuple[Match, bytes]:
@@ -96,21 +137,34 @@ def _read_match(data: bytes) -> tuple[Match, bytes]:
     return tuple(sorted(fields)), data[length + -length % 8 :]
 
 
-def _read_rewrites(actions: bytes) -> Iterator[tuple[str, int]]:
+def _read_actions(actions: bytes) -> tuple[int | None, Rewrites]:
+    port, rewrites = None, []
     while actions:
         kind, length, first = struct.unpack_from("!HHH", actions)
-        if kind == _SET_FIELD:
-            yield _NAMES[actions[6] >> 1], int.from_bytes(actions[8 : 8 + actions[7]])
+        if kind == 0:
+            port = int.from_bytes(actions[4:8])
+        elif kind == _GROUP:
+            rewrites.append(("group", int.from_bytes(actions[4:8])))
+        elif kind == _SET_FIELD:
+            rewrites.append((_NAMES[actions[6] >> 1], int.from_bytes(actions[8 : 8 + actions[7]])))
         else:
-            yield {_PUSH_VLAN: "push", _POP_VLAN: "pop"}[kind], first
+            rewrites.append(({_PUSH_VLAN: "push", _POP_VLAN: "pop"}[kind], first))
         actions = actions[length:]
+    return port, tuple(rewrites)
 
 
 def flow_mod(xid: int, mod: FlowMod) -> bytes:
-    fixed = (mod.cookie, mod.cookie_mask, 0, mod.command, 0, 0, mod.priority, ANY, ANY, ANY, 0)
-    return message(
-        FLOW_MOD, xid, _FLOW_MOD.pack(*fixed) + _match(mod.match) + _output(mod.port, mod.rewrites)
-    )
+    owner, anywhere = (mod.cookie, mod.cookie_mask), (ANY, ANY, ANY)
+    fixed = _FLOW_MOD.pack(*owner, mod.table, mod.command, 0, 0, mod.priority, *anywhere, 0)
+    return message(FLOW_MOD, xid, fixed + _match(mod.match) + _instructions(mod.port, mod.rewrites))
+
+
+def group_stats(kind: int, number: int, buckets: tuple[Bucket, ...]) -> bytes:
+    body = b""
+    for watched, port, rewrites in buckets:
+        actions = _actions(port, rewrites)
+        body += _BUCKET.pack(_BUCKET.size + len(actions), kind == SELECT, watched, ANY) + actions
+    return struct.pack("!HBxI", 8 + len(body), kind, number) + body
 
 
 @lru_cache(maxsize=2**17)
@@ -118,7 +172,7 @@ def flow_stats(
     priority: int, match: Match, port: int | None, cookie: int, rewrites: Rewrites, verbose: bool
 ) -> bytes:
     """One entry of a table's listing. If `verbose`, it spells out full and empty address masks."""
-    rest = _match(match, verbose) + _output(port, rewrites)
+    rest = _match(match, verbose) + _instructions(port, rewrites)
     return (
         struct.pack("!HBxIIHHHH4xQQQ", 48 + len(rest), 0, 0, 0, priority, 0, 0, 0, cookie, 0, 0)
         + rest
@@ -172,19 +226,27 @@ def read_packet_out(body: bytes) -> tuple[int, bytes]:
     return int.from_bytes(body[20:24]), body[16 + int.from_bytes(body[8:10]) :]
 
 
-def _output(out_port: int | None, rewrites: Rewrites) -> bytes:
-    if out_port is None:
-        return b""
+def _instructions(out_port: int | None, rewrites: Rewrites) -> bytes:
+    actions = _actions(out_port, tuple(step for step in rewrites if step[0] != "metadata"))
+    found = _APPLY.pack(_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions if actions else b""
+    if (metadata := dict(rewrites).get("metadata")) is not None:
+        found += struct.pack("!HH4xQQ", _WRITE_METADATA, 24, metadata, 2**64 - 1)
+        found += struct.pack("!HHB3x", _GOTO_TABLE, 8, 1)
+    return found
+
+
+def _actions(out_port: int | None, rewrites: Rewrites) -> bytes:
     actions = b""
     for what, value in rewrites:
-        if what in _FIELDS:
+        if what == "group":
+            actions += struct.pack("!HHI", _GROUP, 8, value)
+        elif what in _FIELDS:
             number, size = _FIELDS[what]
             head = struct.pack("!HHHBB", _SET_FIELD, 16, 0x8000, number << 1, size)
             actions += head + value.to_bytes(size).ljust(8, b"\0")
         else:
             actions += struct.pack("!HHH2x", _PUSH_VLAN if what == "push" else _POP_VLAN, 8, value)
-    actions += _OUTPUT.pack(0, 16, out_port, 0xFFFF)
-    return _APPLY.pack(4, _APPLY.size + len(actions)) + actions
+    return actions if out_port is None else actions + _OUTPUT.pack(0, 16, out_port, 0xFFFF)
 
 
 def _full(name: str) -> int:

@@ -8,6 +8,7 @@ from hitless.model.circuit import End, Leg
 from hitless.model.match import FLOW_PRIORITY, Match
 from hitless.model.network import Arc, Host, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
+from hitless.model.terms import NO_TERMS, Terms
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +27,7 @@ class Flow:
     path_rules: PathRules = NO_RULES
     leg: Leg | None = None
     """Given for a direction of a circuit, whose `match` is its tag and which may have no hosts."""
+    terms: Terms = NO_TERMS
 
     @property
     def twin(self) -> str | None:
@@ -76,6 +78,7 @@ class Flow:
             self.priority,
             self.path_rules,
             self.leg,
+            self.terms,
         )
 
     def same_traffic(self, other: "Flow") -> bool:

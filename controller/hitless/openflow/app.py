@@ -4,7 +4,7 @@ import time
 from typing import Any
 from weakref import WeakSet
 
-from hitless.openflow import framework, rules
+from hitless.openflow import framework, groups, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.controller import Controller
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
@@ -95,12 +95,15 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     def _error_received(self, event: Any) -> None:
         message = event.msg
         experimental = message.type == ofproto.OFPET_EXPERIMENTER
+        if not experimental and groups.is_harmless(message.type, message.code):
+            return
         text = "a vendor's error" if experimental else rules.error_text(message.type, message.code)
         if (role := self._controller.role(message.datapath)) and role.refused(message, text):
             self._controller.role_changed(message.datapath.id)
-        elif found := self._channel(message.datapath):
-            found[1].refuse(message.xid, text)
-            self._controller.engine.observer.error_received(found[0], text)
+        elif channel := self._controller.channel_of(message.datapath):
+            name = self._controller.names.get(message.datapath.id)
+            if channel.refuse(message.xid, text) and name:
+                self._controller.engine.observer.error_received(name, text)
 
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:

@@ -6,9 +6,10 @@ from typing import Any
 
 from hitless.openflow import rules
 from hitless.openflow.framework import ofproto, parser
+from hitless.openflow.kinds import OTHER_KINDS
 from hitless.openflow.listing import Counting, Reading
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
-from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.entries import Key, Rule
 
 _BACK_IN_STEP = 0.5
 
@@ -17,10 +18,10 @@ class Channel:
     def __init__(self, datapath: Any) -> None:
         self.datapath = datapath
         self.token = 0
-        self.errors: dict[Rule, str] = {}
+        self.errors: dict[Key, str] = {}
         self.reading: Reading | None = None
         self.counting: Counting | None = None
-        self._rules: dict[int, Rule] = {}
+        self._keys: dict[int, Key] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
         self._listed_ports: dict[int, Any] = {}
@@ -46,21 +47,28 @@ class Channel:
         return rules.port_is_up(port) and (live or not self._reports_liveness)
 
     def write(self, request: Write) -> None:
-        """All the FlowMods and their barrier, in one write."""
-        self.token, self.errors, self._rules = request.token, {}, {}
+        """All the changes and their barriers, in one write."""
+        self.token, self.errors, self._keys = request.token, {}, {}
         self.reading = None
         messages: list[bytes] = []
         for batch in request.batches():
             if messages:
                 messages.append(rules.barrier(self._next_xid()))
-            for rule, action in batch:
-                self._rules[xid := self._next_xid()] = rule
-                messages.append(rules.flow_mod(xid, rule, action, version=request.token))
+            messages += (self._messages(key, body) for key, body in batch)
         self._last_xid = self._next_xid()
         self.send(b"".join(messages) + rules.barrier(self._last_xid))
 
+    def _messages(self, key: Key, body: Any) -> bytes:
+        def next_xid() -> int:
+            self._keys[xid := self._next_xid()] = key
+            return xid
+
+        if isinstance(key, Rule):
+            return rules.flow_mod(next_xid(), key, body, version=self.token)
+        return OTHER_KINDS[type(key)].messages(next_xid, key, body)
+
     def read(self, request: Read) -> None:
-        self.token, self._rules = request.token, {}
+        self.token, self._keys = request.token, {}
         self.reading = Reading(request, self._next_xid)
         self._last_xid = self._next_xid()
         self.send(self.reading.data + rules.barrier(self._last_xid))
@@ -114,11 +122,14 @@ class Channel:
         if backlog is not None and backlog.qsize() < backlog.maxsize // 2:
             self.send(data)
 
-    def refuse(self, xid: int, error: str) -> None:
-        if xid in self._rules:
-            self.errors[self._rules[xid]] = error
+    def refuse(self, xid: int, error: str) -> bool:
+        """False if the error is of no concern."""
+        if xid in self._keys:
+            self.errors.setdefault(self._keys[xid], error)
         elif self.reading:
             self.reading.refused(xid, error)
+            return not self.reading.is_optional(xid)
+        return True
 
     def _next_xid(self) -> int:
         xid: int = (self.datapath.xid + 1) & ofproto.MAX_XID

@@ -18,6 +18,7 @@ from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order, Planned, Ready
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.observed.network import SwitchCommand
+from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.rates import CountBytes
@@ -152,7 +153,7 @@ class Driver:
         if not (channel := self._controller.channel(dpid)):
             return
         match command:
-            case Probe():
+            case Probe() | BypassProbe():
                 message = rules.packet_out(command.port, frame_of(command))
                 probes.setdefault(channel, []).append(message)
             case Write():

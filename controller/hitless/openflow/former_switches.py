@@ -27,7 +27,7 @@ class FormerSwitches:
         dpid = channel.datapath.id
         if now >= self._asked_at.get(dpid, -inf) + _ASK_AGAIN:
             self._asked_at[dpid] = now
-            channel.read(Read(f"{dpid:#x}", token(), foreign=False))
+            channel.read(Read(f"{dpid:#x}", token(), foreign=False, other_kinds=True))
 
     def listed(self, channel: Channel, listing: Listing) -> None:
         dpid = channel.datapath.id

@@ -65,7 +65,10 @@ sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
 _Result = TypeVar("_Result")
-_ABOUT_RULES = ofproto.OFPMP_FLOW.to_bytes(2), ofproto.OFPMP_AGGREGATE.to_bytes(2)
+_LISTINGS = [
+    kind.to_bytes(2)
+    for kind in (ofproto.OFPMP_FLOW, ofproto.OFPMP_AGGREGATE, ofproto.OFPMP_GROUP_DESC)
+]
 _computing, _waiting = Semaphore(2), Semaphore(1)
 _TURN, _gave_way_at = 0.004, 0.0
 
@@ -85,7 +88,7 @@ def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: An
     """
     if kind == ofproto.OFPT_PACKET_IN:
         message = parser.OFPPacketIn(datapath)
-    elif kind == ofproto.OFPT_MULTIPART_REPLY and data[8:10] in _ABOUT_RULES:
+    elif kind == ofproto.OFPT_MULTIPART_REPLY and data[8:10] in _LISTINGS:
         message = parser.OFPFlowStatsReply(datapath)
     else:
         return parser.msg_parser(datapath, version, kind, size, xid, data)

@@ -6,8 +6,9 @@ import secrets
 import struct
 
 from hitless.model.match import PROBE
+from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.pacing import Probe
-from hitless.rollout.rules.probes import BOUNCE_SOURCE, PROBE_SOURCE
+from hitless.rollout.rules.probes import BOUNCE_SOURCE, BYPASS_SOURCE, PROBE_SOURCE
 
 _KEY = secrets.token_bytes(32)
 # Versions count from a random start, so that an earlier controller's cannot pass for ours.
@@ -15,6 +16,7 @@ _SALT, _VERSIONS, _STAMPED = secrets.randbelow(2**39), 2**40, 0x06 << 40
 # No bridge forwards the first of these.
 _GROUP, _UNICAST = bytes.fromhex("0180c2000003"), bytes.fromhex("024869746c00")
 _NAME = b"hitless"
+_VLAN = struct.Struct("!HH")
 _TOKEN = struct.Struct("!Q12s")
 _TOKEN_AT, _SHORTEST_FRAME = 14 + len(_NAME), 60
 
@@ -24,11 +26,17 @@ def stamp(version: int) -> int:
     return _STAMPED | (version + _SALT) % _VERSIONS
 
 
-def frame_of(probe: Probe) -> bytes:
-    source = BOUNCE_SOURCE if probe.bounce else PROBE_SOURCE
+def frame_of(probe: Probe | BypassProbe) -> bytes:
+    """It is padded so that it is still long enough once it has lost its tag."""
+    tag = b""
+    if isinstance(probe, BypassProbe):
+        target, source = _UNICAST, BYPASS_SOURCE
+        tag = _VLAN.pack(0x8100, probe.tag) if probe.tag else b""
+    else:
+        target = _UNICAST if probe.unicast else _GROUP
+        source = BOUNCE_SOURCE if probe.bounce else PROBE_SOURCE
     body = PROBE.to_bytes(2) + _NAME + _TOKEN.pack(probe.token, _signature(probe.token))
-    head = (_UNICAST if probe.unicast else _GROUP) + source.to_bytes(6)
-    return (head + body).ljust(_SHORTEST_FRAME, b"\0")
+    return (target + source.to_bytes(6) + tag + body).ljust(_SHORTEST_FRAME + len(tag), b"\0")
 
 
 def read_probe(frame: bytes) -> tuple[int, int | None] | None:

@@ -4,13 +4,21 @@ import struct
 from functools import cache, lru_cache
 from typing import Any
 
-from hitless.model.match import FULL, VLAN_PRESENT, Match
+from hitless.model.match import FULL, Match
+from hitless.openflow import actions
+from hitless.openflow.actions import ALL_BITS
 from hitless.openflow.framework import ofproto
 from hitless.openflow.probe_frames import stamp
-from hitless.rollout.rules.entries import CONTROLLER, COOKIE, DROP, Action, Retag, Rule
+from hitless.rollout.rules.entries import (
+    CONTROLLER,
+    COOKIE,
+    DROP,
+    PROBE_PRIORITY,
+    Action,
+    Labelled,
+    Rule,
+)
 from hitless.rollout.rules.probes import CANARY, ECHO, PROBE_SOURCE
-
-_ALL = 2**64 - 1
 
 # Packing messages here is many times quicker than the framework's objects are, and a round to
 # hundreds of switches waits for it.
@@ -19,88 +27,65 @@ _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
 _LIST_PORTS = struct.Struct("!BBHIHH4x")
-_APPLY, _OUTPUT, _SET_SOURCE = map(struct.Struct, ("!HH4x", "!HHIH6x", "!HHI6s2x"))
 _MATCH = struct.Struct("!HH")
-_SET_VLAN = struct.Struct("!HHIH6x")
-_PUSH = struct.pack("!HHH2x", ofproto.OFPAT_PUSH_VLAN, 8, 0x8100)
-_POP = struct.pack("!HH4x", ofproto.OFPAT_POP_VLAN, 8)
 
 
 def flow_mod(
-    xid: int, rule: Rule, action: Action | None, cookie: int = COOKIE, version: int = 0
+    xid: int, rule: Rule, body: Action | Labelled | None, cookie: int = COOKIE, version: int = 0
 ) -> bytes:
-    """ADD, which also replaces and can be repeated; or a strict delete of our own rule."""
-    tail = _encode(rule[1])
-    command = ofproto.OFPFC_DELETE_STRICT if action is None else ofproto.OFPFC_ADD
-    if action is not None and action != DROP:
-        actions = _actions(action)
-        if rule in (CANARY, ECHO):
-            source = (stamp(version) if rule == CANARY else PROBE_SOURCE).to_bytes(6)
-            head = ofproto.OFPAT_SET_FIELD, _SET_SOURCE.size, ofproto.OXM_OF_ETH_SRC
-            actions = _SET_SOURCE.pack(*head, source) + actions
-        tail += _APPLY.pack(ofproto.OFPIT_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions
-    header = (ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(tail), xid)
-    anywhere = (ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY)
-    mask = _ALL if action is None else 0
-    return _FLOW_MOD.pack(*header, cookie, mask, 0, command, 0, 0, rule[0], *anywhere, 0) + tail
+    """`version` is for the canary to write into probes."""
+    if body is None or body == DROP:
+        instructions = None if body is None else b""
+    elif isinstance(body, Labelled):
+        instructions = actions.labelling(body)
+    elif rule.priority == PROBE_PRIORITY and rule in (CANARY, ECHO):
+        source = stamp(version) if rule == CANARY else PROBE_SOURCE
+        instructions = actions.applying(actions.set_source(source) + actions.encode(body))
+    else:
+        instructions = actions.applying(actions.encode(body))
+    return set_rule(xid, 0, rule, instructions, cookie)
 
 
-def action_in(rule: Rule | None, instructions: bytes) -> Action | None:
+def set_rule(
+    xid: int, table: int, rule: Rule, instructions: bytes | None, cookie: int = COOKIE
+) -> bytes:
+    """ADD, which also replaces and can be repeated; or for None a strict delete of our own rule."""
+    tail = _encode(rule.match) + (instructions or b"")
+    command = ofproto.OFPFC_DELETE_STRICT if instructions is None else ofproto.OFPFC_ADD
+    header = ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(tail), xid
+    owner = cookie, ALL_BITS if instructions is None else 0
+    anywhere = ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY
+    return _FLOW_MOD.pack(*header, *owner, table, command, 0, 0, rule.priority, *anywhere, 0) + tail
+
+
+def body_in(rule: Rule | None, instructions: bytes) -> Action | Labelled | None:
     """What the instructions do, if they have a shape that `flow_mod` gives this rule."""
-    if not instructions:
+    if (applied := actions.applied(instructions)) is None:
+        return actions.labelled(instructions)
+    if not applied:
         return DROP
-    size = len(instructions)
-    if size < _APPLY.size or _APPLY.unpack_from(instructions) != (
-        ofproto.OFPIT_APPLY_ACTIONS,
-        size,
-    ):
-        return None
-    if size < _APPLY.size + _OUTPUT.size:
-        return DROP if size == _APPLY.size else None
-    kind, _, port, _ = _OUTPUT.unpack_from(instructions, size - _OUTPUT.size)
-    first = instructions[_APPLY.size : -_OUTPUT.size]
-    if kind != ofproto.OFPAT_OUTPUT:
-        return None
-    if not first or rule in (CANARY, ECHO):
-        return int(port) if len(first) == _SET_SOURCE.size * (rule in (CANARY, ECHO)) else None
-    vlan = None if first == _POP else int.from_bytes(first[-8:-6]) & ~VLAN_PRESENT
-    retag = Retag(port, first.startswith(_PUSH), vlan)
-    return retag if _actions(retag)[: -_OUTPUT.size] == first else None
-
-
-def _actions(action: Action) -> bytes:
-    if not isinstance(action, Retag):
-        return _output(action)
-    if action.vlan is None:
-        return _POP + _output(action.port)
-    head = ofproto.OFPAT_SET_FIELD, _SET_VLAN.size, ofproto.OXM_OF_VLAN_VID
-    setting = _SET_VLAN.pack(*head, VLAN_PRESENT | action.vlan)
-    return _PUSH * action.push + setting + _output(action.port)
-
-
-def _output(port: int) -> bytes:
-    whole = ofproto.OFPCML_NO_BUFFER if port == CONTROLLER else 0
-    return _OUTPUT.pack(ofproto.OFPAT_OUTPUT, _OUTPUT.size, port, whole)
+    return actions.decode(applied[actions.SET_SOURCE_SIZE :] if rule in (CANARY, ECHO) else applied)
 
 
 def barrier(xid: int) -> bytes:
     return _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, _HEADER.size, xid)
 
 
-def list_table(xid: int, ours_only: bool = False, match: Match = ()) -> bytes:
+def list_table(xid: int, ours_only: bool = False, match: Match = (), table: int = 0) -> bytes:
     """Ask for the rules that test at least what the match does."""
-    return _about_rules(ofproto.OFPMP_FLOW, xid, ours_only, match)
+    return _about_rules(ofproto.OFPMP_FLOW, xid, ours_only, match, table)
 
 
 def count_rules(xid: int, ours_only: bool) -> bytes:
-    return _about_rules(ofproto.OFPMP_AGGREGATE, xid, ours_only, ())
+    return _about_rules(ofproto.OFPMP_AGGREGATE, xid, ours_only, (), 0)
 
 
-def _about_rules(kind: int, xid: int, ours_only: bool, match: Match) -> bytes:
+def _about_rules(kind: int, xid: int, ours_only: bool, match: Match, table: int) -> bytes:
     tail = _encode(match)
     header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + len(tail), xid
-    cookie = (COOKIE, _ALL) if ours_only else (0, 0)
-    return _LIST_TABLE.pack(*header, kind, 0, 0, ofproto.OFPP_ANY, ofproto.OFPG_ANY, *cookie) + tail
+    cookie = (COOKIE, ALL_BITS) if ours_only else (0, 0)
+    anywhere = ofproto.OFPP_ANY, ofproto.OFPG_ANY
+    return _LIST_TABLE.pack(*header, kind, 0, table, *anywhere, *cookie) + tail
 
 
 def list_ports(xid: int) -> bytes:
@@ -110,10 +95,12 @@ def list_ports(xid: int) -> bytes:
 
 def packet_out(port: int | None, frame: bytes) -> bytes:
     """Out of a port, or for None into the switch's own table."""
-    size = _PACKET_OUT.size + _OUTPUT.size + len(frame)
+    output = actions.output(ofproto.OFPP_TABLE if port is None else port)
+    size = _PACKET_OUT.size + len(output) + len(frame)
     header = ofproto.OFP_VERSION, ofproto.OFPT_PACKET_OUT, size, 0
-    head = _PACKET_OUT.pack(*header, ofproto.OFP_NO_BUFFER, CONTROLLER, _OUTPUT.size)
-    return head + _output(ofproto.OFPP_TABLE if port is None else port) + frame
+    return (
+        _PACKET_OUT.pack(*header, ofproto.OFP_NO_BUFFER, CONTROLLER, len(output)) + output + frame
+    )
 
 
 def error_text(kind: int, code: int) -> str:

@@ -20,6 +20,7 @@ from hitless.rollout.control.adoption import Adoption
 from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.events import Event, Ready
@@ -75,11 +76,11 @@ class Engine:
         self.placements = self.runner.placements
         earlier_rates = replacing.rates if replacing else None
         self.rates: Rates = Rates(self.ledger, self.observed.tables, earlier_rates)
-        self.launcher: Launcher = Launcher(
-            self.ledger, self.observed, self.records, self.runner, self.rates, stopwatch
-        )
+        self.protector = Protector(self.ledger, self.observed, self.wanted, self.runner, now)
+        parts = self.ledger, self.observed, self.records, self.runner, self.rates, self.protector
+        self.launcher: Launcher = Launcher(*parts, stopwatch)
         self.healer = Healer(self.launcher)
-        self.installer = Installer(self.launcher)
+        self.installer = Installer(self.launcher, self.healer.is_about_to_heal)
         self.queue = Queue(self.launcher, observer, now)
         self.adoption = Adoption(self.launcher, self.queue, now)
         if replacing:
@@ -106,7 +107,7 @@ class Engine:
         observed = self.observed
         match event:
             case events.ProbeReturned(switch, port, token, version):
-                observed.probes.returned(token, (switch, port), version, now)
+                observed.probe_returned(token, (switch, port), version, now)
             case events.Written(switch, token, errors):
                 observed.written(switch, token, errors, now)
             case events.TableListed(switch, token, listing):
@@ -190,6 +191,7 @@ class Engine:
             return {_ADOPTING: self.adoption}
         return {
             _ADOPTING: self.adoption,
+            "protecting": self.protector,
             "moving flows": self.runner,
             "healing": self.healer,
             "starting requests": self.queue,

@@ -10,7 +10,7 @@ from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.requests import Listing
 from hitless.rollout.records import Batch
-from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.entries import Key, Rule
 
 # What switches say
 
@@ -41,7 +41,7 @@ class Written(NamedTuple):
 
     switch: str
     token: int
-    errors: Mapping[Rule, str]
+    errors: Mapping[Key, str]
 
 
 class TableListed(NamedTuple):

@@ -14,6 +14,7 @@ from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.observer import Observer
+from hitless.rollout.state.bypasses import StoredBypass
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.leftovers import Leftover
 from hitless.rollout.state.placement import Placement
@@ -34,6 +35,7 @@ class Stored(NamedTuple):
     """The name of each dpid that may hold our rules."""
     services: dict[str, Service]
     """Formats before the fourth have none."""
+    bypasses: dict[str, StoredBypass]
 
 
 class Batch(NamedTuple):
@@ -47,6 +49,7 @@ class Batch(NamedTuple):
     leftovers: Mapping[str, Leftover | None] = {}
     switches: Mapping[int, str | None] = {}
     services: Mapping[str, Service | None] = {}
+    bypasses: Mapping[str, StoredBypass | None] = {}
 
 
 _KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_flows")]
@@ -152,6 +155,7 @@ class Records:
             ledger.drains.unsaved,
             leftovers=ledger.leftovers.unsaved,
             services=ledger.services.unsaved,
+            bypasses=ledger.bypasses.unsaved(),
         )
 
     def saved(self) -> None:

@@ -16,3 +16,4 @@ class Settings:
     heal: bool = False
     hold_down: float = 5.0
     probes: bool = True
+    protect: bool = False

@@ -1,16 +1,18 @@
 """What to tell operators about flows, switches, links and readiness: only what has been shown."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Link, Path
+from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.tables.table import Table
-from hitless.rollout.rules.entries import DROP
+from hitless.rollout.rules.entries import DROP, Labelled, NextHop, Rule, action_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.rules.probes import is_control
 
@@ -27,6 +29,7 @@ class FlowStatus(NamedTuple):
     reason: str | None = None
     measured: int | None = None
     home: Path = ()
+    protection: Protection | None = None
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -40,12 +43,13 @@ def accepted_flows(engine: Engine) -> dict[str, Flow]:
 
 def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
     accepted, lifeless = accepted_flows(engine), engine.observed.lifeless(now)
-    found = []
+    report, found = Report(engine.protector, engine.ledger, engine.observed), []
     for name in filter(accepted.__contains__, names):
-        flow, state, reason, *_ = _flow_status(engine, accepted[name], lifeless, now)
+        flow, state, reason, *_ = _flow_status(engine, accepted[name], lifeless, report, now)
         service = engine.ledger.services.get(name)
         home = service.paths(service.home)[name] if service else flow.path
-        found.append(FlowStatus(flow, state, reason, engine.rates.measured(name, now), home))
+        measured, protection = engine.rates.measured(name, now), report.of(flow, state != "pending")
+        found.append(FlowStatus(flow, state, reason, measured, home, protection))
     return found
 
 
@@ -55,10 +59,15 @@ def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
     if worse.state == "installed" and there.flow.path != back.flow.path[::-1]:
         worse = worse._replace(state="moving", reason="its two directions are on different links")
     rates = [status.measured for status in (there, back) if status.measured is not None]
-    return worse._replace(flow=there.flow, measured=max(rates, default=None))
+    protection = there.protection
+    if protection and back.protection:
+        protection = protection.with_other(back.protection)
+    return worse._replace(flow=there.flow, measured=max(rates, default=None), protection=protection)
 
 
-def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: float) -> FlowStatus:
+def _flow_status(
+    engine: Engine, flow: Flow, lifeless: dict[str, str], report: Report, now: float
+) -> FlowStatus:
     observed, run = engine.observed, engine.placements.holder.get(flow.name)
     if (placement := engine.ledger.placement(flow.name)) is None:
         return FlowStatus(flow, "pending", "its request is queued")
@@ -73,13 +82,17 @@ def _flow_status(engine: Engine, flow: Flow, lifeless: dict[str, str], now: floa
     elif not placement.installed:
         return FlowStatus(flow, "pending", engine.installer.obstacle(placement, flow.path, now))
     why = observed.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)
+    failed = [arc for arc in pairwise(flow.path) if arc in observed.links.blocked]
+    if failed and not why and report.is_dropped(flow):
+        why = observed.links.blocked[failed[0]]
     if not why and not run and placement.unconfirmed and _is_unsure(engine, flow):
         blocked = observed.links.blocked
         why = next(
             (f"it may be where {blocked[a]}" for a in placement.unconfirmed if a in blocked), None
         )
     if not why:
-        return FlowStatus(flow, "moving" if run or placement.unconfirmed else "installed")
+        note = f"it is on a bypass, as {observed.links.blocked[failed[0]]}" if failed else None
+        return FlowStatus(flow, "moving" if run or placement.unconfirmed else "installed", note)
     obstacle = engine.healer.obstacle(flow.name)
     return FlowStatus(flow, "down", f"{why}, and {obstacle}" if obstacle else why)
 
@@ -99,18 +112,25 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
             return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
         if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
             return f"switch {switch} does not keep a rule that keeps circuits apart"
-        if rule in table.off and (settled or table.off[rule] is None):
+        if table.off and _lacks_next_hop(table, rule):
+            return f"switch {switch} lacks the next-hop rule that its rule leads to"
+        if table.lacks(rule) and (settled or table.off[rule] is None):
             other = table.foreign.at(rule)
-            if not (other and other.port == table.wanted.get(rule)):
+            if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = observed.refusal_text(switch, rule)
                 return f"switch {switch} lacks its rule" + (f": {refusal}" if refusal else "")
     first, last = flow.terminals(network)
     return observed.links.end_fault(last) or observed.links.end_fault(first)
 
 
+def _lacks_next_hop(table: Table, rule: Rule) -> bool:
+    body = table.held(rule)
+    return isinstance(body, Labelled) and table.held(NextHop(body.label, 0)) is None
+
+
 def _is_unsure(engine: Engine, flow: Flow) -> bool:
     switches = engine.ledger.network.switches_on(flow.path)
-    return any(rule_of(flow, s) in engine.observed.tables.of[s].off for s in switches)
+    return any(engine.observed.tables.of[s].lacks(rule_of(flow, s)) for s in switches)
 
 
 def link_state(engine: Engine, link: Link) -> str:
@@ -160,6 +180,8 @@ def unready(engine: Engine, now: float) -> str | None:
         return ": ".join(filter(None, (f"waiting for {listing(behind)}", next(faults, None))))
     if observed.probes.are_testing(now):
         return "waiting for the first probes over the links"
+    if engine.protector.is_starting:
+        return "bypasses are still being installed"
     if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
     constraints = engine.launcher.constraints(now)

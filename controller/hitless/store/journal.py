@@ -29,10 +29,11 @@ TABLES = {
     "leftovers": ("id, leftover", "id"),
     "switches": ("dpid, name", "dpid"),
     "services": ("name, service", "name"),
+    "bypasses": ("id, bypass", "id"),
 }
 """Each table's columns, and the order of its rows."""
 
-ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4}
+ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4, "bypasses": 4}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -63,8 +64,8 @@ class SqlJournal:
             return stored or self._read_all()
 
     def _read_all(self) -> Stored:
-        tables = "flows", "file_flows", "drains", "leftovers", "switches", "services"
-        flows, file_flows, drains, leftovers, switches, services, jobs = self._db.read(
+        tables = "flows", "file_flows", "drains", "leftovers", "switches", "services", "bypasses"
+        flows, file_flows, drains, leftovers, switches, services, bypasses, jobs = self._db.read(
             *map(_all_of, tables),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
         )
@@ -80,6 +81,7 @@ class SqlJournal:
                 {key: rows.read_leftover(text) for key, text in leftovers},
                 {int(dpid, 16): name for dpid, name in switches},
                 {name: Service(known.get(text) or rows.read_flow(text)) for name, text in services},
+                {key: rows.read_bypass(text) for key, text in bypasses},
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise Damaged(f"a stored row cannot be read: {error}") from None
@@ -178,6 +180,8 @@ def _flow_changes(batch: Batch) -> Iterator[Statement]:
     yield from _replace("drains", {n: d and rows.drain_text(d) for n, d in batch.drains.items()})
     leftovers = {key: old and rows.leftover_text(old) for key, old in batch.leftovers.items()}
     yield from _replace("leftovers", leftovers)
+    bypasses = {key: new and rows.bypass_text(new) for key, new in batch.bypasses.items()}
+    yield from _replace("bypasses", bypasses)
     # A dpid has 64 bits, which SQL's integers cannot all hold.
     yield from _replace("switches", {f"{d:016x}": name for d, name in batch.switches.items()})
     if batch.file_flows is not None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import asdict, astuple
 from typing import Any
 
+from hitless.formats.terms import terms_to_dict
 from hitless.model.circuit import End, Leg
 from hitless.model.flow import Flow
 from hitless.model.landmarks import Landmarks
@@ -15,8 +16,11 @@ from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
+from hitless.model.terms import Terms
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
+from hitless.rollout.rules.bypasses import Bypass
+from hitless.rollout.state.bypasses import Stage, StoredBypass
 from hitless.rollout.state.leftovers import Leftover
 from hitless.rollout.state.placement import Placement
 
@@ -37,13 +41,18 @@ def _flow_data(flow: Flow | None) -> Any:
         flow.by_hosts,
         flow.priority,
     ]
-    return [*data, astuple(flow.path_rules), flow.leg] if flow.path_rules or flow.leg else data
+    terms = terms_to_dict(flow.terms)
+    if flow.path_rules or flow.leg or terms:
+        data += astuple(flow.path_rules), flow.leg
+    return [*data, terms] if terms else data
 
 
 def _flow(data: Any) -> Flow:
     name, demand, path, source, target, match, *rest = data
     if len(rest) > 2:
-        rest[2:] = _path_rules(*rest[2]), rest[3] and _leg(*rest[3])
+        rest[2:4] = _path_rules(*rest[2]), rest[3] and _leg(*rest[3])
+    if len(rest) > 4:
+        rest[4] = Terms(**rest[4])
     return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), *rest)
 
 
@@ -102,6 +111,16 @@ def leftover_text(leftover: Leftover) -> str:
 def read_leftover(text: str) -> Leftover:
     flow, dpids, first_dpid = json.loads(text)
     return Leftover(_flow(flow), tuple(dpids), first_dpid)
+
+
+def bypass_text(stored: StoredBypass) -> str:
+    return _dumps([stored.bypass, stored.stage.value, stored.failed_over, stored.flows])
+
+
+def read_bypass(text: str) -> StoredBypass:
+    ((a, b), path, tag, after_push), stage, failed_over, flows = json.loads(text)
+    bypass = Bypass((a, b), tuple(path), tag, after_push)
+    return StoredBypass(bypass, Stage(stage), failed_over, tuple(flows))
 
 
 def progress_text(job: Job) -> str:

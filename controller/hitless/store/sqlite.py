@@ -34,7 +34,10 @@ _UPGRADES = (
     CREATE TABLE leftovers (id TEXT PRIMARY KEY, leftover TEXT NOT NULL);
     CREATE TABLE switches (dpid TEXT PRIMARY KEY, name TEXT NOT NULL);
     """,
-    "CREATE TABLE services (name TEXT PRIMARY KEY, service TEXT NOT NULL);",
+    """
+    CREATE TABLE services (name TEXT PRIMARY KEY, service TEXT NOT NULL);
+    CREATE TABLE bypasses (id TEXT PRIMARY KEY, bypass TEXT NOT NULL);
+    """,
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

@@ -16,7 +16,7 @@ from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.execute.run import Run
 from hitless.rollout.jobs import End, Request
-from hitless.rollout.rules.entries import Action, Body, Key, Rule
+from hitless.rollout.rules.entries import Action, Body, Key, action_in
 from hitless.rollout.rules.flows import action_of, port_of, rule_of, rules_of
 from hitless.rollout.state.placement import Placement
 
@@ -35,12 +35,12 @@ class Adoption:
         self._queue = queue
         self._unread = set(self._ledger.network.switches)
         self._patient_until = now + _PATIENCE
-        self._owners: dict[Rule, str] = {}
-        self._listings: dict[str, Mapping[Rule, Action]] = {}
+        self._owners: dict[Key, str] = {}
+        self._listings: dict[str, Mapping[Key, Body]] = {}
         """Kept while flows are pending, as the tables do not track those flows' rules."""
-        self._suspects: dict[str, dict[str, Rule]] = {}
+        self._suspects: dict[str, dict[str, Key]] = {}
         """For each flow, its odd rules by switch."""
-        self._cleared: list[tuple[str, Rule]] = []
+        self._cleared: list[tuple[str, Key]] = []
         self._jobs: list[str] = []
         self.wake_at = inf
 
@@ -63,7 +63,9 @@ class Adoption:
             if ledger.pending:
                 self._listings[switch] = held
             for rule in held.keys() if ledger.pending else held.keys() & table.off.keys():
-                if (name := self._owner(rule, switch)) and self._is_odd(name, switch, held[rule]):
+                if (name := self._owner(rule, switch)) and self._is_odd(
+                    name, switch, action_in(held[rule])
+                ):
                     table.withheld.add(rule)
                     self._suspects.setdefault(name, {})[switch] = rule
             self.wake_at = -inf if self._suspects else inf
@@ -76,19 +78,19 @@ class Adoption:
             switch, rule = self._cleared.pop()
             tables.stir(switch).table.withheld.discard(rule)
 
-    def _owner(self, rule: Rule, switch: str) -> str | None:
+    def _owner(self, rule: Key, switch: str) -> str | None:
         flows = self._ledger.flows
         if not self._owners:
             self._owners = {own: name for name, flow in flows.items() for own in rules_of(flow)}
         flow = flows.get(self._owners.get(rule, ""))
         return flow.name if flow and rule_of(flow, switch) == rule else None
 
-    def _is_odd(self, name: str, switch: str, action: Action) -> bool:
+    def _is_odd(self, name: str, switch: str, action: Action | None) -> bool:
         """Whether nothing that the journal knows of can have put this action there."""
         network, placement = self._ledger.network, self._ledger.placement(name)
         assert placement is not None
         flow, run = placement.flow, self._placements.holder.get(name)
-        if action == self._observed.tables.of[switch].wanted.get(rule_of(flow, switch)):
+        if action == action_in(self._observed.tables.of[switch].wanted.get(rule_of(flow, switch))):
             return False
         hops: list[tuple[str, str | None]] = list(placement.unconfirmed)
         if not placement.installed:
@@ -129,9 +131,9 @@ class Adoption:
         path = [flow.path[0]]
         while (switch := path[-1]) not in self._unread:
             table, rule = self._observed.tables.of[switch], rule_of(flow, switch)
-            action = table.held(rule)
+            action = table.held_action(rule)
             if action is None and name in self._ledger.pending:
-                action = self._listings.get(switch, {}).get(rule)
+                action = action_in(self._listings.get(switch, {}).get(rule))
             if switch == flow.path[-1]:
                 return tuple(path) if action == action_of(flow, switch, None, network) else ()
             arc = None if action is None else network.arc_from[switch].get(port_of(action))

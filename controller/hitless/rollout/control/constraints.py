@@ -115,6 +115,8 @@ class Constraints:
         """Why a flow that is not on the switches could not be kept apart from others' traffic."""
         if flow.leg:
             return self._observed.guard_refusal()
+        for tag in self._ledger.bypasses.tags_matched_by(flow):
+            return f"VLAN {tag} is the tag of a bypass"
         return self._ledger.leftovers.obstacle(flow)
 
     # For a flow whose path is to be chosen

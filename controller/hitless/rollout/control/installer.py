@@ -1,7 +1,7 @@
 """Putting flows onto the switches that are not there yet, and onto one way if they are on two."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from math import inf
@@ -26,7 +26,9 @@ _GATHER, _LONGEST_GATHER = 0.05, 3.0
 
 
 class Installer:
-    def __init__(self, launcher: Launcher) -> None:
+    def __init__(self, launcher: Launcher, is_spoken_for: Callable[[str], bool]) -> None:
+        """A flow that `is_spoken_for` is left to the healer."""
+        self._is_spoken_for = is_spoken_for
         self._launcher, self._ledger, self._observed = launcher, launcher.ledger, launcher.observed
         self.wake_at = -inf
         self._version, self._unheard = -1, len(self._ledger.network.switches)
@@ -71,7 +73,7 @@ class Installer:
         ledger, placements = self._ledger, self._launcher.placements
         unreachable, paths = self._observed.unreachable.keys(), dict[str, Path]()
         for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
-            if name in placements.holder or name in paths:
+            if name in placements.holder or name in paths or self._is_spoken_for(name):
                 continue
             flow = ledger.flows[name]
             if name in ledger.pending and not flow.leg and not unreachable.isdisjoint(flow.path):

@@ -11,6 +11,8 @@ from hitless.model.schedule import Plan
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout.control import warnings
 from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.control.protection import foresight
+from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.tasks import Task, Tasks, flows_to_put
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.runner import Runner
@@ -64,9 +66,11 @@ class Launcher:
         records: Records,
         runner: Runner,
         rates: Rates,
+        protector: Protector,
         stopwatch: Callable[[], float],
     ) -> None:
         self.ledger, self.observed, self.records, self.runner = ledger, observed, records, runner
+        self.protector = protector
         self.placements, self.rates, self.stopwatch = runner.placements, rates, stopwatch
 
     def constraints(self, now: float) -> Constraints:
@@ -123,7 +127,7 @@ class Launcher:
             if is_new and (why := constraints.obstacle_to_installing(flow)):
                 raise Refused(
                     f"{quote(name)} cannot be installed yet: {why}. "
-                    "Bring that switch back, or use another match"
+                    "Use another match, or try again when that has changed"
                 )
 
     def _begin(self, job: Job, prepared: Prepared, seconds: float, now: float) -> None:
@@ -156,10 +160,12 @@ class Launcher:
     ) -> Plan:
         plan, changes = prepared.proposal.plan, prepared.changes
         excess = self.rates.excess(_WORTH_A_WARNING, now)
+        peak = {arc: ledger.load[arc] + rise for arc, rise in prepared.reserve.items()}
         found = chain(
             warnings.overloads(plan, changes, ledger, excess),
             warnings.rival_rules(plan, changes, self.observed),
             warnings.untested_links(plan, changes, self.observed),
+            foresight.warnings(self.protector, request, changes, peak),
         )
         if request.options.rates == "measured":
             found = chain(warnings.unmeasured(ledger, self.rates, self.observed, now), found)

@@ -112,9 +112,19 @@ class Tasks:
         """Move one flow or circuit to a path with room, with no search."""
         paths = self._ledger.services[flow.name].paths(path, flow.name)
         traffic = self._ledger.traffic({name: self._ledger.flows[name] for name in paths})
+        if carried := self._ledger.bypasses.carrying.keys() & paths.keys():
+            traffic = traffic._replace(load=self._without_bypasses(carried))
         if self._is_odd(flow.name) or not _is_simple(traffic.problem(paths)):
             return self.in_order(paths)
         return Task(partial(_propose, traffic, paths, Options()), 0, light=True)
+
+    def _without_bypasses(self, names: Set[str]) -> dict[Arc, int]:
+        """The load, less what these flows put on their bypasses. The verifier has the last word."""
+        ledger, load = self._ledger, dict(self._ledger.load)
+        for name in names:
+            for arc in ledger.bypasses.carrying[name]:
+                load[arc] -= ledger.flows[name].demand
+        return load
 
     def _is_odd(self, name: str) -> bool:
         """Whether a flow is not simply on one path from one switch, as the planners need."""
@@ -271,8 +281,8 @@ def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
         flows = [replace(flow, demand=old.demand) for flow in flows]
     try:
         if flows and flows[0].leg:
-            gone = ledger.leftovers.flows
-            flows = list(tagged(flows, ledger.flows.values(), ledger.network, gone))
+            gone, held = ledger.leftovers.flows, ledger.bypasses.tags
+            flows = list(tagged(flows, ledger.flows.values(), ledger.network, gone, held))
     except ScenarioError as error:
         raise Refused(error.problem) from None
     return {flow.name: flow for flow in flows}

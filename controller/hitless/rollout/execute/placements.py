@@ -1,6 +1,6 @@
 """The one answer to where a flow is, and the one writer of that."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 
 from hitless.model.flow import Flow
@@ -22,6 +22,7 @@ class Placements:
         self.version = 0
         """Grows whenever a flow is added, comes to rest, or goes."""
         self._came_to_rest: dict[str, None] = {}
+        self._touched: dict[str, None] = {}
 
     # Questions
 
@@ -56,12 +57,25 @@ class Placements:
         names, self._came_to_rest = self._came_to_rest, {}
         return names
 
+    @property
+    def has_touched(self) -> bool:
+        return bool(self._touched)
+
+    def take_touched(self) -> Collection[str]:
+        """The flows whose place or goal may have changed since the last call."""
+        names, self._touched = self._touched, {}
+        return names
+
+    def touch(self, names: Iterable[str]) -> None:
+        self._touched.update(dict.fromkeys(names))
+
     # Changes outside jobs
 
     def add(self, placement: Placement, service: Service) -> None:
         """Take up a flow that is new, stored or edited in the file."""
         self._ledger.services.grant(service)
         self._ledger.put(placement.flow.name, placement)
+        self._touched[placement.flow.name] = None
         self.version += 1
 
     def restore(self, placement: Placement, service: Service) -> None:
@@ -91,7 +105,7 @@ class Placements:
     def hand_over(self, run: Run) -> None:
         for name in run.schedule.changes:
             self._check(name, State.MOVING)
-            self.holder[name] = run
+            self.holder[name], self._touched[name] = run, None
 
     def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
         """These flows leave their job. None deletes one, and the rest of its service with it."""
@@ -126,7 +140,7 @@ class Placements:
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
         self.holder.pop(name, None)
-        self._came_to_rest[name] = None
+        self._came_to_rest[name] = self._touched[name] = None
         self.version += 1
 
     def _check(self, name: str, new: State) -> None:

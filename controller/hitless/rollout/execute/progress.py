@@ -41,7 +41,7 @@ def progress_of(run: Run, name: str, observed: ObservedNetwork) -> Progress:
         hoped, untouched = dict(ports), not undoing
         for switch, rule, before, after in part.edits:
             table = observed.tables.of[switch]
-            held = table.held(rule)
+            held = table.held_action(rule)
             known = held in (before, after)
             ports[switch] = held if known else before
             hoped[switch] = held if known else after

@@ -54,6 +54,7 @@ class Run:
         self.reserve = reserve
         """The most that the job can add to each arc. The ledger has it set aside."""
         self.new_circuits = [n for n, c in schedule.changes.items() if c.flow.leg and not c.before]
+        self.awaits_protection = False
         self.needs_review = True
         """Whether the network has changed, or the job has turned back, since it was judged."""
         self.position, self.abort = job.position, job.abort

@@ -15,6 +15,7 @@ from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import End, Job, Position, RoundTiming, State
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
+from hitless.rollout.rules.entries import action_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.setbacks import Setbacks
 from hitless.rollout.state.ledger import Ledger
@@ -38,6 +39,7 @@ class Runner:
         self.placements = Placements(ledger, observed, wanted)
         self.runs: dict[str, Run] = {}
         self.stalled: dict[Run, None] = {}
+        self.awaiting_protection: dict[Run, None] = {}
         self._agenda = Agenda()
         self._with_unsent_round: dict[Run, None] = {}
         self._changes_seen = -1
@@ -63,12 +65,19 @@ class Runner:
         self.runs[job.id] = run
         if job.state == "stalled":
             self.stalled[run] = None
+        if job.position.number < 0 and self._may_change_bypasses(schedule):
+            self.awaiting_protection[run], run.awaits_protection = None, True
         self._agenda.add(run, run.switches)
         if job.request.kind == "drain":
             self._ledger.drains.begin(Drain(job.id, job.request.links, job.request.switches, {}))
         for number in range(job.position.number + (not job.position.undoing)):
             self._stage_round(run, Position(number, undoing=False))
         return run
+
+    def _may_change_bypasses(self, schedule: CompiledSchedule) -> bool:
+        by_default = self._observed.settings.protect
+        flows = (after for _, after in schedule.changes.values() if after)
+        return bool(self._ledger.bypasses) or any(f.terms.is_protected(by_default) for f in flows)
 
     def _depend_on_missing_rules(self, schedule: CompiledSchedule) -> None:
         """A flow is not on its new path while a rule that it keeps is missing."""
@@ -78,7 +87,7 @@ class Runner:
         for name, (before, after) in schedule.changes.items():
             if before and after and not behind.isdisjoint(after.path):
                 for switch in behind.intersection(after.path):
-                    if rule_of(after, switch) in tables[switch].off:
+                    if tables[switch].lacks(rule_of(after, switch)):
                         schedule.depend_on(switch, name)
 
     # Going on
@@ -103,6 +112,12 @@ class Runner:
 
     def cancelled(self, name: str) -> None:
         self._agenda.wake(self.runs[name])
+
+    def protected(self, run: Run) -> None:
+        """The bypasses that the job's flows can have are in place."""
+        del self.awaiting_protection[run]
+        run.awaits_protection = False
+        self._agenda.wake(run)
 
     def _review(self, run: Run) -> None:
         run.needs_review = True
@@ -151,6 +166,7 @@ class Runner:
         if (state, reason) != (job.state, job.reason):
             self._records.update(run.id, now, state=state, reason=reason)
             self._job_changes += 1
+            self.placements.touch(run.schedule.changes)
             if state == "stalled":
                 self.stalled[run] = None
             else:
@@ -195,7 +211,7 @@ class Runner:
         parts = run.schedule.rounds[run.position.number].values()
         for switch, rule, before, after in (e for p in parts if p.switches_over for e in p.edits):
             table = self._observed.tables.of[switch]
-            if table.held(rule) == before != after == table.wanted.get(rule):
+            if table.held_action(rule) == before != after == action_in(table.wanted.get(rule)):
                 self._wanted.stage(switch, rule, before)
 
     def _take(self, run: Run, step: Step, now: float) -> None:
@@ -290,6 +306,7 @@ class Runner:
         self._ledger.reserve(run.reserve, -1)
         del self.runs[run.id]
         self.stalled.pop(run, None)
+        self.awaiting_protection.pop(run, None)
         self._with_unsent_round.pop(run, None)
         self._agenda.remove(run)
         run.close()

@@ -1,8 +1,8 @@
 """Having the verifier pass a job's schedule against the ledger, before any of it is sent."""
 
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Mapping
-from itertools import islice
+from itertools import islice, pairwise
 
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.network import Arc, arc_text
@@ -30,6 +30,9 @@ def verified_reserve(
     capacity = network.capacity
     shift: dict[Arc, int] = {}
     raised_by: dict[Arc, str] = {}
+    carrying, switch_overs = ledger.bypasses.carrying, Counter[str]()
+    if carrying:
+        switch_overs.update(u.flow for updates in rounds for u in updates if u.action == "change")
 
     def count(arc: Arc, more: int) -> None:
         shift[arc] = shift.get(arc, ledger.load[arc]) + more
@@ -50,6 +53,11 @@ def verified_reserve(
                 raised_by[arc] = name
         else:
             moves.append(move)
+        # One change takes the flow off its bypass and onto its new path, so it is never on both.
+        if name in carrying and switch_overs[name] == 1:
+            entered = set(pairwise(move.new)) - set(pairwise(move.old))
+            for arc in entered.intersection(carrying[name]):
+                count(arc, -demand)
     load = ChainMap(shift, ledger.load) if shift else ledger.load
     problem = Problem(tuple(moves), capacity, load, overload, network, rules)
     for arc, name in raised_by.items():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.jobs import Change, Position
-from hitless.rollout.rules.entries import Action, Rule
+from hitless.rollout.rules.entries import Action, Key, Rule
 from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger
 
@@ -63,7 +63,7 @@ class CompiledSchedule:
             name: ledger.unconfirmed[name] for name in changes if name in ledger.unconfirmed
         }
         self.rounds: list[dict[str, Part]] = [{} for _ in rounds]
-        self.rules: dict[str, dict[Rule, str]] = {}
+        self.rules: dict[str, dict[Key, str]] = {}
         """For each switch, the rules that some round edits, with their flows."""
         self.needed = Counter[str]()
         """How many rules each switch must add or change. The others only lose rules."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Set
 from enum import Enum, auto
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from hitless.model.network import Arc
@@ -12,9 +13,13 @@ if TYPE_CHECKING:
     from hitless.rollout.execute.run import Run
 
 _LOOK_AGAIN = 0.1
+_LONGEST_PROTECTING = 10
+"""In timeouts. A bypass that cannot be had is given up well before that."""
 
 
 class Stage(Enum):
+    PROTECTING = auto()
+    """Before anything else: the bypasses of the links that flows will be on must be in place."""
     BETWEEN_ROUNDS = auto()
     ISOLATING = auto()
     """Before a new circuit's first round: every switch must drop its tags at the edge."""
@@ -48,6 +53,7 @@ class Cue(Enum):
 
 
 TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
+    Stage.PROTECTING: {Cue.WAIT_IS_OVER: Stage.BETWEEN_ROUNDS},
     Stage.BETWEEN_ROUNDS: {Cue.WAIT_IS_OVER: Stage.ISOLATING, Cue.NO_ROUND_LEFT: Stage.FINISHED},
     Stage.ISOLATING: {Cue.WAIT_IS_OVER: Stage.AWAITING_LATE_RULES},
     Stage.AWAITING_LATE_RULES: {Cue.WAIT_IS_OVER: Stage.CHECKING},
@@ -62,7 +68,7 @@ TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
 }
 FROM_ANY_STAGE: Mapping[Cue, Stage] = {
     Cue.CONFIRM_AGAIN: Stage.BARRIERS,
-    Cue.RECONSIDER: Stage.BETWEEN_ROUNDS,
+    Cue.RECONSIDER: Stage.PROTECTING,
 }
 
 
@@ -86,6 +92,24 @@ class Wait:
 
     def _ends(self, arc: Arc) -> Arc:
         return self.schedule.network.link[arc].ends
+
+
+class Protecting(Wait):
+    """A heal of flows that are not delivered waits for nothing."""
+
+    def begin(self, now: float) -> None:
+        self._reviewed, self._is_urgent = -1, False
+
+    def look_again_at(self, now: float) -> float | None:
+        run, observed = self.run, self.observed
+        if not run.awaits_protection or run.abort or run.position.number >= 0:
+            return None
+        if run.request.kind == "heal" and self._reviewed != observed.changes:
+            self._reviewed = observed.changes
+            flows = (before for before, _ in self.schedule.changes.values())
+            self._is_urgent = any(not flow or observed.blockage(flow, flow.path) for flow in flows)
+        deadline = self.since + _LONGEST_PROTECTING * observed.settings.timeout
+        return None if self._is_urgent or now >= deadline else deadline
 
 
 class Isolating(Wait):
@@ -270,6 +294,8 @@ class Emptying(Wait):
     def _is_awaited(self, arc: Arc, now: float) -> bool:
         """If no probe is going to cross the arc, that is noted on the round's clock."""
         observed, clock, ends = self.observed, self.run.clock, self._ends(arc)
+        if self._is_on_a_bypass(arc, now) and now < self.since + observed.settings.timeout:
+            return True
         if observed.probes.crossed(arc, self._mark):
             return False
         if arc in observed.links.blocked or now >= self.since + observed.settings.timeout:
@@ -281,6 +307,20 @@ class Emptying(Wait):
         if observed.settings.probes and observed.unreachable.keys() & ends:
             clock.unflushed[arc] = None
         return False
+
+    def _is_on_a_bypass(self, arc: Arc, now: float) -> bool:
+        """Whether packets that have gone round the arc may still be on their way."""
+        probes, blocked, found = self.observed.bypasses, self.observed.links.blocked, False
+        for bypass in probes.in_use.get(arc, ()):
+            is_cut = not blocked.keys().isdisjoint(pairwise(bypass.path))
+            if is_cut or not probes.is_watched(bypass) or probes.crossed(bypass, self._mark):
+                continue
+            if probes.can_cross(bypass):
+                probes.hurry(bypass, self._mark, now)
+                found = True
+            else:
+                self.run.clock.blind.add(arc)
+        return found
 
 
 class InTransit(_Timer):
@@ -315,6 +355,7 @@ class InTransit(_Timer):
 
 
 WAITS: Mapping[Stage, type[Wait]] = {
+    Stage.PROTECTING: Protecting,
     Stage.ISOLATING: Isolating,
     Stage.AWAITING_LATE_RULES: AwaitingLateRules,
     Stage.CHECKING: Checking,

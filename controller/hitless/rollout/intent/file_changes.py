@@ -55,7 +55,9 @@ def edits(
                 f"its present path {broken}. Reroute it first, or give it the rule over REST", place
             )
         else:
-            changed = replace(live.flow, demand=flow.demand, path_rules=flow.path_rules)
+            changed = replace(
+                live.flow, demand=flow.demand, path_rules=flow.path_rules, terms=flow.terms
+            )
             found[name] = live._replace(flow=changed)
     return found
 
@@ -105,7 +107,8 @@ def with_tags(
     others = [flow for flow in others if not flow.leg or flow.leg.tag]
     legs = [placement.flow for placement in edited.values() if placement.flow.leg]
     with within("circuits"):
-        found = tagged(legs, others, ledger.network, ledger.leftovers.flows)
+        held = {own.bypass.tag for own in stored.bypasses.values()}
+        found = tagged(legs, others, ledger.network, ledger.leftovers.flows, held)
         return {leg.name: edited[leg.name]._replace(flow=leg) for leg in found}
 
 

@@ -76,6 +76,7 @@ def recover(
         ledger.drains.put_in_force(drain)
     for key, leftover in stored.leftovers.items():
         ledger.leftovers.put(key, leftover)
+    parts.protector.restore(stored.bypasses.values(), now)
     ledger.mark_saved()
     try:
         for name, flow in uprooted.items():

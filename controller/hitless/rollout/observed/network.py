@@ -9,7 +9,8 @@ from hitless.model.flow import Flow
 from hitless.model.landmarks import Renaming
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observed.captures import Captures
-from hitless.rollout.observed.links import Links
+from hitless.rollout.observed.links import Links, Port
+from hitless.rollout.observed.probing.bypass_probes import BypassProbe, BypassProbes
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort, Probes
 from hitless.rollout.observed.refusals import Refusals
@@ -25,7 +26,7 @@ from hitless.rollout.settings import Settings
 
 log = logging.getLogger("hitless")
 
-SwitchCommand = Write | Read | Probe | CountPort
+SwitchCommand = Write | Read | Probe | CountPort | BypassProbe
 
 
 class ObservedNetwork:
@@ -38,6 +39,7 @@ class ObservedNetwork:
         self.tables = Tables(network.switches, settings)
         self.links = Links(network)
         self.probes = Probes(network, self.tables, self.links, settings)
+        self.bypasses = BypassProbes(network, self.probes.routes, settings.probes)
         self.refusals = Refusals(settings)
         self.captures = Captures(network, self.tables)
         self.confusing_masks: set[str] = set()
@@ -134,6 +136,12 @@ class ObservedNetwork:
             self._unprobed.add(switch)
         self._judge(switch, now)
 
+    def probe_returned(self, number: int, where: Port, version: int | None, now: float) -> None:
+        if start := self.bypasses.returned(number, where, now):
+            self._stirred.add(start)
+        else:
+            self.probes.returned(number, where, version, now)
+
     def _judge(self, switch: str, now: float) -> None:
         self.switches.judge(switch, self.tables.session[switch], now)
         self._stirred.add(switch)
@@ -177,7 +185,9 @@ class ObservedNetwork:
 
     @property
     def wake_at(self) -> float:
-        return -inf if self._stirred else min(self.tables.wake_at, self.probes.wake_at)
+        if self._stirred:
+            return -inf
+        return min(self.tables.wake_at, self.probes.wake_at, self.bypasses.wake_at)
 
     def poll(self, now: float) -> list[SwitchCommand]:
         probes = self.probes.poll(now)
@@ -187,7 +197,7 @@ class ObservedNetwork:
             self.refusals.note(switch, session.table.take_silent_refusals(), now)
             if self.switches.judge(switch, session, now) or session.table.refused:
                 self._stirred.add(switch)
-        return [*requests, *probes]
+        return [*requests, *probes, *self.bypasses.poll(now)]
 
     def take_stirred(self) -> set[str]:
         """The switches whose tables have changed since the last call."""
@@ -233,7 +243,7 @@ class ObservedNetwork:
         table = self.tables.of[switch]
         if key in table.off or not (table.was_listed and table.has_listed({key})):
             return True
-        if self.tables.is_left_alone(switch, key):
+        if key in table.spared:
             return True
         is_on_a_timer = self.is_connected(switch) and self.why_timed(switch)
         return table.is_unproved(key) and not is_on_a_timer
@@ -283,7 +293,7 @@ class ObservedNetwork:
         """Why none of the flow's packets can get to the end of this path."""
         if blocked := self.links.blocked:
             for arc in pairwise(path):
-                if arc in blocked:
+                if arc in blocked and flow.name not in self.bypasses.carried.get(arc, ()):
                     return blocked[arc]
         return self.captures.captured(flow, path)
 

@@ -1,6 +1,8 @@
 """The kinds of entry that a switch's table holds, and the order in which they are written.
 
-An entry is a *key*, which identifies it on its switch, and a *body*, which says what it does.
+An entry is a *key*, which identifies it on its switch, and a *body*, which says what it does. The
+engine treats all kinds alike. A new kind needs its key and body here, and a codec in
+`openflow/kinds.py`.
 """
 
 from enum import IntEnum, auto
@@ -10,6 +12,8 @@ from hitless.formats.match import match_to_dict
 from hitless.model.match import FULL, Match
 
 COOKIE = 0x4869746C65737300  # "Hitless"
+FIRST_GROUP, GROUPS = 0x48690000, 0x10000
+"""Groups have no cookie, so ours are those in this range of ids."""
 CONTROL_PRIORITY = 7
 """Of the rules that bring frames to the controller: low, to let other applications' win."""
 PROBE_PRIORITY = 0xFFFF
@@ -19,13 +23,25 @@ DROP, UNKNOWN = 0, -1
 
 
 class Phase(IntEnum):
-    """The parts of one write, with a barrier between each and the next."""
+    """The parts of one write, with a barrier between each and the next.
+
+    An entry is added before those that refer to it, and removed after them.
+    """
 
     GUARDS = auto()
     """First, so that a table which is being filled leaks nothing."""
+    INNER_GROUPS = auto()
+    GROUPS = auto()
+    NEXT_HOPS = auto()
     RULES = auto()
+    OLD_NEXT_HOPS = auto()
+    OLD_GROUPS = auto()
+    OLD_INNER_GROUPS = auto()
     PROBE_RULES = auto()
     """Last, so that the canary vouches for all the rest."""
+
+
+# Rules, in table 0
 
 
 class Retag(NamedTuple):
@@ -38,11 +54,18 @@ class Retag(NamedTuple):
 
 
 Action = int | Retag
-"""What a rule does. Nearly always that is only to send the frame out of a port."""
+"""Where a rule sends a frame. Nearly always that is only a port."""
+
+
+class Labelled(NamedTuple):
+    """Do as the action does, but leave the output to the next-hop rule with this label."""
+
+    action: Action
+    label: int
 
 
 class Rule(NamedTuple):
-    """The key of a flow entry. Its body is an `Action`."""
+    """Its body is an `Action`, or a `Labelled` one."""
 
     priority: int
     match: Match
@@ -60,8 +83,74 @@ class Rule(NamedTuple):
         return ",".join(f"{name}={value}" for name, value in fields.items())
 
 
-Key = Rule
-Body = Action
+# Next hops, in table 1
+
+
+class ToGroup(NamedTuple):
+    number: int
+
+
+class NextHop(NamedTuple):
+    """Its body is a port, or a `ToGroup`."""
+
+    label: int
+    in_port: int
+    """0 for any port that has no next-hop rule of its own."""
+
+    def phase(self, body: "Body | None") -> Phase:
+        return Phase.OLD_NEXT_HOPS if body is None else Phase.NEXT_HOPS
+
+    def __str__(self) -> str:
+        in_port = f",in_port={self.in_port}" if self.in_port else ""
+        return f"table=1,metadata={self.label:#x}{in_port}"
+
+
+def label_for(port: int, tag: int) -> int:
+    return port << 16 | tag
+
+
+def port_in(label: int) -> int:
+    return label >> 16
+
+
+# Groups
+
+
+class Bucket(NamedTuple):
+    watched: int
+    """The port that must be live, in a fast-failover group."""
+    port: int = 0
+    tag: int = 0
+    """A VLAN to push first."""
+    group: int = 0
+    """Another group to go on to, in place of a port."""
+
+
+class Buckets(NamedTuple):
+    fails_over: bool
+    """If not, it is a select group."""
+    buckets: tuple[Bucket, ...]
+
+
+class Group(NamedTuple):
+    """Its body is its `Buckets`."""
+
+    number: int
+
+    def phase(self, body: "Body | None") -> Phase:
+        is_inner = self.number % 4 == 2
+        if body is None:
+            return Phase.OLD_INNER_GROUPS if is_inner else Phase.OLD_GROUPS
+        return Phase.INNER_GROUPS if is_inner else Phase.GROUPS
+
+    def __str__(self) -> str:
+        return f"group_id={self.number}"
+
+
+# Any kind
+
+Key = Rule | NextHop | Group
+Body = Action | Labelled | ToGroup | Buckets
 
 
 class Entry(NamedTuple):
@@ -70,3 +159,10 @@ class Entry(NamedTuple):
     switch: str
     key: Key
     body: Body | None
+
+
+def action_in(body: Body | None) -> Action | None:
+    """Where a rule sends its frames while no link has failed."""
+    if isinstance(body, Labelled):
+        return body.action
+    return UNKNOWN if isinstance(body, ToGroup | Buckets) else body

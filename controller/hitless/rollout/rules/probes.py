@@ -3,7 +3,7 @@
 from hitless.model.match import FULL, PROBE, Match
 from hitless.rollout.rules.entries import CONTROL_PRIORITY, PROBE_PRIORITY, Key, Rule
 
-PROBE_SOURCE, BOUNCE_SOURCE = 0x024869746C01, 0x024869746C02
+PROBE_SOURCE, BOUNCE_SOURCE, BYPASS_SOURCE = 0x024869746C01, 0x024869746C02, 0x024869746C03
 
 
 def _probes_from(source: int) -> Match:
@@ -15,10 +15,12 @@ CANARY = Rule(PROBE_PRIORITY, _probes_from(PROBE_SOURCE))
 """Writes the token of the switch's latest write into a probe, and sends it to the controller."""
 ECHO = Rule(PROBE_PRIORITY, _probes_from(BOUNCE_SOURCE))
 """Sends a probe back, so that a neighbour can test a switch that the controller cannot reach."""
+BYPASS_END = Rule(PROBE_PRIORITY, (*_probes_from(BYPASS_SOURCE), ("vlan_vid", 0, FULL["vlan_vid"])))
+"""Hands over a probe that has come through a bypass, and so has lost its tag."""
 LISTENER = Rule(CONTROL_PRIORITY, CANARY.match)
 """In the canary's place where probes only check the cabling."""
 
 
 def is_control(key: Key) -> bool:
     """Whether the entry is for probes or for neighbour discovery, and carries no flow."""
-    return key.priority in (CONTROL_PRIORITY, PROBE_PRIORITY)
+    return isinstance(key, Rule) and key.priority in (CONTROL_PRIORITY, PROBE_PRIORITY)

@@ -16,6 +16,7 @@ from hitless.rollout.intent.drains import Drains
 from hitless.rollout.intent.services import Services
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.bypasses import Bypasses
 from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
 from hitless.rollout.state.neighbours import Neighbours
@@ -33,11 +34,12 @@ class Ledger:
         self.split: dict[str, None] = {}
         """The circuits whose two directions were left on different links."""
         self.load = dict.fromkeys(network.capacity, 0)
-        """The flows' demands, plus the most that each job under way can add."""
+        """The flows' demands, plus the most that each job can add, and what bypasses carry."""
         self.matches = MatchIndex()
         self.neighbours = Neighbours(network)
         self.guards = Guards(network)
         self.leftovers = Leftovers(network, self.guards)
+        self.bypasses = Bypasses(self.guards)
         self.through = {name: set[str]() for name in (*network.switches, *network.parallel)}
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
@@ -211,11 +213,12 @@ class Ledger:
     @property
     def has_unsaved(self) -> bool:
         others = self.services.unsaved or self.drains.unsaved or self.leftovers.unsaved
-        return bool(self._unsaved_flows or others)
+        return bool(self._unsaved_flows or others or self.bypasses.has_unsaved)
 
     def unsaved_flows(self) -> dict[str, Placement | None]:
         return {name: self.placement(name) for name in self._unsaved_flows}
 
     def mark_saved(self) -> None:
         self._unsaved_flows = {}
+        self.bypasses.mark_saved()
         self.services.unsaved, self.drains.unsaved, self.leftovers.unsaved = {}, {}, {}

@@ -1,15 +1,26 @@
 """The one writer of the entries that each switch should hold.
 
-The rules of flows are *staged* here by the jobs that change them, and go to the tables once the
-journal has the step that they belong to. The other entries follow from the ledger.
+The entries of flows and bypasses are *staged* here, and go to the tables once the journal has the
+step that they belong to. The other entries follow from the ledger.
 """
 
 from collections.abc import Iterable, Mapping
 
 from hitless.model.flow import Flow
+from hitless.model.network import Arc
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import CONTROLLER, Action, Body, Entry, Key, Rule
-from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
+from hitless.rollout.rules.entries import (
+    CONTROLLER,
+    Action,
+    Body,
+    Entry,
+    Key,
+    Labelled,
+    Retag,
+    Rule,
+    action_in,
+)
+from hitless.rollout.rules.flows import actions_of, port_of, rule_of, rules_of
 from hitless.rollout.rules.probes import LISTENER
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -20,6 +31,9 @@ class WantedEntries:
         self._ledger, self._observed = ledger, observed
         self._staged: list[Entry] = []
         self._unspared: list[Rule] = []
+        self._labels: dict[tuple[str, Rule, int], int] = {}
+        """For a flow's rule on a switch, and a port, the label to write in place of that port."""
+        self._staged_labels: list[tuple[Arc, Rule, int | None]] = []
         if not observed.settings.probes:
             self._want(Entry(switch, LISTENER, CONTROLLER) for switch in ledger.network.switches)
 
@@ -27,7 +41,7 @@ class WantedEntries:
 
     @property
     def has_staged(self) -> bool:
-        return bool(self._staged or self._unspared)
+        return bool(self._staged or self._unspared or self._staged_labels)
 
     def stage(self, switch: str, rule: Rule, action: Action | None) -> None:
         self._staged.append(Entry(switch, rule, action))
@@ -39,6 +53,13 @@ class WantedEntries:
             actions |= actions_of(placement.flow, self._ledger.network, placement.unconfirmed)
         for switch, action in actions.items():
             self.stage(switch, rule_of(flow, switch), action)
+
+    def stage_entries(self, entries: Iterable[Entry]) -> None:
+        self._staged += entries
+
+    def stage_label(self, arc: Arc, rule: Rule, label: int | None) -> None:
+        """Whenever the rule leads onto this arc, it is to do so by the label. No job need know."""
+        self._staged_labels.append((arc, rule, label))
 
     def spare(self, flow: Flow) -> None:
         """Leave a pending flow's rules wherever an earlier controller has put them."""
@@ -54,10 +75,32 @@ class WantedEntries:
         staged, self._staged = self._staged, []
         unspared, self._unspared = self._unspared, []
         self._want(self._ledger.neighbours.take_changes())
-        self._want(staged)
+        has_labels = self._publish_labels()
+        self._want(map(self._labelled, staged) if self._labels else staged)
         for rule in unspared:
             self._observed.tables.unspare(rule)
+        return bool(staged) or has_labels
+
+    def _publish_labels(self) -> bool:
+        staged, self._staged_labels = self._staged_labels, []
+        for arc, rule, label in staged:
+            switch, port = arc[0], self._ledger.network.port[arc]
+            if label is None:
+                self._labels.pop((switch, rule, port), None)
+            else:
+                self._labels[switch, rule, port] = label
+            action = action_in(self._observed.tables.of[switch].wanted.get(rule))
+            if action is not None and port_of(action) == port:
+                self._observed.want(*self._labelled(Entry(switch, rule, action)))
         return bool(staged)
+
+    def _labelled(self, entry: Entry) -> Entry:
+        switch, key, body = entry
+        if isinstance(key, Rule) and isinstance(body, int | Retag):
+            label = self._labels.get((switch, key, port_of(body)))
+            if label is not None:
+                return Entry(switch, key, Labelled(body, label))
+        return entry
 
     # Other entries
 

@@ -27,6 +27,7 @@ from hitless.rollout.state.placement import Placement
 HEAL = Request("heal")
 NO_SCHEDULE = "no safe way onto another path has been found"
 
+_Carrying = Mapping[str, list[Arc]]
 _LOAD_STEP = 0.02
 """The share of a busy link's capacity that may be added before paths are compared again."""
 
@@ -35,6 +36,7 @@ class _Work(Enum):
     """Each kind gets a job of its own, as each waits for different things before it starts."""
 
     MOVE = auto()
+    LEAVE_BYPASS = auto()
     MOVE_FROM_DOUBT = auto()
     INSTALL = auto()
     TAKE_OFF = auto()
@@ -122,9 +124,10 @@ class HealBatch:
         tasks = self._launcher.tasks(self._now)
         proposal = tasks.quickly(flow, path).work(NO_TIME)
         if self._is_safe(proposal):
-            arcs = _new_arcs(placements, proposal.paths)
+            carrying = self._ledger.bypasses.carrying
+            arcs = _new_arcs(placements, proposal.paths, carrying)
             searched_at = {arc: self.added[arc] for arc in arcs}
-            return _Way(_work_for(placements), names, proposal, arcs, searched_at)
+            return _Way(_work_for(placements, carrying), names, proposal, arcs, searched_at)
         installed = [placement.flow.name for placement in placements if placement.installed]
         if installed and ways.may_start_afresh(flow.name):
             proposal = tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
@@ -135,7 +138,8 @@ class HealBatch:
         """False if the quick schedule would skip a waypoint, or a circuit get in its own way."""
         name = next(iter(proposal.paths))
         flow = self._ledger.flows[name]
-        if not proposal.plan.has_schedule or not (flow.leg or flow.path_rules):
+        is_plain = not (flow.leg or flow.path_rules or name in self._ledger.bypasses.carrying)
+        if is_plain or not proposal.plan.has_schedule:
             return proposal.plan.has_schedule  # The whole batch is verified in any case.
         try:
             prepare(HEAL, self._ledger, proposal)
@@ -162,13 +166,20 @@ def together(heals: list[Heal]) -> Proposal:
     return Proposal(paths, Plan(longest.status, rounds, bound, longest.method))
 
 
-def _work_for(placements: list[Placement]) -> _Work:
+def _work_for(placements: list[Placement], carrying: _Carrying) -> _Work:
     if not all(placement.installed for placement in placements):
         return _Work.INSTALL
     if any(placement.unconfirmed for placement in placements):
         return _Work.MOVE_FROM_DOUBT
-    return _Work.MOVE
+    is_bypassed = any(placement.flow.name in carrying for placement in placements)
+    return _Work.LEAVE_BYPASS if is_bypassed else _Work.MOVE
 
 
-def _new_arcs(placements: list[Placement], paths: Mapping[str, Path]) -> list[Arc]:
-    return [arc for p in placements for arc in pairwise(paths[p.flow.name]) if arc not in p.arcs]
+def _new_arcs(
+    placements: list[Placement], paths: Mapping[str, Path], carrying: _Carrying
+) -> list[Arc]:
+    found = []
+    for placement in placements:
+        booked = {*placement.arcs, *carrying.get(placement.flow.name, ())}
+        found += [arc for arc in pairwise(paths[placement.flow.name]) if arc not in booked]
+    return found

@@ -93,6 +93,9 @@ class Healer:
     def has_backlog(self) -> bool:
         return bool(self._queue)
 
+    def is_about_to_heal(self, name: str) -> bool:
+        return name in self._queue and name in self._cases
+
     def is_planning(self, name: str) -> bool:
         return self._planning is not None and self._planning[0] == name
 
@@ -123,10 +126,15 @@ class Healer:
     # Filling the queue
 
     def _enqueue(self, names: Iterable[str]) -> None:
-        """The largest flows go first, as they are the hardest to find room for."""
-        flows = self._ledger.flows
-        ordered = sorted((-flows[name].demand if name in flows else 0, name) for name in names)
-        self._queue.update((name, None) for _, name in ordered)
+        """Dark flows go first, then by priority, and then the largest, as those need most room."""
+        flows, carrying = self._ledger.flows, self._ledger.bypasses.carrying
+
+        def rank(name: str) -> tuple[bool, int, int, str]:
+            if (flow := flows.get(name)) is None:
+                return False, 0, 0, name
+            return name in carrying, -flow.terms.priority, -flow.demand, name
+
+        self._queue.update(dict.fromkeys(sorted(names, key=rank)))
 
     def _notice_changes(self, step: _Step) -> None:
         """No flow is moved onto anything broken, so only a change can affect one that was well."""

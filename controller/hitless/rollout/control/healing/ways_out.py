@@ -29,6 +29,7 @@ class WaysOut:
             if self._is_singled_out(placement):
                 return flow.name
             found += flow.path, installed, unconfirmed, flow.path_rules
+            found.append(tuple(self._ledger.bypasses.carrying.get(flow.name, ())))
         return tuple(found)
 
     def _is_singled_out(self, placement: Placement) -> bool:
@@ -47,7 +48,7 @@ class WaysOut:
         for arc, rate in (more or {}).items():
             load[arc] += rate
         for placement in filter(None, map(ledger.placement, ledger.together([name]))):
-            for arc in placement.arcs:
+            for arc in {*placement.arcs, *ledger.bypasses.carrying.get(placement.flow.name, ())}:
                 load[arc] = min(load[arc], ledger.network.capacity[arc]) - placement.flow.demand
         return load
 

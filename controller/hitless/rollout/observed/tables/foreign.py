@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hitless.model.match import Match
-from hitless.rollout.rules.entries import Action, Rule
+from hitless.rollout.rules.entries import Action, Key, Rule
 
 _Shape = tuple[tuple[str, int], ...]
 _Values = tuple[int, ...]
@@ -38,8 +38,10 @@ class ForeignRules:
         self._groups.setdefault(shape, {}).setdefault(values, []).append(rule)
         self.digest += hash(rule)
 
-    def at(self, rule: Rule) -> ForeignRule | None:
+    def at(self, rule: Key) -> ForeignRule | None:
         """The one with this very priority and match, which an ADD would replace."""
+        if not isinstance(rule, Rule):
+            return None
         shape, values = _split(rule[1])
         same = self._groups.get(shape, {}).get(values, ())
         return next((other for other in same if other.priority == rule[0]), None)

@@ -8,7 +8,7 @@ keeps changing it back. So the losses are counted, and the third makes a fault.
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.entries import Key, Rule
 
 NOT_KEPT = "it acknowledges the change, and its table does not show it"
 
@@ -23,15 +23,15 @@ class _Record(NamedTuple):
 
 class Losses:
     def __init__(self) -> None:
-        self._records: dict[Rule, _Record] = {}
-        self._evicts: dict[Rule, Rule] = {}
+        self._records: dict[Key, _Record] = {}
+        self._evicts: dict[Key, Key] = {}
         """For each rule that has pushed another out of the table, that other rule."""
-        self.unstable: dict[Rule, str] = {}
+        self.unstable: dict[Key, str] = {}
         """The rules that the switch cannot be trusted to hold, each with the cause."""
         self.confuses_masks = False
         """Whether the switch has taken two rules for one, although their masks differ."""
 
-    def note(self, rule: Rule, now: float) -> bool:
+    def note(self, rule: Key, now: float) -> bool:
         """The rule was found wrong. True if that has now happened too often."""
         earlier = self._records[rule].times if rule in self._records else 0
         self._records[rule] = _Record(earlier + 1, now)
@@ -39,19 +39,19 @@ class Losses:
             self.unstable.setdefault(rule, _CHANGES_BACK)
         return rule in self.unstable
 
-    def changes_back(self, rule: Rule) -> bool:
+    def changes_back(self, rule: Key) -> bool:
         """Whether the rule cannot be trusted even while it is as it should be."""
         return self.unstable.get(rule) == _CHANGES_BACK
 
-    def kept(self, rules: Iterable[Rule]) -> None:
+    def kept(self, rules: Iterable[Key]) -> None:
         """These were read back as they were written. That says nothing of one that changes back."""
         for rule in rules if self.unstable else ():
             if rule in self.unstable and not self.changes_back(rule):
                 del self.unstable[rule], self._records[rule]
 
-    def blame(self, vanished: Iterable[Rule], added: Iterable[Rule]) -> list[Rule]:
+    def blame(self, vanished: Iterable[Key], added: Iterable[Key]) -> list[Key]:
         """Returns the rules just added that have evicted one of those that vanished."""
-        victims: dict[object, list[Rule]] = {}
+        victims: dict[object, list[Key]] = {}
         for rule in vanished:
             victims.setdefault(_fields(rule), []).append(rule)
         culprits = []
@@ -63,7 +63,7 @@ class Losses:
                 culprits.append(rule)
         return culprits
 
-    def eviction(self, rule: Rule, wanted: Container[Rule], now: float) -> str | None:
+    def eviction(self, rule: Key, wanted: Container[Key], now: float) -> str | None:
         """Why the rule must not be written, if it would evict one that is still wanted."""
         victim = self._evicts.get(rule)
         if victim is None or victim not in wanted:
@@ -80,10 +80,11 @@ class Losses:
                 self.unstable.pop(rule, None)
 
 
-def _fields(rule: Rule) -> object:
-    priority, match = rule
-    return priority, tuple(name for name, _, _ in match)
+def _fields(key: Key) -> object:
+    if not isinstance(key, Rule):
+        return key
+    return key.priority, tuple(name for name, _, _ in key.match)
 
 
-def _masks(rule: Rule) -> list[int]:
-    return [mask for _, _, mask in rule[1]]
+def _masks(key: Key) -> list[int]:
+    return [mask for _, _, mask in key.match] if isinstance(key, Rule) else []

@@ -35,9 +35,13 @@ class Read(NamedTuple):
     """Whether the switch is also asked for the state of its ports."""
     singly: bool = True
     """Whether each of `only` is asked for by itself, or picked out of one listing."""
+    other_kinds: bool = False
+    """Whether our entries that are not rules are listed too. Those are always listed whole."""
 
 
 class Counts(NamedTuple):
+    """Of rules."""
+
     ours: int
     foreign: int
 

@@ -12,7 +12,7 @@ from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import DROP, Key
+from hitless.rollout.rules.entries import DROP, Key, Rule
 from hitless.rollout.rules.probes import CANARY, ECHO, is_control
 from hitless.rollout.settings import Settings
 
@@ -77,7 +77,9 @@ class Session:
         if to_write and not (to_read and self._wrote_last and not overdue):
             self.request, size = table.start_write(keys, token(), now), len(keys)
         elif overdue or to_read or not table.current or now >= self.audit_at:
-            self.request, size = self._read(now), len(table.wanted)
+            read = self._read(now)
+            self.request = read._replace(other_kinds=self._needs_other_kinds(read))
+            size = len(table.wanted)
         else:
             return None
         self._wrote_last = isinstance(self.request, Write)
@@ -103,6 +105,15 @@ class Session:
             only = tuple(key for key, change in table.unread.items() if change.body is not None)
             return Read(switch, token(), only, foreign=False, singly=len(only) <= _MOST_SINGLY)
         return Read(switch, token(), foreign=foreign)
+
+    def _needs_other_kinds(self, read: Read) -> bool:
+        """An earlier controller may have left some, so a new connection always asks."""
+        table = self.table
+        if not table.current:
+            return True
+        if read.only is None:
+            return bool(table.besides_rules)
+        return not table.besides_rules.isdisjoint(table.unread)
 
     def _is_worth_counting(self, foreign: bool) -> bool:
         if not self._can_count or self._count_differs:
@@ -142,6 +153,8 @@ class Session:
         if request.only is None:
             table.unreadable, table.was_listed, self._count_differs = "", True, False
             keys = table.suspects(held, spared)
+            if not request.other_kinds:  # Some may have come to be wanted meanwhile.
+                keys = [key for key in keys if isinstance(key, Rule)]
         elif table.unreadable or self._counts_agree(listing.counts):
             keys = dict.fromkeys([*request.only, *table.unread])
         else:
@@ -165,9 +178,11 @@ class Session:
         """If they do not, the next read lists the table."""
         table = self.table
         probe_rules = table.canary.installed + table.canary.has_echo
-        missing = sum(held is None for held in table.off.values())
-        stray = sum(key not in table.wanted for key in table.off)
-        expected = Counts(len(table.wanted) + probe_rules - missing + stray, self._foreign_count)
+        off = {key: held for key, held in table.off.items() if isinstance(key, Rule)}
+        missing = sum(held is None for held in off.values())
+        stray = sum(key not in table.wanted for key in off)
+        rules = len(table.wanted) - sum(key in table.wanted for key in table.besides_rules)
+        expected = Counts(rules + probe_rules - missing + stray, self._foreign_count)
         self._can_count = counts is not None
         self._count_differs = counts != expected
         if counts and counts.foreign != expected.foreign:

@@ -15,7 +15,16 @@ from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.observed.tables.losses import NOT_KEPT, Losses
 from hitless.rollout.observed.tables.requests import Write
-from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key
+from hitless.rollout.rules.entries import (
+    DROP,
+    UNKNOWN,
+    Action,
+    Body,
+    Key,
+    Labelled,
+    Rule,
+    action_in,
+)
 from hitless.rollout.rules.probes import CANARY, ECHO
 from hitless.rollout.settings import Settings
 
@@ -44,6 +53,10 @@ class Table:
         """When the refused entries are offered again."""
         self.withheld: set[Key] = set()
         """Entries that are not to be repaired yet, as a flow may be using them."""
+        self.spared: set[Key] = set()
+        """Rules that were found here and are left alone, as their flows are to be installed."""
+        self.besides_rules: set[Key] = set()
+        """The entries of other kinds that are wanted, or may be held."""
         self.foreign = ForeignRules()
         self.canary = Canary(settings.timeout)
         self.losses = Losses()
@@ -57,6 +70,8 @@ class Table:
         """Why the last listing of the whole table was not believed. Rules are then read singly."""
         self._held_before: dict[Key, Body | None] = {}
         self._unproved: dict[Key, int] = {}
+        self._relabelled: dict[Key, bool] = {}
+        """The rules that differ only in their label, each with whether it had one all along."""
         self._silent_refusals: dict[Key, str] = {}
         self._refusals_in_a_row = 0
 
@@ -88,6 +103,23 @@ class Table:
         """The entry as the switch has confirmed it. None if it has no such entry."""
         return self.off.get(key, self.wanted.get(key)) if self.known else UNKNOWN
 
+    def held_action(self, rule: Rule) -> Action | None:
+        """Where the switch is known to send the rule's frames, whichever label it has."""
+        return action_in(self.wanted.get(rule) if rule in self._relabelled else self.held(rule))
+
+    def lacks(self, key: Key) -> bool:
+        """Whether the switch may not be forwarding by the entry as it is wanted."""
+        return key in self.off and key not in self._relabelled
+
+    def was_labelled(self, rule: Rule) -> bool:
+        return self._relabelled.get(rule, True)
+
+    def may_hold_label(self, label: int) -> bool:
+        """Whether a rule that is not as it is wanted may still write this label."""
+        held = self.off.values()
+        is_written = any(isinstance(body, Labelled) and body.label == label for body in held)
+        return is_written or UNKNOWN in held or not self.current
+
     def holds(self, keys: Set[Key]) -> bool:
         """Whether the switch has acknowledged these entries as they are wanted."""
         return self.known and (not self.off or self.off.keys().isdisjoint(keys))
@@ -109,6 +141,10 @@ class Table:
 
     def want(self, key: Key, body: Body | None) -> None:
         held = self.off.get(key, self.wanted.get(key))
+        if not isinstance(key, Rule):
+            self.besides_rules.add(key)
+        elif self._relabelled or isinstance(body, Labelled) or isinstance(held, Labelled):
+            self._note_relabelling(key, held if self.known else UNKNOWN, body)
         if body is None:
             self.wanted.pop(key, None)
         else:
@@ -117,11 +153,27 @@ class Table:
             self.refused.pop(key, None)
         self._note_held(key, held)
 
+    def _note_relabelling(self, rule: Rule, held: Body | None, body: Body | None) -> None:
+        was_labelled = self._relabelled.pop(rule, None)
+        if was_labelled is not None:
+            held = self.wanted.get(rule)
+        if body is not None and action_in(held) == action_in(body):
+            self._relabelled[rule] = was_labelled is not False and isinstance(held, Labelled)
+
     def _note_held(self, key: Key, body: Body | None) -> None:
-        if body != self.wanted.get(key):
+        wanted = self.wanted.get(key)
+        if body != wanted:
             self.off[key] = body
+            if self._relabelled and body != UNKNOWN and action_in(body) != action_in(wanted):
+                self._relabelled.pop(key, None)
+            if not isinstance(key, Rule):
+                self.besides_rules.add(key)
         else:
             self.off.pop(key, None)
+            if self._relabelled:
+                self._relabelled.pop(key, None)
+            if body is None and key not in self.unread:
+                self.besides_rules.discard(key)
             if self.refused:
                 self.refused.pop(key, None)
 
@@ -150,6 +202,8 @@ class Table:
         keys = [key for key in self.off if may_retry or key not in self.refused]
         if self.withheld:
             keys = [key for key in keys if key not in self.withheld]
+        if self.besides_rules and self._has_labels_that_stay(keys):
+            keys = [key for key in keys if isinstance(key, Rule) or key in self.wanted]
         old_guards = {key for key in keys if self.off[key] == DROP}
         if old_guards and self.missing_guards:
             # One mask may be giving way to several, and it guards their tags until they are there.
@@ -161,6 +215,15 @@ class Table:
             self.refused.update(barred)
             self.retry_at = now + _LONGEST_PAUSE
         return [key for key in keys if key not in barred]
+
+    def _has_labels_that_stay(self, to_write: list[Key]) -> bool:
+        """Whether a rule that is not about to be set right may need an entry that is to go."""
+        if self.withheld or self.spared:
+            return True
+        if len(to_write) == len(self.off):
+            return False
+        stuck = [self.off[key] for key in self.off.keys() - to_write if isinstance(key, Rule)]
+        return any(body == UNKNOWN or isinstance(body, Labelled) for body in stuck)
 
     def _would_replace(self, key: Key, now: float) -> str | None:
         """Why adding the entry would destroy another."""
@@ -240,6 +303,8 @@ class Table:
             if change and change.body == body:
                 del self.unread[key]
                 arrived.append(key)
+                if body is None and key not in self.wanted:
+                    self.besides_rules.discard(key)
                 continue
             if self._may_be_late(key, asked_at):
                 continue

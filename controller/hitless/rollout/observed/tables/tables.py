@@ -57,15 +57,13 @@ class Tables:
         """Leave this rule wherever it is found, as its flow may be using it."""
         self._spared.add(key)
 
-    def is_left_alone(self, switch: str, key: Key) -> bool:
-        """Whether this spared rule was found on the switch."""
-        return switch in self._left_alone.get(key, ())
-
     def unspare(self, key: Key) -> None:
         """Have the rule removed wherever it was found and is not wanted."""
         self._spared.discard(key)
         for switch in self._left_alone.pop(key, ()):
-            if key not in (table := self.stir(switch).table).wanted:
+            table = self.stir(switch).table
+            table.spared.discard(key)
+            if key not in table.wanted:
                 table.off.setdefault(key, UNKNOWN)
 
     def listed(self, switch: str, number: int, listing: Listing, now: float) -> list[Key] | None:
@@ -78,6 +76,7 @@ class Tables:
         if self._spared:
             for key in self._spared.intersection(listing.ours):
                 self._left_alone.setdefault(key, {})[switch] = None
+                session.table.spared.add(key)
         if request.ports:
             period = max(self._audit, self._size / _AUDITED_A_SECOND)
             session.table.losses.forget(before=now - _CLEAN_AUDITS * period)

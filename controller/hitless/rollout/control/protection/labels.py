@@ -1,0 +1,103 @@
+"""Pointing each protected flow's rules at its bypasses, once those are ready.
+
+A rule that changes its label keeps its next hop, so no packet is lost. A flow keeps its old bypass
+until the new one is ready, and a bypass is retired once no flow is left on it.
+"""
+
+from collections.abc import Iterator, Set
+
+from hitless.model.network import Arc
+from hitless.rollout.control.protection.lifecycle import Lifecycle
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.bypasses import Bypass
+from hitless.rollout.rules.entries import Rule
+from hitless.rollout.state.bypasses import Stage
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.wanted import WantedEntries
+
+Assignment = dict[str, tuple[Bypass, Rule]]
+"""For the flows on one arc: the bypass that each is to have, and its rule on the arc's switch."""
+
+
+class Labels:
+    def __init__(
+        self, ledger: Ledger, observed: ObservedNetwork, wanted: WantedEntries, lifecycle: Lifecycle
+    ) -> None:
+        self._book, self._network = ledger.bypasses, ledger.network
+        self._observed, self._wanted, self._lifecycle = observed, wanted, lifecycle
+        self._assigned: dict[Arc, Assignment] = {}
+        self._fresh: dict[Arc, None] = {}
+        self._waiting: dict[Arc, set[Bypass]] = {}
+        """For each arc, the bypasses that flows are waiting for."""
+        self._unshown: dict[Arc, list[Rule]] = {}
+        """For each arc, the rules whose new labels its switch has yet to show."""
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._waiting or self._unshown)
+
+    def assign(self, arc: Arc, assignment: Assignment) -> bool:
+        """True if that is a change."""
+        is_change = assignment != self._assigned.get(arc)
+        self._assigned[arc], self._fresh[arc] = assignment, None
+        return is_change
+
+    def assigned(self, name: str, arc: Arc) -> Bypass | None:
+        found = self._assigned.get(arc, {}).get(name)
+        return found[0] if found else None
+
+    def unsettled(self) -> Iterator[Arc]:
+        """The arcs that are not yet as they are assigned, although their switch can be reached."""
+        for arc in self._waiting.keys() | self._unshown.keys():
+            if arc[0] not in self._observed.unreachable:
+                yield arc
+
+    def waiting_for(self, switches: Set[str]) -> list[Bypass]:
+        """The bypasses that cannot be installed, as they pass one of these switches."""
+        waiting = (bypass for own in self._waiting.values() for bypass in own)
+        return [bypass for bypass in waiting if not switches.isdisjoint(bypass.path)]
+
+    def update(self, now: float) -> bool:
+        """True if any arc was looked at."""
+        for arc, rules in list(self._unshown.items()):
+            while rules and not self._observed.may_hold_stray(arc[0], rules[-1]):
+                rules.pop()
+            if not rules or arc[0] in self._observed.unreachable:
+                del self._unshown[arc]
+        arcs = [*self._fresh, *(self._lifecycle.became_ready & self._waiting.keys())]
+        self._fresh, self._lifecycle.became_ready = {}, set()
+        for arc in dict.fromkeys(arcs):
+            self._point(arc, now)
+        return bool(arcs)
+
+    def _point(self, arc: Arc, now: float) -> None:
+        book, assignment, waiting = self._book, self._assigned[arc], set()
+        present = {
+            name: (bypass, rule)
+            for bypass in book.over.get(arc, ())
+            for name, rule in book.records[bypass].flows.items()
+        }
+        for name, (_, rule) in present.items():
+            if name not in assignment or assignment[name][1] != rule:
+                self._label(arc, book.leave(name, arc), None)
+        for name, (bypass, rule) in assignment.items():
+            if present.get(name) == (bypass, rule):
+                continue
+            if book.records[bypass].stage is not Stage.READY:
+                waiting.add(bypass)
+                continue
+            if arc in book.of_flow.get(name, ()):
+                book.leave(name, arc)
+            book.join(name, rule, bypass)
+            self._label(arc, rule, bypass)
+        if waiting:
+            self._waiting[arc] = waiting
+        else:
+            self._waiting.pop(arc, None)
+        for bypass in list(book.over.get(arc, ())):
+            if not book.records[bypass].flows and bypass not in waiting:
+                self._lifecycle.retire(bypass, now)
+
+    def _label(self, arc: Arc, rule: Rule, bypass: Bypass | None) -> None:
+        self._wanted.stage_label(arc, rule, bypass.label(self._network) if bypass else None)
+        self._unshown.setdefault(arc, []).append(rule)

@@ -1,0 +1,118 @@
+"""What has gone wrong with bypasses lately, so that the next ones are planned round it."""
+
+import logging
+from collections import Counter
+from collections.abc import Hashable
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+from hitless.model.network import Arc
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.entries import Group, Key, Labelled, NextHop, Rule
+from hitless.rollout.rules.probes import BYPASS_END
+from hitless.rollout.settings import RETRY
+from hitless.rollout.state.ledger import Ledger
+
+log = logging.getLogger("hitless")
+
+_LONGEST_PAUSE = 600.0
+
+
+class Mishap(NamedTuple):
+    why: str
+    until: float
+
+
+class Mishaps:
+    def __init__(self, ledger: Ledger, observed: ObservedNetwork) -> None:
+        self._book, self._network, self._observed = ledger.bypasses, ledger.network, observed
+        self.no_groups: dict[str, Mishap] = {}
+        """The switches at which no bypass can start."""
+        self.no_labels: dict[str, Mishap] = {}
+        """Those that take no next-hop rule. No bypass starts there either."""
+        self.no_transit: dict[str, Mishap] = {}
+        """Those that no new bypass may pass."""
+        self.dropping: dict[Arc, tuple[Mishap, set[Arc]]] = {}
+        """By link, the arcs of its bypasses that have dropped probes."""
+        self.claimed_tags: set[int] = set()
+        """The tags that a flow has since asked for, as its VLAN."""
+        self.version = 0
+        self._times = Counter[Hashable]()
+        self._audited_at: dict[str, float] = {}
+
+    def why_unfit(self, switch: str) -> str | None:
+        mishap = self.no_labels.get(switch) or self.no_groups.get(switch)
+        return mishap.why if mishap else None
+
+    @property
+    def wake_at(self) -> float:
+        switches = (*self.no_groups.values(), *self.no_labels.values(), *self.no_transit.values())
+        mishaps = (*switches, *(mishap for mishap, _ in self.dropping.values()))
+        return min((mishap.until for mishap in mishaps), default=inf)
+
+    def look(self, now: float) -> None:
+        self._forget(now)
+        for switch in self._observed.refusals.switches:
+            table = self._observed.tables.of[switch]
+            for key, error in table.refused.items():
+                if key in table.wanted:
+                    self._refused(switch, key, error, now)
+        self._notice_dropped_probes(now)
+
+    def _forget(self, now: float) -> None:
+        if now < self.wake_at:
+            return
+        self.version += 1
+        for found in (self.no_groups, self.no_labels, self.no_transit):
+            for switch in [switch for switch, mishap in found.items() if now >= mishap.until]:
+                del found[switch]
+        self.dropping = {link: own for link, own in self.dropping.items() if now < own[0].until}
+
+    def _refused(self, switch: str, key: Key, error: str, now: float) -> None:
+        table = self._observed.tables.of[switch]
+        is_relabelled = isinstance(table.wanted[key], Labelled) and not table.lacks(key)
+        if isinstance(key, Group):
+            self._note(self.no_groups, switch, f"switch {switch} refuses groups: {error}", now)
+        elif isinstance(key, NextHop) and any(isinstance(k, Group) for k in table.refused):
+            return  # It refers to a group that is not there.
+        elif isinstance(key, NextHop) or is_relabelled:
+            why = f"switch {switch} refuses a second table: {error}"
+            self._note(self.no_labels, switch, why, now)
+        elif isinstance(key, Rule) and key != BYPASS_END and self._is_transit(key):
+            why = f"switch {switch} refuses a rule for a bypass: {error}"
+            self._note(self.no_transit, switch, why, now)
+
+    def _is_transit(self, rule: Rule) -> bool:
+        fields = {name: value for name, value, _ in rule.match}
+        return "in_port" in fields and fields.get("vlan_vid", 0) & 0xFFF in self._book.tags
+
+    def _note(self, found: dict[str, Mishap], switch: str, why: str, now: float) -> None:
+        if switch not in found:
+            found[switch] = self._mishap(switch, why, now)
+
+    def _mishap(self, culprit: Hashable, why: str, now: float) -> Mishap:
+        """Each time, it is longer until the next try."""
+        if not self._times[culprit]:
+            log.warning("%s", why)
+        self._times[culprit] = min(self._times[culprit] + 1, 10)
+        self.version += 1
+        pause = max(self._observed.settings.hold_down, RETRY) * 2 ** self._times[culprit]
+        return Mishap(why, now + min(pause, _LONGEST_PAUSE))
+
+    def _notice_dropped_probes(self, now: float) -> None:
+        """First an audit may find a missing rule, or the probes a silent link."""
+        observed, timeout = self._observed, self._observed.settings.timeout
+        for bypass, seconds in observed.bypasses.late.items():
+            if BYPASS_END in observed.tables.of[bypass.path[-1]].refused:
+                continue
+            for switch in self._network.switches_on(bypass.path):
+                if now >= self._audited_at.get(switch, -inf) + timeout:
+                    self._audited_at[switch] = now
+                    observed.tables.stir(switch).read_again(audit=True)
+            link, arcs = self._network.link[bypass.arc], set(pairwise(bypass.path))
+            known = self.dropping[link.key][1] if link.key in self.dropping else set()
+            is_explained = arcs <= known or not arcs.isdisjoint(observed.links.blocked)
+            if seconds >= 2 * max(timeout, RETRY) and not is_explained:
+                why = f"the bypass {' → '.join(bypass.path)} passes no probes"
+                self.dropping[link.key] = self._mishap(link.key, why, now), known | arcs

@@ -1,0 +1,254 @@
+"""Keeping the bypasses in step with the flows and the network.
+
+Bypasses are planned for where the flows are going: a job's flows count on their new paths from
+when it starts, and the job waits until those bypasses are in place. A flow keeps the bypasses of
+the links that it is leaving until its job has ended. Every link's plan passes the verifier first.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from itertools import pairwise
+from math import inf
+
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Link, Path
+from hitless.planning.protection.cover import Cover
+from hitless.planning.protection.verifier import verify_failure
+from hitless.rollout.control.constraints import Cause, Constraints
+from hitless.rollout.control.protection.failover import Failover
+from hitless.rollout.control.protection.labels import Assignment, Labels
+from hitless.rollout.control.protection.lifecycle import Lifecycle
+from hitless.rollout.control.protection.mishaps import Mishaps
+from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.tokens import token
+from hitless.rollout.rules.bypasses import Bypass
+from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.settings import RETRY
+from hitless.rollout.state.bypasses import StoredBypass
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.wanted import WantedEntries
+
+_FLOWS_A_STEP = 1500
+_LOOK_AGAIN = 0.05
+
+
+class Protector:
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        wanted: WantedEntries,
+        runner: Runner,
+        now: float,
+    ) -> None:
+        self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
+        self._observed, self._runner, self._placements = observed, runner, runner.placements
+        self.mishaps = Mishaps(ledger, observed)
+        self.lifecycle = Lifecycle(ledger, observed, wanted, self.mishaps)
+        self.labels = Labels(ledger, observed, wanted, self.lifecycle)
+        self._failover = Failover(ledger, observed, self.lifecycle)
+        self.cover: Cover | None = None
+        """None for as long as no flow has asked for protection."""
+        self.short_of_tags: set[Arc] = set()
+        self._changed_at: dict[Arc, int] = {}
+        """For each link, a token from when its bypasses last changed."""
+        self._awaited: dict[Run, set[Arc]] = {}
+        self._patient_until = now + observed.settings.timeout
+        self._situation: object = None
+        self._is_busy, self._due_at = False, -inf
+        self.is_starting = True
+        """Until the bypasses have come to rest for the first time."""
+
+    def restore(self, stored: Iterable[StoredBypass], now: float) -> None:
+        self.lifecycle.restore(stored, now)
+        self._failover.restore(now)
+
+    def is_protected(self, flow: Flow) -> bool:
+        return flow.terms.is_protected(self._observed.settings.protect)
+
+    @property
+    def wake_at(self) -> float:
+        return -inf if self._placements.has_touched else self._due_at
+
+    def look(self, now: float) -> None:
+        touched = self._placements.take_touched()
+        if self.cover is None:
+            if not (self._book or any(map(self._asks_for_protection, touched))):
+                self._due_at, self.is_starting = inf, False
+                return
+            self.cover = self.first_cover()
+        cover, observed = self.cover, self._observed
+        situation = observed.changes, self._ledger.drains.version
+        is_news = touched or situation != self._situation or observed.bypasses.late
+        if not (is_news or self._is_busy or now >= self._due_at):
+            return
+        is_review = situation != self._situation or now >= self._due_at
+        self._situation, mishaps = situation, self.mishaps.version
+        self.mishaps.look(now)
+        self.lifecycle.advance(now)
+        for name in touched:
+            self._follow(cover, name)
+        may_plan = now >= self._patient_until or not observed.switches.unheard
+        if is_review or mishaps != self.mishaps.version:
+            self._restrict(cover, now)
+        if may_plan:
+            self._plan(cover, now)
+        has_changed = self.labels.update(now)
+        if has_changed or is_review or touched:
+            self._failover.look(now)
+            cover.set_failed(self._failover.failed_links)
+        if may_plan and not cover.next_stale():
+            self._release_jobs()
+        self._schedule(cover, may_plan, now)
+
+    def _schedule(self, cover: Cover, may_plan: bool, now: float) -> None:
+        observed = self._observed
+        self._is_busy = self.lifecycle.is_busy or self.labels.is_busy or not may_plan
+        if may_plan and not (cover.stale or any(self.labels.unsettled())):
+            self.is_starting = False
+        times = [self.mishaps.wake_at, self._failover.wake_at]
+        if may_plan and cover.next_stale():
+            times.append(now)
+        if self._is_busy or observed.bypasses.late:
+            times.append(now + _LOOK_AGAIN)
+        if observed.unreachable or self.short_of_tags or observed.links.mended_at:
+            times.append(now + RETRY)  # Hold-downs end, and switches are given up, unannounced.
+        self._due_at = min(times)
+
+    # Where the flows are going
+
+    def _asks_for_protection(self, name: str) -> bool:
+        goal = self._goal(name)
+        return goal is not None and self.is_protected(goal[0])
+
+    def first_cover(self) -> Cover:
+        cover = Cover(self._network)
+        for name in self._ledger.flows:
+            self._follow(cover, name)
+        for bypass, record in self._book.records.items():
+            if bypass.arc in self._network.link:
+                cover.stale[self._network.link[bypass.arc].key] = None
+            if bypass.path and record.flows:
+                cover.chosen[bypass.arc] |= dict.fromkeys(record.flows, bypass.path)
+        return cover
+
+    def _goal(self, name: str) -> tuple[Flow, list[Arc]] | None:
+        """The flow as it will be when its job has ended, and its arcs then.
+
+        A stalled job may stand half-way for long, so its flows count on both their paths.
+        """
+        placement, run = self._ledger.placement(name), self._placements.holder.get(name)
+        if placement is None or run is None:
+            return placement and (placement.flow, placement.arcs)
+        before, after = run.schedule.changes[name]
+        flow = (before if run.abort else after) or placement.flow
+        paths = [flow.path, run.detours.get(name, ())]
+        if run in self._runner.stalled:
+            paths += [own.path for own in (before, after) if own]
+        return flow, list(dict.fromkeys(arc for path in paths for arc in pairwise(path)))
+
+    def _follow(self, cover: Cover, name: str) -> None:
+        for arc in self._book.of_flow.get(name, ()):
+            cover.stale[self._network.link[arc].key] = None
+        if (goal := self._goal(name)) is None:
+            cover.remove(name)
+            return
+        flow, arcs = goal
+        is_waiting = name in self._ledger.pending and name not in self._placements.holder
+        cover.put(flow, arcs, self.is_protected(flow) and not is_waiting)
+        if claimed := self._book.tags_matched_by(flow):
+            self.mishaps.claimed_tags.update(claimed)
+            cover.review_all()
+
+    # Planning
+
+    def _restrict(self, cover: Cover, now: float) -> None:
+        constraints, mishaps = Constraints(self._ledger, self._observed, now), self.mishaps
+        closed = constraints.closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
+        closed |= self._network.arcs_of((), mishaps.no_transit)
+        frozen = constraints.closed(Cause.UNREACHABLE)
+        if is_unguardable := bool(self._observed.guard_refusal()):
+            frozen = frozenset(self._network.capacity)
+        shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
+        cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
+        captures = self._observed.captures
+        if captures.switches or cover.also_barred:
+            cover.also_barred = (lambda flow: captures.arcs([flow])) if captures.switches else None
+        stuck = self._network.switches if is_unguardable else self._observed.unreachable
+        for bypass in self.labels.waiting_for(stuck.keys()):
+            cover.forget(self._network.link[bypass.arc], bypass.path)
+        cover.stale.update(dict.fromkeys(self.short_of_tags))
+
+    def _plan(self, cover: Cover, now: float) -> None:
+        effort = 0
+        while effort < _FLOWS_A_STEP and (link := cover.next_stale()):
+            effort += 20 + sum(len(cover.protected[arc]) for arc in link.arcs)
+            choice = {arc: dict[str, Path]() for arc in link.arcs}
+            with self._runner.setbacks.contained(f"protecting the link {link}", now):
+                proposal, load = cover.propose(link), partial(cover.load_on, failing=link.key)
+                verify_failure(self._network, link, cover.protected, load, proposal)
+                choice = proposal
+            cover.adopt(link, choice)
+            self._assign(cover, link, now)
+
+    def _assign(self, cover: Cover, link: Link, now: float) -> None:
+        self.short_of_tags.discard(link.key)
+        for arc in link.arcs:
+            found: dict[tuple[Path, bool], Bypass | None] = {}
+            assignment = self._lingering(cover, arc)
+            for name, flow in cover.protected[arc].items():
+                path = cover.chosen[arc].get(name, ())
+                kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
+                if kind not in found:
+                    found[kind] = self._obtain(arc, *kind, now)
+                if bypass := found[kind]:
+                    assignment[name] = bypass, rule_of(flow, arc[0])
+            if self.labels.assign(arc, assignment):
+                self._changed_at[link.key] = token()
+
+    def _obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
+        if arc[0] in self.mishaps.no_labels:
+            return None
+        if bypass := self.lifecycle.obtain(arc, path, after_push, now):
+            return bypass
+        self.short_of_tags.add(self._network.link[arc].key)
+        return self.lifecycle.obtain(arc, (), False, now)
+
+    def _lingering(self, cover: Cover, arc: Arc) -> Assignment:
+        """The flows that a job is taking off the arc keep the bypasses that they have."""
+        found: Assignment = {}
+        if self.mishaps.why_unfit(arc[0]):
+            return found
+        for bypass in self._book.over.get(arc, ()):
+            for name, rule in self._book.records[bypass].flows.items():
+                if name in self._placements.holder and name not in cover.protected[arc]:
+                    found[name] = bypass, rule
+        return found
+
+    # Jobs that wait
+
+    def _release_jobs(self) -> None:
+        """A job waits for the links that its flows will be on, and those that its start changed."""
+        unsettled = {self._network.link[arc].key for arc in self.labels.unsettled()}
+        awaited, self._awaited = self._awaited, {}
+        for run in list(self._runner.awaiting_protection):
+            links = awaited[run] if run in awaited else self._links_of(run, unsettled)
+            if links := links & unsettled:
+                self._awaited[run] = links
+            else:
+                self._runner.protected(run)
+
+    def _links_of(self, run: Run, unsettled: set[Arc]) -> set[Arc]:
+        links = {key for key in unsettled if self._changed_at.get(key, 0) > run.number}
+        flows = (after for _, after in run.schedule.changes.values() if after)
+        for path in {flow.path for flow in flows if self.is_protected(flow)}:
+            links.update(self._network.link[arc].key for arc in self._network.arcs_on(path))
+        return links
+
+
+def _pushes_a_tag(flow: Flow, switch: str) -> bool:
+    """As the first rule of a circuit that takes a whole port does."""
+    leg = flow.leg
+    return leg is not None and leg.ingress.switch == switch and leg.ingress.vlan is None
