@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, healing, loss, page, paths, planning, standby
+from scripts.benchmarks import controller, healing, loss, page, paths, planning, protection, standby
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -21,6 +21,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "abilene-day": paths.abilene_day,
     "repetita": paths.repetita,
     "one-path": paths.one_path,
+    "coverage": protection.coverage,
+    "bypasses": protection.planning,
     "loading": planning.loading,
     "start-up": planning.start_up,
     "round": controller.one_round,
@@ -46,6 +48,7 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "heal": loss.healing,
     "heal-many": healing.many_flows,
     "heal-circuits": healing.many_circuits,
+    "protection": protection.outages,
     "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,
     "take-overs": standby.take_overs,

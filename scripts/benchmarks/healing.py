@@ -22,12 +22,12 @@ from scripts.benchmarks.controller import running
 from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import backbone, topology
 
-_FIRST, _SECOND, _CUT = list("sabt"), list("scdt"), ("a", "b")
+_FIRST, _SECOND, CUT = list("sabt"), list("scdt"), ("a", "b")
 _SENDERS = 10
 _REPEATS = 5
 
 
-def _two_ways(flows: int, circuits: bool = False) -> dict[str, Any]:
+def two_ways(flows: int, circuits: bool = False) -> dict[str, Any]:
     """All on the first path. Ten of them send, spread over the order in which they are healed."""
     links = [{"ends": ends, "capacity": 100} for way in (_FIRST, _SECOND) for ends in pairwise(way)]
     senders = range(flows - 1, -1, -max(1, flows // _SENDERS))
@@ -40,7 +40,7 @@ def _two_ways(flows: int, circuits: bool = False) -> dict[str, Any]:
     return {"links": links, "circuits" if circuits else "flows": services}
 
 
-def _with_demands(data: dict[str, Any], of_senders: float, of_others: float) -> dict[str, Any]:
+def with_demands(data: dict[str, Any], of_senders: float, of_others: float) -> dict[str, Any]:
     kind = "circuits" if "circuits" in data else "flows"
     services = {}
     for name, service in data[kind].items():
@@ -50,22 +50,22 @@ def _with_demands(data: dict[str, Any], of_senders: float, of_others: float) -> 
 
 
 def many_flows() -> None:
-    lab = Emulation(hitless.load_scenario(_with_demands(_two_ways(1), 0.25, 0)))
+    lab = Emulation(hitless.load_scenario(with_demands(two_ways(1), 0.25, 0)))
     for flows in (1, 200, 2000):
-        _cut_under(lab, _two_ways(flows), f"{flows:,} flows")
+        _cut_under(lab, two_ways(flows), f"{flows:,} flows")
 
 
 def many_circuits() -> None:
-    data = _two_ways(1000, circuits=True)
+    data = two_ways(1000, circuits=True)
     _cut_under(
-        Emulation(hitless.load_scenario(_with_demands(data, 0.25, 0))), data, "1,000 circuits"
+        Emulation(hitless.load_scenario(with_demands(data, 0.25, 0))), data, "1,000 circuits"
     )
 
 
 def _cut_under(lab: Emulation, data: dict[str, Any], what: str) -> None:
     """The controller is told equal demands, so that it does not heal the senders first."""
-    (file := lab.folder / "net.json").write_text(json.dumps(_with_demands(data, 0.01, 0.01)))
-    lab.scenario = scenario = hitless.load_scenario(_with_demands(data, 0.25, 0))
+    (file := lab.folder / "net.json").write_text(json.dumps(with_demands(data, 0.01, 0.01)))
+    lab.scenario = scenario = hitless.load_scenario(with_demands(data, 0.25, 0))
     first, second = _paths(scenario, _FIRST), _paths(scenario, _SECOND)
     state, healed, asked = lab.folder / f"{what}.db", [], []
     with ControllerProcess(file, state, "--heal", "--hold-down=0") as controller:
@@ -76,15 +76,15 @@ def _cut_under(lab: Emulation, data: dict[str, Any], what: str) -> None:
             seconds, record = timed(api.reroute, second)
             asked.append(seconds)
             assert record["state"] == api.reroute(first)["state"] == "done"
-            healed.append(_outage(lab, partial(_come_to_rest, api)))
-            _wait_for(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
+            healed.append(outage(lab, partial(_come_to_rest, api)))
+            wait_for(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
             assert api.reroute(first)["state"] == "done"
     straight = []
     there, back = edits(scenario, first, second), edits(scenario, second, first)
     for _ in range(_REPEATS):
         adding = [edit for edit in there.values() if edit[2] and edit[0] not in "st"]
         turning = [edit for edit in there.values() if edit[0] in "st"]
-        straight.append(_outage(lab, lambda: [*map(lab.push, (adding, turning))]))  # noqa: B023
+        straight.append(outage(lab, lambda: [*map(lab.push, (adding, turning))]))  # noqa: B023
         lab.push(back.values())
     say(
         f"{what}: the last is delivered after {duration(statistics.median(healed))} "
@@ -99,22 +99,22 @@ def _paths(scenario: Scenario, path: list[str]) -> dict[str, tuple[str, ...]]:
     return {name: tuple(path[::-1] if back else path) for name, back in is_back.items()}
 
 
-def _outage(lab: Emulation, mend: Callable[[], object]) -> float:
+def outage(lab: Emulation, mend: Callable[[], object]) -> float:
     with lab.traffic() as losses:
-        lab.set_link(_CUT, False)
+        lab.set_link(CUT, False)
         mend()
         time.sleep(0.3)
-    lab.set_link(_CUT, True)
+    lab.set_link(CUT, True)
     time.sleep(0.2)
     return max(loss.outage for loss in losses.values())
 
 
 def _come_to_rest(api: Client) -> None:
     time.sleep(1)  # Asking would slow the heal down.
-    _wait_for(lambda: not api.get("/v1/reroutes?ended=false&plans=false"))
+    wait_for(lambda: not api.get("/v1/reroutes?ended=false&plans=false"))
 
 
-def _wait_for(condition: Callable[[], object]) -> None:
+def wait_for(condition: Callable[[], object]) -> None:
     deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline
@@ -149,7 +149,7 @@ def _heal_time(
             network.set_link(arc, False)
 
     network.do(cut)
-    _wait_for(lambda: _is_quiet(controller.log[logged:]))
+    wait_for(lambda: _is_quiet(controller.log[logged:]))
     return _time_of(_heals(controller.log[logged:], "done")[-1]) - began
 
 
@@ -167,7 +167,7 @@ def _time_of(record: Mapping[str, Any]) -> float:
 
 def waiting_flows() -> None:
     """1,000 flows are dark, until a drain is lifted or until another flow makes room."""
-    data = _with_demands(_two_ways(1000), 0.01, 0.01)
+    data = with_demands(two_ways(1000), 0.01, 0.01)
     with running(data, "--heal", "--hold-down=0") as (controller, network, scenario, _):
         api = controller.client
         blockers = {
@@ -176,18 +176,18 @@ def waiting_flows() -> None:
         }
         for what, request in blockers.items():
             answer = api.call(*request)
-            network.do(partial(network.set_link, _CUT, False))
+            network.do(partial(network.set_link, CUT, False))
             time.sleep(3)
             began, logged = time.time(), len(controller.log)
             api.call("DELETE", f"/v1/drains/{answer['id']}" if "id" in answer else request[1])
             answered = time.time()
-            _wait_for(lambda: _is_quiet(controller.log[logged:]))  # noqa: B023
+            wait_for(lambda: _is_quiet(controller.log[logged:]))  # noqa: B023
             log = controller.log[logged:]
             first, last = _time_of(_heals(log, "running")[0]), _time_of(_heals(log, "done")[-1])
             say(
                 f"{what}: the first heal starts after {duration(first - began)} and the last ends "
                 f"after {duration(last - began)}; the request takes {duration(answered - began)}"
             )
-            network.do(partial(network.set_link, _CUT, True))
-            _wait_for(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
+            network.do(partial(network.set_link, CUT, True))
+            wait_for(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
             assert api.reroute(_paths(scenario, _FIRST))["state"] == "done"

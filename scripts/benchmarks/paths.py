@@ -30,7 +30,7 @@ _Links = Mapping[Arc, tuple[int, int]]
 """Each arc's capacity and routing weight."""
 
 
-def _sets() -> Path | None:
+def outside_sets() -> Path | None:
     if folder := os.environ.get("HITLESS_TEST_SETS"):
         return Path(folder)
     say("skipped: HITLESS_TEST_SETS does not name a folder of outside test sets")
@@ -58,7 +58,7 @@ def _routed(links: _Links, demands: list[tuple[str, str, float]]) -> Traffic:
     return scaled(1e6 * _START / _peak(scaled(1e6)))
 
 
-def _abilene(sets: Path, step: int) -> Iterator[Traffic]:
+def abilene_matrices(sets: Path, step: int) -> Iterator[Traffic]:
     links = {}
     rows = csv.reader((sets / "abilene-traffic/links.csv").read_text().splitlines()[1:])
     for a, b, weight, rate in rows:
@@ -70,7 +70,7 @@ def _abilene(sets: Path, step: int) -> Iterator[Traffic]:
         yield _routed(links, demands)
 
 
-def _repetita(file: Path) -> Traffic:
+def repetita_matrix(file: Path) -> Traffic:
     links: dict[Arc, tuple[int, int]] = {}
     edges = file.with_name(f"{file.name.partition('.')[0]}.graph").read_text().partition("EDGES")[2]
     for _, a, b, weight, rate, _ in map(str.split, edges.strip().splitlines()[2:]):
@@ -113,7 +113,7 @@ def plain_search(traffic: Traffic, seconds: float = _LIMIT) -> tuple[float, int]
 
 def real_drains() -> None:
     """The outside drains: each has a known set of paths that works, or a proof that none does."""
-    if not (sets := _sets()):
+    if not (sets := outside_sets()):
         return
     for case in map(json.loads, (sets / "cases/real-demands.jsonl").read_text().splitlines()):
         if drain := case.get("drain"):
@@ -166,26 +166,26 @@ def _summarise(results: list[_Result]) -> None:
 
 def abilene_day() -> None:
     """Every fourth of the day's 288 measured matrices."""
-    if sets := _sets():
-        _summarise([_rebalance(traffic) for traffic in _abilene(sets, step=4)])
+    if sets := outside_sets():
+        _summarise([_rebalance(traffic) for traffic in abilene_matrices(sets, step=4)])
 
 
 def repetita() -> None:
     """The first matrix of each network. GtsCe has over 20,000 flows."""
-    if not (sets := _sets()):
+    if not (sets := outside_sets()):
         return
     results = []
     for file in sorted(sets.glob("repetita/*.0000.demands")):
-        results.append(_rebalance(traffic := _repetita(file)))
+        results.append(_rebalance(traffic := repetita_matrix(file)))
         say(f"{file.name.partition('.')[0]}, {len(traffic.flows):,} flows: {results[-1]}")
     _summarise(results)
 
 
 def one_path() -> None:
     """One search for a heal or a new flow, on Abilene with its fullest link at 98%."""
-    if not (sets := _sets()):
+    if not (sets := outside_sets()):
         return
-    traffic = next(_abilene(sets, step=1))
+    traffic = next(abilene_matrices(sets, step=1))
     links = open_links(traffic)
     spare = {arc: rate - traffic.load.get(arc, 0) for arc, rate in traffic.capacity.items()}
     flows = [(replace(flow, demand=1, path=()), flow.ends) for flow in traffic.flows.values()]

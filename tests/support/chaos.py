@@ -4,8 +4,8 @@ python -m tests.support.chaos FIRST_SEED COUNT [PLANTED_BUG]
 
 Every third seed has slow switches and long queues. The others have switches that die, hang and
 cannot be probed; those may leave the engine only its timer, so there the network is quick.
-In half of all seeds the switches have quirks, and in half the flows are protected. One seed in fifty
-has hundreds of flows.
+In half of all seeds the switches have quirks, and in half the flows are protected. One seed in
+fifty has hundreds of flows.
 """
 
 import faulthandler

@@ -3,8 +3,8 @@
 When a flow is turned, the last packet that took the old rule is followed through the links' queues.
 It must not be dropped, and the flow counts on each link until that packet has left it.
 
-A flow that a bypass takes round a link still counts on that link, in `paths` and in `load`. The arcs
-that its packets really cross are in `ways`.
+A flow that a bypass takes round a link still counts on that link, in `paths` and in `load`. The
+arcs that its packets really cross are in `ways`.
 """
 
 from collections import Counter, deque

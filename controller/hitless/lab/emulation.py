@@ -211,8 +211,11 @@ class Emulation:
         return node.pid, node.defaultIntf().name
 
     @contextmanager
-    def traffic(self) -> Iterator[Mapping[str, Loss]]:
-        """Send every flow's packets for the length of the block. The counts appear after it."""
+    def traffic(self, customer_vlan: int | None = None) -> Iterator[Mapping[str, Loss]]:
+        """Send every flow's packets for the length of the block. The counts appear after it.
+
+        With a `customer_vlan`, circuits' frames have that tag of their own, inside any other.
+        """
         network, streams = self.scenario.network, list(self._streams(self.scale))
 
         hosts = {
@@ -221,6 +224,7 @@ class Emulation:
         specs = []
         for flow, size, rate in streams:
             frame, ends = frame_for(flow, network, size), flow.terminals(network)
+            frame = with_tag(frame, customer_vlan) if flow.leg else frame
             source, target = map(self.host_at, ends)
             sent, expected = (with_tag(frame, end.vlan).hex() for end in ends)
             specs.append(

@@ -95,21 +95,24 @@ class Wait:
 
 
 class Protecting(Wait):
-    """A heal of flows that are not delivered waits for nothing."""
+    """Flows that are not delivered have little to lose by going first, and a heal has nothing."""
 
     def begin(self, now: float) -> None:
-        self._reviewed, self._is_urgent = -1, False
+        self._reviewed, self._patience = -1, 0.0
 
     def look_again_at(self, now: float) -> float | None:
         run, observed = self.run, self.observed
         if not run.awaits_protection or run.abort or run.position.number >= 0:
             return None
-        if run.request.kind == "heal" and self._reviewed != observed.changes:
-            self._reviewed = observed.changes
+        if self._reviewed != observed.changes:
+            self._reviewed, timeout = observed.changes, observed.settings.timeout
             flows = (before for before, _ in self.schedule.changes.values())
-            self._is_urgent = any(not flow or observed.blockage(flow, flow.path) for flow in flows)
-        deadline = self.since + _LONGEST_PROTECTING * observed.settings.timeout
-        return None if self._is_urgent or now >= deadline else deadline
+            if all(flow and not observed.blockage(flow, flow.path) for flow in flows):
+                self._patience = _LONGEST_PROTECTING * timeout
+            else:
+                self._patience = 0.0 if run.request.kind == "heal" else timeout
+        deadline = self.since + self._patience
+        return deadline if now < deadline else None
 
 
 class Isolating(Wait):

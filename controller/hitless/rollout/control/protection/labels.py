@@ -100,4 +100,5 @@ class Labels:
 
     def _label(self, arc: Arc, rule: Rule, bypass: Bypass | None) -> None:
         self._wanted.stage_label(arc, rule, bypass.label(self._network) if bypass else None)
-        self._unshown.setdefault(arc, []).append(rule)
+        if rule in self._observed.tables.of[arc[0]].wanted:
+            self._unshown.setdefault(arc, []).append(rule)

@@ -53,7 +53,7 @@ class Table:
         """When the refused entries are offered again."""
         self.withheld: set[Key] = set()
         """Entries that are not to be repaired yet, as a flow may be using them."""
-        self.spared: set[Key] = set()
+        self.spared: dict[Key, Body] = {}
         """Rules that were found here and are left alone, as their flows are to be installed."""
         self.besides_rules: set[Key] = set()
         """The entries of other kinds that are wanted, or may be held."""
@@ -114,11 +114,13 @@ class Table:
     def was_labelled(self, rule: Rule) -> bool:
         return self._relabelled.get(rule, True)
 
-    def may_hold_label(self, label: int) -> bool:
-        """Whether a rule that is not as it is wanted may still write this label."""
-        held = self.off.values()
-        is_written = any(isinstance(body, Labelled) and body.label == label for body in held)
-        return is_written or UNKNOWN in held or not self.current
+    def may_hold_label(self, label: int | None = None) -> bool:
+        """Whether a rule may write this label, or with None any label, against what is wanted."""
+        if self.withheld or not self.current or any(isinstance(key, Rule) for key in self.unread):
+            return True
+        strays = [*self.spared.values(), *(b for k, b in self.off.items() if isinstance(k, Rule))]
+        labels = {body.label for body in strays if isinstance(body, Labelled)}
+        return UNKNOWN in strays or (bool(labels) if label is None else label in labels)
 
     def holds(self, keys: Set[Key]) -> bool:
         """Whether the switch has acknowledged these entries as they are wanted."""
@@ -202,8 +204,10 @@ class Table:
         keys = [key for key in self.off if may_retry or key not in self.refused]
         if self.withheld:
             keys = [key for key in keys if key not in self.withheld]
-        if self.besides_rules and self._has_labels_that_stay(keys):
-            keys = [key for key in keys if isinstance(key, Rule) or key in self.wanted]
+        to_go = {key for key in keys if not (isinstance(key, Rule) or key in self.wanted)}
+        if to_go and self.may_hold_label():
+            # Removing a next hop or a group would cut off whatever still leads to it.
+            keys = [key for key in keys if key not in to_go]
         old_guards = {key for key in keys if self.off[key] == DROP}
         if old_guards and self.missing_guards:
             # One mask may be giving way to several, and it guards their tags until they are there.
@@ -215,15 +219,6 @@ class Table:
             self.refused.update(barred)
             self.retry_at = now + _LONGEST_PAUSE
         return [key for key in keys if key not in barred]
-
-    def _has_labels_that_stay(self, to_write: list[Key]) -> bool:
-        """Whether a rule that is not about to be set right may need an entry that is to go."""
-        if self.withheld or self.spared:
-            return True
-        if len(to_write) == len(self.off):
-            return False
-        stuck = [self.off[key] for key in self.off.keys() - to_write if isinstance(key, Rule)]
-        return any(body == UNKNOWN or isinstance(body, Labelled) for body in stuck)
 
     def _would_replace(self, key: Key, now: float) -> str | None:
         """Why adding the entry would destroy another."""
@@ -261,6 +256,8 @@ class Table:
                 continue
             if self._probing:
                 self.unread[key] = _Acknowledged(body, write.token, now)
+            else:
+                self.spared.pop(key, None)
             if self.canary.installed:
                 self._unproved[key] = write.token
             self._note_held(key, body)
@@ -303,6 +300,7 @@ class Table:
             if change and change.body == body:
                 del self.unread[key]
                 arrived.append(key)
+                self.spared.pop(key, None)
                 if body is None and key not in self.wanted:
                     self.besides_rules.discard(key)
                 continue

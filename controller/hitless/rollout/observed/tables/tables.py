@@ -62,7 +62,7 @@ class Tables:
         self._spared.discard(key)
         for switch in self._left_alone.pop(key, ()):
             table = self.stir(switch).table
-            table.spared.discard(key)
+            table.spared.pop(key, None)
             if key not in table.wanted:
                 table.off.setdefault(key, UNKNOWN)
 
@@ -74,9 +74,7 @@ class Tables:
         if differing is None or not isinstance(request, Read):
             return None
         if self._spared:
-            for key in self._spared.intersection(listing.ours):
-                self._left_alone.setdefault(key, {})[switch] = None
-                session.table.spared.add(key)
+            self._leave_alone(session.table, listing, is_whole=request.only is None)
         if request.ports:
             period = max(self._audit, self._size / _AUDITED_A_SECOND)
             session.table.losses.forget(before=now - _CLEAN_AUDITS * period)
@@ -85,6 +83,14 @@ class Tables:
                 period *= 1 - 0.9 * (number * 0.618 % 1)
             session.audit_at = now + period
         return differing
+
+    def _leave_alone(self, table: Table, listing: Listing, is_whole: bool) -> None:
+        if is_whole and not listing.fault:
+            table.spared.clear()
+        for key in self._spared.intersection(listing.ours):
+            self._left_alone.setdefault(key, {})[table.switch] = None
+            if key not in table.wanted and key not in table.off and key not in table.unread:
+                table.spared[key] = listing.ours[key]
 
     @property
     def wake_at(self) -> float:
