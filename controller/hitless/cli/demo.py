@@ -39,14 +39,19 @@ def command(
     ] = None,
     confirm: o.Confirm = "probes",
     detours: o.Detours = False,
+    cut: o.Cut = None,
 ) -> None:
     """The whole job on simulated switches. Needs no root."""
+    from hitless.cli import cutting
     from hitless.cli.controller_process import ControllerProcess
     from hitless.lab.simulation import SimulatedNetwork
 
     file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))
     scenario = load_scenario(file)
     end_on_sigterm()
+    if cut is not None:
+        cutting.in_simulation(file, scenario, cutting.link_called(cut, scenario), options)
+        return
     with (
         tempfile.TemporaryDirectory(prefix="hitless-") as folder,
         ControllerProcess(file, Path(folder, "state.db"), *options) as controller,

@@ -42,6 +42,7 @@ def command(
     lag: Annotated[
         str, o.option("--lag", "Every second switch applies its rules this late.", "TIME")
     ] = "0",
+    cut: o.Cut = None,
     prompt: Annotated[bool, o.option("--cli", "Stay in Mininet's prompt afterwards.")] = False,
     confirm: o.Confirm = "probes",
     settle: o.Settle = None,
@@ -52,20 +53,25 @@ def command(
 
     Exits with 1 if Hitless loses a packet, or one strays.
     """
+    from hitless.cli import cutting
     from hitless.lab import private
     from hitless.lab.emulation import Emulation, check_fit
 
     options, late = o.confirming(confirm, settle), o.read("--lag", parse_duration, lag)
     scenario = load_scenario(file)
+    link = None if cut is None else cutting.link_called(cut, scenario)
     if not private.inside():
         with reading(file):
             check_fit(scenario)
-        if not (result := plan(scenario, detours=detours)).has_schedule:
+        if not link and not (result := plan(scenario, detours=detours)).has_schedule:
             raise Refused(result.why_not)
         raise typer.Exit(
             private.run_privately([sys.executable, "-P", "-m", "hitless", *sys.argv[1:]])
         )
     note("Starting Open vSwitch and Mininet, in namespaces of their own.")
+    if link:
+        cutting.in_mininet(file, Emulation(scenario, burst), link, options, as_json)
+        return
     trial = _Trial(Emulation(scenario, burst), 2 * repeat if repeat else 1, late, detours)
     if not _emulate(file, trial, options, compare, prompt, as_json):
         raise typer.Exit(1)

@@ -18,6 +18,7 @@ from hitless.cli import (
     discover,
     drain,
     emulate,
+    failures,
     from_sat,
     import_,
     plan,
@@ -43,7 +44,7 @@ app = typer.Typer(
 for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
-    "Plan offline": (plan, verify),
+    "Plan offline": (plan, verify, failures),
     "Run the controller": (serve, status, copy_state),
     "Move flows": (reroute, drain, rebalance, cancel),
 }.items():

@@ -64,6 +64,14 @@ Rates = Annotated[
         "stated|measured",
     ),
 ]
+Cut = Annotated[
+    str | None,
+    option(
+        "--cut",
+        "In place of the reroute, cut this link with and without protection, and print the outage.",
+        "A,B|NAME",
+    ),
+]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
 Url = Annotated[
     list[str],

@@ -56,13 +56,26 @@ def command(
 
 
 def _routed(heading: str, items: list[Any]) -> dict[tuple[str, ...], list[tuple[Any, ...]]]:
-    columns = 5 + any(item.get("reason") for item in items)
-    rows = (
-        (f["name"], f["demand"], _measured(f), f["state"], " → ".join(f["path"]), f["reason"] or "")
-        for f in items
-    )
-    headings = heading, "Mbit/s", "Measured", "State", "Path", "Reason"
-    return {headings[:columns]: [row[:columns] for row in rows]}
+    columns = {
+        heading: [item["name"] for item in items],
+        "Mbit/s": [item["demand"] for item in items],
+        "Measured": list(map(_measured, items)),
+        "State": [item["state"] for item in items],
+        "Path": [" → ".join(item["path"]) for item in items],
+    }
+    optional = {
+        "Protection": list(map(_protection, items)),
+        "Reason": [item["reason"] or "" for item in items],
+    }
+    columns |= {name: cells for name, cells in optional.items() if any(cells)}
+    return {tuple(columns): list(zip(*columns.values(), strict=True))}
+
+
+def _protection(item: Any) -> str:
+    if not item.get("exposed"):
+        return item.get("protection") or ""
+    links = listing(link if isinstance(link, str) else " – ".join(link) for link in item["exposed"])
+    return f"{item['protection']}: exposed on {links}, as {item['protection_reason']}"
 
 
 def _print_controllers(standing: Any) -> None:
@@ -89,6 +102,7 @@ def _switch_state(switch: Any) -> str:
     if switch["connected"]:
         timed = switch.get("confirmation_reason")
         notes += [switch.get("fault"), timed and f"on the timer, as {timed}"]
+    notes.append(switch.get("protection_fault"))
     if leftovers := switch.get("leftovers"):
         notes.append(f"may still hold rules of {listing(leftovers)}")
     return ", ".join(filter(None, notes))

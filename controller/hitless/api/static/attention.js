@@ -22,6 +22,8 @@ const CONCERNS = [
   ["reroutes", "reroute", "held up", "warn", (r) => r.state === "queued" && r.reason, (r) => r.reason],
   ["reroutes", "reroute", "being undone", "warn", (r) => r.state === "rolling_back", (r) => r.reason],
   ...both(["not yet installed", "warn", (f) => f.state === "pending", (f) => f.reason]),
+  ...both(["on a bypass", "warn", (f) => f.state !== "down" && f.state !== "pending" && f.reason?.startsWith("it is on a bypass"), (f) => f.reason]),
+  ...both(["not fully protected", "warn", (f) => f.state === "installed" && !f.reason && f.exposed.length, (f) => f.protection_reason]),
   ["links", "link", "drained and faulty", "warn", (l) => isFaulty(l) && l.drained, (l) => l.fault],
   ...both(["above the stated rate", "warn", (f) => f.measured > f.demand * FAR_ABOVE,
     (f) => `sends ${number(f.measured)} Mbit/s, and states ${number(f.demand)}`]),
@@ -54,7 +56,7 @@ export function drawAttention() {
       make("ul", {}, [...byReason].slice(0, reroutes ? Infinity : NAMED).map(line)));
   }).filter(Boolean);
   // What switches and flows lack is listed already. Any other reason comes before all else.
-  const mild = /^(waiting for|not every switch|flows are still)/.test(network.unready);
+  const mild = /^(waiting for|not every switch|flows are still|bypasses are still)/.test(network.unready);
   if (network.unready && !(mild && groups.length)) {
     serious += !mild;
     groups.unshift(make(`div.concern.${mild ? "warn" : "bad"}`, { key: "unready" }, make("h2", {}, "The controller is not ready"), network.unready));

@@ -27,6 +27,12 @@ const path = {
   wide: true,
 };
 const notes = (text) => ({ ...words("Notes", (row) => text(row).filter(Boolean).join("; ")), wide: true });
+const LEVELS = ["none", "partial", "full"];
+const protection = {
+  ...words("Protection", (flow) => flow.protection ?? ""),
+  value: (flow) => LEVELS.indexOf(flow.protection),
+  optional: true,
+};
 const serviceNotes = { ...notes((flow) => [flow.reason, rulesText(flow)]), optional: true };
 
 const load = (title, rate) => ({
@@ -39,8 +45,8 @@ const load = (title, rate) => ({
 });
 
 export const COLUMNS = {
-  flows: [name("Flow"), state, ...rates, path, serviceNotes],
-  circuits: [name("Circuit"), state, ...rates, { ...words("Ends", (c) => c.ends.map(endText).join(" ↔ ")), wide: true }, path, serviceNotes],
+  flows: [name("Flow"), state, protection, ...rates, path, serviceNotes],
+  circuits: [name("Circuit"), state, protection, ...rates, { ...words("Ends", (c) => c.ends.map(endText).join(" ↔ ")), wide: true }, path, serviceNotes],
   links: [
     name("Link"),
     state,
@@ -55,6 +61,6 @@ export const COLUMNS = {
     state,
     figure("Links", "", (s) => network.steps.get(s.name).size),
     words("Confirmed by", (s) => s.confirmation),
-    notes((s) => [s.fault, s.confirmation_reason]),
+    notes((s) => [s.fault, s.confirmation_reason, s.protection_fault]),
   ],
 };

@@ -2,10 +2,11 @@
 
 import { actionOn } from "./change.js";
 import { $, badge, button, make, mention, show } from "./dom.js";
+import { failureOf } from "./failure.js";
 import { measured, network, share, spelled, stated, uses } from "./network.js";
 import { list } from "./table.js";
 import { select, selection } from "./view.js";
-import { count, endText, number, pathText, percent, rulesText } from "./words.js";
+import { count, endText, linkText, number, pathText, percent, rulesText } from "./words.js";
 
 const rate = (value) => (value === null ? "not known" : `${number(value)} Mbit/s`);
 
@@ -15,6 +16,8 @@ function ofService(item) {
     ["Ends", item.ends?.map(endText).join(" ↔ ") ?? (item.from && item.to && pathText([item.from, item.to]))],
     ["Path", pathText(spelled(item.path), item.kind === "circuit")],
     ["Rules", rulesText(item)],
+    ["Protection", item.protection],
+    ["Exposed on", item.exposed.length > 0 && `${item.exposed.map(linkText).join(", ")}: ${item.protection_reason}`],
     ["Stated", rate(item.demand)],
     ["Measured", rate(item.measured)],
     ["Match", match.join(", ")],
@@ -50,6 +53,19 @@ function users(item) {
   });
 }
 
+function ifItFails(link) {
+  const failure = failureOf(link);
+  if (!failure || !link.users) return null;
+  const { bypasses, exposed, stranded, fullest } = failure;
+  const lines = [
+    ...bypasses.map(({ path, flows }) => `${count(flows.length, "flow")} by ${pathText(spelled(path))}`),
+    exposed.length && `${count(exposed.length, "flow")} dark until moved`,
+    stranded.length && `${number(stranded.length)} of those with no other path`,
+    fullest && `Fullest link: ${percent(fullest.share)}`,
+  ];
+  return make("div.failure", {}, make("h3", {}, "If it fails"), make("ul", {}, lines.filter(Boolean).map((line) => make("li", {}, line))));
+}
+
 export function drawDetails() {
   const item = selection();
   $("details").hidden = !item;
@@ -65,5 +81,6 @@ export function drawDetails() {
     why && make("p.notice", {}, why.replace(/^is /, "It is ")),
     make(item.kind === "link" ? "dl.ways" : "dl", {},
       facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
+    item.kind === "link" && ifItFails(item),
     make("div.row", {}, label && button(label, onclick), users(item))));
 }

@@ -2,6 +2,7 @@
 
 import { draft } from "./change.js";
 import { $, button, make, say, show } from "./dom.js";
+import { failureOf } from "./failure.js";
 import { updatesLanding } from "./history.js";
 import { paint } from "./map.js";
 import { isFaulty, measured, network, service, stated, stepsOn } from "./network.js";
@@ -21,6 +22,8 @@ export function drawScene() {
   const routes = featured.flatMap(({ name, path, kind }) =>
     [["old", path], ["new", fresh.get(name)]].filter(([, hops]) => hops)
       .map(([age, hops]) => ({ name, age, steps: stepsOn(hops), twoWay: kind === "circuit" })));
+  const bypasses = item?.kind === "link" && !plan ? (failureOf(item)?.bypasses ?? []) : [];
+  routes.push(...bypasses.map(({ path }) => ({ age: "bypass", steps: stepsOn(path) })));
 
   const marks = new Map();
   const mark = (id, word) => marks.set(id, `${marks.get(id) ?? ""} ${word}`);
@@ -45,7 +48,8 @@ export function drawScene() {
     ["faulty", "failed", network.links.some(isFaulty)],
     ["drained", "drained", network.drains.length],
     ["blocked", "in the conflict", plan?.conflict?.links.length],
-    ["old", "present path", routes.length],
+    ["old", "present path", routes.some(({ age }) => age === "old")],
+    ["bypass", "bypass", bypasses.length],
     ["new", "new path", routes.some(({ age }) => age === "new")],
     ["waypoint", "waypoint", waypoints.size],
     ["changing", "rules changing", changing.size],

@@ -7,6 +7,7 @@ A change marks the links that it touches as *stale*, and only those are planned 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from copy import copy
+from functools import partial
 from itertools import pairwise
 
 from hitless.model.flow import Flow
@@ -14,7 +15,7 @@ from hitless.model.network import Arc, Link, Network, Path
 from hitless.model.path_rules import PathRules
 from hitless.model.problem import Traffic
 from hitless.planning.paths.shortest import open_links
-from hitless.planning.protection.packing import Choice, Room, pack
+from hitless.planning.protection.packing import Choice, Room, bottlenecks, pack
 
 _NONE: frozenset[Arc] = frozenset()
 
@@ -34,15 +35,16 @@ class Cover:
         self.also_barred: Callable[[Flow], Set[Arc]] | None = None
         """Further arcs that a flow's bypasses must keep off, besides its `avoid`."""
         self._flows: dict[str, tuple[Flow, Collection[Arc], bool]] = {}
-        self._short: set[Arc] = set()
-        """The links on which some flow has no bypass."""
+        self._short: dict[Arc, dict[Arc, int]] = {}
+        """For each link with an exposed flow, the arcs in its way, and the room that each needs."""
+        self._freed: set[Arc] = set()
+        self._exposed: dict[Arc, frozenset[str]] = {}
         self._relying: dict[Arc, set[Arc]] = {}
         """For each arc, the links whose bypasses use it."""
         self._failed: set[Arc] = set()
         self._closed, self._frozen = _NONE, _NONE
         self._shut: Mapping[Arc, Set[Arc]] = {}
         self._unfit: Set[str] = frozenset()
-        self._has_more_room = False
         self._neighbours = open_links(Traffic({}, network.capacity, {}))
         self._avoided: dict[PathRules, frozenset[Arc]] = {}
 
@@ -53,7 +55,8 @@ class Cover:
         other.stale, other._flows = dict(self.stale), dict(self._flows)
         other.protected = {arc: dict(flows) for arc, flows in self.protected.items()}
         other._relying = {arc: set(links) for arc, links in self._relying.items()}
-        other._short = set(self._short)
+        other._short, other._freed = dict(self._short), set(self._freed)
+        other._exposed = dict(self._exposed)
         return other
 
     # Changes
@@ -77,7 +80,7 @@ class Cover:
         if name not in self._flows:
             return
         flow, arcs, protect = self._flows.pop(name)
-        self._has_more_room = True
+        self._freed.update(arcs)
         for arc in arcs:
             self.load[arc] -= flow.demand
             if protect and arc in self.protected:
@@ -100,12 +103,14 @@ class Cover:
             arcs = self.network.arc_from[switch].values()
             self.stale.update((self.network.link[arc].key, None) for arc in arcs)
         self._closed, self._frozen = frozenset(closed), frozenset(frozen)
-        self._shut, self._unfit, self._has_more_room = shut, unfit, True
+        self._shut, self._unfit = shut, unfit
+        self.stale.update(dict.fromkeys(self._short))
 
     def set_failed(self, links: Set[Arc]) -> None:
         """The bypasses of these links carry traffic, so there is less room for the others."""
         added = links - self._failed
-        self._has_more_room |= bool(self._failed - links)
+        for link in self._failed - links:
+            self._freed.update(self.needs.get(link, ()))
         self._failed = set(links)
         for link in added:
             for arc in self.needs.get(link, ()):
@@ -121,7 +126,7 @@ class Cover:
         self.stale[link.key] = None
 
     def review_all(self) -> None:
-        self.stale.update(dict.fromkeys(self.needs.keys() | self._short))
+        self.stale.update(dict.fromkeys([*self.needs, *self._short]))
 
     def _check_relying(self, arc: Arc) -> None:
         for link in self._relying[arc]:
@@ -142,31 +147,30 @@ class Cover:
         return self.network.capacity[arc] - self.load_on(arc, link)
 
     def next_stale(self) -> Link | None:
-        if self._has_more_room:
-            self._has_more_room = False
-            self.stale.update(dict.fromkeys(sorted(self._short)))
+        freed, self._freed = self._freed, set()
+        for link, in_the_way in self._short.items() if freed else ():
+            if any(self._spare(link, arc) >= in_the_way[arc] for arc in freed & in_the_way.keys()):
+                self.stale[link] = None
         return self.network.link[next(iter(self.stale))] if self.stale else None
 
     def propose(self, link: Link) -> Choice:
-        """As few flows as possible change their bypass, unless a fresh start protects more."""
+        """Flows keep their bypasses. If one is newly exposed, a fresh start may do better."""
         flows = {arc: self.protected[arc] for arc in link.arcs}
         if any(arc[0] in self._unfit for arc in link.arcs):
             flows = {arc: self._despite_unfit(arc) for arc in link.arcs}
-        closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed
-        room = Room(
-            self.network,
-            self._neighbours,
-            lambda arc: self._spare(link.key, arc),
-            closed,
-            self._frozen,
-            self._barred,
-        )
+        room = self._room(link)
         present = {arc: self.chosen[arc] for arc in link.arcs}
         kept = pack(link, flows, room, present)
-        is_complete = all(len(kept[arc]) == len(flows[arc]) for arc in link.arcs)
-        if is_complete or link.key in self._failed or not any(present.values()):
+        was_exposed = self._exposed.get(link.key, frozenset())
+        is_no_worse = all(flows[arc].keys() - kept[arc].keys() <= was_exposed for arc in link.arcs)
+        if is_no_worse or link.key in self._failed or not any(present.values()):
             return kept
         return max(kept, pack(link, flows, room, {}), key=lambda choice: _worth(choice, flows))
+
+    def _room(self, link: Link) -> Room:
+        closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed
+        spare = partial(self._spare, link.key)
+        return Room(self.network, self._neighbours, spare, closed, self._frozen, self._barred)
 
     def _despite_unfit(self, arc: Arc) -> dict[str, Flow]:
         """The flows that can have a bypass, although one end of the link cannot start any."""
@@ -185,11 +189,8 @@ class Cover:
     def adopt(self, link: Link, choice: Choice) -> None:
         key, needs = link.key, Counter[Arc]()
         self.stale.pop(key, None)
-        self._short.discard(key)
         for arc in link.arcs:
             self.chosen[arc], flows = choice[arc], self.protected[arc]
-            if len(choice[arc]) < len(flows):
-                self._short.add(key)
             totals = Counter[Path]()
             for name, path in choice[arc].items():
                 totals[path] += flows[name].demand
@@ -203,9 +204,18 @@ class Cover:
         for arc in needs:
             self._relying.setdefault(arc, set()).add(key)
         if key in self._failed and needs != old:
-            self._has_more_room |= bool(old - needs)
+            self._freed.update(old - needs)
             for arc in needs:
                 self._check_relying(arc)
+        self._note_exposed(link, needs)
+
+    def _note_exposed(self, link: Link, needs: Mapping[Arc, int]) -> None:
+        exposed = {arc: [self.protected[arc][n] for n in self.exposed_on(arc)] for arc in link.arcs}
+        self._exposed[link.key] = frozenset(flow.name for own in exposed.values() for flow in own)
+        if self._exposed[link.key]:
+            self._short[link.key] = bottlenecks(link, exposed, self._room(link), needs)
+        else:
+            self._short.pop(link.key, None)
 
     def plan(self) -> list[Link]:
         """Plan every stale link, and return those. Nothing is verified here."""

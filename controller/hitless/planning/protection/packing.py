@@ -49,6 +49,38 @@ def pack(
     return packer.choice
 
 
+def bottlenecks(
+    link: Link, exposed: Mapping[Arc, list[Flow]], room: Room, taken: Mapping[Arc, int]
+) -> dict[Arc, int]:
+    """The arcs that keep these flows from a bypass, each with the spare that would help one.
+
+    `taken` is what the link's other flows need of each arc.
+    """
+    found: dict[Arc, int] = {}
+    for arc, flows in exposed.items():
+        smallest: dict[frozenset[Arc], int] = {}
+        for flow in flows:
+            barred = room.barred(flow)
+            smallest[barred] = min(flow.demand, smallest.get(barred, UNLIMITED))
+        for barred, demand in smallest.items():
+            reached, shut = {arc[0]}, barred.union(link.arcs, room.closed)
+            ahead, narrow = [arc[0]], []
+            for switch in ahead:
+                for hop in room.neighbours.get(switch, ()):
+                    step = switch, hop
+                    if step in shut or hop in reached:
+                        continue
+                    if max(room.spare(step) - taken.get(step, 0), 0) < demand:
+                        narrow.append(step)
+                    else:
+                        reached.add(hop)
+                        ahead.append(hop)
+            for step in narrow:
+                if step[1] not in reached:
+                    found[step] = min(found.get(step, UNLIMITED), demand + taken.get(step, 0))
+    return found
+
+
 def _services(flows: Mapping[Arc, Mapping[str, Flow]]) -> list[_Service]:
     found: dict[str, _Service] = {}
     for arc, own in flows.items():

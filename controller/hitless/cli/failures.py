@@ -1,0 +1,89 @@
+"""`hitless failures`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import print_json, print_table
+from hitless.library import load_overloaded
+from hitless.model.errors import ScenarioError, listing
+from hitless.model.units import count
+
+_NAMED = 3
+
+
+def command(
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="Work offline, from this scenario file.", metavar="FILE"),
+    ] = None,
+    protect: Annotated[
+        bool, typer.Option("--protect", help="With a file: protect the flows that do not say.")
+    ] = False,
+    as_json: o.Json = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Say what the failure of each link and each switch would do."""
+    from hitless.cli.client import Client
+
+    if protect and not file:
+        problem = "needs a scenario file. A controller reports the bypasses that it has"
+        raise ScenarioError(problem, source="--protect")
+    report = _offline(file, protect) if file else Client(url, token, authority).get("/v1/failures")
+    if as_json:
+        print_json(report)
+    else:
+        _print(report)
+
+
+def _offline(file: Path, protect: bool) -> dict[str, Any]:
+    from hitless.planning.protection.cover import cover_for
+    from hitless.planning.protection.failures import Failures
+    from hitless.planning.protection.verifier import verify_protection
+
+    scenario = load_overloaded(file)
+    network, flows = scenario.network, scenario.flows.values()
+    bypasses = cover_for(network, flows, protect).chosen
+    verify_protection(network, flows, bypasses)
+    return Failures(scenario.traffic, bypasses).to_dict(network.links, network.switches)
+
+
+def _print(report: Mapping[str, Any]) -> None:
+    after = "A heal must move", "Stranded", "Fullest link then"
+    links = [(_link(own), _bypassed(own), *_outcome(own)) for own in report["links"]]
+    print_table(("If this link fails", "Bypassed", *after), links)
+    print()
+    switches = [(own["switch"], *_outcome(own)) for own in report["switches"]]
+    print_table(("If this switch fails", *after), switches)
+    dark = sum(bool(own["exposed"]) for own in report["links"])
+    stranding = sum(bool(own["stranded"]) for own in report["links"])
+    print(
+        f"\nOf {count(len(links), 'link failure')}, {dark} would interrupt a flow, "
+        f"and {stranding} would leave one with no path."
+    )
+
+
+def _link(failure: Mapping[str, Any]) -> str:
+    ends = " – ".join(failure["link"])
+    return f"{ends} ({failure['name']})" if "name" in failure else ends
+
+
+def _bypassed(failure: Mapping[str, Any]) -> str:
+    bypasses = failure["bypasses"]
+    names = list(dict.fromkeys(name for bypass in bypasses for name in bypass["flows"]))
+    ways = {min(tuple(own["path"]), tuple(own["path"][::-1])) for own in bypasses}
+    if not names:
+        return ""
+    way = " → ".join(bypasses[0]["path"]) if len(ways) == 1 else count(len(ways), "way")
+    return f"{listing(names, _NAMED)}, by {way}"
+
+
+def _outcome(failure: Mapping[str, Any]) -> tuple[str, str, str]:
+    fullest = failure["fullest"]
+    share = f"{fullest['share']:.0%} ({' → '.join(fullest['link'])})" if fullest else ""
+    return listing(failure["exposed"], _NAMED), listing(failure["stranded"], _NAMED), share
