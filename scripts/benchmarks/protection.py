@@ -44,10 +44,10 @@ def protected_share(network: Network, flows: list[Flow]) -> float:
     """Of what a maximum flow could take round each direction of each link."""
     cover = cover_for(network, flows, by_default=True)
     verify_protection(network, flows, cover.chosen)
-    graph = nx.DiGraph()
+    graph: nx.DiGraph[str] = nx.DiGraph()
     for arc, rate in network.capacity.items():
         graph.add_edge(*arc, capacity=max(rate - cover.load[arc], 0))
-    ours = most = 0
+    ours = most = 0.0
     for arc, own in cover.protected.items():
         if own:
             without = nx.restricted_view(graph, [], [arc, arc[::-1]])

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import hitless
 from hitless.cli.main import app
-from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, fan, run, via
+from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, fan, network, run, via
 
 SWAP = TOPOLOGIES / "swap.yaml"
 
@@ -185,3 +185,20 @@ def test_long_planning_shows_progress_and_stops_on_ctrl_c(tmp_path):
         finally:
             planning.kill()
     assert planning.returncode == 130
+
+
+def test_failures_tells_the_same_story_offline_and_live(rig):
+    r = rig(network("st", "sat", "tz", safe="st", leaf="stz"), "--protect")
+    offline = run("failures", r.file, "--protect")
+    assert re.search(r"s – t +leaf and safe, by s → a → t", offline.stdout)
+    assert "Of 4 link failures, 1 would interrupt a flow, and 1 would leave one" in offline.stdout
+    assert run("failures", "--url", r.controller.url).stdout == offline.stdout
+    unprotected = json.loads(run("failures", r.file, "--json").stdout)["links"][0]
+    assert (unprotected["exposed"], unprotected["stranded"]) == (["leaf", "safe"], [])
+
+
+def test_the_demo_cuts_a_link_with_and_without_protection():
+    done = run("demo", "--cut", "u,v")
+    assert re.search(r"No protection, and no controller +red", done.stdout)
+    assert re.search(r"Protection, and no controller +\d+ ms *\n", done.stdout)
+    assert "no flow crosses" in run("demo", "--cut", "u,w").stderr

@@ -13,7 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
 from hitless.pictures.layout import MAX_SWITCHES
-from tests.support.rig import FIVE, NEW, OLD, eventually, fan, run, via
+from tests.support.rig import FIVE, NEW, OLD, eventually, fan, network, run, via
 
 expect.set_options(timeout=30_000)
 
@@ -325,3 +325,14 @@ def test_the_web_demo_serves_until_any_of_its_threads_gets_sigterm():
             assert demo.wait(30) == 0
         finally:
             demo.terminate()
+
+
+def test_protection_is_listed_and_a_chosen_links_bypasses_are_drawn(rig, page):
+    data = network("st", "sat", "tz", safe="st", leaf="stz")
+    page.goto(rig(data, "--protect").controller.url)
+    expect(page.locator("#rows tr", has_text="safe")).to_contain_text("full")
+    expect(page.locator("#rows tr", has_text="leaf")).to_contain_text("partial")
+    expect(page.locator("#attention")).to_contain_text("no way round the link t – z has room")
+    page.locator('[data-link="s – t"]').dispatch_event("click")
+    expect(page.locator(".failure")).to_contain_text("2 flows by s → a → t")
+    expect(page.locator("#map .route.bypass")).not_to_have_count(0)

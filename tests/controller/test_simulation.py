@@ -19,6 +19,7 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
     assert done.returncode == 0, done.stdout + done.stderr
     seen = ast.literal_eval(done.stdout.partition("no violation: ")[2])
     kinds = "done", "rolled_back", "stalled", "failed", "crashes", "heals", "put", "delete"
+    assert seen["bypasses"] >= 100
     assert min(seen[what] for what in kinds) >= 20
     assert all(
         seen[rare] for rare in ("superseded", "left rules behind", "rebalances", "intrusions")
@@ -28,18 +29,21 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
 @pytest.mark.parametrize(
     ("bug", "first", "symptom"),
     [
-        ("ignore_errors", 17, "dropped|carries|loops|falsely|dark"),
-        ("journal_a_round_late", 113, "dropped|carries|loops|falsely"),
+        ("ignore_errors", 23, "dropped|carries|loops|falsely|dark"),
+        ("journal_a_round_late", 62, "dropped|carries|loops|falsely"),
         ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
         ("send_no_markers", 9, "in flight is dropped|carries"),
         ("check_no_link", 911, "turned onto the dead link"),
-        ("undo_onto_anything", 132, "turned onto the dead link"),
-        ("heal_only_once", 23, "left unhealed"),
-        ("heal_only_on_port_status", 17, "left unhealed"),
+        ("undo_onto_anything", 81, "turned onto the dead link"),
+        ("heal_only_once", 105, "left unhealed"),
+        ("heal_only_on_port_status", 11, "left unhealed"),
         ("call_every_flow_delivered", 5, "is dark and reads installed"),
         ("guard_nothing", 3, "frames leak|another customer"),
         ("free_tags_at_once", 251, "another customer"),
-        ("read_nothing_back", 105, "dropped|carries|loops|falsely"),
+        ("read_nothing_back", 55, "dropped|carries|loops|falsely"),
+        ("bypass_without_room", 4, "would overload"),
+        ("leave_silent_links_to_the_groups", 44, "misreported"),
+        ("retire_no_bypass", 4, "left behind"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, first, symptom):

@@ -1,11 +1,14 @@
 """Bypasses on Open vSwitch, with packets counted."""
 
+import re
 import time
+from ipaddress import IPv4Address
 
 import pytest
 
-from tests.support.real import assert_no_loss, ofctl
-from tests.support.rig import eventually, network
+from hitless.lab import private
+from tests.support.real import assert_no_loss, ofctl, state_of
+from tests.support.rig import ENDED, eventually, network, scenario_data
 
 pytestmark = pytest.mark.mininet
 
@@ -114,3 +117,58 @@ def test_switching_it_on_and_off_a_silent_link_and_its_return(start):
     eventually(
         lambda: "table=1" not in "".join(ofctl("dump-flows", b) for b in lab.bridges.values())
     )
+
+
+def test_every_link_of_abilene_is_cut_in_turn_in_the_middle_of_a_reroute(start):
+    data = scenario_data("abilene")
+    for flow in data["flows"].values():
+        flow["demand"] /= 4
+    lab, _, api = start(data, "--protect", "--hold-down=0")
+    ways = [{name: flow.path for name, flow in lab.scenario.flows.items()}, lab.scenario.reroute]
+    for number, link in enumerate(lab.scenario.network.links):
+        eventually(lambda: not any(is_failed_over(lab, switch) for switch in lab.bridges))
+        eventually(lambda: api.send("GET", "/readyz")[0] == 200)
+        paths = ways[(number + 1) % 2]
+        with lab.traffic() as losses:
+            job = api.call("POST", "/v1/reroutes", {"paths": paths})["id"]
+            time.sleep(0.02 * (number % 5))
+            lab.set_link(link.ends, False)
+            time.sleep(1.2 * BRIEF)
+        lab.set_link(link.ends, True)
+        eventually(lambda job=job: state_of(api, job) in ENDED)
+        assert_brief(losses)
+
+
+def test_a_heal_takes_flows_off_their_bypass_without_losing_a_packet(start):
+    lab, controller, api = start(ring(200), "--protect", "--heal")
+    all_protected(api)
+    controller.stop(kill=True)
+    lab.set_link(("a", "b"), False)
+    time.sleep(BRIEF)
+    with lab.traffic(customer_vlan=9) as losses:
+        controller.start()
+        eventually(lambda: not any("a" in service["path"] for service in services(api)))
+        eventually(lambda: not api.get("/v1/reroutes?ended=false"))
+    assert_no_loss(losses)
+
+
+@pytest.mark.mininet(alone=False)
+def test_no_host_can_send_a_frame_into_a_bypass(start):
+    lab, _, api = start(ring(), "--protect")
+    all_protected(api)
+    tags = {
+        int(tag)
+        for b in lab.bridges.values()
+        for tag in re.findall(r"in_port=\d+,dl_vlan=(40\d\d)", ofctl("--no-names", "dump-flows", b))
+    }
+    flow, bridge = lab.scenario.flows["f0"], lab.bridges["s"]
+    port = lab.scenario.network.hosts[flow.source].port
+    fields = {name: value for name, value, _ in flow.match}
+    source, target = (IPv4Address(fields[name]) for name in ("ipv4_src", "ipv4_dst"))
+    header = f"in_port={port},udp,nw_src={source},nw_dst={target},udp_dst={fields['udp_dst']}"
+
+    def is_dropped(frame):
+        return "Datapath actions: drop" in private.run("ovs-appctl", "ofproto/trace", bridge, frame)
+
+    assert len(tags) >= 3 and not is_dropped(header)
+    assert all(is_dropped(f"{header},dl_vlan={tag}") for tag in tags)

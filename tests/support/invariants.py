@@ -13,6 +13,7 @@ from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
 from hitless.rollout.rules.entries import Rule, port_in
 from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
+from hitless.rollout.settings import RETRY
 from tests.support import protection
 from tests.support.services import leaks, strays
 from tests.support.world import SPARE_PORT, World
@@ -252,7 +253,9 @@ class CheckedWorld(World):
         odd = {name for name, s in self.switches.items() if not self.can_protect(name)}
         is_wary = (mishaps.no_groups.keys() | mishaps.no_labels.keys()) - odd
         is_wary = is_wary or mishaps.no_transit or mishaps.dropping
-        return bool(is_busy or is_wary or self.observed.bypasses.in_use)
+        mended_at = max(self.observed.links.mended_at.values(), default=-100)
+        is_held_down = self.now <= mended_at + self.settings.hold_down + RETRY and protector.cover
+        return bool(is_busy or is_wary or is_held_down or self.observed.bypasses.in_use)
 
     def can_protect(self, name):
         quirks = self.switches[name].quirks

@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+from hitless.planning.protection.cover import Cover
 from hitless.rollout.control.healing.affected import Affected
 from hitless.rollout.control.healing.healer import Healer
+from hitless.rollout.control.protection import protector
+from hitless.rollout.control.protection.failover import Failover
+from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.execute import trouble
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import Checking
@@ -75,3 +79,16 @@ def read_nothing_back():
 
 def guard_nothing():
     Guards._rules = lambda *_: ()
+
+
+def bypass_without_room():
+    Cover._spare = lambda *_: 10**12
+    protector.verify_failure = lambda *_: None
+
+
+def leave_silent_links_to_the_groups():
+    Failover._set_groups = lambda *_, **__: None
+
+
+def retire_no_bypass():
+    Lifecycle.retire = lambda *_: None

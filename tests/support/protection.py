@@ -18,7 +18,8 @@ def way_with(plane, flow, link):
     ports = [(down, port) for down, port in ports if port not in down]
     for down, port in ports:
         down.add(port)
-    customers = (77,) if flow.leg else ()
+    vlan = fields.get("vlan_vid", 0) & ~VLAN_PRESENT
+    customers = (77,) if flow.leg else (vlan,) * bool(vlan)
     steps = plane.walk(Place(*first[:2], (first.vlan,) * bool(first.vlan) + customers), fields)
     for down, port in ports:
         down.remove(port)

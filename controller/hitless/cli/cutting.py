@@ -11,11 +11,11 @@ from urllib.parse import quote as url_quote
 
 from hitless.cli.controller_process import ControllerProcess
 from hitless.cli.output import note, print_json, print_table
-from hitless.cli.remote import names
+from hitless.cli.remote import link_named
 from hitless.formats.path import check_elements
 from hitless.formats.text import reading
 from hitless.lab.simulation import SimulatedNetwork
-from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.errors import ScenarioError, listing
 from hitless.model.network import Link
 from hitless.model.scenario import Scenario
 
@@ -47,13 +47,9 @@ _TRIALS = (
 def link_called(text: str, scenario: Scenario) -> Link:
     network = scenario.network
     with reading("--cut"):
-        given = names(text)
-        if len(given) not in (1, 2):
-            raise ScenarioError(f"{quote(text)} is not a link. Give its name, or its ends as a,b")
+        given = link_named(text)
         try:
-            (label, *_) = check_elements(
-                [given[0] if len(given) == 1 else (given[0], given[1])], (), network
-            )
+            (label, *_) = check_elements([given], (), network)
         except ScenarioError as error:
             raise ScenarioError(error.problem) from None
         link = network.link[network.key_of(label)]

@@ -56,8 +56,9 @@ def command(
     """Move all flows off links or switches, and keep those out of use."""
     from hitless.cli import remote
     from hitless.cli.client import Client
+    from hitless.cli.remote import link_named
 
-    links, switches = [o.read("--link", _link, text) for text in link or ()], switch or []
+    links, switches = [o.read("--link", link_named, text) for text in link or ()], switch or []
     settings = o.planning(time_limit, "auto", overload, detours, rates)
     o.check_offline(file, rates)
     client = Client(url, token, authority)
@@ -97,14 +98,6 @@ def _restore(client: "Client", path: str, as_json: bool) -> None:
     except ApiError as error:  # Not a lost connection, after which it may well have gone on.
         error.add_note("The drain stays in force. --lift ends it without moving flows.")
         raise
-
-
-def _link(text: str) -> Arc | str:
-    from hitless.cli.remote import names
-
-    if len(found := names(text)) not in (1, 2):
-        raise ScenarioError(f"{quote(text)} is not a link. Write its two ends as A,B, or its name")
-    return (found[0], found[1]) if found[1:] else found[0]
 
 
 def _drains_of(client: "Client", links: list[Arc | str], switches: list[str]) -> list[str]:

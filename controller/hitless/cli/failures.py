@@ -9,7 +9,7 @@ import typer
 from hitless.cli import options as o
 from hitless.cli.output import print_json, print_table
 from hitless.library import load_overloaded
-from hitless.model.errors import ScenarioError, listing
+from hitless.model.errors import listing
 from hitless.model.units import count
 
 _NAMED = 3
@@ -21,7 +21,7 @@ def command(
         typer.Argument(help="Work offline, from this scenario file.", metavar="FILE"),
     ] = None,
     protect: Annotated[
-        bool, typer.Option("--protect", help="With a file: protect the flows that do not say.")
+        bool, o.option("--protect", "With a file: protect the flows that do not say.")
     ] = False,
     as_json: o.Json = False,
     url: o.Url = o.URL,
@@ -32,8 +32,7 @@ def command(
     from hitless.cli.client import Client
 
     if protect and not file:
-        problem = "needs a scenario file. A controller reports the bypasses that it has"
-        raise ScenarioError(problem, source="--protect")
+        typer.echo("--protect is for a file. These are the controller's own bypasses.", err=True)
     report = _offline(file, protect) if file else Client(url, token, authority).get("/v1/failures")
     if as_json:
         print_json(report)

@@ -9,8 +9,8 @@ import typer
 from hitless.cli.client import ApiError, Client
 from hitless.cli.output import note, print_json, print_paths, print_plan
 from hitless.formats.values import parse_name
-from hitless.model.errors import listing
-from hitless.model.network import arc_text
+from hitless.model.errors import ScenarioError, listing, quote
+from hitless.model.network import Arc, arc_text
 from hitless.model.schedule import Plan
 
 
@@ -20,6 +20,12 @@ def names(text: str) -> list[str]:
         parse_name(name)
         for name in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True))
     ]
+
+
+def link_named(text: str) -> Arc | str:
+    if len(found := names(text)) not in (1, 2):
+        raise ScenarioError(f"{quote(text)} is not a link. Write its two ends as A,B, or its name")
+    return (found[0], found[1]) if found[1:] else found[0]
 
 
 def show_preview(preview: Mapping[str, Any], as_json: bool, detours: bool) -> None:

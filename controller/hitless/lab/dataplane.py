@@ -102,7 +102,7 @@ class DataPlane:
         self.changes += 1
         own = self._by_match.get(key[1])
         for flow in [own] if own else self.watched.values():
-            if own or self._passes(flow, switch):
+            if own or (self._passes(flow, switch) and self._may_meet(flow, switch, key)):
                 before = self._left_at[flow.name].get(switch)
                 self._trace(flow, before if self.queued else None)
 
@@ -121,6 +121,13 @@ class DataPlane:
         return bool(is_near) or any(
             self.network.head(arc) == switch for arc in self.ways[flow.name]
         )
+
+    def _may_meet(self, flow: Flow, switch: str, key: Key) -> bool:
+        """False for a rule about a port that the flow does not come in by, to save tracing it."""
+        port = next((value for name, value, _ in key[1] if name == "in_port"), None)
+        if (arc := self.network.arc_from[switch].get(port or 0)) and flow.name in self.arriving:
+            return self.network.back[arc] in self.ways[flow.name]
+        return port is None or arc is not None or flow.ends[0] == switch
 
     def is_delivered(self, name: str) -> bool:
         return name in self.arriving and self.dead.isdisjoint(self.ways[name])

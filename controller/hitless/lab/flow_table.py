@@ -54,10 +54,13 @@ class FlowTable:
         self.entries: dict[Key, Entry] = {}
         self.ports_down: set[int] = set()
         self._shapes = {table: Counter[_Shape]() for table in (0, 1, GROUPS)}
+        self._highest_first: dict[int, list[_Shape]] = {table: [] for table in self._shapes}
 
     def set(self, key: Key, entry: Entry | None) -> None:
         shape = key[0], tuple((field, mask) for field, _, mask in key[1])
-        self._shapes[table_of(key)][shape] += (entry is not None) - (key in self.entries)
+        shapes = self._shapes[table_of(key)]
+        shapes[shape] += (entry is not None) - (key in self.entries)
+        self._highest_first[table_of(key)] = sorted(+shapes, reverse=True)
         if entry is None:
             self.entries.pop(key, None)
         else:
@@ -65,7 +68,7 @@ class FlowTable:
 
     @property
     def has_more_than_rules(self) -> bool:
-        return bool(+self._shapes[1] or +self._shapes[GROUPS])
+        return bool(self._highest_first[1] or self._highest_first[GROUPS])
 
     def output(self, packet: dict[str, int]) -> int | None:
         entry = self.lookup(packet)
@@ -102,8 +105,8 @@ class FlowTable:
 
     def matching(self, packet: dict[str, int]) -> Key | None:
         """The highest rule that matches."""
-        for priority, masks in sorted(+self._shapes["metadata" in packet], reverse=True):
-            match = tuple((field, packet.get(field, 0) & mask, mask) for field, mask in masks)
+        for priority, masks in self._highest_first["metadata" in packet]:
+            match = tuple([(field, packet.get(field, 0) & mask, mask) for field, mask in masks])
             if (priority, match) in self.entries:
                 return priority, match
         return None

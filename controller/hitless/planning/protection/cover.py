@@ -111,6 +111,7 @@ class Cover:
         added = links - self._failed
         for link in self._failed - links:
             self._freed.update(self.needs.get(link, ()))
+            self.stale[link] = None
         self._failed = set(links)
         for link in added:
             for arc in self.needs.get(link, ()):
@@ -166,6 +167,11 @@ class Cover:
         if is_no_worse or link.key in self._failed or not any(present.values()):
             return kept
         return max(kept, pack(link, flows, room, {}), key=lambda choice: _worth(choice, flows))
+
+    def permits(self, link: Link, path: Path) -> bool:
+        """Whether nothing but the room on it could speak against this bypass of the link."""
+        is_open = self._room(link).closed.isdisjoint(pairwise(path))
+        return is_open and self._unfit.isdisjoint(link.ends)
 
     def _room(self, link: Link) -> Room:
         closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed

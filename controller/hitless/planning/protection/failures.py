@@ -25,7 +25,9 @@ class Failure(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "bypasses": [{"path": path, "flows": names} for path, names in self.bypasses.items()],
+            "bypasses": [
+                {"path": path, "flows": sorted(own)} for path, own in sorted(self.bypasses.items())
+            ],
             "exposed": self.exposed,
             "stranded": self.stranded,
             "fullest": self.fullest.to_dict() if self.fullest else None,

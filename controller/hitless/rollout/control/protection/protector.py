@@ -54,6 +54,8 @@ class Protector:
         self.short_of_tags: set[Arc] = set()
         self._changed_at: dict[Arc, int] = {}
         """For each link, a token from when its bypasses last changed."""
+        self._still_riding: set[str] = set()
+        """The flows that no longer ask for protection, but are on a bypass now."""
         self._awaited: dict[Run, set[Arc]] = {}
         self._patient_until = now + observed.settings.timeout
         self._situation: object = None
@@ -90,7 +92,8 @@ class Protector:
         self.lifecycle.advance(now)
         for name in touched:
             self._follow(cover, name)
-        may_plan = now >= self._patient_until or not observed.switches.unheard
+        tables = observed.tables.of.values()
+        may_plan = now >= self._patient_until or all(table.known for table in tables)
         if is_review or mishaps != self.mishaps.version:
             self._restrict(cover, now)
         if may_plan:
@@ -99,6 +102,9 @@ class Protector:
         if has_changed or is_review or touched:
             self._failover.look(now)
             cover.set_failed(self._failover.failed_links)
+            for name in self._still_riding - self._book.carrying.keys():
+                self._still_riding.remove(name)
+                self._follow(cover, name)
         if may_plan and not cover.next_stale():
             self._release_jobs()
         self._schedule(cover, may_plan, now)
@@ -157,7 +163,11 @@ class Protector:
             return
         flow, arcs = goal
         is_waiting = name in self._ledger.pending and name not in self._placements.holder
-        cover.put(flow, arcs, self.is_protected(flow) and not is_waiting)
+        is_protected = self.is_protected(flow) and not is_waiting
+        if not is_protected and name in self._book.carrying:
+            is_protected = True
+            self._still_riding.add(name)
+        cover.put(flow, arcs, is_protected)
         if claimed := self._book.tags_matched_by(flow):
             self.mishaps.claimed_tags.update(claimed)
             cover.review_all()
@@ -200,6 +210,9 @@ class Protector:
             assignment = self._lingering(cover, arc)
             for name, flow in cover.protected[arc].items():
                 path = cover.chosen[arc].get(name, ())
+                if not path and (riding := self._last_resort(cover, name, arc)):
+                    assignment[name] = riding, self._book.records[riding].flows[name]
+                    continue
                 kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
                 if kind not in found:
                     found[kind] = self._obtain(arc, *kind, now)
@@ -207,6 +220,19 @@ class Protector:
                     assignment[name] = bypass, rule_of(flow, arc[0])
             if self.labels.assign(arc, assignment):
                 self._changed_at[link.key] = token()
+
+    def _last_resort(self, cover: Cover, name: str, arc: Arc) -> Bypass | None:
+        """A flow that is going round a failed link loses its bypass only for lack of room.
+
+        One that is believed to be cut, or that could not be installed anew, may still deliver.
+        """
+        bypass, link = self._book.of_flow.get(name, {}).get(arc), self._network.link[arc]
+        if bypass and bypass.path and self._has_failed(arc):
+            return None if cover.permits(link, bypass.path) else bypass
+        return None
+
+    def _has_failed(self, arc: Arc) -> bool:
+        return arc in self._observed.links.blocked or arc in self._observed.bypasses.in_use
 
     def _obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
         if arc[0] in self.mishaps.no_labels:
@@ -219,7 +245,7 @@ class Protector:
     def _lingering(self, cover: Cover, arc: Arc) -> Assignment:
         """The flows that a job is taking off the arc keep the bypasses that they have."""
         found: Assignment = {}
-        if self.mishaps.why_unfit(arc[0]):
+        if self.mishaps.why_unfit(arc[0]) and not self._has_failed(arc):
             return found
         for bypass in self._book.over.get(arc, ()):
             for name, rule in self._book.records[bypass].flows.items():
