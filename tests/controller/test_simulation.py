@@ -37,7 +37,7 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
         ("undo_onto_anything", 81, "turned onto the dead link"),
         ("heal_only_once", 105, "left unhealed"),
         ("heal_only_on_port_status", 11, "left unhealed"),
-        ("call_every_flow_delivered", 5, "is dark and reads installed"),
+        ("call_every_flow_delivered", 8, "is dark and reads installed"),
         ("guard_nothing", 3, "frames leak|another customer"),
         ("free_tags_at_once", 251, "another customer"),
         ("read_nothing_back", 55, "dropped|carries|loops|falsely"),

@@ -8,6 +8,7 @@ from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
+from hitless.rollout.control.protection.report import Report
 from hitless.rollout.execute import trouble
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import Checking
@@ -66,7 +67,7 @@ def heal_only_on_port_status():
 
 
 def call_every_flow_delivered():
-    ObservedNetwork.blockage = lambda *_: None
+    ObservedNetwork.blockage = Report.is_dropped = lambda *_: None
 
 
 def free_tags_at_once():
