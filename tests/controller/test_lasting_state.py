@@ -231,6 +231,26 @@ def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
         assert restored["paths"]["acme"] == ["s", "fw", "south", "v", "t"]
 
 
+def test_a_state_of_format_4_keeps_its_homes_terms_and_bypasses(tmp_path):
+    data = scenario_data("circuits")
+    data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
+    with closing(sqlite3.connect(state := tmp_path / "state.db")) as db:
+        db.executescript((Path(__file__).parent / "state-format-4.sql").read_text())
+    with Rig(
+        data, tmp_path, f"--state={state}", prepare=lambda n: setattr(n.plane, "from_arrival", True)
+    ) as r:
+        eventually(lambda: r.flow("zeta")["protection"] == "full")
+        zeta = r.flow("zeta")
+    assert (zeta["priority"], zeta["home"]) == (3, ["s", "fw", "south", "v", "t"])
+    with open_journal(state) as opened:
+        assert sorted(own.bypass.tag for own in opened.load().bypasses.values()) == [
+            4081,
+            4082,
+            4083,
+            4084,
+        ]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_stops_new_work_and_loses_none(rig):
     r = rig(FIVE, "--timeout=60s")

@@ -5,10 +5,11 @@ import json
 import pytest
 
 from hitless.cli.client import ApiError
-from hitless.lab.flow_table import table_of
+from hitless.lab.flow_table import Entry, table_of
 from hitless.rollout.rules.entries import Group
 from tests.support import protection
 from tests.support.rig import Clock, eventually, fan, network, via
+from tests.support.scripted import FOREIGN_COOKIE
 
 ENDS = [{"switch": "s", "port": 9, "vlan": 5}, {"switch": "t", "port": 9}]
 
@@ -270,3 +271,22 @@ def test_groups_and_next_hops_survive_the_wire(rig):
     r.cut("a", "b")
     eventually(lambda: "on a bypass" in (r.flow("f")["reason"] or ""))
     assert r.do(lambda: r.plane.is_delivered("c"))
+
+
+def test_no_new_bypass_takes_a_link_that_is_held_down(virtual):
+    r = virtual(network("st", "sat", f="st"), "--protect", "--hold-down=10s")
+    r.cut("a", "t")
+    eventually(lambda: state(r)[0] == "none")
+    r.network.set_link(("a", "t"), True)
+    Clock.sleep(9)
+    assert state(r)[0] == "none"
+    is_protected(r)
+
+
+def test_bypasses_keep_off_another_applications_rule_for_as_long_as_it_is_there(virtual):
+    r = virtual(network("st", "sat", f="st"), "--protect", "--audit=1s")
+    rule = 40000, r.scenario.flows["f"].match
+    r.plane.tables["a"].set(rule, Entry(None, cookie=FOREIGN_COOKIE))
+    eventually(lambda: state(r)[0] == "none")
+    r.plane.tables["a"].set(rule, None)
+    assert is_protected(r) and way_without(r, "s", "t")

@@ -253,6 +253,7 @@ class CheckedWorld(World):
         odd = {name for name, s in self.switches.items() if not self.can_protect(name)}
         is_wary = (mishaps.no_groups.keys() | mishaps.no_labels.keys()) - odd
         is_wary = is_wary or mishaps.no_transit or mishaps.dropping
+        is_wary = is_wary or (protector.cover and self.observed.captures.switches)
         mended_at = max(self.observed.links.mended_at.values(), default=-100)
         is_held_down = self.now <= mended_at + self.settings.hold_down + RETRY and protector.cover
         return bool(is_busy or is_wary or is_held_down or self.observed.bypasses.in_use)

@@ -4,10 +4,11 @@ import time
 from typing import Any
 from weakref import WeakSet
 
-from hitless.openflow import framework, groups, rules
+from hitless.openflow import framework, rules
 from hitless.openflow.channel import Channel
 from hitless.openflow.controller import Controller
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
+from hitless.openflow.kinds import HARMLESS_ERRORS
 from hitless.openflow.listing import packet_in
 from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
@@ -95,7 +96,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
     def _error_received(self, event: Any) -> None:
         message = event.msg
         experimental = message.type == ofproto.OFPET_EXPERIMENTER
-        if not experimental and groups.is_harmless(message.type, message.code):
+        if not experimental and (message.type, message.code) in HARMLESS_ERRORS:
             return
         text = "a vendor's error" if experimental else rules.error_text(message.type, message.code)
         if (role := self._controller.role(message.datapath)) and role.refused(message, text):
@@ -107,6 +108,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _table_listed(self, event: Any) -> None:
+        """Every listing comes here as bytes, whichever kind of entry it has."""
         message = event.msg
         if not (channel := self._controller.channel_of(message.datapath)):
             return

@@ -65,10 +65,8 @@ sleep: Callable[[float], None] = eventlet.sleep
 wsgi: Any = eventlet.wsgi
 _Handler = TypeVar("_Handler")
 _Result = TypeVar("_Result")
-_LISTINGS = [
-    kind.to_bytes(2)
-    for kind in (ofproto.OFPMP_FLOW, ofproto.OFPMP_AGGREGATE, ofproto.OFPMP_GROUP_DESC)
-]
+RAW_LISTINGS = {kind.to_bytes(2) for kind in (ofproto.OFPMP_FLOW, ofproto.OFPMP_AGGREGATE)}
+"""The multipart replies that arrive unparsed, as flow statistics. `kinds.py` adds its own."""
 _computing, _waiting = Semaphore(2), Semaphore(1)
 _TURN, _gave_way_at = 0.004, 0.0
 
@@ -88,7 +86,7 @@ def _parse(datapath: Any, version: int, kind: int, size: int, xid: int, data: An
     """
     if kind == ofproto.OFPT_PACKET_IN:
         message = parser.OFPPacketIn(datapath)
-    elif kind == ofproto.OFPT_MULTIPART_REPLY and data[8:10] in _LISTINGS:
+    elif kind == ofproto.OFPT_MULTIPART_REPLY and bytes(data[8:10]) in RAW_LISTINGS:
         message = parser.OFPFlowStatsReply(datapath)
     else:
         return parser.msg_parser(datapath, version, kind, size, xid, data)

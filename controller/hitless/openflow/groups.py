@@ -8,7 +8,7 @@ from hitless.openflow.framework import ofproto
 from hitless.openflow.rules import barrier
 from hitless.rollout.rules.entries import (
     FIRST_GROUP,
-    GROUPS,
+    GROUP_COUNT,
     UNKNOWN,
     Body,
     Bucket,
@@ -23,6 +23,7 @@ _LIST_GROUPS = struct.Struct("!BBHIHH4x")
 _GROUP = struct.Struct("!HBxI")
 _BUCKET = struct.Struct("!HHII4x")
 _FIRST_ENTRY = 16
+EXISTS = ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_GROUP_EXISTS
 
 
 def messages(next_xid: Callable[[], int], key: Group, body: Buckets | None) -> bytes:
@@ -31,11 +32,6 @@ def messages(next_xid: Callable[[], int], key: Group, body: Buckets | None) -> b
         return _group_mod(next_xid(), ofproto.OFPGC_DELETE, key, Buckets(False, ()))
     add = _group_mod(next_xid(), ofproto.OFPGC_ADD, key, body)
     return add + barrier(next_xid()) + _group_mod(next_xid(), ofproto.OFPGC_MODIFY, key, body)
-
-
-def is_harmless(kind: int, code: int) -> bool:
-    """Whether an error only says that the ADD was not needed."""
-    return (kind, code) == (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_GROUP_EXISTS)
 
 
 def _group_mod(xid: int, command: int, key: Group, body: Buckets) -> bytes:
@@ -66,7 +62,7 @@ def entries_in(reply: bytes) -> dict[Key, Body] | None:
         size, kind, number = _GROUP.unpack_from(reply, at)
         if size < _GROUP.size or at + size > len(reply):
             return None
-        if FIRST_GROUP <= number < FIRST_GROUP + GROUPS:
+        if FIRST_GROUP <= number < FIRST_GROUP + GROUP_COUNT:
             found[Group(number)] = _buckets(kind, reply[at + _GROUP.size : at + size])
         at += size
     return found if at == len(reply) else None

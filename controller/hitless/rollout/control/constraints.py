@@ -46,16 +46,19 @@ class Constraints:
     # For every flow
 
     @cached_property
+    def held_down(self) -> list[Arc]:
+        since = self._now - self._observed.settings.hold_down
+        return [link for link, at in self._observed.links.mended_at.items() if at > since]
+
+    @cached_property
     def exclusions(self) -> list[Exclusion]:
         observed = self._observed
-        since = self._now - observed.settings.hold_down
-        mended = [link for link, at in observed.links.mended_at.items() if at > since]
         return [
             Exclusion(Cause.DRAIN, *self._ledger.drains.elements()),
             Exclusion(Cause.FAULT, links=list(observed.links.faults)),
             Exclusion(Cause.LIFELESS, switches=list(observed.lifeless(self._now))),
             Exclusion(Cause.UNREACHABLE, switches=list(observed.unreachable)),
-            Exclusion(Cause.HOLD_DOWN, links=mended if observed.settings.heal else ()),
+            Exclusion(Cause.HOLD_DOWN, links=self.held_down if observed.settings.heal else ()),
         ]
 
     def closed(self, *causes: Cause) -> frozenset[Arc]:

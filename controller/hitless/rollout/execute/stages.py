@@ -95,7 +95,10 @@ class Wait:
 
 
 class Protecting(Wait):
-    """Flows that are not delivered have little to lose by going first, and a heal has nothing."""
+    """The wait has a deadline, as a move matters more than its protection.
+
+    It is short if a flow is not delivered, and a heal of such a flow does not wait at all.
+    """
 
     def begin(self, now: float) -> None:
         self._reviewed, self._patience = -1, 0.0

@@ -293,7 +293,7 @@ class ObservedNetwork:
         """Why none of the flow's packets can get to the end of this path."""
         if blocked := self.links.blocked:
             for arc in pairwise(path):
-                if arc in blocked and flow.name not in self.bypasses.carried.get(arc, ()):
+                if arc in blocked and flow.name not in self.bypasses.delivered.get(arc, ()):
                     return blocked[arc]
         return self.captures.captured(flow, path)
 

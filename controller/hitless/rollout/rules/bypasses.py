@@ -1,6 +1,6 @@
 """The entries that carry protected flows round a failed link.
 
-A protected flow's rule does not name a port. It writes a *label* and goes to table 1, where a
+A protected flow's rule has no output. It writes a *label* and goes to table 1, where a
 next-hop rule leads to a fast-failover group: the link's port while that is live, or else the
 bypass's tag and first port. The bypass's switches match that tag, and the last but one pops it.
 """
@@ -12,17 +12,16 @@ from hitless.model.circuit import End
 from hitless.model.match import CIRCUIT_PRIORITY
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.rules.entries import (
-    FIRST_GROUP,
     IN_PORT,
     Action,
     Bucket,
     Buckets,
     Entry,
-    Group,
     NextHop,
     Retag,
     Rule,
     ToGroup,
+    groups_for,
     label_for,
 )
 from hitless.rollout.rules.flows import arriving, on_vlan
@@ -54,7 +53,7 @@ def entries_of(bypass: Bypass, failed_over: bool, network: Network) -> list[Entr
         return [*entries, Entry(switch, NextHop(label, 0), port)]
     arcs = network.arcs_on(bypass.path)
     spare, tag = network.port[arcs[0]], bypass.tag if len(arcs) > 1 else 0
-    usual, turning_back, inner = (Group(FIRST_GROUP + 4 * bypass.tag + n) for n in range(3))
+    usual, turning_back, inner = groups_for(bypass.tag)
 
     def failover(backup: Bucket) -> Buckets:
         return Buckets(True, (backup,) if failed_over else (Bucket(port, port), backup))

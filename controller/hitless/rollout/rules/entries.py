@@ -1,8 +1,7 @@
 """The kinds of entry that a switch's table holds, and the order in which they are written.
 
 An entry is a *key*, which identifies it on its switch, and a *body*, which says what it does. The
-engine treats all kinds alike. A new kind needs its key and body here, and a codec in
-`openflow/kinds.py`.
+engine writes, audits and repairs all kinds alike. `docs/architecture.md` says how to add one.
 """
 
 from enum import IntEnum, auto
@@ -12,7 +11,7 @@ from hitless.formats.match import match_to_dict
 from hitless.model.match import FULL, Match
 
 COOKIE = 0x4869746C65737300  # "Hitless"
-FIRST_GROUP, GROUPS = 0x48690000, 0x10000
+FIRST_GROUP, GROUP_COUNT = 0x48690000, 0x10000
 """Groups have no cookie, so ours are those in this range of ids."""
 CONTROL_PRIORITY = 7
 """Of the rules that bring frames to the controller: low, to let other applications' win."""
@@ -138,13 +137,18 @@ class Group(NamedTuple):
     number: int
 
     def phase(self, body: "Body | None") -> Phase:
-        is_inner = self.number % 4 == 2
+        is_inner = self == groups_for(self.number % GROUP_COUNT // 4)[-1]
         if body is None:
             return Phase.OLD_INNER_GROUPS if is_inner else Phase.OLD_GROUPS
         return Phase.INNER_GROUPS if is_inner else Phase.GROUPS
 
     def __str__(self) -> str:
         return f"group_id={self.number}"
+
+
+def groups_for(tag: int) -> tuple[Group, ...]:
+    """A bypass's usual group, the one for packets that turn back, and its inner one."""
+    return tuple(Group(FIRST_GROUP + 4 * tag + offset) for offset in range(3))
 
 
 # Any kind

@@ -33,10 +33,10 @@ from hitless.rollout.state.ledger import Ledger
 log = logging.getLogger("hitless")
 
 _MAKING_ROOM = Options(time_limit=2.0, detours=True)
-_FLOWS_A_STEP = 250
-_FLOWS_A_SEARCH = 4
+_FLOWS_PER_STEP = 250
+_FLOWS_PER_SEARCH = 4
 """A search for a path costs about as much as healing this many flows that share it."""
-_SHORTEST_PATROL, _SECONDS_A_CASE = 0.05, 0.0005
+_SHORTEST_PATROL, _SECONDS_PER_CASE = 0.05, 0.0005
 _SEARCH_AGAIN = 0.2
 """Hold-downs and doubts run out unannounced, so a flow with no way is tried this often."""
 _FREE_ATTEMPTS = 8
@@ -119,7 +119,7 @@ class Healer:
             self._work(step)
         is_watchful = self._cases or self._observed.unreachable or self._runner.stalled
         if self._patrol_at == inf and is_watchful:
-            self._patrol_at = now + max(_SHORTEST_PATROL, len(self._cases) * _SECONDS_A_CASE)
+            self._patrol_at = now + max(_SHORTEST_PATROL, len(self._cases) * _SECONDS_PER_CASE)
         self.wake_at = now if self._queue else self._patrol_at
         return computes
 
@@ -127,12 +127,13 @@ class Healer:
 
     def _enqueue(self, names: Iterable[str]) -> None:
         """Dark flows go first, then by priority, and then the largest, as those need most room."""
-        flows, carrying = self._ledger.flows, self._ledger.bypasses.carrying
+        flows = self._ledger.flows
+        bypassed = set[str]().union(*self._observed.bypasses.delivered.values())
 
         def rank(name: str) -> tuple[bool, int, int, str]:
             if (flow := flows.get(name)) is None:
                 return False, 0, 0, name
-            return name in carrying, -flow.terms.priority, -flow.demand, name
+            return name in bypassed, -flow.terms.priority, -flow.demand, name
 
         self._queue.update(dict.fromkeys(sorted(names, key=rank)))
 
@@ -173,7 +174,10 @@ class Healer:
         batch, preemption = step.batch, step.preemption
         for name in self._queue:
             effort = max(len(done), len(batch.names))
-            if effort + _FLOWS_A_SEARCH * (batch.searches + preemption.searches) >= _FLOWS_A_STEP:
+            if (
+                effort + _FLOWS_PER_SEARCH * (batch.searches + preemption.searches)
+                >= _FLOWS_PER_STEP
+            ):
                 break
             done.append(name)
             try:

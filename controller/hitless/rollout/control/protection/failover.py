@@ -118,18 +118,18 @@ class Failover:
 
     def _take_stock(self) -> None:
         """Note which flows are going round a link, and book what that adds to the others."""
-        probes, flows = self._observed.bypasses, self._ledger.flows
-        if not (self._outages or probes.in_use):
+        seen, flows = self._observed.bypasses, self._ledger.flows
+        if not (self._outages or seen.in_use):
             return
-        probes.in_use = {arc: self._bypasses(arc) for arc in self._outages}
-        probes.carried, self._book.carrying, booked = {}, {}, Counter[Arc]()
-        for arc, bypasses in probes.in_use.items():
-            carried = probes.carried[arc] = set()
+        seen.in_use = {arc: self._bypasses(arc) for arc in self._outages}
+        seen.delivered, self._book.carrying, booked = {}, {}, Counter[Arc]()
+        for arc, bypasses in seen.in_use.items():
+            delivered = seen.delivered[arc] = set()
             for bypass in bypasses:
                 names = [name for name in self._book.records[bypass].flows if name in flows]
                 steps = list(pairwise(bypass.path))
-                if self._is_taken(bypass):
-                    carried.update(n for n in names if not self._is_dropped_after(n, bypass))
+                if self._is_working(bypass):
+                    delivered.update(n for n in names if not self._is_dropped_after(n, bypass))
                 for name in names:
                     self._book.carrying.setdefault(name, []).extend(steps)
                 booked.update(dict.fromkeys(steps, sum(flows[name].demand for name in names)))
@@ -138,7 +138,7 @@ class Failover:
             self._ledger.reserve(booked)
             self._booked = booked
 
-    def _is_taken(self, bypass: Bypass) -> bool:
+    def _is_working(self, bypass: Bypass) -> bool:
         """Whether the group has failed over, or is about to, onto a bypass that works."""
         observed, switch = self._observed, bypass.arc[0]
         if self._is_cut(bypass):

@@ -67,10 +67,10 @@ class Labels:
         arcs = [*self._fresh, *(self._lifecycle.became_ready & self._waiting.keys())]
         self._fresh, self._lifecycle.became_ready = {}, set()
         for arc in dict.fromkeys(arcs):
-            self._point(arc, now)
+            self._relabel(arc, now)
         return bool(arcs)
 
-    def _point(self, arc: Arc, now: float) -> None:
+    def _relabel(self, arc: Arc, now: float) -> None:
         book, assignment, waiting = self._book, self._assigned[arc], set()
         present = {
             name: (bypass, rule)

@@ -30,7 +30,7 @@ from hitless.rollout.state.bypasses import StoredBypass
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
 
-_FLOWS_A_STEP = 1500
+_FLOWS_PER_STEP = 1500
 _LOOK_AGAIN = 0.05
 
 
@@ -59,6 +59,7 @@ class Protector:
         self._awaited: dict[Run, set[Arc]] = {}
         self._patient_until = now + observed.settings.timeout
         self._situation: object = None
+        self._foreign: object = {}
         self._is_busy, self._due_at = False, -inf
         self.is_starting = True
         """Until the bypasses have come to rest for the first time."""
@@ -119,7 +120,10 @@ class Protector:
             times.append(now)
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
-        if observed.unreachable or self.short_of_tags or observed.links.mended_at:
+        held_until = (
+            max(observed.links.mended_at.values(), default=-inf) + observed.settings.hold_down
+        )
+        if observed.unreachable or self.short_of_tags or now <= held_until:
             times.append(now + RETRY)  # Hold-downs end, and switches are given up, unannounced.
         self._due_at = min(times)
 
@@ -179,21 +183,29 @@ class Protector:
         closed = constraints.closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
         closed |= self._network.arcs_of((), mishaps.no_transit)
         frozen = constraints.closed(Cause.UNREACHABLE)
+        frozen |= self._network.arcs_of(constraints.held_down, ())
         if is_unguardable := bool(self._observed.guard_refusal()):
             frozen = frozenset(self._network.capacity)
         shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
         cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
-        captures = self._observed.captures
-        if captures.switches or cover.also_barred:
-            cover.also_barred = (lambda flow: captures.arcs([flow])) if captures.switches else None
+        self._keep_off_captures(cover)
         stuck = self._network.switches if is_unguardable else self._observed.unreachable
         for bypass in self.labels.waiting_for(stuck.keys()):
             cover.forget(self._network.link[bypass.arc], bypass.path)
         cover.stale.update(dict.fromkeys(self.short_of_tags))
 
+    def _keep_off_captures(self, cover: Cover) -> None:
+        """Another application's rule may take a flow's packets inside a bypass too."""
+        captures, tables = self._observed.captures, self._observed.tables.of
+        foreign = {switch: tables[switch].foreign.digest for switch in captures.switches}
+        if foreign != self._foreign:
+            self._foreign = foreign
+            cover.also_barred = (lambda flow: captures.arcs([flow])) if foreign else None
+            cover.review_all()
+
     def _plan(self, cover: Cover, now: float) -> None:
         effort = 0
-        while effort < _FLOWS_A_STEP and (link := cover.next_stale()):
+        while effort < _FLOWS_PER_STEP and (link := cover.next_stale()):
             effort += 20 + sum(len(cover.protected[arc]) for arc in link.arcs)
             choice = {arc: dict[str, Path]() for arc in link.arcs}
             with self._runner.setbacks.contained(f"protecting the link {link}", now):

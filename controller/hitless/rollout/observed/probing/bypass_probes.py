@@ -36,7 +36,7 @@ class BypassProbes:
         """For how long each bypass whose probes are overdue has dropped them."""
         self.in_use: dict[Arc, list[Bypass]] = {}
         """For each arc that is failed over, or lately was, the bypasses that may hold packets."""
-        self.carried: dict[Arc, set[str]] = {}
+        self.delivered: dict[Arc, set[str]] = {}
         """For each blocked arc, the flows that get round it."""
 
     def watch(self, bypass: Bypass, now: float) -> None:

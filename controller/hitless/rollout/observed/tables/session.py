@@ -16,7 +16,7 @@ from hitless.rollout.rules.entries import DROP, Key, Rule
 from hitless.rollout.rules.probes import CANARY, ECHO, is_control
 from hitless.rollout.settings import Settings
 
-_SECONDS_A_RULE = 0.002
+_SECONDS_PER_RULE = 0.002
 _REREAD_PAUSE = 0.05
 _SMALL_TABLE, _MOST_SINGLY = 100, 8
 """A switch searches its whole table for each rule that is asked for, so only a few are."""
@@ -83,9 +83,9 @@ class Session:
         else:
             return None
         self._wrote_last = isinstance(self.request, Write)
-        self.sent_at, self.expected_at = now, now + size * _SECONDS_A_RULE
+        self.sent_at, self.expected_at = now, now + size * _SECONDS_PER_RULE
         # Doubling lets a switch that is merely slow be heard in the end.
-        patience = (self._timeout + size * _SECONDS_A_RULE) * 2 ** min(self._timeouts, 3)
+        patience = (self._timeout + size * _SECONDS_PER_RULE) * 2 ** min(self._timeouts, 3)
         self._deadline = now + patience
         return self.request
 
