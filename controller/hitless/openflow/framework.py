@@ -69,6 +69,8 @@ RAW_LISTINGS = {kind.to_bytes(2) for kind in (ofproto.OFPMP_FLOW, ofproto.OFPMP_
 """The multipart replies that arrive unparsed, as flow statistics. `kinds.py` adds its own."""
 _computing, _waiting = Semaphore(2), Semaphore(1)
 _TURN, _gave_way_at = 0.004, 0.0
+_HOPS = 4
+"""A request or a switch's answer passes through several green threads, one each turn of the hub."""
 
 __all__ = ["socket", "ssl", "subprocess"]
 
@@ -102,7 +104,8 @@ def give_way() -> None:
     """Let the hub serve the others, unless that was done a moment ago."""
     global _gave_way_at
     if time.monotonic() > _gave_way_at + _TURN:
-        sleep(0)
+        for _ in range(_HOPS):
+            sleep(0)
         _gave_way_at = time.monotonic()
 
 
