@@ -13,7 +13,6 @@ from hitless.rollout import status
 from hitless.rollout.jobs import ENDED
 from hitless.rollout.rules.entries import Rule, port_in
 from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
-from hitless.rollout.settings import RETRY
 from tests.support import protection
 from tests.support.services import leaks, strays
 from tests.support.world import SPARE_PORT, World
@@ -127,12 +126,14 @@ class CheckedWorld(World):
             return
         owner = self.owners.get(rule)
         circuits = (n for n, f in self.plane.watched.items() if f.leg and rule_of(f, name) == rule)
-        flows = circuits if rule[0] >= CIRCUIT_PRIORITY else [owner]
+        flows = list(circuits) if rule[0] >= CIRCUIT_PRIORITY else [owner]
         delivered = [flow for flow in flows if self.is_delivered(flow)]
+        # After a second failure, two bypasses may share a link that cannot hold both.
+        overloading = [flow for flow in delivered if protection.is_crowding(self.plane, flow)]
         if entry is None:
             # A delete that is given up cannot recall the removal of the flow's first rule.
-            deleted = self.was_leaving[sent_at].intersection(delivered)
-            self.plane.restarting.update(n for n in deleted if self.plane.paths[n][0] == name)
+            deleted = self.was_leaving[sent_at].intersection(flows)
+            self.plane.restarting.update(n for n in deleted if self.plane.paths[n][:1] == (name,))
         super().take_effect(name, rule, entry, sent_at)
         if CIRCUIT_PRIORITY - 1 <= rule[0] < 0xFFFF:
             found = strays(self.plane, self.customers)
@@ -140,7 +141,7 @@ class CheckedWorld(World):
         # A rule that waited for its switch is sent before a silent link can have been found.
         waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
         grace = 4 * TIMEOUT if waited else TIMEOUT
-        for flow in delivered:
+        for flow in (flow for flow in delivered if flow not in overloading):
             for arc in self.plane.dead.intersection(self.plane.ways[flow]):
                 known = self.dead_since[arc] < sent_at - grace and self.is_watched(arc)
                 known = known or (arc in self.known_dead[sent_at] and not waited)
@@ -254,9 +255,8 @@ class CheckedWorld(World):
         is_wary = (mishaps.no_groups.keys() | mishaps.no_labels.keys()) - odd
         is_wary = is_wary or mishaps.no_transit or mishaps.dropping
         is_wary = is_wary or (protector.cover and self.observed.captures.switches)
-        mended_at = max(self.observed.links.mended_at.values(), default=-100)
-        is_held_down = self.now <= mended_at + self.settings.hold_down + RETRY and protector.cover
-        return bool(is_busy or is_wary or is_held_down or self.observed.bypasses.in_use)
+        is_wary = is_wary or (protector.cover and protector.cover.is_frozen)
+        return bool(is_busy or is_wary or self.observed.bypasses.in_use)
 
     def can_protect(self, name):
         quirks = self.switches[name].quirks
@@ -310,6 +310,7 @@ class CheckedWorld(World):
                 expected[switch][rule_of(flow, switch)] = entry_for(action)
         held = {name: dict(self.flow_rules(name)) for name in self.switches}
         assert held == expected
+        assert self.run(30, lambda: not self.is_protecting()), "the bypasses never came to rest"
         self.check_protection()
         assert not leaks(self.plane, ledger.flows.values()), "frames leak"
         assert +Counter({arc: ledger.load[arc] for arc in self.network.link}) == +self.plane.load

@@ -108,7 +108,8 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
             return lifeless[switch]
         if table.unreadable and not table.known:
             return observed.fault_of(switch)
-        if table.losses.changes_back(rule) or (settled and table.is_unstable(rule)):
+        is_unstable = settled and table.is_unstable(rule) and rule not in table.mislabelled
+        if is_unstable or table.losses.changes_back(rule):
             return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
         if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
             return f"switch {switch} does not keep a rule that keeps circuits apart"

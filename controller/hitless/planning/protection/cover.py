@@ -48,6 +48,11 @@ class Cover:
         self._neighbours = open_links(Traffic({}, network.capacity, {}))
         self._avoided: dict[PathRules, frozenset[Arc]] = {}
 
+    @property
+    def is_frozen(self) -> bool:
+        """Whether any arc is closed to new bypasses."""
+        return bool(self._frozen)
+
     def copy(self) -> "Cover":
         """For trying out a change."""
         other = copy(self)

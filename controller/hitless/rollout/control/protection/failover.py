@@ -75,8 +75,12 @@ class Failover:
 
     def _set_groups(self, arc: Arc, failed_over: bool) -> None:
         for bypass in self._bypasses(arc):
-            if self._book.records[bypass].failed_over != failed_over:
-                self._lifecycle.set_failed_over(bypass, failed_over)
+            record = self._book.records[bypass]
+            names = record.flows.keys() & self._ledger.flows.keys()
+            # The link may be back before that is known, so nothing is forced onto a dead end.
+            is_dead_end = bool(names) and all(self._is_dropped_after(n, bypass) for n in names)
+            if record.failed_over != (wanted := failed_over and not is_dead_end):
+                self._lifecycle.set_failed_over(bypass, wanted)
 
     def _may_return(self, arc: Arc, outage: _Outage, now: float) -> bool:
         """A link that may be flapping is still better than a bypass that has failed too."""

@@ -120,11 +120,8 @@ class Protector:
             times.append(now)
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
-        held_until = (
-            max(observed.links.mended_at.values(), default=-inf) + observed.settings.hold_down
-        )
-        if observed.unreachable or self.short_of_tags or now <= held_until:
-            times.append(now + RETRY)  # Hold-downs end, and switches are given up, unannounced.
+        if cover.is_frozen or self.short_of_tags:
+            times.append(now + RETRY)  # Hold-downs and refusals end unannounced.
         self._due_at = min(times)
 
     # Where the flows are going
@@ -172,6 +169,9 @@ class Protector:
             is_protected = True
             self._still_riding.add(name)
         cover.put(flow, arcs, is_protected)
+        for arc, bypass in self._book.of_flow.get(name, {}).items():
+            if bypass.path and name in cover.protected[arc]:
+                cover.chosen[arc].setdefault(name, bypass.path)  # Its job may have turned back.
         if claimed := self._book.tags_matched_by(flow):
             self.mishaps.claimed_tags.update(claimed)
             cover.review_all()
@@ -189,6 +189,9 @@ class Protector:
         shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
         cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
         self._keep_off_captures(cover)
+        for switch in mishaps.no_labels:
+            labelled = filter(self._book.over.get, self._network.arc_from[switch].values())
+            cover.stale.update((self._network.link[arc].key, None) for arc in labelled)
         stuck = self._network.switches if is_unguardable else self._observed.unreachable
         for bypass in self.labels.waiting_for(stuck.keys()):
             cover.forget(self._network.link[bypass.arc], bypass.path)

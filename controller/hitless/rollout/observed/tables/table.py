@@ -72,6 +72,8 @@ class Table:
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
         """The rules that differ only in their label, each with whether it had one all along."""
+        self.mislabelled: set[Key] = set()
+        """The rules that were last listed with the wanted action, but with another label."""
         self._silent_refusals: dict[Key, str] = {}
         self._refusals_in_a_row = 0
 
@@ -147,6 +149,8 @@ class Table:
             self.besides_rules.add(key)
         elif self._relabelled or isinstance(body, Labelled) or isinstance(held, Labelled):
             self._note_relabelling(key, held if self.known else UNKNOWN, body)
+        if self.mislabelled and action_in(body) != action_in(self.wanted.get(key)):
+            self.mislabelled.discard(key)
         if body is None:
             self.wanted.pop(key, None)
         else:
@@ -300,6 +304,7 @@ class Table:
             if change and change.body == body:
                 del self.unread[key]
                 arrived.append(key)
+                self.mislabelled.discard(key)
                 self.spared.pop(key, None)
                 if body is None and key not in self.wanted:
                     self.besides_rules.discard(key)
@@ -313,11 +318,20 @@ class Table:
             elif key not in self.off and body != self.wanted.get(key):
                 differing.append(key)
             self._note_held(key, body)
+            self._note_label(key, body)
         self.losses.kept(arrived)
         if differing and self.current:  # A switch that has restarted has lost its rules honestly.
             self._count_losses(differing, dropped, [key for key in arrived if key in held], now)
         self.known = self.current = True
         return differing
+
+    def _note_label(self, key: Key, body: Body | None) -> None:
+        is_there = isinstance(key, Rule) and key in self.off and body not in (None, UNKNOWN)
+        if is_there and action_in(body) == action_in(self.wanted.get(key)):
+            self.mislabelled.add(key)
+            self._relabelled[key] = isinstance(body, Labelled)
+        else:
+            self.mislabelled.discard(key)
 
     def _may_be_late(self, key: Key, asked_at: float) -> bool:
         """A switch that is behind its barriers may list what is on its way to being replaced."""
