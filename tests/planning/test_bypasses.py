@@ -126,3 +126,13 @@ def test_a_parallel_link_comes_first_and_a_second_bypass_takes_the_rest():
     scenario = hitless.load_scenario(data)
     chosen = cover_for(scenario.network, scenario.flows.values(), True).chosen["s", "t"]
     assert chosen == {"f": ("s", "spare", "t"), "g": ("s", "a", "t")}
+
+
+@pytest.mark.parametrize(("priority", "winner"), [(-2, "g"), ("-2", "g"), ("+2", "f"), (2, "f")])
+def test_a_priority_may_have_a_sign(priority, winner):
+    data = network("st", "sat", capacity=2, f="st", g="st", h="at")
+    data["flows"]["f"]["priority"] = priority
+    scenario = hitless.load_scenario(data)
+    assert [*cover_for(scenario.network, scenario.flows.values(), True).chosen["s", "t"]] == [
+        winner
+    ]

@@ -133,7 +133,9 @@ class CheckedWorld(World):
         if entry is None:
             # A delete that is given up cannot recall the removal of the flow's first rule.
             deleted = self.was_leaving[sent_at].intersection(flows)
-            self.plane.restarting.update(n for n in deleted if self.plane.paths[n][:1] == (name,))
+            self.plane.restarting.update(
+                n for n in deleted if name in self.plane.paths.get(n, ())[:1]
+            )
         super().take_effect(name, rule, entry, sent_at)
         if CIRCUIT_PRIORITY - 1 <= rule[0] < 0xFFFF:
             found = strays(self.plane, self.customers)

@@ -94,7 +94,7 @@ def parse_scale(value: object) -> tuple[float, bool]:
 def parse_integer(value: object, low: int, high: int) -> int:
     cure = f"Write a whole number from {low} to {high}"
     text = _text(value, "a whole number", cure).lower().removesuffix(".0")
-    if re.fullmatch(r"0x[0-9a-f]{1,32}|[0-9]{1,40}", text):
+    if re.fullmatch(r"0x[0-9a-f]{1,32}|[-+]?[0-9]{1,40}", text):
         number = int(text, 16 if text.startswith("0x") else 10)
         if low <= number <= high:
             return number
