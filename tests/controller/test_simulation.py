@@ -26,6 +26,12 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
     )
 
 
+@pytest.mark.parametrize("seed", [295, 333, 335, 340, 359, 382, 444, 559, 1014, 1287, 1423, 1453])
+def test_a_rare_run_that_is_hard_on_bypasses(seed):
+    done = chaos(seed, 1)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 @pytest.mark.parametrize(
     ("bug", "first", "symptom"),
     [

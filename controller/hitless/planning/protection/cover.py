@@ -173,10 +173,9 @@ class Cover:
             return kept
         return max(kept, pack(link, flows, room, {}), key=lambda choice: _worth(choice, flows))
 
-    def permits(self, link: Link, path: Path) -> bool:
-        """Whether nothing but the room on it could speak against this bypass of the link."""
-        is_open = self._room(link).closed.isdisjoint(pairwise(path))
-        return is_open and self._unfit.isdisjoint(link.ends)
+    def left(self, link: Link, arc: Arc) -> int:
+        """The room on the arc once the link has failed, and its bypasses carry their flows."""
+        return self._spare(link.key, arc) - self.needs.get(link.key, {}).get(arc, 0)
 
     def _room(self, link: Link) -> Room:
         closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed

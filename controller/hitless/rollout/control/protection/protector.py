@@ -5,6 +5,7 @@ when it starts, and the job waits until those bypasses are in place. A flow keep
 the links that it is leaving until its job has ended. Every link's plan passes the verifier first.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
@@ -222,10 +223,10 @@ class Protector:
         self.short_of_tags.discard(link.key)
         for arc in link.arcs:
             found: dict[tuple[Path, bool], Bypass | None] = {}
-            assignment = self._lingering(cover, arc)
+            assignment, kept = self._lingering(cover, arc), Counter[Arc]()
             for name, flow in cover.protected[arc].items():
                 path = cover.chosen[arc].get(name, ())
-                if not path and (riding := self._last_resort(cover, name, arc)):
+                if not path and (riding := self._last_resort(cover, flow, arc, kept)):
                     assignment[name] = riding, self._book.records[riding].flows[name]
                     continue
                 kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
@@ -233,18 +234,26 @@ class Protector:
                     found[kind] = self._obtain(arc, *kind, now)
                 if bypass := found[kind]:
                     assignment[name] = bypass, rule_of(flow, arc[0])
+                elif name in self._book.carrying and arc in self._book.of_flow.get(name, ()):
+                    # Its packets may have to turn back here, which takes a label.
+                    assignment[name] = self._book.of_flow[name][arc], rule_of(flow, arc[0])
             if self.labels.assign(arc, assignment):
                 self._changed_at[link.key] = token()
 
-    def _last_resort(self, cover: Cover, name: str, arc: Arc) -> Bypass | None:
+    def _last_resort(self, cover: Cover, flow: Flow, arc: Arc, kept: Counter[Arc]) -> Bypass | None:
         """A flow that is going round a failed link loses its bypass only for lack of room.
 
         One that is believed to be cut, or that could not be installed anew, may still deliver.
+        `kept` adds up what such flows need of each arc.
         """
-        bypass, link = self._book.of_flow.get(name, {}).get(arc), self._network.link[arc]
-        if bypass and bypass.path and self._has_failed(arc):
-            return None if cover.permits(link, bypass.path) else bypass
-        return None
+        bypass = self._book.of_flow.get(flow.name, {}).get(arc)
+        if not (bypass and bypass.path and self._has_failed(arc)):
+            return None
+        link, steps = self._network.link[arc], list(pairwise(bypass.path))
+        if flow.demand and any(cover.left(link, s) < kept[s] + flow.demand for s in steps):
+            return None
+        kept.update(dict.fromkeys(steps, flow.demand))
+        return bypass
 
     def _has_failed(self, arc: Arc) -> bool:
         return arc in self._observed.links.blocked or arc in self._observed.bypasses.in_use
@@ -260,11 +269,11 @@ class Protector:
     def _lingering(self, cover: Cover, arc: Arc) -> Assignment:
         """The flows that a job is taking off the arc keep the bypasses that they have."""
         found: Assignment = {}
-        if self.mishaps.why_unfit(arc[0]) and not self._has_failed(arc):
-            return found
+        is_unfit = self.mishaps.why_unfit(arc[0]) and not self._has_failed(arc)
         for bypass in self._book.over.get(arc, ()):
             for name, rule in self._book.records[bypass].flows.items():
-                if name in self._placements.holder and name not in cover.protected[arc]:
+                is_leaving = name in self._placements.holder and name not in cover.protected[arc]
+                if is_leaving and (name in self._book.carrying or not is_unfit):
                     found[name] = bypass, rule
         return found
 

@@ -238,6 +238,7 @@ class Table:
         """These entries are in doubt from now until the barrier reply."""
         self._held_before = {key: self.off[key] for key in keys}
         self.off.update(dict.fromkeys(keys, UNKNOWN))
+        self.besides_rules.update(key for key in keys if not isinstance(key, Rule))
         if self.unread:
             for key in keys:
                 if self.unread.pop(key, None):
