@@ -39,7 +39,6 @@ def test_a_rare_run_that_is_hard_on_bypasses(seed):
         ("journal_a_round_late", 62, "dropped|carries|loops|falsely"),
         ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
         ("send_no_markers", 9, "in flight is dropped|carries"),
-        ("check_no_link", 911, "turned onto the dead link"),
         ("undo_onto_anything", 81, "turned onto the dead link"),
         ("heal_only_once", 105, "left unhealed"),
         ("heal_only_on_port_status", 11, "left unhealed"),
@@ -59,3 +58,13 @@ def test_a_planted_bug_is_caught(bug, first, symptom):
     """
     done = chaos(first, 600, bug)
     assert re.search(f"AssertionError: .*({symptom})", done.stderr), done.stdout + done.stderr
+
+
+def test_a_round_that_checks_no_link_is_caught():
+    """Routine probes nearly always find a dead link first, so this takes a run made for it."""
+    test = "test_confirmation.py::test_no_flow_is_turned_onto_a_link_that_has_just_died_silently"
+    plant = (
+        "from tests.support.planted_bugs import *; check_no_link(); import pytest; pytest.main()"
+    )
+    command = [sys.executable, "-c", plant, "-q", f"tests/controller/{test}"]
+    assert "1 failed" in subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
