@@ -290,3 +290,12 @@ def test_bypasses_keep_off_another_applications_rule_for_as_long_as_it_is_there(
     eventually(lambda: state(r)[0] == "none")
     r.plane.tables["a"].set(rule, None)
     assert is_protected(r) and way_without(r, "s", "t")
+
+
+def test_a_flow_that_another_applications_rule_takes_inside_its_bypass_reads_down(virtual):
+    r = virtual(network("st", "sat", f="st"), "--protect", "--audit=1s")
+    r.cut("s", "t")
+    r.plane.leaving.add("f")
+    r.plane.set("a", (40000, r.scenario.flows["f"].match), Entry(None, cookie=FOREIGN_COOKIE))
+    eventually(lambda: r.flow("f")["state"] == "down")
+    assert r.flow("f")["protection"] == "none"

@@ -78,7 +78,7 @@ class Failover:
             record = self._book.records[bypass]
             names = record.flows.keys() & self._ledger.flows.keys()
             # The link may be back before that is known, so nothing is forced onto a dead end.
-            is_dead_end = bool(names) and all(self._is_dropped_after(n, bypass) for n in names)
+            is_dead_end = bool(names) and all(self._is_dropped(n, bypass) for n in names)
             if record.failed_over != (wanted := failed_over and not is_dead_end):
                 self._lifecycle.set_failed_over(bypass, wanted)
 
@@ -115,7 +115,7 @@ class Failover:
 
     def _carries_all(self, bypass: Bypass) -> bool:
         names = self._book.records[bypass].flows.keys() & self._ledger.flows.keys()
-        return not (self._is_cut(bypass) or any(self._is_dropped_after(n, bypass) for n in names))
+        return not (self._is_cut(bypass) or any(self._is_dropped(n, bypass) for n in names))
 
     def _is_cut(self, bypass: Bypass) -> bool:
         return not self._observed.links.blocked.keys().isdisjoint(pairwise(bypass.path))
@@ -133,7 +133,7 @@ class Failover:
                 names = [name for name in self._book.records[bypass].flows if name in flows]
                 steps = list(pairwise(bypass.path))
                 if self._is_working(bypass):
-                    delivered.update(n for n in names if not self._is_dropped_after(n, bypass))
+                    delivered.update(n for n in names if not self._is_dropped(n, bypass))
                 for name in names:
                     self._book.carrying.setdefault(name, []).extend(steps)
                 booked.update(dict.fromkeys(steps, sum(flows[name].demand for name in names)))
@@ -152,8 +152,12 @@ class Failover:
         keys = {key for at, key, _ in self._lifecycle.entries(bypass) if at == switch}
         return observed.tables.of[switch].holds(keys)
 
-    def _is_dropped_after(self, name: str, bypass: Bypass) -> bool:
-        """Whether the flow must turn back where the bypass ends, and its rule there cannot."""
+    def _is_dropped(self, name: str, bypass: Bypass) -> bool:
+        """Whether a foreign rule takes the flow, or it must turn back at the end and cannot."""
+        if (captures := self._observed.captures).switches:
+            taken = captures.arcs([self._ledger.flows[name]])
+            if not taken.isdisjoint(pairwise(bypass.path)):
+                return True
         back = self._network.back[self._network.arcs_on(bypass.path)[-1]]
         if back in self._book.of_flow[name]:
             return False
