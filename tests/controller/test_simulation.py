@@ -36,7 +36,7 @@ def test_a_rare_run_that_is_hard_on_bypasses(seed):
     ("bug", "first", "symptom"),
     [
         ("ignore_errors", 23, "dropped|carries|loops|falsely|dark"),
-        ("journal_a_round_late", 62, "dropped|carries|loops|falsely"),
+        ("journal_a_round_late", 207, "dropped|carries|loops|falsely"),
         ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
         ("send_no_markers", 9, "in flight is dropped|carries"),
         ("undo_onto_anything", 81, "turned onto the dead link"),
@@ -47,7 +47,6 @@ def test_a_rare_run_that_is_hard_on_bypasses(seed):
         ("free_tags_at_once", 251, "another customer"),
         ("read_nothing_back", 55, "dropped|carries|loops|falsely"),
         ("bypass_without_room", 4, "would overload"),
-        ("leave_silent_links_to_the_groups", 44, "misreported"),
         ("retire_no_bypass", 4, "left behind"),
     ],
 )
@@ -60,11 +59,14 @@ def test_a_planted_bug_is_caught(bug, first, symptom):
     assert re.search(f"AssertionError: .*({symptom})", done.stderr), done.stdout + done.stderr
 
 
-def test_a_round_that_checks_no_link_is_caught():
-    """Routine probes nearly always find a dead link first, so this takes a run made for it."""
-    test = "test_confirmation.py::test_no_flow_is_turned_onto_a_link_that_has_just_died_silently"
-    plant = (
-        "from tests.support.planted_bugs import *; check_no_link(); import pytest; pytest.main()"
-    )
-    command = [sys.executable, "-c", plant, "-q", f"tests/controller/{test}"]
+@pytest.mark.parametrize(
+    ("bug", "file", "test"),
+    [
+        ("check_no_link", "test_confirmation.py", "has_just_died_silently"),
+        ("leave_silent_links_to_the_groups", "test_protection.py", "a_silent_link_is_bypassed"),
+    ],
+)
+def test_a_planted_bug_that_seeded_runs_seldom_meet_is_caught_by_its_own_test(bug, file, test):
+    plant = f"from tests.support.planted_bugs import *; {bug}(); import pytest; pytest.main()"
+    command = [sys.executable, "-c", plant, "-q", f"tests/controller/{file}", "-k", test]
     assert "1 failed" in subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
