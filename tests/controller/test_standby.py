@@ -9,7 +9,7 @@ import pytest
 from hitless.lab import wire
 from scripts.postgres import PASSWORD
 from tests.support.pair import Pair
-from tests.support.rig import FIVE, NEW, OLD, eventually, run, scenario_data
+from tests.support.rig import FIVE, NEW, OLD, eventually, network, run, scenario_data
 
 
 @pytest.fixture(scope="module")
@@ -255,3 +255,16 @@ def test_a_leader_that_loses_a_switch_to_another_master_does_not_undo_its_rerout
     switch.refuse = demote
     assert [pair.reaches(pair.start(paths))["state"] for paths in (NEW, OLD)] == ["done", "done"]
     assert switch.turned_away > turned_away
+
+
+def test_a_take_over_rewrites_no_bypass(tmp_path, database_server):
+    data = network("sabt", "scdt", f="sabt")
+    data["flows"]["f"]["protect"] = True
+    with Pair(data, tmp_path, database_server) as pair:
+        leader, standby = pair.roles()
+        eventually(lambda: leader.client.get("/v1/flows/f")["protection"] == "full")
+        changes = pair.plane.changes
+        leader.stop(kill=True)
+        standby.client.wait_until_ready()
+        eventually(lambda: standby.client.get("/v1/flows/f")["protection"] == "full")
+        assert pair.plane.changes == changes

@@ -27,7 +27,8 @@ def assert_rules(lab, paths):
 
 def assert_no_loss(losses):
     assert min(loss.sent for loss in losses.values()) > 0
-    assert {name: loss.lost for name, loss in losses.items() if loss.lost} == {}
+    lost = {name: loss for name, loss in losses.items() if loss.lost}
+    assert not lost, lost
     assert not any(loss.strayed for loss in losses.values())
 
 

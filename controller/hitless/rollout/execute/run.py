@@ -11,6 +11,7 @@ from math import inf
 from typing import Literal
 
 from hitless.model.errors import listing
+from hitless.model.match import MatchIndex
 from hitless.model.network import Arc, arc_text
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, WAITS, Cue, Stage, Wait
@@ -47,6 +48,7 @@ class Run:
         schedule: CompiledSchedule,
         reserve: dict[Arc, int],
         observed: ObservedNetwork,
+        matches: MatchIndex,
         now: float,
     ) -> None:
         self.id, self.request, self.number = job.id, job.request, token()
@@ -75,6 +77,7 @@ class Run:
         self.tested: set[bool] = set()
         """Whether the links ahead have been probed, likewise."""
         self._unseen = set(self.unproved)
+        self._matches = matches
         self._only_adds = not any(change.before for change in schedule.changes.values())
         self._refusals: dict[str, str] = {}
         self._wait: Wait | None = None
@@ -97,6 +100,8 @@ class Run:
         schedule, (number, undoing) = self.schedule, self.position
         if undoing or not 0 <= number < len(schedule.rounds) - 2 or not self._only_adds:
             return False
+        if self._matches.has_nesting:
+            return False  # A new rule may take packets from a wider flow's rule at once.
         return not (schedule.switching_over(number) or schedule.switching_over(number + 1))
 
     @property

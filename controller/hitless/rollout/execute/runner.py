@@ -57,7 +57,7 @@ class Runner:
     ) -> Run:
         """Start or resume a job, with the capacity that the verifier has found it to need."""
         self._depend_on_missing_rules(schedule)
-        run = Run(job, schedule, reserve, self._observed, now)
+        run = Run(job, schedule, reserve, self._observed, self._ledger.matches, now)
         if job.position.number < 0:
             run.deferred |= schedule.rules.keys() & self._observed.unreachable.keys()
         self.placements.hand_over(run)
