@@ -19,7 +19,7 @@ def test_no_fault_causes_a_violation_a_false_report_or_a_flow_left_dark(first):
     assert done.returncode == 0, done.stdout + done.stderr
     seen = ast.literal_eval(done.stdout.partition("no violation: ")[2])
     kinds = "done", "rolled_back", "stalled", "failed", "crashes", "heals", "put", "delete"
-    assert seen["bypasses"] >= 100
+    assert seen["bypasses"] >= 100 and seen["left a bypass"]
     assert min(seen[what] for what in kinds) >= 20
     assert all(
         seen[rare] for rare in ("superseded", "left rules behind", "rebalances", "intrusions")

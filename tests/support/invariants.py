@@ -20,10 +20,10 @@ from tests.support.world import SPARE_PORT, World
 TIMEOUT = 1.0
 
 
-def _taken_off(run):
-    changes = run.schedule.changes
-    is_take_off = run.request.kind == "heal" and not any(c.after for c in changes.values())
-    return changes if is_take_off else ()
+def _taken_off(request, changes):
+    """The flows that a heal takes off the switches, to install them afresh."""
+    is_take_off = request.kind == "heal" and not any(c.after for c in changes.values())
+    return changes if is_take_off else {}
 
 
 class CheckedWorld(World):
@@ -83,10 +83,10 @@ class CheckedWorld(World):
         self.seen["rebalances"] += (job.request.kind, job.state) == ("rebalance", "done")
         if job.position.number < 0 and job.started:
             self.last_job.update(dict.fromkeys(job.changes.keys() - job.released.keys(), job.id))
-            if job.request.kind == "heal" and not any(c.after for c in job.changes.values()):
-                for name, change in job.changes.items():
-                    self.check_taken_off({name, change.flow.twin} & job.changes.keys())
-                self.plane.restarting.update(job.changes)
+            taken_off = _taken_off(job.request, job.changes)
+            for name, change in taken_off.items():
+                self.check_taken_off({name, change.flow.twin} & taken_off.keys())
+            self.plane.restarting.update(taken_off)
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
             for name, change in job.changes.items():
@@ -112,7 +112,8 @@ class CheckedWorld(World):
     def send(self, commands):
         self.plane.leaving = self.leaving()
         # An earlier heal's late rule may have brought such a flow back since it was checked.
-        self.plane.restarting.update(*map(_taken_off, self.engine.runner.runs.values()))
+        for run in self.engine.runner.runs.values():
+            self.plane.restarting.update(_taken_off(run.request, run.schedule.changes))
         if commands:
             self.known_dead[self.now] = set(self.observed.links.blocked)
             self.was_leaving.setdefault(self.now, set()).update(self.plane.leaving)
@@ -129,7 +130,12 @@ class CheckedWorld(World):
         flows = list(circuits) if rule[0] >= CIRCUIT_PRIORITY else [owner]
         delivered = [flow for flow in flows if self.is_delivered(flow)]
         # After a second failure, two bypasses may share a link that cannot hold both.
-        overloading = [flow for flow in delivered if protection.is_crowding(self.plane, flow)]
+        failed = {
+            self.network.link[arc] for arc in (*self.plane.dead, *self.observed.links.blocked)
+        }
+        overloading = [
+            f for f in delivered if len(failed) > 1 and protection.is_crowding(self.plane, f)
+        ]
         if entry is None:
             # A delete that is given up cannot recall the removal of the flow's first rule.
             deleted = self.was_leaving[sent_at].intersection(flows)

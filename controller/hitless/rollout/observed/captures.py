@@ -1,7 +1,7 @@
 """Where other applications' rules would take a flow's packets, or the place of its rule."""
 
 from collections.abc import Iterable
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
@@ -54,6 +54,10 @@ class Captures:
             for hop in self._hops(flow, path)
             if (other := hop.foreign.overlapping(hop.rule, hop.in_port, hop.action))
         ]
+
+    def takes_on(self, flow: Flow, path: Path) -> bool:
+        """Whether another application's rule would take the flow's packets along this path."""
+        return bool(self.switches) and not self.arcs([flow]).isdisjoint(pairwise(path))
 
     def arcs(self, flows: Iterable[Flow]) -> set[Arc]:
         """The arcs at whose end another application's rule awaits one of these flows."""

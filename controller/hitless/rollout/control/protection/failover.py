@@ -154,10 +154,8 @@ class Failover:
 
     def _is_dropped(self, name: str, bypass: Bypass) -> bool:
         """Whether a foreign rule takes the flow, or it must turn back at the end and cannot."""
-        if (captures := self._observed.captures).switches:
-            taken = captures.arcs([self._ledger.flows[name]])
-            if not taken.isdisjoint(pairwise(bypass.path)):
-                return True
+        if self._observed.captures.takes_on(self._ledger.flows[name], bypass.path):
+            return True
         back = self._network.back[self._network.arcs_on(bypass.path)[-1]]
         if back in self._book.of_flow[name]:
             return False

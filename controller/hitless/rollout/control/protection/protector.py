@@ -55,12 +55,12 @@ class Protector:
         self.short_of_tags: set[Arc] = set()
         self._changed_at: dict[Arc, int] = {}
         """For each link, a token from when its bypasses last changed."""
-        self._still_riding: set[str] = set()
+        self._no_longer_asking: set[str] = set()
         """The flows that no longer ask for protection, but are on a bypass now."""
         self._awaited: dict[Run, set[Arc]] = {}
-        self._patient_until = now + observed.settings.timeout
+        self._tables_awaited_until = now + observed.settings.timeout
         self._situation: object = None
-        self._foreign: object = {}
+        self._foreign_digests: object = {}
         self._is_busy, self._due_at = False, -inf
         self.is_starting = True
         """Until the bypasses have come to rest for the first time."""
@@ -95,7 +95,7 @@ class Protector:
         for name in touched:
             self._follow(cover, name)
         tables = observed.tables.of.values()
-        may_plan = now >= self._patient_until or all(table.known for table in tables)
+        may_plan = now >= self._tables_awaited_until or all(table.known for table in tables)
         if is_review or mishaps != self.mishaps.version:
             self._restrict(cover, now)
         if may_plan:
@@ -104,8 +104,8 @@ class Protector:
         if has_changed or is_review or touched:
             self._failover.look(now)
             cover.set_failed(self._failover.failed_links)
-            for name in self._still_riding - self._book.carrying.keys():
-                self._still_riding.remove(name)
+            for name in self._no_longer_asking - self._book.carrying.keys():
+                self._no_longer_asking.remove(name)
                 self._follow(cover, name)
         if may_plan and not cover.next_stale():
             self._release_jobs()
@@ -122,7 +122,7 @@ class Protector:
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
         if cover.is_frozen or self.short_of_tags:
-            times.append(now + RETRY)  # Hold-downs and refusals end unannounced.
+            times.append(now + RETRY)  # No event marks the end of a hold-down or a refusal.
         self._due_at = min(times)
 
     # Where the flows are going
@@ -168,7 +168,7 @@ class Protector:
         is_protected = self.is_protected(flow) and not is_waiting
         if not is_protected and name in self._book.carrying:
             is_protected = True
-            self._still_riding.add(name)
+            self._no_longer_asking.add(name)
         cover.put(flow, arcs, is_protected)
         for arc, bypass in self._book.of_flow.get(name, {}).items():
             if bypass.path and name in cover.protected[arc]:
@@ -202,8 +202,8 @@ class Protector:
         """Another application's rule may take a flow's packets inside a bypass too."""
         captures, tables = self._observed.captures, self._observed.tables.of
         foreign = {switch: tables[switch].foreign.digest for switch in captures.switches}
-        if foreign != self._foreign:
-            self._foreign = foreign
+        if foreign != self._foreign_digests:
+            self._foreign_digests = foreign
             cover.also_barred = (lambda flow: captures.arcs([flow])) if foreign else None
             cover.review_all()
 
@@ -223,11 +223,11 @@ class Protector:
         self.short_of_tags.discard(link.key)
         for arc in link.arcs:
             found: dict[tuple[Path, bool], Bypass | None] = {}
-            assignment, kept = self._lingering(cover, arc), Counter[Arc]()
+            assignment, kept = self._of_leaving_flows(cover, arc), Counter[Arc]()
             for name, flow in cover.protected[arc].items():
                 path = cover.chosen[arc].get(name, ())
-                if not path and (riding := self._last_resort(cover, flow, arc, kept)):
-                    assignment[name] = riding, self._book.records[riding].flows[name]
+                if not path and (present := self._bypass_to_keep(cover, flow, arc, kept)):
+                    assignment[name] = present, self._book.records[present].flows[name]
                     continue
                 kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
                 if kind not in found:
@@ -240,7 +240,9 @@ class Protector:
             if self.labels.assign(arc, assignment):
                 self._changed_at[link.key] = token()
 
-    def _last_resort(self, cover: Cover, flow: Flow, arc: Arc, kept: Counter[Arc]) -> Bypass | None:
+    def _bypass_to_keep(
+        self, cover: Cover, flow: Flow, arc: Arc, kept: Counter[Arc]
+    ) -> Bypass | None:
         """A flow that is going round a failed link loses its bypass only for lack of room.
 
         One that is believed to be cut, or that could not be installed anew, may still deliver.
@@ -266,7 +268,7 @@ class Protector:
         self.short_of_tags.add(self._network.link[arc].key)
         return self.lifecycle.obtain(arc, (), False, now)
 
-    def _lingering(self, cover: Cover, arc: Arc) -> Assignment:
+    def _of_leaving_flows(self, cover: Cover, arc: Arc) -> Assignment:
         """The flows that a job is taking off the arc keep the bypasses that they have."""
         found: Assignment = {}
         is_unfit = self.mishaps.why_unfit(arc[0]) and not self._has_failed(arc)

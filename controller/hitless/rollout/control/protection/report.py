@@ -80,8 +80,7 @@ class Report:
         back = self._network.back[self._network.arcs_on(bypass.path)[-1]]
         if back in pairwise(flow.path) and not self._leads_to(flow, back, bool(is_in_use)):
             return self._protector.mishaps.why_unfit(back[0]) or _NOT_YET
-        captures = self._observed.captures
-        if captures.switches and not captures.arcs([flow]).isdisjoint(pairwise(bypass.path)):
+        if self._observed.captures.takes_on(flow, bypass.path):
             return "another application's rule would take its packets inside its bypass"
         return self._fault_of(bypass)
 
