@@ -19,6 +19,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+PATIENT = "test_simulation.py", "test_on_a_virtual_clock.py"
+
 
 def unavailable(reason):
     """Skip, except in CI, where nothing may go untested."""
@@ -72,6 +74,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "virtual" in item.fixturenames:
             item.add_marker("virtual")
+        if "virtual" in item.fixturenames or item.path.name in PATIENT:
+            item.add_marker("patient")
         marker = item.get_closest_marker("mininet")
         if marker and marker.kwargs.get("alone", True):
             item.add_marker("alone")

@@ -24,11 +24,12 @@ from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.model.scenario import Scenario
 from hitless.rollout.rules.entries import COOKIE
-from scripts.benchmarks import releases
+from scripts.benchmarks import floor, releases
 from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import peak_megabytes, processor_share, ring
 
 _ROUNDS = 40
+_IDLING = 15
 _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
 
 
@@ -179,17 +180,29 @@ def scale() -> None:
 
 
 def idle() -> None:
-    """Starting on empty switches, and then doing nothing, beside the second release."""
+    """Starting on empty switches, and then doing nothing, beside the second release and a floor."""
     for size in (1, 10):
-        figures = []
-        for release in ("", releases.SECOND):
-            data = ring(50 * size, 1000 * size, 0)
-            with running(data, release=release) as (controller, _, _, start_up):
-                time.sleep(3)
-                figures.append((start_up, processor_share(controller.process.pid, 15)))
-        (start_up, share), (old_start_up, old_share) = figures
+        data = ring(50 * size, 1000 * size, 0)
+        start_up, share, chatter = _idling(data, "")
+        old_start_up, old_share, _ = _idling(data, releases.SECOND)
+        least_start_up, least_share = floor.measure(hitless.load_scenario(data), chatter, _IDLING)
         compare(f"start-up with {50 * size} switches", start_up, "the second release", old_start_up)
+        say(f"  only filling the tables: {duration(least_start_up)}")
         say(f"idle: {share:.1%} of a core; the second release: {old_share:.1%}")
+        say(f"  only exchanging the same messages: {least_share:.1%}")
+
+
+def _idling(data: dict[str, Any], release: str) -> tuple[float, float, floor.Chatter]:
+    with running(data, release=release) as (controller, network, _, start_up):
+        switches = network.switches.values()
+
+        def asked() -> tuple[int, int]:
+            return sum(s.packets_in.total() for s in switches), sum(s.listings for s in switches)
+
+        time.sleep(6)
+        before, share, after = asked(), processor_share(controller.process.pid, _IDLING), asked()
+    rates = ((new - old) / _IDLING for old, new in zip(before, after, strict=True))
+    return start_up, share, floor.Chatter(*rates)
 
 
 def together() -> None:

@@ -176,6 +176,12 @@ def test_a_listing_that_is_cut_short_is_a_fault_and_is_not_believed(rig):
     assert r.plane.changes == changes and not r.switch("a")["in_sync"]
     # Its rules can still be read one by one, so flows can come and go.
     assert [r.reaches(r.start(via(f0=middle)))["state"] for middle in "ba"] == ["done"] * 2
+    # So can another application's, which keep a flow from coming back.
+    assert r.reaches(r.start(via(f0="b")))["state"] == "done"
+    capturing = 40000, r.scenario.flows["f0"].match
+    r.do(lambda: r.plane.set("a", capturing, Entry(None, cookie=7)))
+    _, answer = r.api.send("POST", "/v1/reroutes?wait=true", {"paths": via(f0="a")})
+    assert answer["state"] != "done" and "priority=40000" in str(answer)
     r.switches["a"].quirks = Quirks()
     r.api.wait_until_ready()
 

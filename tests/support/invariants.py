@@ -94,11 +94,7 @@ class CheckedWorld(World):
                 claimed = flow.path if flow else ()
                 # A record is told once it is saved, which on a full disk is late.
                 taken = name in job.released and self.last_job.get(name) != job.id
-                if (
-                    job.ended == self.now
-                    and not taken
-                    and self.plane.paths.get(name, ()) != claimed
-                ):
+                if job.ended == self.now and not taken and self.plane.paths[name] != claimed:
                     admitted = job.state != "done" and self.flow_states()[name] == "down"
                     assert admitted, f"{name} is falsely {job.state}"
 
@@ -111,9 +107,6 @@ class CheckedWorld(World):
 
     def send(self, commands):
         self.plane.leaving = self.leaving()
-        # An earlier heal's late rule may have brought such a flow back since it was checked.
-        for run in self.engine.runner.runs.values():
-            self.plane.restarting.update(_taken_off(run.request, run.schedule.changes))
         if commands:
             self.known_dead[self.now] = set(self.observed.links.blocked)
             self.was_leaving.setdefault(self.now, set()).update(self.plane.leaving)
@@ -129,13 +122,6 @@ class CheckedWorld(World):
         circuits = (n for n, f in self.plane.watched.items() if f.leg and rule_of(f, name) == rule)
         flows = list(circuits) if rule[0] >= CIRCUIT_PRIORITY else [owner]
         delivered = [flow for flow in flows if self.is_delivered(flow)]
-        # After a second failure, two bypasses may share a link that cannot hold both.
-        failed = {
-            self.network.link[arc] for arc in (*self.plane.dead, *self.observed.links.blocked)
-        }
-        overloading = [
-            f for f in delivered if len(failed) > 1 and protection.is_crowding(self.plane, f)
-        ]
         if entry is None:
             # A delete that is given up cannot recall the removal of the flow's first rule.
             deleted = self.was_leaving[sent_at].intersection(flows)
@@ -149,7 +135,7 @@ class CheckedWorld(World):
         # A rule that waited for its switch is sent before a silent link can have been found.
         waited = sent_at < self.switches[name].disturbed_at + 0.5 or self.switches[name].refuses
         grace = 4 * TIMEOUT if waited else TIMEOUT
-        for flow in (flow for flow in delivered if flow not in overloading):
+        for flow in delivered:
             for arc in self.plane.dead.intersection(self.plane.ways[flow]):
                 known = self.dead_since[arc] < sent_at - grace and self.is_watched(arc)
                 known = known or (arc in self.known_dead[sent_at] and not waited)

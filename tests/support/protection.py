@@ -48,14 +48,6 @@ def overloads(plane):
     ]
 
 
-def is_crowding(plane, flow):
-    """Whether the flow is on a bypass that takes a link past its capacity."""
-    if not (detour := set(plane.ways[flow]) - set(plane.network.arcs_on(plane.paths[flow]))):
-        return False
-    load = plane.real_load()
-    return any(load[arc] > plane.network.capacity[arc] for arc in detour)
-
-
 def has_a_way_round(plane, flow, link):
     """Whether the flow could be given a bypass, with every other flow keeping its own."""
     network, load, graph = plane.network, load_with(plane, link), nx.DiGraph()

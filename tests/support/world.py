@@ -308,12 +308,12 @@ class World(Observer):
         switch, foreign = self.switches[read.switch], ForeignRules()
         rules = rules_in(switch.accepted)
         others = {k: v for k, v in switch.accepted.items() if k not in rules and read.other_kinds}
-        if read.only is not None:
-            ours = {rule: rules[rule] for rule in read.only if rule in rules}
-            return Listing(ours | others, foreign, Counts(len(rules), len(switch.foreign)))
         for rule in sorted(switch.foreign) if read.foreign else ():
             foreign.add(ForeignRule(*rule, cookie=7, port=DROP))
             foreign.count += 1
+        if read.only is not None:
+            ours = {rule: rules[rule] for rule in read.only if rule in rules}
+            return Listing(ours | others, foreign, Counts(len(rules), len(switch.foreign)))
         if len(rules) > switch.longest_listing:
             fragment = dict(itertools.islice(rules.items(), switch.longest_listing))
             return Listing(fragment, foreign, fault="it ends inside an entry")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from flask import Response, jsonify
 
-from hitless.api import jobs, schemas, views
+from hitless.api import inputs, jobs, views
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.formats.circuit import build_circuit
@@ -33,14 +33,14 @@ def get(controller: Backend, name: str, is_circuit: bool) -> Response:
 def put(
     controller: Backend,
     name: str,
-    body: schemas.FlowRequest | schemas.CircuitRequest,
+    body: inputs.FlowRequest | inputs.CircuitRequest,
     dry_run: bool,
 ) -> Response:
     ledger = controller.engine.ledger
     with within("name"):
         name = parse_name(name)
     old = status.accepted_flows(controller.engine).get(name)
-    is_circuit = isinstance(body, schemas.CircuitRequest)
+    is_circuit = isinstance(body, inputs.CircuitRequest)
     if old and (old.leg.back if old.leg else is_circuit):
         owner = f"the circuit {quote(old.leg.circuit)}" if old.leg else "a flow"
         raise Refused(f"the name {quote(name)} belongs to {owner}. Choose another")
@@ -51,7 +51,7 @@ def put(
         body = body.model_copy(update={"demand": old.demand})
     if old and not body.says_whose_traffic:
         flow = _amended(old, body, ledger.network)
-    elif isinstance(body, schemas.FlowRequest):
+    elif isinstance(body, inputs.FlowRequest):
         flow = build_flow(name, body, ledger.network, ledger.matches)
         flow = as_stored(flow, old, ledger.network)
     elif body.says_whose_traffic:

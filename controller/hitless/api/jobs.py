@@ -65,14 +65,13 @@ def outcome(controller: Backend, job: Job, wait: bool) -> Job:
 
 
 def record_text(controller: Backend, name: str, with_plan: bool = True) -> str:
-    """A job's record as JSON. For a large one, each of the three steps takes a while."""
-    job = fetch(controller, name, with_plan)()
-    controller.give_way()
-    view = views.reroute(job, with_plan)
-    controller.give_way()
-    text = json.dumps(view)
-    controller.give_way()
-    return text
+    """A job's record as JSON. Decoding and encoding a large one takes a while."""
+    decode = fetch(controller, name, with_plan)
+
+    def encode() -> str:
+        return json.dumps(views.reroute(decode(), with_plan))
+
+    return controller.in_thread(encode) if with_plan else encode()
 
 
 def answer(job: Job, waited: bool) -> Response:

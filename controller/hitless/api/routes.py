@@ -9,7 +9,7 @@ from flask import Response, current_app, jsonify
 from flask import request as http_request
 from pydantic import RootModel
 
-from hitless.api import flows, jobs, schemas, views
+from hitless.api import flows, inputs, jobs, schemas, views
 from hitless.api.backend import Backend
 from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
@@ -34,11 +34,11 @@ def _controller() -> Backend:
     return controller
 
 
-def _is_dry_run(query: schemas.DryRunQuery, body: schemas.DryRunBody | None = None) -> bool:
+def _is_dry_run(query: inputs.DryRunQuery, body: inputs.DryRunBody | None = None) -> bool:
     """It may be asked for in the query or in the body, even where a route takes no other body."""
     has_body = http_request.content_length or "Transfer-Encoding" in http_request.headers
     if body is None and has_body and http_request.is_json:
-        body = validate(schemas.DryRunBody, http_request.get_json())
+        body = validate(inputs.DryRunBody, http_request.get_json())
     return query.dry_run or (body is not None and body.dry_run)
 
 
@@ -71,21 +71,19 @@ def list_flows() -> Response:
 
 
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
-def get_flow(path: schemas.FlowPath) -> Response:
+def get_flow(path: inputs.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
     return flows.get(_controller(), path.name, is_circuit=False)
 
 
 @v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
-def put_flow(
-    path: schemas.FlowPath, body: schemas.FlowRequest, query: schemas.FlowQuery
-) -> Response:
+def put_flow(path: inputs.FlowPath, body: inputs.FlowRequest, query: inputs.FlowQuery) -> Response:
     """Add a flow if it fits, or change its demand, path or path rules"""
     return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/flows/<path:name>", responses=_DELETED)
-def delete_flow(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
+def delete_flow(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
     """Remove a flow's rules, first switch first"""
     return flows.delete(_controller(), path.name, is_circuit=False, dry_run=_is_dry_run(query))
 
@@ -97,7 +95,7 @@ def list_circuits() -> Response:
 
 
 @v1.get("/circuits/<path:name>", responses={200: schemas.Circuit})
-def get_circuit(path: schemas.FlowPath) -> Response:
+def get_circuit(path: inputs.FlowPath) -> Response:
     """One circuit, in the scenario file's form"""
     return flows.get(_controller(), path.name, is_circuit=True)
 
@@ -106,14 +104,14 @@ def get_circuit(path: schemas.FlowPath) -> Response:
     "/circuits/<path:name>", responses={**_JOB, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
 )
 def put_circuit(
-    path: schemas.FlowPath, body: schemas.CircuitRequest, query: schemas.FlowQuery
+    path: inputs.FlowPath, body: inputs.CircuitRequest, query: inputs.FlowQuery
 ) -> Response:
     """Add a circuit if it fits, or change its demand, path or path rules"""
     return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
 
 
 @v1.delete("/circuits/<path:name>", responses=_DELETED)
-def delete_circuit(path: schemas.FlowPath, query: schemas.FlowQuery) -> Response:
+def delete_circuit(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
     """Remove a circuit's rules, both ways"""
     return flows.delete(_controller(), path.name, is_circuit=True, dry_run=_is_dry_run(query))
 
@@ -138,14 +136,14 @@ def _json_list(texts: Iterable[str]) -> Response:
 
 
 @v1.post("/plans", responses={200: schemas.Preview, **documented(409, 503)})
-def make_plan(body: schemas.RerouteRequest, query: schemas.PictureQuery) -> Response:
+def make_plan(body: inputs.RerouteRequest, query: inputs.PictureQuery) -> Response:
     """Plan a reroute without sending anything"""
     return _preview(_reroute_request(body), query)
 
 
 @v1.post("/reroutes", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_reroute(
-    body: schemas.RerouteRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
+    body: inputs.RerouteRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Move flows to new paths"""
     controller, request = _controller(), _reroute_request(body)
@@ -167,7 +165,7 @@ def start_reroute(
     return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
 
 
-def _reroute_request(body: schemas.RerouteRequest) -> Request:
+def _reroute_request(body: inputs.RerouteRequest) -> Request:
     """With paths in the model's form, and both of each circuit's. Faults are for later checks."""
     engine, paths = _controller().engine, {name: tuple(hops) for name, hops in body.paths.items()}
     known, network = status.accepted_flows(engine), engine.ledger.network
@@ -180,7 +178,7 @@ def _reroute_request(body: schemas.RerouteRequest) -> Request:
     return Request("reroute", {**paths, **implied, **paths}, options=body.options)
 
 
-def _preview(request: Request, query: schemas.PictureQuery) -> Response:
+def _preview(request: Request, query: inputs.PictureQuery) -> Response:
     controller = _controller()
     network = controller.engine.ledger.network
     before = None
@@ -201,7 +199,7 @@ def _preview(request: Request, query: schemas.PictureQuery) -> Response:
 
 
 @v1.get("/reroutes", responses={200: _list_of(schemas.Reroute)})
-def list_reroutes(query: schemas.PageQuery) -> Response:
+def list_reroutes(query: inputs.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
     controller = _controller()
     records = controller.engine.records
@@ -224,13 +222,13 @@ def list_reroutes(query: schemas.PageQuery) -> Response:
 
 
 @v1.get("/reroutes/<id>", responses={200: schemas.Reroute})
-def get_reroute(path: schemas.IdPath) -> Response:
+def get_reroute(path: inputs.IdPath) -> Response:
     """One reroute, with each round's timing"""
     return Response(f"{jobs.record_text(_controller(), path.id)}\n", mimetype="application/json")
 
 
 @v1.post("/reroutes/<id>/cancel", responses=_JOB)
-def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
+def cancel_reroute(path: inputs.IdPath, query: inputs.WaitQuery) -> Response:
     """Undo a reroute that has not ended. A dry run answers with its record, if it could be"""
     controller = _controller()
     is_dry_run, job = _is_dry_run(query), jobs.cancellable(controller, path.id)
@@ -245,7 +243,7 @@ def cancel_reroute(path: schemas.IdPath, query: schemas.WaitQuery) -> Response:
 
 @v1.post("/drains", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_drain(
-    body: schemas.DrainRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
+    body: inputs.DrainRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Move all flows off links or switches, and keep those out of use"""
     controller = _controller()
@@ -257,7 +255,7 @@ def start_drain(
 
 @v1.post("/rebalances", responses={**_JOB, 200: schemas.DrainAnswer})
 def start_rebalance(
-    body: schemas.RebalanceRequest, query: schemas.MoveQuery, header: schemas.KeyHeader
+    body: inputs.RebalanceRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Lower the load of the fullest link, with few moves"""
     request = Request("rebalance", options=body.options, max_moves=body.max_moves)
@@ -265,7 +263,7 @@ def start_rebalance(
 
 
 def _choose_paths(
-    request: Request, query: schemas.MoveQuery, dry_run: bool, key: str | None
+    request: Request, query: inputs.MoveQuery, dry_run: bool, key: str | None
 ) -> Response:
     if query.dry_run or dry_run:
         return _preview(request, query)
@@ -284,7 +282,7 @@ def list_drains() -> Response:
 
 
 @v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
-def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
+def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
     """Lift a drain. With restore, this answers as a reroute does, and lifts it if that is done"""
     controller = _controller()
     dry_run = _is_dry_run(query)
@@ -303,7 +301,7 @@ def lift_drain(path: schemas.IdPath, query: schemas.LiftQuery) -> Response:
 
 
 @v1.get("/failures", responses={200: schemas.Failures})
-def list_failures(query: schemas.FailuresQuery) -> Response:
+def list_failures(query: inputs.FailuresQuery) -> Response:
     """What the failure of each link and each switch would do"""
     controller, link = _controller(), None
     if query.link is not None:

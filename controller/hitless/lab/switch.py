@@ -52,6 +52,7 @@ class SimulatedSwitch:
         self.entries_per_part = 200
         self.received: list[FlowMod] = []
         self.packets_in = Counter[int]()
+        self.listings = 0
         self.byte_counts = Counter[Key]()
         self._counted_at = time.monotonic()
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
@@ -301,6 +302,7 @@ class SimulatedSwitch:
         return {k: e for k, e in found.items() if not (e.cookie ^ cookie) & mask} if mask else found
 
     def _listing(self, table: int, cookie: int, mask: int, match: Match) -> list[bytes]:
+        self.listings += 1
         if self._plane.paths and not match:
             self._count_bytes()
         entries = []

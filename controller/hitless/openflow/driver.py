@@ -48,8 +48,8 @@ class Driver:
     # In
 
     def tell(self, event: Event) -> None:
-        self._controller.engine.handle(event, time.monotonic())
-        self.step_soon()
+        if self._controller.engine.handle(event, time.monotonic()):
+            self.step_soon()
 
     def ask(self, order: Order) -> object:
         """Give the engine an order, and wait until that is saved. Raises its refusal."""

@@ -60,7 +60,10 @@ class Reading:
             self._sought = {_spellings.get(match, b"") for _, match in self._only}
         for match in matches:
             self._unanswered.add(xid := next_xid())
-            messages.append(rules.list_table(xid, not request.foreign, match))
+            messages.append(rules.list_table(xid, self._is_narrow or not request.foreign, match))
+        for bit in range(64 if self._is_narrow and request.foreign else 0):
+            self._unanswered.add(xid := next_xid())
+            messages.append(rules.list_foreign(xid, bit))
         for ours_only in (True, False) if self._is_narrow else ():
             self._counts[xid := next_xid()] = None
             messages.append(rules.count_rules(xid, ours_only))

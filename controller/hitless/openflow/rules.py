@@ -28,6 +28,7 @@ _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
 _LIST_PORTS = struct.Struct("!BBHIHH4x")
 _MATCH = struct.Struct("!HH")
+_OURS, _ANY = (COOKIE, ALL_BITS), (0, 0)  # a cookie and its mask
 
 
 def flow_mod(
@@ -73,17 +74,25 @@ def barrier(xid: int) -> bytes:
 
 def list_table(xid: int, ours_only: bool = False, match: Match = (), table: int = 0) -> bytes:
     """Ask for the rules that test at least what the match does."""
-    return _about_rules(ofproto.OFPMP_FLOW, xid, ours_only, match, table)
+    return _about_rules(ofproto.OFPMP_FLOW, xid, _OURS if ours_only else _ANY, match, table)
+
+
+def list_foreign(xid: int, bit: int) -> bytes:
+    """Ask for the rules whose cookie first differs from ours in this bit.
+
+    OpenFlow cannot ask for all cookies but one. The 64 requests together do, with no overlap.
+    """
+    mask = ALL_BITS >> bit << bit
+    return _about_rules(ofproto.OFPMP_FLOW, xid, ((COOKIE ^ 1 << bit) & mask, mask), (), 0)
 
 
 def count_rules(xid: int, ours_only: bool) -> bytes:
-    return _about_rules(ofproto.OFPMP_AGGREGATE, xid, ours_only, (), 0)
+    return _about_rules(ofproto.OFPMP_AGGREGATE, xid, _OURS if ours_only else _ANY, (), 0)
 
 
-def _about_rules(kind: int, xid: int, ours_only: bool, match: Match, table: int) -> bytes:
+def _about_rules(kind: int, xid: int, cookie: tuple[int, int], match: Match, table: int) -> bytes:
     tail = _encode(match)
     header = ofproto.OFP_VERSION, ofproto.OFPT_MULTIPART_REQUEST, _LIST_TABLE.size + len(tail), xid
-    cookie = (COOKIE, ALL_BITS) if ours_only else (0, 0)
     anywhere = ofproto.OFPP_ANY, ofproto.OFPG_ANY
     return _LIST_TABLE.pack(*header, kind, 0, table, *anywhere, *cookie) + tail
 

@@ -103,11 +103,12 @@ class Engine:
 
     # Events
 
-    def handle(self, event: Event, now: float) -> None:
+    def handle(self, event: Event, now: float) -> bool:
+        """False if the event calls for no step before the one that is due anyway."""
         observed = self.observed
         match event:
             case events.ProbeReturned(switch, port, token, version):
-                observed.probe_returned(token, (switch, port), version, now)
+                return observed.probe_returned(token, (switch, port), version, now)
             case events.Written(switch, token, errors):
                 observed.written(switch, token, errors, now)
             case events.TableListed(switch, token, listing):
@@ -133,6 +134,7 @@ class Engine:
                 self.wanted.drop_neighbour_rules()
             case _:
                 self.orders.waiting.append(event)
+        return True
 
     # Steps
 

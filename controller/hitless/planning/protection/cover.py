@@ -173,10 +173,6 @@ class Cover:
             return kept
         return max(kept, pack(link, flows, room, {}), key=lambda choice: _worth(choice, flows))
 
-    def left(self, link: Link, arc: Arc) -> int:
-        """The room on the arc once the link has failed, and its bypasses carry their flows."""
-        return self._spare(link.key, arc) - self.needs.get(link.key, Counter())[arc]
-
     def _room(self, link: Link) -> Room:
         closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed
         spare = partial(self._spare, link.key)

@@ -185,6 +185,12 @@ class Constraints:
         flow = placement.flow
         return not placement.installed or bool(self._observed.blockage(flow, flow.path))
 
+    def is_catching_up(self, placement: Placement) -> bool:
+        """Whether a switch that can be reached has yet to show a change to the flow's rule."""
+        flow, switches = placement.flow, {arc[0] for arc in placement.arcs}
+        switches &= self._network.switches.keys()
+        return any(self._observed.is_catching_up(s, rule_of(flow, s), self._now) for s in switches)
+
     def _serving(self, placement: Placement) -> set[str]:
         """The switches whose present rule for the flow can be relied on."""
         if not placement.installed:

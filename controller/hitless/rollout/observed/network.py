@@ -136,11 +136,15 @@ class ObservedNetwork:
             self._unprobed.add(switch)
         self._judge(switch, now)
 
-    def probe_returned(self, number: int, where: Port, version: int | None, now: float) -> None:
+    def probe_returned(self, number: int, where: Port, version: int | None, now: float) -> bool:
+        """False if it was a routine probe, which has shown nothing new."""
+        changes, wake_at = self.links.changes, self.probes.wake_at
         if start := self.bypasses.returned(number, where, now):
             self._stirred.add(start)
-        else:
-            self.probes.returned(number, where, version, now)
+            return True
+        self.probes.returned(number, where, version, now)
+        is_sooner = self.probes.wake_at < wake_at
+        return self.probes.has_answers or is_sooner or self.links.changes != changes
 
     def _judge(self, switch: str, now: float) -> None:
         self.switches.judge(switch, self.tables.session[switch], now)

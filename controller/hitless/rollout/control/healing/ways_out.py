@@ -107,4 +107,6 @@ class WaysOut:
             return False
         if any(not constraints.frozen(placement).isdisjoint(flow.ends) for placement in service):
             return False
+        if any(map(constraints.is_catching_up, service)):
+            return False  # A rule that is on its way may yet deliver it.
         return any(map(constraints.is_blocked, service))

@@ -1,10 +1,11 @@
 """Pointing each protected flow's rules at its bypasses, once those are ready.
 
 A rule that changes its label keeps its next hop, so no packet is lost. A flow keeps its old bypass
-until the new one is ready, and a bypass is retired once no flow is left on it.
+until the new one is ready, and for as long as its packets depend on it. A bypass is retired once no
+flow is left on it.
 """
 
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 
 from hitless.model.network import Arc
 from hitless.rollout.control.protection.lifecycle import Lifecycle
@@ -21,10 +22,18 @@ Assignment = dict[str, tuple[Bypass, Rule]]
 
 class Labels:
     def __init__(
-        self, ledger: Ledger, observed: ObservedNetwork, wanted: WantedEntries, lifecycle: Lifecycle
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        wanted: WantedEntries,
+        lifecycle: Lifecycle,
+        keeps: Callable[[str, Bypass, Bypass | None], bool],
     ) -> None:
-        self._book, self._network = ledger.bypasses, ledger.network
+        """`keeps` says whether a flow stays on its present bypass, although it is given another."""
+        self._book, self._network, self._keeps = ledger.bypasses, ledger.network, keeps
         self._observed, self._wanted, self._lifecycle = observed, wanted, lifecycle
+        self.outdated: set[Arc] = set()
+        """The arcs on which some flow has kept a bypass that it is no longer assigned."""
         self._assigned: dict[Arc, Assignment] = {}
         self._fresh: dict[Arc, None] = {}
         self._waiting: dict[Arc, set[Bypass]] = {}
@@ -41,6 +50,9 @@ class Labels:
         is_change = assignment != self._assigned.get(arc)
         self._assigned[arc], self._fresh[arc] = assignment, None
         return is_change
+
+    def review_outdated(self) -> None:
+        self._fresh.update(dict.fromkeys(sorted(self.outdated)))
 
     def assigned(self, name: str, arc: Arc) -> Bypass | None:
         found = self._assigned.get(arc, {}).get(name)
@@ -71,14 +83,19 @@ class Labels:
         return bool(arcs)
 
     def _relabel(self, arc: Arc, now: float) -> None:
-        book, assignment, waiting = self._book, self._assigned[arc], set()
+        book, assignment, waiting = self._book, dict(self._assigned[arc]), set()
         present = {
             name: (bypass, rule)
             for bypass in book.over.get(arc, ())
             for name, rule in book.records[bypass].flows.items()
         }
-        for name, (_, rule) in present.items():
-            if name not in assignment or assignment[name][1] != rule:
+        self.outdated.discard(arc)
+        for name, (bypass, rule) in present.items():
+            new = self.assigned(name, arc)
+            if new != bypass and self._keeps(name, bypass, new):
+                assignment[name] = bypass, rule
+                self.outdated.add(arc)
+            elif name not in assignment or assignment[name][1] != rule:
                 self._label(arc, book.leave(name, arc), None)
         for name, (bypass, rule) in assignment.items():
             if present.get(name) == (bypass, rule):

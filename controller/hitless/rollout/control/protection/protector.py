@@ -5,7 +5,6 @@ when it starts, and the job waits until those bypasses are in place. A flow keep
 the links that it is leaving until its job has ended. Every link's plan passes the verifier first.
 """
 
-from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise
@@ -48,15 +47,13 @@ class Protector:
         self._observed, self._runner, self._placements = observed, runner, runner.placements
         self.mishaps = Mishaps(ledger, observed)
         self.lifecycle = Lifecycle(ledger, observed, wanted, self.mishaps)
-        self.labels = Labels(ledger, observed, wanted, self.lifecycle)
+        self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
         self._failover = Failover(ledger, observed, self.lifecycle)
         self.cover: Cover | None = None
         """None for as long as no flow has asked for protection."""
         self.short_of_tags: set[Arc] = set()
         self._changed_at: dict[Arc, int] = {}
         """For each link, a token from when its bypasses last changed."""
-        self._no_longer_asking: set[str] = set()
-        """The flows that no longer ask for protection, but are on a bypass now."""
         self._awaited: dict[Run, set[Arc]] = {}
         self._tables_awaited_until = now + observed.settings.timeout
         self._situation: object = None
@@ -100,13 +97,12 @@ class Protector:
             self._restrict(cover, now)
         if may_plan:
             self._plan(cover, now)
+        if is_review:
+            self.labels.review_outdated()
         has_changed = self.labels.update(now)
         if has_changed or is_review or touched:
             self._failover.look(now)
             cover.set_failed(self._failover.failed_links)
-            for name in self._no_longer_asking - self._book.carrying.keys():
-                self._no_longer_asking.remove(name)
-                self._follow(cover, name)
         if may_plan and not cover.next_stale():
             self._release_jobs()
         self._schedule(cover, may_plan, now)
@@ -121,7 +117,7 @@ class Protector:
             times.append(now)
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
-        if cover.is_frozen or self.short_of_tags:
+        if cover.is_frozen or self.short_of_tags or self.labels.outdated:
             times.append(now + RETRY)  # No event marks the end of a hold-down or a refusal.
         self._due_at = min(times)
 
@@ -165,11 +161,7 @@ class Protector:
             return
         flow, arcs = goal
         is_waiting = name in self._ledger.pending and name not in self._placements.holder
-        is_protected = self.is_protected(flow) and not is_waiting
-        if not is_protected and name in self._book.carrying:
-            is_protected = True
-            self._no_longer_asking.add(name)
-        cover.put(flow, arcs, is_protected)
+        cover.put(flow, arcs, self.is_protected(flow) and not is_waiting)
         for arc, bypass in self._book.of_flow.get(name, {}).items():
             if bypass.path and name in cover.protected[arc]:
                 cover.chosen[arc].setdefault(name, bypass.path)  # Its job may have turned back.
@@ -223,42 +215,30 @@ class Protector:
         self.short_of_tags.discard(link.key)
         for arc in link.arcs:
             found: dict[tuple[Path, bool], Bypass | None] = {}
-            assignment, kept = self._of_leaving_flows(cover, arc), Counter[Arc]()
+            assignment: Assignment = {}
             for name, flow in cover.protected[arc].items():
                 path = cover.chosen[arc].get(name, ())
-                if not path and (present := self._bypass_to_keep(cover, flow, arc, kept)):
-                    assignment[name] = present, self._book.records[present].flows[name]
-                    continue
                 kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
                 if kind not in found:
                     found[kind] = self._obtain(arc, *kind, now)
                 if bypass := found[kind]:
                     assignment[name] = bypass, rule_of(flow, arc[0])
-                elif name in self._book.carrying and arc in self._book.of_flow.get(name, ()):
-                    # Its packets may have to turn back here, which takes a label.
-                    assignment[name] = self._book.of_flow[name][arc], rule_of(flow, arc[0])
             if self.labels.assign(arc, assignment):
                 self._changed_at[link.key] = token()
 
-    def _bypass_to_keep(
-        self, cover: Cover, flow: Flow, arc: Arc, kept: Counter[Arc]
-    ) -> Bypass | None:
-        """A flow that is going round a failed link loses its bypass only for lack of room.
-
-        One that is believed to be cut, or that could not be installed anew, may still deliver.
-        `kept` adds up what such flows need of each arc.
-        """
-        bypass = self._book.of_flow.get(flow.name, {}).get(arc)
-        if not (bypass and bypass.path and self._has_failed(arc)):
-            return None
-        link, steps = self._network.link[arc], list(pairwise(bypass.path))
-        if flow.demand and any(cover.left(link, s) < kept[s] + flow.demand for s in steps):
-            return None
-        kept.update(dict.fromkeys(steps, flow.demand))
-        return bypass
-
-    def _has_failed(self, arc: Arc) -> bool:
-        return arc in self._observed.links.blocked or arc in self._observed.bypasses.in_use
+    def _keeps(self, name: str, present: Bypass, new: Bypass | None) -> bool:
+        """Whether the flow's packets depend on its present bypass, and `new` is no substitute."""
+        arc, observed, placement = present.arc, self._observed, self._ledger.placement(name)
+        is_moving = name in self._placements.holder
+        if not (placement and (is_moving or arc in placement.arcs)):
+            return False
+        has_failed = arc in observed.links.blocked or arc in observed.bypasses.in_use
+        if has_failed and present.path:
+            return not (new and new.path)
+        if new:
+            return False
+        # Packets that come off another bypass may have to turn back here, which takes a label.
+        return name in self._book.carrying or (is_moving and not self.mishaps.why_unfit(arc[0]))
 
     def _obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
         if arc[0] in self.mishaps.no_labels:
@@ -267,17 +247,6 @@ class Protector:
             return bypass
         self.short_of_tags.add(self._network.link[arc].key)
         return self.lifecycle.obtain(arc, (), False, now)
-
-    def _of_leaving_flows(self, cover: Cover, arc: Arc) -> Assignment:
-        """The flows that a job is taking off the arc keep the bypasses that they have."""
-        found: Assignment = {}
-        is_unfit = self.mishaps.why_unfit(arc[0]) and not self._has_failed(arc)
-        for bypass in self._book.over.get(arc, ()):
-            for name, rule in self._book.records[bypass].flows.items():
-                is_leaving = name in self._placements.holder and name not in cover.protected[arc]
-                if is_leaving and (name in self._book.carrying or not is_unfit):
-                    found[name] = bypass, rule
-        return found
 
     # Jobs that wait
 

@@ -83,6 +83,10 @@ class Probes:
             return True
         return switch in self.routes.looping and self._lines[switch, switch].overdue(now)
 
+    @property
+    def has_answers(self) -> bool:
+        return bool(self._answered)
+
     def take_answered(self) -> set[str]:
         """The switches at which a probe has shown something awaited, since the last call."""
         answered, self._answered = self._answered, set()

@@ -33,6 +33,8 @@ class Session:
         self.audit_at = self._deadline = self._read_back_at = inf
         self._read_after, self._wrote_last = 0, False
         self._can_count, self._count_differs, self._foreign_count = True, False, 0
+        self._can_list_foreign = True
+        """False once even a listing of other applications' rules alone has been cut short."""
         self._timeouts = 0
 
     @property
@@ -94,12 +96,12 @@ class Session:
         table, switch = self.table, self.table.switch
         if table.unreadable and not table.current:
             every = {**table.wanted, **table.off, **table.unread, CANARY: None, ECHO: None}
-            return Read(switch, token(), tuple(every), foreign=False, ports=True)
+            return Read(switch, token(), tuple(every), self._can_list_foreign, ports=True)
         if not table.current or now >= self.audit_at:
             return Read(switch, token(), ports=True)
         foreign = self._read_after > self.last_read
         if table.unreadable:
-            return Read(switch, token(), tuple(table.unread), foreign=False)
+            return Read(switch, token(), tuple(table.unread), foreign and self._can_list_foreign)
         if self._is_worth_counting(foreign):
             # That a rule is gone shows in the count.
             only = tuple(key for key, change in table.unread.items() if change.body is not None)
@@ -149,9 +151,11 @@ class Session:
         self.request, self._timeouts = None, 0
         if listing.fault:
             table.unreadable = listing.fault
+            self._can_list_foreign &= request.only is None
             return []
         if request.only is None:
             table.unreadable, table.was_listed, self._count_differs = "", True, False
+            self._can_list_foreign = True
             keys = table.suspects(held, spared)
             if not request.other_kinds:  # Some may have come to be wanted meanwhile.
                 keys = [key for key in keys if isinstance(key, Rule)]

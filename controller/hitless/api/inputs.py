@@ -1,0 +1,174 @@
+"""What the REST routes accept: bodies, query parameters and headers."""
+
+from functools import cache
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool
+
+from hitless.formats import values
+from hitless.formats.schema import (
+    CircuitEnds,
+    CircuitSpec,
+    Element,
+    FlowSpec,
+    Hops,
+    Name,
+    Named,
+    Rate,
+    Strict,
+    parsed,
+)
+from hitless.model.problem import Method, Options, Rates
+
+_IGNORED = "Ignored, so that what GET returns can be PUT."
+_DEFAULTS = Options()
+_DETOURS = "Allow temporary paths, to end a deadlock."
+
+
+def _without_default(schema: dict[str, Any]) -> None:
+    """For a field that may be left out, and may not be null."""
+    schema.pop("default", None)
+
+
+class _Planned(Strict):
+    time_limit: Annotated[float, parsed(values.parse_time_limit)] = Field(
+        _DEFAULTS.time_limit, description="Seconds that planning may take."
+    )
+    method: Method = _DEFAULTS.method
+    overload: Annotated[float, parsed(values.parse_share)] = Field(
+        _DEFAULTS.overload, description="Transient overload to allow, as 0.1 or '10%'."
+    )
+    detours: StrictBool = Field(False, description=_DETOURS)
+    rates: Rates = Field(
+        "stated", description="'measured' takes each flow's recent peak, where that is the larger."
+    )
+
+    @property
+    def options(self) -> Options:
+        return Options(self.time_limit, self.method, self.overload, self.detours, self.rates)
+
+
+class DryRunBody(Strict):
+    dry_run: StrictBool = Field(False, description="As the query parameter.")
+
+
+class RerouteRequest(DryRunBody, _Planned):
+    paths: Annotated[dict[str, Hops], Named] = Field(description="New paths, by flow.")
+
+
+class DrainRequest(DryRunBody, _Planned):
+    links: Annotated[list[Element], Field(fail_fast=True)] = Field(
+        [], description="Each by its name, or by its ends, which mean all links between them."
+    )
+    switches: Annotated[list[Name], Field(fail_fast=True)] = Field([])
+
+
+class RebalanceRequest(DryRunBody, _Planned):
+    max_moves: Annotated[int, Field(ge=0, strict=True)] | None = Field(
+        None, description="The most flows to move."
+    )
+
+
+class _Put(DryRunBody):
+    demand: Rate = Field(  # type: ignore[assignment]
+        None,
+        description="Mbit/s, or text such as '500 kbps'. One that exists keeps its own.",
+        json_schema_extra=_without_default,
+    )
+    name: Any = Field(None, description=_IGNORED)
+    state: Any = Field(None, description=_IGNORED)
+    measured: Any = Field(None, description=_IGNORED)
+    reason: Any = Field(None, description=_IGNORED)
+    home: Any = Field(None, description=_IGNORED)
+    protection: Any = Field(None, description=_IGNORED)
+    exposed: Any = Field(None, description=_IGNORED)
+    protection_reason: Any = Field(None, description=_IGNORED)
+
+
+class FlowRequest(_Put, FlowSpec):
+    @property
+    def says_whose_traffic(self) -> bool:
+        return bool(self.source or self.target or self.match)
+
+
+class CircuitRequest(_Put, CircuitSpec):
+    ends: CircuitEnds = Field(  # type: ignore[assignment]
+        None,
+        description="Each a host's name, or a port with or without a VLAN.",
+        json_schema_extra=_without_default,
+    )
+    tags: Any = Field(None, description=_IGNORED)
+
+    @property
+    def says_whose_traffic(self) -> bool:
+        return "ends" in self.model_fields_set
+
+
+class _Parameters(BaseModel):
+    @classmethod
+    def model_json_schema(cls, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Flask-OpenAPI asks for this on every request."""
+        return super().model_json_schema(*args, **kwargs) if args or kwargs else _schema(cls)
+
+
+@cache
+def _schema(model: type[BaseModel]) -> dict[str, Any]:
+    return model.model_json_schema(by_alias=True)
+
+
+class _Query(_Parameters):
+    model_config = ConfigDict(extra="forbid")
+
+
+class FlowPath(BaseModel):
+    name: str
+
+
+class IdPath(BaseModel):
+    id: str
+
+
+class KeyHeader(_Parameters):
+    key: str | None = Field(
+        None,
+        alias="Idempotency-Key",
+        max_length=255,
+        description="A request repeated with the same key gets the first one's reroute.",
+    )
+
+
+class DryRunQuery(_Query):
+    dry_run: bool = Field(False, description="Say what would be done, and change nothing.")
+
+
+class WaitQuery(DryRunQuery):
+    wait: bool = Field(False, description="Answer once the reroute has ended or stalled.")
+
+
+class FlowQuery(DryRunQuery):
+    wait: str = Field("true", description="Ignored: these requests always wait for their end.")
+
+
+class PictureQuery(DryRunQuery):
+    picture: bool = Field(False, description="Add the plan's picture, as HTML.")
+    loads: bool = Field(False, description="Add the links' loads in each round, and after.")
+
+
+class MoveQuery(WaitQuery, PictureQuery):
+    """For the routes that move flows."""
+
+
+class LiftQuery(MoveQuery, _Planned):
+    restore: bool = Field(False, description="Put the flows back on the paths they had.")
+    detours: bool = Field(False, description=_DETOURS)
+
+
+class FailuresQuery(_Query):
+    link: int | None = Field(None, ge=0, description="Only the link at this index in /v1/links.")
+
+
+class PageQuery(_Query):
+    limit: int = Field(50, ge=1, le=200)
+    before: str | None = Field(None, description="The id of the last reroute already seen.")
+    ended: bool = Field(True, description="False leaves out the reroutes that have ended.")
+    plans: bool = Field(True, description="False leaves out each reroute's plan and paths.")
