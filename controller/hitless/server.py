@@ -30,7 +30,7 @@ log = logging.getLogger("hitless")
 
 _LOOK_AGAIN = 0.25
 _UNFIT_FOR = 5.0
-_COLLECT_EVERY = 5000, 4, 500
+_COLLECT_EVERY = 2000, 2, 50_000
 """Young objects are collected in small lots, so that no collection holds the hub up for long."""
 
 

@@ -25,6 +25,8 @@ from hitless.rollout.state.leftovers import Leftover
 from hitless.rollout.state.placement import Placement
 
 _dumps = json.JSONEncoder(check_circular=False).encode
+_loads_in_turns = json.JSONDecoder(object_hook=lambda found: found).decode
+"""Each call of the hook lets other threads run, which the decoder itself never does."""
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
 
@@ -162,7 +164,7 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
 
 
 def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> Job:
-    progress, work = json.loads(progress_json), json.loads(work_json)
+    progress, work = json.loads(progress_json), _loads_in_turns(work_json)
     request = Request(
         work["kind"],
         {flow: tuple(path) for flow, path in work["paths"].items()},
