@@ -87,6 +87,18 @@ def test_a_circuits_delete_that_is_given_up_keeps_the_rules_behind_a_late_first_
     assert rule_of(circuit, "a") in world.switches["a"].accepted
 
 
+def test_a_flow_released_as_a_round_is_due_gets_none_of_it_and_leaves_no_stray_rule(world_of):
+    world = world_of(network("acfdb", "af", "dcb", f="acfdb"))
+    assert world.run(20, lambda: is_at_rest(world))
+    job = world.submit(Request("reroute", {"f": (*"afdcb",)}))
+    run = world.run(5, lambda: world.engine.placements.holder.get("f"))
+    assert world.run(5, lambda: world.plane.paths["f"] == (*"acb",) and run.position.number == 1)
+    world.engine.runner.release_flows(run, ["f"], "of this test", world.now)
+    assert world.run(5, lambda: is_at_rest(world)) and world.job(job.id).state == "superseded"
+    world.run(1)
+    assert rule_of(world.engine.ledger.flows["f"], "f") not in world.switches["f"].accepted
+
+
 def test_a_refused_flow_is_installed_a_hold_down_after_its_switch_has_room(world_of):
     world = world_of(network("sat", f="sat"))
     world.switches["t"].refuses = "new"

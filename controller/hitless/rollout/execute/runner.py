@@ -274,7 +274,9 @@ class Runner:
         job, schedule = self._records.live[run.id], run.schedule
         for name, placement in placements.items():
             edited = [edit.switch for part in schedule.parts(name) for edit in part.edits]
-            self._wanted.stage_flow(schedule.changes[name].flow, placement, edited)
+            # It may have left a switch that no round edits, as both its paths pass that.
+            passed = [*edited, *schedule.starting_actions(name)]
+            self._wanted.stage_flow(schedule.changes[name].flow, placement, passed)
             run.deferred.update(switch for switch in edited if switch in self._observed.unreachable)
         self._ledger.reserve(run.reserve, -1)
         self._ledger.reserve(release.reserve)

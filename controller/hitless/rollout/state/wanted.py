@@ -45,6 +45,9 @@ class WantedEntries:
 
     def stage(self, switch: str, rule: Rule, action: Action | None) -> None:
         self._staged.append(Entry(switch, rule, action))
+        table = self._observed.tables.of[switch]
+        if rule in table.off and table.held_action(rule) == action:
+            table.recalled.add(rule)
 
     def stage_flow(self, flow: Flow, placement: Placement | None, others: Iterable[str]) -> None:
         """Want the flow's rule wherever it stands, and on none of the `others`."""

@@ -111,8 +111,9 @@ class Labels:
             self._waiting[arc] = waiting
         else:
             self._waiting.pop(arc, None)
+        assigned = {bypass for bypass, _ in self._assigned[arc].values()}
         for bypass in list(book.over.get(arc, ())):
-            if not book.records[bypass].flows and bypass not in waiting:
+            if not book.records[bypass].flows and bypass not in assigned:
                 self._lifecycle.retire(bypass, now)
 
     def _label(self, arc: Arc, rule: Rule, bypass: Bypass | None) -> None:

@@ -53,6 +53,8 @@ class Table:
         """When the refused entries are offered again."""
         self.withheld: set[Key] = set()
         """Entries that are not to be repaired yet, as a flow may be using them."""
+        self.recalled: set[Key] = set()
+        """Entries whose unsent change is being taken back, by a step that is not saved yet."""
         self.spared: dict[Key, Body] = {}
         """Rules that were found here and are left alone, as their flows are to be installed."""
         self.besides_rules: set[Key] = set()
@@ -145,6 +147,7 @@ class Table:
 
     def want(self, key: Key, body: Body | None) -> None:
         held = self.off.get(key, self.wanted.get(key))
+        self.recalled.discard(key)
         if not isinstance(key, Rule):
             self.besides_rules.add(key)
         elif self._relabelled or isinstance(body, Labelled) or isinstance(held, Labelled):
@@ -206,8 +209,8 @@ class Table:
         """The entries that differ from what is wanted, and may be written now."""
         may_retry = not self.refused or now >= self.retry_at
         keys = [key for key in self.off if may_retry or key not in self.refused]
-        if self.withheld:
-            keys = [key for key in keys if key not in self.withheld]
+        if self.withheld or self.recalled:
+            keys = [key for key in keys if key not in self.withheld and key not in self.recalled]
         to_go = {key for key in keys if not (isinstance(key, Rule) or key in self.wanted)}
         if to_go and self.may_hold_label():
             # Removing a next hop or a group would cut off whatever still leads to it.
