@@ -3,10 +3,9 @@ import json
 import pytest
 
 import hitless
-from hitless.rollout.observed.rates import Rates
-from hitless.rollout.observed.tables.tables import Tables
+from hitless.rollout.observed.counters.rates import Rates
+from hitless.rollout.observed.counters.readings import RuleCount
 from hitless.rollout.rules.flows import rule_of
-from hitless.rollout.settings import Settings
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 from tests.support.rig import eventually, fan, network, run, via
@@ -66,10 +65,9 @@ def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():
     scenario = hitless.load_scenario(fan({"p": ("a", 1)}))
     ledger, flow = Ledger(scenario.network), scenario.flows["p"]
     ledger.put("p", Placement(flow))
-    rates, seen = Rates(ledger, Tables(scenario.network.switches, Settings())), []
+    rates, seen = Rates(ledger), []
     for second, megabytes in enumerate([50, 51, 52, 53, 0.5, 1.5, 2.5, 3.5, *[4.5] * 70]):
-        rates.counted("s", [(rule_of(flow, "s"), int(megabytes * 1e6))], second)
-        rates.counted("a", [(rule_of(flow, "s"), 10**12 * second)], second)
+        rates.entered("p", RuleCount(rule_of(flow, "s"), 1, 0, int(megabytes * 1e6)), None, second)
         seen.append((rates.measured("p", second), rates.excess(0, second)))
     assert [rate for rate, _ in seen[:9]] == [None, None] + [8_000_000] * 7
     assert (seen[30], seen[-1]) == ((0, {"p": 8_000_000}), (0, {}))

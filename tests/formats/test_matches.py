@@ -14,8 +14,8 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 import hitless
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.match import match_to_dict, parse_match
-from hitless.lab.packets import frame_for
 from hitless.model.match import FULL, WIDTH
+from hitless.model.packets import frame_for
 
 V4, V6 = {"eth_type": 0x0800}, {"eth_type": 0x86DD}
 ICMP6 = {**V6, "ip_proto": 58}

@@ -11,7 +11,7 @@ from itertools import cycle, islice
 import pytest
 
 from hitless.lab import private
-from hitless.lab.packets import with_tag
+from hitless.model.packets import with_tag
 from tests.support.real import assert_no_loss, ofctl
 from tests.support.rig import ROOT, eventually, network, scenario_data
 

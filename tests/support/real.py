@@ -6,6 +6,7 @@ from hitless.lab import private
 from hitless.model.match import FLOW_PRIORITY
 from hitless.rollout.rules.entries import COOKIE
 from hitless.rollout.rules.flows import actions_of
+from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 
 
 def ofctl(*words):
@@ -22,7 +23,7 @@ def assert_rules(lab, paths):
         listed = ofctl("--no-names", "dump-flows", bridge, f"cookie={COOKIE:#x}/-1")
         found = re.findall(rf"priority={FLOW_PRIORITY},\S+ actions=output:(\d+)", listed)
         assert sorted(map(int, found)) == sorted(p[switch] for p in ports if switch in p)
-        assert len(re.findall(r"priority=(?!7,)", listed)) == len(found) + 2
+        assert len(re.findall(r"priority=(?!7,)", listed)) == len(found) + len(ON_EVERY_SWITCH)
 
 
 def assert_no_loss(losses):

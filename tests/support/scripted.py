@@ -1,17 +1,18 @@
 """A world whose switches a test makes misbehave, as it would those that speak OpenFlow."""
 
-from collections import Counter, deque
+from collections import deque
 from functools import partial
 
 from hitless.lab import wire
 from hitless.lab.careless import entry_for, key_for
+from hitless.lab.counts import Counts
 from hitless.lab.flow_table import Entry, is_control
 from hitless.rollout import events
-from hitless.rollout.observed.rates import CountBytes
+from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
-from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Rule
+from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Meter, Rule
 from hitless.rollout.rules.probes import CANARY
-from tests.support.world import Switch, World, rules_in
+from tests.support.world import Switch, World
 
 FOREIGN_COOKIE = 7
 
@@ -24,8 +25,7 @@ class ScriptedSwitch(Switch):
         self.name, self._world = name, world
         self.refuse, self.refuses_probe_rules, self.received = lambda _: False, False, []
         self.online = self.returns_packets = True
-        self.edge_ports, self.lagging, self.bytes = {}, deque(), Counter()
-        self.counted_at = 0.0
+        self.edge_ports, self.lagging, self.counts = {}, deque(), Counts(name, world.plane)
 
     @property
     def silent(self):
@@ -124,8 +124,9 @@ class ScriptedWorld(World):
         """A lag that is taken away lets everything behind it through."""
         switch = self.switches[name]
         switch.accepted[rule] = action
+        switch.counts.entry_set(key_for(rule), action is not None, self.now)
         if action is None:
-            del switch.accepted[rule], switch.bytes[rule]
+            del switch.accepted[rule]
         entry = Entry(action, cookie=-token) if rule == CANARY else entry_for(action)
         switch.lagging.append((key_for(rule), entry))
         if switch.lag:
@@ -152,13 +153,21 @@ class ScriptedWorld(World):
 
     def send(self, commands):
         for command in commands:
-            if isinstance(command, CountBytes):
-                self._count_bytes(command.switch)
+            if isinstance(command, CountRules):
+                self.after(self.hop(), partial(self._count, command))
         super().send(commands)
 
-    def _count_bytes(self, name):
-        switch = self.switches[name]
-        seconds, switch.counted_at = self.now - switch.counted_at, self.now
-        for rule in rules_in(switch.accepted):
-            switch.bytes[rule] += round(self.plane.rate_at(name, rule) * seconds / 8)
-        self.tell(name, switch.connection, events.BytesCounted(name, list(switch.bytes.items())))
+    def _count(self, request):
+        name, switch = request.switch, self.switches[request.switch]
+        if switch.hung:
+            return
+        if request.meters:
+            numbers = [key.number for key in switch.accepted if isinstance(key, Meter)]
+            meters = switch.counts.of_meters(numbers, self.now).items()
+            counts = {Meter(number): MeterCount(*own) for number, own in meters}
+            self.tell(name, switch.connection, events.MetersCounted(name, counts))
+        held = (rule for rule in dict.fromkeys(request.rules) if rule in switch.accepted)
+        counts = [
+            RuleCount(r, switch.accepted[r], *switch.counts.of_rule(r, self.now)) for r in held
+        ]
+        self.tell(name, switch.connection, events.RulesCounted(name, request.token, counts))

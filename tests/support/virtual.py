@@ -91,6 +91,12 @@ class VirtualController(logging.Handler):
     def ask(self, order):
         return self.world.order(order)
 
+    def tell(self, event):
+        self.world.say(event)
+
+    def sleep(self, seconds):
+        self.world.run(seconds)
+
     def wait(self, job, until, seconds):
         deadline = self.now() + seconds
         while not until(job := self.world.job(job.id)) and self.now() < deadline:

@@ -17,10 +17,11 @@ from hitless.planning.budget import Budget
 from hitless.rollout import events
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.engine import Engine
+from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
+from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
-from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
@@ -29,10 +30,12 @@ from hitless.rollout.rules.entries import (
     DROP,
     Buckets,
     Group,
-    Labelled,
+    Meter,
     NextHop,
     Rule,
     ToGroup,
+    label_in,
+    meter_in,
 )
 from hitless.rollout.rules.probes import BYPASS_SOURCE, CANARY, ECHO
 from hitless.store.journal import SqlJournal
@@ -202,11 +205,11 @@ class World(Observer):
                 delay = self.rng.random() * self.planning_time
                 self.after(delay, partial(self.compute, self.engine, command))
                 continue
-            if isinstance(command, CountBytes):
+            if isinstance(command, CountRules):
                 continue
             name, errors = command.switch, {}
             steps = [partial(self.finish, command, errors)]
-            if not isinstance(command, Read | Probe | BypassProbe | CountPort):
+            if not isinstance(command, Read | Probe | BypassProbe | Marker | CountPort):
                 changes = []
                 for batch in command.batches():
                     self.rng.shuffle(batch)
@@ -254,6 +257,9 @@ class World(Observer):
         if port is not None and (why := self._why_invalid(switch, rule, port)):
             errors[rule] = why
             return
+        if isinstance(rule, Meter) and port is None:
+            for user in [k for k, body in switch.accepted.items() if meter_in(body) == rule]:
+                self._accept(name, token, sent_at, user, None)
         if isinstance(rule, Group) and port is None:
             for user in [k for k, body in switch.accepted.items() if body == ToGroup(rule.number)]:
                 self._accept(name, token, sent_at, user, None)
@@ -267,7 +273,11 @@ class World(Observer):
     def _why_invalid(self, switch, key, body):
         if isinstance(key, Group) and not switch.quirks.has_groups:
             return "no groups"
-        is_in_second = isinstance(key, NextHop) or isinstance(body, Labelled)
+        if isinstance(key, Meter) and not switch.quirks.has_meters:
+            return "no meters"
+        if meter_in(body) and meter_in(body) not in switch.accepted:
+            return "no such meter"
+        is_in_second = isinstance(key, NextHop) or label_in(body)
         if is_in_second and not switch.quirks.has_second_table:
             return "no second table"
         numbers = [b.group for b in body.buckets if b.group] if isinstance(body, Buckets) else []
@@ -289,6 +299,8 @@ class World(Observer):
         name = command.switch
         if isinstance(command, BypassProbe):
             self.carry_tagged(self.network.arc_from[name][command.port], command)
+        elif isinstance(command, Marker):
+            self.carry_marker(self.network.arc_from[name][command.port], command)
         elif isinstance(command, Probe):
             arc = self.network.arc_from[name].get(command.port)
             if arc:
@@ -338,7 +350,21 @@ class World(Observer):
         if self.rng.random() >= self.loss_odds:
             back = self.network.back[arc]
             port = self.network.port[back]
-            self.plane.send(arc, partial(self.receive, back[0], port, token, bounce))
+            self.plane.send(arc, partial(self.receive, back[0], port, token, bounce), True)
+
+    def carry_marker(self, arc, marker):
+        is_lost = self.rng.random() < self.loss_odds or arc in self.ports_down
+        if self.plane.passes(arc, marker.size) and not is_lost:
+            self.plane.send(arc, partial(self.receive_marker, self.network.back[arc], marker))
+
+    def receive_marker(self, back, marker):
+        name, port, switch = back[0], self.network.port[back], self.switches[back[0]]
+        entry = self.plane.tables[name].lookup({**dict(marker.headers), "in_port": port})
+        if not (switch.powered and entry):
+            return
+        assert entry.port == CONTROLLER, f"a marker gets past {name}"
+        if self.returns_probes(name):
+            self.tell(name, switch.connection, events.ProbeReturned(name, port, marker.token, None))
 
     def carry_tagged(self, arc, probe):
         if self.rng.random() >= self.loss_odds and arc not in self.ports_down:

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 from hitless.model.scenario import Scenario
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout.engine import Engine
-from hitless.rollout.events import Order
+from hitless.rollout.events import Event, Order
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.records import Journal
 from hitless.store.lease import Standing
@@ -45,6 +45,10 @@ class Backend(Protocol):
 
     def ask(self, order: Order) -> object:
         """Give the engine an order, and wait until that is saved. Raises its refusal."""
+
+    def tell(self, event: Event) -> None: ...
+
+    def sleep(self, seconds: float) -> None: ...
 
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time or term is up."""

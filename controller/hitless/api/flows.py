@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from flask import Response, jsonify
 
-from hitless.api import inputs, jobs, views
+from hitless.api import inputs, jobs, traces, views
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.formats.circuit import build_circuit
@@ -28,6 +28,12 @@ _RULES = {"via", "avoid", "max_delay", "pinned"}
 def get(controller: Backend, name: str, is_circuit: bool) -> Response:
     names = _known(controller, name, is_circuit).directions
     return jsonify(views.service(status.flows(controller.engine, names, controller.now())))
+
+
+def trace(controller: Backend, name: str) -> Response:
+    if (namesake := f"{name}/trace") in status.accepted_flows(controller.engine):
+        return get(controller, namesake, is_circuit=False)  # A flow's name may end like this route.
+    return jsonify(traces.of_service(controller, _known(controller, name, False).directions))
 
 
 def put(

@@ -1,7 +1,7 @@
 """Prometheus metrics."""
 
 from collections import Counter as Tally
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import get_args
 
 from prometheus_client import (
@@ -16,12 +16,14 @@ from prometheus_client.registry import Collector
 
 from hitless.api import views
 from hitless.api.backend import Backend
+from hitless.model.network import Arc
 from hitless.rollout import status
 from hitless.rollout.jobs import ENDED, Job, RoundTiming
 from hitless.rollout.observer import Observer
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
 _FLOWS_AT_ONCE = 1000
+_BITS = "bits_per_second"
 _STAGES = "checking", "barriers", "effect", "emptying"
 
 
@@ -144,10 +146,12 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily(f"hitless_{name}", text, value)
     statuses = list(views.flow_statuses(controller))
     for name, text, by_flow in (
-        ("demand", "A flow's stated demand.", ((s, s.flow.demand) for s in statuses)),
-        ("measured", "What a flow sends.", ((s, s.measured) for s in statuses)),
+        (f"demand_{_BITS}", "A flow's stated demand.", ((s, s.flow.demand) for s in statuses)),
+        (f"measured_{_BITS}", "What a flow sends.", ((s, s.measured) for s in statuses)),
+        (f"delivered_{_BITS}", "What arrives of it.", ((s, s.delivered) for s in statuses)),
+        ("loss_ratio", "The share that it loses.", ((s, s.loss) for s in statuses)),
     ):
-        gauge = GaugeMetricFamily(f"hitless_flow_{name}_bits_per_second", text, labels=["flow"])
+        gauge = GaugeMetricFamily(f"hitless_flow_{name}", text, labels=["flow"])
         for number, (found, bits) in enumerate(by_flow, 1):
             if bits is not None:
                 gauge.add_metric([found.flow.name], bits)
@@ -156,11 +160,15 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         yield gauge
     protections = [found.protection for found in statuses if found.protection]
     exposed = sum(bool(protection.exposed) for protection in protections)
+    losing = sum(bool(found.loss) for found in statuses)
+    unpoliced = sum(found.policed is False for found in statuses)
     bypassed = len(engine.ledger.bypasses.carrying)
     for name, text, value in (
         ("protected", "Flows that would ride out any link's failure.", len(protections) - exposed),
         ("exposed", "Flows that ask for that, and would not.", exposed),
         ("bypassed", "Flows that are going round a failed link.", bypassed),
+        ("losing", "Flows that lose packets.", losing),
+        ("unpoliced", "Flows that ask for a meter, and have none that works.", unpoliced),
     ):
         yield GaugeMetricFamily(f"hitless_flows_{name}", text, value)
     flows = Tally(found.state for found in statuses)
@@ -173,12 +181,17 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         for state in states:
             gauge.add_metric([state], tally[state])
         yield gauge
-    for name, text, rates in (
-        ("reserved", "Load reserved on a link, one way.", engine.ledger.load),
-        ("capacity", "A link's capacity, one way.", network.capacity),
-    ):
+    mtus = {arc: mtu.plain for arc, mtu in observed.mtus.of.items()}
+    losses = {arc: loss.share for arc, loss in observed.lossy.of.items()}
+    by_arc: dict[tuple[str, str], Mapping[Arc, float]] = {
+        (f"reserved_{_BITS}", "Load reserved on a link, one way."): engine.ledger.load,
+        (f"capacity_{_BITS}", "A link's capacity, one way."): network.capacity,
+        ("mtu_bytes", "The largest packet that a link passes, one way."): mtus,
+        ("loss_ratio", "The share that a link is known to lose, one way."): losses,
+    }
+    for (name, text), values in by_arc.items():
         labels = "from", "to", "link"  # Only a parallel link has the last.
-        gauge = GaugeMetricFamily(f"hitless_link_{name}_bits_per_second", text, labels=labels)
-        for arc in network.link:
-            gauge.add_metric((arc[0], *network.hops(arc)[::-1]), rates[arc])
+        gauge = GaugeMetricFamily(f"hitless_link_{name}", text, labels=labels)
+        for arc in filter(values.__contains__, network.link):
+            gauge.add_metric((arc[0], *network.hops(arc)[::-1]), values[arc])
         yield gauge

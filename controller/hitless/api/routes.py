@@ -55,7 +55,7 @@ def list_switches() -> Response:
 @v1.get("/links", responses={200: _list_of(schemas.Link)})
 def list_links() -> Response:
     """The links, their loads and their state"""
-    return jsonify(views.links(_controller().engine))
+    return jsonify(views.links(_controller()))
 
 
 @v1.get("/hosts", responses={200: _list_of(schemas.Host)})
@@ -74,6 +74,12 @@ def list_flows() -> Response:
 def get_flow(path: inputs.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
     return flows.get(_controller(), path.name, is_circuit=False)
+
+
+@v1.get("/flows/<path:name>/trace", responses={200: schemas.Trace, **documented(409)})
+def trace_flow(path: inputs.FlowPath) -> Response:
+    """Follow a flow or circuit hop by hop, for a few seconds"""
+    return flows.trace(_controller(), path.name)
 
 
 @v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
@@ -161,6 +167,7 @@ def start_reroute(
         for name, path in paths.items():
             if path != known[name].path:
                 constraints.check(known[name], path)
+                constraints.check_mtu(known[name], path)
         job = jobs.submit(controller, request, header.key)
     return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
 
@@ -327,7 +334,7 @@ def get_picture() -> Response:
     controller = _controller()
     engine = controller.engine
     placed = {s.flow.name: s.flow for s in views.flow_statuses(controller) if s.flow.path}
-    shown = placed, views.switches(controller), views.links(engine), dict(engine.ledger.load)
+    shown = placed, views.switches(controller), views.links(controller), dict(engine.ledger.load)
     network = engine.ledger.network
     return jsonify(
         picture=controller.in_thread(lambda: panels.of_state(network, *shown).fragment())

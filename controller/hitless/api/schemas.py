@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, RootModel
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs, status
 from hitless.rollout.control.protection.report import Level
+from hitless.rollout.observed.lossy_links import LossCause
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -52,7 +53,10 @@ class Link(BaseModel):
         description="Silent if it passes no probes. Unknown if nothing tests it."
     )
     fault: str | None
-    reason: str | None = Field(description="Why its state is unknown.")
+    reason: str | None = Field(description="Why its state is unknown, or what it loses.")
+    mtu: int | None = Field(description="The largest packet that it has been found to pass.")
+    loss: float | None = Field(description="The share of packets lost. Null with no evidence.")
+    loss_cause: LossCause | None = Field(description="'link' if it loses below its capacity.")
     drained: bool
 
 
@@ -67,9 +71,11 @@ class Host(BaseModel):
 class _Routed(BaseModel):
     name: str
     state: status.FlowState
-    reason: str | None = Field(description="Why it is down, or still pending.")
+    reason: str | None = Field(description="Why it is down or pending, or what else is amiss.")
     demand: Megabits
     measured: Megabits | None = Field(description="Mbit/s by its counters. Null until known.")
+    delivered: Megabits | None = Field(description="Mbit/s at its last switch. Null until known.")
+    loss: float | None = Field(description="The share lost on the way, policing apart.")
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
     home: list[str] | None = Field(description="The path that it was last given on purpose.")
     via: list[str | list[str]] = []
@@ -78,6 +84,10 @@ class _Routed(BaseModel):
     pinned: bool = False
     protect: bool | None = None
     priority: int = 0
+    mtu: int | None = None
+    police: bool | None = None
+    burst: int | None = None
+    policed: bool | None = Field(description="Whether its meter is in place. Null if not asked.")
     protection: Level | None = Field(description="As the switches have shown. Null if not asked.")
     exposed: list[str | Pair] = Field(description="Links whose failure it would not ride out.")
     protection_reason: str | None = Field(description="Why it is exposed on the first of them.")
@@ -99,6 +109,30 @@ class Flow(_Routed):
     source: str | None = Field(None, alias="from")
     target: str | None = Field(None, alias="to")
     match: dict[str, int | str]
+
+
+class Hop(BaseModel):
+    switch: str
+    rule: str | None = Field(description="As the switch has listed it.")
+    in_port: int
+    out_port: int
+    packets: int | None = Field(description="The rule's counter.")
+    rate: Megabits | None
+    policed: int | None = Field(description="Packets that its meter dropped during the look.")
+    link: Pair | str | None = Field(description="To the next hop. The rest is about this link.")
+    drops: int | None = Field(description="Packets that went missing during the look.")
+    loss: float | None
+    delay: float | None = Field(description="Seconds, for a marker in the flow's own queue.")
+    fault: str | None
+    first_to_lose: bool
+
+
+class Trace(BaseModel):
+    name: str
+    state: status.FlowState
+    reason: str | None
+    hops: list[Hop]
+    back: list[Hop] | None = Field(description="A circuit's other direction.")
 
 
 class Bypass(BaseModel):

@@ -41,7 +41,9 @@ def switches(controller: Backend) -> list[Json]:
             "position": switch.position,
             "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
-            "fault": controller.connection_fault(switch.dpid) or observed.fault_of(name),
+            "fault": controller.connection_fault(switch.dpid)
+            or observed.fault_of(name)
+            or engine.policing.fault_of(name),
             "protection_fault": engine.protector.mishaps.why_unfit(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
@@ -49,7 +51,8 @@ def switches(controller: Backend) -> list[Json]:
     ]
 
 
-def links(engine: Engine) -> list[Json]:
+def links(controller: Backend) -> list[Json]:
+    engine, now = controller.engine, controller.now()
     drained = engine.ledger.drains.elements()[0]
     return [
         {
@@ -60,11 +63,30 @@ def links(engine: Engine) -> list[Json]:
             "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
             "state": status.link_state(engine, link),
             "fault": engine.observed.links.faults.get(link.key),
-            "reason": status.why_unknown(engine, link),
+            "mtu": engine.observed.mtus.of_link(link),
+            **_link_loss(engine, link, now),
             "drained": link.key in drained,
         }
         for link in engine.ledger.network.links
     ]
+
+
+def _link_loss(engine: Engine, link: Link, now: float) -> Json:
+    lossy = engine.observed.lossy
+    arc = lossy.worst(link)
+    return {
+        "reason": f"it {lossy.text(arc)}" if arc else status.why_unknown(engine, link),
+        "loss": _share(status.link_loss(engine, link, now)),
+        "loss_cause": lossy.of[arc].cause if arc else None,
+    }
+
+
+def _share(share: float | None) -> float | None:
+    return share and round(share, 4)
+
+
+def _rate(rate: int | None) -> float | None:
+    return rate and megabits(rate)
 
 
 def hosts(engine: Engine) -> list[Json]:
@@ -114,8 +136,13 @@ def service(parts: Sequence[status.FlowStatus]) -> Json:
         if tags
         else flow_to_dict(found.flow)
     )
-    measured = None if found.measured is None else megabits(found.measured)
-    more = {"home": parts[0].home or None, "measured": measured}
+    more = {
+        "home": parts[0].home or None,
+        "measured": _rate(found.measured),
+        "delivered": _rate(found.delivered),
+        "loss": _share(found.loss),
+        "policed": found.policed,
+    }
     return said | own | more | _protection(found.protection)
 
 

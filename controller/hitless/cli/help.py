@@ -8,8 +8,8 @@ from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 _OTHERS = "Options"
 _OPTION_GROUPS = {
     "Planning": "time-limit method overload detours rates max-moves",
-    "Rounds": "confirm settle",
-    "Faults": "heal hold-down timeout audit",
+    "Rounds": "confirm settle queue-delay",
+    "Faults": "heal protect police hold-down timeout audit",
     "Listening": "openflow rest advertise token",
     "TLS": "rest-cert rest-key openflow-cert openflow-key openflow-ca",
     "Adding flows": "flows seed demands scale",

@@ -27,6 +27,7 @@ from hitless.cli import (
     serve,
     simulate,
     status,
+    trace,
     verify,
 )
 from hitless.cli.help import Command, Commands
@@ -45,7 +46,7 @@ for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
     "Plan offline": (plan, verify, failures),
-    "Run the controller": (serve, status, copy_state),
+    "Run the controller": (serve, status, trace, copy_state),
     "Move flows": (reroute, drain, rebalance, cancel),
 }.items():
     for module in modules:

@@ -43,6 +43,13 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     print(lines[0], "─" * (sum(widths) + 3 * len(widths) - 3), *lines[1:], sep="\n")
 
 
+def rate_cell(megabits: float | None) -> str:
+    """A measured rate, to about three digits."""
+    if megabits is None:
+        return ""
+    return f"{megabits:.0f}" if megabits >= 100 else f"{megabits:.3g}"
+
+
 def print_paths(paths: Mapping[str, Sequence[str]], heading: str = "New path") -> None:
     print_table(["Flow", heading], ((name, " → ".join(path)) for name, path in paths.items()))
 

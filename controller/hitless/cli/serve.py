@@ -44,6 +44,17 @@ def command(
     protect: Annotated[
         bool, o.option("--protect", "Give bypasses to every flow that does not say otherwise.")
     ] = False,
+    police: Annotated[
+        bool, o.option("--police", "Hold every flow that does not say otherwise to its demand.")
+    ] = False,
+    queue_delay: Annotated[
+        str,
+        o.option(
+            "--queue-delay",
+            "The longest that a packet waits on one link, where markers may miss its queue.",
+            "TIME",
+        ),
+    ] = "0",
     hold_down: Annotated[
         str,
         o.option(
@@ -96,6 +107,8 @@ def command(
         o.read("--hold-down", parse_duration, hold_down),
         probes=confirm == "probes",
         protect=protect,
+        police=police,
+        queue_delay=o.read("--queue-delay", parse_duration, queue_delay),
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     place = o.read("--state", parse_location, state) if state else default_path(file)

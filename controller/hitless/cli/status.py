@@ -6,8 +6,9 @@ from urllib.parse import quote
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import print_json, print_table
+from hitless.cli.output import print_json, print_table, rate_cell
 from hitless.model.errors import listing
+from hitless.model.units import percent
 
 
 def command(
@@ -40,7 +41,7 @@ def command(
         ("Switch", "Dpid", "State"): [
             (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
         ],
-        ("Link", "Mbit/s there", "Mbit/s back", "State"): [
+        ("Link", "Mbit/s there", "Mbit/s back", "MTU", "State"): [
             _link_row(link) for link in state["links"]
         ],
         **_routed("Flow", state["flows"]),
@@ -59,11 +60,13 @@ def _routed(heading: str, items: list[Any]) -> dict[tuple[str, ...], list[tuple[
     columns = {
         heading: [item["name"] for item in items],
         "Mbit/s": [item["demand"] for item in items],
-        "Measured": list(map(_measured, items)),
+        "Measured": [rate_cell(item.get("measured")) for item in items],
+        "Delivered": [rate_cell(item.get("delivered")) for item in items],
         "State": [item["state"] for item in items],
         "Path": [" → ".join(item["path"]) for item in items],
     }
     optional = {
+        "Loss": [percent(item["loss"]) if item.get("loss") else "" for item in items],
         "Protection": list(map(_protection, items)),
         "Reason": [item["reason"] or "" for item in items],
     }
@@ -89,11 +92,6 @@ def _print_controllers(standing: Any) -> None:
         print()
 
 
-def _measured(flow: Any) -> str:
-    rate = flow.get("measured")
-    return "" if rate is None else f"{rate:.0f}" if rate >= 100 else f"{rate:.3g}"
-
-
 def _switch_state(switch: Any) -> str:
     state = (
         "in sync" if switch["in_sync"] else "updating" if switch["connected"] else "not connected"
@@ -112,8 +110,8 @@ def _link_row(link: Any) -> tuple[str, ...]:
     loads = (f"{load} of {rate}" for load, rate in zip(link["load"], link["capacity"], strict=True))
     state = (link["fault"] or link["state"]).removeprefix("is ")
     if link.get("reason"):
-        state += f", as {link['reason']}"
+        state += f", {'but' if link.get('loss') else 'as'} {link['reason']}"
     if link["drained"]:
         state += ", drained"
     name = f" ({link['name']})" if "name" in link else ""
-    return " – ".join(link["ends"]) + name, *loads, state
+    return " – ".join(link["ends"]) + name, *loads, str(link.get("mtu") or ""), state

@@ -200,6 +200,15 @@ class RoutedSpec(Strict):
     priority: Annotated[int, parsed(values.parse_priority, int)] = Field(
         0, description="Higher ones get bypasses first, and are healed first."
     )
+    mtu: Annotated[int, parsed(values.parse_mtu, int)] | None = Field(
+        None, description="The largest packet to carry. Left out, no move lowers what it passes."
+    )
+    police: Annotated[bool, parsed(values.parse_flag, bool)] | None = Field(
+        None, description="Hold it to its demand with a meter. Left out, `serve --police` decides."
+    )
+    burst: Annotated[int, parsed(values.parse_burst, int | str)] | None = Field(
+        None, description="The bytes that its meter lets through at once, as 64000 or '64 kB'."
+    )
 
 
 class EndSpec(Strict):

@@ -11,6 +11,7 @@ from decimal import Decimal
 
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import LOCAL
+from hitless.model.terms import LARGEST_MTU
 
 MAX_NAME = 200
 MAX_RATE = 10**15
@@ -19,6 +20,9 @@ MAX_SECONDS = 3600
 
 _QUANTITY = re.compile(r"([-+]?(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:[eE][-+]?\d{1,3})?)\s*(\D*)")
 _RATE_UNIT = re.compile(r"([kmgt]?)\s*(bps|b/s|bits?(?:/s(?:ec)?|ps)?|b|be)?", re.IGNORECASE)
+_BYTES = {"": 1, "B": 1, "bytes": 1, "kB": 10**3, "KB": 10**3, "MB": 10**6}
+_BYTES |= {"KiB": 2**10, "MiB": 2**20}
+_SMALLEST_MTU = 68
 _PREFIX = {"": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 _SECONDS = {"s": 0, "sec": 0, "ms": -3, "msec": -3, "us": -6, "µs": -6, "μs": -6}
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -125,6 +129,21 @@ def parse_vlan(value: object) -> int:
 
 def parse_priority(value: object) -> int:
     return parse_integer(value, -(2**31), 2**31 - 1)
+
+
+def parse_mtu(value: object) -> int:
+    return parse_integer(value, _SMALLEST_MTU, LARGEST_MTU)
+
+
+def parse_burst(value: object) -> int:
+    """Bytes. A meter with less room than one frame would pass none."""
+    cure = "Write bytes as a number, or add a unit: 64000, '64 kB', '2 MB'"
+    number, unit = _quantity(value, "a size", cure)
+    if unit not in _BYTES:
+        raise ScenarioError(f"{quote(value)} has an unknown unit. {cure}")
+    if not 1500 <= number * _BYTES[unit] <= 10**9:
+        raise ScenarioError(f"{quote(value)} is not between 1500 bytes and 1000 MB. {cure}")
+    return round(number * _BYTES[unit])
 
 
 def parse_flag(value: object) -> bool:

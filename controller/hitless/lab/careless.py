@@ -5,7 +5,7 @@ from random import Random
 
 from hitless.lab import wire
 from hitless.lab.dataplane import DataPlane
-from hitless.lab.flow_table import Entry, Key, group_key
+from hitless.lab.flow_table import Entry, Key, group_key, meter_key
 from hitless.model.match import FLOW_PRIORITY, VLAN_PRESENT, Match
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
@@ -20,6 +20,8 @@ def key_for(key: entries.Key) -> Key:
     """As a simulated switch knows the entry."""
     if isinstance(key, entries.Group):
         return group_key(key.number)
+    if isinstance(key, entries.Meter):
+        return meter_key(key.number)
     if isinstance(key, entries.NextHop):
         in_port: Match = (("in_port", key.in_port, wire.ANY),) if key.in_port else ()
         return FLOW_PRIORITY + bool(key.in_port), (*in_port, ("metadata", key.label, 2**64 - 1))
@@ -36,6 +38,11 @@ def entry_for(body: entries.Body | None) -> Entry | None:
         case entries.Labelled(action, label):
             plain = entry_for(action)
             return Entry(None, rewrites=(*(plain.rewrites if plain else ()), ("metadata", label)))
+        case entries.Metered(unmetered, meter):
+            plain = entry_for(unmetered)
+            return plain and plain._replace(rewrites=(("meter", meter.number), *plain.rewrites))
+        case entries.Band(kilobits, burst):
+            return Entry(None, band=(kilobits, burst))
         case entries.ToGroup(number):
             return Entry(None, rewrites=(("group", number),))
         case entries.Buckets(fails_over, buckets):

@@ -10,9 +10,10 @@ arcs that its packets really cross are in `ways`.
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
-from hitless.lab.flow_table import Entry, FlowTable, Key, Tags, is_control
+from hitless.lab.flow_table import Entry, FlowTable, Key, Tags, is_control, meter_key
 from hitless.model.flow import Flow
 from hitless.model.match import VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network, Path, arc_text
@@ -65,6 +66,15 @@ class DataPlane:
         """Arcs that the controller takes for dead. It sends no marker behind their packets."""
         self.sending: dict[str, int] = {}
         """The rate of each flow that does not send just its demand."""
+        self.losing: dict[Arc, float] = {}
+        """The share of the flows' packets that each arc loses. It passes every probe."""
+        self.mtu: dict[Arc, int] = {}
+        """Of each arc whose MTU is not 1500. One VLAN tag comes on top."""
+        self.has_fast_lane: set[Arc] = set()
+        """Arcs that serve plain probes before the flows' packets."""
+        self.ignoring_meters: set[str] = set()
+        """Switches that accept meters and let everything pass, as Lagopus does."""
+        self._by_tag: dict[Match, Flow] = {}
         self._queues: dict[Arc, deque[Callable[[], None]]] = {}
         self._behind: dict[str, Counter[Arc]] = {}
         self._counted: dict[str, set[Arc]] = {}
@@ -84,13 +94,12 @@ class DataPlane:
 
     def watch(self, flow: Flow) -> None:
         self.watched[flow.name] = flow
-        if not flow.leg:
-            self._by_match[flow.match] = flow
+        (self._by_tag if flow.leg else self._by_match)[flow.match] = flow
         self._trace(flow)
 
     def unwatch(self, flow: Flow) -> None:
         self._behind.pop(flow.name, None)
-        self._by_match.pop(flow.match, None)
+        (self._by_tag if flow.leg else self._by_match).pop(flow.match, None)
         self._carry(self.watched.pop(flow.name), ())
         del self.paths[flow.name], self._left_at[flow.name], self.ways[flow.name]
         self.arriving.discard(flow.name)
@@ -140,11 +149,32 @@ class DataPlane:
                 load[arc] += self.watched[name].demand
         return load
 
-    def rate_at(self, switch: str, key: Key) -> int:
-        """The bit/s that meet this rule, if it is an ordinary flow's or takes a circuit's in."""
-        flow = self._by_match.get(key[1]) or self._entering.get((switch, key))
-        is_there = flow and switch in self.paths.get(flow.name, ())
-        return self.sending.get(flow.name, flow.demand) if flow and is_there else 0
+    def rate_at(self, switch: str, key: Key) -> float:
+        """The bit/s that meet this rule."""
+        flow = self._by_match.get(key[1]) or self._by_tag.get(key[1])
+        flow = flow or self._entering.get((switch, key))
+        if not (flow and switch in self.paths.get(flow.name, ())):
+            return 0
+        rate: float = self.sending.get(flow.name, flow.demand)
+        if switch == (first := self._terminals(flow)[0]).switch:
+            return rate
+        entering = self.tables[first.switch].matching(_packet(first, _fields(flow)))
+        if meter := entering and self.meter_at(first.switch, entering):
+            rate = min(rate, meter[1])
+        for arc in takewhile(lambda arc: arc[0] != switch, self.ways[flow.name]):
+            rate *= 0 if arc in self.dead else 1 - self.losing.get(arc, 0)
+        return rate
+
+    def meter_at(self, switch: str, key: Key) -> tuple[int, int] | None:
+        """The id and the bit/s of the meter that holds this rule's packets back."""
+        entries = self.tables[switch].entries
+        number = dict(entries[key].rewrites).get("meter", 0) if key in entries else 0
+        meter = entries.get(meter_key(number)) if switch not in self.ignoring_meters else None
+        return meter and (number, 1000 * meter.band[0])
+
+    def passes(self, arc: Arc, size: int) -> bool:
+        """Whether a frame fits, of which this much follows its Ethernet header and first tag."""
+        return size <= self.mtu.get(arc, 1500)
 
     def walk(self, start: Place, fields: Mapping[str, int]) -> list[Place]:
         """Where a packet leaves each switch, until it is dropped, loops or leaves the network."""
@@ -181,11 +211,11 @@ class DataPlane:
         back = (arc := self._arc(out)) and self.network.back[arc]
         return back and Place(back[0], self.network.port[back], out.tags)
 
-    def send(self, arc: Arc, arrive: Callable[[], None]) -> None:
-        """Put a packet on a link, behind all that are there."""
+    def send(self, arc: Arc, arrive: Callable[[], None], is_plain_probe: bool = False) -> None:
+        """Put a packet on a link, behind all that are in its queue."""
         if arc in self.dead:
             return
-        if self.queued is None:
+        if self.queued is None or (is_plain_probe and arc in self.has_fast_lane):
             arrive()
             return
         self._queues.setdefault(arc, deque()).append(arrive)

@@ -15,12 +15,12 @@ from hitless.formats.address import parse_address
 from hitless.formats.values import ip_text, mac_text
 from hitless.lab import private, traffic, wire
 from hitless.lab.careless import Edit
-from hitless.lab.packets import frame_for, with_tag
 from hitless.lab.relay import Relay
 from hitless.model.circuit import End
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.model.flow import Flow, hosts_in_use
 from hitless.model.network import LOCAL, Arc, Host
+from hitless.model.packets import frame_for, with_tag
 from hitless.model.scenario import Scenario
 from hitless.rollout.rules.entries import COOKIE
 
@@ -65,6 +65,7 @@ class Emulation:
     def __init__(self, scenario: Scenario, burst: int = 1) -> None:
         """With a `burst`, each flow keeps its mean rate but sends that many packets at a time."""
         self.scenario, self.burst, self.notes = scenario, burst, list[str]()
+        self.largest_frame = 1000
         self.relays: dict[str, Relay] = {}
         self._queue_bytes = 14_000 + 2000 * burst
         network = scenario.network
@@ -85,7 +86,7 @@ class Emulation:
         for flow in self.scenario.flows.values():
             first, last = flow.terminals(self.scenario.network)
             if flow.demand and first[:3] != last[:3]:
-                size = int(min(1000, max(128, flow.demand * scale / 8 / 100)))
+                size = int(min(self.largest_frame, max(128, flow.demand * scale / 8 / 100)))
                 yield flow, size, flow.demand * scale / 8 / size
 
     def _scale(self) -> float:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from hitless.lab.wire import FAST_FAILOVER, IN_PORT, Bucket, Rewrites
 from hitless.model.match import ARP, LLDP, PROBE, VLAN_PRESENT, Match
+from hitless.rollout.rules.probes import MARKER_SOURCE, MARKER_TARGET
 
-GROUPS = -1
+GROUPS, METERS = -1, -2
 """In place of a table's number, or of a priority."""
 Key = tuple[int, Match]
 """A rule's priority and match. Rules that match on metadata are in table 1."""
@@ -23,6 +24,8 @@ class Entry(NamedTuple):
     rewrites: Rewrites = ()
     buckets: tuple[Bucket, ...] = ()
     """Of a group, whose type is then in `cookie`."""
+    band: tuple[int, int] = 0, 0
+    """Of a meter: its kbit/s, and its burst in kbit."""
 
     def retagged(self, tags: Tags) -> Tags:
         for what, value in self.rewrites:
@@ -45,15 +48,19 @@ def group_key(number: int) -> Key:
     return GROUPS, (("group", number, 2**32 - 1),)
 
 
+def meter_key(number: int) -> Key:
+    return METERS, (("meter", number, 2**32 - 1),)
+
+
 def table_of(key: Key) -> int:
-    return GROUPS if key[0] == GROUPS else any(name == "metadata" for name, _, _ in key[1])
+    return key[0] if key[0] < 0 else any(name == "metadata" for name, _, _ in key[1])
 
 
 class FlowTable:
     def __init__(self) -> None:
         self.entries: dict[Key, Entry] = {}
         self.ports_down: set[int] = set()
-        self._shapes = {table: Counter[_Shape]() for table in (0, 1, GROUPS)}
+        self._shapes = {table: Counter[_Shape]() for table in (0, 1, GROUPS, METERS)}
         self._highest_first: dict[int, list[_Shape]] = {table: [] for table in self._shapes}
 
     def set(self, key: Key, entry: Entry | None) -> None:
@@ -68,7 +75,7 @@ class FlowTable:
 
     @property
     def has_more_than_rules(self) -> bool:
-        return bool(self._highest_first[1] or self._highest_first[GROUPS])
+        return any(self._highest_first[table] for table in (1, GROUPS, METERS))
 
     def output(self, packet: dict[str, int]) -> int | None:
         entry = self.lookup(packet)
@@ -116,7 +123,8 @@ def is_control(match: Match) -> bool:
     """Whether a rule is for probes, or for hosts that look for their neighbours."""
     fields = {name: value for name, value, _ in match}
     is_for_neighbours = fields.keys() >= {"in_port", "icmpv6_type"}
-    return is_for_neighbours or fields.get("eth_type") in (ARP, LLDP, PROBE)
+    is_for_markers = fields in ({"eth_src": MARKER_SOURCE}, {"eth_dst": MARKER_TARGET})
+    return is_for_neighbours or is_for_markers or fields.get("eth_type") in (ARP, LLDP, PROBE)
 
 
 def is_within(match: Match, wider: Match) -> bool:

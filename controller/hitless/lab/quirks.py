@@ -26,6 +26,7 @@ class Quirks:
     """It sends a listing as one message, whose length wraps round past 64 KiB."""
     refuses_neighbour_discovery: bool = False
     has_groups: bool = True
+    has_meters: bool = True
     has_second_table: bool = True
     local_name: str = ""
     """The name of its LOCAL port, which it lists only if this is set."""

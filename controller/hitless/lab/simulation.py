@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 from hitless.formats.address import Address, allow_many_sockets
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.switch import SimulatedSwitch
+from hitless.model.match import PROBE
 from hitless.model.network import Arc
 from hitless.model.scenario import Scenario
 
@@ -86,6 +87,8 @@ class SimulatedNetwork:
     def emit(self, switch: str, port: int, frame: bytes) -> None:
         if far := self.cables.get((switch, port)):
             arc = self.plane.network.arc_from[switch][port]
-            self.plane.send(arc, lambda: self.switches[far[0]].receive_frame(far[1], frame))
+            arrive = partial(self.switches[far[0]].receive_frame, far[1], frame)
+            if self.plane.passes(arc, len(frame) - (18 if frame[12:14] == b"\x81\0" else 14)):
+                self.plane.send(arc, arrive, is_plain_probe=frame[12:14] == PROBE.to_bytes(2))
         else:
             self.to_host((switch, port), frame)

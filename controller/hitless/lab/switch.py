@@ -10,8 +10,19 @@ from random import Random
 
 from hitless.formats.address import Address
 from hitless.lab import wire
+from hitless.lab.counts import Counts
 from hitless.lab.dataplane import DataPlane
-from hitless.lab.flow_table import GROUPS, Entry, Key, group_key, is_control, is_within, table_of
+from hitless.lab.flow_table import (
+    GROUPS,
+    METERS,
+    Entry,
+    Key,
+    group_key,
+    is_control,
+    is_within,
+    meter_key,
+    table_of,
+)
 from hitless.lab.quirks import Quirks
 from hitless.lab.wire import FlowMod
 from hitless.model.match import ARP, FULL, LLDP, PROBE, VLAN_PRESENT, Match
@@ -19,7 +30,10 @@ from hitless.model.match import ARP, FULL, LLDP, PROBE, VLAN_PRESENT, Match
 _TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4)
 _BAD_TYPE, _BAD_TABLE, _BAD_GROUP = (1, 1), (5, 2), (2, 9)
 _GROUP_EXISTS, _UNKNOWN_GROUP = (6, 0), (6, 8)
+_METER_EXISTS, _UNKNOWN_METER = (12, 1), (12, 3)
 _IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
+
+_Error = tuple[int, int]
 
 
 class SimulatedSwitch:
@@ -53,8 +67,7 @@ class SimulatedSwitch:
         self.received: list[FlowMod] = []
         self.packets_in = Counter[int]()
         self.listings = 0
-        self.byte_counts = Counter[Key]()
-        self._counted_at = time.monotonic()
+        self._counts = Counts(name, plane)
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
         self.roles: dict[asyncio.StreamWriter, int] = {}
         """Each open connection, with its controller's role."""
@@ -87,6 +100,7 @@ class SimulatedSwitch:
             return
         self.packets_in[port] += 1
         packet = {"eth_src": int.from_bytes(frame[6:12]), "eth_type": int.from_bytes(frame[12:14])}
+        packet["eth_dst"] = int.from_bytes(frame[:6])
         if packet["eth_type"] == LLDP and self.quirks.runs_lldp:
             return
         if packet["eth_type"] == ARP:
@@ -133,7 +147,7 @@ class SimulatedSwitch:
             buffer += data
             batch: list[tuple[int, int, bytes]] = []
             for kind, xid, body in wire.take_messages(buffer):
-                if kind in (wire.FLOW_MOD, wire.GROUP_MOD):
+                if kind in (wire.FLOW_MOD, wire.GROUP_MOD, wire.METER_MOD):
                     batch.append((kind, xid, body))
                 else:
                     await self._land(batch, writer)
@@ -155,17 +169,18 @@ class SimulatedSwitch:
                 _send(writer, _error(error, kind, xid, body))
         batch.clear()
 
-    def _change(self, kind: int, body: bytes) -> tuple[int, int] | None:
+    def _change(self, kind: int, body: bytes) -> _Error | None:
         if kind == wire.FLOW_MOD:
             return self._apply(wire.read_flow_mod(body))
+        if kind == wire.METER_MOD:
+            mod = wire.read_meter_mod(body)
+            return self._apply_meter(*mod) if self.quirks.has_meters else _BAD_TYPE
         return self._apply_group(wire.read_group_mod(body)) if self.quirks.has_groups else _BAD_TYPE
 
-    def _apply_group(self, mod: wire.GroupMod) -> tuple[int, int] | None:
+    def _apply_group(self, mod: wire.GroupMod) -> _Error | None:
         key, accepted = group_key(mod.number), self._accepted()
         if mod.command == wire.DELETE_GROUP:
-            users = [k for k, entry in accepted.items() if ("group", mod.number) in entry.rewrites]
-            for gone in [*users, key] if key in accepted else ():
-                self._set(gone, None)
+            self._delete_with_users(key)
             return None
         if (key in accepted) != (mod.command == wire.MODIFY_GROUP):
             return _GROUP_EXISTS if key in accepted else _UNKNOWN_GROUP
@@ -174,11 +189,28 @@ class SimulatedSwitch:
         self._set(key, Entry(None, mod.kind, buckets=mod.buckets))
         return None
 
+    def _apply_meter(self, command: int, number: int, band: tuple[int, int]) -> _Error | None:
+        key = meter_key(number)
+        if command == wire.DELETE_METER:
+            self._delete_with_users(key)
+        elif (key in self._accepted()) != (command == wire.MODIFY_METER):
+            return _UNKNOWN_METER if command == wire.MODIFY_METER else _METER_EXISTS
+        else:
+            self._set(key, Entry(None, band=band))
+        return None
+
+    def _delete_with_users(self, key: Key) -> None:
+        """A group or a meter takes the rules with it that refer to it."""
+        accepted, reference = self._accepted(), key[1][0][:2]
+        users = [other for other, entry in accepted.items() if reference in entry.rewrites]
+        for gone in [*users, key] if key in accepted else ():
+            self._set(gone, None)
+
     def _lacks_group(self, rewrites: wire.Rewrites) -> bool:
         number = dict(rewrites).get("group")
         return number is not None and group_key(number) not in self._accepted()
 
-    def _apply(self, mod: FlowMod) -> tuple[int, int] | None:
+    def _apply(self, mod: FlowMod) -> _Error | None:
         needs_second_table = mod.table or "metadata" in dict(mod.rewrites)
         if needs_second_table and not self.quirks.has_second_table:
             return _BAD_TABLE
@@ -186,8 +218,10 @@ class SimulatedSwitch:
             return _BAD_FIELD
         if self._lacks_group(mod.rewrites):
             return _BAD_GROUP
+        if (meter := dict(mod.rewrites).get("meter")) and meter_key(meter) not in self._accepted():
+            return _UNKNOWN_METER
         if is_control(mod.match):
-            if self.refuses_probe_rules and mod.rewrites:
+            if self.refuses_probe_rules and mod.priority == 0xFFFF and mod.command == wire.ADD:
                 return _TABLE_FULL
             if self.quirks.refuses(mod.match) and mod.command == wire.ADD:
                 return _BAD_FIELD
@@ -212,8 +246,7 @@ class SimulatedSwitch:
         return None
 
     def _set(self, key: Key, entry: Entry | None) -> None:
-        if entry is None:
-            del self.byte_counts[key]
+        self._counts.entry_set(key, entry is not None, time.monotonic())
         self._lagging.append((key, entry))
         if self.lag:
             asyncio.get_running_loop().call_later(self.lag, self._take_effect)
@@ -268,6 +301,10 @@ class SimulatedSwitch:
         elif asked == wire.GROUP_DESC:
             groups = self._selected(GROUPS, 0, 0, ()).items()
             entries = [wire.group_stats(g.cookie, key[1][0][1], g.buckets) for key, g in groups]
+        elif asked in (wire.METER_CONFIG, wire.METER_STATS):
+            if not self.quirks.has_meters:
+                return _error(_BAD_TYPE, wire.MULTIPART_REQUEST, xid, body)
+            entries = self._meters(with_counts=asked == wire.METER_STATS)
         elif asked == wire.AGGREGATE:
             entries = [wire.aggregate(len(self._selected(*wire.read_selection(body))))]
         else:
@@ -303,23 +340,21 @@ class SimulatedSwitch:
 
     def _listing(self, table: int, cookie: int, mask: int, match: Match) -> list[bytes]:
         self.listings += 1
-        if self._plane.paths and not match:
-            self._count_bytes()
-        entries = []
+        entries, now = [], time.monotonic()
         for key, entry in self._selected(table, cookie, mask, match).items():
             listed = wire.flow_stats(
                 *key, entry.port, entry.cookie, entry.rewrites, self.verbose_masks
             )
-            count = self.byte_counts[key] if self.byte_counts else 0
-            entries.append(wire.with_bytes(listed, count) if count else listed)
+            counts = self._counts.of_rule(key, now) if self._plane.paths else (0, 0)
+            entries.append(wire.with_counts(listed, *counts) if counts[1] else listed)
         return entries
 
-    def _count_bytes(self) -> None:
-        now = time.monotonic()
-        for key in self._accepted():
-            if rate := self._plane.rate_at(self.name, key):
-                self.byte_counts[key] += round(rate * (now - self._counted_at) / 8)
-        self._counted_at = now
+    def _meters(self, with_counts: bool) -> list[bytes]:
+        bands = {key[1][0][1]: own.band for key, own in self._selected(METERS, 0, 0, ()).items()}
+        if not with_counts:
+            return [wire.meter_config(*item) for item in bands.items()]
+        counts = self._counts.of_meters(list(bands), time.monotonic())
+        return [wire.meter_stats(*item) for item in counts.items()]
 
     def _port(self, number: int) -> bytes:
         return wire.port(number, self.ports[number], self._speeds[number])
@@ -330,6 +365,6 @@ def _send(writer: asyncio.StreamWriter, data: bytes) -> None:
         writer.write(data)
 
 
-def _error(error: tuple[int, int], kind: int, xid: int, body: bytes) -> bytes:
+def _error(error: _Error, kind: int, xid: int, body: bytes) -> bytes:
     culprit = wire.message(kind, xid, body)[:64]
     return wire.message(wire.ERROR, xid, struct.pack("!HH", *error) + culprit)

@@ -65,11 +65,16 @@ class _Pulse:
         return True
 
 
-def open_at(pid: int, interface: str) -> socket.socket:
-    """A raw socket inside a host's network namespace."""
+def enter_host(pid: int) -> None:
+    """Move this thread into a host's network namespace."""
     with open(f"/proc/{pid}/ns/net") as namespace:
         if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _NEW_NETWORK):
             raise OSError(ctypes.get_errno(), "cannot enter a host")
+
+
+def open_at(pid: int, interface: str) -> socket.socket:
+    """A raw socket inside a host's network namespace, where this thread then stays."""
+    enter_host(pid)
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     raw.setsockopt(socket.SOL_SOCKET, _FORCE_RECEIVE_BUFFER, 2**24)
     raw.setsockopt(_SOL_PACKET, _AUXDATA, 1)

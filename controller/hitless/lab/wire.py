@@ -12,12 +12,13 @@ HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY = range(4)
 FEATURES_REQUEST, FEATURES_REPLY = 5, 6
 PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD, GROUP_MOD = 10, 12, 13, 14, 15
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
-ROLE_REQUEST, ROLE_REPLY = 24, 25
+ROLE_REQUEST, ROLE_REPLY, METER_MOD = 24, 25, 29
 EQUAL, MASTER, SLAVE = 1, 2, 3
 ADD, DELETE_STRICT = 0, 4
-MODIFY_GROUP, DELETE_GROUP = 1, 2
+MODIFY_GROUP, DELETE_GROUP = MODIFY_METER, DELETE_METER = 1, 2
 SELECT, FAST_FAILOVER = 1, 3
 AGGREGATE, PORT_STATS, GROUP_DESC, PORT_DESC = 2, 4, 7, 13
+METER_STATS, METER_CONFIG = 9, 10
 IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 _HEADER = struct.Struct("!BBHI")
@@ -39,14 +40,14 @@ _FIELDS = {
 }  # fmt: skip
 _NAMES = {number: name for name, (number, _) in _FIELDS.items()}
 _PUSH_VLAN, _POP_VLAN, _GROUP, _SET_FIELD = 17, 18, 22, 25
-_GOTO_TABLE, _WRITE_METADATA, _APPLY_ACTIONS = 1, 2, 4
+_GOTO_TABLE, _WRITE_METADATA, _APPLY_ACTIONS, _METER = 1, 2, 4, 6
 _BUCKET = struct.Struct("!HHII4x")
 
 Rewrites = tuple[tuple[str, int], ...]
 """What a rule does before its output: "push" with an Ethernet type, "pop", or a field to set.
 
 Two of them stand in place of an output: "group" with its id, and "metadata" with the value that is
-written before going to table 1.
+written before going to table 1. "meter", with its id, comes before all others.
 """
 
 
@@ -95,16 +96,19 @@ def read_flow_mod(body: bytes) -> FlowMod:
     fixed = _FLOW_MOD.unpack_from(body)
     cookie, mask, table, command, _, _, priority, _, out_port, group, _ = fixed
     match, instructions = _read_match(body[_FLOW_MOD.size :])
-    port, rewrites, metadata = None, Rewrites(), 0
+    port, rewrites, metadata, meter = None, Rewrites(), 0, Rewrites()
     while instructions:
         kind, length = _APPLY.unpack_from(instructions)
         if kind == _APPLY_ACTIONS:
             port, rewrites = _read_actions(instructions[_APPLY.size : length])
+        elif kind == _METER:
+            meter = (("meter", int.from_bytes(instructions[4:8])),)
         elif kind == _WRITE_METADATA:
             metadata = int.from_bytes(instructions[8:16]) & int.from_bytes(instructions[16:24])
         elif (kind, instructions[4]) == (_GOTO_TABLE, 1):
             rewrites += (("metadata", metadata),)
         instructions = instructions[length:]
+    rewrites = meter + rewrites
     return FlowMod(command, priority, match, port, cookie, mask, out_port, group, rewrites, table)
 
 
@@ -115,6 +119,22 @@ def read_group_mod(body: bytes) -> GroupMod:
         buckets.append(Bucket(watched, *_read_actions(rest[_BUCKET.size : length])))
         rest = rest[length:]
     return GroupMod(command, kind, number, tuple(buckets))
+
+
+def read_meter_mod(body: bytes) -> tuple[int, int, tuple[int, int]]:
+    """The command, the meter's id, and the rate and burst of its band."""
+    command, _, number, rate, burst = struct.unpack_from("!HHI4xII", body.ljust(20, b"\0"))
+    return command, number, (rate, burst)
+
+
+def meter_config(number: int, band: tuple[int, int]) -> bytes:
+    in_kilobits_with_burst_and_counts, dropping = 0b1101, 1
+    head = struct.pack("!HHI", 24, in_kilobits_with_burst_and_counts, number)
+    return head + struct.pack("!HHII4x", dropping, 16, *band)
+
+
+def meter_stats(number: int, counts: tuple[int, ...]) -> bytes:
+    return struct.pack("!IH10xQQ8xQQ", number, 56, *counts)
 
 
 def read_selection(body: bytes) -> tuple[int, int, int, Match]:
@@ -179,8 +199,8 @@ def flow_stats(
     )
 
 
-def with_bytes(entry: bytes, count: int) -> bytes:
-    return entry[:40] + count.to_bytes(8) + entry[48:]
+def with_counts(entry: bytes, packets: int, octets: int) -> bytes:
+    return entry[:32] + struct.pack("!QQ", packets, octets) + entry[48:]
 
 
 def multipart(xid: int, kind: int, entries: list[bytes], per_part: int) -> bytes:
@@ -227,8 +247,11 @@ def read_packet_out(body: bytes) -> tuple[int, bytes]:
 
 
 def _instructions(out_port: int | None, rewrites: Rewrites) -> bytes:
-    actions = _actions(out_port, tuple(step for step in rewrites if step[0] != "metadata"))
+    steps = tuple(step for step in rewrites if step[0] not in ("metadata", "meter"))
+    actions = _actions(out_port, steps)
     found = _APPLY.pack(_APPLY_ACTIONS, _APPLY.size + len(actions)) + actions if actions else b""
+    if meter := dict(rewrites).get("meter"):
+        found = struct.pack("!HHI", _METER, 8, meter) + found
     if (metadata := dict(rewrites).get("metadata")) is not None:
         found += struct.pack("!HH4xQQ", _WRITE_METADATA, 24, metadata, 2**64 - 1)
         found += struct.pack("!HHB3x", _GOTO_TABLE, 8, 1)

@@ -72,6 +72,8 @@ class Traffic(NamedTuple):
     load: Mapping[Arc, int]
     closed: Set[Arc] = frozenset()
     network: Network = NO_NETWORK
+    too_narrow: Mapping[str, Set[Arc]] = {}
+    """By flow, the arcs whose MTU is too small for it. A circuit's has both of each link's."""
 
     def problem(self, paths: Mapping[str, Path], overload: float = 0.0) -> Problem:
         flows = self.flows

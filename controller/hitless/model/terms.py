@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+LARGEST_MTU = 16_000
+
 
 @dataclass(frozen=True, slots=True)
 class Terms:
@@ -9,6 +11,15 @@ class Terms:
     """Whether it gets bypasses. None leaves that to the controller's setting."""
     priority: int = 0
     """Higher ones get bypasses first, and are healed first."""
+    mtu: int | None = None
+    """The largest packet that it needs carried. None means what its present path passes."""
+    police: bool | None = None
+    """Whether a meter holds it to its demand. None leaves that to the controller's setting."""
+    burst: int | None = None
+    """The bytes that its meter lets through at once. None is for the usual amount."""
+
+    def is_policed(self, by_default: bool) -> bool:
+        return by_default if self.police is None else self.police
 
     def is_protected(self, by_default: bool) -> bool:
         return by_default if self.protect is None else self.protect

@@ -4,7 +4,7 @@ import struct
 
 from hitless.model.match import VLAN_PRESENT
 from hitless.openflow.framework import ofproto
-from hitless.rollout.rules.entries import CONTROLLER, Action, Labelled, Retag, port_in
+from hitless.rollout.rules.entries import CONTROLLER, Action, Labelled, Meter, Retag, port_in
 
 NEXT_HOP_TABLE = 1
 ALL_BITS = 2**64 - 1
@@ -17,6 +17,7 @@ _SET_SOURCE = struct.Struct("!HHI6s2x")
 _PUSH = struct.pack("!HHH2x", ofproto.OFPAT_PUSH_VLAN, 8, 0x8100)
 _POP = struct.pack("!HH4x", ofproto.OFPAT_POP_VLAN, 8)
 _METADATA = struct.Struct("!HH4xQQ")
+_METER = struct.Struct("!HHI")
 _GOTO = struct.pack("!HHB3x", ofproto.OFPIT_GOTO_TABLE, 8, NEXT_HOP_TABLE)
 SET_SOURCE_SIZE = _SET_SOURCE.size
 
@@ -83,6 +84,21 @@ def applied(instructions: bytes) -> bytes | None:
     """The actions, if applying those is all that the instructions do."""
     actions = instructions[_APPLY.size :]
     return actions if not instructions or instructions[:4] == applying(actions)[:4] else None
+
+
+def metering(meter: Meter) -> bytes:
+    return _METER.pack(ofproto.OFPIT_METER, _METER.size, meter.number)
+
+
+def without_meter(instructions: bytes) -> tuple[bytes, Meter | None]:
+    """The other instructions, and the meter. A switch may list them in any order."""
+    at = 0
+    while at + _METER.size <= len(instructions):
+        kind, size, number = _METER.unpack_from(instructions, at)
+        if kind == ofproto.OFPIT_METER:
+            return instructions[:at] + instructions[at + size :], Meter(number)
+        at += max(size, _METER.size)
+    return instructions, None
 
 
 def labelling(body: Labelled) -> bytes:

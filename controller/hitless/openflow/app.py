@@ -112,9 +112,9 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message = event.msg
         if not (channel := self._controller.channel_of(message.datapath)):
             return
-        counting, name = channel.counting, self._controller.names.get(message.datapath.id)
-        if counting and name and message.xid == counting.xid:
-            self._controller.driver.tell(events.BytesCounted(name, counting.counts(message.buf)))
+        name = self._controller.names.get(message.datapath.id)
+        if name and (counts := channel.counts_in(name, message.xid, message.buf)):
+            self._controller.driver.tell(counts)
         if channel.reading:
             channel.reading.add(message.xid, message.buf)
             self._pass_on_listing(channel)

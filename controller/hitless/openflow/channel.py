@@ -1,17 +1,19 @@
 """One switch's connection: sending the engine's requests, and matching answers to them by xid."""
 
-from collections.abc import Iterable
 from math import inf
 from typing import Any
 
-from hitless.openflow import rules
+from hitless.openflow import meters, rules
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.kinds import OTHER_KINDS
 from hitless.openflow.listing import Counting, Reading
+from hitless.rollout.events import Event, MetersCounted, RulesCounted
+from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.rules.entries import Key, Rule
 
 _BACK_IN_STEP = 0.5
+_MOST_COUNTINGS = 64
 
 
 class Channel:
@@ -20,7 +22,8 @@ class Channel:
         self.token = 0
         self.errors: dict[Key, str] = {}
         self.reading: Reading | None = None
-        self.counting: Counting | None = None
+        self._counting: dict[int, Counting] = {}
+        self._meters_xid: int | None = None
         self._keys: dict[int, Key] = {}
         self._last_xid: int | None = None
         self._reports_liveness = False
@@ -101,9 +104,25 @@ class Channel:
         message.serialize()
         self.offer(bytes(message.buf))
 
-    def count_bytes(self, counted: Iterable[Rule]) -> None:
-        self.counting = Counting(self._next_xid(), counted)
-        self.offer(rules.list_table(self.counting.xid, ours_only=True))
+    def count_rules(self, request: CountRules) -> None:
+        messages, counting = [], Counting(request)
+        if request.meters:
+            self._meters_xid = self._next_xid()
+            messages.append(meters.count_all(self._meters_xid))
+        for match in [rule.match for rule in request.rules] if request.singly else [()]:
+            self._counting[xid := self._next_xid()] = counting
+            messages.append(rules.list_table(xid, True, match))
+        while len(self._counting) > _MOST_COUNTINGS:
+            del self._counting[next(iter(self._counting))]
+        self.offer(b"".join(messages))
+
+    def counts_in(self, switch: str, xid: int, reply: bytes) -> Event | None:
+        """If the reply is to `count_rules`, what it tells."""
+        if xid == self._meters_xid:
+            return MetersCounted(switch, meters.counts_in(reply))
+        if counting := self._counting.get(xid):
+            return RulesCounted(switch, counting.token, counting.counts(reply))
+        return None
 
     def count(self, port: int) -> None:
         self.ask(parser.OFPPortStatsRequest(self.datapath, 0, port))
@@ -126,6 +145,8 @@ class Channel:
         """False if the error is of no concern."""
         if xid in self._keys:
             self.errors.setdefault(self._keys[xid], error)
+        elif xid == self._meters_xid:
+            return False
         elif self.reading:
             self.reading.refused(xid, error)
             return not self.reading.is_optional(xid)

@@ -271,6 +271,12 @@ class Controller:
     def ask(self, order: events.Order) -> object:
         return self.driver.ask(order)
 
+    def tell(self, event: events.Event) -> None:
+        self.driver.tell(event)
+
+    def sleep(self, seconds: float) -> None:
+        framework.sleep(seconds)
+
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         return self.driver.wait(job, until, seconds)
 

@@ -17,11 +17,12 @@ from hitless.rollout.control.tasks import Compute
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order, Planned, Ready
 from hitless.rollout.jobs import ENDED, Job
+from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
+from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
-from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.requests import Read, Write
 
 if TYPE_CHECKING:
@@ -146,22 +147,22 @@ class Driver:
                 signal.send()
 
     def _send(
-        self, command: SwitchCommand | CountBytes, probes: dict[Channel, list[bytes]]
+        self, command: SwitchCommand | CountRules, probes: dict[Channel, list[bytes]]
     ) -> None:
         """Probes are only gathered, to be sent in one write to each switch."""
         dpid = self._controller.scenario.network.switches[command.switch].dpid
         if not (channel := self._controller.channel(dpid)):
             return
         match command:
-            case Probe() | BypassProbe():
+            case Probe() | BypassProbe() | Marker():
                 message = rules.packet_out(command.port, frame_of(command))
                 probes.setdefault(channel, []).append(message)
             case Write():
                 channel.write(command)
             case Read():
                 channel.read(command)
-            case CountBytes():
-                channel.count_bytes(command.rules)
+            case CountRules():
+                channel.count_rules(command)
             case CountPort():
                 channel.count(command.port)
 

@@ -6,15 +6,15 @@ from collections.abc import Container
 from hitless.model.match import FULL, Match
 from hitless.openflow.framework import ofproto
 
-_ENTRY = struct.Struct("!H10xHI6xQ8xQ2xH")
+_ENTRY = struct.Struct("!H10xHI6xQQQ2xH")
 _FIELD = struct.Struct("!HBB")
 _FIRST_ENTRY, _MATCH_AT = 16, 48
 _NAMES = {
     field.oxm_field: field.name for field in ofproto.oxm_types if field.oxm_type >> 7 == 0x8000
 }
 
-ListedRule = tuple[int, int, int, int, bytes]
-"""Its priority, timeouts, cookie and byte count, and then its match and instructions."""
+ListedRule = tuple[int, int, int, int, int, bytes]
+"""Its priority, timeouts, cookie, packets and bytes, and then its match and instructions."""
 
 
 def listed_rules(reply: bytes, sought: Container[bytes] | None = None) -> list[ListedRule] | None:
@@ -22,14 +22,14 @@ def listed_rules(reply: bytes, sought: Container[bytes] | None = None) -> list[L
 
     If given, `sought` has the fields of the only matches that are of interest.
     """
-    found, at, end = [], _FIRST_ENTRY, len(reply)
+    found, at, end, unpack = [], _FIRST_ENTRY, len(reply), _ENTRY.unpack_from
     while at + _ENTRY.size <= end:
-        size, priority, timeouts, cookie, count, match_size = _ENTRY.unpack_from(reply, at)
+        size, priority, timeouts, cookie, packets, octets, match_size = unpack(reply, at)
         start, at = at + _MATCH_AT, at + size
         if size < _MATCH_AT + match_size or at > end:
             return None
         if sought is None or reply[start + 4 : start + match_size] in sought:
-            found.append((priority, timeouts, cookie, count, reply[start:at]))
+            found.append((priority, timeouts, cookie, packets, octets, reply[start:at]))
     return found if at == end else None
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from hitless.openflow import groups, next_hops
+from hitless.openflow import groups, meters, next_hops
 from hitless.openflow.framework import RAW_LISTINGS, ofproto
-from hitless.rollout.rules.entries import Body, Group, Key, NextHop
+from hitless.rollout.rules.entries import Body, Group, Key, Meter, NextHop
 
 
 class Kind(NamedTuple):
@@ -25,7 +25,15 @@ OTHER_KINDS: dict[type, Kind] = {
     Group: Kind(
         groups.messages, groups.list_all, ofproto.OFPMP_GROUP_DESC, groups.entries_in, groups.EXISTS
     ),
+    Meter: Kind(
+        meters.messages,
+        meters.list_all,
+        ofproto.OFPMP_METER_CONFIG,
+        meters.entries_in,
+        meters.EXISTS,
+    ),
 }
 """By the type of key. Rules are too many to be listed whole, so `listing.py` has ways for them."""
 HARMLESS_ERRORS = {kind.harmless_error for kind in OTHER_KINDS.values()}
 RAW_LISTINGS.update(kind.listed_as.to_bytes(2) for kind in OTHER_KINDS.values())
+RAW_LISTINGS.add(ofproto.OFPMP_METER.to_bytes(2))

@@ -5,7 +5,7 @@ seconds over a large table. So the replies are left as bytes, and only what matt
 """
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import lru_cache
 
 from hitless.model.match import LOWEST_FLOW_PRIORITY, Match
@@ -13,17 +13,18 @@ from hitless.openflow import rules
 from hitless.openflow.flow_stats import listed_rules, read_match, split
 from hitless.openflow.framework import ofproto
 from hitless.openflow.kinds import OTHER_KINDS, Kind
+from hitless.rollout.observed.counters.readings import CountRules, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.rules.entries import (
     CONTROL_PRIORITY,
     COOKIE,
     UNKNOWN,
-    Action,
     Body,
     Key,
-    Labelled,
+    Retag,
     Rule,
+    RuleBody,
 )
 
 _COUNT = struct.Struct("!32xI4x")
@@ -128,7 +129,7 @@ class Reading:
     def _take_rules(self, reply: bytes) -> bool:
         """False if the part ends inside an entry."""
         listed = listed_rules(reply, self._sought)
-        for priority, timeouts, cookie, _, body in listed or ():
+        for priority, timeouts, cookie, _, _, body in listed or ():
             if cookie == COOKIE:
                 rule, action = _our_entry(priority, body)
                 self._ours[rule] = UNKNOWN if timeouts else action
@@ -139,30 +140,31 @@ class Reading:
                     fields, instructions = split(body)
                     match = read_match(fields)
                     effect = rules.body_in(None, instructions)
-                    effect = None if isinstance(effect, Labelled) else effect
+                    effect = effect if isinstance(effect, int | Retag) else None
                     self._foreign.add(ForeignRule(priority, match, cookie, effect))
         return listed is not None
 
 
 class Counting:
-    """Picking the byte counts of some rules out of a listing of all of ours."""
+    """Picking the counts of some rules out of a listing."""
 
-    def __init__(self, xid: int, counted: Iterable[Rule]) -> None:
-        self.xid = xid
-        spellings = {_spellings.get(rule.match, b"") for rule in counted}
+    def __init__(self, request: CountRules) -> None:
+        self.token = request.token
+        spellings = {_spellings.get(rule.match, b"") for rule in request.rules}
         self._sought = None if b"" in spellings else spellings
 
-    def counts(self, reply: bytes) -> list[tuple[Rule, int]]:
+    def counts(self, reply: bytes) -> list[RuleCount]:
         """Those in one part of the listing. A switch gives all ones for what it lacks."""
+        listed = listed_rules(reply, self._sought) or ()
         return [
-            (_our_entry(priority, body)[0], count)
-            for priority, _, cookie, count, body in listed_rules(reply, self._sought) or ()
-            if cookie == COOKIE and priority != CONTROL_PRIORITY and count != _NO_COUNT
+            RuleCount(*_our_entry(priority, body), packets, octets)
+            for priority, _, cookie, packets, octets, body in listed
+            if cookie == COOKIE and priority != CONTROL_PRIORITY and octets != _NO_COUNT
         ]
 
 
 @lru_cache(maxsize=_MOST_REMEMBERED)
-def _our_entry(priority: int, body: bytes) -> tuple[Rule, Action | Labelled]:
+def _our_entry(priority: int, body: bytes) -> tuple[Rule, RuleBody]:
     """The same entries are listed again and again, so each is decoded once."""
     fields, instructions = split(body)
     rule = Rule(priority, _own_match(fields))

@@ -32,7 +32,7 @@ def entries_in(reply: bytes) -> dict[Key, Body] | None:
     if (listed := listed_rules(reply)) is None:
         return None
     found: dict[Key, Body] = {}
-    for priority, timeouts, cookie, _, body in listed:
+    for priority, timeouts, cookie, _, _, body in listed:
         fields, instructions = split(body)
         match = read_match(fields)
         values = {name: value for name, value, _ in match}

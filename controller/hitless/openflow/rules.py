@@ -16,7 +16,9 @@ from hitless.rollout.rules.entries import (
     PROBE_PRIORITY,
     Action,
     Labelled,
+    Metered,
     Rule,
+    RuleBody,
 )
 from hitless.rollout.rules.probes import CANARY, ECHO, PROBE_SOURCE
 
@@ -32,19 +34,22 @@ _OURS, _ANY = (COOKIE, ALL_BITS), (0, 0)  # a cookie and its mask
 
 
 def flow_mod(
-    xid: int, rule: Rule, body: Action | Labelled | None, cookie: int = COOKIE, version: int = 0
+    xid: int, rule: Rule, body: RuleBody | None, cookie: int = COOKIE, version: int = 0
 ) -> bytes:
     """`version` is for the canary to write into probes."""
-    if body is None or body == DROP:
-        instructions = None if body is None else b""
-    elif isinstance(body, Labelled):
-        instructions = actions.labelling(body)
-    elif rule.priority == PROBE_PRIORITY and rule in (CANARY, ECHO):
-        source = stamp(version) if rule == CANARY else PROBE_SOURCE
-        instructions = actions.applying(actions.set_source(source) + actions.encode(body))
-    else:
-        instructions = actions.applying(actions.encode(body))
+    instructions = None if body is None else _instructions(rule, body, version)
     return set_rule(xid, 0, rule, instructions, cookie)
+
+
+def _instructions(rule: Rule, body: RuleBody, version: int) -> bytes:
+    if isinstance(body, Metered):
+        return actions.metering(body.meter) + _instructions(rule, body.body, version)
+    if isinstance(body, Labelled):
+        return actions.labelling(body)
+    if rule.priority == PROBE_PRIORITY and rule in (CANARY, ECHO):
+        source = stamp(version) if rule == CANARY else PROBE_SOURCE
+        return actions.applying(actions.set_source(source) + actions.encode(body))
+    return b"" if body == DROP else actions.applying(actions.encode(body))
 
 
 def set_rule(
@@ -59,8 +64,14 @@ def set_rule(
     return _FLOW_MOD.pack(*header, *owner, table, command, 0, 0, rule.priority, *anywhere, 0) + tail
 
 
-def body_in(rule: Rule | None, instructions: bytes) -> Action | Labelled | None:
+def body_in(rule: Rule | None, instructions: bytes) -> RuleBody | None:
     """What the instructions do, if they have a shape that `flow_mod` gives this rule."""
+    instructions, meter = actions.without_meter(instructions)
+    body = _unmetered_body(rule, instructions)
+    return Metered(body, meter) if meter and body is not None else body
+
+
+def _unmetered_body(rule: Rule | None, instructions: bytes) -> Action | Labelled | None:
     if (applied := actions.applied(instructions)) is None:
         return actions.labelled(instructions)
     if not applied:

@@ -20,6 +20,7 @@ from hitless.rollout.control.adoption import Adoption
 from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.policing import Policing
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.control.tasks import Compute
@@ -28,8 +29,9 @@ from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.orders import Orders
 from hitless.rollout.intent.recovery import recover
 from hitless.rollout.jobs import Request
+from hitless.rollout.observed.counters.counters import Counters
+from hitless.rollout.observed.counters.rates import Rates
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.observed.rates import Rates
 from hitless.rollout.observer import Observer
 from hitless.rollout.records import Batch, Records, Stored, merged
 from hitless.rollout.setbacks import Setbacks
@@ -72,10 +74,13 @@ class Engine:
         self.records = Records(self.ledger, observer, epoch)
         self.setbacks = Setbacks()
         self.wanted = WantedEntries(self.ledger, self.observed)
-        self.runner = Runner(self.ledger, self.observed, self.records, self.wanted, self.setbacks)
+        self.rates: Rates = Rates(self.ledger, replacing.rates if replacing else None)
+        books = self.ledger, self.observed, self.records, self.wanted
+        self.runner = Runner(*books, self.setbacks, self.rates)
         self.placements = self.runner.placements
-        earlier_rates = replacing.rates if replacing else None
-        self.rates: Rates = Rates(self.ledger, self.observed.tables, earlier_rates)
+        is_moving = self.placements.holder.__contains__
+        self.counters = Counters(self.ledger, self.observed, self.rates, is_moving)
+        self.policing = Policing(self.ledger, self.observed, self.wanted, self.runner, self.rates)
         self.protector = Protector(self.ledger, self.observed, self.wanted, self.runner, now)
         parts = self.ledger, self.observed, self.records, self.runner, self.rates, self.protector
         self.launcher: Launcher = Launcher(*parts, stopwatch)
@@ -123,8 +128,15 @@ class Engine:
                 observed.ports_listed(switch, ports, now)
             case events.PortCounted(switch, port, received_bytes):
                 observed.probes.counted((switch, port), received_bytes)
-            case events.BytesCounted(switch, counts):
-                self.rates.counted(switch, counts, now)
+            case events.RulesCounted(switch, token, counts):
+                changes, wake_at = observed.changes, self.counters.wake_at
+                self.counters.counted(switch, token, counts, now)
+                return observed.changes != changes or self.counters.wake_at < wake_at
+            case events.MetersCounted(switch, counts):
+                self.counters.meters.setdefault(switch, {}).update(counts)
+                return False
+            case events.Trace(flows):
+                self.counters.trace(flows, now)
             case events.Planned(name, result):
                 self.queue.planned(name, result, now)
                 self.healer.planned(name, result)
@@ -140,12 +152,12 @@ class Engine:
 
     def ready(self, now: float) -> Ready:
         """Compare what is wanted with what is observed, and do a bounded amount about it."""
-        self._notice_first_listings()
+        self._notice_first_listings(now)
         is_hurried, self._has_rules_to_send = self._has_rules_to_send, False
         to_plan = [] if is_hurried else self._act(now)
         to_save = self._gather_changes(now)
-        self._notice_first_listings()
-        to_send = [*self.observed.poll(now), *self.rates.poll(now)]
+        self._notice_first_listings(now)
+        to_send = [*self.counters.poll(now), *self.observed.poll(now)]
         news, answers = self.records.take_news(), self.orders.take_answers()
         wake_at = now if is_hurried or to_save else self._wake_at(now)
         return Ready(to_save, to_send, to_plan, news, answers, wake_at)
@@ -193,6 +205,7 @@ class Engine:
             return {_ADOPTING: self.adoption}
         return {
             _ADOPTING: self.adoption,
+            "policing": self.policing,
             "protecting": self.protector,
             "moving flows": self.runner,
             "healing": self.healer,
@@ -228,14 +241,15 @@ class Engine:
         self._has_rules_to_send = False  # They go out with this very step.
         return None
 
-    def _notice_first_listings(self) -> None:
+    def _notice_first_listings(self, now: float) -> None:
         """Look at the tables that have been read for the first time, before any is written."""
         listings = self.observed.take_first_listings()
         self.wanted.update_guards(listings)
+        self.policing.notice(listings, now)
         self.adoption.notice(listings, self._is_saved)
 
     def _wake_at(self, now: float) -> float:
-        times = [self.observed.wake_at, self.rates.wake_at]
+        times = [self.observed.wake_at, self.counters.wake_at]
         if self.records.trouble:
             times.append(self._retry_at)
         elif self.records.has_unsaved or self.wanted.has_staged:

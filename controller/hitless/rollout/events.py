@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.jobs import Job, Request
+from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.network import SwitchCommand
-from hitless.rollout.observed.rates import CountBytes
 from hitless.rollout.observed.tables.requests import Listing
 from hitless.rollout.records import Batch
-from hitless.rollout.rules.entries import Key, Rule
+from hitless.rollout.rules.entries import Key, Meter
 
 # What switches say
 
@@ -64,9 +64,17 @@ class PortCounted(NamedTuple):
     received_bytes: int
 
 
-class BytesCounted(NamedTuple):
+class RulesCounted(NamedTuple):
+    """A part of the answer to a `CountRules`."""
+
     switch: str
-    counts: Collection[tuple[Rule, int]]
+    token: int
+    counts: Collection[RuleCount]
+
+
+class MetersCounted(NamedTuple):
+    switch: str
+    counts: Mapping[Meter, MeterCount]
 
 
 # What the controller itself says
@@ -83,6 +91,12 @@ class TablesWanted(NamedTuple):
     """A preview needs to know other applications' latest rules on these switches."""
 
     switches: Collection[str]
+
+
+class Trace(NamedTuple):
+    """Somebody is looking at these flows, so they are to be watched at every hop for a moment."""
+
+    flows: Collection[str]
 
 
 class Stopping(NamedTuple):
@@ -138,9 +152,10 @@ SwitchEvent = (
     | TableListed
     | ProbeReturned
     | PortCounted
-    | BytesCounted
+    | RulesCounted
+    | MetersCounted
 )
-Event = SwitchEvent | Planned | TablesWanted | Stopping | Order
+Event = SwitchEvent | Planned | TablesWanted | Trace | Stopping | Order
 
 
 class Ready(NamedTuple):
@@ -148,7 +163,7 @@ class Ready(NamedTuple):
 
     to_save: Batch | None
     """Write it in one transaction. Then call `saved` or `not_saved`, before the next step."""
-    to_send: list[SwitchCommand | CountBytes]
+    to_send: list[SwitchCommand | CountRules]
     """These rest only on what is saved already, so they need not wait."""
     to_plan: list[Compute]
     news: dict[str, Job]

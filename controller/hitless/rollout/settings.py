@@ -17,3 +17,6 @@ class Settings:
     hold_down: float = 5.0
     probes: bool = True
     protect: bool = False
+    police: bool = False
+    queue_delay: float = 0.0
+    """The longest that a packet waits on one link, in a queue that no marker may share."""

@@ -2,23 +2,25 @@
 
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Link, Path
+from hitless.model.units import percent
 from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.tables.table import Table
-from hitless.rollout.rules.entries import DROP, Labelled, NextHop, Rule, action_in
+from hitless.rollout.rules.entries import DROP, Meter, NextHop, Rule, action_in, label_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.rules.probes import is_control
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
 
+_Figure = TypeVar("_Figure", int, float)
 _WORSE = "installed", "moving", "pending", "down"
 
 
@@ -30,6 +32,10 @@ class FlowStatus(NamedTuple):
     measured: int | None = None
     home: Path = ()
     protection: Protection | None = None
+    delivered: int | None = None
+    loss: float | None = None
+    policed: bool | None = None
+    """Whether its switch has shown its meter. None if it does not ask for one."""
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -49,20 +55,47 @@ def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
         service = engine.ledger.services.get(name)
         home = service.paths(service.home)[name] if service else flow.path
         measured, protection = engine.rates.measured(name, now), report.of(flow, state != "pending")
-        found.append(FlowStatus(flow, state, reason, measured, home, protection))
+        own = FlowStatus(flow, state, reason, measured, home, protection)
+        found.append(own if state == "pending" else _with_counts(engine, own, now))
     return found
+
+
+def _with_counts(engine: Engine, status: FlowStatus, now: float) -> FlowStatus:
+    """A flow that is delivered may still lose packets, or go unpoliced."""
+    flow, notes, policed = status.flow, [status.reason], None
+    loss = engine.counters.loss.share(flow.name, now)
+    if loss and status.state != "down":
+        arc = engine.counters.loss.losing_arc(flow)
+        where = f" on the link {engine.ledger.network.link[arc]}" if arc else ""
+        notes.append(f"it loses {percent(loss)} of its packets{where}")
+    if engine.policing.is_asked_for(flow):
+        why = engine.policing.why_unpoliced(flow)
+        notes.append(why and f"it is not policed, as {why}")
+        policed = why is None
+    reason, delivered = "; ".join(filter(None, notes)), engine.rates.delivered(flow.name, now)
+    return status._replace(reason=reason or None, delivered=delivered, loss=loss, policed=policed)
 
 
 def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
     """A circuit is as badly off as its worse direction, and as busy as its busier."""
-    worse = max(there, back, key=lambda status: _WORSE.index(status.state))
+    worse = max(there, back, key=lambda s: (_WORSE.index(s.state), s.loss or 0, bool(s.reason)))
     if worse.state == "installed" and there.flow.path != back.flow.path[::-1]:
         worse = worse._replace(state="moving", reason="its two directions are on different links")
-    rates = [status.measured for status in (there, back) if status.measured is not None]
     protection = there.protection
     if protection and back.protection:
         protection = protection.with_other(back.protection)
-    return worse._replace(flow=there.flow, measured=max(rates, default=None), protection=protection)
+    return worse._replace(
+        flow=there.flow,
+        measured=_larger(there.measured, back.measured),
+        delivered=_larger(there.delivered, back.delivered),
+        loss=_larger(there.loss, back.loss),
+        policed=there.policed and back.policed,
+        protection=protection,
+    )
+
+
+def _larger(one: _Figure | None, other: _Figure | None) -> _Figure | None:
+    return max((figure for figure in (one, other) if figure is not None), default=None)
 
 
 def _flow_status(
@@ -125,8 +158,8 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
 
 
 def _lacks_next_hop(table: Table, rule: Rule) -> bool:
-    body = table.held(rule)
-    return isinstance(body, Labelled) and table.held(NextHop(body.label, 0)) is None
+    label = label_in(table.held(rule))
+    return label is not None and table.held(NextHop(label, 0)) is None
 
 
 def _is_unsure(engine: Engine, flow: Flow) -> bool:
@@ -139,6 +172,13 @@ def link_state(engine: Engine, link: Link) -> str:
     is_watched = any(observed.is_connected(end) for end in link.ends)
     is_tested = is_watched and observed.probes.has_tested(link)
     return observed.links.fault_kind(link.key) or ("up" if is_tested else "unknown")
+
+
+def link_loss(engine: Engine, link: Link, now: float) -> float | None:
+    """None unless it is known to lose packets, or a flow on it is known to lose none."""
+    if arc := engine.observed.lossy.worst(link):
+        return engine.observed.lossy.of[arc].share
+    return 0.0 if engine.counters.loss.is_vouched_for(link, now) else None
 
 
 def why_unknown(engine: Engine, link: Link) -> str | None:
@@ -154,8 +194,8 @@ def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
     if not table.current or table.unreadable:
         return False
     lacking = {*table.off, *table.unread, *table.unstable}
-    # Without its rules for ARP a switch has a fault, and still carries every flow.
-    lacking.difference_update(key for key in table.refused if is_control(key))
+    # Without meters or its rules for ARP, a switch has a fault, and still carries every flow.
+    lacking.difference_update(k for k in table.refused if is_control(k) or isinstance(k, Meter))
     for run in runs:
         lacking = lacking.difference(run.schedule.rules.get(table.switch, {}))
     return not lacking
@@ -181,6 +221,10 @@ def unready(engine: Engine, now: float) -> str | None:
         return ": ".join(filter(None, (f"waiting for {listing(behind)}", next(faults, None))))
     if observed.probes.are_testing(now):
         return "waiting for the first probes over the links"
+    if observed.sizing.is_starting:
+        return "waiting for the first measurements of MTUs"
+    if engine.policing.is_busy:
+        return "waiting for meters"
     if engine.protector.is_starting:
         return "bypasses are still being installed"
     if engine.adoption.is_busy:

@@ -54,7 +54,7 @@ export const COLUMNS = {
     { ...figure("Capacity", "Mbit/s", (link) => Math.min(...link.capacity)), cell: (link) => [...new Set(link.capacity)].map(number).join(" / ") },
     load("Stated", stated),
     load("Measured", measured),
-    notes((link) => [link.fault?.replace(/^is /, "")]),
+    notes((link) => [link.fault?.replace(/^is /, ""), link.reason]),
   ],
   switches: [
     name("Switch"),

@@ -10,6 +10,8 @@ import { count, endText, linkText, number, pathText, percent, rulesText } from "
 
 const rate = (value) => (value === null ? "not known" : `${number(value)} Mbit/s`);
 
+const lossText = (loss) => `${(loss * 100).toFixed(1)}%`;
+
 function ofService(item) {
   const match = Object.entries(item.match ?? {}).map((pair) => pair.join("="));
   return [
@@ -20,12 +22,15 @@ function ofService(item) {
     ["Exposed on", item.exposed.length > 0 && `${item.exposed.map(linkText).join(", ")}: ${item.protection_reason}`],
     ["Stated", rate(item.demand)],
     ["Measured", rate(item.measured)],
+    ["Delivered", rate(item.delivered)],
+    ["Loss", item.loss > 0 && lossText(item.loss)],
+    ["Policed", item.policed !== null && (item.policed ? "yes" : "no")],
     ["Match", match.join(", ")],
     ["Tags", item.tags?.join(", ")],
   ];
 }
 
-function ofLink({ index, ends, ports, capacity }) {
+function ofLink({ index, ends, ports, capacity, mtu }) {
   const both = (term, value) => [term, value(0), value(1)];
   const used = (loadOn) => (way) => {
     const load = loadOn(2 * index + way);
@@ -37,6 +42,7 @@ function ofLink({ index, ends, ports, capacity }) {
     both("Capacity", (way) => rate(capacity[way])),
     both("Stated", used(stated)),
     both("Measured", used(measured)),
+    both("MTU", () => (mtu ? String(mtu) : "not known")),
   ];
 }
 

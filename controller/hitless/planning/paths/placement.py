@@ -47,7 +47,11 @@ class Placement:
         self.twins = {i: traffic.flows[flow.twin] for i, flow in enumerate(flows) if flow.twin}
         backs = (network.back.get(arc, arc[::-1]) for arc in self.arcs if self.twins)
         self.back = [self.number[arc] for arc in backs]
-        self.allowed = {i: Allowed(flow, network) for i, flow in enumerate(flows) if is_ruled(flow)}
+        self.allowed = {
+            i: Allowed(flow, network, too_narrow=traffic.too_narrow.get(flow.name, frozenset()))
+            for i, flow in enumerate(flows)
+            if is_ruled(flow) or flow.name in traffic.too_narrow
+        }
         self._links = open_links(traffic) if self.allowed else {}
         self.demand = [flow.demand for flow in flows]
         self.home = [self._route_of(flow.path) for flow in flows]

@@ -61,15 +61,18 @@ class Allowed:
     Given a `goal`, the flow must be able to go on from there to that path as well.
     """
 
-    def __init__(self, flow: Flow, network: Network, goal: Path = ()) -> None:
+    def __init__(
+        self, flow: Flow, network: Network, goal: Path = (), too_narrow: Set[Arc] = frozenset()
+    ) -> None:
         self._stops = [path for path in dict.fromkeys((flow.path, goal)) if path]
         self.flow, self.rules, self.network = flow, flow.path_rules, network
-        self.barred = self.rules.barred(network)
+        self.barred = self.rules.barred(network).union(too_narrow)
         self._verdicts: dict[Path, bool] = {}
 
     def __contains__(self, path: Path) -> bool:
         if path not in self._verdicts:
-            broken = self.rules.broken_by(path, self.network)
+            is_barred = not self.barred.isdisjoint(pairwise(path))
+            broken = is_barred or self.rules.broken_by(path, self.network)
             self._verdicts[path] = not broken and not self._impasse(path)
         return self._verdicts[path]
 

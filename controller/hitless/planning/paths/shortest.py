@@ -78,10 +78,13 @@ def search(
     `links` are the traffic's open ones. The flow must be able to go on from the path to a `goal`.
     """
     network, twin = traffic.network, directions(traffic, flow)[-1]
+    too_narrow = traffic.too_narrow.get(flow.name, ())
 
     def cost(arc: Arc) -> int | None:
         if arc[0] in network.parallel:
             return 0
+        if arc in too_narrow:
+            return None
         if (there := price(flow, arc)) is None or not flow.twin:
             return there
         other = network.back.get(arc, arc[::-1])
@@ -115,6 +118,11 @@ def obstacle(
     path, certain = search(traffic, links, flow, ends, price)
     if path:
         return "", True
+    if narrow := traffic.too_narrow.get(flow.name):
+        path = search(traffic._replace(too_narrow={}), links, flow, ends, price).path
+        for arc in filter(narrow.__contains__, pairwise(path)):
+            link = traffic.network.link[arc]
+            return f"the link {link} has too small an MTU for it, unless its 'mtu' is lowered", True
 
     def under(rules: PathRules, price: Price = lambda *_: HOP) -> Path:
         unplaced = replace(flow, path=(), path_rules=rules)

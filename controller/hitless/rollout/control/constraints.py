@@ -27,6 +27,8 @@ class Cause(Enum):
     """The switch takes no new rule. Those that it has may still serve."""
     HOLD_DOWN = auto()
     """The link has only just been mended, and may be flapping."""
+    LOSSY = auto()
+    """The link loses packets below its capacity."""
 
 
 class Exclusion(NamedTuple):
@@ -59,6 +61,7 @@ class Constraints:
             Exclusion(Cause.LIFELESS, switches=list(observed.lifeless(self._now))),
             Exclusion(Cause.UNREACHABLE, switches=list(observed.unreachable)),
             Exclusion(Cause.HOLD_DOWN, links=self.held_down if observed.settings.heal else ()),
+            Exclusion(Cause.LOSSY, links=observed.lossy.avoided),
         ]
 
     def closed(self, *causes: Cause) -> frozenset[Arc]:
@@ -114,6 +117,26 @@ class Constraints:
         if why := self.obstacle(flow, path, lifting):
             raise Refused(f"{quote(flow.name)} cannot take that path: {why}. Choose another")
 
+    def check_mtu(self, flow: Flow, path: Path) -> None:
+        if why := self.narrowing(flow, path):
+            cure = "Choose another, or give it an 'mtu' that fits"
+            raise Refused(f"{quote(flow.name)} cannot take that path: {why}. {cure}")
+
+    def narrowing(self, flow: Flow, path: Path) -> str | None:
+        """Why this path would not pass the flow's largest packets."""
+        return self._observed.mtus.narrowing(flow, self._present_path(flow), path)
+
+    def _present_path(self, flow: Flow) -> Path:
+        placement = self._ledger.placement(flow.name)
+        return placement.flow.path if placement and placement.installed else ()
+
+    def loss_on(self, path: Path) -> str | None:
+        """In words, a link of the path that loses packets below its capacity."""
+        lossy = self._observed.lossy
+        for arc in filter(lossy.avoided.__contains__, pairwise(path)) if lossy.of else ():
+            return f"the link {self._network.link[arc]} {lossy.text(arc)}"
+        return None
+
     def obstacle_to_installing(self, flow: Flow) -> str | None:
         """Why a flow that is not on the switches could not be kept apart from others' traffic."""
         if flow.leg:
@@ -127,6 +150,13 @@ class Constraints:
     def captured(self, flows: Iterable[Flow]) -> set[Arc]:
         """The arcs at whose end another application's rule would take one of these flows."""
         return self._observed.captures.arcs(flows)
+
+    def too_narrow(self, flows: Iterable[Flow]) -> dict[str, Set[Arc]]:
+        """For each of these flows that has any, the arcs whose MTU is too small for it."""
+        mtus = self._observed.mtus
+        wary = flows if mtus.differ else (flow for flow in flows if flow.terms.mtu)
+        found = ((flow.name, mtus.too_narrow(flow, self._present_path(flow))) for flow in wary)
+        return {name: arcs for name, arcs in found if arcs}
 
     def closed_to_heal(self, service: Sequence[Placement]) -> set[Arc]:
         """The arcs that a heal cannot give to these directions of one service."""
@@ -143,7 +173,7 @@ class Constraints:
 
     def doubtful_to_heal(self, service: Sequence[Placement]) -> set[Arc]:
         """The arcs that it had better not give them, as answers are late or were refusals."""
-        found = set(self.late_arcs)
+        found = self.late_arcs | self.closed(Cause.LOSSY)
         for placement in service:
             refusing = self._observed.refusals.of(placement.flow).keys()
             switches = self.late_switches | self.frozen(placement) | refusing
@@ -199,13 +229,13 @@ class Constraints:
         return set(self._network.switches_on(flow.path)).difference(self.lost_at(flow), in_doubt)
 
     def _closed_to(self, placements: Sequence[Placement]) -> Set[Arc]:
-        """A link that may be flapping is better than none, for a flow that is not delivered."""
+        """A link that flaps or loses packets is better than none, for a flow that is dark."""
         causes = Cause.DRAIN, Cause.FAULT, Cause.LIFELESS
-        if any(map(self._is_undelivered, placements)):
+        if any(map(self.is_undelivered, placements)):
             return self.closed(*causes)
-        return self.closed(*causes, Cause.HOLD_DOWN)
+        return self.closed(*causes, Cause.HOLD_DOWN, Cause.LOSSY)
 
-    def _is_undelivered(self, placement: Placement) -> bool:
+    def is_undelivered(self, placement: Placement) -> bool:
         if self.is_blocked(placement) or self.lost_at(placement.flow):
             return True
         return not self.closed(Cause.LIFELESS).isdisjoint(placement.arcs)

@@ -1,6 +1,7 @@
 """The one way from a plan to a job under way."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
@@ -20,11 +21,13 @@ from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Change, Job, Request, new_paths
+from hitless.rollout.observed.counters.rates import Rates, at_rates
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.observed.rates import Rates, at_rates
 from hitless.rollout.records import Records
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
+
+log = logging.getLogger("hitless")
 
 _MOST_WARNINGS = 50
 _NOISE, _WORTH_A_WARNING = 0.02, 0.1  # shares by which a flow is measured above its demand
@@ -114,6 +117,8 @@ class Launcher:
     def preview(self, request: Request, prepared: Prepared, ledger: Ledger, now: float) -> Proposal:
         """What `launch` would start, with its warnings. Raises what that would raise."""
         self._check_open(request, prepared, now)
+        for name, path in new_paths(prepared.changes, prepared.proposal.plan):
+            self.constraints(now).check_mtu(prepared.changes[name].flow, path)
         plan = self._with_warnings(request, prepared, ledger, now)
         return prepared.proposal._replace(plan=plan)
 
@@ -135,6 +140,9 @@ class Launcher:
         plan = proposal.plan
         if not job.request.is_own:
             plan = self._with_warnings(job.request, prepared, self.ledger, now)
+        elif found := _kept(warnings.poor_links(plan, changes, self.constraints(now))):
+            plan = replace(plan, warnings=found)
+            log.warning("%s %s: %s", job.request.kind, job.id, found[0])
         new = [change.flow for name, change in changes.items() if name not in self.ledger.flows]
         if new:
             # From here on the ledger counts it, and not the job.
@@ -163,11 +171,15 @@ class Launcher:
         peak = {arc: ledger.load[arc] + rise for arc, rise in prepared.reserve.items()}
         found = chain(
             warnings.overloads(plan, changes, ledger, excess),
+            warnings.poor_links(plan, changes, self.constraints(now)),
             warnings.rival_rules(plan, changes, self.observed),
             warnings.untested_links(plan, changes, self.observed),
             foresight.warnings(self.protector, request, changes, peak),
         )
         if request.options.rates == "measured":
             found = chain(warnings.unmeasured(ledger, self.rates, self.observed, now), found)
-        kept = tuple(dict.fromkeys(islice(found, _MOST_WARNINGS)))
-        return replace(plan, warnings=kept) if kept else plan
+        return replace(plan, warnings=kept) if (kept := _kept(found)) else plan
+
+
+def _kept(found: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(islice(found, _MOST_WARNINGS)))

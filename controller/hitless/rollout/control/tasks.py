@@ -32,7 +32,7 @@ from hitless.planning.paths.drains import (
 from hitless.planning.paths.rebalance import plan_rebalance
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
-from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Request
 from hitless.rollout.observed.network import ObservedNetwork
@@ -101,7 +101,8 @@ class Tasks:
         fixed.update(filter(self._is_odd, ledger.flows if ledger.matches.has_nesting else ()))
         fixed = set(ledger.together([*fixed, *ledger.split]))
         free = {name: flow for name, flow in ledger.flows.items() if name not in fixed}
-        return ledger.traffic(free, closed, dict(ledger.load))
+        traffic = ledger.traffic(free, closed, dict(ledger.load))
+        return traffic._replace(too_narrow=self._constraints.too_narrow(free.values()))
 
     def in_order(self, paths: _Paths) -> Task:
         """Move each flow by itself, by a schedule that is safe from wherever it stands."""
@@ -239,7 +240,11 @@ class Tasks:
         stays = old and is_there and not flow.path_rules.broken_by(old.path, self._network)
         path = flow.path or (old.path if old and stays else ())
         if not path:
-            path, why = self.path_for(flow, self._constraints.closed(), ledger.load)
+            closed = self._constraints.closed()
+            path, why = self.path_for(flow, closed, ledger.load)
+            if why and self._constraints.closed(Cause.LOSSY):
+                others = self._constraints.closed(*(c for c in Cause if c is not Cause.LOSSY))
+                path, why = self.path_for(flow, others, ledger.load)
             if why:
                 first, last = (end.switch for end in flow.terminals(self._network))
                 raise Refused(
@@ -267,6 +272,7 @@ class Tasks:
                 others[arc] -= placement.flow.demand
         taken = self._constraints.captured([flow, *(placement.flow for placement in placements)])
         traffic = ledger.traffic({}, closed | taken, others)
+        traffic = traffic._replace(too_narrow=self._constraints.too_narrow([flow]))
         first, last = (end.switch for end in flow.terminals(self._network))
         path = path_for(traffic, flow, (first, last))
         return path, "" if path else why_no_path(traffic, flow, (first, last))

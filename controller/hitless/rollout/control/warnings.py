@@ -8,10 +8,11 @@ from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.schedule import Plan
 from hitless.model.units import rate_text
+from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.jobs import Change, new_paths
+from hitless.rollout.observed.counters.rates import Rates, at_rates
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.observed.rates import Rates, at_rates
 from hitless.rollout.state.ledger import Ledger
 
 _ANY_OVERLOAD = 1e6
@@ -22,6 +23,16 @@ def rival_rules(
 ) -> Iterator[str]:
     for name, path in new_paths(changes, plan) if observed.captures.switches else ():
         yield from observed.captures.warnings(changes[name].flow, path)
+
+
+def poor_links(
+    plan: Plan, changes: Mapping[str, Change], constraints: Constraints
+) -> Iterator[str]:
+    for name, path in new_paths(changes, plan):
+        if why := constraints.narrowing(changes[name].flow, path):
+            yield f"{name} loses its largest packets on its new path, as {why}"
+        if why := constraints.loss_on(path):
+            yield why
 
 
 def untested_links(

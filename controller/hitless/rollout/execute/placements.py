@@ -22,7 +22,7 @@ class Placements:
         self.version = 0
         """Grows whenever a flow is added, comes to rest, or goes."""
         self._came_to_rest: dict[str, None] = {}
-        self._touched: dict[str, None] = {}
+        self._subscribers: list[dict[str, None]] = []
 
     # Questions
 
@@ -57,17 +57,14 @@ class Placements:
         names, self._came_to_rest = self._came_to_rest, {}
         return names
 
-    @property
-    def has_touched(self) -> bool:
-        return bool(self._touched)
+    def subscribe(self) -> dict[str, None]:
+        """It gains each flow whose place or goal may have changed. The subscriber empties it."""
+        self._subscribers.append({})
+        return self._subscribers[-1]
 
-    def take_touched(self) -> Collection[str]:
-        """The flows whose place or goal may have changed since the last call."""
-        names, self._touched = self._touched, {}
-        return names
-
-    def touch(self, names: Iterable[str]) -> None:
-        self._touched.update(dict.fromkeys(names))
+    def touch(self, names: Collection[str]) -> None:
+        for touched in self._subscribers:
+            touched.update(dict.fromkeys(names))
 
     # Changes outside jobs
 
@@ -75,7 +72,7 @@ class Placements:
         """Take up a flow that is new, stored or edited in the file."""
         self._ledger.services.grant(service)
         self._ledger.put(placement.flow.name, placement)
-        self._touched[placement.flow.name] = None
+        self.touch([placement.flow.name])
         self.version += 1
 
     def restore(self, placement: Placement, service: Service) -> None:
@@ -105,7 +102,8 @@ class Placements:
     def hand_over(self, run: Run) -> None:
         for name in run.schedule.changes:
             self._check(name, State.MOVING)
-            self.holder[name], self._touched[name] = run, None
+            self.holder[name] = run
+        self.touch(run.schedule.changes)
 
     def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
         """These flows leave their job. None deletes one, and the rest of its service with it."""
@@ -140,7 +138,8 @@ class Placements:
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
         self.holder.pop(name, None)
-        self._came_to_rest[name] = self._touched[name] = None
+        self._came_to_rest[name] = None
+        self.touch([name])
         self.version += 1
 
     def _check(self, name: str, new: State) -> None:

@@ -16,6 +16,7 @@ from hitless.model.network import Arc, arc_text
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, WAITS, Cue, Stage, Wait
 from hitless.rollout.jobs import Job, Position, RoundTiming
+from hitless.rollout.observed.counters.rates import Rates
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 
@@ -49,14 +50,21 @@ class Run:
         reserve: dict[Arc, int],
         observed: ObservedNetwork,
         matches: MatchIndex,
+        rates: Rates,
         now: float,
     ) -> None:
         self.id, self.request, self.number = job.id, job.request, token()
-        self.schedule, self.observed = schedule, observed
+        self.schedule, self.observed, self.rates = schedule, observed, rates
         self.reserve = reserve
         """The most that the job can add to each arc. The ledger has it set aside."""
         self.new_circuits = [n for n, c in schedule.changes.items() if c.flow.leg and not c.before]
         self.awaits_protection = False
+        self.awaited_meters: Set[str] | None = frozenset()
+        """The switches whose meters must be in place first. None until that is worked out."""
+        self.size_mark = 0
+        """When the links that flows will enter were asked for their MTU."""
+        self.too_narrow: dict[str, str] = {}
+        """The flows whose new path has then been found not to pass their packets, and why."""
         self.needs_review = True
         """Whether the network has changed, or the job has turned back, since it was judged."""
         self.position, self.abort = job.position, job.abort

@@ -13,6 +13,7 @@ from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import End, Job, Position, RoundTiming, State
+from hitless.rollout.observed.counters.rates import Rates
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
 from hitless.rollout.rules.entries import action_in
@@ -33,13 +34,15 @@ class Runner:
         records: Records,
         wanted: WantedEntries,
         setbacks: Setbacks,
+        rates: Rates,
     ) -> None:
         self._ledger, self._observed, self._records = ledger, observed, records
-        self._wanted, self.setbacks = wanted, setbacks
+        self._wanted, self.setbacks, self._rates = wanted, setbacks, rates
         self.placements = Placements(ledger, observed, wanted)
         self.runs: dict[str, Run] = {}
         self.stalled: dict[Run, None] = {}
         self.awaiting_protection: dict[Run, None] = {}
+        self.awaiting_meters: dict[Run, None] = {}
         self._agenda = Agenda()
         self._with_unsent_round: dict[Run, None] = {}
         self._changes_seen = -1
@@ -57,7 +60,7 @@ class Runner:
     ) -> Run:
         """Start or resume a job, with the capacity that the verifier has found it to need."""
         self._depend_on_missing_rules(schedule)
-        run = Run(job, schedule, reserve, self._observed, self._ledger.matches, now)
+        run = Run(job, schedule, reserve, self._observed, self._ledger.matches, self._rates, now)
         if job.position.number < 0:
             run.deferred |= schedule.rules.keys() & self._observed.unreachable.keys()
         self.placements.hand_over(run)
@@ -67,6 +70,8 @@ class Runner:
             self.stalled[run] = None
         if job.position.number < 0 and self._may_change_bypasses(schedule):
             self.awaiting_protection[run], run.awaits_protection = None, True
+        if job.position.number < 0 and job.request.kind != "heal":
+            self.awaiting_meters[run], run.awaited_meters = None, None
         self._agenda.add(run, run.switches)
         if job.request.kind == "drain":
             self._ledger.drains.begin(Drain(job.id, job.request.links, job.request.switches, {}))
@@ -118,6 +123,14 @@ class Runner:
         del self.awaiting_protection[run]
         run.awaits_protection = False
         self._agenda.wake(run)
+
+    def awaits_meters(self, run: Run, switches: set[str]) -> None:
+        """The job may begin once no switch is named."""
+        if switches != run.awaited_meters:
+            run.awaited_meters = switches
+            self._agenda.wake(run)
+        if not switches:
+            del self.awaiting_meters[run]
 
     def _review(self, run: Run) -> None:
         run.needs_review = True
@@ -181,7 +194,7 @@ class Runner:
         if job.abort and not run.abort:
             run.turn_back(job.abort)
         needs_review, run.needs_review = run.needs_review, False
-        troubles = trouble.refused(run, refusal)
+        troubles = trouble.refused(run, refusal) | run.too_narrow
         if needs_review and not run.abort:
             troubles |= trouble.cut_off(run, job, Constraints(self._ledger, self._observed, now))
         if job.request.is_own:
@@ -309,6 +322,7 @@ class Runner:
         del self.runs[run.id]
         self.stalled.pop(run, None)
         self.awaiting_protection.pop(run, None)
+        self.awaiting_meters.pop(run, None)
         self._with_unsent_round.pop(run, None)
         self._agenda.remove(run)
         run.close()

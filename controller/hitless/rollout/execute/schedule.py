@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Set
 from itertools import pairwise
 from typing import NamedTuple
 
+from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.jobs import Change, Position
@@ -168,6 +169,14 @@ class CompiledSchedule:
                 found |= part.entered(undoing)
             if name in self.unconfirmed and (after := self.changes[name].after) and not undoing:
                 found |= part.after.intersection(self.unconfirmed[name], pairwise(after.path))
+        return found
+
+    def leaving(self, position: Position) -> dict[Arc, list[Flow]]:
+        """The flows that leave each arc in a round."""
+        found: dict[Arc, list[Flow]] = {}
+        for name, part in self.rounds[position.number].items():
+            for arc in part.left(position.undoing) if part.switches_over else ():
+                found.setdefault(arc, []).append(self.changes[name].flow)
         return found
 
     def branches(self, position: Position) -> list[set[Arc]]:

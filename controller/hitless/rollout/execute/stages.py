@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping, Set
 from enum import Enum, auto
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from hitless.model.network import Arc
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Path
+from hitless.rollout.observed.probing.markers import Sweep, markers_for
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import TIMER
 
@@ -18,8 +21,10 @@ _LONGEST_PROTECTING = 10
 
 
 class Stage(Enum):
+    POLICING = auto()
+    """Before anything else: no meter may pass more than the job's schedule has counted on."""
     PROTECTING = auto()
-    """Before anything else: the bypasses of the links that flows will be on must be in place."""
+    """Before the first round: the bypasses of the links that flows will be on must be in place."""
     BETWEEN_ROUNDS = auto()
     ISOLATING = auto()
     """Before a new circuit's first round: every switch must drop its tags at the edge."""
@@ -27,6 +32,8 @@ class Stage(Enum):
     """Before the first round: an earlier job's rules for these flows must have landed."""
     CHECKING = auto()
     """The links that flows will enter are probed, and the tables ahead are read."""
+    MEASURING = auto()
+    """Before the first round: the links that flows will enter must pass their largest packets."""
     CLEARED = auto()
     """The round may be saved and sent."""
     BARRIERS = auto()
@@ -36,7 +43,7 @@ class Stage(Enum):
     SETTLING = auto()
     """A timer stands in for the switches that cannot be probed."""
     EMPTYING = auto()
-    """A probe follows the last packets down each branch that flows have left."""
+    """A probe and markers follow the last packets down each branch that flows have left."""
     IN_TRANSIT = auto()
     """A timer stands in for the links that cannot be probed."""
     FINISHED = auto()
@@ -53,11 +60,13 @@ class Cue(Enum):
 
 
 TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
+    Stage.POLICING: {Cue.WAIT_IS_OVER: Stage.PROTECTING},
     Stage.PROTECTING: {Cue.WAIT_IS_OVER: Stage.BETWEEN_ROUNDS},
     Stage.BETWEEN_ROUNDS: {Cue.WAIT_IS_OVER: Stage.ISOLATING, Cue.NO_ROUND_LEFT: Stage.FINISHED},
     Stage.ISOLATING: {Cue.WAIT_IS_OVER: Stage.AWAITING_LATE_RULES},
     Stage.AWAITING_LATE_RULES: {Cue.WAIT_IS_OVER: Stage.CHECKING},
-    Stage.CHECKING: {Cue.WAIT_IS_OVER: Stage.CLEARED},
+    Stage.CHECKING: {Cue.WAIT_IS_OVER: Stage.MEASURING},
+    Stage.MEASURING: {Cue.WAIT_IS_OVER: Stage.CLEARED},
     Stage.CLEARED: {Cue.ROUND_SENT: Stage.BARRIERS},
     Stage.BARRIERS: {Cue.WAIT_IS_OVER: Stage.TAKING_EFFECT},
     Stage.TAKING_EFFECT: {Cue.WAIT_IS_OVER: Stage.SETTLING},
@@ -68,7 +77,7 @@ TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
 }
 FROM_ANY_STAGE: Mapping[Cue, Stage] = {
     Cue.CONFIRM_AGAIN: Stage.BARRIERS,
-    Cue.RECONSIDER: Stage.PROTECTING,
+    Cue.RECONSIDER: Stage.POLICING,
 }
 
 
@@ -92,6 +101,15 @@ class Wait:
 
     def _ends(self, arc: Arc) -> Arc:
         return self.schedule.network.link[arc].ends
+
+
+class Policing(Wait):
+    def look_again_at(self, now: float) -> float | None:
+        run = self.run
+        if run.abort or run.position.number >= 0 or run.awaited_meters == frozenset():
+            return None
+        self.switches = run.awaited_meters or frozenset()
+        return now + _LOOK_AGAIN
 
 
 class Protecting(Wait):
@@ -168,6 +186,9 @@ class Checking(Wait):
         self._unread = set(map(head, arcs)) | (set() if undoing else schedule.gaining(number))
         self._mark, self._tests_links = self.observed.probe(arcs, now), bool(arcs)
         self.arcs = arcs
+        if run.position.number < 0 and not run.request.is_own:
+            # It is asked for now, so that it takes no time of its own.
+            run.size_mark = self.observed.sizing.verify(_arcs_to_measure(run), now)
 
     def look_again_at(self, now: float) -> float | None:
         observed, read_mark = self.observed, self.run.read_marks[self._undoing]
@@ -189,6 +210,60 @@ class Checking(Wait):
             return True
         are_reachable = observed.unreachable.keys().isdisjoint(self._ends(arc))
         return are_reachable and not observed.probes.can_cross(arc)
+
+
+def _moves(run: "Run") -> list[tuple[Flow, Path, Path]]:
+    """Each flow whose MTU matters, with its present path and one that it will be turned onto."""
+    found = []
+    for name, (before, after) in run.schedule.changes.items():
+        present = before.path if before else ()
+        if after and (present or after.terms.mtu):
+            found.append((after, present, after.path))
+            found += [(after, present, run.detours[name])] if name in run.detours else []
+    return found
+
+
+def _arcs_to_measure(run: "Run") -> set[Arc]:
+    """Those that flows will enter, and those that they are on if their MTU is not known."""
+    arcs_on, known, found = run.schedule.network.arcs_on, run.observed.mtus.of, set[Arc]()
+    for present, path in {(present, path) for _, present, path in _moves(run) if present != path}:
+        found.update(set(arcs_on(path)).difference(arcs_on(present)))
+        found.update(arc for arc in arcs_on(present) if arc not in known)
+    return found
+
+
+class Measuring(Wait):
+    """If a new path is found too narrow, the old one is measured too before that is believed."""
+
+    def begin(self, now: float) -> None:
+        run = self.run
+        self._is_needed = run.position.number < 0 and not run.request.is_own
+        self._awaited = _arcs_to_measure(run) if self._is_needed else set()
+        self._mark, self._has_looked_back = run.size_mark, False
+
+    def look_again_at(self, now: float) -> float | None:
+        if not self._is_needed:
+            return None
+        run, observed = self.run, self.observed
+        self._awaited = {arc for arc in self._awaited if self._is_awaited(arc, now)}
+        if self._awaited and now < self.since + observed.settings.timeout:
+            return now + _LOOK_AGAIN
+        narrowing = ((move, observed.mtus.narrowing(*move)) for move in _moves(run))
+        if not (narrowed := [(move, why) for move, why in narrowing if why]):
+            return None
+        if self._has_looked_back:
+            run.too_narrow = {f.name: f"{f.name} cannot move: {why}" for (f, _, _), why in narrowed}
+        else:
+            arcs_on = self.schedule.network.arcs_on
+            self._awaited = {arc for (_, present, _), _ in narrowed for arc in arcs_on(present)}
+            self._mark = observed.sizing.verify(self._awaited, now)
+            self._has_looked_back, self.since = True, now
+        return now
+
+    def _is_awaited(self, arc: Arc, now: float) -> bool:
+        """Where a switch is late with its answers, the last measurement has to do."""
+        is_late = any(self.observed.probes.doubts_switch(end, now) for end in self._ends(arc))
+        return self.observed.sizing.is_awaited(arc, self._mark) and not is_late
 
 
 class Barriers(Wait):
@@ -284,33 +359,51 @@ class Emptying(Wait):
     def begin(self, now: float) -> None:
         run = self.run
         self._waves = [] if run.is_flushed else self.schedule.branches(run.position)
-        self._mark = 0
+        self._leaving = self.schedule.leaving(run.position) if self._waves else {}
+        self._mark, self._sweeps = 0, dict[Arc, Sweep]()
+        self._queues_empty_at = now
         run.clock.blind = set()
 
     def look_again_at(self, now: float) -> float | None:
         while True:
             self.arcs = {arc for arc in self.arcs if self._is_awaited(arc, now)}
             if self.arcs:
-                return min(self.since + self.observed.settings.timeout, now + _LOOK_AGAIN)
+                return now + _LOOK_AGAIN
+            if now < self._queues_empty_at:
+                return self._queues_empty_at
             if not self._waves:
                 return None
-            self.arcs, self.since = self._waves.pop(0), now
-            self._mark = self.observed.probe(self.arcs, now)
+            self._begin_wave(now)
+
+    def _begin_wave(self, now: float) -> None:
+        observed, is_idle = self.observed, partial(self.run.rates.is_idle, now=now)
+        self.arcs, self.since = self._waves.pop(0), now
+        self._mark = observed.probe(self.arcs, now)
+        self._queues_empty_at = now + observed.settings.queue_delay
+        for arc in self.arcs if observed.settings.probes else ():
+            if arc not in observed.links.blocked:
+                headers = markers_for(self._leaving[arc], is_idle, observed.network)
+                self._sweeps[arc] = observed.markers.sweep(arc, headers, now)
 
     def _is_awaited(self, arc: Arc, now: float) -> bool:
-        """If no probe is going to cross the arc, that is noted on the round's clock."""
+        """If no probe or marker is going to cross the arc, that is noted on the round's clock."""
         observed, clock, ends = self.observed, self.run.clock, self._ends(arc)
         if self._is_on_a_bypass(arc, now) and now < self.since + observed.settings.timeout:
             return True
-        if observed.probes.crossed(arc, self._mark):
+        sweep, is_probed = self._sweeps.get(arc), observed.probes.crossed(arc, self._mark)
+        if is_probed and (sweep is None or sweep.has_crossed):
             return False
-        if arc in observed.links.blocked or now >= self.since + observed.settings.timeout:
+        deadline = (sweep.heard_at if sweep else self.since) + observed.settings.timeout
+        if arc in observed.links.blocked or now >= deadline:
             clock.unflushed[arc] = None
             return False
-        if observed.probes.can_cross(arc) or observed.expects(ends, now):
+        can_cross = (
+            observed.probes.routes.may_catch_markers if is_probed else observed.probes.can_cross
+        )
+        if can_cross(arc) or observed.expects(ends, now):
             return True
         clock.blind.add(arc)
-        if observed.settings.probes and observed.unreachable.keys() & ends:
+        if observed.settings.probes and observed.unreachable.keys() & ends and not is_probed:
             clock.unflushed[arc] = None
         return False
 
@@ -361,10 +454,12 @@ class InTransit(_Timer):
 
 
 WAITS: Mapping[Stage, type[Wait]] = {
+    Stage.POLICING: Policing,
     Stage.PROTECTING: Protecting,
     Stage.ISOLATING: Isolating,
     Stage.AWAITING_LATE_RULES: AwaitingLateRules,
     Stage.CHECKING: Checking,
+    Stage.MEASURING: Measuring,
     Stage.BARRIERS: Barriers,
     Stage.TAKING_EFFECT: TakingEffect,
     Stage.SETTLING: Settling,

@@ -10,9 +10,13 @@ from hitless.model.landmarks import Renaming
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observed.captures import Captures
 from hitless.rollout.observed.links import Links, Port
+from hitless.rollout.observed.lossy_links import LossyLinks
+from hitless.rollout.observed.mtus import Mtus
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe, BypassProbes
+from hitless.rollout.observed.probing.markers import Marker, Markers
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort, Probes
+from hitless.rollout.observed.probing.sizing import Sizing
 from hitless.rollout.observed.refusals import Refusals
 from hitless.rollout.observed.switches import Switches, SwitchState
 from hitless.rollout.observed.tables.foreign import foreign_text
@@ -26,7 +30,7 @@ from hitless.rollout.settings import Settings
 
 log = logging.getLogger("hitless")
 
-SwitchCommand = Write | Read | Probe | CountPort | BypassProbe
+SwitchCommand = Write | Read | Probe | CountPort | BypassProbe | Marker
 
 
 class ObservedNetwork:
@@ -40,6 +44,10 @@ class ObservedNetwork:
         self.links = Links(network)
         self.probes = Probes(network, self.tables, self.links, settings)
         self.bypasses = BypassProbes(network, self.probes.routes, settings.probes)
+        self.mtus, self.lossy = Mtus(network), LossyLinks(network)
+        routes, pacer = self.probes.routes, self.probes.pacer
+        self.markers = Markers(network, routes, pacer, settings.timeout)
+        self.sizing = Sizing(network, routes, pacer, self.mtus, settings.timeout)
         self.refusals = Refusals(settings)
         self.captures = Captures(network, self.tables)
         self.confusing_masks: set[str] = set()
@@ -53,12 +61,15 @@ class ObservedNetwork:
     @property
     def changes(self) -> int:
         """Grows with every event that may cut a flow off, or open a way for one."""
-        return self._surprises + self.links.changes + self.switches.changes + self.refusals.changes
+        of_links = self.links.changes + self.mtus.changes + self.lossy.changes
+        return self._surprises + of_links + self.switches.changes + self.refusals.changes
 
     def inherit(self, earlier: "ObservedNetwork", now: float) -> None:
         """A reload forgets no fault, and starts no hold-down afresh."""
         renaming = Renaming.between(earlier.network, self.network)
         self.links.inherit(earlier.links, renaming.arcs, now)
+        self.mtus.inherit(earlier.mtus, renaming.arcs)
+        self.lossy.inherit(earlier.lossy, renaming.arcs)
         self.switches.inherit(earlier.switches, renaming.switches)
         self.refusals.inherit(earlier.refusals, renaming.switches)
         for old, new in renaming.switches.items():
@@ -85,6 +96,7 @@ class ObservedNetwork:
         self.links.port_changed((switch, port), up, now)
         if up:
             self.probes.wake(switch, now)
+            self.sizing.wake(switch, now)
 
     def ports_listed(self, switch: str, ports: Mapping[int, bool], now: float) -> None:
         """An audit has read the ports, as a switch may report a change wrongly or not at all."""
@@ -139,10 +151,15 @@ class ObservedNetwork:
     def probe_returned(self, number: int, where: Port, version: int | None, now: float) -> bool:
         """False if it was a routine probe, which has shown nothing new."""
         changes, wake_at = self.links.changes, self.probes.wake_at
-        if start := self.bypasses.returned(number, where, now):
-            self._stirred.add(start)
-            return True
+        for kind in (self.bypasses, self.markers, self.sizing):
+            if start := kind.returned(number, where, now):
+                self._stirred.add(start)
+                return True
+        canary = self.tables.of[where[0]].canary
+        caught_markers = canary.catches_markers
         self.probes.returned(number, where, version, now)
+        if canary.catches_markers and not caught_markers:
+            self.sizing.wake(where[0], now)
         is_sooner = self.probes.wake_at < wake_at
         return self.probes.has_answers or is_sooner or self.links.changes != changes
 
@@ -191,7 +208,8 @@ class ObservedNetwork:
     def wake_at(self) -> float:
         if self._stirred:
             return -inf
-        return min(self.tables.wake_at, self.probes.wake_at, self.bypasses.wake_at)
+        parts = self.tables, self.probes, self.bypasses, self.markers, self.sizing, self.lossy
+        return min(part.wake_at for part in parts)
 
     def poll(self, now: float) -> list[SwitchCommand]:
         probes = self.probes.poll(now)
@@ -201,7 +219,9 @@ class ObservedNetwork:
             self.refusals.note(switch, session.table.take_silent_refusals(), now)
             if self.switches.judge(switch, session, now) or session.table.refused:
                 self._stirred.add(switch)
-        return [*requests, *probes, *self.bypasses.poll(now)]
+        self.lossy.expire(now)
+        markers = *self.markers.poll(now), *self.sizing.poll(now)
+        return [*requests, *probes, *self.bypasses.poll(now), *markers]
 
     def take_stirred(self) -> set[str]:
         """The switches whose tables have changed since the last call."""

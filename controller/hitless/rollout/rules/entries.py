@@ -4,6 +4,7 @@ An entry is a *key*, which identifies it on its switch, and a *body*, which says
 engine writes, audits and repairs all kinds alike. `docs/architecture.md` says how to add one.
 """
 
+from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from hitless.model.match import FULL, Match
 COOKIE = 0x4869746C65737300  # "Hitless"
 FIRST_GROUP, GROUP_COUNT = 0x48690000, 0x10000
 """Groups have no cookie, so ours are those in this range of ids."""
+METERS = range(0x4000, 0x8000)
+"""Nor have meters."""
 CONTROL_PRIORITY = 7
 """Of the rules that bring frames to the controller: low, to let other applications' win."""
 PROBE_PRIORITY = 0xFFFF
@@ -28,7 +31,8 @@ class Phase(IntEnum):
     """
 
     GUARDS = auto()
-    """First, so that a table which is being filled leaks nothing."""
+    """First, so that a table which is being filled leaks no frame and no marker."""
+    METERS = auto()
     INNER_GROUPS = auto()
     GROUPS = auto()
     NEXT_HOPS = auto()
@@ -36,6 +40,7 @@ class Phase(IntEnum):
     OLD_NEXT_HOPS = auto()
     OLD_GROUPS = auto()
     OLD_INNER_GROUPS = auto()
+    OLD_METERS = auto()
     PROBE_RULES = auto()
     """Last, so that the canary vouches for all the rest."""
 
@@ -63,15 +68,26 @@ class Labelled(NamedTuple):
     label: int
 
 
+class Metered(NamedTuple):
+    """Pass the frames through a meter first."""
+
+    body: Action | Labelled
+    meter: "Meter"
+
+
+RuleBody = Action | Labelled | Metered
+
+
 class Rule(NamedTuple):
-    """Its body is an `Action`, or a `Labelled` one."""
+    """Its body is a `RuleBody`."""
 
     priority: int
     match: Match
 
     def phase(self, body: "Body | None") -> Phase:
         if self.priority == PROBE_PRIORITY:
-            return Phase.PROBE_RULES
+            is_for_markers = all(name != "eth_type" for name, _, _ in self.match)
+            return Phase.GUARDS if is_for_markers else Phase.PROBE_RULES
         return Phase.GUARDS if body == DROP else Phase.RULES
 
     def __str__(self) -> str:
@@ -151,10 +167,34 @@ def groups_for(tag: int) -> tuple[Group, ...]:
     return tuple(Group(FIRST_GROUP + 4 * tag + offset) for offset in range(3))
 
 
+# Meters
+
+
+class Band(NamedTuple):
+    """What a meter lets through. It drops the rest."""
+
+    kilobits: int
+    """A second."""
+    burst_kilobits: int
+
+
+@dataclass(frozen=True, slots=True)
+class Meter:
+    """Its body is its `Band`. It is no tuple, so that it never equals the group of its number."""
+
+    number: int
+
+    def phase(self, body: "Body | None") -> Phase:
+        return Phase.OLD_METERS if body is None else Phase.METERS
+
+    def __str__(self) -> str:
+        return f"meter={self.number}"
+
+
 # Any kind
 
-Key = Rule | NextHop | Group
-Body = Action | Labelled | ToGroup | Buckets
+Key = Rule | NextHop | Group | Meter
+Body = RuleBody | ToGroup | Buckets | Band
 
 
 class Entry(NamedTuple):
@@ -167,6 +207,33 @@ class Entry(NamedTuple):
 
 def action_in(body: Body | None) -> Action | None:
     """Where a rule sends its frames while no link has failed."""
+    if body is None or isinstance(body, int | Retag):
+        return body
+    if isinstance(body, Metered):
+        return action_in(body.body)
+    return body.action if isinstance(body, Labelled) else UNKNOWN
+
+
+def label_in(body: Body | None) -> int | None:
+    if isinstance(body, Metered):
+        return label_in(body.body)
+    return body.label if isinstance(body, Labelled) else None
+
+
+def meter_in(body: Body | None) -> Meter | None:
+    return body.meter if isinstance(body, Metered) else None
+
+
+def body_text(body: Body) -> str:
+    """What a rule does, roughly as `ovs-ofctl` would show it."""
+    if isinstance(body, Metered):
+        return f"meter:{body.meter.number},{body_text(body.body)}"
+    action, steps = action_in(body), []
+    if isinstance(action, Retag):
+        steps = ["push_vlan"] if action.push else []
+        steps.append("pop_vlan" if action.vlan is None else f"set_vlan:{action.vlan}")
+        action = action.port
     if isinstance(body, Labelled):
-        return body.action
-    return UNKNOWN if isinstance(body, ToGroup | Buckets) else body
+        return ",".join([*steps, f"write_metadata:{body.label:#x}", "goto_table:1"])
+    named = {DROP: "drop", IN_PORT: "in_port", UNKNOWN: "(none that Hitless would give it)"}
+    return ",".join([*steps, named.get(action or DROP, f"output:{action}")])

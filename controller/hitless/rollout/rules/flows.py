@@ -1,14 +1,17 @@
 """The rules that carry a flow, or one direction of a circuit: one on each switch of its path."""
 
 from collections.abc import Iterable
+from math import ceil
 
 from hitless.model.circuit import End
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FULL, VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network
-from hitless.rollout.rules.entries import IN_PORT, Action, Retag, Rule
+from hitless.rollout.rules.entries import IN_PORT, Action, Band, Retag, Rule
 
 EDGE_PRIORITY, INGRESS_PRIORITY = CIRCUIT_PRIORITY + 1, CIRCUIT_PRIORITY + 2
+_BURST_SECONDS, _LEAST_BURST = 0.25, 32_000
+"""TCP behind a meter pauses for 200 ms after a loss, and the bucket must last that long."""
 
 
 def rule_of(flow: Flow, switch: str) -> Rule:
@@ -64,6 +67,13 @@ def actions_of(
         return {}
     hops = (*unconfirmed, *network.arcs_on(flow.path), (flow.path[-1], None))
     return {switch: action_of(flow, switch, hop, network) for switch, hop in hops}
+
+
+def band_of(flow: Flow) -> Band:
+    """Rounded up, so that a flow within its demand loses nothing. No meter has a rate of 0."""
+    burst = flow.terms.burst or max(flow.demand * _BURST_SECONDS / 8, _LEAST_BURST)
+    kilobits = max(ceil(flow.demand / 1000), 1), ceil(burst * 8 / 1000)
+    return Band(*(min(amount, 2**32 - 1) for amount in kilobits))
 
 
 def port_of(action: Action) -> int:

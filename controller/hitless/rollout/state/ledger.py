@@ -44,6 +44,7 @@ class Ledger:
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         """The flows that start at each switch, by their rules."""
+        self.ending: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         self._resized: set[str] = set()
         self.version = 0
         self._is_draft = False
@@ -132,12 +133,12 @@ class Ledger:
                 self._count(new.flow, 1)
 
     def _count(self, flow: Flow, sign: int) -> None:
-        first = flow.path[0]
         self.guards.count(flow, sign)
-        if sign > 0:
-            self.starting[first][rule_of(flow, first)] = flow.name
-        else:
-            self.starting[first].pop(rule_of(flow, first), None)
+        for switch, index in ((flow.path[0], self.starting), (flow.path[-1], self.ending)):
+            if sign > 0:
+                index[switch][rule_of(flow, switch)] = flow.name
+            else:
+                index[switch].pop(rule_of(flow, switch), None)
         if flow.leg:
             return  # Its frames are its own, those that look for neighbours too.
         self.neighbours.count(flow, sign)

@@ -12,10 +12,13 @@ from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import (
     CONTROLLER,
     Action,
+    Band,
     Body,
     Entry,
     Key,
     Labelled,
+    Meter,
+    Metered,
     Retag,
     Rule,
     action_in,
@@ -34,6 +37,8 @@ class WantedEntries:
         self._labels: dict[tuple[str, Rule, int], int] = {}
         """For a flow's rule on a switch, and a port, the label to write in place of that port."""
         self._staged_labels: list[tuple[Arc, Rule, int | None]] = []
+        self._meters: dict[tuple[str, Rule], Meter] = {}
+        self._staged_meters: list[tuple[str, Rule, Meter | None]] = []
         if not observed.settings.probes:
             self._want(Entry(switch, LISTENER, CONTROLLER) for switch in ledger.network.switches)
 
@@ -41,7 +46,7 @@ class WantedEntries:
 
     @property
     def has_staged(self) -> bool:
-        return bool(self._staged or self._unspared or self._staged_labels)
+        return bool(self._staged or self._unspared or self._staged_labels or self._staged_meters)
 
     def stage(self, switch: str, rule: Rule, action: Action | None) -> None:
         self._staged.append(Entry(switch, rule, action))
@@ -64,6 +69,16 @@ class WantedEntries:
         """Whenever the rule leads onto this arc, it is to do so by the label. No job need know."""
         self._staged_labels.append((arc, rule, label))
 
+    def stage_meter(self, switch: str, rule: Rule, meter: Meter | None) -> None:
+        """Wherever the rule leads, it is to pass this meter first. No job need know."""
+        self._staged_meters.append((switch, rule, meter))
+
+    def keep_meter(self, switch: str, rule: Rule, meter: Meter, band: Band) -> None:
+        """The switch's first listing has the rule refer to this meter, and so it is to stay."""
+        self._meters[switch, rule] = meter
+        self._observed.want(switch, meter, band)
+        self._dress_again(switch, rule)
+
     def spare(self, flow: Flow) -> None:
         """Leave a pending flow's rules wherever an earlier controller has put them."""
         for rule in rules_of(flow):
@@ -78,11 +93,11 @@ class WantedEntries:
         staged, self._staged = self._staged, []
         unspared, self._unspared = self._unspared, []
         self._want(self._ledger.neighbours.take_changes())
-        has_labels = self._publish_labels()
-        self._want(map(self._labelled, staged) if self._labels else staged)
+        has_labels, has_meters = self._publish_labels(), self._publish_meters()
+        self._want(map(self._dressed, staged) if self._labels or self._meters else staged)
         for rule in unspared:
             self._observed.tables.unspare(rule)
-        return bool(staged) or has_labels
+        return bool(staged) or has_labels or has_meters
 
     def _publish_labels(self) -> bool:
         staged, self._staged_labels = self._staged_labels, []
@@ -92,18 +107,34 @@ class WantedEntries:
                 self._labels.pop((switch, rule, port), None)
             else:
                 self._labels[switch, rule, port] = label
-            action = action_in(self._observed.tables.of[switch].wanted.get(rule))
-            if action is not None and port_of(action) == port:
-                self._observed.want(*self._labelled(Entry(switch, rule, action)))
+            self._dress_again(switch, rule)
         return bool(staged)
 
-    def _labelled(self, entry: Entry) -> Entry:
-        switch, key, body = entry
-        if isinstance(key, Rule) and isinstance(body, int | Retag):
-            label = self._labels.get((switch, key, port_of(body)))
-            if label is not None:
-                return Entry(switch, key, Labelled(body, label))
-        return entry
+    def _publish_meters(self) -> bool:
+        staged, self._staged_meters = self._staged_meters, []
+        for switch, rule, meter in staged:
+            if meter is None:
+                self._meters.pop((switch, rule), None)
+            else:
+                self._meters[switch, rule] = meter
+            self._dress_again(switch, rule)
+        return bool(staged)
+
+    def _dress_again(self, switch: str, rule: Rule) -> None:
+        if (body := self._observed.tables.of[switch].wanted.get(rule)) is not None:
+            entry = self._dressed(Entry(switch, rule, action_in(body)))
+            if entry.body != body:
+                self._observed.want(*entry)
+
+    def _dressed(self, entry: Entry) -> Entry:
+        """A flow's rule with the label and the meter that it is to have."""
+        switch, key, action = entry
+        if not (isinstance(key, Rule) and isinstance(action, int | Retag)):
+            return entry
+        label = self._labels.get((switch, key, port_of(action)))
+        body = action if label is None else Labelled(action, label)
+        meter = self._meters.get((switch, key))
+        return Entry(switch, key, body if meter is None else Metered(body, meter))
 
     # Other entries
 

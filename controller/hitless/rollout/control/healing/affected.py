@@ -16,7 +16,7 @@ class Affected:
 
     def suspects(self) -> set[str]:
         """The flows that are near something wrong."""
-        observed, arcs = self._observed, self._constraints.closed(Cause.FAULT)
+        observed, arcs = self._observed, self._constraints.closed(Cause.FAULT, Cause.LOSSY)
         switches = self._constraints.given_up | observed.captures.switches
         switches |= observed.refusals.switches
         found = self._ledger.crossing(arcs, switches)
@@ -64,4 +64,5 @@ class Affected:
     def _why_not_on(self, flow: Flow, path: Path) -> str | None:
         given_up = self._constraints.given_up
         gone = (self._observed.unreachable[s].why for s in path[1:-1] if s in given_up)
-        return self._constraints.fault_on(flow, path) or next(gone, None)
+        why = self._constraints.fault_on(flow, path) or next(gone, None)
+        return why or self._constraints.loss_on(path)

@@ -29,6 +29,7 @@ class WaysOut:
             if self._is_singled_out(placement):
                 return flow.name
             found += flow.path, installed, unconfirmed, flow.path_rules
+            found += map(frozenset, self._constraints.too_narrow([flow]).values())
             found.append(tuple(self._ledger.bypasses.carrying.get(flow.name, ())))
         return tuple(found)
 
@@ -71,10 +72,14 @@ class WaysOut:
         choices = [sound | constraints.closed(Cause.HOLD_DOWN), sound]
         if not beyond_doubt:
             choices.append(closed)
-        path: Path = ()
-        for number, choice in enumerate(choices):
-            if not path and choice not in choices[:number]:
-                path = path_for(traffic._replace(closed=choice), sought, flow.ends)
+        path, narrow = Path(), constraints.too_narrow([flow])
+        # A path with a smaller MTU is better than none, for a flow that is not delivered.
+        may_narrow = narrow and any(map(constraints.is_undelivered, service))
+        for too_narrow in (narrow, {}) if may_narrow else (narrow,):
+            traffic = traffic._replace(too_narrow=too_narrow)
+            for number, choice in enumerate(choices):
+                if not path and choice not in choices[:number]:
+                    path = path_for(traffic._replace(closed=choice), sought, flow.ends)
         if not (path or beyond_doubt) and self.may_start_afresh(name):
             path = path_for(traffic, sought.on(()), flow.ends)
         return path if path and self._is_a_way_out(service, path) else ()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hitless.model.network import Arc
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import Group, Key, Labelled, NextHop, Rule
+from hitless.rollout.rules.entries import Group, Key, NextHop, Rule, label_in
 from hitless.rollout.rules.probes import BYPASS_END
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Ledger
@@ -71,7 +71,7 @@ class Mishaps:
 
     def _refused(self, switch: str, key: Key, error: str, now: float) -> None:
         table = self._observed.tables.of[switch]
-        is_relabelled = isinstance(table.wanted[key], Labelled) and not table.lacks(key)
+        is_relabelled = label_in(table.wanted[key]) and not table.lacks(key)
         if isinstance(key, Group):
             self._note(self.no_groups, switch, f"switch {switch} refuses groups: {error}", now)
         elif isinstance(key, NextHop) and any(isinstance(k, Group) for k in table.refused):

@@ -5,7 +5,7 @@ when it starts, and the job waits until those bypasses are in place. A flow keep
 the links that it is leaving until its job has ended. Every link's plan passes the verifier first.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from functools import partial
 from itertools import pairwise
 from math import inf
@@ -45,6 +45,7 @@ class Protector:
     ) -> None:
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
         self._observed, self._runner, self._placements = observed, runner, runner.placements
+        self._touched = self._placements.subscribe()
         self.mishaps = Mishaps(ledger, observed)
         self.lifecycle = Lifecycle(ledger, observed, wanted, self.mishaps)
         self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
@@ -57,7 +58,7 @@ class Protector:
         self._awaited: dict[Run, set[Arc]] = {}
         self._tables_awaited_until = now + observed.settings.timeout
         self._situation: object = None
-        self._foreign_digests: object = {}
+        self._barring: object = {}, 0
         self._is_busy, self._due_at = False, -inf
         self.is_starting = True
         """Until the bypasses have come to rest for the first time."""
@@ -71,10 +72,11 @@ class Protector:
 
     @property
     def wake_at(self) -> float:
-        return -inf if self._placements.has_touched else self._due_at
+        return -inf if self._touched else self._due_at
 
     def look(self, now: float) -> None:
-        touched = self._placements.take_touched()
+        touched = list(self._touched)
+        self._touched.clear()
         if self.cover is None:
             if not (self._book or any(map(self._asks_for_protection, touched))):
                 self._due_at, self.is_starting = inf, False
@@ -129,6 +131,7 @@ class Protector:
 
     def first_cover(self) -> Cover:
         cover = Cover(self._network)
+        cover.also_barred = self._barred_to
         for name in self._ledger.flows:
             self._follow(cover, name)
         for bypass, record in self._book.records.items():
@@ -181,7 +184,7 @@ class Protector:
             frozen = frozenset(self._network.capacity)
         shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
         cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
-        self._keep_off_captures(cover)
+        self._review_barred(cover)
         for switch in mishaps.no_labels:
             labelled = filter(self._book.over.get, self._network.arc_from[switch].values())
             cover.stale.update((self._network.link[arc].key, None) for arc in labelled)
@@ -190,13 +193,17 @@ class Protector:
             cover.forget(self._network.link[bypass.arc], bypass.path)
         cover.stale.update(dict.fromkeys(self.short_of_tags))
 
-    def _keep_off_captures(self, cover: Cover) -> None:
-        """Another application's rule may take a flow's packets inside a bypass too."""
-        captures, tables = self._observed.captures, self._observed.tables.of
-        foreign = {switch: tables[switch].foreign.digest for switch in captures.switches}
-        if foreign != self._foreign_digests:
-            self._foreign_digests = foreign
-            cover.also_barred = (lambda flow: captures.arcs([flow])) if foreign else None
+    def _barred_to(self, flow: Flow) -> Set[Arc]:
+        """Inside a bypass too, another application's rule or a small MTU may stop its packets."""
+        narrow = self._observed.mtus.too_narrow_for_a_bypass(flow)
+        captured = self._observed.captures.arcs([flow])
+        return narrow | captured if captured else narrow
+
+    def _review_barred(self, cover: Cover) -> None:
+        observed = self._observed
+        foreign = {s: observed.tables.of[s].foreign.digest for s in observed.captures.switches}
+        if (foreign, observed.mtus.changes) != self._barring:
+            self._barring = foreign, observed.mtus.changes
             cover.review_all()
 
     def _plan(self, cover: Cover, now: float) -> None:

@@ -9,7 +9,7 @@ from hitless.model.network import Arc, Link, Path
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.bypasses import Bypass
-from hitless.rollout.rules.entries import Labelled
+from hitless.rollout.rules.entries import label_in
 from hitless.rollout.state.ledger import Ledger
 
 Level = Literal["full", "partial", "none"]
@@ -92,7 +92,7 @@ class Report:
         if (bypass := self._book.of_flow.get(flow.name, {}).get(arc)) is None:
             return False
         rule, table = self._book.records[bypass].flows[flow.name], self._observed.tables.of[arc[0]]
-        if not isinstance(table.wanted.get(rule), Labelled):
+        if not label_in(table.wanted.get(rule)):
             return False
         if is_changing and not table.lacks(rule):
             return table.known and table.was_labelled(rule)
@@ -110,7 +110,8 @@ class Report:
             return "no VLAN is left for a bypass. Widen 'transport_vlans'"
         if link.key in mishaps.dropping:
             return mishaps.dropping[link.key][0].why
-        return self._observed.guard_refusal() or f"no way round the link {link} has room for it"
+        needs = "room and the MTU" if self._observed.mtus.too_narrow_for_a_bypass(flow) else "room"
+        return self._observed.guard_refusal() or f"no way round the link {link} has {needs} for it"
 
     def _find_fault(self, bypass: Bypass) -> str | None:
         observed = self._observed

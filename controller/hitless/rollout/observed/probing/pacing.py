@@ -88,6 +88,16 @@ class Pacer:
             line.count += _PROBE_BYTES * len(kinds)
         return probes
 
+    def book_spare(self, arc: Arc, frames: int, now: float) -> float:
+        """Book frames over the arc, if that leaves room for probes. If not, says when it will."""
+        ends, booked = self._network.link[arc].ends, self._booked_until
+        free_at = max(booked[switch] for switch in ends) - MOST_AT_ONCE / MOST_A_SECOND / 2
+        if free_at > now:
+            return free_at + 4 / MOST_A_SECOND
+        for switch in ends:
+            booked[switch] = max(booked[switch], now) + frames / MOST_A_SECOND
+        return now
+
     def land(self, number: int) -> Flight | None:
         """Each probe counts once."""
         return self._flying.pop(number, None)

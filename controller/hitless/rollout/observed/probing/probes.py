@@ -43,7 +43,7 @@ class Probes:
         self._lines = {arc: Line() for arc in network.link}
         self._lines |= {(name, name): Line() for name in network.switches}
         self.routes = Routes(network, tables, links, self._lines, settings.probes)
-        self._pacer = Pacer(network, settings.probes)
+        self.pacer = Pacer(network, settings.probes)
         self._host_ports = {(h.switch, h.port) for h in network.hosts.values() if not h.implied}
         self._answered: set[str] = set()
 
@@ -68,6 +68,10 @@ class Probes:
             if is_open and self.can_cross(arc) and not self.doubts(arc, now):
                 return True
         return False
+
+    def round_trip(self, switch: str) -> float:
+        """The time that its latest probe of itself took. 0 if it has returned none."""
+        return self._lines[switch, switch].delay
 
     def shows_life(self, switch: str) -> bool:
         """Whether a neighbour's probes come back from this switch's echo rule."""
@@ -99,7 +103,7 @@ class Probes:
         line = self._lines[arc]
         line.wanted = max(line.wanted, mark)
         if line.sent < mark:
-            self._pacer.due.bring_forward(arc, at)
+            self.pacer.due.bring_forward(arc, at)
 
     def wake(self, switch: str, now: float) -> None:
         """Something has changed at this switch, so look at it and its links afresh."""
@@ -108,7 +112,7 @@ class Probes:
         # A neighbour that has returned no probe may only have lacked a switch to send it one.
         untried = [(far, far) for far, _ in inward if far not in self.routes.returning]
         for arc in ((switch, switch), *outward, *inward, *untried):
-            self._pacer.due.bring_forward(arc, now)
+            self.pacer.due.bring_forward(arc, now)
         self._answered.add(switch)
 
     def forget(self, switch: str) -> None:
@@ -129,7 +133,7 @@ class Probes:
         """A probe came in at this port. `version` is None if it met no canary."""
         if self._judging and where in self._host_ports:
             return
-        if (flight := self._pacer.land(number)) is None:
+        if (flight := self.pacer.land(number)) is None:
             return
         (out, listener), delay = flight.route, now - flight.sent_at
         is_own = out[0] == out[1]
@@ -185,7 +189,7 @@ class Probes:
         line.asked_at, line.missed, line.count = inf, 0.0, None
         if line.passed > line.wanted:
             is_own = arc[0] == arc[1]
-            self._pacer.due.set(arc, inf if is_own else self._pacer.next_routine(arc, now))
+            self.pacer.due.set(arc, inf if is_own else self.pacer.next_routine(arc, now))
 
     def counted(self, port: Port, octets: int) -> None:
         """A link that delivers other packets while it drops probes is busy, not silent."""
@@ -201,11 +205,11 @@ class Probes:
 
     @property
     def wake_at(self) -> float:
-        return self._pacer.due.next_at
+        return self.pacer.due.next_at
 
     def poll(self, now: float) -> list[Probe | CountPort]:
         commands: list[Probe | CountPort] = []
-        for arc in self._pacer.due.take_due(now):
+        for arc in self.pacer.due.take_due(now):
             if arc[0] == arc[1]:
                 commands += self._probe_switch(arc[0], now)
             else:
@@ -213,7 +217,7 @@ class Probes:
             if len(commands) >= _PROBES_A_STEP:
                 break
         if commands:
-            self._pacer.forget_lost(now)
+            self.pacer.forget_lost(now)
         return commands
 
     def _probe_switch(self, switch: str, now: float) -> list[Probe]:
@@ -229,9 +233,9 @@ class Probes:
                 line.missed += min(now - line.sent_at, DOUBT)
             if line.missed >= self._silence:
                 self._fall_mute(switch)
-        pause = LONGEST_PERIOD if switch in routes.mute else self._pacer.resend_pause(line, now)
+        pause = LONGEST_PERIOD if switch in routes.mute else self.pacer.resend_pause(line, now)
         is_retry = line.asked_at < inf and switch not in routes.returning
-        probes = self._pacer.send(own, line, Route(own, switch), pause, now)
+        probes = self.pacer.send(own, line, Route(own, switch), pause, now)
         if probes and is_retry:
             probes += self._probe_from_neighbours(switch, now)
         return probes
@@ -246,7 +250,7 @@ class Probes:
         for arc in arcs[:_NEIGHBOURS_AT_ONCE]:
             line = self._lines[arc]
             line.unicast |= unicast and not line.passed
-            probes += self._pacer.launch(line, Route(arc, switch), now)
+            probes += self.pacer.launch(line, Route(arc, switch), now)
         return probes
 
     def _probe_link(self, arc: Arc, now: float) -> list[Probe | CountPort]:
@@ -256,7 +260,7 @@ class Probes:
             route = next(self.routes.over(arc), None)
             if route and not route.bounces and self._is_sound(route, now):
                 line.by_echo = False
-                return [*self._pacer.send(arc, line, route, self._pause(line, now), now)]
+                return [*self.pacer.send(arc, line, route, self._pause(line, now), now)]
         return self._probe_link_in_doubt(arc, now)
 
     def _is_sound(self, route: Route, now: float) -> bool:
@@ -265,7 +269,7 @@ class Probes:
     def _pause(self, line: Line, now: float) -> float:
         """Until the next probe, unless this one comes back first."""
         if line.is_awaited or line.overdue(now):
-            return self._pacer.resend_pause(line, now)
+            return self.pacer.resend_pause(line, now)
         return DOUBT + 2 * line.delay
 
     def _probe_link_in_doubt(self, arc: Arc, now: float) -> list[Probe | CountPort]:
@@ -278,7 +282,7 @@ class Probes:
             ends = self._network.link[arc].ends
             if all(map(self.routes.speaks, ends)) and not self.can_cross(arc):
                 links.not_silent(arc, now)
-            self._pacer.due.set(arc, now + self._pacer.period)
+            self.pacer.due.set(arc, now + self.pacer.period)
             return []
         sound = [route for route in routes if self._is_sound(route, now)]
         route, commands = (sound or routes)[0], list[Probe | CountPort]()
@@ -289,8 +293,8 @@ class Probes:
         if is_watched and line.overdue(now):
             is_sound = bool(sound) and route.listener not in self.routes.owing
             commands += self._suspect(arc, route if is_sound else None, now)
-        pause = self._pause(line, now) if is_watched else self._pacer.period
-        return [*commands, *self._pacer.send(arc, line, route, pause, now)]
+        pause = self._pause(line, now) if is_watched else self.pacer.period
+        return [*commands, *self.pacer.send(arc, line, route, pause, now)]
 
     def _tell_switch_from_link(self, line: Line, routes: list[Route], now: float) -> Route:
         """The far switch cannot probe itself, so every other probe goes by its echo rule."""

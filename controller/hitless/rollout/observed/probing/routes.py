@@ -98,6 +98,21 @@ class Routes:
         """Whether there is a way to probe the arc, so that a probe is worth waiting for."""
         return self._judging and any(map(self.is_certain, self.over(arc, hoping=True)))
 
+    def catches_markers(self, arc: Arc) -> bool:
+        """Whether a marker can be sent over the arc, and is sure to go no further."""
+        far = self._network.head(arc)
+        if arc in self._links.blocked or not (self.speaks(arc[0]) and self.hears(far)):
+            return False
+        return self._tables.of[far].current and self._tables.of[far].canary.catches_markers
+
+    def may_catch_markers(self, arc: Arc) -> bool:
+        """Whether it does, or soon will."""
+        far = self._network.head(arc)
+        table = self._tables.of[far]
+        is_refused = table.current and table.canary.installed and not table.canary.marker_rules
+        can_return = self.speaks(arc[0]) and self.hears(far, hoping=True)
+        return self._judging and can_return and not is_refused
+
     def witnesses(self, switch: str, hoping: bool = False) -> Iterator[Arc]:
         """The arcs whose probes this switch returns."""
         if not self.hears(switch, hoping):

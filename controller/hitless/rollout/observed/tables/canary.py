@@ -14,7 +14,7 @@ from math import inf
 
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import CONTROLLER, IN_PORT, Body, Key
-from hitless.rollout.rules.probes import CANARY, ECHO
+from hitless.rollout.rules.probes import CANARY, ECHO, MARKER_RULES
 
 _TRY_AGAIN = 2.0
 """Links into a switch that has refused the canary are untested, so it is soon offered again."""
@@ -24,6 +24,8 @@ class Canary:
     def __init__(self, timeout: float) -> None:
         self.installed = self.has_echo = False
         """Whether the switch was last known to hold the canary, and the echo rule."""
+        self.marker_rules: set[Key] = set()
+        """Those that it was last known to hold."""
         self.refusal = ""
         self.due_at = inf
         """From when the switch needs a write for the canary's own sake."""
@@ -36,7 +38,7 @@ class Canary:
         self.since = 0.0
         """When the wait for a new version began."""
         self._timeout = timeout
-        self._written = self._shown = 0
+        self._written = self._shown = self._marker_rules_written = 0
         self._resend_at = inf
         self._first: tuple[int, int] | None = None
 
@@ -44,6 +46,12 @@ class Canary:
     def awaited(self) -> bool:
         """Whether a version has been written that a probe should look for."""
         return self.installed and self.proved < self.changed and self._shown < self._written
+
+    @property
+    def catches_markers(self) -> bool:
+        """Whether the rules for markers are proved to be in effect, so that none gets past."""
+        is_proved = self.proved >= max(self.connected, self._marker_rules_written)
+        return is_proved and self.marker_rules == MARKER_RULES
 
     def reset(self) -> None:
         """On a new connection nothing is proved: an earlier write may still be on its way."""
@@ -54,7 +62,9 @@ class Canary:
     def listed(self, held: Mapping[Key, Body], now: float) -> None:
         """The switch's own listing has these of our rules."""
         self.has_echo = held.get(ECHO) == IN_PORT
-        if not (self.refusal or (self.has_echo and held.get(CANARY) == CONTROLLER)):
+        self.marker_rules = {rule for rule in MARKER_RULES if held.get(rule) == CONTROLLER}
+        is_whole = self.has_echo and self.marker_rules == MARKER_RULES
+        if not (self.refusal or (is_whole and held.get(CANARY) == CONTROLLER)):
             self.due_at = min(self.due_at, now)
 
     def join(self, write: int, changes: bool, now: float) -> Mapping[Key, int]:
@@ -66,11 +76,16 @@ class Canary:
         if self.refusal and now < self.due_at:
             return {}
         self._written, self.due_at = write, -inf
-        return {CANARY: CONTROLLER} if self.has_echo else {ECHO: IN_PORT, CANARY: CONTROLLER}
+        rules: dict[Key, int] = {} if self.has_echo else {ECHO: IN_PORT}
+        missing = sorted(MARKER_RULES.difference(self.marker_rules))
+        return rules | dict.fromkeys([*missing, CANARY], CONTROLLER)
 
     def written(self, rules: Set[Key], errors: Mapping[Key, str], now: float) -> None:
         if ECHO in rules:
             self.has_echo = ECHO not in errors
+        if added := MARKER_RULES.intersection(rules).difference(errors):
+            self.marker_rules |= added
+            self.changed = self._marker_rules_written = max(self.changed, self._written)
         if CANARY in rules:
             self.refusal = errors.get(CANARY, "")
             self.installed = not self.refusal

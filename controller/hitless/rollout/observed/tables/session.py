@@ -12,8 +12,8 @@ from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import DROP, Key, Rule
-from hitless.rollout.rules.probes import CANARY, ECHO, is_control
+from hitless.rollout.rules.entries import DROP, Body, Key, Meter, Metered, Rule
+from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH, is_control
 from hitless.rollout.settings import Settings
 
 _SECONDS_PER_RULE = 0.002
@@ -95,7 +95,8 @@ class Session:
         """The cheapest read that tells what must be known now."""
         table, switch = self.table, self.table.switch
         if table.unreadable and not table.current:
-            every = {**table.wanted, **table.off, **table.unread, CANARY: None, ECHO: None}
+            every = {**table.wanted, **table.off, **table.unread}
+            every |= dict.fromkeys(sorted(ON_EVERY_SWITCH))
             return Read(switch, token(), tuple(every), self._can_list_foreign, ports=True)
         if not table.current or now >= self.audit_at:
             return Read(switch, token(), ports=True)
@@ -173,15 +174,20 @@ class Session:
         differing = table.compare(keys, held, self.sent_at, now)
         self._read_back_at = now + _REREAD_PAUSE if table.unread else inf
         if is_first:
-            # Guards and control rules are made anew at each start, so they are no news.
-            unguarding = (k for k in table.off if DROP not in (table.wanted.get(k), held.get(k)))
-            return [key for key in unguarding if not is_control(key)]
+            return [key for key in table.off if not self._is_made_anew(key, held.get(key))]
         return differing
+
+    def _is_made_anew(self, key: Key, held: Body | None) -> bool:
+        """Guards, control rules and meters are worked out at each start, so they are no news."""
+        wanted = self.table.wanted.get(key)
+        has_a_meter = isinstance(held, Metered) and held.body == wanted
+        return DROP in (wanted, held) or is_control(key) or isinstance(key, Meter) or has_a_meter
 
     def _counts_agree(self, counts: Counts | None) -> bool:
         """If they do not, the next read lists the table."""
         table = self.table
         probe_rules = table.canary.installed + table.canary.has_echo
+        probe_rules += len(table.canary.marker_rules)
         off = {key: held for key, held in table.off.items() if isinstance(key, Rule)}
         missing = sum(held is None for held in off.values())
         stray = sum(key not in table.wanted for key in off)

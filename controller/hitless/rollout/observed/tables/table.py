@@ -7,7 +7,7 @@ A barrier reply only acknowledges a write. Each entry then counts as *unread* un
 listed it, and as *unproved* until the canary has shown it in the data plane.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from math import inf
 from typing import NamedTuple
 
@@ -21,11 +21,12 @@ from hitless.rollout.rules.entries import (
     Action,
     Body,
     Key,
-    Labelled,
     Rule,
     action_in,
+    label_in,
+    meter_in,
 )
-from hitless.rollout.rules.probes import CANARY, ECHO
+from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 from hitless.rollout.settings import Settings
 
 TAKEN = "another application has a rule with the same match and priority"
@@ -73,9 +74,9 @@ class Table:
         self._held_before: dict[Key, Body | None] = {}
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
-        """The rules that differ only in their label, each with whether it had one all along."""
+        """The rules that differ only in label or meter, and whether each always had a label."""
         self.mislabelled: set[Key] = set()
-        """The rules that were last listed with the wanted action, but with another label."""
+        """The rules that were last listed with the wanted action, but another label or meter."""
         self._silent_refusals: dict[Key, str] = {}
         self._refusals_in_a_row = 0
 
@@ -120,11 +121,13 @@ class Table:
 
     def may_hold_label(self, label: int | None = None) -> bool:
         """Whether a rule may write this label, or with None any label, against what is wanted."""
+        return self._may_hold(lambda body: label_in(body) == label if label else label_in(body))
+
+    def _may_hold(self, is_sought: Callable[[Body | None], object]) -> bool:
         if self.withheld or not self.current or any(isinstance(key, Rule) for key in self.unread):
             return True
         strays = [*self.spared.values(), *(b for k, b in self.off.items() if isinstance(k, Rule))]
-        labels = {body.label for body in strays if isinstance(body, Labelled)}
-        return UNKNOWN in strays or (bool(labels) if label is None else label in labels)
+        return UNKNOWN in strays or any(map(is_sought, strays))
 
     def holds(self, keys: Set[Key]) -> bool:
         """Whether the switch has acknowledged these entries as they are wanted."""
@@ -150,7 +153,7 @@ class Table:
         self.recalled.discard(key)
         if not isinstance(key, Rule):
             self.besides_rules.add(key)
-        elif self._relabelled or isinstance(body, Labelled) or isinstance(held, Labelled):
+        elif self._relabelled or body != action_in(body) or held != action_in(held):
             self._note_relabelling(key, held if self.known else UNKNOWN, body)
         if self.mislabelled and action_in(body) != action_in(self.wanted.get(key)):
             self.mislabelled.discard(key)
@@ -167,7 +170,7 @@ class Table:
         if was_labelled is not None:
             held = self.wanted.get(rule)
         if body is not None and action_in(held) == action_in(body):
-            self._relabelled[rule] = was_labelled is not False and isinstance(held, Labelled)
+            self._relabelled[rule] = was_labelled is not False and bool(label_in(held))
 
     def _note_held(self, key: Key, body: Body | None) -> None:
         wanted = self.wanted.get(key)
@@ -212,8 +215,8 @@ class Table:
         if self.withheld or self.recalled:
             keys = [key for key in keys if key not in self.withheld and key not in self.recalled]
         to_go = {key for key in keys if not (isinstance(key, Rule) or key in self.wanted)}
-        if to_go and self.may_hold_label():
-            # Removing a next hop or a group would cut off whatever still leads to it.
+        if to_go and self._may_hold(lambda body: label_in(body) or meter_in(body)):
+            # Removing a next hop, a group or a meter would cut off whatever still leads to it.
             keys = [key for key in keys if key not in to_go]
         old_guards = {key for key in keys if self.off[key] == DROP}
         if old_guards and self.missing_guards:
@@ -286,7 +289,7 @@ class Table:
 
         A `spared` rule that is not wanted yet is left in place: its flow is about to be installed.
         """
-        own = {key: held[key] for key in (CANARY, ECHO) if key in held and self._probing}
+        own = {key: held[key] for key in ON_EVERY_SWITCH if key in held and self._probing}
         if held == self.wanted | own:  # Comparing whole tables is many times quicker.
             return dict.fromkeys([*self.off, *self.unread])
         changed = [key for key, body in self.wanted.items() if held.get(key) != body]
@@ -302,7 +305,7 @@ class Table:
         if asked_at >= self.canary.since + self._timeout:
             self._unproved.clear()
         for key in keys:
-            if self._probing and key in (CANARY, ECHO):
+            if self._probing and key in ON_EVERY_SWITCH:
                 continue
             body, change = held.get(key), self.unread.get(key)
             if change and change.body == body:
@@ -333,7 +336,7 @@ class Table:
         is_there = isinstance(key, Rule) and key in self.off and body not in (None, UNKNOWN)
         if is_there and action_in(body) == action_in(self.wanted.get(key)):
             self.mislabelled.add(key)
-            self._relabelled[key] = isinstance(body, Labelled)
+            self._relabelled[key] = bool(label_in(body))
         else:
             self.mislabelled.discard(key)
 

@@ -7,7 +7,7 @@ from hitless.model import match as header
 from hitless.model.flow import Flow
 from hitless.model.network import Network
 
-# No host has this address, so their kernels ignore test traffic and send no replies to it.
+# No host has this address, so their kernels ignore such frames and send no replies to them.
 _NOBODY = 0x02FFFFFFFFFE
 # Every circuit's frames have the same addresses, as different customers' may.
 _CUSTOMER, _CUSTOMER_IP = 0x02FFFFFFFFFC, 0x0A000001
@@ -27,19 +27,28 @@ _NO_NEXT_BIT, _ESP_BIT, _REPEATED_BIT, _OUT_OF_ORDER_BIT = 0x01, 0x02, 0x80, 0x1
 _FREE_BYTES = 16
 
 _Fields = defaultdict[str, int]
+Headers = tuple[tuple[str, int], ...]
+"""Header fields by name, with their values. Any other field is 0."""
 
 
-def frame_for(flow: Flow, network: Network, size: int) -> bytes:
-    """A frame of `size` bytes, or more if its headers need it, whose last bytes are free.
-
-    A circuit's is without the VLAN of either end.
-    """
-    fields = defaultdict(int, eth_src=_CUSTOMER, eth_dst=_NOBODY, eth_type=header.IPV4)
+def headers_of(flow: Flow, network: Network) -> Headers:
+    """Of one of its packets. A circuit's are without the VLAN of either end."""
+    fields = {"eth_src": _CUSTOMER, "eth_dst": _NOBODY, "eth_type": header.IPV4}
     fields.update(ipv4_src=_CUSTOMER_IP, ipv4_dst=_CUSTOMER_IP + 1, ip_proto=header.UDP, mpls_bos=1)
     if not flow.leg:
         source, target = network.hosts[flow.source], network.hosts[flow.target]
         fields.update(eth_src=source.mac, ipv4_src=source.ip, ipv4_dst=target.ip)
         fields.update((name, value) for name, value, _ in flow.match)
+    return tuple(fields.items())
+
+
+def frame_for(flow: Flow, network: Network, size: int) -> bytes:
+    return frame_with(headers_of(flow, network), size)
+
+
+def frame_with(headers: Headers, size: int) -> bytes:
+    """A frame of `size` bytes, or more if its headers need it, whose last bytes are free."""
+    fields = defaultdict(int, headers)
     head = fields["eth_dst"].to_bytes(6) + fields["eth_src"].to_bytes(6)
     if fields["vlan_vid"]:
         head += struct.pack("!HH", 0x8100, fields["vlan_pcp"] << 13 | fields["vlan_vid"] & 0xFFF)

@@ -1,0 +1,1 @@
+"""What the switches count: the rates of flows, and the packets that go missing."""

@@ -1,0 +1,138 @@
+"""Reading the switches' counters: which to ask for and when, and whom to tell the answers."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from math import inf
+
+from hitless.rollout.observed.counters.loss import Loss
+from hitless.rollout.observed.counters.rates import Rates
+from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.observed.probing.markers import markers_for
+from hitless.rollout.observed.tokens import token
+from hitless.rollout.rules.entries import Meter, Rule, meter_in
+from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.ledger import Ledger
+
+_SHORTEST_PERIOD, _RULES_A_SECOND, _SWITCHES_A_SECOND = 2.0, 4000, 50
+_RULES_AT_ONCE, _SWITCHES_AT_ONCE, _BETWEEN_REQUESTS = 6000, 50, 0.05
+"""Counts are compared across switches, so all are asked as close together as the hub bears."""
+_WATCH_PERIOD = 0.6  # Open vSwitch renews its counters twice a second.
+
+
+class Counters:
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        rates: Rates,
+        is_moving: Callable[[str], bool],
+    ) -> None:
+        self._ledger, self._observed, self._tables = ledger, observed, observed.tables.of
+        self.rates = rates
+        self.loss = Loss(ledger, observed, self.rates, is_moving)
+        self.meters: dict[str, dict[Meter, MeterCount]] = {}
+        self._to_ask = deque[str]()
+        self._routine = self._close_look = 0
+        """The tokens of the latest routine reading, and of the latest for the watches."""
+        self._watched: dict[tuple[str, Rule], list[str]] = {}
+        self._ask_at = self._next_routine_at = self._watch_at = -inf
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._ask_at, self._watch_at if self.loss.is_busy else inf)
+
+    def poll(self, now: float) -> list[CountRules]:
+        requests = self._read_routinely(now) if now >= self._ask_at else []
+        if self.loss.is_busy and now >= self._watch_at:
+            requests += self._read_watched(now)
+        return [request for request in requests if self._can_count(request.switch)]
+
+    def _can_count(self, switch: str) -> bool:
+        return self._tables[switch].current and not self._observed.tables.session[switch].hung
+
+    def _read_routinely(self, now: float) -> list[CountRules]:
+        ledger, tables = self._ledger, self._tables
+        if not self._to_ask:
+            self._begin_routine(now)
+        requests, rules = list[CountRules](), 0
+        while self._to_ask and rules < _RULES_AT_ONCE and len(requests) < _SWITCHES_AT_ONCE:
+            switch = self._to_ask.popleft()
+            rules += len(tables[switch].wanted)
+            if not tables[switch].unreadable:
+                ends = (*ledger.starting[switch], *ledger.ending[switch])
+                requests.append(self._request(switch, self._routine, ends, singly=False))
+        self._ask_at = now + _BETWEEN_REQUESTS if self._to_ask else self._next_routine_at
+        return requests
+
+    def _begin_routine(self, now: float) -> None:
+        ledger, self._routine = self._ledger, token()
+        for switch in self._tables:
+            names = (*ledger.starting[switch].values(), *ledger.ending[switch].values())
+            if any(name not in ledger.pending for name in names):
+                self._to_ask.append(switch)
+        rules = sum(len(self._tables[switch].wanted) for switch in self._to_ask)
+        period = max(rules / _RULES_A_SECOND, len(self._to_ask) / _SWITCHES_A_SECOND)
+        self.rates.period = max(_SHORTEST_PERIOD, period)
+        self._next_routine_at = now + (self.rates.period if self._to_ask else _SHORTEST_PERIOD / 4)
+        self.rates.forget_deleted()
+        self.loss.forget_deleted()
+
+    def _request(self, switch: str, number: int, rules: Iterable[Rule], singly: bool) -> CountRules:
+        has_meters = any(isinstance(key, Meter) for key in self._tables[switch].besides_rules)
+        return CountRules(switch, number, tuple(rules), singly, has_meters)
+
+    def _read_watched(self, now: float) -> list[CountRules]:
+        self.loss.review(now)
+        self._close_look, self._watched = token(), {}
+        # An even beat would keep step with the switches' own or with bursts, and hide their noise.
+        self._watch_at = now + _WATCH_PERIOD * (0.6 + 0.8 * (now * 997 % 1))
+        rules: dict[str, dict[Rule, None]] = {}
+        for name, watch in self.loss.watches.items():
+            headers = markers_for([watch.flow], lambda _: False, self._ledger.network)[:1]
+            watch.asked([self._observed.markers.sweep(arc, headers, now) for arc in watch.arcs])
+            for switch in watch.switches:
+                rule = rule_of(watch.flow, switch)
+                rules.setdefault(switch, {})[rule] = None
+                self._watched.setdefault((switch, rule), []).append(name)
+        return [self._request(s, self._close_look, own, singly=True) for s, own in rules.items()]
+
+    def trace(self, names: Iterable[str], now: float) -> None:
+        for name in names:
+            watch = self.loss.watch(name, now)
+            if watch.kept_until <= now:
+                self._observed.probe(((switch, switch) for switch in watch.switches), now)
+            watch.kept_until = now + 2 * _WATCH_PERIOD
+
+    def counted(self, switch: str, number: int, counts: Iterable[RuleCount], now: float) -> None:
+        if number == self._close_look:
+            self._tell_watches(switch, counts, now)
+            return
+        if number != self._routine:
+            return
+        starting, ending = self._ledger.starting[switch], self._ledger.ending[switch]
+        rates, loss = self.rates, self.loss
+        for count in counts:
+            sent = arrived = None
+            if name := starting.get(count.rule):
+                meter = self._meter_of(switch, count)
+                rates.entered(name, count, meter, now)
+                sent = count.packets - (meter.dropped_packets if meter else 0)
+            if last := ending.get(count.rule):
+                rates.left(last, count, now, is_first=sent is not None)
+                name, arrived = last, count.packets if sent is None else sent
+            if name:
+                loss.counted(name, number, sent, arrived, now)
+
+    def _tell_watches(self, switch: str, counts: Iterable[RuleCount], now: float) -> None:
+        for count in counts:
+            for name in self._watched.pop((switch, count.rule), ()):
+                watch, meter = self.loss.watches.get(name), self._meter_of(switch, count)
+                if watch and watch.counted(
+                    switch, count, meter.dropped_packets if meter else 0, now
+                ):
+                    self.loss.judge(watch, now)
+
+    def _meter_of(self, switch: str, count: RuleCount) -> MeterCount | None:
+        meter = meter_in(count.body)
+        return self.meters.get(switch, {}).get(meter) if meter else None

@@ -1,0 +1,159 @@
+"""What flows really send and deliver, from the byte counters at their first and last switches."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from hitless.rollout.observed.counters.readings import MeterCount, RuleCount
+from hitless.rollout.state.ledger import Ledger
+
+# Open vSwitch brings its counters up to date twice a second, so a short window would be noisy.
+_LEAST_WINDOW, _WINDOW = 1.9, 3.9
+_RECENT = 60.0
+
+
+@dataclass(slots=True)
+class _Gauge:
+    source: object
+    """Which counter it reads."""
+    count: int
+    at: float
+    grew_at: float
+    spans: list[tuple[float, int]] = field(default_factory=list)
+    """The seconds and bytes between the latest readings."""
+    rate: int | None = None
+    is_settled: bool = False
+    """Whether `rate` is over a whole window."""
+    peaks: deque[tuple[float, int]] | None = None
+    """The recent rates that no later one has matched, with their times."""
+
+    def read(self, count: int, now: float) -> None:
+        if count == self.count and self.rate == 0 and self.is_settled:
+            self.at = now
+            return
+        # A count that has fallen was reset, at a time that is not known.
+        if count >= self.count:
+            self.spans.append((now - self.at, count - self.count))
+        if count != self.count:
+            self.grew_at = now
+        self.count, self.at = count, now
+        seconds = sum(span[0] for span in self.spans)
+        while self.spans and seconds - self.spans[0][0] >= _WINDOW:
+            seconds -= self.spans.pop(0)[0]
+        if seconds >= _LEAST_WINDOW:
+            self.rate = round(8 * sum(span[1] for span in self.spans) / seconds)
+        self.is_settled = seconds >= _WINDOW
+        if self.rate and self.is_settled:
+            self.peaks = peaks = self.peaks or deque()
+            while peaks and peaks[-1][1] <= self.rate:
+                peaks.pop()
+            peaks.append((now, self.rate))
+
+    def peak(self, now: float) -> int:
+        while self.peaks and self.peaks[0][0] < now - _RECENT:
+            self.peaks.popleft()
+        return max(self.peaks[0][1] if self.peaks else 0, self.rate or 0)
+
+
+class Rates:
+    def __init__(self, ledger: Ledger, earlier: "Rates | None" = None) -> None:
+        self._ledger = ledger
+        self._gauges: dict[str, _Gauge] = earlier._gauges if earlier else {}
+        self._delivered: dict[str, _Gauge] = earlier._delivered if earlier else {}
+        self._above = set(self._gauges)
+        """The flows that may have sent more than their demand."""
+        self._offered: dict[str, deque[tuple[int, int]]] = {}
+        """For each policed flow, the latest byte counts of its rule and its meter."""
+        self.period: float = earlier.period if earlier else 0.0
+        """The time between readings."""
+
+    def entered(self, name: str, count: RuleCount, meter: MeterCount | None, now: float) -> None:
+        """A rule counts what is offered. Its meter, if that works, says what has passed."""
+        if meter and self._is_counting(name, count, meter):
+            gauge = self._read(
+                self._gauges, name, "meter", meter.octets - meter.dropped_octets, now
+            )
+        else:
+            gauge = self._read(self._gauges, name, count.rule, count.octets, now)
+        if gauge.rate and gauge.rate > self._ledger.flows[name].demand:
+            self._above.add(name)
+
+    def _is_counting(self, name: str, count: RuleCount, meter: MeterCount) -> bool:
+        """A rule's count lags behind its meter's, but not by two readings."""
+        earlier = self._offered.setdefault(name, deque(maxlen=3))
+        earlier.append((count.octets, meter.octets))
+        by_rule, by_meter = (len(set(counts)) for counts in zip(*earlier, strict=True))
+        return by_meter > 1 or by_rule < 3
+
+    def left(self, name: str, count: RuleCount, now: float, is_first: bool) -> None:
+        if is_first:
+            self._delivered[name] = self._gauges[name]
+        else:
+            self._read(self._delivered, name, count.rule, count.octets, now)
+
+    def _read(
+        self, gauges: dict[str, _Gauge], name: str, source: object, count: int, now: float
+    ) -> _Gauge:
+        gauge = gauges.get(name)
+        if gauge and gauge.source == source and self._is_fresh(gauge, now):
+            gauge.read(count, now)
+        else:
+            gauge = gauges[name] = _Gauge(source, count, now, now if count else now - _RECENT)
+        return gauge
+
+    def forget_deleted(self) -> None:
+        for by_flow in (self._gauges, self._delivered, self._offered):
+            for name in by_flow.keys() - self._ledger.flows.keys():
+                del by_flow[name]
+
+    def _is_fresh(self, gauge: _Gauge, now: float) -> bool:
+        return now < gauge.at + 2 * self.period + _WINDOW
+
+    def _rate(self, gauge: _Gauge | None, now: float) -> int | None:
+        return gauge.rate if gauge and self._is_fresh(gauge, now) else None
+
+    def measured(self, name: str, now: float) -> int | None:
+        return self._rate(self._gauges.get(name), now)
+
+    def delivered(self, name: str, now: float) -> int | None:
+        return self._rate(self._delivered.get(name), now)
+
+    def is_idle(self, name: str, now: float) -> bool:
+        """Whether its counter is known to be 0, or to have stood still for a minute."""
+        gauge = self._gauges.get(name)
+        return bool(gauge and self._is_fresh(gauge, now) and now >= gauge.grew_at + _RECENT)
+
+    def above_demand(self, now: float) -> dict[str, int]:
+        """The flows that have sent more than their demand for a whole window, with their rates."""
+        found, flows = {}, self._ledger.flows
+        for name in self._above & flows.keys() & self._gauges.keys():
+            rate = self.measured(name, now)
+            if rate and rate > flows[name].demand and self._gauges[name].is_settled:
+                found[name] = rate
+        return found
+
+    def has_lapsed(self, name: str, now: float) -> bool:
+        """Whether the flow was measured, and its counts have stopped coming."""
+        return name in self._gauges and not self._is_fresh(self._gauges[name], now)
+
+    def excess(self, tolerance: float, now: float) -> dict[str, int]:
+        """The recent peak of each flow that has sent more than its demand, and this share."""
+        flows, found = self._ledger.flows, {}
+        suspects, self._above = self._above | self._ledger.take_resized(), set()
+        for name in sorted(suspects):
+            gauge = self._gauges.get(name)
+            if name in flows and gauge and gauge.peak(now) > flows[name].demand:
+                self._above.add(name)
+                is_excess = gauge.peak(now) > flows[name].demand * (1 + tolerance)
+                if is_excess and self._is_fresh(gauge, now):
+                    found[name] = gauge.peak(now)
+        return found
+
+
+def at_rates(ledger: Ledger, rates: Mapping[str, int]) -> Ledger:
+    """A draft in which these flows have these demands."""
+    draft = ledger.draft()
+    for name, rate in rates.items():
+        if placement := draft.placement(name):
+            draft.put(name, placement._replace(flow=replace(placement.flow, demand=rate)))
+    return draft

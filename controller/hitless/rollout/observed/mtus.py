@@ -1,0 +1,116 @@
+"""The largest packet that each link has been found to pass, and what follows for a flow.
+
+An MTU here is what may follow a frame's Ethernet header and its VLAN tags.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+from hitless.model.flow import Flow
+from hitless.model.network import Arc, Link, Network, Path, arc_text
+
+log = logging.getLogger("hitless")
+
+TAG_BYTES = 4
+
+
+class Mtu(NamedTuple):
+    plain: int
+    tagged: int
+    """With one tag. Most ports allow for that one, and no port for a second."""
+
+    def with_tags(self, tags: int) -> int:
+        return self.tagged - TAG_BYTES * (tags - 1) if tags else self.plain
+
+
+def _tags(flow: Flow) -> int:
+    """How many its frames bear between switches."""
+    return any(name == "vlan_vid" and value for name, value, _ in flow.match) or bool(flow.leg)
+
+
+class Mtus:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.of: dict[Arc, Mtu] = {}
+        self.changes = 0
+        """Grows with every measurement that may open or close a link to some flow."""
+        self._values = Counter[Mtu]()
+        self._below: dict[tuple[int, int], frozenset[Arc]] = {}
+
+    def inherit(self, earlier: "Mtus", arcs: Mapping[Arc, Arc]) -> None:
+        self.of = {new: earlier.of[old] for old, new in arcs.items() if old in earlier.of}
+        self._values = Counter(self.of.values())
+
+    def measured(self, arc: Arc, mtu: Mtu) -> None:
+        if (old := self.of.get(arc)) == mtu:
+            return
+        self.changes += bool(old) or self._values.keys() != {mtu}
+        self._values[mtu] += 1
+        self.of[arc], self._below = mtu, {}
+        if old:
+            self._values -= Counter([old])
+        if old and old.plain != mtu.plain:
+            log.warning("the MTU of %s is %d, and was %d", arc_text(arc), mtu.plain, old.plain)
+
+    @property
+    def widest(self) -> int:
+        return max((mtu.plain for mtu in self._values), default=0)
+
+    @property
+    def differ(self) -> bool:
+        return len(self._values) > 1
+
+    def of_link(self, link: Link) -> int | None:
+        """The smaller of its two directions', once both are known."""
+        known = [self.of[arc].plain for arc in link.arcs if arc in self.of]
+        return min(known) if len(known) == len(link.arcs) else None
+
+    def needed(self, flow: Flow, present: Path) -> int:
+        """Its `mtu`, or else what the path that it is on passes. 0 if that is not known."""
+        if flow.terms.mtu:
+            return flow.terms.mtu
+        known = (self.of[arc] for arc in self._arcs(flow, present) if arc in self.of)
+        return min((mtu.with_tags(_tags(flow)) for mtu in known), default=0)
+
+    def too_narrow(self, flow: Flow, present: Path) -> frozenset[Arc]:
+        """The arcs that it may not enter. It may stay on those that it is on."""
+        if not (self.differ or flow.terms.mtu):
+            return frozenset()
+        narrow = self._narrower_than(self.needed(flow, present), _tags(flow))
+        if narrow and flow.leg:
+            narrow |= {self._network.back[arc] for arc in narrow}
+        own = set(self._arcs(flow, present))
+        return narrow if narrow.isdisjoint(own) else narrow - own
+
+    def too_narrow_for_a_bypass(self, flow: Flow) -> frozenset[Arc]:
+        """A bypass adds a tag. That alone bars a link only if the flow states its `mtu`."""
+        if flow.terms.mtu:
+            return self._narrower_than(flow.terms.mtu, _tags(flow) + 1)
+        if not self.differ:
+            return frozenset()
+        return self._narrower_than(self.needed(flow, flow.path) - TAG_BYTES, _tags(flow) + 1)
+
+    def narrowing(self, flow: Flow, present: Path, path: Path) -> str | None:
+        """In words, a link by which this path would pass less than the flow needs."""
+        if not (narrow := self.too_narrow(flow, present)):
+            return None
+        for arc in filter(narrow.__contains__, pairwise(path)):
+            link, needed = self._network.link[arc], self.needed(flow, present)
+            ways = [way for way in (link.arcs if flow.leg else [arc]) if way in self.of]
+            passes = min(self.of[way].with_tags(_tags(flow)) for way in ways)
+            basis = "its 'mtu' is" if flow.terms.mtu else "its present path passes"
+            return f"the link {link} has an MTU of {passes}, and {basis} {needed}"
+        return None
+
+    def _arcs(self, flow: Flow, path: Path) -> list[Arc]:
+        """A circuit's two directions move together, so both count."""
+        return [*pairwise(path), *pairwise(path[::-1])] if flow.leg else list(pairwise(path))
+
+    def _narrower_than(self, size: int, tags: int) -> frozenset[Arc]:
+        if (size, tags) not in self._below:
+            arcs = (arc for arc, mtu in self.of.items() if mtu.with_tags(tags) < size)
+            self._below[size, tags] = frozenset(arcs)
+        return self._below[size, tags]

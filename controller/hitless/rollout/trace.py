@@ -1,0 +1,92 @@
+"""One flow, hop by hop, as a watch on its counters has shown it."""
+
+from typing import NamedTuple
+
+from hitless.model.network import Arc, Link
+from hitless.rollout.engine import Engine
+from hitless.rollout.observed.counters import gaps
+from hitless.rollout.observed.counters.watch import Watch
+from hitless.rollout.rules.entries import Body, Rule
+from hitless.rollout.rules.flows import rule_of
+
+_SHORTEST_LOOK = 2.0
+LONGEST_LOOK = 12.0
+
+
+class Hop(NamedTuple):
+    switch: str
+    rule: Rule
+    body: Body | None
+    """As the switch has listed it. None if it has not."""
+    in_port: int
+    out_port: int
+    packets: int | None
+    rate: int | None
+    policed: int | None
+    """The packets that its meter dropped during the look."""
+    link: Link | None
+    """The one to the next hop, of which the rest speaks."""
+    lost: int | None = None
+    """The packets that went missing during the look. Noise does not count."""
+    loss: float | None = None
+    delay: float | None = None
+    fault: str | None = None
+
+
+def has_seen_enough(engine: Engine, name: str, now: float) -> bool:
+    """A gap that grows takes longer, as only then can it be told from noise."""
+    watch = engine.counters.loss.watches.get(name)
+    if watch is None or not watch.readings:
+        return watch is None or now >= watch.since + _SHORTEST_LOOK
+    if watch.readings[-1].at < watch.readings[0].at + _SHORTEST_LOOK:
+        return False
+    samples = watch.samples(0, len(watch.arcs))
+    sent, growth = samples[-1].sent - samples[0].sent, samples[-1].gap - samples[0].gap
+    is_growing = growth > 1 and growth >= gaps.LEAST_SHARE * sent
+    return not is_growing or bool(gaps.lost_share(samples))
+
+
+def hops(engine: Engine, watch: Watch) -> list[Hop]:
+    network, flow, found = engine.ledger.network, watch.flow, []
+    first, last = flow.terminals(network)
+    in_ports = [first.port, *(network.port[network.back[arc]] for arc in watch.arcs)]
+    out_ports = [*(network.port[arc] for arc in watch.arcs), last.port]
+    readings = list(watch.readings)[-gaps.FEWEST_SAMPLES :]
+    for number, switch in enumerate(watch.switches):
+        count = watch.latest.get(switch) or (readings[-1].counts[number] if readings else None)
+        rate = policed = None
+        if len(readings) > 1:
+            old, new = readings[0], readings[-1]
+            octets = new.counts[number].octets - old.counts[number].octets
+            rate = round(8 * octets / (new.at - old.at))
+            policed = new.policed - old.policed if number == 0 else 0
+        body, packets = (count.body, count.packets) if count else (None, None)
+        ports = in_ports[number], out_ports[number]
+        hop = Hop(switch, rule_of(flow, switch), body, *ports, packets, rate, policed, None)
+        hop = hop._replace(fault=engine.observed.fault_of(switch))
+        if number < len(watch.arcs):
+            hop = _with_link(hop, engine, watch, number)
+        found.append(hop)
+    return found
+
+
+def _with_link(hop: Hop, engine: Engine, watch: Watch, number: int) -> Hop:
+    observed, arc = engine.observed, watch.arcs[number]
+    samples = watch.samples(number, number + 1)
+    hop = hop._replace(link=observed.network.link[arc], fault=hop.fault or _fault_of(engine, arc))
+    if len(samples) < 2:
+        return hop
+    share, recent = gaps.lost_share(samples), samples[-gaps.FEWEST_SAMPLES :]
+    # A marker's time includes the way to one switch, and the way back from the other.
+    delays = sorted(sample.delay for sample in recent if sample.delay)
+    ends = (observed.probes.round_trip(switch) for switch in observed.network.link[arc].ends)
+    delay = max(delays[len(delays) // 2] - sum(ends) / 2, 0.0) if delays else None
+    lost = max(recent[-1].gap - recent[0].gap, 0) if share else 0
+    return hop._replace(lost=lost, loss=share, delay=delay)
+
+
+def _fault_of(engine: Engine, arc: Arc) -> str | None:
+    observed = engine.observed
+    if arc in observed.lossy.of and arc not in observed.links.blocked:
+        return f"the link {observed.network.link[arc]} {observed.lossy.text(arc)}"
+    return observed.links.blocked.get(arc)
