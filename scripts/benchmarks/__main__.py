@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, healing, loss, page, paths, planning, protection, standby
+from scripts.benchmarks import controller, healing, hidden_loss, loss, page, paths, planning, protection, standby
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
@@ -44,6 +44,9 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "bursts": loss.bursts,
     "lag": loss.lag,
     "cache": loss.full_cache,
+    "queues": hidden_loss.queues,
+    "lossy-link": hidden_loss.lossy_link,
+    "policing": hidden_loss.policing,
     "circuits": loss.circuits,
     "heal": loss.healing,
     "heal-many": healing.many_flows,

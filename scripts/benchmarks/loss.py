@@ -68,7 +68,7 @@ def _both_ways(lab: Emulation, reroutes: int, lags: Mapping[str, float] | None =
 
 
 def read_back() -> None:
-    """A healthy reroute, beside the release that read no rule back. The two take turns."""
+    """A healthy reroute, beside the release that read no rule back and sent no marker."""
     lab = Emulation(scenario := hitless.load_scenario(FIVE))
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
     sources = {"ours": "", "earlier": str(releases.unpack(releases.SECOND, lab.folder))}
@@ -92,7 +92,7 @@ def read_back() -> None:
                 )
         ours, earlier = map(statistics.median, times.values())
         say(
-            f"{moving + 2} of {others + 2:,} flows: {duration(ours)}; without reading back: "
+            f"{moving + 2} of {others + 2:,} flows: {duration(ours)}; the second release: "
             f"{duration(earlier)}; {ours / earlier:.2f} times as long"
         )
 

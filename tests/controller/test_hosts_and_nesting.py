@@ -13,6 +13,7 @@ import pytest
 
 import hitless
 from hitless.model.match import FLOW_PRIORITY, MatchIndex
+from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 from tests.support.rig import FIVE, NEW, eventually, network, run, scenario_data
 
 HOSTS = {"h1": {"switch": "a", "port": 5}, "h2": {"switch": "b", "port": 5}}
@@ -45,7 +46,7 @@ def test_arp_goes_to_the_other_end_alone_and_once_if_it_comes_round_again(rig):
     assert sent == [(("b", 5), ask), (("a", 5), answer)]
     r.plane.unwatch(r.scenario.flows["f"])
     r.api.call("DELETE", "/v1/flows/f")
-    eventually(lambda: len(r.plane.tables["a"].entries) == 2)
+    eventually(lambda: len(r.plane.tables["a"].entries) == len(ON_EVERY_SWITCH))
 
 
 def test_the_narrower_match_has_the_higher_priority_in_whatever_order_they_come():

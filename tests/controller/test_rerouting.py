@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from hitless.lab.flow_table import Entry
 from hitless.rollout.rules.entries import COOKIE
+from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, scenario_data, via
 
 
@@ -179,7 +180,7 @@ def test_every_kind_of_match_survives_the_trip_to_a_switch_and_back(rig):
     before = {name: len(switch.received) for name, switch in r.switches.items()}
     # The stray rule's removal shows that an audit has run to its end.
     r.do(lambda: r.plane.set("a", (5, (("eth_type", 0x9999, 0xFFFF),)), Entry(1, COOKIE)))
-    eventually(lambda: len(r.plane.tables["a"].entries) == 6)
+    eventually(lambda: len(r.plane.tables["a"].entries) == 4 + len(ON_EVERY_SWITCH))
     assert {name: len(switch.received) for name, switch in r.switches.items()} == before | {
         "a": before["a"] + 1
     }

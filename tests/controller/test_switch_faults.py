@@ -17,6 +17,7 @@ from hitless.model.network import Switch
 from hitless.rollout.rules.entries import COOKIE
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.rules.probes import CANARY
+from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 
@@ -147,7 +148,7 @@ def test_a_switch_that_returns_empty_in_mid_reroute_gets_that_reroutes_rules_too
     r.unplug("u")
     table = r.plane.tables["u"]
     held = without_canary(table)
-    assert len(held) == 3
+    assert len(held) == 1 + len(ON_EVERY_SWITCH)
     for key in list(table.entries):
         table.set(key, None)
     for flow in r.scenario.flows.values():

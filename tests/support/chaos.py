@@ -4,8 +4,8 @@ python -m tests.support.chaos FIRST_SEED COUNT [PLANTED_BUG]
 
 Every third seed has slow switches and long queues. The others have switches that die, hang and
 cannot be probed; those may leave the engine only its timer, so there the network is quick.
-In half of all seeds the switches have quirks, and in half the flows are protected. One seed in
-fifty has hundreds of flows.
+In half of all seeds the switches have quirks, in half the flows are protected, and in half plain
+probes overtake them. Two seeds in five police the flows. One in fifty has hundreds of flows.
 """
 
 import faulthandler
@@ -63,13 +63,19 @@ class Chaos(CheckedWorld):
         settings = Settings(timeout=TIMEOUT, audit=2.0, heal=seed % 2 == 1, hold_down=1.0)
         if self.protects:
             settings = replace(settings, protect=_ask_for_protection(data, rng))
+        settings = replace(settings, police=seed % 5 < 2)
         super().__init__(hitless.load_scenario(data), settings, db, rng)
         for switch in self.switches.values():
             switch.lag = rng.choice([0, 0.02, 0.2]) if self.is_slow else rng.choice([0, 0.01])
             if seed // 16 % 2:
                 _add_quirks(switch, rng)
+                switch.quirks.has_meters = not settings.police or rng.random() < 0.8
                 switch.quirks.has_groups = not self.protects or rng.random() < 0.9
                 switch.quirks.has_second_table = not self.protects or rng.random() < 0.9
+        if seed // 3 % 2:
+            self.plane.has_fast_lane.update(self.network.link)
+        if seed % 7 == 3 and not self.protects:
+            self.plane.mtu = {arc: rng.choice([1400, 1500, 1500]) for arc in self.network.link}
         for arc in self.queue_time:
             self.queue_time[arc] = rng.choice([0.001, 0.15] if self.is_slow else [0.001, 0.004])
 

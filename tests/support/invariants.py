@@ -275,14 +275,23 @@ class CheckedWorld(World):
         edges = [(switch, SPARE_PORT) for switch in self.switches]
         assert not protection.open_bypasses(plane, edges), "a host can send into a bypass"
 
+    def check_meters(self):
+        """Each flow that asks for one is held to its demand, if its switch can."""
+        for flow in self.flows().values():
+            first = flow.path[0]
+            meter = self.plane.meter_at(first, rule_of(flow, first))
+            is_due = self.settings.police and self.switches[first].quirks.has_meters
+            assert (meter and meter[1]) == (max(flow.demand, 1000) if is_due else None), flow.name
+
     def usual_paths(self, name):
         """The two between which it is moved. A circuit that came later has none."""
         flow = self.scenario.flows.get(name)
         return (flow.path, self.scenario.reroute[name]) if flow else ()
 
     def flow_rules(self, switch):
-        """Each as it would be with no label."""
+        """Each as it would be with no label and no meter."""
         for key, entry in self.plane.tables[switch].entries.items():
+            entry = entry._replace(rewrites=tuple(s for s in entry.rewrites if s[0] != "meter"))
             if label := dict(entry.rewrites).get("metadata"):
                 entry = entry._replace(port=port_in(label), rewrites=entry.rewrites[:-1])
             is_for_flows = entry.port and FLOW_PRIORITY <= key[0] < 0xFFFF
@@ -305,6 +314,7 @@ class CheckedWorld(World):
         held = {name: dict(self.flow_rules(name)) for name in self.switches}
         assert held == expected
         assert self.run(30, lambda: not self.is_protecting()), "the bypasses never came to rest"
+        self.check_meters()
         self.check_protection()
         assert not leaks(self.plane, ledger.flows.values()), "frames leak"
         assert +Counter({arc: ledger.load[arc] for arc in self.network.link}) == +self.plane.load

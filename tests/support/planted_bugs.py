@@ -9,7 +9,7 @@ from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.control.protection.report import Report
-from hitless.rollout.execute import trouble
+from hitless.rollout.execute import stages, trouble
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import Checking
 from hitless.rollout.jobs import Position
@@ -44,6 +44,10 @@ def believe_any_canary():
 
 def send_no_markers():
     CompiledSchedule.branches = lambda schedule, position: []
+
+
+def send_only_plain_probes():
+    stages.markers_for = lambda *_: []
 
 
 def check_no_link():

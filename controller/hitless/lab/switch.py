@@ -26,6 +26,7 @@ from hitless.lab.flow_table import (
 from hitless.lab.quirks import Quirks
 from hitless.lab.wire import FlowMod
 from hitless.model.match import ARP, FULL, LLDP, PROBE, VLAN_PRESENT, Match
+from hitless.rollout.rules.probes import MARKER_SOURCE
 
 _TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4)
 _BAD_TYPE, _BAD_TABLE, _BAD_GROUP = (1, 1), (5, 2), (2, 9)
@@ -66,7 +67,7 @@ class SimulatedSwitch:
         self.entries_per_part = 200
         self.received: list[FlowMod] = []
         self.packets_in = Counter[int]()
-        self.listings = 0
+        self.listings = self.markers_in = 0
         self._counts = Counts(name, plane)
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
         self.roles: dict[asyncio.StreamWriter, int] = {}
@@ -101,6 +102,7 @@ class SimulatedSwitch:
         self.packets_in[port] += 1
         packet = {"eth_src": int.from_bytes(frame[6:12]), "eth_type": int.from_bytes(frame[12:14])}
         packet["eth_dst"] = int.from_bytes(frame[:6])
+        self.markers_in += packet["eth_src"] == MARKER_SOURCE
         if packet["eth_type"] == LLDP and self.quirks.runs_lldp:
             return
         if packet["eth_type"] == ARP:
