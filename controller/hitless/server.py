@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from hitless.api.access import Access
 from hitless.api.app import create_app
 from hitless.api.metrics import Metrics
 from hitless.formats.address import Address
@@ -20,6 +21,9 @@ from hitless.openflow.app import HitlessApp
 from hitless.openflow.controller import Controller
 from hitless.openflow.doorbell import Doorbell
 from hitless.openflow.listener import Certificates
+from hitless.rollout.events import Noted
+from hitless.rollout.history import Happening
+from hitless.rollout.jobs import Origin
 from hitless.rollout.settings import RETRY, Settings
 from hitless.store.journal import Damaged, SqlJournal
 from hitless.store.lease import Election, Standing, TermTables
@@ -43,11 +47,13 @@ class Endpoints:
     rest_tls: Certificates | None
     advertised: str | None = None
     """Where clients reach this controller's REST, for a standby to tell them."""
+    tokens: Path | None = None
 
 
 def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: Endpoints) -> None:
     """Run until SIGTERM or SIGINT. The journal is always current, so stopping needs no drain."""
     bell = Doorbell(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    access = Access(endpoints.token, endpoints.tokens)
     with ExitStack() as stack:
         # With no state yet, a bad file must not leave one behind.
         scenario = read_scenario(file) if isinstance(state, Path) and not state.exists() else None
@@ -84,7 +90,7 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         framework.start(HitlessApp, controller=controller)
         framework.spawn(listener.serve_openflow, openflow, openflow_tls)
         framework.spawn(
-            listener.serve_http, rest, rest_tls, create_app(controller, metrics, endpoints.token)
+            listener.serve_http, rest, rest_tls, create_app(controller, metrics, access)
         )
         gc.freeze()
         gc.set_threshold(*_COLLECT_EVERY)
@@ -94,17 +100,22 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
             *(where["openflow"], framework.NAME.replace("_", "-"), where["rest"], state),
             extra=where,
         )
-        _run(controller, file, bell, candidate)
+        _run(controller, file, access, bell, candidate)
     log.info("stopped")
 
 
 def _run(
-    controller: Controller, file: Path, bell: Doorbell, candidate: "_Candidate | None"
+    controller: Controller,
+    file: Path,
+    access: Access,
+    bell: Doorbell,
+    candidate: "_Candidate | None",
 ) -> None:
     swept, frozen = controller.engines_retired, None
     while not bell.signals or bell.signals[0] == signal.SIGHUP:
         if bell.signals:
             bell.signals.pop(0)
+            _reload_tokens(access)
             _reload(controller, file)
             swept = -1  # An engine that was refused is garbage too.
         if candidate:
@@ -119,6 +130,18 @@ def _run(
         bell.wait(_LOOK_AGAIN)
 
 
+def _reload_tokens(access: Access) -> None:
+    try:
+        access.reload()
+    except HitlessError as error:
+        log.error("the old tokens stay in force: %s", error)
+
+
+def _note_reload(controller: Controller, text: str) -> None:
+    if controller.has_engine:
+        controller.tell(Noted(Happening("reload", text, Origin("signal"))))
+
+
 def _reload(controller: Controller, file: Path) -> None:
     try:
         scenario = load_again(file, controller.scenario.flows.keys())
@@ -126,9 +149,11 @@ def _reload(controller: Controller, file: Path) -> None:
             controller.reload(scenario)
     except HitlessError as error:
         log.error("reload refused, and the old file stays in force: %s", error)
+        _note_reload(controller, f"reload refused: {error}")
         return
     if controller.election:
         controller.election.file = _digest(file)
+    _note_reload(controller, f"reload {file}")
     log.info("reloaded %s", file)
 
 

@@ -6,7 +6,17 @@ import sys
 from collections.abc import Callable
 
 from hitless.lab import private
-from scripts.benchmarks import controller, healing, hidden_loss, loss, page, paths, planning, protection, standby
+from scripts.benchmarks import (
+    controller,
+    healing,
+    hidden_loss,
+    loss,
+    page,
+    paths,
+    planning,
+    protection,
+    standby,
+)
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,

@@ -15,8 +15,8 @@ from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
 from scripts.benchmarks import impairments, releases
 from scripts.benchmarks.healing import two_ways, wait_for, with_demands
-from scripts.benchmarks.loss import FIVE
 from scripts.benchmarks.timing import duration, say, timed
+from scripts.benchmarks.workloads import FIVE
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def lossy_link() -> None:
                 time.sleep(10)
                 assert not any(link["loss"] for link in api.get("/v1/links"))
                 impairments.lose_one_in_128(lab, ("a", "b"))
-                times.append(timed(wait_for, lambda: api.get("/v1/links")[1]["loss"])[0])  # noqa: B023
+                times.append(timed(wait_for, lambda: api.get("/v1/links")[1]["loss"])[0])
             impairments.slow_down(lab, ("a", "b"), "100mbit")
         say(f"under {flows:,} flows: {', '.join(map(duration, sorted(times)))}")
 

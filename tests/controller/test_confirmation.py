@@ -254,4 +254,5 @@ def test_probes_are_bounded_for_each_switch_and_shared_by_flows(rig):
     began, before = time.monotonic(), r.switches["t"].packets_in.total()
     assert r.api.reroute(via(**dict.fromkeys(r.scenario.flows, "b")))["state"] == "done"
     probes, seconds = r.switches["t"].packets_in.total() - before, time.monotonic() - began
-    assert 0 < probes <= min(MOST_AT_ONCE + MOST_A_SECOND * seconds, 10 + 100 * seconds)
+    assert 0 < probes <= MOST_AT_ONCE + MOST_A_SECOND * seconds
+    assert probes - r.switches["t"].markers_in <= 10 + 100 * seconds

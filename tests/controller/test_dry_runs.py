@@ -5,6 +5,11 @@ from openapi_spec_validator import validate
 
 from tests.support.rig import Rig, eventually, fan, run, via
 
+
+def times(year):
+    return {"start": f"{year}-01-01T02:00:00Z", "end": f"{year}-01-01T04:00:00Z"}
+
+
 ENDS = [{"switch": "s", "port": 11}, {"switch": "t", "port": 11}]
 OTHER_ENDS = [end | {"port": 12} for end in ENDS]
 REQUESTS = [
@@ -20,6 +25,10 @@ REQUESTS = [
     ("POST", "/v1/drains", "", {"switches": ["b"]}),
     ("POST", "/v1/rebalances", "", {}),
     ("DELETE", "/v1/drains/{id}", "drain", None),
+    ("POST", "/v1/reverts", "", {}),
+    ("POST", "/v1/windows", "", {"switches": ["b"], **times(2098)}),
+    ("PATCH", "/v1/windows/{id}", "window", times(2097)),
+    ("DELETE", "/v1/windows/{id}", "window", None),
 ]
 
 
@@ -30,14 +39,18 @@ def busy(tmp_path_factory):
     data["circuits"] = {"acme": {"ends": ENDS, "demand": 1, "path": ["s", "a", "t"]}}
     with Rig(data, tmp_path_factory.mktemp("rig")) as r:
         r.ids = {"drain": r.api.call("POST", "/v1/drains?wait=true", {"switches": ["c"]})["id"]}
+        window = {"switches": ["b"], **times(2099)}
+        r.ids["window"] = r.api.call("POST", "/v1/windows", window)["id"]
         r.unplug("d")
         r.ids["stalled"] = r.reaches(r.start(via(q="d")), "stalled")["id"]
         yield r
 
 
 def everything(r):
-    lists = [r.api.get(f"/v1/{what}") for what in ("flows", "circuits", "drains", "reroutes")]
-    return r.plane.changes, [[item | {"measured": None} for item in items] for items in lists]
+    kinds = ("flows", "circuits", "drains", "reroutes", "windows", "events")
+    lists = [r.api.get(f"/v1/{what}") for what in kinds]
+    counted = dict.fromkeys(("measured", "delivered", "loss"))
+    return r.plane.changes, [[item | counted for item in items] for items in lists]
 
 
 def address(r, route, name):
@@ -50,7 +63,7 @@ def test_a_dry_run_changes_nothing_and_an_unknown_parameter_is_refused(
 ):
     before, path = everything(busy), address(busy, route, name)
     status, answer = busy.api.send(method, f"{path}?dry_run=true", body)
-    assert status == 200 and "rounds" in answer
+    assert status == 200 and ("start" if "windows" in route else "rounds") in answer
     assert busy.api.send(method, path, (body or {}) | {"dry_run": True})[0] == 200
     for query in ("dryrun=true", "dry_run", "dry_run=maybe", "dry_run=false&dry_run=true"):
         status, answer = busy.api.send(method, f"{path}?{query}", body)

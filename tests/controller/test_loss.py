@@ -83,7 +83,7 @@ def test_reroutes_restarts_and_repairs_are_no_loss(virtual):
 
 
 def readings(rng, seconds, loss=0.0, burst=1, rate=100, is_one_switch=True):
-    """Counters that are renewed twice a second, with a queue between that is served a fifth faster."""
+    """Counters renewed twice a second. The queue between them is served a fifth faster."""
     sweeps = [(rng.random(), 0.5 + rng.random() / 1000) for _ in range(2)]
     period, now, samples = burst / rate, 0.0, []
 

@@ -16,8 +16,7 @@ from hitless.lab.switch import SimulatedSwitch
 from hitless.model.network import Switch
 from hitless.rollout.rules.entries import COOKIE
 from hitless.rollout.rules.flows import rule_of
-from hitless.rollout.rules.probes import CANARY
-from hitless.rollout.rules.probes import ON_EVERY_SWITCH
+from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH
 from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
 
 

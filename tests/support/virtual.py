@@ -103,10 +103,12 @@ class VirtualController(logging.Handler):
             self.world.run(0.002)
         return job
 
-    def preview(self, request):
-        launcher, ledger = self.engine.launcher, self.engine.at_rest()
-        task = launcher.task_for(request, ledger, frozenset(), self.now())
-        proposal = task.work(Budget(task.time_limit, time.monotonic))
+    def plan(self, task):
+        return task.work(Budget(task.time_limit, time.monotonic))
+
+    def preview(self, request, without=()):
+        launcher, ledger = self.engine.launcher, self.engine.at_rest(without)
+        proposal = self.plan(launcher.task_for(request, ledger, frozenset(), self.now()))
         self.world.say(TablesWanted(list(self.scenario.network.switches)))
         self.world.run(0.02)
         prepared = prepare(request, ledger, proposal, frozenset())

@@ -41,6 +41,8 @@ from hitless.rollout.rules.probes import BYPASS_SOURCE, CANARY, ECHO
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 
+EPOCH = 1_800_000_000
+"""The time of day at which the virtual clock starts."""
 SPARE_PORT = 70
 """Every switch has it, for customers that come later."""
 
@@ -114,7 +116,7 @@ class World(Observer):
 
     def _build(self, scenario, replacing):
         stored = self.journal.load()
-        engine = Engine(scenario, stored, self.settings, self.observer, self.now, 0, replacing)
+        engine = Engine(scenario, stored, self.settings, self.observer, self.now, EPOCH, replacing)
         if engine.file_changes:
             self.journal.write(engine.file_changes)
         return engine

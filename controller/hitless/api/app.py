@@ -10,16 +10,17 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from hitless import __version__
 from hitless.api import guard, leader, problems, schemas
+from hitless.api.access import Access
 from hitless.api.backend import Backend
 from hitless.api.metrics import Metrics
-from hitless.api.routes import v1
+from hitless.api.operations import v1
 from hitless.model.errors import NotLeading
 from hitless.pictures.figure import ASSETS
 from hitless.rollout import status
 
 
 def create_app(
-    controller: Backend, metrics: Metrics, token: str | None, described: bool = False
+    controller: Backend, metrics: Metrics, token: Access | str | None, described: bool = False
 ) -> OpenAPI:
     """Only an application that is `described` has the whole OpenAPI document."""
     app = OpenAPI(
@@ -34,8 +35,9 @@ def create_app(
     app.request_class = guard.JsonRequest
     app.json.sort_keys = False  # type: ignore[attr-defined]
     app.url_map.merge_slashes = False
-    app.extensions["hitless"] = controller
-    app.before_request(lambda: guard.check(token))
+    access = token if isinstance(token, Access) else Access(token)
+    app.extensions |= {"hitless": controller, "access": access}
+    app.before_request(lambda: guard.check(access))
     app.before_request(lambda: leader.check(controller))
     app.before_request(guard.check_parameters)
     app.after_request(guard.harden)
@@ -56,7 +58,7 @@ def create_app(
         if (why := status.unready(controller.engine, controller.now())) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
-        if token is not None and why != controller.engine.records.trouble:
+        if not access.is_open and why != controller.engine.records.trouble:
             is_failing = controller.engine.setbacks.failing(controller.now())
             why = "a step fails. See the log" if is_failing else "not every switch is ready"
         return problems.problem(503, why)

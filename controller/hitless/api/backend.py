@@ -1,10 +1,11 @@
 """What the REST routes need of the controller that they run in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Protocol, TypeVar
 
 from hitless.model.scenario import Scenario
 from hitless.planning.paths.drains import Proposal
+from hitless.rollout.control.tasks import Task
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order
 from hitless.rollout.jobs import Job, Request
@@ -53,7 +54,9 @@ class Backend(Protocol):
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time or term is up."""
 
-    def preview(self, request: Request) -> Proposal:
-        """Plan and verify, and change nothing."""
+    def plan(self, task: Task) -> Proposal: ...
+
+    def preview(self, request: Request, without: Collection[str] = ()) -> Proposal:
+        """Plan and verify, as if the flows `without` were gone, and change nothing."""
 
     def connection_fault(self, dpid: int) -> str | None: ...

@@ -41,6 +41,9 @@ class Routes:
     def post(self, rule: str, responses: dict[Any, Any]) -> Callable[[_View], _View]:
         return self._add("post", rule, responses)
 
+    def patch(self, rule: str, responses: dict[Any, Any]) -> Callable[[_View], _View]:
+        return self._add("patch", rule, responses)
+
     def delete(self, rule: str, responses: dict[Any, Any]) -> Callable[[_View], _View]:
         return self._add("delete", rule, responses)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from flask import Response, jsonify
 
 from hitless.api import inputs, jobs, traces, views
+from hitless.api.access import origin
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.formats.circuit import build_circuit
@@ -19,21 +20,21 @@ from hitless.model.network import Network
 from hitless.rollout import status
 from hitless.rollout.events import Withdraw
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.jobs import ENDED, Job, Origin, Request
 from hitless.rollout.status import FlowStatus
 
 _RULES = {"via", "avoid", "max_delay", "pinned"}
 
 
 def get(controller: Backend, name: str, is_circuit: bool) -> Response:
-    names = _known(controller, name, is_circuit).directions
+    names = known(controller, name, is_circuit).directions
     return jsonify(views.service(status.flows(controller.engine, names, controller.now())))
 
 
 def trace(controller: Backend, name: str) -> Response:
     if (namesake := f"{name}/trace") in status.accepted_flows(controller.engine):
         return get(controller, namesake, is_circuit=False)  # A flow's name may end like this route.
-    return jsonify(traces.of_service(controller, _known(controller, name, False).directions))
+    return jsonify(traces.of_service(controller, known(controller, name, False).directions))
 
 
 def put(
@@ -65,16 +66,24 @@ def put(
     else:
         raise ScenarioError("'ends' is missing. A new circuit needs them")
     request = Request("put", flow=flow, keeps_demand=keeps_demand)
-    if dry_run:
-        return jsonify(views.preview(controller.preview(request)))
-    job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
+    first = None
+    if old and old.leg and flow.leg and old.ends != flow.ends:
+        # It is taken off and put on again, once a preview has shown that it will fit.
+        why = Origin(why="to change its ends")
+        first = Request("delete", Service.of(old).paths(()), origin=why)
+        request = replace(request, keeps_demand=False, origin=why)
+    if dry_run or first:
+        preview = controller.preview(request, first.names if first else ())
+        if dry_run:
+            return jsonify(views.preview(preview))
+    job = jobs.outcome(controller, jobs.submit(controller, request, first=first), wait=True)
     if job.state != "done":
         return _unfinished(job)
     # A later request may have changed or deleted it already.
     found = status.flows(controller.engine, request.names, controller.now())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
     response = jsonify(views.service(found))
-    response.status_code = 200 if job.changes[name].before else 201
+    response.status_code = 200 if first or job.changes[name].before else 201
     return response
 
 
@@ -98,10 +107,10 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
 
 
 def delete(controller: Backend, name: str, is_circuit: bool, dry_run: bool) -> Response:
-    request = Request("delete", _known(controller, name, is_circuit).paths(()))
+    request = Request("delete", known(controller, name, is_circuit).paths(()))
     if dry_run:
         return jsonify(views.preview(controller.preview(request)))
-    if controller.ask(Withdraw(name)):
+    if controller.ask(Withdraw(name, origin())):
         return Response(status=204)
     job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
     if job.state != "done":
@@ -110,7 +119,7 @@ def delete(controller: Backend, name: str, is_circuit: bool, dry_run: bool) -> R
     return jobs.answer(job, waited=False) if job.deferred else Response(status=204)
 
 
-def _known(controller: Backend, name: str, is_circuit: bool) -> Service:
+def known(controller: Backend, name: str, is_circuit: bool) -> Service:
     """A circuit's name works where a flow's does, but not the other way round."""
 
     def fits(flow: Flow) -> bool:
@@ -118,8 +127,8 @@ def _known(controller: Backend, name: str, is_circuit: bool) -> Service:
 
     flows = status.accepted_flows(controller.engine)
     if name not in flows or not fits(flows[name]):
-        known = (own for own, flow in flows.items() if fits(flow))
-        raise NotFound(unknown("circuit" if is_circuit else "flow", name, known))
+        others = (own for own, flow in flows.items() if fits(flow))
+        raise NotFound(unknown("circuit" if is_circuit else "flow", name, others))
     return Service(flows[name])
 
 

@@ -1,12 +1,12 @@
 """Who may do what: the token, and keeping foreign web pages away from a local controller."""
 
-import hmac
 from typing import Any
 from urllib.parse import urlsplit
 
-from flask import Request, Response, request
+from flask import Request, Response, g, request
 from werkzeug.exceptions import BadRequest, RequestEntityTooLarge, UnsupportedMediaType
 
+from hitless.api.access import Access
 from hitless.api.problems import problem
 from hitless.formats.address import is_loopback
 from hitless.formats.document import parse_json
@@ -45,11 +45,11 @@ def _too_long(size: int | None) -> bool:
     return size is not None and size > MAX_BODY_BYTES
 
 
-def check(token: str | None) -> Response | None:
+def check(access: Access) -> Response | None:
     """The refusal for this request, if there is one."""
     host, origin = request.headers.get("Host", ""), request.headers.get("Origin")
     # A name that someone else controls may have been pointed at loopback. A token defeats that.
-    if token is None and not is_loopback(_hostname(host)):
+    if access.is_open and not is_loopback(_hostname(host)):
         return problem(
             403, f"the Host {quote(host)} is not loopback. Use 127.0.0.1, or set --token"
         )
@@ -57,14 +57,22 @@ def check(token: str | None) -> Response | None:
         return problem(
             403, f"the Origin {quote(origin)} is another site. Use the controller's page"
         )
-    if token is not None and request.endpoint not in OPEN_ENDPOINTS:
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        matches = hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())
-        if scheme.lower() != "bearer" or not matches:
+    if request.endpoint not in OPEN_ENDPOINTS:
+        if not (holder := access.holder(request.headers.get("Authorization", ""))):
             return problem(401, "the token is missing or wrong. Send 'Authorization: Bearer TOKEN'")
+        if not (holder.may_write or _only_reads()):
+            return problem(
+                403, f"the token of {quote(holder.name)} can only read. Use one that can write"
+            )
+        g.actor = holder.name
     if request.content_length and request.mimetype != "application/json":
         return problem(415, _NOT_JSON.format(quote(request.mimetype)))
     return None
+
+
+def _only_reads() -> bool:
+    is_dry_run = request.args.getlist("dry_run") == ["true"] or request.endpoint == "v1.make_plan"
+    return request.method in ("GET", "HEAD", "OPTIONS") or is_dry_run
 
 
 def check_parameters() -> None:

@@ -1,5 +1,6 @@
 """What the REST routes accept: bodies, query parameters and headers."""
 
+from datetime import datetime
 from functools import cache
 from typing import Annotated, Any
 
@@ -16,8 +17,10 @@ from hitless.formats.schema import (
     Named,
     Rate,
     Strict,
+    Text,
     parsed,
 )
+from hitless.formats.times import parse_timestamp
 from hitless.model.problem import Method, Options, Rates
 
 _IGNORED = "Ignored, so that what GET returns can be PUT."
@@ -61,6 +64,28 @@ class DrainRequest(DryRunBody, _Planned):
         [], description="Each by its name, or by its ends, which mean all links between them."
     )
     switches: Annotated[list[Name], Field(fail_fast=True)] = Field([])
+    transit: StrictBool = Field(False, description="Flows that start or end at the switches stay.")
+
+
+_Time = Annotated[float, parsed(parse_timestamp, datetime)]
+
+
+class WindowRequest(DrainRequest):
+    start: _Time = Field(description="By when it must be empty. RFC 3339.")
+    end: _Time = Field(description="From when flows may return.")
+    note: Text = ""
+
+
+class WindowChange(DryRunBody):
+    start: _Time | None = None
+    end: _Time | None = None
+    note: Text | None = None
+
+
+class RevertRequest(DryRunBody, _Planned):
+    flows: Annotated[list[Name], Field(fail_fast=True)] = Field(
+        [], description="Flows and circuits. With none, all go home that can."
+    )
 
 
 class RebalanceRequest(DryRunBody, _Planned):
@@ -168,6 +193,12 @@ class LiftQuery(MoveQuery, _Planned):
 
 class FailuresQuery(_Query):
     link: int | None = Field(None, ge=0, description="Only the link at this index in /v1/links.")
+
+
+class EventsQuery(_Query):
+    flow: str | None = Field(None, max_length=300, description="Only this flow's or circuit's.")
+    limit: int = Field(50, ge=1, le=1000)
+    before: int | None = Field(None, ge=1, lt=2**62, description="The id of an event already seen.")
 
 
 class PageQuery(_Query):

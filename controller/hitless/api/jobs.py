@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 
 from flask import Response, jsonify
 
 from hitless.api import views
+from hitless.api.access import origin
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.model.errors import NotFound, Refused, quote
@@ -31,9 +33,16 @@ def earlier(controller: Backend, request: Request, key: str | None) -> Job | Non
     return check_same(fetch(controller, name)(), request) if name else None
 
 
-def submit(controller: Backend, request: Request, key: str | None = None) -> Job:
-    """Or find the job that its key has started already."""
-    job = earlier(controller, request, key) or controller.ask(Submit(request, key))
+def submit(
+    controller: Backend, request: Request, key: str | None = None, first: Request | None = None
+) -> Job:
+    """Or find the job that its key has started already. `first` is queued ahead of it."""
+
+    def signed(own: Request) -> Request:
+        return replace(own, origin=origin()._replace(why=own.origin.why))
+
+    order = Submit(signed(request), key, first and signed(first))
+    job = earlier(controller, request, key) or controller.ask(order)
     assert isinstance(job, Job)
     return job
 

@@ -190,8 +190,9 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         ("loss_ratio", "The share that a link is known to lose, one way."): losses,
     }
     for (name, text), values in by_arc.items():
-        labels = "from", "to", "link"  # Only a parallel link has the last.
+        labels = "from", "to", "link"  # Only a link with a name has the last.
         gauge = GaugeMetricFamily(f"hitless_link_{name}", text, labels=labels)
         for arc in filter(values.__contains__, network.link):
-            gauge.add_metric((arc[0], *network.hops(arc)[::-1]), values[arc])
+            names = arc[0], network.head(arc), network.link[arc].name
+            gauge.add_metric(list(filter(None, names)), values[arc])
         yield gauge

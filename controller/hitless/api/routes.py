@@ -10,6 +10,7 @@ from flask import request as http_request
 from pydantic import RootModel
 
 from hitless.api import flows, inputs, jobs, schemas, views
+from hitless.api.access import origin
 from hitless.api.backend import Backend
 from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
@@ -25,16 +26,16 @@ from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, Request
 
 v1 = Routes()
-_JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
+JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
 _DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
 
 
-def _controller() -> Backend:
+def backend() -> Backend:
     controller: Backend = current_app.extensions["hitless"]
     return controller
 
 
-def _is_dry_run(query: inputs.DryRunQuery, body: inputs.DryRunBody | None = None) -> bool:
+def is_dry_run(query: inputs.DryRunQuery, body: inputs.DryRunBody | None = None) -> bool:
     """It may be asked for in the query or in the body, even where a route takes no other body."""
     has_body = http_request.content_length or "Transfer-Encoding" in http_request.headers
     if body is None and has_body and http_request.is_json:
@@ -42,29 +43,29 @@ def _is_dry_run(query: inputs.DryRunQuery, body: inputs.DryRunBody | None = None
     return query.dry_run or (body is not None and body.dry_run)
 
 
-def _list_of(model: Any) -> Any:
+def list_of(model: Any) -> Any:
     return type(f"{model.__name__}List", (RootModel[list[model]],), {})
 
 
-@v1.get("/switches", responses={200: _list_of(schemas.Switch)})
+@v1.get("/switches", responses={200: list_of(schemas.Switch)})
 def list_switches() -> Response:
     """The switches and their state"""
-    return jsonify(views.switches(_controller()))
+    return jsonify(views.switches(backend()))
 
 
-@v1.get("/links", responses={200: _list_of(schemas.Link)})
+@v1.get("/links", responses={200: list_of(schemas.Link)})
 def list_links() -> Response:
     """The links, their loads and their state"""
-    return jsonify(views.links(_controller()))
+    return jsonify(views.links(backend()))
 
 
-@v1.get("/hosts", responses={200: _list_of(schemas.Host)})
+@v1.get("/hosts", responses={200: list_of(schemas.Host)})
 def list_hosts() -> Response:
     """The hosts, with the ports and addresses that they were assigned"""
-    return jsonify(views.hosts(_controller().engine))
+    return jsonify(views.hosts(backend().engine))
 
 
-@v1.get("/flows", responses={200: _list_of(schemas.Flow)})
+@v1.get("/flows", responses={200: list_of(schemas.Flow)})
 def list_flows() -> Response:
     """The flows and their current paths"""
     return _listed(circuits=False)
@@ -73,28 +74,28 @@ def list_flows() -> Response:
 @v1.get("/flows/<path:name>", responses={200: schemas.Flow})
 def get_flow(path: inputs.FlowPath) -> Response:
     """One flow, in the scenario file's form"""
-    return flows.get(_controller(), path.name, is_circuit=False)
+    return flows.get(backend(), path.name, is_circuit=False)
 
 
 @v1.get("/flows/<path:name>/trace", responses={200: schemas.Trace, **documented(409)})
 def trace_flow(path: inputs.FlowPath) -> Response:
     """Follow a flow or circuit hop by hop, for a few seconds"""
-    return flows.trace(_controller(), path.name)
+    return flows.trace(backend(), path.name)
 
 
-@v1.put("/flows/<path:name>", responses={**_JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
+@v1.put("/flows/<path:name>", responses={**JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
 def put_flow(path: inputs.FlowPath, body: inputs.FlowRequest, query: inputs.FlowQuery) -> Response:
     """Add a flow if it fits, or change its demand, path or path rules"""
-    return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
+    return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 
 @v1.delete("/flows/<path:name>", responses=_DELETED)
 def delete_flow(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
     """Remove a flow's rules, first switch first"""
-    return flows.delete(_controller(), path.name, is_circuit=False, dry_run=_is_dry_run(query))
+    return flows.delete(backend(), path.name, is_circuit=False, dry_run=is_dry_run(query))
 
 
-@v1.get("/circuits", responses={200: _list_of(schemas.Circuit)})
+@v1.get("/circuits", responses={200: list_of(schemas.Circuit)})
 def list_circuits() -> Response:
     """The circuits and their current paths"""
     return _listed(circuits=True)
@@ -103,32 +104,32 @@ def list_circuits() -> Response:
 @v1.get("/circuits/<path:name>", responses={200: schemas.Circuit})
 def get_circuit(path: inputs.FlowPath) -> Response:
     """One circuit, in the scenario file's form"""
-    return flows.get(_controller(), path.name, is_circuit=True)
+    return flows.get(backend(), path.name, is_circuit=True)
 
 
 @v1.put(
-    "/circuits/<path:name>", responses={**_JOB, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
+    "/circuits/<path:name>", responses={**JOB, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
 )
 def put_circuit(
     path: inputs.FlowPath, body: inputs.CircuitRequest, query: inputs.FlowQuery
 ) -> Response:
     """Add a circuit if it fits, or change its demand, path or path rules"""
-    return flows.put(_controller(), path.name, body, _is_dry_run(query, body))
+    return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 
 @v1.delete("/circuits/<path:name>", responses=_DELETED)
 def delete_circuit(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
     """Remove a circuit's rules, both ways"""
-    return flows.delete(_controller(), path.name, is_circuit=True, dry_run=_is_dry_run(query))
+    return flows.delete(backend(), path.name, is_circuit=True, dry_run=is_dry_run(query))
 
 
 def _listed(circuits: bool) -> Response:
-    return _json_list(map(json.dumps, views.services(_controller(), circuits)))
+    return json_list(map(json.dumps, views.services(backend(), circuits)))
 
 
-def _json_list(texts: Iterable[str]) -> Response:
+def json_list(texts: Iterable[str]) -> Response:
     """From one text an item. The list may be megabytes long, so it is sent in pieces."""
-    give_way = _controller().give_way
+    give_way = backend().give_way
     items = [f"{',' * bool(index)}{text}".encode() for index, text in enumerate(texts)]
     pieces = [b"[", *items, b"]\n"]
 
@@ -147,13 +148,13 @@ def make_plan(body: inputs.RerouteRequest, query: inputs.PictureQuery) -> Respon
     return _preview(_reroute_request(body), query)
 
 
-@v1.post("/reroutes", responses={**_JOB, 200: schemas.DrainAnswer})
+@v1.post("/reroutes", responses={**JOB, 200: schemas.DrainAnswer})
 def start_reroute(
     body: inputs.RerouteRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Move flows to new paths"""
-    controller, request = _controller(), _reroute_request(body)
-    if _is_dry_run(query, body):
+    controller, request = backend(), _reroute_request(body)
+    if is_dry_run(query, body):
         return _preview(request, query)
     job = jobs.earlier(controller, request, header.key)
     if job is None:
@@ -174,7 +175,7 @@ def start_reroute(
 
 def _reroute_request(body: inputs.RerouteRequest) -> Request:
     """With paths in the model's form, and both of each circuit's. Faults are for later checks."""
-    engine, paths = _controller().engine, {name: tuple(hops) for name, hops in body.paths.items()}
+    engine, paths = backend().engine, {name: tuple(hops) for name, hops in body.paths.items()}
     known, network = status.accepted_flows(engine), engine.ledger.network
     for name, path in paths.items() if network.has_names else ():
         with suppress(ScenarioError):
@@ -186,7 +187,7 @@ def _reroute_request(body: inputs.RerouteRequest) -> Request:
 
 
 def _preview(request: Request, query: inputs.PictureQuery) -> Response:
-    controller = _controller()
+    controller = backend()
     network = controller.engine.ledger.network
     before = None
     if query.picture or query.loads:
@@ -205,10 +206,10 @@ def _preview(request: Request, query: inputs.PictureQuery) -> Response:
     return jsonify(found)
 
 
-@v1.get("/reroutes", responses={200: _list_of(schemas.Reroute)})
+@v1.get("/reroutes", responses={200: list_of(schemas.Reroute)})
 def list_reroutes(query: inputs.PageQuery) -> Response:
     """Reroutes, newest first. A Link header leads to the next page"""
-    controller = _controller()
+    controller = backend()
     records = controller.engine.records
     if query.ended:
         page = controller.journal.history(query.limit + 1, query.before)
@@ -220,7 +221,7 @@ def list_reroutes(query: inputs.PageQuery) -> Response:
     for name in page[: query.limit]:
         with suppress(NotFound):  # It may have left the history meanwhile.
             texts.append(jobs.record_text(controller, name, query.plans))
-    response = _json_list(texts)
+    response = json_list(texts)
     if len(page) > query.limit:
         after = f"limit={query.limit}&before={page[query.limit - 1]}"
         after += f"&plans={str(query.plans).lower()}" + "&ended=false" * (not query.ended)
@@ -231,73 +232,74 @@ def list_reroutes(query: inputs.PageQuery) -> Response:
 @v1.get("/reroutes/<id>", responses={200: schemas.Reroute})
 def get_reroute(path: inputs.IdPath) -> Response:
     """One reroute, with each round's timing"""
-    return Response(f"{jobs.record_text(_controller(), path.id)}\n", mimetype="application/json")
+    return Response(f"{jobs.record_text(backend(), path.id)}\n", mimetype="application/json")
 
 
-@v1.post("/reroutes/<id>/cancel", responses=_JOB)
+@v1.post("/reroutes/<id>/cancel", responses=JOB)
 def cancel_reroute(path: inputs.IdPath, query: inputs.WaitQuery) -> Response:
     """Undo a reroute that has not ended. A dry run answers with its record, if it could be"""
-    controller = _controller()
-    is_dry_run, job = _is_dry_run(query), jobs.cancellable(controller, path.id)
-    if is_dry_run:
+    controller = backend()
+    dry_run, job = is_dry_run(query), jobs.cancellable(controller, path.id)
+    if dry_run:
         return jsonify(views.reroute(job))
-    if not controller.ask(Cancel(path.id)):
+    if not controller.ask(Cancel(path.id, origin())):
         job = jobs.cancellable(controller, path.id)  # It has ended, perhaps only just.
     job = controller.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
     job = jobs.outcome(controller, job, query.wait)
     return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
 
 
-@v1.post("/drains", responses={**_JOB, 200: schemas.DrainAnswer})
+@v1.post("/drains", responses={**JOB, 200: schemas.DrainAnswer})
 def start_drain(
     body: inputs.DrainRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Move all flows off links or switches, and keep those out of use"""
-    controller = _controller()
+    controller = backend()
     network = controller.engine.ledger.network
     links = check_elements(body.links, body.switches, network)
-    request = Request("drain", {}, links, tuple(dict.fromkeys(body.switches)), options=body.options)
-    return _choose_paths(request, query, body.dry_run, header.key)
+    switches = tuple(dict.fromkeys(body.switches))
+    request = Request("drain", {}, links, switches, options=body.options, transit=body.transit)
+    return choose_paths(request, query, body.dry_run, header.key)
 
 
-@v1.post("/rebalances", responses={**_JOB, 200: schemas.DrainAnswer})
+@v1.post("/rebalances", responses={**JOB, 200: schemas.DrainAnswer})
 def start_rebalance(
     body: inputs.RebalanceRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Lower the load of the fullest link, with few moves"""
     request = Request("rebalance", options=body.options, max_moves=body.max_moves)
-    return _choose_paths(request, query, body.dry_run, header.key)
+    return choose_paths(request, query, body.dry_run, header.key)
 
 
-def _choose_paths(
+def choose_paths(
     request: Request, query: inputs.MoveQuery, dry_run: bool, key: str | None
 ) -> Response:
     if query.dry_run or dry_run:
         return _preview(request, query)
-    controller = _controller()
+    controller = backend()
     job = jobs.submit(controller, request, key)
     return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
 
 
-@v1.get("/drains", responses={200: _list_of(schemas.Drain)})
+@v1.get("/drains", responses={200: list_of(schemas.Drain)})
 def list_drains() -> Response:
     """The drains in force"""
-    ledger = _controller().engine.ledger
+    ledger = backend().engine.ledger
     return jsonify(
         [views.drain(record, ledger.network) for record in ledger.drains.in_force.values()]
     )
 
 
-@v1.delete("/drains/<id>", responses={**_JOB, 200: schemas.DrainAnswer, 204: None})
+@v1.delete("/drains/<id>", responses={**JOB, 200: schemas.DrainAnswer, 204: None})
 def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
     """Lift a drain. With restore, this answers as a reroute does, and lifts it if that is done"""
-    controller = _controller()
-    dry_run = _is_dry_run(query)
+    controller = backend()
+    dry_run = is_dry_run(query)
     if dry_run and not query.restore:
         controller.engine.orders.drain(path.id)
         return _preview(Request("reroute"), query)  # Lifting moves no flow.
     if not query.restore:
-        controller.ask(Lift(path.id))
+        controller.ask(Lift(path.id, origin()))
         return Response(status=204)
     request = controller.engine.restoring(path.id, query.options)
     if dry_run:
@@ -310,7 +312,7 @@ def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
 @v1.get("/failures", responses={200: schemas.Failures})
 def list_failures(query: inputs.FailuresQuery) -> Response:
     """What the failure of each link and each switch would do"""
-    controller, link = _controller(), None
+    controller, link = backend(), None
     if query.link is not None:
         links = controller.engine.ledger.network.links
         if query.link >= len(links):
@@ -323,7 +325,7 @@ def list_failures(query: inputs.FailuresQuery) -> Response:
 @v1.get("/layout", responses={200: schemas.Layout, **documented(409)})
 def get_layout() -> Response:
     """Where a picture puts each switch"""
-    controller = _controller()
+    controller = backend()
     network = controller.engine.ledger.network
     return jsonify(switches=controller.in_thread(lambda: positions(network)))
 
@@ -331,7 +333,7 @@ def get_layout() -> Response:
 @v1.get("/picture", responses={200: schemas.Picture, **documented(409)})
 def get_picture() -> Response:
     """The network as it is now, drawn"""
-    controller = _controller()
+    controller = backend()
     engine = controller.engine
     placed = {s.flow.name: s.flow for s in views.flow_statuses(controller) if s.flow.path}
     shown = placed, views.switches(controller), views.links(controller), dict(engine.ledger.load)

@@ -1,12 +1,13 @@
 """The REST API's answers. The OpenAPI document is derived from these and from `inputs`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from hitless.model.schedule import Action, Status
 from hitless.rollout import jobs, status
 from hitless.rollout.control.protection.report import Level
+from hitless.rollout.intent.windows import WindowState
 from hitless.rollout.observed.lossy_links import LossCause
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
@@ -33,6 +34,7 @@ class Switch(BaseModel):
     connected: bool
     in_sync: bool = Field(description="Whether it has confirmed every rule it should hold.")
     drained: bool
+    no_transit: bool = Field(description="Whether it is drained of transit traffic alone.")
     position: list[float] | None
     confirmation: Literal["probes", "timer"] = Field(description="What its rounds wait for.")
     confirmation_reason: str | None = Field(description="Why it cannot be probed.")
@@ -56,6 +58,7 @@ class Link(BaseModel):
     reason: str | None = Field(description="Why its state is unknown, or what it loses.")
     mtu: int | None = Field(description="The largest packet that it has been found to pass.")
     loss: float | None = Field(description="The share of packets lost. Null with no evidence.")
+    held_down_until: str | None = Field(description="Since it was mended, if that still holds.")
     loss_cause: LossCause | None = Field(description="'link' if it loses below its capacity.")
     drained: bool
 
@@ -87,6 +90,7 @@ class _Routed(BaseModel):
     mtu: int | None = None
     police: bool | None = None
     burst: int | None = None
+    description: str = ""
     policed: bool | None = Field(description="Whether its meter is in place. Null if not asked.")
     protection: Level | None = Field(description="As the switches have shown. Null if not asked.")
     exposed: list[str | Pair] = Field(description="Links whose failure it would not ride out.")
@@ -97,7 +101,7 @@ class End(BaseModel):
     host: str | None = None
     switch: str | None = None
     port: int | None = None
-    vlan: int | None = None
+    vlan: int | str | None = None
 
 
 class Circuit(_Routed):
@@ -274,7 +278,32 @@ class Drain(BaseModel):
     id: str
     links: list[Pair | str]
     switches: list[str]
+    transit: bool
     moved: list[str]
+
+
+class Window(Drain):
+    start: str
+    end: str
+    note: str
+    state: WindowState
+    may_begin: bool = Field(description="Whether the switches have shown it to be empty.")
+    warning: str | None = Field(description="Why it could no longer be done, or is held up.")
+    actor: str
+    plan: Preview | None = Field(None, description="For a dry run: the drain as it would be now.")
+
+
+class Event(BaseModel):
+    id: int
+    time: str
+    kind: str
+    actor: str = Field(description="A token's name, or hitless, file, signal or anonymous.")
+    address: str | None
+    text: str
+    flows: list[str]
+    before: dict[str, Any] | None = Field(description="By the name of each flow or window.")
+    after: dict[str, Any] | None
+    reroute: str | None = Field(description="The id of its job.")
 
 
 class Layout(BaseModel):

@@ -44,7 +44,7 @@ def _hop(hop: trace.Hop) -> Json:
         "packets": hop.packets,
         "rate": None if hop.rate is None else megabits(hop.rate),
         "policed": hop.policed,
-        "link": hop.link and (hop.link.name if hop.link.parallel else hop.link.ends),
+        "link": hop.link and (hop.link.name or hop.link.ends),
         "drops": hop.lost,
         "loss": hop.loss and round(hop.loss, 4),
         "delay": hop.delay and round(hop.delay, 6),

@@ -1,12 +1,12 @@
 """The controller's state as the JSON that `schemas` describes."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 from hitless.api.backend import Backend
 from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
+from hitless.formats.times import timestamp_text
 from hitless.formats.values import ip_text, mac_text
 from hitless.model.flow import Flow, hosts_in_use, load_of
 from hitless.model.network import Arc, Link, Network, Path
@@ -31,6 +31,7 @@ _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 def switches(controller: Backend) -> list[Json]:
     engine = controller.engine
     observed, drained = engine.observed, engine.ledger.drains.elements()[1]
+    no_transit = engine.ledger.drains.closed_to_transit()
     return [
         {
             "name": name,
@@ -38,6 +39,7 @@ def switches(controller: Backend) -> list[Json]:
             "connected": observed.is_connected(name),
             "in_sync": observed.is_in_sync(name),
             "drained": name in drained,
+            "no_transit": name in no_transit,
             "position": switch.position,
             "confirmation": "timer" if (why := observed.why_timed(name)) else "probes",
             "confirmation_reason": why,
@@ -65,6 +67,7 @@ def links(controller: Backend) -> list[Json]:
             "fault": engine.observed.links.faults.get(link.key),
             "mtu": engine.observed.mtus.of_link(link),
             **_link_loss(engine, link, now),
+            "held_down_until": _held_down_until(engine, link, now),
             "drained": link.key in drained,
         }
         for link in engine.ledger.network.links
@@ -79,6 +82,12 @@ def _link_loss(engine: Engine, link: Link, now: float) -> Json:
         "loss": _share(status.link_loss(engine, link, now)),
         "loss_cause": lossy.of[arc].cause if arc else None,
     }
+
+
+def _held_down_until(engine: Engine, link: Link, now: float) -> str | None:
+    until = engine.observed.links.held_until.get(link.key, now)
+    is_held_down = until > now and link.key not in engine.observed.links.faults
+    return _time(until + engine.records.epoch) if is_held_down else None
 
 
 def _share(share: float | None) -> float | None:
@@ -220,9 +229,10 @@ def drain(record: Drain, network: Network) -> Json:
         "id": record.id,
         "links": list(map(shown, record.links)),
         "switches": record.switches,
+        "transit": record.transit,
         "moved": list(record.moved),
     }
 
 
 def _time(seconds: float | None) -> str | None:
-    return None if seconds is None else datetime.fromtimestamp(seconds, UTC).isoformat()
+    return None if seconds is None else timestamp_text(seconds)

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, as_completed, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,8 @@ from hitless.rollout.jobs import ENDED
 _PATIENCE = 700.0
 _GLANCE, _TAKE_OVER = 0.5, 10.0
 _MOST_TAKE_OVERS = 5
+_STREAM_PATIENCE = 20.0
+_BROKEN = OSError, ValueError, http.client.HTTPException
 
 Answer = tuple[int, Any]
 
@@ -130,21 +132,14 @@ class Client:
         headers: Mapping[str, str] | None = None,
         patience: float = _PATIENCE,
     ) -> Answer:
-        parts = urlsplit(url)
         try:
-            if parts.scheme == "https":
-                connection: Any = http.client.HTTPSConnection(
-                    parts.netloc, timeout=patience, context=self._tls
-                )
-            else:
-                connection = http.client.HTTPConnection(parts.netloc, timeout=patience)
-            with closing(connection):
-                connection.request(method, parts.path + path, body, headers or {})
+            with closing(self._connect(url, patience)) as connection:
+                connection.request(method, urlsplit(url).path + path, body, headers or {})
                 response = connection.getresponse()
                 text = response.read().decode()
             is_json = "json" in response.getheader("Content-Type", "")
             return response.status, json.loads(text) if is_json else text
-        except (OSError, ValueError, http.client.HTTPException) as error:
+        except _BROKEN as error:
             others = ", nor a leader among the others" * (len(self.urls) > 1)
             raise Unavailable(
                 f"no answer from the controller at {url} ({error}){others}. "
@@ -172,6 +167,23 @@ class Client:
                 return
             time.sleep(0.03 if record["state"] == "running" and len(record["paths"]) < 100 else 0.3)
             record = self.get(f"/v1/reroutes/{record['id']}")
+
+    def stream(self, path: str, last: int) -> Iterator[Any]:
+        """Server-sent events after the one with this id, until the connection ends."""
+        self.get("/v1/events?limit=1")  # It finds the leader, or raises the refusal.
+        headers = {"Accept": "text/event-stream", "Last-Event-ID": str(last)}
+        headers |= {"Authorization": f"Bearer {self._token}"} if self._token else {}
+        with closing(self._connect(self.url, _STREAM_PATIENCE)) as connection, suppress(*_BROKEN):
+            connection.request("GET", urlsplit(self.url).path + path, headers=headers)
+            for line in connection.getresponse():
+                if line.startswith(b"data: "):
+                    yield json.loads(line.removeprefix(b"data: "))
+
+    def _connect(self, url: str, patience: float) -> http.client.HTTPConnection:
+        parts = urlsplit(url)
+        if parts.scheme == "https":
+            return http.client.HTTPSConnection(parts.netloc, timeout=patience, context=self._tls)
+        return http.client.HTTPConnection(parts.netloc, timeout=patience)
 
     def wait_until_ready(self, seconds: float = 60) -> None:
         deadline = time.monotonic() + seconds

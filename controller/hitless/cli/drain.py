@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 import typer
 
 from hitless.cli import options as o
+from hitless.cli import windows
 from hitless.cli.output import note, print_outcome, progress
 from hitless.formats.path import check_elements
 from hitless.library import load_scenario
@@ -39,6 +40,12 @@ def command(
     switch: Annotated[
         list[str] | None, o.option("--switch", "A switch to empty. Repeatable.", "NAME")
     ] = None,
+    transit: Annotated[
+        bool, o.option("--transit", "Let the flows stay that start or end at the switches.")
+    ] = False,
+    start: windows.Start = None,
+    end: windows.End = None,
+    text: windows.Note = None,
     lift: Annotated[
         bool, o.option("--lift", "End the drains of these links and switches instead.")
     ] = False,
@@ -53,26 +60,33 @@ def command(
     token: o.Token = None,
     authority: o.Authority = None,
 ) -> None:
-    """Move all flows off links or switches, and keep those out of use."""
+    """Move all flows off links or switches, now or in a maintenance window."""
     from hitless.cli import remote
     from hitless.cli.client import Client
     from hitless.cli.remote import link_named
 
-    links, switches = [o.read("--link", link_named, text) for text in link or ()], switch or []
+    links, switches = [o.read("--link", link_named, own) for own in link or ()], switch or []
     settings = o.planning(time_limit, "auto", overload, detours, rates)
     o.check_offline(file, rates)
     client = Client(url, token, authority)
-    body = {"links": links, "switches": switches, **asdict(settings)}
+    body = {"links": links, "switches": switches, "transit": transit, **asdict(settings)}
     if not links and not switches:
         raise ScenarioError("nothing is named. Add --link A,B or --switch NAME")
-    if lift or restore:
+    if start or end or text:
+        if file or lift or restore:
+            raise ScenarioError("times and a note are for booking a window. Leave out the rest")
+        body |= windows.times(start, end) | {"note": text}
+        windows.send(client, "POST", "/v1/windows", body, dry_run, as_json)
+    elif lift or restore:
         if file:
             raise ScenarioError("only a running controller has drains. Leave out the file")
         query = urlencode({"restore": restore, "dry_run": dry_run, **asdict(settings)})
         for drain in _drains_of(client, links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
             if dry_run:
-                remote.show_preview(client.call("DELETE", f"{path}?{query}"), as_json, detours)
+                remote.show_preview(
+                    client.call("DELETE", f"{path}?{query}"), as_json, detours, client
+                )
                 note(f"drain {drain} would be lifted")
             elif restore:
                 _restore(client, f"{path}?{query}", as_json)
@@ -80,13 +94,15 @@ def command(
                 client.call("DELETE", path)
                 print(f"drain {drain} lifted")
     elif file:
-        remote.show_preview(_offline(file, links, switches, settings), as_json, detours)
+        remote.show_preview(_offline(file, links, switches, transit, settings), as_json, detours)
     elif dry_run:
-        remote.show_preview(client.call("POST", "/v1/drains?dry_run=true", body), as_json, detours)
+        remote.show_preview(
+            client.call("POST", "/v1/drains?dry_run=true", body), as_json, detours, client
+        )
     else:
         record = remote.start(client, "POST", "/v1/drains", body, as_json)
         if not as_json:
-            print_outcome(record)
+            print_outcome(record, remote.spelling(client))
 
 
 def _restore(client: "Client", path: str, as_json: bool) -> None:
@@ -127,13 +143,18 @@ def _element(item: str | Iterable[str]) -> frozenset[str]:
 
 
 def _offline(
-    file: Path, links: list[Arc | str], switches: list[str], settings: Options
+    file: Path, links: list[Arc | str], switches: list[str], transit: bool, settings: Options
 ) -> dict[str, Any]:
     from hitless.planning.paths.drains import plan_drain
 
     scenario = load_scenario(file)
-    arcs = scenario.network.arcs_of(check_elements(links, switches, scenario.network), switches)
+    labels, emptied = (
+        check_elements(links, switches, scenario.network),
+        set(() if transit else switches),
+    )
+    arcs = scenario.network.arcs_of(labels, emptied)
+    traffic = scenario.traffic._replace(no_transit=set(switches) - emptied)
     with progress() as report:
         budget = Budget(settings.time_limit, time.monotonic, report)
-        paths, plan, _ = plan_drain(scenario.traffic, arcs, set(switches), settings, budget)
+        paths, plan, _ = plan_drain(traffic, arcs, emptied, settings, budget)
     return {**plan.to_dict(), "paths": paths}

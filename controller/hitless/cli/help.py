@@ -9,8 +9,8 @@ _OTHERS = "Options"
 _OPTION_GROUPS = {
     "Planning": "time-limit method overload detours rates max-moves",
     "Rounds": "confirm settle queue-delay",
-    "Faults": "heal protect police hold-down timeout audit",
-    "Listening": "openflow rest advertise token",
+    "Faults": "heal protect police hold-down revert timeout audit",
+    "Listening": "openflow rest advertise token tokens",
     "TLS": "rest-cert rest-key openflow-cert openflow-key openflow-ca",
     "Adding flows": "flows seed demands scale",
     "Slow switches and links": "delay lag queue",
@@ -65,7 +65,7 @@ class Commands(TyperGroup):
         width = max(map(len, self.commands))
         sections: dict[str, list[tuple[str, str]]] = {}
         for name, command in self.commands.items():
-            assert isinstance(command, Command)
+            assert isinstance(command, Command | Commands)
             row = name.ljust(width), command.get_short_help_str(limit=200)
             sections.setdefault(str(command.rich_help_panel), []).append(row)
         _write(formatter, sections)

@@ -18,17 +18,21 @@ from hitless.cli import (
     discover,
     drain,
     emulate,
+    events,
     failures,
     from_sat,
     import_,
     plan,
     rebalance,
     reroute,
+    revert,
     serve,
+    services,
     simulate,
     status,
     trace,
     verify,
+    windows,
 )
 from hitless.cli.help import Command, Commands
 from hitless.cli.output import note
@@ -46,12 +50,21 @@ for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
     "Plan offline": (plan, verify, failures),
-    "Run the controller": (serve, status, trace, copy_state),
-    "Move flows": (reroute, drain, rebalance, cancel),
+    "Run the controller": (serve, status, trace, events, copy_state),
+    "Move flows": (reroute, drain, rebalance, revert, cancel),
 }.items():
     for module in modules:
         name = module.__name__.rpartition(".")[2].strip("_").replace("_", "-")
         app.command(name, cls=Command, rich_help_panel=job)(module.command)
+for name, text, commands in (
+    ("circuit", "List, show, add, change and delete circuits.", services.commands("circuit")),
+    ("flow", "The same for flows.", services.commands("flow")),
+    ("window", "List, change and cancel maintenance windows.", windows.COMMANDS),
+):
+    group = typer.Typer(cls=Commands, no_args_is_help=True, help=text, rich_markup_mode=None)
+    for verb, command in commands.items():
+        group.command(verb, cls=Command, rich_help_panel="Commands")(command)
+    app.add_typer(group, name=name, rich_help_panel="Manage the network")
 
 
 def _print_version(asked: bool) -> None:

@@ -4,7 +4,7 @@ import json
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,16 @@ from hitless.model.network import arc_text
 from hitless.model.schedule import Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
+
+Spelling = Callable[[Sequence[str]], str]
+"""How a path is written."""
+
+
+def printable(text: str) -> str:
+    """Users' text with whatever could steer a terminal spelt out."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def note(text: str) -> None:
@@ -37,7 +47,7 @@ def end_on_sigterm() -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Rich's own tables are slow to load, and take seconds over a plan of many flows."""
-    cells = [[str(cell) for cell in row] for row in (headings, *rows)]
+    cells = [[printable(str(cell)) for cell in row] for row in (headings, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     lines = ["   ".join(map(set_cell_size, row, widths)).rstrip() for row in cells]
     print(lines[0], "─" * (sum(widths) + 3 * len(widths) - 3), *lines[1:], sep="\n")
@@ -50,8 +60,10 @@ def rate_cell(megabits: float | None) -> str:
     return f"{megabits:.0f}" if megabits >= 100 else f"{megabits:.3g}"
 
 
-def print_paths(paths: Mapping[str, Sequence[str]], heading: str = "New path") -> None:
-    print_table(["Flow", heading], ((name, " → ".join(path)) for name, path in paths.items()))
+def print_paths(
+    paths: Mapping[str, Sequence[str]], heading: str = "New path", spell: Spelling = " → ".join
+) -> None:
+    print_table(["Flow", heading], ((name, spell(path)) for name, path in paths.items()))
 
 
 def print_plan(plan: Plan, detours: bool) -> None:
@@ -86,10 +98,10 @@ def print_plan(plan: Plan, detours: bool) -> None:
         )
 
 
-def print_outcome(record: Mapping[str, Any]) -> None:
+def print_outcome(record: Mapping[str, Any], spell: Spelling) -> None:
     """The paths that a controller chose, and what they did to the fullest link."""
     if record["paths"]:
-        print_paths(record["paths"])
+        print_paths(record["paths"], spell=spell)
     if fullest := (record["plan"] or {}).get("fullest"):
         _print_fullest(Fullest.from_dict(fullest))
 

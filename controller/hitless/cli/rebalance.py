@@ -44,11 +44,11 @@ def command(
     client = Client(url, token, authority)
     body = {**asdict(settings), "max_moves": max_moves, "dry_run": dry_run}
     if dry_run:
-        remote.show_preview(client.call("POST", "/v1/rebalances", body), as_json, detours)
+        remote.show_preview(client.call("POST", "/v1/rebalances", body), as_json, detours, client)
     else:
         record = remote.start(client, "POST", "/v1/rebalances", body, as_json)
         if not as_json:
-            print_outcome(record)
+            print_outcome(record, remote.spelling(client))
 
 
 def _offline(file: Path, settings: Options, max_moves: int | None) -> dict[str, Any]:

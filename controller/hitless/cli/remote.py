@@ -1,13 +1,14 @@
 """What the commands that talk to a controller have in common."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import typer
 
 from hitless.cli.client import ApiError, Client
-from hitless.cli.output import note, print_json, print_paths, print_plan
+from hitless.cli.output import Spelling, note, print_json, print_paths, print_plan
 from hitless.formats.values import parse_name
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
@@ -28,14 +29,32 @@ def link_named(text: str) -> Arc | str:
     return (found[0], found[1]) if found[1:] else found[0]
 
 
-def show_preview(preview: Mapping[str, Any], as_json: bool, detours: bool) -> None:
+def spelling(client: Client | None) -> Spelling:
+    """A path leaves out the first of several links between two switches. People get its name."""
+    bundles: dict[frozenset[str], list[str]] = {}
+    for link in client.get("/v1/links") if client else ():
+        bundles.setdefault(frozenset(link["ends"]), []).append(link.get("name", ""))
+
+    def spell(path: Sequence[str]) -> str:
+        hops = list(path[:1])
+        for step in pairwise(path):
+            bundle = bundles.get(frozenset(step), [])
+            hops += filter(None, (bundle[0] if len(bundle) > 1 else "", step[1]))
+        return " → ".join(hops)
+
+    return spell
+
+
+def show_preview(
+    preview: Mapping[str, Any], as_json: bool, detours: bool, client: Client | None = None
+) -> None:
     """Print new paths and their plan. Exits with 1 if there is no schedule."""
     plan = Plan.from_dict(preview)
     if as_json:
         print_json(preview)
     else:
         if preview["paths"]:
-            print_paths(preview["paths"])
+            print_paths(preview["paths"], spell=spelling(client))
             print()
         print_plan(plan, detours)
     if not plan.has_schedule:

@@ -54,6 +54,6 @@ def command(
     client = Client(url, token, authority)
     body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours, rates))}
     if dry_run:
-        remote.show_preview(client.call("POST", "/v1/plans", body), as_json, detours)
+        remote.show_preview(client.call("POST", "/v1/plans", body), as_json, detours, client)
     else:
         remote.start(client, "POST", "/v1/reroutes", body, as_json)

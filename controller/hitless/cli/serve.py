@@ -40,6 +40,14 @@ def command(
         ),
     ] = None,
     token: o.Token = None,
+    tokens: Annotated[
+        Path | None,
+        o.option("--tokens", "Named tokens, one a line: NAME read|write TOKEN.", "FILE"),
+    ] = None,
+    revert: Annotated[
+        str | None,
+        o.option("--revert", "Take flows home once that has been healthy for this long.", "TIME"),
+    ] = None,
     heal: Annotated[bool, o.option("--heal", "Move flows off dead links and switches.")] = False,
     protect: Annotated[
         bool, o.option("--protect", "Give bypasses to every flow that does not say otherwise.")
@@ -96,6 +104,7 @@ def command(
     """
     from hitless.cli import logs
     from hitless.formats.address import is_loopback, parse_address, parse_url
+    from hitless.formats.tokens import is_usable
     from hitless.rollout.settings import Settings
     from hitless.store.location import default_path, parse_location
 
@@ -108,18 +117,17 @@ def command(
         probes=confirm == "probes",
         protect=protect,
         police=police,
+        revert=None if revert is None else o.read("--revert", parse_duration, revert),
         queue_delay=o.read("--queue-delay", parse_duration, queue_delay),
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     place = o.read("--state", parse_location, state) if state else default_path(file)
     advertised = o.read("--advertise", parse_url, advertise) if advertise else None
-    if token is not None and not (
-        token and token.isascii() and token.isprintable() and " " not in token
-    ):
+    if token is not None and not is_usable(token):
         raise ScenarioError(
             "is not usable. Use ASCII letters, digits and signs, with no space", source="--token"
         )
-    if token is None and not is_loopback(addresses[1].host):
+    if token is None and tokens is None and not is_loopback(addresses[1].host):
         raise ScenarioError(
             f"{quote(rest)} is open to other machines. Set a token, in HITLESS_TOKEN",
             source="--rest",
@@ -143,7 +151,7 @@ def command(
         file,
         place,
         settings,
-        Endpoints(*addresses, token, openflow_tls, rest_tls, advertised),
+        Endpoints(*addresses, token, openflow_tls, rest_tls, advertised, tokens),
     )
 
 

@@ -1,14 +1,18 @@
 """`hitless status`."""
 
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
 from typing import Annotated, Any
 from urllib.parse import quote
 
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import print_json, print_table, rate_cell
+from hitless.cli.output import print_json, print_table
+from hitless.cli.service_tables import print_services
+from hitless.cli.windows import print_windows
 from hitless.model.errors import listing
-from hitless.model.units import percent
 
 
 def command(
@@ -22,13 +26,13 @@ def command(
 ) -> None:
     """Show the controller's switches, links, flows, circuits and latest reroutes."""
     from hitless.cli.client import Client
-    from hitless.cli.remote import follow
+    from hitless.cli.remote import follow, spelling
 
     client = Client(url, token, authority)
     if reroute:
         follow(client, client.get(f"/v1/reroutes/{quote(reroute, safe='')}"), as_json)
         return
-    parts = "switches", "links", "flows", "circuits", "drains"
+    parts = "switches", "links", "flows", "circuits", "drains", "windows"
     state = {name: client.get(f"/v1/{name}") for name in parts}
     answered, state["leader"] = client.send("GET", "/leader")
     # A controller that has lost its database shows the network, and has no history to show.
@@ -37,48 +41,23 @@ def command(
         print_json(state)
         return
     _print_controllers(state["leader"])
-    tables: dict[tuple[str, ...], list[tuple[Any, ...]]] = {
-        ("Switch", "Dpid", "State"): [
-            (s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]
-        ],
-        ("Link", "Mbit/s there", "Mbit/s back", "MTU", "State"): [
-            _link_row(link) for link in state["links"]
-        ],
-        **_routed("Flow", state["flows"]),
-        **_routed("Circuit", state["circuits"]),
-        ("Reroute", "Kind", "State", "Reason"): [
-            (r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]
-        ],
-    }
-    for headings, rows in tables.items():
+    switches = [(s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]]
+    links = list(map(_link_row, state["links"]))
+    reroutes = [(r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]]
+    windows = [own for own in state["windows"] if own["state"] not in ("ended", "cancelled")]
+    spell = spelling(client)
+    sections: list[tuple[list[Any], Callable[[list[Any]], None]]] = [
+        (switches, partial(print_table, ("Switch", "Dpid", "State"))),
+        (links, partial(print_table, ("Link", "Mbit/s there", "Mbit/s back", "MTU", "State"))),
+        (state["flows"], partial(print_services, "Flow", spell=spell)),
+        (state["circuits"], partial(print_services, "Circuit", spell=spell)),
+        (windows, print_windows),
+        (reroutes, partial(print_table, ("Reroute", "Kind", "State", "Reason"))),
+    ]
+    for rows, show in sections:
         if rows:
-            print_table(headings, rows)
+            show(rows)
             print()
-
-
-def _routed(heading: str, items: list[Any]) -> dict[tuple[str, ...], list[tuple[Any, ...]]]:
-    columns = {
-        heading: [item["name"] for item in items],
-        "Mbit/s": [item["demand"] for item in items],
-        "Measured": [rate_cell(item.get("measured")) for item in items],
-        "Delivered": [rate_cell(item.get("delivered")) for item in items],
-        "State": [item["state"] for item in items],
-        "Path": [" → ".join(item["path"]) for item in items],
-    }
-    optional = {
-        "Loss": [percent(item["loss"]) if item.get("loss") else "" for item in items],
-        "Protection": list(map(_protection, items)),
-        "Reason": [item["reason"] or "" for item in items],
-    }
-    columns |= {name: cells for name, cells in optional.items() if any(cells)}
-    return {tuple(columns): list(zip(*columns.values(), strict=True))}
-
-
-def _protection(item: Any) -> str:
-    if not item.get("exposed"):
-        return item.get("protection") or ""
-    links = listing(link if isinstance(link, str) else " – ".join(link) for link in item["exposed"])
-    return f"{item['protection']}: exposed on {links}, as {item['protection_reason']}"
 
 
 def _print_controllers(standing: Any) -> None:
@@ -96,7 +75,7 @@ def _switch_state(switch: Any) -> str:
     state = (
         "in sync" if switch["in_sync"] else "updating" if switch["connected"] else "not connected"
     )
-    notes = [state, "drained" * switch["drained"]]
+    notes = [state, "drained" * switch["drained"], "no transit" * switch["no_transit"]]
     if switch["connected"]:
         timed = switch.get("confirmation_reason")
         notes += [switch.get("fault"), timed and f"on the timer, as {timed}"]
@@ -111,6 +90,8 @@ def _link_row(link: Any) -> tuple[str, ...]:
     state = (link["fault"] or link["state"]).removeprefix("is ")
     if link.get("reason"):
         state += f", {'but' if link.get('loss') else 'as'} {link['reason']}"
+    if until := link["held_down_until"]:
+        state += f", held down until {datetime.fromisoformat(until).astimezone():%H:%M:%S %Z}"
     if link["drained"]:
         state += ", drained"
     name = f" ({link['name']})" if "name" in link else ""

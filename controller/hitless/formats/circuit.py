@@ -7,7 +7,7 @@ from typing import Any
 from hitless.formats.path import build_path_rules, check_kept, check_path, path_rules_to_dict
 from hitless.formats.schema import CircuitSpec, EndSpec, unknown, within
 from hitless.formats.terms import build_terms, terms_to_dict
-from hitless.model.circuit import End, Leg
+from hitless.model.circuit import UNTAGGED, End, Leg
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FULL, VLAN_PRESENT
@@ -24,7 +24,8 @@ def build_circuit(name: str, spec: CircuitSpec, network: Network) -> Pair:
         with within("ends", index):
             ends.append(_end(given, network))
     a, b = ends
-    if _meet(a, b):
+    _check_pair(a, b)
+    if a.meets(b):
         raise ScenarioError(f"both ends are {a}. Change a port or a VLAN", ("ends",))
     rules = build_path_rules(spec, (a.switch, b.switch), network)
     with within("path"):
@@ -41,7 +42,18 @@ def build_circuit(name: str, spec: CircuitSpec, network: Network) -> Pair:
     return there, there.other_way()
 
 
+def _check_pair(a: End, b: End) -> None:
+    """Frames keep the tags of a range or a whole port, so the far end must own those tags too."""
+    if (a.last_vlan or b.last_vlan) and a.vlans != b.vlans:
+        problem = f"the ends are {a} and {b}. A range keeps its tags, so give both ends the same"
+        raise ScenarioError(problem, ("ends",))
+    if {a.vlan, b.vlan} == {None, UNTAGGED}:
+        problem = "a whole port's tagged frames cannot leave by an untagged end. Make both untagged"
+        raise ScenarioError(problem, ("ends",))
+
+
 def _end(spec: EndSpec, network: Network) -> End:
+    vlan, last_vlan = spec.vlan or (None, 0)
     if spec.host is not None:
         if spec.switch is not None or spec.port is not None:
             raise ScenarioError("a host has its switch and port already. Give one or the other")
@@ -51,7 +63,7 @@ def _end(spec: EndSpec, network: Network) -> End:
         if not (host := network.hosts.get(spec.host)):
             named = (host.name for host in network.hosts.values() if not host.implied)
             raise ScenarioError(unknown("host", spec.host, named))
-        return End(host.switch, host.port, spec.vlan, host.name)
+        return End(host.switch, host.port, vlan, host.name, last_vlan)
     if spec.switch is None or spec.port is None:
         raise ScenarioError(f"{'port' if spec.switch else 'switch'!r} is missing. Add it")
     if spec.switch not in network.switches:
@@ -62,7 +74,7 @@ def _end(spec: EndSpec, network: Network) -> End:
             "Use a port that faces a customer",
             ("port",),
         )
-    return End(network.switches[spec.switch].name, spec.port, spec.vlan)
+    return End(network.switches[spec.switch].name, spec.port, vlan, last_vlan=last_vlan)
 
 
 def check_ends(flow: Flow, network: Network, cure: str) -> None:
@@ -79,10 +91,6 @@ def check_ends(flow: Flow, network: Network, cure: str) -> None:
             _end(EndSpec.model_construct(switch=end.switch, port=end.port), network)
 
 
-def _meet(a: End, b: End) -> bool:
-    return a[:2] == b[:2] and (a.vlan == b.vlan or None in (a.vlan, b.vlan))
-
-
 def circuit_to_dict(flow: Flow) -> dict[str, Any]:
     """As a file has it, from its first direction."""
     assert flow.leg
@@ -93,7 +101,7 @@ def circuit_to_dict(flow: Flow) -> dict[str, Any]:
 
 def _end_to_dict(end: End) -> str | dict[str, Any]:
     place = {"host": end.host} if end.host else {"switch": end.switch, "port": end.port}
-    return end.host or place if end.vlan is None else place | {"vlan": end.vlan}
+    return end.host or place if end.vlan is None else place | {"vlan": end.vlan_text}
 
 
 def untagged(flow: Flow) -> Flow:
@@ -161,19 +169,18 @@ def check_apart(flows: Mapping[str, Flow], network: Network) -> None:
 
     The error's place is the later circuit's name, or the flow's.
     """
-    ports: dict[tuple[str, int], dict[int | None, Leg]] = {}
+    ports: dict[tuple[str, int], dict[int, Leg]] = {}
     tags: dict[int, Leg] = {}
     for leg in filter(None, (flow.leg for flow in flows.values())):
         end, tags[leg.tag] = leg.ingress, leg
         here = ports.setdefault(end[:2], {})
-        met = here.values() if end.vlan is None else filter(None, map(here.get, (None, end.vlan)))
-        for other in met:
+        for other in filter(None, map(here.get, end.vlans if here else ())):
             raise ScenarioError(
                 f"{other.ingress} is an end of the circuit {quote(other.circuit)} already, and "
                 f"{quote(leg.circuit)} asks for it. Give each its own port or VLAN",
                 (leg.circuit,),
             )
-        here[end.vlan] = leg
+        here.update(dict.fromkeys(end.vlans, leg))
     for flow in flows.values() if tags else ():
         if not flow.leg:
             _check_flow(flow, ports, tags, network)
@@ -181,7 +188,7 @@ def check_apart(flows: Mapping[str, Flow], network: Network) -> None:
 
 def _check_flow(
     flow: Flow,
-    ports: Mapping[tuple[str, int], Mapping[int | None, Leg]],
+    ports: Mapping[tuple[str, int], Mapping[int, Leg]],
     tags: Mapping[int, Leg],
     network: Network,
 ) -> None:
@@ -190,7 +197,7 @@ def _check_flow(
     for name in (flow.source, flow.target) if flow.by_hosts else (flow.target,):
         host = network.hosts[name]
         here = ports.get((host.switch, host.port), {})
-        if leg := here.get(None) or here.get(vlan):
+        if leg := here.get(vlan or UNTAGGED):
             raise ScenarioError(
                 f"the flow {quote(flow.name)} uses the host {quote(name)} on {leg.ingress}, "
                 f"which belongs to the circuit {quote(leg.circuit)}. Use another port, or give "

@@ -120,6 +120,7 @@ Ends = Annotated[tuple[Name, Name], BeforeValidator(_two)]
 Element = Annotated[str | tuple[str, str], parsed(_name_or_ends, str | tuple[str, str])]
 Waypoint = Annotated[tuple[str, ...], parsed(_any_of, str | list[str])]
 Vlan = Annotated[int, parsed(values.parse_vlan, int)]
+Text = Annotated[str, parsed(values.parse_text, str)]
 Hops = Annotated[list[Name], Field(min_length=1, fail_fast=True)]
 
 
@@ -209,6 +210,7 @@ class RoutedSpec(Strict):
     burst: Annotated[int, parsed(values.parse_burst, int | str)] | None = Field(
         None, description="The bytes that its meter lets through at once, as 64000 or '64 kB'."
     )
+    description: Text = ""
 
 
 class EndSpec(Strict):
@@ -216,7 +218,9 @@ class EndSpec(Strict):
     host: Name | None = None
     switch: Name | None = None
     port: Annotated[int, parsed(values.parse_host_port)] | None = None
-    vlan: Vlan | None = None
+    vlan: Annotated[tuple[int, int], parsed(values.parse_vlans, int | str)] | None = Field(
+        None, description="A number, a range such as '10-20', or 'untagged'."
+    )
 
 
 _End = Annotated[EndSpec, BeforeValidator(_host_or_port, json_schema_input_type=EndSpec | str)]

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
+from hitless.model.circuit import UNTAGGED
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import LOCAL
 from hitless.model.terms import LARGEST_MTU
@@ -23,6 +24,7 @@ _RATE_UNIT = re.compile(r"([kmgt]?)\s*(bps|b/s|bits?(?:/s(?:ec)?|ps)?|b|be)?", r
 _BYTES = {"": 1, "B": 1, "bytes": 1, "kB": 10**3, "KB": 10**3, "MB": 10**6}
 _BYTES |= {"KiB": 2**10, "MiB": 2**20}
 _SMALLEST_MTU = 68
+MAX_TEXT = 1000
 _PREFIX = {"": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 _SECONDS = {"s": 0, "sec": 0, "ms": -3, "msec": -3, "us": -6, "µs": -6, "μs": -6}
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -125,6 +127,27 @@ def parse_host_port(value: object) -> int:
 
 def parse_vlan(value: object) -> int:
     return parse_integer(value, 1, 4094)
+
+
+def parse_vlans(value: object) -> tuple[int, int]:
+    """The first and last of an end's VLANs. The last is 0 unless it is a range."""
+    text = _text(value, "a VLAN", "Write a number, a range such as 10-20, or untagged")
+    if text.lower() == "untagged":
+        return UNTAGGED, 0
+    if not (ends := re.fullmatch(r"(\d+)\s*(?:-|–|\.\.)\s*(\d+)", text)):
+        return parse_vlan(value), 0
+    first, last = map(parse_vlan, ends.groups())
+    if first > last:
+        raise ScenarioError(f"{quote(value)} runs backwards. Write {last}-{first}")
+    return first, 0 if first == last else last
+
+
+def parse_text(value: object) -> str:
+    """A description or a note. It is kept as it is, whatever it holds."""
+    text = value if isinstance(value, str) else _text(value, "text", "Put it in quotes")
+    if len(text) > MAX_TEXT:
+        raise ScenarioError(f"has {len(text):,} characters. Use {MAX_TEXT:,} or fewer")
+    return text
 
 
 def parse_priority(value: object) -> int:

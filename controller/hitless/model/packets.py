@@ -57,7 +57,7 @@ def frame_with(headers: Headers, size: int) -> bytes:
 
 
 def with_tag(frame: bytes, vlan: int | None) -> bytes:
-    return frame if vlan is None else frame[:12] + struct.pack("!HH", 0x8100, vlan) + frame[12:]
+    return frame if not vlan else frame[:12] + struct.pack("!HH", 0x8100, vlan) + frame[12:]
 
 
 def _packet(fields: _Fields, size: int) -> bytes:

@@ -74,6 +74,15 @@ class Traffic(NamedTuple):
     network: Network = NO_NETWORK
     too_narrow: Mapping[str, Set[Arc]] = {}
     """By flow, the arcs whose MTU is too small for it. A circuit's has both of each link's."""
+    no_transit: Set[str] = frozenset()
+    """Switches that a flow may start or end at, and may not pass."""
+
+    def barred(self, flow: Flow, ends: Arc | None = None) -> Set[Arc]:
+        """The arcs that are closed to this flow in particular."""
+        narrow = self.too_narrow.get(flow.name, frozenset())
+        if not self.no_transit:
+            return narrow
+        return self.network.arcs_of((), self.no_transit - set(ends or flow.ends)).union(narrow)
 
     def problem(self, paths: Mapping[str, Path], overload: float = 0.0) -> Problem:
         flows = self.flows

@@ -17,6 +17,7 @@ class Terms:
     """Whether a meter holds it to its demand. None leaves that to the controller's setting."""
     burst: int | None = None
     """The bytes that its meter lets through at once. None is for the usual amount."""
+    description: str = ""
 
     def is_policed(self, by_default: bool) -> bool:
         return by_default if self.police is None else self.police

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -22,7 +22,9 @@ from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import events
 from hitless.rollout.control.launch import prepare
+from hitless.rollout.control.tasks import Task
 from hitless.rollout.engine import Engine
+from hitless.rollout.history import Happening
 from hitless.rollout.jobs import Job, Request
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
@@ -108,6 +110,8 @@ class Controller:
             engine = self._build(self.scenario, journal)
             self.journal, self.term, self.unfit = journal, term, ""
             self._use(self.scenario, engine)
+            text = f"{self.url} takes over, in term {term}" if term else "the controller starts"
+            self.tell(events.Noted(Happening("take-over" if term else "start", text)))
 
     def stand_by(self) -> None:
         with self.driver.stepping:
@@ -280,12 +284,15 @@ class Controller:
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         return self.driver.wait(job, until, seconds)
 
-    def preview(self, request: Request) -> Proposal:
-        launcher, ledger = self.engine.launcher, self.engine.at_rest()
-        task = launcher.task_for(request, ledger, frozenset(), time.monotonic())
+    def plan(self, task: Task) -> Proposal:
         result = task.work(NO_TIME) if task.light else self._previewers.run(task)
         if isinstance(result, Exception):
             raise result
+        return result
+
+    def preview(self, request: Request, without: Collection[str] = ()) -> Proposal:
+        launcher, ledger = self.engine.launcher, self.engine.at_rest(without)
+        result = self.plan(launcher.task_for(request, ledger, frozenset(), time.monotonic()))
         self._read_tables({switch for path in result.paths.values() for switch in path})
         finish = partial(prepare, request, ledger, result, frozenset())
         # Adding a flow reads the ledger's indexes, which only the hub may do.

@@ -8,7 +8,7 @@ Events may come in while the journal is being written. They change only what has
 or wait in a queue. Flows, jobs and drains change in `ready` and `saved` alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 from typing import Protocol
 
@@ -17,15 +17,19 @@ from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.rollout import events
 from hitless.rollout.control.adoption import Adoption
+from hitless.rollout.control.chronicle import Chronicle
 from hitless.rollout.control.healing.healer import Healer
+from hitless.rollout.control.homing import Homing
 from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.maintenance.keeper import Keeper
 from hitless.rollout.control.policing import Policing
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.control.tasks import Compute
 from hitless.rollout.events import Event, Ready
 from hitless.rollout.execute.runner import Runner
+from hitless.rollout.history import Happening
 from hitless.rollout.intent.orders import Orders
 from hitless.rollout.intent.recovery import recover
 from hitless.rollout.jobs import Request
@@ -71,7 +75,7 @@ class Engine:
         self.settings, self.observer = settings, observer
         self.ledger = Ledger(scenario.network)
         self.observed = ObservedNetwork(scenario.network, settings, observer, now)
-        self.records = Records(self.ledger, observer, epoch)
+        self.records = Records(self.ledger, observer, epoch, stored.last_event)
         self.setbacks = Setbacks()
         self.wanted = WantedEntries(self.ledger, self.observed)
         self.rates: Rates = Rates(self.ledger, replacing.rates if replacing else None)
@@ -88,6 +92,14 @@ class Engine:
         self.installer = Installer(self.launcher, self.healer.is_about_to_heal)
         self.queue = Queue(self.launcher, observer, now)
         self.adoption = Adoption(self.launcher, self.queue, now)
+        self.homing = Homing(self.launcher, self.queue)
+        self.keeper = Keeper(self.launcher, self.queue, self.homing, now)
+        self.records.on_failure = self.keeper.job_ended
+        chronicle = replacing.chronicle if replacing else None
+        self.chronicle: Chronicle = Chronicle(
+            self.ledger, self.observed, self.records.history, chronicle
+        )
+        self._to_note: list[Happening] = []
         if replacing:
             self.observed.inherit(replacing.observed, now)
         earlier = replacing.launcher if replacing else None
@@ -140,6 +152,9 @@ class Engine:
             case events.Planned(name, result):
                 self.queue.planned(name, result, now)
                 self.healer.planned(name, result)
+                self.keeper.rechecks.planned(name, result)
+            case events.Noted(what):
+                self._to_note.append(what)
             case events.TablesWanted(switches):
                 observed.read_again(switches)
             case events.Stopping():
@@ -205,10 +220,13 @@ class Engine:
             return {_ADOPTING: self.adoption}
         return {
             _ADOPTING: self.adoption,
+            "noting faults": self.chronicle,
             "policing": self.policing,
             "protecting": self.protector,
             "moving flows": self.runner,
             "healing": self.healer,
+            "keeping windows": self.keeper,
+            "going home": self.homing,
             "starting requests": self.queue,
             "installing": self.installer,
         }
@@ -216,6 +234,8 @@ class Engine:
     def _act(self, now: float) -> list[Compute]:
         to_plan: list[Compute] = []
         self.runner.notice()
+        while self._to_note:
+            self.records.history.note(self._to_note.pop(0), now)
         for work, part in self._parts(now).items():
             if now >= self.setbacks.retry_at(work):
                 try:
@@ -263,7 +283,8 @@ class Engine:
     # Questions
 
     def is_planning(self, name: str) -> bool:
-        return self.queue.is_planning(name) or self.healer.is_planning(name)
+        parts = self.queue, self.healer, self.keeper.rechecks
+        return any(part.is_planning(name) for part in parts)
 
     def restoring(self, name: str, options: Options) -> Request:
         """The reroute that ends a drain, and sends back the flows still where it put them."""
@@ -276,9 +297,11 @@ class Engine:
                     paths |= self.ledger.services[moved].paths(old, moved)
         return Request("reroute", paths, options=options, lifts=name, keeps_homes=True)
 
-    def at_rest(self) -> Ledger:
+    def at_rest(self, without: Iterable[str] = ()) -> Ledger:
         """For a preview: every flow where it last stood, and no job under way."""
         draft = self.ledger.draft()
+        for name in without:
+            draft.put(name, None)
         for run in self.runner.runs.values():
             draft.reserve(run.reserve, -1)
         return draft

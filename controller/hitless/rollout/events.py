@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hitless.rollout.control.tasks import Compute
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.history import Happening
+from hitless.rollout.intent.windows import Window
+from hitless.rollout.jobs import HITLESS, Job, Origin, Request
 from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.tables.requests import Listing
@@ -99,6 +101,12 @@ class Trace(NamedTuple):
     flows: Collection[str]
 
 
+class Noted(NamedTuple):
+    """Something for the history that only the engine's owner knows of."""
+
+    what: Happening
+
+
 class Stopping(NamedTuple):
     """No controller will answer ARP any more, so its rules would only swallow those frames."""
 
@@ -112,6 +120,8 @@ class Submit:
 
     request: Request
     key: str | None = None
+    first: Request | None = None
+    """Another request, which is queued ahead of it by the same write."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +129,7 @@ class Cancel:
     """Answered with the job's record as it was, or with None if it has ended."""
 
     job: str
+    origin: Origin = HITLESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +137,7 @@ class Withdraw:
     """Cancel the requests for a new flow. Answered with whether that was all there was of it."""
 
     flow: str
+    origin: Origin = HITLESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +145,15 @@ class Lift:
     """End a drain, and leave its flows where they are."""
 
     drain: str
+    origin: Origin = HITLESS
+
+
+@dataclass(frozen=True, eq=False)
+class SetWindow:
+    """Book a window, or take over its times, note and cancellation. Answered with the window."""
+
+    window: Window
+    origin: Origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +163,7 @@ class ForgetSwitch:
     dpid: int
 
 
-Order = Submit | Cancel | Withdraw | Lift | ForgetSwitch
+Order = Submit | Cancel | Withdraw | Lift | SetWindow | ForgetSwitch
 SwitchEvent = (
     Connected
     | Disconnected
@@ -155,7 +176,7 @@ SwitchEvent = (
     | RulesCounted
     | MetersCounted
 )
-Event = SwitchEvent | Planned | TablesWanted | Trace | Stopping | Order
+Event = SwitchEvent | Planned | TablesWanted | Trace | Noted | Stopping | Order
 
 
 class Ready(NamedTuple):

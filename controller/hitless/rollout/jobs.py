@@ -26,6 +26,17 @@ TRANSITIONS: Mapping[State, tuple[State, ...]] = {
 }
 
 
+class Origin(NamedTuple):
+    """Who has asked for something, from where, and to what end."""
+
+    actor: str = "hitless"
+    address: str = ""
+    why: str = ""
+
+
+HITLESS = Origin()
+
+
 @dataclass(frozen=True, slots=True)
 class Request:
     kind: Kind
@@ -44,6 +55,9 @@ class Request:
     max_moves: int | None = None
     keeps_homes: bool = False
     """Whether this reroute only puts flows back where they were, which need not be their homes."""
+    transit: bool = False
+    """Whether a drain lets the flows stay that start or end at its switches."""
+    origin: Origin = field(default=HITLESS, compare=False)
 
     @property
     def is_reroute(self) -> bool:

@@ -9,6 +9,8 @@ from hitless.rollout.jobs import Job, RoundTiming
 
 log = logging.getLogger("hitless")
 
+_NAMED = 5
+
 
 class Observer:
     def job_changed(self, job: Job) -> None:
@@ -19,7 +21,9 @@ class Observer:
             details.append(
                 f"{count(len(job.changes), 'flow')}, {count(len(job.plan.rounds), 'round')}"
             )
+        names = listing(job.changes or job.request.names, _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
+        text += f" ({names})" if names else ""
         level = logging.WARNING if trouble else logging.INFO
         log.log(level, "%s", text, extra={"reroute": job.id, "state": job.state})
 

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from hitless.model.flow import Flow
+from hitless.rollout.history import History, HistoryEvent, of_job
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.services import Service
+from hitless.rollout.intent.windows import Window
 from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.observer import Observer
 from hitless.rollout.state.bypasses import StoredBypass
@@ -36,6 +38,8 @@ class Stored(NamedTuple):
     services: dict[str, Service]
     """Formats before the fourth have none."""
     bypasses: dict[str, StoredBypass]
+    windows: dict[str, Window]
+    last_event: int
 
 
 class Batch(NamedTuple):
@@ -50,6 +54,8 @@ class Batch(NamedTuple):
     switches: Mapping[int, str | None] = {}
     services: Mapping[str, Service | None] = {}
     bypasses: Mapping[str, StoredBypass | None] = {}
+    windows: Mapping[str, Window | None] = {}
+    events: Mapping[int, HistoryEvent] = {}
 
 
 _KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_flows")]
@@ -82,6 +88,11 @@ class Journal(Protocol):
     def history(self, limit: int, before: str | None) -> list[str]:
         """The ids of reroutes, newest first, starting after the one named by `before`."""
 
+    def events(
+        self, limit: int, flow: str | None, before: int | None = None, after: int | None = None
+    ) -> list[HistoryEvent]:
+        """Newest first; or, with `after`, oldest first."""
+
     def write(self, batch: Batch, give_way: Callable[[], None] = ...) -> None:
         """All of it, durably, or none of it and Unavailable.
 
@@ -90,10 +101,13 @@ class Journal(Protocol):
 
 
 class Records:
-    def __init__(self, ledger: Ledger, observer: Observer, epoch: float) -> None:
+    def __init__(self, ledger: Ledger, observer: Observer, epoch: float, last_event: int) -> None:
         self._ledger, self._observer = ledger, observer
         self.epoch = epoch
         """Added to `now`, it gives the time of day."""
+        self.history = History(last_event, epoch)
+        self.on_failure: Callable[[str, str, float], None] = lambda *_: None
+        """It is told the id and the reason of each job that ends without being done."""
         self.live: dict[str, Job] = {}
         self.trouble = ""
         """Why the journal cannot be written, while that is so."""
@@ -130,6 +144,10 @@ class Records:
     def update(self, name: str, now: float, **changes: Any) -> Job:
         job = self.changed(name, now, changes)
         self._told.setdefault(name, self.live[name])
+        if job.state != self.live[name].state and job.state in (*ENDED, "stalled"):
+            self.history.note(of_job(job), now)
+            if job.state not in ("done", "stalled"):
+                self.on_failure(name, job.reason, now)
         self.live[name] = job
         if job.state in ENDED or not changes.keys() <= _PASSING:
             self._unsaved[name] = self._unsaved.get(name, False) or not _WORK.isdisjoint(changes)
@@ -145,7 +163,7 @@ class Records:
 
     @property
     def has_unsaved(self) -> bool:
-        return bool(self._told) or self._ledger.has_unsaved
+        return bool(self._told or self.history.unsaved) or self._ledger.has_unsaved
 
     def to_save(self) -> Batch:
         ledger = self._ledger
@@ -156,6 +174,8 @@ class Records:
             leftovers=ledger.leftovers.unsaved,
             services=ledger.services.unsaved,
             bypasses=ledger.bypasses.unsaved(),
+            windows=ledger.windows.unsaved,
+            events={event.id: event for event in self.history.unsaved},
         )
 
     def saved(self) -> None:
@@ -164,6 +184,7 @@ class Records:
             self.trouble = ""
             self._observer.journal_recovered()
         self._ledger.mark_saved()
+        self.history.mark_saved()
         told, self._told, self._unsaved = self._told, {}, {}
         for name, before in told.items():
             job = self._news[name] = self.live[name]

@@ -18,5 +18,7 @@ class Settings:
     probes: bool = True
     protect: bool = False
     police: bool = False
+    revert: float | None = None
+    """For how long a flow's home must be healthy before the flow goes back by itself."""
     queue_delay: float = 0.0
     """The longest that a packet waits on one link, in a queue that no marker may share."""

@@ -7,14 +7,18 @@ from typing import Any, Protocol
 
 from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
+from hitless.rollout.history import HistoryEvent, Shelf
 from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
+EVENTS = 10_000
+"""The events that are kept on each shelf."""
+_TRIM_EVERY = 100
 
 Row = tuple[Any, ...]
 Statement = tuple[str, Sequence[object]]
@@ -30,10 +34,12 @@ TABLES = {
     "switches": ("dpid, name", "dpid"),
     "services": ("name, service", "name"),
     "bypasses": ("id, bypass", "id"),
+    "windows": ("id, booking", "id"),
+    "events": ("id, shelf, flows, event", "id"),
 }
 """Each table's columns, and the order of its rows."""
 
-ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4, "bypasses": 4}
+ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4, "bypasses": 4, "windows": 5, "events": 5}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -65,10 +71,12 @@ class SqlJournal:
 
     def _read_all(self) -> Stored:
         tables = "flows", "file_flows", "drains", "leftovers", "switches", "services", "bypasses"
-        flows, file_flows, drains, leftovers, switches, services, bypasses, jobs = self._db.read(
-            *map(_all_of, tables),
+        *others, windows, jobs, ((last_event,),) = self._db.read(
+            *map(_all_of, (*tables, "windows")),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
+            ("SELECT max(id) FROM {events}", ()),
         )
+        flows, file_flows, drains, leftovers, switches, services, bypasses = others
         try:
             placements = {name: rows.read_placement(*row) for name, *row in flows}
             # Most flows are still as the file gave them, and at home.
@@ -82,6 +90,8 @@ class SqlJournal:
                 {int(dpid, 16): name for dpid, name in switches},
                 {name: Service(known.get(text) or rows.read_flow(text)) for name, text in services},
                 {key: rows.read_bypass(text) for key, text in bypasses},
+                {key: rows.read_window(text) for key, text in windows},
+                last_event or 0,
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise Damaged(f"a stored row cannot be read: {error}") from None
@@ -106,6 +116,17 @@ class SqlJournal:
             )
         return self._column(f"{query} ORDER BY number DESC LIMIT ?", *values, limit)
 
+    def events(
+        self, limit: int, flow: str | None, before: int | None = None, after: int | None = None
+    ) -> list[HistoryEvent]:
+        query = "SELECT id, flows, event FROM {events} WHERE id > ? AND id < ?"
+        values: list[object] = [after or 0, before or 2**62]
+        if flow is not None:
+            query += " AND replace(flows, ?, '') <> flows"
+            values.append(rows.among_names(flow))
+        query += f" ORDER BY id {'DESC' if after is None else 'ASC'} LIMIT ?"
+        return [rows.read_event(*row) for row in self._db.read((query, [*values, limit]))[0]]
+
     def _column(self, query: str, *values: object) -> list[str]:
         return [value for (value,) in self._db.read((query, values))[0]]
 
@@ -114,7 +135,9 @@ class SqlJournal:
         size = len(batch.flows) + sum(len(job.changes) for job, work in batch.jobs if work)
         pause = give_way if size > _ROWS_AT_ONCE else lambda: None
         statements = []
-        for statement in chain(_job_changes(batch, pause), _flow_changes(batch)):
+        for statement in chain(
+            _job_changes(batch, pause), _flow_changes(batch), _new_events(batch)
+        ):
             statements.append(statement)
             pause()
         self._db.write(statements)
@@ -164,6 +187,14 @@ def _job_changes(batch: Batch, pause: Callable[[], None]) -> Iterator[Statement]
         )
 
 
+def _new_events(batch: Batch) -> Iterator[Statement]:
+    yield from _put("events", map(rows.event_row, batch.events.values()), "shelf", "flows", "event")
+    for shelf in Shelf if any(number % _TRIM_EVERY == 0 for number in batch.events) else ():
+        own = "FROM {events} WHERE shelf = ?"
+        oldest = f"SELECT id {own} ORDER BY id DESC LIMIT 1 OFFSET ?"
+        yield f"DELETE {own} AND id <= ({oldest})", [int(shelf), int(shelf), EVENTS]
+
+
 def _class_of(job: Job) -> int:
     return _HEALS if job.request.kind == "heal" else _ASKED_FOR * job.request.is_reroute
 
@@ -182,6 +213,7 @@ def _flow_changes(batch: Batch) -> Iterator[Statement]:
     yield from _replace("leftovers", leftovers)
     bypasses = {key: new and rows.bypass_text(new) for key, new in batch.bypasses.items()}
     yield from _replace("bypasses", bypasses)
+    yield from _replace("windows", {n: w and rows.window_text(w) for n, w in batch.windows.items()})
     # A dpid has 64 bits, which SQL's integers cannot all hold.
     yield from _replace("switches", {f"{d:016x}": name for d, name in batch.switches.items()})
     if batch.file_flows is not None:

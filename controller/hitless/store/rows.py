@@ -17,8 +17,10 @@ from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
 from hitless.model.terms import Terms
+from hitless.rollout.history import Happening, HistoryEvent
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import Change, Job, Position, Request, RoundTiming
+from hitless.rollout.intent.windows import Window
+from hitless.rollout.jobs import Change, Job, Origin, Position, Request, RoundTiming
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.state.bypasses import Stage, StoredBypass
 from hitless.rollout.state.leftovers import Leftover
@@ -95,15 +97,48 @@ def _timing(data: Any) -> RoundTiming:
 
 def drain_text(drain: Drain) -> str:
     dpids, cables = drain.landmarks
-    return json.dumps([*drain[:-1], dpids, list(cables.items())])
+    return json.dumps([*drain[:4], dpids, list(cables.items()), drain.transit])
 
 
 def read_drain(text: str) -> Drain:
     name, links, switches, moved, *rest = json.loads(text)
     paths = {flow: (tuple(old), tuple(new)) for flow, (old, new) in moved.items()}
-    dpids, cables = rest or ({}, [])
+    dpids, cables, *transit = rest or ({}, [])
     landmarks = Landmarks(dpids, {tuple(arc): tuple(cable) for arc, cable in cables})
-    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths, landmarks)
+    return Drain(name, tuple(map(tuple, links)), tuple(switches), paths, landmarks, any(transit))
+
+
+def window_text(window: Window) -> str:
+    plain = {"elements": drain_text(window.elements), "options": asdict(window.options)}
+    return _dumps(window._asdict() | plain)
+
+
+def read_window(text: str) -> Window:
+    data = json.loads(text)
+    elements, options = read_drain(data["elements"]), Options(**data["options"])
+    return Window(**data)._replace(
+        elements=elements, options=options, origin=Origin(*data["origin"])
+    )
+
+
+def among_names(name: str) -> str:
+    """What an event's column of names holds if this one is among them."""
+    return f"\n{_dumps(name)}"
+
+
+def event_row(event: HistoryEvent) -> tuple[int, int, str, str]:
+    names = "[" + ",".join(map(among_names, event.what.flows)) + "]"
+    data = event.what._asdict() | {"time": event.time, "flows": None}
+    return event.id, int(event.what.shelf), names, _dumps(data)
+
+
+def read_event(number: int, names: str, text: str) -> HistoryEvent:
+    data = json.loads(text)
+    time, own = (
+        data.pop("time"),
+        {"flows": tuple(json.loads(names)), "origin": Origin(*data["origin"])},
+    )
+    return HistoryEvent(number, time, Happening(**data | own))
 
 
 def leftover_text(leftover: Leftover) -> str:
@@ -156,6 +191,8 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
         "keeps_demand": request.keeps_demand,
         "max_moves": request.max_moves,
         "keeps_homes": request.keeps_homes,
+        "transit": request.transit,
+        "origin": request.origin,
         "adds_flow": job.adds_flow,
         "deferred": job.deferred,
         "stranded": job.stranded,
@@ -176,6 +213,8 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         work.get("keeps_demand", False),
         work.get("max_moves"),
         work.get("keeps_homes", bool(work["lifts"])),
+        work.get("transit", False),
+        Origin(*work.get("origin", ["unknown"])),
     )
     return Job(
         name,

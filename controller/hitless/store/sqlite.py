@@ -38,6 +38,13 @@ _UPGRADES = (
     CREATE TABLE services (name TEXT PRIMARY KEY, service TEXT NOT NULL);
     CREATE TABLE bypasses (id TEXT PRIMARY KEY, bypass TEXT NOT NULL);
     """,
+    """
+    CREATE TABLE windows (id TEXT PRIMARY KEY, booking TEXT NOT NULL);
+    CREATE TABLE events (
+        id INTEGER PRIMARY KEY, shelf INTEGER NOT NULL, flows TEXT NOT NULL, event TEXT NOT NULL
+    );
+    CREATE INDEX events_by_shelf ON events (shelf, id);
+    """,
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

@@ -42,8 +42,9 @@ _TRIALS = 30
 _MOST_ATTEMPTS = 500
 
 
-def crosses(path: Path, arcs: Set[Arc], switches: Set[str]) -> bool:
-    return not (switches.isdisjoint(path) and arcs.isdisjoint(pairwise(path)))
+def crosses(path: Path, arcs: Set[Arc], switches: Set[str], no_transit: Set[str]) -> bool:
+    is_clear = switches.isdisjoint(path) and no_transit.isdisjoint(path[1:-1])
+    return not (is_clear and arcs.isdisjoint(pairwise(path)))
 
 
 def end_among(flow: Flow, switches: Set[str]) -> str:
@@ -64,13 +65,16 @@ def plan_drain(
 ) -> Proposal:
     """Move every flow off `arcs` and `switches`, or with `partly` as many as can go, at once.
 
+    So too for the flows that pass a switch which the traffic closes to transit.
     `arcs` must include the switches' own links. Only `partly`, which is a heal, moves a pinned
     flow, and only one that must go. If a rule strands a flow while others move, the plan has a
     schedule and also a conflict, which says why.
     """
     traffic = traffic._replace(closed={*traffic.closed, *arcs})
     evicted = {
-        flow.name: flow for flow in traffic.flows.values() if crosses(flow.path, arcs, switches)
+        flow.name: flow
+        for flow in traffic.flows.values()
+        if crosses(flow.path, arcs, switches, traffic.no_transit)
     }
     links = open_links(traffic)
     hopeless, proved, names = dict[str, str](), False, set[str]()

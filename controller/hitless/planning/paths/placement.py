@@ -48,9 +48,9 @@ class Placement:
         backs = (network.back.get(arc, arc[::-1]) for arc in self.arcs if self.twins)
         self.back = [self.number[arc] for arc in backs]
         self.allowed = {
-            i: Allowed(flow, network, too_narrow=traffic.too_narrow.get(flow.name, frozenset()))
+            i: Allowed(flow, network, barred=barred)
             for i, flow in enumerate(flows)
-            if is_ruled(flow) or flow.name in traffic.too_narrow
+            if (barred := traffic.barred(flow)) or is_ruled(flow)
         }
         self._links = open_links(traffic) if self.allowed else {}
         self.demand = [flow.demand for flow in flows]

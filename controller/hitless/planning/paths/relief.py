@@ -87,7 +87,9 @@ class Relief:
         """The moved flows that could go home, smallest first."""
         placement = self.placement
         moved = sorted(placement.moved, reverse=True)
-        return [flow for flow in moved if placement.closed.isdisjoint(placement.home[flow])]
+        homes = ((flow, placement.legs(flow, placement.home[flow])[0]) for flow in moved)
+        allowed = (flow for flow, there in homes if placement.allows(flow, there))
+        return [flow for flow in allowed if placement.closed.isdisjoint(placement.home[flow])]
 
     def _sweep(self, budget: Budget) -> None:
         """Move flows off the arcs in excess, greatest gain first.

@@ -62,11 +62,11 @@ class Allowed:
     """
 
     def __init__(
-        self, flow: Flow, network: Network, goal: Path = (), too_narrow: Set[Arc] = frozenset()
+        self, flow: Flow, network: Network, goal: Path = (), barred: Set[Arc] = frozenset()
     ) -> None:
         self._stops = [path for path in dict.fromkeys((flow.path, goal)) if path]
         self.flow, self.rules, self.network = flow, flow.path_rules, network
-        self.barred = self.rules.barred(network).union(too_narrow)
+        self.barred = self.rules.barred(network).union(barred)
         self._verdicts: dict[Path, bool] = {}
 
     def __contains__(self, path: Path) -> bool:

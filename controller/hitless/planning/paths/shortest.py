@@ -78,12 +78,12 @@ def search(
     `links` are the traffic's open ones. The flow must be able to go on from the path to a `goal`.
     """
     network, twin = traffic.network, directions(traffic, flow)[-1]
-    too_narrow = traffic.too_narrow.get(flow.name, ())
+    barred = traffic.barred(flow, ends)
 
     def cost(arc: Arc) -> int | None:
         if arc[0] in network.parallel:
             return 0
-        if arc in too_narrow:
+        if arc in barred:
             return None
         if (there := price(flow, arc)) is None or not flow.twin:
             return there

@@ -49,8 +49,9 @@ class Constraints:
 
     @cached_property
     def held_down(self) -> list[Arc]:
-        since = self._now - self._observed.settings.hold_down
-        return [link for link, at in self._observed.links.mended_at.items() if at > since]
+        return [
+            link for link, until in self._observed.links.held_until.items() if until > self._now
+        ]
 
     @cached_property
     def exclusions(self) -> list[Exclusion]:
@@ -117,14 +118,14 @@ class Constraints:
         if why := self.obstacle(flow, path, lifting):
             raise Refused(f"{quote(flow.name)} cannot take that path: {why}. Choose another")
 
-    def check_mtu(self, flow: Flow, path: Path) -> None:
-        if why := self.narrowing(flow, path):
+    def check_mtu(self, flow: Flow, path: Path, is_return: bool = False) -> None:
+        if why := self.narrowing(flow, path, is_return):
             cure = "Choose another, or give it an 'mtu' that fits"
             raise Refused(f"{quote(flow.name)} cannot take that path: {why}. {cure}")
 
-    def narrowing(self, flow: Flow, path: Path) -> str | None:
+    def narrowing(self, flow: Flow, path: Path, is_return: bool = False) -> str | None:
         """Why this path would not pass the flow's largest packets."""
-        return self._observed.mtus.narrowing(flow, self._present_path(flow), path)
+        return self._observed.mtus.narrowing(flow, self._present_path(flow), path, is_return)
 
     def _present_path(self, flow: Flow) -> Path:
         placement = self._ledger.placement(flow.name)

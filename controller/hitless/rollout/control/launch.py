@@ -15,6 +15,7 @@ from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.control.protection import foresight
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.tasks import Task, Tasks, flows_to_put
+from hitless.rollout.execute.new_ends import edge_updates, has_new_ends
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.safety import verified_reserve
@@ -55,6 +56,12 @@ def prepare(
         before = None if name in ledger.pending else flows.get(name)
         if before or path:
             changes[name] = Change(before, flow.on(path) if path else None)
+    if edges := [
+        u for c in changes.values() if has_new_ends(c) for u in edge_updates(c, ledger.network)
+    ]:
+        rounds = [*rounds, edges]
+        plan = replace(proposal.plan, rounds=rounds, lower_bound=len(rounds))
+        proposal = proposal._replace(plan=plan)
     reserve = verified_reserve(changes, rounds, ledger, request.options.overload)
     return Prepared(proposal, changes, CompiledSchedule(ledger, changes, rounds, exposed), reserve)
 
@@ -118,7 +125,7 @@ class Launcher:
         """What `launch` would start, with its warnings. Raises what that would raise."""
         self._check_open(request, prepared, now)
         for name, path in new_paths(prepared.changes, prepared.proposal.plan):
-            self.constraints(now).check_mtu(prepared.changes[name].flow, path)
+            self.constraints(now).check_mtu(prepared.changes[name].flow, path, request.keeps_homes)
         plan = self._with_warnings(request, prepared, ledger, now)
         return prepared.proposal._replace(plan=plan)
 
@@ -140,7 +147,7 @@ class Launcher:
         plan = proposal.plan
         if not job.request.is_own:
             plan = self._with_warnings(job.request, prepared, self.ledger, now)
-        elif found := _kept(warnings.poor_links(plan, changes, self.constraints(now))):
+        elif found := _kept(warnings.poor_links(plan, changes, self.constraints(now), False)):
             plan = replace(plan, warnings=found)
             log.warning("%s %s: %s", job.request.kind, job.id, found[0])
         new = [change.flow for name, change in changes.items() if name not in self.ledger.flows]
@@ -171,7 +178,7 @@ class Launcher:
         peak = {arc: ledger.load[arc] + rise for arc, rise in prepared.reserve.items()}
         found = chain(
             warnings.overloads(plan, changes, ledger, excess),
-            warnings.poor_links(plan, changes, self.constraints(now)),
+            warnings.poor_links(plan, changes, self.constraints(now), request.keeps_homes),
             warnings.rival_rules(plan, changes, self.observed),
             warnings.untested_links(plan, changes, self.observed),
             foresight.warnings(self.protector, request, changes, peak),

@@ -197,22 +197,29 @@ class Tasks:
         return partial(_with_others, work, odd, self._rounds_in_order(odd)) if odd else work
 
     def _drain(self, request: Request) -> Task:
-        ledger, switches = self._ledger, set(request.switches)
+        ledger, switches = self._ledger, set(() if request.transit else request.switches)
+        no_transit = ledger.drains.closed_to_transit() | (set(request.switches) - switches)
         arcs = self._network.arcs_of(request.links, switches)
-        evicted = sorted(ledger.crossing(arcs, switches) - ledger.pending.keys() - self._busy)
+        near = ledger.crossing(arcs, request.switches)
+        evicted = sorted(near - ledger.pending.keys() - self._busy)
         captured = self._constraints.captured(ledger.flows[name] for name in evicted)
         traffic = self.traffic(self._constraints.closed() | arcs | captured)
+        traffic = traffic._replace(no_transit=no_transit)
         load, odd = dict(traffic.load), dict[str, Path]()
         for name in filter(self._is_odd, evicted):
             if name in odd:
                 continue
             flow = ledger.flows[name]
             path, why = flow.path, ""
-            if crosses(path, arcs, switches):
+            if crosses(path, arcs, switches, no_transit):
                 why = end_among(flow, switches) or (
                     "it is pinned" if flow.path_rules.pinned else ""
                 )
-                path, why = ((), why) if why else self.path_for(flow, traffic.closed, load)
+                path, why = (
+                    ((), why)
+                    if why
+                    else self.path_for(flow, {*traffic.closed, *traffic.barred(flow)}, load)
+                )
             if why:
                 return _fixed(nowhere({name: why}, proved=False))
             for own, hops in ledger.services[name].paths(path, name).items():
@@ -229,12 +236,8 @@ class Tasks:
         check_path(flow.path, self._network)
         old = ledger.flows.get(flow.name)
         if old and not old.same_traffic(flow):
-            other = "other ends" if old.leg and flow.leg else "other hosts or another match"
-            raise Refused(
-                f"{quote(flow.name)} exists with {other}. "
-                "Repeat those as GET shows them, or delete it first"
-            )
-        if not old:
+            self._check_new_ends(old, flows)
+        elif not old:
             _check_beside(flows, ledger)
         is_there = old is not None and not ledger.pending.keys() >= flows.keys()
         stays = old and is_there and not flow.path_rules.broken_by(old.path, self._network)
@@ -262,6 +265,32 @@ class Tasks:
             self._constraints.check(own, paths[name])
             ledger.admit(own.on(paths[name]))
         return self.in_order(paths)
+
+    def _check_new_ends(self, old: Flow, flows: dict[str, Flow]) -> None:
+        """A circuit's port or VLAN can change in place, in a request that moves nothing."""
+        ledger, flow = self._ledger, flows[old.name]
+        if not (old.leg and flow.leg and old.ends == flow.ends):
+            other = (
+                "ends on other switches" if old.leg and flow.leg else "other hosts or another match"
+            )
+            raise Refused(
+                f"{quote(flow.name)} exists with {other}. "
+                "Repeat those as GET shows them, or delete it first"
+            )
+        must_move = flow.path not in ((), old.path) or flow.path_rules.broken_by(
+            old.path, self._network
+        )
+        if must_move or any(map(self._is_odd, flows)):
+            raise Refused(
+                f"{quote(flow.name)} can change its ends only while it stays on one path. "
+                "Change the path first, or wait until it is installed"
+            )
+        if flow.leg.ingress.meets(old.leg.egress) or flow.leg.egress.meets(old.leg.ingress):
+            raise Refused(
+                f"one end of {quote(flow.name)} would take the place of its other end. "
+                "Change one end at a time"
+            )
+        _check_apart(flows, ledger)
 
     def path_for(self, flow: Flow, closed: Set[Arc], load: Mapping[Arc, int]) -> tuple[Path, str]:
         """The best path for a flow or circuit that moves alone, or why there is none."""
@@ -297,9 +326,16 @@ def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
 def _check_beside(new: Mapping[str, Flow], ledger: Ledger) -> None:
     for name in new.keys() & ledger.flows.keys():
         raise Refused(f"the name {quote(name)} is taken. Choose another")
+    if ledger.guards.are_needed or len(new) > 1:
+        _check_apart(new, ledger)
+
+
+def _check_apart(new: Mapping[str, Flow], ledger: Ledger) -> None:
+    """From the ends that circuits have, and from those that they are being given."""
     try:
-        if ledger.guards.are_needed or len(new) > 1:
-            check_apart({**ledger.flows, **new}, ledger.network)
+        for others in (ledger.flows, ledger.flows | ledger.new_ends)[: 1 + bool(ledger.new_ends)]:
+            rest = {name: flow for name, flow in others.items() if name not in new}
+            check_apart(rest | dict(new), ledger.network)
     except ScenarioError as error:
         raise Refused(error.problem) from None
 

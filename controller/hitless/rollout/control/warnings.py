@@ -26,10 +26,10 @@ def rival_rules(
 
 
 def poor_links(
-    plan: Plan, changes: Mapping[str, Change], constraints: Constraints
+    plan: Plan, changes: Mapping[str, Change], constraints: Constraints, is_return: bool
 ) -> Iterator[str]:
     for name, path in new_paths(changes, plan):
-        if why := constraints.narrowing(changes[name].flow, path):
+        if why := constraints.narrowing(changes[name].flow, path, is_return):
             yield f"{name} loses its largest packets on its new path, as {why}"
         if why := constraints.loss_on(path):
             yield why

@@ -4,11 +4,12 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 
 from hitless.model.flow import Flow
+from hitless.rollout.execute.new_ends import has_new_ends
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.services import Service
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.flows import actions_of
+from hitless.rollout.rules.flows import actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import TRANSITIONS, Placement, State
 from hitless.rollout.state.wanted import WantedEntries
@@ -100,9 +101,11 @@ class Placements:
     # Jobs
 
     def hand_over(self, run: Run) -> None:
-        for name in run.schedule.changes:
+        for name, change in run.schedule.changes.items():
             self._check(name, State.MOVING)
             self.holder[name] = run
+            if has_new_ends(change) and change.after:
+                self._ledger.new_ends[name] = change.after
         self.touch(run.schedule.changes)
 
     def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
@@ -134,6 +137,8 @@ class Placements:
         self._check(name, placement.state if placement else State.ABSENT)
         if name in ledger.pending and (placement is None or placement.installed):
             self._wanted.stop_sparing(ledger.flows[name])
+        if other := ledger.new_ends.pop(name, None):
+            self._keep_one_way_in(ledger.flows[name], other, placement)
         ledger.put(name, placement)
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
@@ -141,6 +146,15 @@ class Placements:
         self._came_to_rest[name] = None
         self.touch([name])
         self.version += 1
+
+    def _keep_one_way_in(self, old: Flow, new: Flow, placement: Placement | None) -> None:
+        """A circuit that was being given new ends is left with those of its placement."""
+        first = old.ends[0]
+        kept = {rule_of(placement.flow, first)} if placement else set()
+        for rule in {rule_of(old, first), rule_of(new, first)} - kept:
+            self._wanted.stage(first, rule, None)
+        if placement:
+            self._wanted.stage_flow(placement.flow, placement, ())
 
     def _check(self, name: str, new: State) -> None:
         old = self.state(name)

@@ -1,9 +1,9 @@
 """The jobs under way: starting each, taking its steps, and ending it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc, arc_text
+from hitless.model.network import Arc, Path, arc_text
 from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.execute import trouble
 from hitless.rollout.execute.agenda import Agenda
@@ -74,7 +74,7 @@ class Runner:
             self.awaiting_meters[run], run.awaited_meters = None, None
         self._agenda.add(run, run.switches)
         if job.request.kind == "drain":
-            self._ledger.drains.begin(Drain(job.id, job.request.links, job.request.switches, {}))
+            self._ledger.drains.begin(_drain_of(job, {}))
         for number in range(job.position.number + (not job.position.undoing)):
             self._stage_round(run, Position(number, undoing=False))
         return run
@@ -334,12 +334,17 @@ class Runner:
         if request.kind == "drain" and state == "done":
             changes = job.changes.items()
             moved = {name: (b.path, a.path) for name, (b, a) in changes if b and a and a != b}
-            drain = Drain(job.id, request.links, request.switches, moved)
+            drain = _drain_of(job, moved)
             drains.put_in_force(drain.anchored(self._ledger.network))
         elif request.kind == "drain":
             drains.abandon(job.id)
         elif request.lifts and state in ("done", "superseded"):
             drains.lift(request.lifts)
+
+
+def _drain_of(job: Job, moved: Mapping[str, tuple[Path, Path]]) -> Drain:
+    request = job.request
+    return Drain(job.id, request.links, request.switches, moved, transit=request.transit)
 
 
 def _outcome(run: Run, ends: set[End]) -> State:

@@ -10,6 +10,7 @@ from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds
 from hitless.planning.doubt_verifier import check_in_doubt
 from hitless.planning.verifier import replay
+from hitless.rollout.execute.new_ends import has_new_ends
 from hitless.rollout.jobs import Change
 from hitless.rollout.state.ledger import Ledger
 
@@ -64,7 +65,8 @@ def verified_reserve(
         if load[arc] > max(problem.limit(arc), ledger.load[arc]):
             own = tuple(u for updates in rounds for u in updates if u.flow == name)
             raise UnsafeSchedule(1, own, f"the link {arc_text(arc)} has no room for {name}")
-    plain = {move.flow for move in moves}
+    # A circuit with new ends keeps its path, which the verifier confirms by finding no update due.
+    plain = {move.flow for move in moves if not has_new_ends(changes[move.flow])}
     rest = [[update for update in updates if update.flow in plain] for updates in rounds]
     peak = dict(shift)
     for rates, raised in islice(replay(problem, rest), None if last is None else last + 1):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
+from hitless.rollout.execute.new_ends import edge_edits, has_new_ends
 from hitless.rollout.jobs import Change, Position
 from hitless.rollout.rules.entries import Action, Key, Rule
 from hitless.rollout.rules.flows import action_of, actions_of, rule_of
@@ -76,7 +77,9 @@ class CompiledSchedule:
             for update in updates:
                 own.setdefault(update.flow, {}).setdefault(number, []).append(update)
         for name in own:
-            if name in changes:
+            if name in changes and has_new_ends(changes[name]):
+                self._compile_new_ends(name, min(own[name]))
+            elif name in changes:
                 self._compile(name, own[name], name in exposed)
 
     def starting_actions(self, name: str) -> dict[str, Action]:
@@ -112,6 +115,14 @@ class CompiledSchedule:
                 self.arcs.update(during - (start & now))
             self.rounds[number][name] = Part(edits, start, during, now, switches_over)
 
+    def _compile_new_ends(self, name: str, number: int) -> None:
+        edits = [Edit(*edit) for edit in edge_edits(self.changes[name], self.network)]
+        for switch, rule, _, after in edits:
+            self.rules.setdefault(switch, {})[rule] = name
+            self.needed[switch] += after is not None
+        arcs = set(self.network.arcs_on(self.changes[name].flow.path))
+        self.rounds[number][name] = Part(edits, arcs, arcs, arcs, switches_over=False)
+
     def depend_on(self, switch: str, name: str) -> None:
         """Count a rule among the job's, although no round edits it."""
         self.rules.setdefault(switch, {})[rule_of(self.changes[name].flow, switch)] = name
@@ -127,7 +138,8 @@ class CompiledSchedule:
                     self.needed[switch] -= after is not None
                     switches.add(switch)
         for switch in switches & self.rules.keys():
-            self.rules[switch].pop(rule_of(self.changes[name].flow, switch), None)
+            for flow in filter(None, self.changes[name]):
+                self.rules[switch].pop(rule_of(flow, switch), None)
             if not self.rules[switch]:
                 del self.rules[switch]
         del self.changes[name]

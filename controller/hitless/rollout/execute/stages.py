@@ -248,7 +248,7 @@ class Measuring(Wait):
         self._awaited = {arc for arc in self._awaited if self._is_awaited(arc, now)}
         if self._awaited and now < self.since + observed.settings.timeout:
             return now + _LOOK_AGAIN
-        narrowing = ((move, observed.mtus.narrowing(*move)) for move in _moves(run))
+        narrowing = ((m, observed.mtus.narrowing(*m, run.request.keeps_homes)) for m in _moves(run))
         if not (narrowed := [(move, why) for move, why in narrowing if why]):
             return None
         if self._has_looked_back:

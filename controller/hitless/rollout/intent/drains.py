@@ -17,6 +17,8 @@ class Drain(NamedTuple):
     switches: tuple[str, ...]
     moved: Mapping[str, tuple[Path, Path]]
     landmarks: Landmarks = Landmarks()
+    transit: bool = False
+    """Whether the flows that start or end at its switches may stay."""
 
     def anchored(self, network: Network) -> "Drain":
         """With a note of what its names mean in this network."""
@@ -53,7 +55,7 @@ class Drain(NamedTuple):
             for name, (before, after) in self.moved.items()
         }
         links, switches = tuple(map(link, self.links)), tuple(map(switch, self.switches))
-        return Drain(self.id, links, switches, moved, self.landmarks).anchored(network)
+        return self._replace(links=links, switches=switches, moved=moved).anchored(network)
 
 
 class Drains:
@@ -89,9 +91,16 @@ class Drains:
 
     def elements(self, lifting: str = "") -> tuple[set[Arc], set[str]]:
         """The drained links and switches, without those of the drain `lifting`."""
-        drains = [d for d in (self.in_force | self._under_way).values() if d.id != lifting]
+        drains = self._all_but(lifting)
         links = {self._network.key_of(label) for drain in drains for label in drain.links}
-        return links, {switch for drain in drains for switch in drain.switches}
+        return links, {switch for drain in drains if not drain.transit for switch in drain.switches}
+
+    def closed_to_transit(self, lifting: str = "") -> set[str]:
+        drains = self._all_but(lifting)
+        return {switch for drain in drains if drain.transit for switch in drain.switches}
+
+    def _all_but(self, name: str) -> list[Drain]:
+        return [drain for drain in (self.in_force | self._under_way).values() if drain.id != name]
 
     def met_by(self, path: Path, lifting: str = "") -> str | None:
         """In words, a drained element that the path passes."""
@@ -100,6 +109,8 @@ class Drains:
         links, switches = self.elements(lifting)
         for switch in switches.intersection(path):
             return f"the switch {switch} is drained"
+        for switch in self.closed_to_transit(lifting).intersection(path[1:-1]):
+            return f"the switch {switch} is drained of transit traffic"
         for arc in self._network.arcs_on(path):
             if (link := self._network.link[arc]).key in links:
                 return f"the link {link} is drained"

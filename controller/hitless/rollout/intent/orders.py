@@ -9,12 +9,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from hitless.formats.times import timestamp_text
 from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.maintenance.keeper import title
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, Submit, Withdraw
+from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, SetWindow, Submit, Withdraw
+from hitless.rollout.history import Happening, HistoryEvent, elements_text, of_job, service_names
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.intent.windows import OVER, Window
+from hitless.rollout.jobs import Job, Origin, Request
 from hitless.rollout.records import Batch
 
 CANCELLED = "it was cancelled"
@@ -33,6 +37,13 @@ def check_same(job: Job, request: Request) -> Job:
             f"the Idempotency-Key {quote(job.key)} was used for another request. Use a new one"
         )
     return job
+
+
+def _described(window: Window | None) -> dict[str, str]:
+    if window is None:
+        return {}
+    start, end = (timestamp_text(round(time)) for time in (window.start, window.end))
+    return {"start": start, "end": end, "note": window.note}
 
 
 class Orders:
@@ -68,6 +79,8 @@ class Orders:
         return answers
 
     def drain(self, name: str) -> Drain:
+        if window := self._ledger.windows.holding(name):
+            raise Refused(f"the drain {name} belongs to the window {window.id}. End or cancel that")
         if drain := self._ledger.drains.in_force.get(name):
             return drain
         if (job := self._records.live.get(name)) and job.request.kind == "drain":
@@ -82,37 +95,86 @@ class Orders:
 
     def _stage(self, order: Order, now: float) -> _Staged:
         match order:
-            case Submit(request, key):
-                return self._submit(request, key, now)
-            case Cancel(name):
+            case Submit(request, key, first):
+                return self._submit(request, key, first, now)
+            case Cancel(name, origin):
                 job = self._records.live.get(name)
-                return self._cancel([job] if job else [], CANCELLED, job, now)
+                return self._cancel([job] if job else [], CANCELLED, job, origin, now)
             case Withdraw(name) if name in self._ledger.flows:
                 return _Staged(Batch(), lambda: False)
-            case Withdraw(name):
+            case Withdraw(name, origin):
                 jobs = [job for job in self._queue.jobs if name in job.request.flow_names]
-                return self._cancel(jobs, "the flow was deleted", True, now)
-            case Lift(name):
-                self.drain(name)
-                return _Staged(Batch(drains={name: None}), partial(self._ledger.drains.lift, name))
+                return self._cancel(jobs, "the flow was deleted", True, origin, now)
+            case Lift(name, origin):
+                return self._lift(self.drain(name), origin, now)
+            case SetWindow(window, origin):
+                return self._set_window(window, origin, now)
             case ForgetSwitch(dpid):
                 return _Staged(Batch(switches={dpid: None}), partial(self._forget_switch, dpid))
 
-    def _submit(self, request: Request, key: str | None, now: float) -> _Staged:
+    def _submit(
+        self, request: Request, key: str | None, first: Request | None, now: float
+    ) -> _Staged:
         for earlier in self._records.live.values() if key is not None else ():
             if earlier.key == key:
                 return _Staged(Batch(), partial(self._records.get, check_same(earlier, request).id))
         self._queue.check_room(request, ahead=len(self._staged))
-        job = self._records.new(request, now, key)
+        jobs = [self._records.new(first, now)] if first else []
+        jobs.append(self._records.new(request, now, key))
 
         def carry_out() -> Job:
-            self._records.adopt(job)
-            self._queue.add(job)
-            return job
+            for job in jobs:
+                self._records.adopt(job)
+                self._queue.add(job)
+            return jobs[-1]
 
-        return _Staged(Batch([(job, True)]), carry_out)
+        return _Staged(Batch([(job, True) for job in jobs]), carry_out)
 
-    def _cancel(self, jobs: list[Job], why: str, answer: object, now: float) -> _Staged:
+    def _event(self, what: Happening, now: float) -> dict[int, HistoryEvent]:
+        event = self._records.history.stamped(what, now)
+        return {event.id: event}
+
+    def _lift(self, drain: Drain, origin: Origin, now: float) -> _Staged:
+        text = f"lift the drain of {elements_text(drain.links, drain.switches)}"
+        flows = service_names(filter(None, map(self._ledger.flows.get, drain.moved)))
+        events = self._event(Happening("lift", text, origin, flows, job=drain.id), now)
+        rows = Batch(drains={drain.id: None}, events=events)
+        return _Staged(rows, partial(self._ledger.drains.lift, drain.id))
+
+    def _set_window(self, asked: Window, origin: Origin, now: float) -> _Staged:
+        """The window may have gone on since the order was made, so its own state counts."""
+        windows, clock = self._ledger.windows, now + self._records.epoch
+        old, deed = windows.all.get(asked.id), "book"
+        window = (old or asked)._replace(start=asked.start, end=asked.end, note=asked.note)
+        if old and old.state in OVER:
+            raise Refused(f"the window {old.id} is already {old.state}. Book another")
+        if old and asked.is_cancelled:
+            # One whose flows cannot return is given up by this.
+            is_idle = old.state == "returning" and old.drain not in self._ledger.drains.in_force
+            state = "cancelled" if old.state == "booked" or is_idle else old.state
+            end = old.end if old.state == "booked" else min(old.end, clock)
+            window, deed = (
+                old._replace(state=state, end=end, is_cancelled=True, warning=""),
+                "cancel",
+            )
+        elif old:
+            window, deed = window._replace(is_cancelled=False), "change"
+        before, after = (_described(own) for own in (old, window))
+        text = f"{deed} the {title(window)}, from {after['start']} to {after['end']}"
+        text += f": {window.note}" if window.note else ""
+        what = Happening(
+            "window", text, origin, (), {window.id: before or None}, {window.id: after}
+        )
+
+        def carry_out() -> Window:
+            windows.put(window)
+            return window
+
+        return _Staged(Batch(windows={window.id: window}, events=self._event(what, now)), carry_out)
+
+    def _cancel(
+        self, jobs: list[Job], why: str, answer: object, origin: Origin, now: float
+    ) -> _Staged:
         """A job that is under way is undone, and one that is queued fails."""
         changes: dict[str, dict[str, str]] = {}
         for job in jobs:
@@ -131,7 +193,13 @@ class Orders:
             return answer
 
         rows = [(self._records.changed(name, now, own), False) for name, own in changes.items()]
-        return _Staged(Batch(rows), carry_out)
+        events: dict[int, HistoryEvent] = {}
+        for job in (job for job in jobs if job.id in changes):
+            text = f"cancel the {job.request.kind} {job.id}"
+            events |= self._event(
+                Happening("cancel", text, origin, of_job(job).flows, job=job.id), now
+            )
+        return _Staged(Batch(rows, events=events), carry_out)
 
     def _forget_switch(self, dpid: int) -> None:
         self._ledger.leftovers.switch_emptied(dpid)

@@ -1,6 +1,7 @@
 """Rebuilding the state from the journal and the scenario file, at start-up and on reload."""
 
 import logging
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from hitless.model.units import rate_text
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.history import Happening, of_file
 from hitless.rollout.intent.file_changes import (
     check_flow,
     check_reload,
@@ -25,7 +27,7 @@ from hitless.rollout.intent.file_changes import (
     with_tags,
 )
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import Job
+from hitless.rollout.jobs import Change, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -74,6 +76,8 @@ def recover(
     drains = {name: drain.renamed(network) for name, drain in stored.drains.items()}
     for drain in drains.values():
         ledger.drains.put_in_force(drain)
+    for window in stored.windows.values():
+        ledger.windows.put(window._replace(elements=window.elements.renamed(network)))
     for key, leftover in stored.leftovers.items():
         ledger.leftovers.put(key, leftover)
     parts.protector.restore(stored.bypasses.values(), now)
@@ -109,9 +113,25 @@ def recover(
         file_flows = list(in_file.values()) if stored.file_flows != in_file else None
         changed = dict.fromkeys(stored.switches) | switches
         to_save = Batch((), edited, drains, file_flows, ledger.leftovers.unsaved, changed, services)
+        events = (parts.records.history.stamped(what, now) for what in _file_events(edited, stored))
+        to_save = to_save._replace(events={event.id: event for event in events})
     if dropped := sorted((stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()):
         log.warning("%s left the file but stays in force until deleted over REST", listing(dropped))
     return Recovered(to_save, queue, switches.keys() - {s.dpid for s in network.switches.values()})
+
+
+def _file_events(edited: Mapping[str, Placement], stored: Stored) -> Iterator[Happening]:
+    """One event for all the flows that the file adds, and one for all that it changes."""
+    flows = [own.flow for own in edited.values() if not (own.flow.leg and own.flow.leg.back)]
+    changes = {
+        f.name: Change(stored.flows[f.name].flow if f.name in stored.flows else None, f)
+        for f in flows
+    }
+    for is_new in (True, False):
+        if own := {
+            name: change for name, change in changes.items() if (not change.before) == is_new
+        }:
+            yield of_file(own)
 
 
 def _service_of(placement: Placement, stored: Stored) -> Service:

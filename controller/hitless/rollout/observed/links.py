@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from math import inf
 
 from hitless.model.circuit import End
 from hitless.model.network import Arc, Network, arc_text
@@ -9,13 +10,16 @@ from hitless.model.network import Arc, Network, arc_text
 log = logging.getLogger("hitless")
 
 Port = tuple[str, int]
+_FLAP_MEMORY = 12
+"""In hold-downs. A link that fails again this soon after its own has ended is flapping."""
+_LONGEST_HOLD = 3600.0
 
 
 class Links:
     """Faults by link. Only evidence makes one."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, hold_down: float) -> None:
+        self._network, self._hold_down = network, hold_down
         self._down: dict[Arc, str] = {}
         self._astray: dict[Arc, str] = {}
         self._silent: dict[Arc, str] = {}
@@ -25,7 +29,9 @@ class Links:
         """What is wrong with each faulty link, by its key."""
         self.blocked: dict[Arc, str] = {}
         """The same for each arc that carries nothing. A link may be silent one way only."""
-        self.mended_at: dict[Arc, float] = {}
+        self.held_until: dict[Arc, float] = {}
+        """For each link that has been mended, the end of its hold-down."""
+        self._holds: dict[Arc, float] = {}
         self.changes = 0
 
     def fault_kind(self, arc: Arc) -> str | None:
@@ -75,8 +81,12 @@ class Links:
                 self._astray[new] = earlier._astray[old]
             if old in earlier._silent:
                 self._silent[new] = earlier._silent[old]
-            if old in earlier.mended_at:
-                self.mended_at[self._network.link[new].key] = earlier.mended_at[old]
+            for own, others in (
+                (self.held_until, earlier.held_until),
+                (self._holds, earlier._holds),
+            ):
+                if old in others:
+                    own[self._network.link[new].key] = others[old]
         for old, new in arcs.items():
             if old in earlier.faults:
                 self.faults[self._network.link[new].key] = earlier.faults[old]  # It is no news.
@@ -140,7 +150,17 @@ class Links:
         known = self.faults.pop(link.key, None) is not None
         if fault:
             self.faults[link.key] = fault
-        elif known:
-            self.mended_at[link.key] = now
-        if bool(fault) != known:
-            log.warning("link %s %s", link, fault or "is up again")
+        if fault and not known:
+            self._holds[link.key] = self._next_hold(link.key, now)
+            log.warning("link %s %s", link, fault)
+        elif known and not fault:
+            hold = self._holds.get(link.key, self._hold_down)
+            self.held_until[link.key] = now + hold
+            flapping = f", and is held down for {hold:g} s as it keeps failing"
+            log.warning("link %s is up again%s", link, flapping * (hold > self._hold_down))
+
+    def _next_hold(self, link: Arc, now: float) -> float:
+        """It doubles for as long as the link keeps failing."""
+        if now >= self.held_until.get(link, -inf) + _FLAP_MEMORY * self._hold_down:
+            return self._hold_down
+        return max(min(2 * self._holds[link], _LONGEST_HOLD), self._hold_down)

@@ -38,6 +38,8 @@ class Mtus:
         self.changes = 0
         """Grows with every measurement that may open or close a link to some flow."""
         self._values = Counter[Mtu]()
+        self._lowered: set[Arc] = set()
+        """The arcs whose MTU was last seen to fall."""
         self._below: dict[tuple[int, int], frozenset[Arc]] = {}
 
     def inherit(self, earlier: "Mtus", arcs: Mapping[Arc, Arc]) -> None:
@@ -53,6 +55,7 @@ class Mtus:
         if old:
             self._values -= Counter([old])
         if old and old.plain != mtu.plain:
+            (self._lowered.add if mtu.plain < old.plain else self._lowered.discard)(arc)
             log.warning("the MTU of %s is %d, and was %d", arc_text(arc), mtu.plain, old.plain)
 
     @property
@@ -93,9 +96,15 @@ class Mtus:
             return frozenset()
         return self._narrower_than(self.needed(flow, flow.path) - TAG_BYTES, _tags(flow) + 1)
 
-    def narrowing(self, flow: Flow, present: Path, path: Path) -> str | None:
-        """In words, a link by which this path would pass less than the flow needs."""
-        if not (narrow := self.too_narrow(flow, present)):
+    def narrowing(self, flow: Flow, present: Path, path: Path, is_return: bool) -> str | None:
+        """In words, a link by which this path would pass less than the flow needs.
+
+        A flow may return from a wider path to one that has served it, unless that has narrowed.
+        """
+        narrow = self.too_narrow(flow, present)
+        if narrow and is_return and not flow.terms.mtu:
+            narrow &= self._lowered
+        if not narrow:
             return None
         for arc in filter(narrow.__contains__, pairwise(path)):
             link, needed = self._network.link[arc], self.needed(flow, present)

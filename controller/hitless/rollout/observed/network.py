@@ -41,7 +41,7 @@ class ObservedNetwork:
         self.switches = Switches(network.switches, now)
         self.unreachable = self.switches.unreachable
         self.tables = Tables(network.switches, settings)
-        self.links = Links(network)
+        self.links = Links(network, settings.hold_down)
         self.probes = Probes(network, self.tables, self.links, settings)
         self.bypasses = BypassProbes(network, self.probes.routes, settings.probes)
         self.mtus, self.lossy = Mtus(network), LossyLinks(network)
@@ -104,7 +104,7 @@ class ObservedNetwork:
             self.port_changed(switch, port, up, now)
 
     def table_read(self, switch: str, number: int, listing: Listing, now: float) -> None:
-        table = self.tables.of[switch]
+        table, listing = self.tables.of[switch], self.tables.with_ranges(switch, listing)
         was_current, was_known, foreign = table.current, table.known, table.foreign
         was_readable, was_stable = not table.unreadable, not table.losses.unstable
         if (differing := self.tables.listed(switch, number, listing, now)) is None:
@@ -139,6 +139,7 @@ class ObservedNetwork:
         if errors or self.refusals:
             added = [key for key, body in request.changes.items() if body is not None]
             self.refusals.accepted(switch, added)
+            errors = {**session.table.refused, **errors} if session.table.ranges else errors
             self.refusals.note(switch, {key: errors[key] for key in added if key in errors}, now)
         if switch in self.unreachable or canary.installed != had_canary:
             self.probes.wake(switch, now)

@@ -16,6 +16,8 @@ FIRST_GROUP, GROUP_COUNT = 0x48690000, 0x10000
 """Groups have no cookie, so ours are those in this range of ids."""
 METERS = range(0x4000, 0x8000)
 """Nor have meters."""
+VLAN_RANGE = "vlan_range"
+"""In a match, with the first and last VLAN in place of a value and a mask. See `ranges.py`."""
 CONTROL_PRIORITY = 7
 """Of the rules that bring frames to the controller: low, to let other applications' win."""
 PROBE_PRIORITY = 0xFFFF
@@ -93,7 +95,10 @@ class Rule(NamedTuple):
     def __str__(self) -> str:
         """Roughly as `ovs-ofctl` would show it."""
         fields: dict[str, object] = {"priority": self.priority}
-        fields |= {name: value for name, value, _ in self.match}
+        fields |= {
+            name: f"{value}-{mask}" if name == VLAN_RANGE else value
+            for name, value, mask in self.match
+        }
         fields |= match_to_dict(tuple(field for field in self.match if field[0] in FULL))
         return ",".join(f"{name}={value}" for name, value in fields.items())
 

@@ -7,9 +7,10 @@ from hitless.model.circuit import End
 from hitless.model.flow import Flow
 from hitless.model.match import CIRCUIT_PRIORITY, FULL, VLAN_PRESENT, Match
 from hitless.model.network import Arc, Network
-from hitless.rollout.rules.entries import IN_PORT, Action, Band, Retag, Rule
+from hitless.rollout.rules.entries import IN_PORT, VLAN_RANGE, Action, Band, Retag, Rule
 
 EDGE_PRIORITY, INGRESS_PRIORITY = CIRCUIT_PRIORITY + 1, CIRCUIT_PRIORITY + 2
+RANGE_PRIORITY, INNER_TAG_PRIORITY = CIRCUIT_PRIORITY + 3, CIRCUIT_PRIORITY + 4
 _BURST_SECONDS, _LEAST_BURST = 0.25, 32_000
 """TCP behind a meter pauses for 200 ms after a loss, and the bucket must last that long."""
 
@@ -17,7 +18,8 @@ _BURST_SECONDS, _LEAST_BURST = 0.25, 32_000
 def rule_of(flow: Flow, switch: str) -> Rule:
     """The same on every switch, except on the one that takes a circuit's frames in."""
     if flow.leg and switch == flow.leg.ingress.switch:
-        return Rule(INGRESS_PRIORITY, arriving(flow.leg.ingress))
+        end = flow.leg.ingress
+        return Rule(RANGE_PRIORITY if end.last_vlan else INGRESS_PRIORITY, arriving(end))
     return Rule(flow.priority, flow.match)
 
 
@@ -26,11 +28,12 @@ def rules_of(flow: Flow) -> set[Rule]:
 
 
 def on_vlan(vlan: int | None) -> Match:
-    return () if vlan is None else (("vlan_vid", VLAN_PRESENT | vlan, FULL["vlan_vid"]),)
+    return () if vlan is None else (("vlan_vid", vlan and VLAN_PRESENT | vlan, FULL["vlan_vid"]),)
 
 
 def arriving(end: End) -> Match:
-    return (("in_port", end.port, 0xFFFFFFFF), *on_vlan(end.vlan))
+    vlans = ((VLAN_RANGE, end.vlans[0], end.last_vlan),) if end.last_vlan else on_vlan(end.vlan)
+    return (("in_port", end.port, 0xFFFFFFFF), *vlans)
 
 
 def is_hairpin(flow: Flow, network: Network) -> bool:
@@ -55,7 +58,8 @@ def action_of(flow: Flow, switch: str, hop: str | None, network: Network) -> Act
     port = network.port[switch, hop] if hop else leg.egress.port
     if is_first and port == leg.ingress.port:
         port = IN_PORT
-    before, after = leg.ingress.vlan if is_first else leg.tag, leg.tag if hop else leg.egress.vlan
+    before = leg.ingress.swapped_vlan if is_first else leg.tag
+    after = leg.tag if hop else leg.egress.swapped_vlan
     return port if before == after else Retag(port, before is None, after)
 
 

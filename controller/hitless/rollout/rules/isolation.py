@@ -6,16 +6,21 @@ Below the rules that take customers' frames in, every switch therefore drops:
 - a transport tag that comes in at any port but a link's;
 - a transport tag, or a customer's frame, for which no circuit has a rule at the moment;
 - a flow's frame that would leave by a circuit's port bearing that circuit's VLAN.
+
+Above those rules, it drops a frame with two tags whose far end is untagged. The inner tag would
+make it another customer's there.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Set
+from collections.abc import Collection, Iterable, Iterator
 
-from hitless.model.circuit import End
-from hitless.model.match import CIRCUIT_PRIORITY, VLAN_PRESENT, Match
+from hitless.model.circuit import UNTAGGED, End
+from hitless.model.match import CIRCUIT_PRIORITY, Match
 from hitless.rollout.rules.entries import Rule
-from hitless.rollout.rules.flows import EDGE_PRIORITY, arriving, on_vlan
+from hitless.rollout.rules.flows import EDGE_PRIORITY, INNER_TAG_PRIORITY, arriving
+from hitless.rollout.rules.ranges import fragments
 
 STRAY_PRIORITY = CIRCUIT_PRIORITY - 1
+_TAG_TYPES = 0x8100, 0x88A8
 
 
 def tag_guards(switch: str, tags: Iterable[Match], edge_ports: Collection[int]) -> Iterator[Rule]:
@@ -25,28 +30,22 @@ def tag_guards(switch: str, tags: Iterable[Match], edge_ports: Collection[int]) 
             yield Rule(EDGE_PRIORITY, arriving(End(switch, port)) + tag)
 
 
-def end_guards(end: End, delivered: Iterable[Match]) -> Iterator[Rule]:
+def end_guards(end: End, far_end: End, delivered: Collection[Match]) -> Iterator[Rule]:
     """`delivered` are the matches of the other flows that end at the same port."""
-    yield Rule(STRAY_PRIORITY, arriving(end))
-    if end.vlan:
-        for match in delivered:
-            if shared := _narrowed(match, on_vlan(end.vlan)):
+    for rule in fragments(Rule(STRAY_PRIORITY, arriving(end))):
+        yield rule
+        for match in delivered if end.vlan else ():
+            if shared := _narrowed(match, rule.match[1:]):
                 yield Rule(STRAY_PRIORITY, shared)
-
-
-def cover(tags: Set[int], first: int = 0, size: int = 4096) -> Iterator[Match]:
-    """The fewest prefix matches that take these VLANs and no other, among `size` from `first`."""
-    inside = {tag for tag in tags if first <= tag < first + size}
-    if len(inside) == size:
-        yield (("vlan_vid", VLAN_PRESENT | first, 2 * VLAN_PRESENT - size),)
-    elif inside:
-        yield from cover(inside, first, size // 2)
-        yield from cover(inside, first + size // 2, size // 2)
+    for kind in _TAG_TYPES if end.vlan and far_end.vlan == UNTAGGED else ():
+        yield Rule(INNER_TAG_PRIORITY, (("eth_type", kind, 0xFFFF), *arriving(end)))
 
 
 def _narrowed(match: Match, vlan: Match) -> Match:
-    """The match narrowed to one VLAN, or () if it takes no frame of that VLAN."""
-    ((field, value, _),) = vlan
-    if any(name == field and value & mask != own for name, own, mask in match):
+    """The match narrowed to these VLANs, or () if it takes no frame of them."""
+    ((field, value, mask),) = vlan
+    own, own_mask = next(((v, m) for name, v, m in match if name == field), (0, 0))
+    if (value ^ own) & mask & own_mask:
         return ()
-    return tuple(sorted((*(test for test in match if test[0] != field), *vlan)))
+    others = (test for test in match if test[0] != field)
+    return tuple(sorted((*others, (field, value | own, mask | own_mask))))

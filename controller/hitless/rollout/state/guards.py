@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Container, Iterator
 
-from hitless.model.circuit import End
+from hitless.model.circuit import UNTAGGED, End
 from hitless.model.flow import Flow
 from hitless.model.match import Match
 from hitless.model.network import LOCAL, Network
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import DROP, Entry, Key, Rule
 from hitless.rollout.rules.flows import on_vlan
-from hitless.rollout.rules.isolation import STRAY_PRIORITY, cover, end_guards, tag_guards
+from hitless.rollout.rules.isolation import STRAY_PRIORITY, end_guards, tag_guards
+from hitless.rollout.rules.ranges import cover
 
 _TELLTALE_RULES = 3
 """A change of masks that was cut short leaves fewer rules for single tags than this."""
@@ -23,7 +24,8 @@ class Guards:
         """Those in use, and those that rules which are left over may still give to frames."""
         self._unmasked: set[str] = set()
         """The switches that get a rule for each tag, as they cannot keep masks apart."""
-        self._ends: dict[str, set[End]] = {name: set() for name in network.switches}
+        self._ends: dict[str, dict[End, End]] = {name: {} for name in network.switches}
+        """Each with its far end."""
         self._delivered: dict[tuple[str, int], dict[str, Match]] = {}
         """The other flows that end at each port."""
         self._wanted: dict[str, set[Rule]] = {}
@@ -32,7 +34,10 @@ class Guards:
     def count(self, flow: Flow, sign: int) -> None:
         """Add a flow's share, or with -1 take it away."""
         if leg := flow.leg:
-            self._ends[leg.ingress.switch] ^= {leg.ingress}
+            if sign > 0:
+                self._ends[leg.ingress.switch][leg.ingress] = leg.egress
+            else:
+                del self._ends[leg.ingress.switch][leg.ingress]
             self.count_tag(leg.tag, sign)
             return
         host = self._network.hosts[flow.target]
@@ -67,7 +72,9 @@ class Guards:
 
     def is_taken(self, switch: str, port: int, vlan: int | None) -> bool:
         """Whether a frame that left this way would seem to come out of a circuit."""
-        return any(end.port == port and end.vlan in (None, vlan) for end in self._ends[switch])
+        return any(
+            end.port == port and (vlan or UNTAGGED) in end.vlans for end in self._ends[switch]
+        )
 
     def take_changes(self, observed: ObservedNetwork) -> list[Entry]:
         for switch in observed.confusing_masks - self._unmasked:
@@ -87,5 +94,7 @@ class Guards:
         hosts = (host.port for host in network.hosts_on[switch] if not host.implied)
         ports = {*observed.links.ports(switch), *hosts, *(end.port for end in ends), LOCAL}
         yield from tag_guards(switch, tags, ports - network.arc_from[switch].keys())
-        for end in ends:
-            yield from end_guards(end, self._delivered.get((switch, end.port), {}).values())
+        for end, far_end in ends.items():
+            yield from end_guards(
+                end, far_end, self._delivered.get((switch, end.port), {}).values()
+            )

@@ -14,6 +14,7 @@ from hitless.model.problem import Traffic
 from hitless.model.units import rate_text
 from hitless.rollout.intent.drains import Drains
 from hitless.rollout.intent.services import Services
+from hitless.rollout.intent.windows import Windows
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.bypasses import Bypasses
@@ -26,9 +27,11 @@ from hitless.rollout.state.placement import Placement
 class Ledger:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.services, self.drains = Services(), Drains(network)
+        self.services, self.drains, self.windows = Services(), Drains(network), Windows()
         self.flows: dict[str, Flow] = {}
         """Each flow as it was when it last left a job."""
+        self.new_ends: dict[str, Flow] = {}
+        """The circuits that a job is giving other ends, as they will be."""
         self.pending: dict[str, None] = {}
         self.unconfirmed: dict[str, tuple[Arc, ...]] = {}
         self.split: dict[str, None] = {}
@@ -111,10 +114,9 @@ class Ledger:
         load: Mapping[Arc, int] | None = None,
     ) -> Traffic:
         """For a planner that may move these flows. The load is this ledger's own unless given."""
-        network = self.network
-        return Traffic(
-            flows, network.capacity, self.load if load is None else load, closed, network
-        )
+        network, load = self.network, self.load if load is None else load
+        no_transit = self.drains.closed_to_transit()
+        return Traffic(flows, network.capacity, load, closed, network, no_transit=no_transit)
 
     def _index(self, name: str, old: Placement | None, new: Placement | None) -> None:
         self._unsaved_flows[name] = None
@@ -213,7 +215,9 @@ class Ledger:
 
     @property
     def has_unsaved(self) -> bool:
-        others = self.services.unsaved or self.drains.unsaved or self.leftovers.unsaved
+        others = any(
+            own.unsaved for own in (self.services, self.drains, self.windows, self.leftovers)
+        )
         return bool(self._unsaved_flows or others or self.bypasses.has_unsaved)
 
     def unsaved_flows(self) -> dict[str, Placement | None]:
@@ -223,3 +227,4 @@ class Ledger:
         self._unsaved_flows = {}
         self.bypasses.mark_saved()
         self.services.unsaved, self.drains.unsaved, self.leftovers.unsaved = {}, {}, {}
+        self.windows.unsaved = {}

@@ -10,7 +10,7 @@ import logging
 import secrets
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 
@@ -26,6 +26,7 @@ from hitless.rollout.control.healing.ways_out import WaysOut
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.tasks import Compute, Task
 from hitless.rollout.execute.run import Run
+from hitless.rollout.jobs import Origin, Request
 from hitless.rollout.observed.probing.lines import DOUBT
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Ledger
@@ -67,6 +68,10 @@ class _Step:
         self.taken: dict[Run, list[str]] = {}
         self.stranded: dict[str, list[str]] = {}
         """The flows that have newly been found to have no way, by the obstacle."""
+
+
+def _heal_as(why: str) -> Request:
+    return replace(HEAL, origin=Origin(why=why))
 
 
 class Healer:
@@ -229,7 +234,8 @@ class Healer:
         """Start them as one job. If that fails, halve them until the flow in trouble is found."""
         launcher, now = self._launcher, step.now
         try:
-            launcher.launch_own(HEAL, together(heals), launcher.stopwatch() - step.began, now)
+            request = _heal_as(self._cases[heals[0].names[0]].why)
+            launcher.launch_own(request, together(heals), launcher.stopwatch() - step.began, now)
         except Exception as error:
             if len(heals) > 1:
                 self._start(heals[: len(heals) // 2], step)
@@ -299,4 +305,6 @@ class Healer:
             is_current = all(earlier.placement(n) == self._ledger.placement(n) for n in names)
             if is_current and self._placements.holder.keys().isdisjoint(names):
                 with suppress(Refused, UnsafeSchedule):
-                    self._launcher.launch_own(HEAL, result, now - began, now)
+                    self._launcher.launch_own(
+                        _heal_as("making room for dark flows"), result, now - began, now
+                    )

@@ -86,8 +86,8 @@ class Failover:
         """A link that may be flapping is still better than a bypass that has failed too."""
         observed, link = self._observed, self._network.link[arc]
         in_use = [bypass for bypass in self._bypasses(arc) if self._book.records[bypass].flows]
-        sound_since = max(outage.faulty_at, observed.links.mended_at.get(link.key, -inf))
-        is_held_down = now < sound_since + observed.settings.hold_down
+        held_until = observed.links.held_until.get(link.key, -inf)
+        is_held_down = now < max(outage.faulty_at + observed.settings.hold_down, held_until)
         if is_held_down and all(map(self._carries_all, in_use)):
             return False
         if not outage.mark:

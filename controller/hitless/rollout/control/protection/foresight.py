@@ -22,7 +22,7 @@ def warnings(
         return
     before = protector.cover or protector.first_cover()
     after = before.copy()
-    after.close(before.network.arcs_of(request.links, request.switches))
+    after.close(before.network.arcs_of(request.links, () if request.transit else request.switches))
     for name, (_, flow) in changes.items():
         if flow:
             after.put(flow, list(pairwise(flow.path)), protector.is_protected(flow))

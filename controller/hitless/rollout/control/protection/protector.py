@@ -58,7 +58,8 @@ class Protector:
         self._awaited: dict[Run, set[Arc]] = {}
         self._tables_awaited_until = now + observed.settings.timeout
         self._situation: object = None
-        self._barring: object = {}, 0
+        self._no_transit: set[str] = set()
+        self._barring: object = {}, 0, set()
         self._is_busy, self._due_at = False, -inf
         self.is_starting = True
         """Until the bypasses have come to rest for the first time."""
@@ -194,16 +195,19 @@ class Protector:
         cover.stale.update(dict.fromkeys(self.short_of_tags))
 
     def _barred_to(self, flow: Flow) -> Set[Arc]:
-        """Inside a bypass too, another application's rule or a small MTU may stop its packets."""
+        """Inside a bypass too, a foreign rule, a small MTU or a drain may be in its way."""
         narrow = self._observed.mtus.too_narrow_for_a_bypass(flow)
         captured = self._observed.captures.arcs([flow])
-        return narrow | captured if captured else narrow
+        no_transit = self._no_transit - set(flow.ends)
+        others = captured | self._network.arcs_of((), no_transit) if no_transit else captured
+        return narrow | others if others else narrow
 
     def _review_barred(self, cover: Cover) -> None:
         observed = self._observed
         foreign = {s: observed.tables.of[s].foreign.digest for s in observed.captures.switches}
-        if (foreign, observed.mtus.changes) != self._barring:
-            self._barring = foreign, observed.mtus.changes
+        self._no_transit = self._ledger.drains.closed_to_transit()
+        if (barring := (foreign, observed.mtus.changes, self._no_transit)) != self._barring:
+            self._barring = barring
             cover.review_all()
 
     def _plan(self, cover: Cover, now: float) -> None:
@@ -277,6 +281,6 @@ class Protector:
 
 
 def _pushes_a_tag(flow: Flow, switch: str) -> bool:
-    """As the first rule of a circuit that takes a whole port does."""
+    """As the first rule of a circuit that takes a whole port, a range or untagged frames does."""
     leg = flow.leg
-    return leg is not None and leg.ingress.switch == switch and leg.ingress.vlan is None
+    return leg is not None and leg.ingress.switch == switch and leg.ingress.swapped_vlan is None

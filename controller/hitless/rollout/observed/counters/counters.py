@@ -12,6 +12,7 @@ from hitless.rollout.observed.probing.markers import markers_for
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import Meter, Rule, meter_in
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.rules.ranges import fragments
 from hitless.rollout.state.ledger import Ledger
 
 _SHORTEST_PERIOD, _RULES_A_SECOND, _SWITCHES_A_SECOND = 2.0, 4000, 50
@@ -36,6 +37,7 @@ class Counters:
         self._routine = self._close_look = 0
         """The tokens of the latest routine reading, and of the latest for the watches."""
         self._watched: dict[tuple[str, Rule], list[str]] = {}
+        self._fragments: dict[tuple[str, Rule, bool], tuple[int, dict[Rule, RuleCount]]] = {}
         self._ask_at = self._next_routine_at = self._watch_at = -inf
 
     @property
@@ -80,6 +82,8 @@ class Counters:
 
     def _request(self, switch: str, number: int, rules: Iterable[Rule], singly: bool) -> CountRules:
         has_meters = any(isinstance(key, Meter) for key in self._tables[switch].besides_rules)
+        if self._tables[switch].ranges:
+            rules = (part for rule in rules for part in fragments(rule))
         return CountRules(switch, number, tuple(rules), singly, has_meters)
 
     def _read_watched(self, now: float) -> list[CountRules]:
@@ -105,6 +109,8 @@ class Counters:
             watch.kept_until = now + 2 * _WATCH_PERIOD
 
     def counted(self, switch: str, number: int, counts: Iterable[RuleCount], now: float) -> None:
+        if self._tables[switch].ranges and number in (self._close_look, self._routine):
+            counts = self._with_ranges(switch, number, counts)
         if number == self._close_look:
             self._tell_watches(switch, counts, now)
             return
@@ -123,6 +129,26 @@ class Counters:
                 name, arrived = last, count.packets if sent is None else sent
             if name:
                 loss.counted(name, number, sent, arrived, now)
+
+    def _with_ranges(
+        self, switch: str, number: int, counts: Iterable[RuleCount]
+    ) -> list[RuleCount]:
+        """A range's count is that of all its fragments, which may come in several answers."""
+        whole = {part: rule for rule in self._tables[switch].ranges for part in fragments(rule)}
+        found = []
+        for count in counts:
+            if (rule := whole.get(count.rule)) is None:
+                found.append(count)
+                continue
+            key = switch, rule, number == self._routine
+            if self._fragments.get(key, (0,))[0] != number:
+                self._fragments[key] = number, {}
+            (parts := self._fragments[key][1])[count.rule] = count
+            if len(parts) == len(fragments(rule)):
+                packets, octets = (sum(own) for own in list(zip(*parts.values(), strict=True))[2:])
+                found.append(RuleCount(rule, count.body, packets, octets))
+                del self._fragments[key]
+        return found
 
     def _tell_watches(self, switch: str, counts: Iterable[RuleCount], now: float) -> None:
         for count in counts:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.rules.entries import Body, Key, Phase
+from hitless.rollout.rules.ranges import is_range, split
 
 
 class Write(NamedTuple):
@@ -17,7 +18,8 @@ class Write(NamedTuple):
     def batches(self) -> list[list[tuple[Key, Body | None]]]:
         """The changes in their order of writing, with a barrier between each batch and the next."""
         found: dict[Phase, list[tuple[Key, Body | None]]] = {}
-        for key, body in self.changes.items():
+        has_ranges = any(map(is_range, self.changes))
+        for key, body in (split(self.changes) if has_ranges else self.changes).items():
             found.setdefault(key.phase(body), []).append((key, body))
         return [found[phase] for phase in sorted(found)]
 

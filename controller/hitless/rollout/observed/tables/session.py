@@ -5,15 +5,16 @@ between them. In a large table only the changed rules are read back. The others 
 shows whether the write has pushed one out.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from math import inf
 
 from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import DROP, Body, Key, Meter, Metered, Rule
+from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key, Meter, Metered, Rule
 from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH, is_control
+from hitless.rollout.rules.ranges import joined, split
 from hitless.rollout.settings import Settings
 
 _SECONDS_PER_RULE = 0.002
@@ -80,6 +81,8 @@ class Session:
             self.request, size = table.start_write(keys, token(), now), len(keys)
         elif overdue or to_read or not table.current or now >= self.audit_at:
             read = self._read(now)
+            if read.only and table.ranges:
+                read = read._replace(only=tuple(split(dict.fromkeys(read.only))))
             self.request = read._replace(other_kinds=self._needs_other_kinds(read))
             size = len(table.wanted)
         else:
@@ -119,7 +122,7 @@ class Session:
         return not table.besides_rules.isdisjoint(table.unread)
 
     def _is_worth_counting(self, foreign: bool) -> bool:
-        if not self._can_count or self._count_differs:
+        if not self._can_count or self._count_differs or self.table.ranges:
             return False
         if foreign and self.table.foreign:
             return False  # A count cannot show that one of those rules has changed.
@@ -161,7 +164,7 @@ class Session:
             if not request.other_kinds:  # Some may have come to be wanted meanwhile.
                 keys = [key for key in keys if isinstance(key, Rule)]
         elif table.unreadable or self._counts_agree(listing.counts):
-            keys = dict.fromkeys([*request.only, *table.unread])
+            keys = dict.fromkeys([*self._asked_for(request.only), *table.unread])
         else:
             return []
         if request.foreign:
@@ -176,6 +179,12 @@ class Session:
         if is_first:
             return [key for key in table.off if not self._is_made_anew(key, held.get(key))]
         return differing
+
+    def _asked_for(self, only: tuple[Key, ...]) -> Iterable[Key]:
+        """With each range in place of its fragments."""
+        return (
+            joined(dict.fromkeys(only, UNKNOWN), self.table.ranges) if self.table.ranges else only
+        )
 
     def _is_made_anew(self, key: Key, held: Body | None) -> bool:
         """Guards, control rules and meters are worked out at each start, so they are no news."""

@@ -27,6 +27,7 @@ from hitless.rollout.rules.entries import (
     meter_in,
 )
 from hitless.rollout.rules.probes import ON_EVERY_SWITCH
+from hitless.rollout.rules.ranges import fragments, is_range, joined
 from hitless.rollout.settings import Settings
 
 TAKEN = "another application has a rule with the same match and priority"
@@ -60,6 +61,8 @@ class Table:
         """Rules that were found here and are left alone, as their flows are to be installed."""
         self.besides_rules: set[Key] = set()
         """The entries of other kinds that are wanted, or may be held."""
+        self.ranges: dict[Rule, None] = {}
+        """The rules for ranges of VLANs that are wanted, or may be held."""
         self.foreign = ForeignRules()
         self.canary = Canary(settings.timeout)
         self.losses = Losses()
@@ -151,6 +154,8 @@ class Table:
     def want(self, key: Key, body: Body | None) -> None:
         held = self.off.get(key, self.wanted.get(key))
         self.recalled.discard(key)
+        if isinstance(key, Rule) and is_range(key):
+            self.ranges[key] = None
         if not isinstance(key, Rule):
             self.besides_rules.add(key)
         elif self._relabelled or body != action_in(body) or held != action_in(held):
@@ -258,6 +263,10 @@ class Table:
         """Take the barrier reply, with the errors before it. False if it was only the canary's."""
         if self._probing:
             self.canary.written(write.changes.keys(), errors, now)
+        for rule in self.ranges.keys() & self._held_before.keys() if errors else ():
+            # Some of its fragments may have been accepted.
+            if error := next(filter(None, map(errors.get, fragments(rule))), None):
+                errors, self._held_before[rule] = {**errors, rule: error}, UNKNOWN
         for key, before in self._held_before.items():
             body = write.changes[key]
             if errors and key in errors:
@@ -283,6 +292,14 @@ class Table:
         self.retry_at = now + min(0.25 * 2**self._refusals_in_a_row, _LONGEST_PAUSE)
 
     # Reading
+
+    def with_ranges(self, held: Mapping[Key, Body], spared: Set[Key]) -> Mapping[Key, Body]:
+        """A listing in which each range's fragments are one rule."""
+        known = self.wanted.keys(), self.off.keys(), self.unread.keys()
+        self.ranges = {rule: None for rule in self.ranges if any(rule in keys for keys in known)}
+        ranges = sorted(self.ranges, key=lambda rule: rule not in self.wanted)
+        ranges += (key for key in spared if isinstance(key, Rule) and is_range(key))
+        return joined(held, ranges) if ranges else held
 
     def suspects(self, held: Mapping[Key, Body], spared: Set[Key]) -> Collection[Key]:
         """The entries of a whole listing that may have news.

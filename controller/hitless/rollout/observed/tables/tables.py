@@ -7,6 +7,7 @@ from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.observed.tables.session import Session
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.entries import UNKNOWN, Body, Key
+from hitless.rollout.rules.ranges import is_range
 from hitless.rollout.settings import Settings
 from hitless.rollout.timers import Timers
 
@@ -30,6 +31,7 @@ class Tables:
         self._timers = Timers[str]()
         self._stirred: dict[str, None] = {}
         self._spared: set[Key] = set()
+        self._spared_ranges: set[Key] = set()
         self._left_alone: dict[Key, dict[str, None]] = {}
 
     def stir(self, switch: str) -> Session:
@@ -56,15 +58,21 @@ class Tables:
     def spare(self, key: Key) -> None:
         """Leave this rule wherever it is found, as its flow may be using it."""
         self._spared.add(key)
+        self._spared_ranges.update(filter(is_range, [key]))
 
     def unspare(self, key: Key) -> None:
         """Have the rule removed wherever it was found and is not wanted."""
         self._spared.discard(key)
+        self._spared_ranges.discard(key)
         for switch in self._left_alone.pop(key, ()):
             table = self.stir(switch).table
             table.spared.pop(key, None)
             if key not in table.wanted:
+                table.want(key, None)
                 table.off.setdefault(key, UNKNOWN)
+
+    def with_ranges(self, switch: str, listing: Listing) -> Listing:
+        return listing._replace(ours=self.of[switch].with_ranges(listing.ours, self._spared_ranges))
 
     def listed(self, switch: str, number: int, listing: Listing, now: float) -> list[Key] | None:
         """As `Session.listed`."""

@@ -1,0 +1,72 @@
+"""The REST routes for maintenance windows, going home and the history."""
+
+from dataclasses import replace
+
+from flask import Response, current_app, jsonify
+from flask import request as http_request
+
+from hitless.api import events, flows, inputs, jobs, schemas, windows
+from hitless.api.access import Access
+from hitless.api.problems import documented
+from hitless.api.routes import JOB, backend, choose_paths, is_dry_run, json_list, list_of, v1
+
+__all__ = ["v1"]
+_WINDOW = {200: schemas.Window, **documented(409)}
+
+
+@v1.post("/windows", responses={**_WINDOW, 201: schemas.Window})
+def book_window(body: inputs.WindowRequest, query: inputs.FlowQuery) -> Response:
+    """Book a drain for a time, if it could be done beside the windows that overlap it"""
+    return windows.book(backend(), body, is_dry_run(query, body))
+
+
+@v1.get("/windows", responses={200: list_of(schemas.Window)})
+def list_windows() -> Response:
+    """The maintenance windows, by their start"""
+    found = sorted(backend().engine.ledger.windows.all.values(), key=lambda window: window.start)
+    return jsonify([windows.view(backend(), window) for window in found])
+
+
+@v1.get("/windows/<id>", responses={200: schemas.Window})
+def get_window(path: inputs.IdPath) -> Response:
+    """One maintenance window"""
+    return jsonify(windows.view(backend(), backend().engine.ledger.windows[path.id]))
+
+
+@v1.patch("/windows/<id>", responses=_WINDOW)
+def change_window(
+    path: inputs.IdPath, body: inputs.WindowChange, query: inputs.FlowQuery
+) -> Response:
+    """Move or extend a window. An end that is not in the future ends it now"""
+    return windows.change(backend(), path.id, body, is_dry_run(query, body))
+
+
+@v1.delete("/windows/<id>", responses=_WINDOW)
+def cancel_window(path: inputs.IdPath, query: inputs.FlowQuery) -> Response:
+    """Cancel a window. Flows that it has moved return"""
+    return windows.cancel(backend(), path.id, is_dry_run(query))
+
+
+@v1.post("/reverts", responses={**JOB, 200: schemas.DrainAnswer})
+def start_revert(
+    body: inputs.RevertRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
+) -> Response:
+    """Take flows back to their homes: those that are named, or all that can go"""
+    controller = backend()
+    names = [flows.known(controller, name, is_circuit=False).name for name in body.flows]
+    request = controller.engine.homing.request(names or None, body.options, controller.now())
+    if header.key and (earlier := controller.journal.id_with_key(header.key)):
+        # By now the flows may be at home, so the same request would name none of them.
+        job = jobs.fetch(controller, earlier)()
+        request = replace(request, paths=job.request.paths) if job.request.keeps_homes else request
+    return choose_paths(request, query, body.dry_run, header.key)
+
+
+@v1.get("/events", responses={200: list_of(schemas.Event)})
+def list_events(query: inputs.EventsQuery) -> Response:
+    """Changes and faults, newest first. With 'Accept: text/event-stream', as they happen"""
+    if "text/event-stream" not in http_request.headers.get("Accept", ""):
+        return json_list(events.listed(backend(), query))
+    access: Access = current_app.extensions["access"]
+    authorization = http_request.headers.get("Authorization", "")
+    return events.stream(backend(), query.flow, lambda: bool(access.holder(authorization)))

@@ -1,0 +1,130 @@
+"""`hitless window`, and the booking that `hitless drain --start` does."""
+
+from datetime import UTC, datetime
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from hitless.cli import options as o
+from hitless.cli.output import print_json, print_table, printable
+from hitless.formats.times import local_text, parse_typed_time
+from hitless.model.errors import ScenarioError
+
+if TYPE_CHECKING:
+    from hitless.cli.client import Client
+
+Start = Annotated[
+    str | None,
+    o.option("--start", "When it must be empty, such as 02:00 or 'Sat 2am'. Local time.", "TIME"),
+]
+End = Annotated[
+    str | None,
+    o.option("--end", "When flows may return, such as 04:00, or +2h from the start.", "TIME"),
+]
+Note = Annotated[str | None, o.option("--note", "What the work is.", "TEXT")]
+_Id = Annotated[str, typer.Argument(help="As `hitless window list` shows it.", metavar="ID")]
+
+
+def _time(flag: str, text: str, after: datetime | None = None) -> datetime:
+    now = datetime.now(UTC)
+    moment = o.read(flag, partial(parse_typed_time, now=now, after=after), text)
+    if moment < now:
+        problem = f"{local_text(moment)} is past, as it is {local_text(now)}. Give a later time"
+        raise ScenarioError(problem, source=flag)
+    return moment
+
+
+def times(start: str | None, end: str | None) -> dict[str, str]:
+    """For a new window. One with no start begins now."""
+    if end is None:
+        raise ScenarioError("a window needs an end. Add --end, such as 04:00 or +2h")
+    first = _time("--start", start or "now")
+    return {"start": first.isoformat(), "end": _time("--end", end, first).isoformat()}
+
+
+def send(client: "Client", method: str, path: str, body: Any, dry_run: bool, as_json: bool) -> None:
+    window = client.call(method, path + "?dry_run=true" * dry_run, body)
+    if as_json:
+        print_json(window)
+        return
+    state = (
+        "would be " + ("booked" if method == "POST" else "changed")
+        if dry_run
+        else f"is {window['state']}"
+    )
+    print(f"Window {window['id']} on {_elements(window)} {state}.")
+    for key in ("start", "end"):
+        print(f"  {key + ':':7}{local_text(datetime.fromisoformat(window[key]))}")
+    if window["note"]:
+        print(f"  note:  {printable(window['note'])}")
+
+
+def _elements(window: Any) -> str:
+    links = (link if isinstance(link, str) else " – ".join(link) for link in window["links"])
+    switches = (name + " (transit only)" * window["transit"] for name in window["switches"])
+    return ", ".join([*links, *switches])
+
+
+def print_windows(windows: list[Any]) -> None:
+    def row(window: Any) -> tuple[str, ...]:
+        start, end = (datetime.fromisoformat(window[k]).astimezone() for k in ("start", "end"))
+        state = window["state"] + ": the work may begin" * window["may_begin"]
+        state += f", but {window['warning']}" if window["warning"] else ""
+        when = (f"{moment:%a %Y-%m-%d %H:%M %Z}" for moment in (start, end))
+        return window["id"], _elements(window), *when, state, window["note"]
+
+    print_table(("Window", "On", "Start", "End", "State", "Note"), map(row, windows))
+
+
+def _client(url: list[str], token: str | None, authority: Any) -> "Client":
+    from hitless.cli.client import Client
+
+    return Client(url, token, authority)
+
+
+def list_(
+    as_json: o.Json = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """List the windows. `hitless drain --start` books one."""
+    windows = _client(url, token, authority).get("/v1/windows")
+    (print_json if as_json else print_windows)(windows)
+
+
+def set_(
+    window: _Id,
+    start: Start = None,
+    end: End = None,
+    note: Note = None,
+    dry_run: o.DryRun = False,
+    as_json: o.Json = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Move or extend a window. With `--end now`, the work is done and the flows return."""
+    client, path = _client(url, token, authority), f"/v1/windows/{quote(window, safe='')}"
+    first = _time("--start", start) if start else datetime.fromisoformat(client.get(path)["start"])
+    body = {"note": note, "start": first.isoformat() if start else None}
+    body["end"] = _time("--end", end, first).isoformat() if end else None
+    send(client, "PATCH", path, body, dry_run, as_json)
+
+
+def cancel(
+    window: _Id,
+    dry_run: o.DryRun = False,
+    as_json: o.Json = False,
+    url: o.Url = o.URL,
+    token: o.Token = None,
+    authority: o.Authority = None,
+) -> None:
+    """Cancel a window. Flows that it has moved return."""
+    path = f"/v1/windows/{quote(window, safe='')}"
+    send(_client(url, token, authority), "DELETE", path, None, dry_run, as_json)
+
+
+COMMANDS: dict[str, Any] = {"list": list_, "set": set_, "cancel": cancel}

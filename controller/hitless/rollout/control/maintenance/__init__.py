@@ -1,0 +1,1 @@
+"""Maintenance windows: whether they can be done, and carrying them out."""
