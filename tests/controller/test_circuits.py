@@ -75,7 +75,6 @@ def test_circuits_come_and_go_over_rest_and_keep_their_tags(rig):
     assert r.api.call("PUT", "/v1/circuits/new", added | {"demand": 3})["demand"] == 3
     other = {"ends": [{"switch": "w", "port": p} for p in (6, 7)], "demand": 1}
     assert "no transport tag is left" in refused(r, "PUT", "/v1/circuits/more", other)
-    assert "other ends" in refused(r, "PUT", "/v1/circuits/new", other)
     assert "belongs to a flow" in refused(r, "PUT", "/v1/circuits/any", other)
     vlan = {"from": "h1", "to": "h3", "demand": 1, "match": {"vlan_vid": 4090, "eth_type": 7}}
     assert "transport tag" in refused(r, "PUT", "/v1/flows/tagged", vlan)

@@ -194,8 +194,8 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
 
 
 LATER_TABLES = {
-    "2": ["hitless_leftovers", "hitless_switches", "hitless_services", "hitless_bypasses"],
-    "3": ["hitless_services", "hitless_bypasses"],
+    "2": ["leftovers", "switches", "services", "bypasses", "windows", "events"],
+    "3": ["services", "bypasses", "windows", "events"],
 }
 
 
@@ -215,7 +215,8 @@ def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
         server = request.getfixturevalue("database_server")
         dump, state = read_state(state)[0], server.new_database()
         write_state(parse_location(state), dump, overwrite=False)
-        server.sql(state, f"DROP TABLE {', '.join(LATER_TABLES[fixture[0]])}")
+        for table in LATER_TABLES[fixture[0]]:
+            server.sql(state, f"DROP TABLE hitless_{table}")
         server.sql(state, f"UPDATE hitless_lease SET format = {fixture[0]}")
         assert read_state(parse_location(state))[0] == dump
     with Rig(data, tmp_path, f"--state={state}", ready=False, prepare=prepare) as r:

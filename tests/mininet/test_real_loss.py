@@ -96,6 +96,7 @@ def test_a_flow_that_oversends_harms_no_other_once_it_is_policed(start):
     with lab.traffic() as losses:
         for middle in "bab":
             assert api.reroute(via(red=middle, blue=middle))["state"] == "done"
+        api.wait_until_ready()  # The bypasses follow a reroute.
         controller.stop(kill=True)
         controller.start()
         api.wait_until_ready()

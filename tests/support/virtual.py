@@ -88,6 +88,8 @@ class VirtualController(logging.Handler):
     def connection_fault(self, _):
         return None
 
+    host_fault = connection_fault
+
     def ask(self, order):
         return self.world.order(order)
 

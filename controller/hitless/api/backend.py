@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import Protocol, TypeVar
 
+from hitless.model.network import Host
 from hitless.model.scenario import Scenario
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout.control.tasks import Task
@@ -58,5 +59,7 @@ class Backend(Protocol):
 
     def preview(self, request: Request, without: Collection[str] = ()) -> Proposal:
         """Plan and verify, as if the flows `without` were gone, and change nothing."""
+
+    def host_fault(self, host: Host) -> str | None: ...
 
     def connection_fault(self, dpid: int) -> str | None: ...

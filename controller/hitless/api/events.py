@@ -41,7 +41,7 @@ def view(event: HistoryEvent, flow: str | None) -> Json:
 
 
 def listed(controller: Backend, query: inputs.EventsQuery) -> Iterator[str]:
-    for event in controller.journal.events(query.limit, query.flow, before=query.before):
+    for event in controller.journal.events(query.limit, query.flow, query.before, query.after):
         controller.give_way()
         yield json.dumps(view(event, query.flow))
 

@@ -65,7 +65,9 @@ def put(
         flow = build_circuit(name, body, ledger.network)[0]
     else:
         raise ScenarioError("'ends' is missing. A new circuit needs them")
-    request = Request("put", flow=flow, keeps_demand=keeps_demand)
+    # A body with `home` is GET's answer sent back. If its path is untouched, nobody has chosen it.
+    keeps_home = old is not None and "home" in body.model_fields_set and flow.path == old.path
+    request = Request("put", flow=flow, keeps_demand=keeps_demand, keeps_homes=keeps_home)
     first = None
     if old and old.leg and flow.leg and old.ends != flow.ends:
         # It is taken off and put on again, once a preview has shown that it will fit.

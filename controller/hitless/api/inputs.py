@@ -198,7 +198,8 @@ class FailuresQuery(_Query):
 class EventsQuery(_Query):
     flow: str | None = Field(None, max_length=300, description="Only this flow's or circuit's.")
     limit: int = Field(50, ge=1, le=1000)
-    before: int | None = Field(None, ge=1, lt=2**62, description="The id of an event already seen.")
+    before: int | None = Field(None, ge=1, lt=2**62, description="Only events older than this id.")
+    after: int | None = Field(None, ge=0, lt=2**62, description="Only newer ones, oldest first.")
 
 
 class PageQuery(_Query):

@@ -62,7 +62,7 @@ def list_links() -> Response:
 @v1.get("/hosts", responses={200: list_of(schemas.Host)})
 def list_hosts() -> Response:
     """The hosts, with the ports and addresses that they were assigned"""
-    return jsonify(views.hosts(backend().engine))
+    return jsonify(views.hosts(backend()))
 
 
 @v1.get("/flows", responses={200: list_of(schemas.Flow)})

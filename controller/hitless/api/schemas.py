@@ -69,6 +69,7 @@ class Host(BaseModel):
     port: int
     ip: str
     mac: str
+    fault: str | None = Field(description="Set if it sends from another MAC than the file gives.")
 
 
 class _Routed(BaseModel):

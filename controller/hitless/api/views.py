@@ -98,7 +98,8 @@ def _rate(rate: int | None) -> float | None:
     return rate and megabits(rate)
 
 
-def hosts(engine: Engine) -> list[Json]:
+def hosts(controller: Backend) -> list[Json]:
+    ledger = controller.engine.ledger
     return [
         {
             "name": h.name,
@@ -106,8 +107,9 @@ def hosts(engine: Engine) -> list[Json]:
             "port": h.port,
             "ip": ip_text(h.ip),
             "mac": mac_text(h.mac),
+            "fault": controller.host_fault(h),
         }
-        for h in hosts_in_use(engine.ledger.network, engine.ledger.flows.values())
+        for h in hosts_in_use(ledger.network, ledger.flows.values())
     ]
 
 

@@ -35,9 +35,11 @@ def print_json(data: Any) -> None:
     print(json.dumps(data))
 
 
-def print_scenario(data: Mapping[str, Any], as_json: bool) -> None:
+def print_scenario(
+    data: Mapping[str, Any], as_json: bool, link_comments: Mapping[int, str] | None = None
+) -> None:
     """Always in UTF-8, as this is usually sent to a file."""
-    sys.stdout.buffer.write(scenario_text(data, as_json).encode())
+    sys.stdout.buffer.write(scenario_text(data, as_json, link_comments).encode())
 
 
 def end_on_sigterm() -> None:

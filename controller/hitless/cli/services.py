@@ -111,7 +111,9 @@ class _Services:
         if is_new and self.client.send("GET", self.path(name))[0] == 200:
             raise Refused(f"{quote(name)} exists. Change it with `hitless {self.kind} set`")
         old = {} if is_new else self.client.get(self.path(name))
-        if "ends" in body and "path" not in body:
+        if "path" in body:
+            old.pop("home", None)  # So the path becomes its home, even if it is the present one.
+        elif body.keys() & {"ends", "from", "to"}:
             old.pop("path", None)
         body = {
             key: value

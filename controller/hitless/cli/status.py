@@ -12,7 +12,7 @@ from hitless.cli import options as o
 from hitless.cli.output import print_json, print_table
 from hitless.cli.service_tables import print_services
 from hitless.cli.windows import print_windows
-from hitless.model.errors import listing
+from hitless.model.errors import NOTHING_TO_FORWARD, listing
 
 
 def command(
@@ -32,7 +32,7 @@ def command(
     if reroute:
         follow(client, client.get(f"/v1/reroutes/{quote(reroute, safe='')}"), as_json)
         return
-    parts = "switches", "links", "flows", "circuits", "drains", "windows"
+    parts = "switches", "links", "flows", "circuits", "drains", "windows", "hosts"
     state = {name: client.get(f"/v1/{name}") for name in parts}
     answered, state["leader"] = client.send("GET", "/leader")
     # A controller that has lost its database shows the network, and has no history to show.
@@ -44,6 +44,7 @@ def command(
     switches = [(s["name"], hex(s["dpid"]), _switch_state(s)) for s in state["switches"]]
     links = list(map(_link_row, state["links"]))
     reroutes = [(r["id"], r["kind"], r["state"], r["reason"] or "") for r in state["reroutes"]]
+    stale = [(host["name"], host["fault"]) for host in state["hosts"] if host["fault"]]
     windows = [own for own in state["windows"] if own["state"] not in ("ended", "cancelled")]
     spell = spelling(client)
     sections: list[tuple[list[Any], Callable[[list[Any]], None]]] = [
@@ -51,6 +52,7 @@ def command(
         (links, partial(print_table, ("Link", "Mbit/s there", "Mbit/s back", "MTU", "State"))),
         (state["flows"], partial(print_services, "Flow", spell=spell)),
         (state["circuits"], partial(print_services, "Circuit", spell=spell)),
+        (stale, partial(print_table, ("Host", "Fault"))),
         (windows, print_windows),
         (reroutes, partial(print_table, ("Reroute", "Kind", "State", "Reason"))),
     ]
@@ -58,6 +60,8 @@ def command(
         if rows:
             show(rows)
             print()
+    if not (state["flows"] or state["circuits"]):
+        print(NOTHING_TO_FORWARD)
 
 
 def _print_controllers(standing: Any) -> None:

@@ -26,7 +26,7 @@ from hitless.model.units import rate_text
 
 
 def read_scenario(path_or_mapping: FilePath | Mapping[str, Any], must_fit: bool = True) -> Scenario:
-    """A circuit that is given no path has none yet. Without `must_fit`, links may be overloaded."""
+    """What is given no path has none yet. Without `must_fit`, links may be overloaded."""
     if not isinstance(path_or_mapping, str | os.PathLike):
         with bulk():
             return _build(path_or_mapping, must_fit=must_fit)
@@ -40,7 +40,9 @@ def load_again(path: FilePath, known: Set[str]) -> Scenario:
         return _build(data, known)
 
 
-def scenario_text(data: Mapping[str, Any], as_json: bool = False) -> str:
+def scenario_text(
+    data: Mapping[str, Any], as_json: bool = False, link_comments: Mapping[int, str] | None = None
+) -> str:
     """A scenario mapping as a file, with a line for each switch, link, host and flow."""
     if as_json:
         return json.dumps(data, indent=1, ensure_ascii=False) + "\n"
@@ -57,7 +59,8 @@ def scenario_text(data: Mapping[str, Any], as_json: bool = False) -> str:
         if isinstance(section, Mapping):
             lines += [f"  {inline(name)}: {inline(item)}" for name, item in section.items()]
         else:
-            lines += [f"  - {inline(item)}" for item in section]
+            comments = {index: f"  # {text}" for index, text in (link_comments or {}).items()}
+            lines += [f"  - {inline(item)}{comments.get(i, '')}" for i, item in enumerate(section)]
     return "\n".join(lines) + "\n"
 
 
@@ -74,7 +77,7 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
         raise ScenarioError("'links' is missing. Add links: [{ends: [a, b], capacity: 10}]")
     network = build_network(spec)
     flows = _flows(spec, network, known)
-    uprooted = {name for name, flow in flows.items() if not flow.path}
+    uprooted = {name for name, flow in flows.items() if spec.flows[name].path and not flow.path}
     if spec.circuits:
         flows = _with_circuits(spec, network, flows)
     reroute = {name: path for name, path in spec.reroute.items() if name not in uprooted}
@@ -98,9 +101,9 @@ def _flows(spec: ScenarioSpec, network: Network, known: Set[str]) -> dict[str, F
     # Stated matches go first, so that assigned traffic can keep clear of them.
     for name, flow_spec in sorted(spec.flows.items(), key=lambda item: _rank(item[1], network)):
         with within("flows", name):
-            if flow_spec.path is None:
-                raise ScenarioError("'path' is missing. Add it")
-            if name in known and _has_lost_a_host(flow_spec, network):
+            if flow_spec.path is None and not (flow_spec.source and flow_spec.target):
+                raise ScenarioError("'path' is missing. Add it, or add 'from' and 'to'")
+            if name in known and flow_spec.path and _has_lost_a_host(flow_spec, network):
                 ends = {"source": flow_spec.path[0], "target": flow_spec.path[-1]}
                 implied = {key: end for key, end in ends.items() if not getattr(flow_spec, key)}
                 flow_spec = flow_spec.model_copy(update={"path": None, **implied})

@@ -8,6 +8,11 @@ from hitless.model.update import Update
 Place = tuple[str | int, ...]
 """The keys and list indexes that lead to a value in a document."""
 
+NOTHING_TO_FORWARD = (
+    "There are no flows or circuits, so nothing is forwarded. "
+    "Add some with `hitless flow add`, or write the file with `hitless discover --all-pairs`"
+)
+
 
 class HitlessError(Exception):
     """A failure whose message is written for the user."""

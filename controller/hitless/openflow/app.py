@@ -10,7 +10,6 @@ from hitless.openflow.controller import Controller
 from hitless.openflow.framework import handler, ofp_event, ofproto, on
 from hitless.openflow.kinds import HARMLESS_ERRORS
 from hitless.openflow.listing import packet_in
-from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.probe_frames import read_probe
 from hitless.rollout import events
 
@@ -25,7 +24,6 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         super().__init__(*args, **kwargs)
         self._controller = controller
         self._auxiliary = WeakSet[Any]()
-        self._relay = NeighbourRelay()
 
     def start(self) -> None:
         super().start()
@@ -152,7 +150,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             controller.driver.tell(events.ProbeReturned(name, port, *probe))
             return
         ledger, switches = controller.engine.ledger, controller.scenario.network.switches
-        frames = self._relay.handle(ledger, (name, port), frame, time.monotonic())
+        frames = controller.relay.handle(ledger, (name, port), frame, time.monotonic())
         for (switch, out), answer in frames:
             if channel := controller.channel(switches[switch].dpid):
                 channel.offer(rules.packet_out(out, answer))

@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 
 from hitless.formats.address import Address
 from hitless.model.bulk import bulk
-from hitless.model.errors import NotLeading, Unavailable
+from hitless.model.errors import NOTHING_TO_FORWARD, NotLeading, Unavailable
+from hitless.model.network import Host
 from hitless.model.scenario import Scenario
 from hitless.openflow import framework, identity
 from hitless.openflow.channel import Channel
 from hitless.openflow.driver import Driver
 from hitless.openflow.former_switches import FormerSwitches
+from hitless.openflow.neighbour_relay import NeighbourRelay
 from hitless.openflow.roles import Claim, Role
 from hitless.openflow.switchboard import Switchboard
 from hitless.openflow.workers import Workers
@@ -51,6 +53,7 @@ class Controller:
         self._settings, self._observer = settings, observer
         self.url, self.election = url, election
         self.switchboard = Switchboard(self._connection_changed)
+        self.relay = NeighbourRelay()
         self.former_switches = FormerSwitches(self._former_switch_emptied)
         self.term, self.engines_retired = 0, 0
         self.unfit = ""
@@ -112,6 +115,8 @@ class Controller:
             self._use(self.scenario, engine)
             text = f"{self.url} takes over, in term {term}" if term else "the controller starts"
             self.tell(events.Noted(Happening("take-over" if term else "start", text)))
+            if not engine.ledger.flows:
+                log.warning("%s", NOTHING_TO_FORWARD)
 
     def stand_by(self) -> None:
         with self.driver.stepping:
@@ -178,6 +183,9 @@ class Controller:
     def role(self, datapath: Any) -> Role | None:
         channel = self.switchboard.channel(datapath.id)
         return self._roles.get(datapath.id) if channel and channel.datapath is datapath else None
+
+    def host_fault(self, host: Host) -> str | None:
+        return self.relay.fault_of(host)
 
     def connection_fault(self, dpid: int) -> str | None:
         refusal = self._roles[dpid].refusal if dpid in self._roles else None

@@ -1,6 +1,7 @@
 """The frames that discovery reads and sends: ARP and LLDP."""
 
 import secrets
+from functools import cache
 from typing import Any
 
 from hitless.model.match import ARP, LLDP
@@ -17,6 +18,14 @@ def parse_arp(frame: bytes) -> Any:
     if frame[12:14] != ARP.to_bytes(2):
         return None
     return packet.Packet(frame).get_protocol(arp.arp)
+
+
+@cache
+def arp_probe(address: str) -> bytes:
+    """A question from 0.0.0.0, which the address's owner answers and does not learn from."""
+    mac = "02:00:00:00:00:00"
+    question = arp.arp_ip(arp.ARP_REQUEST, mac, "0.0.0.0", "00:00:00:00:00:00", address)
+    return _frame(ethernet.ethernet("ff:ff:ff:ff:ff:ff", mac, ARP), question)
 
 
 class Probes:

@@ -1,10 +1,14 @@
 """Passing ARP and IPv6 neighbour discovery between the two ends of a flow."""
 
+import logging
 import struct
 
+from hitless.formats.values import mac_text
 from hitless.model import match as header
 from hitless.model.network import Host
 from hitless.rollout.state.ledger import Ledger
+
+log = logging.getLogger("hitless")
 
 _Port = tuple[str, int]
 
@@ -17,6 +21,30 @@ _ECHO_SECONDS, _MOST_REMEMBERED = 0.25, 4096
 class NeighbourRelay:
     def __init__(self) -> None:
         self._passed: dict[bytes, float] = {}
+        self._seen_with: dict[Host, int] = {}
+        """For each host whose `mac` in the file is stale, the one that it really sends with."""
+
+    def fault_of(self, host: Host) -> str | None:
+        if host not in self._seen_with:
+            return None
+        return (
+            f"sends from {mac_text(self._seen_with[host])}, but the file gives "
+            f"{mac_text(host.mac)}. Correct its mac in the file, or leave it out"
+        )
+
+    def _is_stale(self, ledger: Ledger, port: _Port, fields: dict[str, int]) -> bool:
+        """Compare the sender of an ARP frame with what the file says of it."""
+        for host in ledger.network.hosts_on[port[0]]:
+            if host.mac_given and (host.port, host.ip) == (port[1], fields.get("arp_spa")):
+                if fields["eth_src"] == host.mac:
+                    self._seen_with.pop(host, None)
+                    return False
+                is_news = host not in self._seen_with
+                self._seen_with[host] = fields["eth_src"]
+                if is_news:
+                    log.warning("host %s %s", host.name, self.fault_of(host))
+                return True
+        return False
 
     def handle(
         self, ledger: Ledger, port: _Port, frame: bytes, now: float
@@ -26,12 +54,15 @@ class NeighbourRelay:
         vlan, is_taken = fields.get("vlan_vid", 0) & 0xFFF, ledger.guards.is_taken
         hosts = ledger.neighbours.addressees(port, fields)
         hosts = [host for host in hosts if not is_taken(host.switch, host.port, vlan)]
-        if fields.get("arp_op") == _REQUEST and fields["arp_spa"] not in (0, fields["arp_tpa"]):
+        # Where the file is wrong about the asker, it may be as wrong about the other host.
+        may_answer = not self._is_stale(ledger, port, fields) and fields.get("arp_op") == _REQUEST
+        if may_answer and fields["arp_spa"] not in (0, fields["arp_tpa"]):
             for host in hosts:
                 # An address that the file does not give is only a guess, so the host is asked.
                 if (
                     host.ip == fields["arp_tpa"]
                     and host.mac_given
+                    and host not in self._seen_with
                     and host.mac != fields["eth_src"]
                 ):
                     return [(port, _reply(frame, start, host))]

@@ -5,6 +5,7 @@ import logging
 from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.units import count
+from hitless.rollout.history import service_names
 from hitless.rollout.jobs import Job, RoundTiming
 
 log = logging.getLogger("hitless")
@@ -21,7 +22,8 @@ class Observer:
             details.append(
                 f"{count(len(job.changes), 'flow')}, {count(len(job.plan.rounds), 'round')}"
             )
-        names = listing(job.changes or job.request.names, _NAMED)
+        services = service_names(change.flow for change in job.changes.values())
+        names = listing(services or job.request.names, _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
         text += f" ({names})" if names else ""
         level = logging.WARNING if trouble else logging.INFO

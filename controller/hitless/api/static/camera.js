@@ -53,31 +53,31 @@ export class Camera {
   fit(points = this.#whole) {
     this.#whole = points;
     this.#untouched = true;
-    this.#set(...this.#framing(points, 0, 2));
+    this.#set(...this.#framing(points, 2));
   }
 
-  // Go to these points, unless they can be seen well already. `covered` pixels on the right are hidden.
-  reveal(points, covered) {
+  // Go to these points, unless they can be seen well already.
+  reveal(points) {
     const [width, height] = this.size;
     const seen = ([x, y]) => {
       [x, y] = [x * this.zoom + this.x, y * this.zoom + this.y];
-      return x > 10 && x < width - covered - 10 && y > 10 && y < height - 10;
+      return x > 10 && x < width - 10 && y > 10 && y < height - 10;
     };
-    const whole = this.#framing(this.#whole, covered, 2);
-    const framing = whole[0] >= READABLE ? whole : this.#framing(points, covered, Math.max(this.zoom, READABLE));
+    const whole = this.#framing(this.#whole, 2);
+    const framing = whole[0] >= READABLE ? whole : this.#framing(points, Math.max(this.zoom, READABLE));
     if (!width || !points.length || (points.every(seen) && framing[0] < 1.5 * this.zoom)) return;
     this.#untouched = framing === whole;
     this.#set(...framing);
   }
 
   scale(factor, [x, y] = this.size.map((side) => side / 2)) {
-    const zoom = Math.max(this.#framing(this.#whole, 0, 2)[0] / 2, Math.min(this.zoom * factor, CLOSEST));
+    const zoom = Math.max(this.#framing(this.#whole, 2)[0] / 2, Math.min(this.zoom * factor, CLOSEST));
     this.#untouched = false;
     this.#set(zoom, x - ((x - this.x) * zoom) / this.zoom, y - ((y - this.y) * zoom) / this.zoom);
   }
 
-  #framing(points, covered, closest) {
-    const room = [this.size[0] - covered, this.size[1]];
+  #framing(points, closest) {
+    const room = this.size;
     const ranges = [0, 1].map((axis) => [Math.min, Math.max].map((end) => end(...points.map((p) => p[axis]))));
     const zoom = Math.min(closest, ...ranges.map(([low, high], axis) => Math.max(room[axis] - 2 * MARGIN, 40) / (high - low)));
     return points.length ? [zoom, ...ranges.map(([low, high], axis) => (room[axis] - zoom * (low + high)) / 2)] : [1, 0, 0];

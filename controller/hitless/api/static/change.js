@@ -3,12 +3,13 @@
 import { $, button, make, mention, say, show } from "./dom.js";
 import { drawPlan } from "./preview.js";
 import { find, isFaulty, network, service, spelled, waysTo } from "./network.js";
+import { brief } from "./reroutes.js";
 import { call } from "./rest.js";
-import { list } from "./table.js";
-import { select, view } from "./view.js";
-import { capital, count, linkText, number, pathText, rulesText } from "./words.js";
+import { moment, zone } from "./times.js";
+import { list, select, view } from "./view.js";
+import { capital, count, drainText, number, pathText, rulesText } from "./words.js";
 
-const KINDS = ["reroute", "drain", "rebalance"];
+const KINDS = ["reroute", "drain", "rebalance", "revert"];
 
 const blank = (kind) => ({
   kind,
@@ -21,11 +22,13 @@ const blank = (kind) => ({
 export let draft = blank("reroute");
 let planning = null; // the draft whose preview is awaited
 let sending = false;
+let started = null; // the id of the reroute that Run last started
 
 // Any edit makes a new draft, so that no preview outlives what it was made for.
 const editing = (kind, work) => () => {
   if (sending) return;
   draft = draft.kind === kind ? { ...draft, plan: null } : blank(kind);
+  started = null;
   say("message", "");
   work?.();
   view.draw();
@@ -37,7 +40,7 @@ export function actionOn(item) {
     const label = draft.elements.has(item.id) ? "Keep" : "Drain";
     return item.drained ? null : [label, editing("drain", () => toggle(item)), `${label} ${item.label}`];
   }
-  if (!item.path.length || item.state === "pending") return null;
+  if (!item.path?.length || item.state === "pending") return null;
   const begin = () => {
     if (sending) return;
     editing("reroute", () => {
@@ -138,7 +141,7 @@ function hops() {
   return [
     make("p", {}, make("b", {}, name), `: ${pathText(spelled(path))} → …`),
     make("p.dim", {}, `Choose the next hop towards ${last}, here or on the map. It needs ${number(item?.demand ?? null)} Mbit/s.`,
-      item && rulesText(item) && ` Its rules: ${rulesText(item)}.`),
+      item && rulesText(item) && ` Its constraints: ${rulesText(item)}.`),
     make("div.row.hops", { role: "group", ariaLabel: "Next hop" },
       steps.sort((a, b) => ways.get(a.to).hops - ways.get(b.to).hops).map(hop),
       steps.length > 0 && mention("Finish by the shortest way", then(finish)),
@@ -147,19 +150,26 @@ function hops() {
 }
 
 const chosen = () => [...draft.elements].map((id) => network.byId.get(id)).filter(Boolean);
-const drainText = ({ links, switches }) => [...links.map(linkText), ...switches].join(", ");
+const isBooking = () => draft.kind === "drain" && $("later").checked;
 
 function request() {
   const options = { detours: $("detours").checked, rates: $("rates").checked ? "measured" : "stated" };
   const of = (kind) => chosen().filter((item) => item.kind === kind);
-  const drained = () => ({ links: of("link").map((link) => link.name ?? link.ends), switches: of("switch").map((s) => s.name) });
+  const drained = () => ({
+    links: of("link").map((link) => link.name ?? link.ends),
+    switches: of("switch").map((s) => s.name),
+    transit: $("transit").checked && of("switch").length > 0,
+  });
   return {
     reroute: () => ["POST", "v1/reroutes?", { paths: Object.fromEntries(draft.paths), ...options }],
     drain: () => ["POST", "v1/drains?", { ...drained(), ...options }],
     rebalance: () => ["POST", "v1/rebalances?", { max_moves: $("moves").value ? Number($("moves").value) : null, ...options }],
+    revert: () => ["POST", "v1/reverts?", options],
     restore: () => ["DELETE", `v1/drains/${draft.lifting.id}?${new URLSearchParams({ restore: true, ...options })}&`],
   }[draft.kind]();
 }
+
+const booking = (drain) => ({ ...drain, start: moment($("start").value, "start"), end: moment($("end").value, "end"), note: $("note").value });
 
 async function preview() {
   const [method, path, body] = request();
@@ -167,7 +177,8 @@ async function preview() {
   say("message", "");
   view.draw();
   try {
-    const plan = await call(method, draft.kind === "reroute" ? "v1/plans?loads=true" : `${path}dry_run=true&loads=true`, body);
+    if (isBooking()) await call("POST", "v1/windows?dry_run=true", booking(body));
+    const plan = await call(method, asked.kind === "reroute" ? "v1/plans?loads=true" : `${path}dry_run=true&loads=true`, body);
     if (draft !== asked) throw new Error("The change was edited while it was being planned. Preview it again.");
     // With the key, pressing Run again after a lost answer starts nothing new.
     draft.plan = { ...plan, step: plan.rounds.length + 1, key: crypto.getRandomValues(new Uint32Array(4)).join("-") };
@@ -184,34 +195,26 @@ async function run() {
   say("message", "");
   view.draw();
   try {
-    await call(method, path.slice(0, -1), body, { more: { "Idempotency-Key": draft.plan.key } });
+    if (isBooking()) await call("POST", "v1/windows", booking(body));
+    else started = (await call(method, path.slice(0, -1), body, { more: { "Idempotency-Key": draft.plan.key } }))?.id;
     draft = blank("reroute");
+    $("booking").reset();
   } catch (error) {
-    if (error.status) draft = { ...draft, plan: null };
-    say("message", error.status ? error.message : `${error.message} It may have begun: see Reroutes, or press Run again.`);
+    // A booking has no key, so sending it again could book it twice.
+    const advice = isBooking() ? "It may have been booked: see Maintenance windows." : "It may have begun: see Reroutes, or press Run again.";
+    if (error.status || isBooking()) draft = { ...draft, plan: null };
+    say("message", error.status ? error.message : `${error.message} ${advice}`);
   }
   sending = false;
   view.draw();
   view.refresh();
 }
 
-function drawDrains() {
-  const lift = (drain) => async () => {
-    await call("DELETE", `v1/drains/${drain.id}`).catch((error) => say("message", error.message));
-    view.refresh();
-  };
-  const restore = (drain) => () => {
-    if (sending) return;
-    editing("restore", () => (draft.lifting = drain))();
-    $("preview").focus();
-    preview();
-  };
-  $("drains").hidden = !network.drains.length;
-  show($("drains"), make("h2", {}, "Drained"), network.drains.map((drain) =>
-    make("div.row", { key: drain.id },
-      make("span.grow", {}, drainText(drain)),
-      button("Lift", lift(drain), { title: "Let flows use it again, and move none" }),
-      button("Restore…", restore(drain), { title: "Lift it, and send its flows back" }))));
+export function restore(drain) {
+  if (sending) return;
+  editing("restore", () => (draft.lifting = drain))();
+  $("preview").focus();
+  preview();
 }
 
 export function drawChange() {
@@ -228,26 +231,34 @@ export function drawChange() {
     reroute: ["Choose New path for a flow or circuit in the table."],
     drain: ["Click links or switches on the map, or choose them among the ", mention("links", () => list("links")), " or ", mention("switches", () => list("switches")), "."],
     rebalance: ["Lowers the fullest link's load, with few moves."],
+    revert: ["Sends flows home, to the paths that they were given on purpose."],
     restore: lifting && [`Lift the drain of ${drainText(lifting)}, and send back its ${count(lifting.moved.length, "flow")}.`],
   }[kind];
   show($("kinds"), KINDS.map((each) => button(capital(each), editing(each), { ariaPressed: each === kind })));
   show($("draft"), lines.length > 0 && make("ul", {}, lines), drawing ? hops() : !lines.length && make("p.dim", {}, hint));
-  const ready = !drawing && (lines.length > 0 || kind === "rebalance" || kind === "restore");
+  const ready = !drawing && (lines.length > 0 || ["rebalance", "revert", "restore"].includes(kind));
   const runnable = ["optimal", "feasible"].includes(plan?.status) && (plan.rounds.length > 0 || kind === "drain" || kind === "restore");
   // A button that is really disabled would drop the focus.
   $("preview").ariaDisabled = sending || !ready || planning === draft;
   $("preview").textContent = planning === draft ? "Planning…" : "Preview";
-  $("run").textContent = sending ? "Starting…" : "Run";
+  $("run").textContent = sending ? "Starting…" : isBooking() ? "Book" : "Run";
   $("run").ariaDisabled = sending || !runnable;
   $("clear").ariaDisabled = sending || !(ready || drawing || kind !== "reroute");
   $("detours").disabled = $("rates").disabled = $("moves").disabled = sending;
   $("limit").hidden = kind !== "rebalance";
+  $("booking").hidden = kind !== "drain";
+  $("booking").inert = sending;
+  $("only-transit").hidden = !chosen().some((item) => item.kind === "switch");
+  $("times").hidden = !isBooking();
   drawPlan(plan);
-  drawDrains();
+  const outcome = network.reroutes.find(({ id }) => id === started);
+  show($("outcome"), outcome && make("p", {}, brief(outcome)));
 }
 
 const clear = editing("reroute", () => (draft = blank("reroute")));
 for (const [id, work] of Object.entries({ preview, run, clear })) {
   $(id).onclick = () => $(id).ariaDisabled === "true" || work();
 }
-for (const id of ["detours", "rates", "moves"]) $(id).oninput = () => editing(draft.kind)();
+for (const id of ["detours", "rates", "moves", "booking"]) $(id).oninput = () => editing(draft.kind)();
+$("booking").onsubmit = (event) => event.preventDefault();
+say("zone", `Times are in ${zone()}.`);

@@ -3,11 +3,11 @@
 
 import { badge, make } from "./dom.js";
 import { level } from "./scale.js";
-import { fullest, measured, network, spelled, stated } from "./network.js";
-import { endText, number, pathText, percent, rulesText } from "./words.js";
+import { fullest, isAway, measured, network, spelled, stated } from "./network.js";
+import { endText, endsText, number, pathText, percent, rulesText } from "./words.js";
 
 const HEALTHY = ["installed", "up", "connected"];
-const FAILED = ["down", "silent", "miswired", "disconnected", "faulty"];
+const FAILED = ["down", "silent", "miswired", "disconnected", "faulty", "stale"];
 
 const words = (title, text) => ({ title, text, value: text });
 const figure = (title, unit, value) => ({ title, unit, value, numeric: true, cell: (row) => number(value(row)) });
@@ -18,7 +18,7 @@ const state = {
   ...words("State", (row) => row.state + (row.drained ? " drained" : "")),
   // What is wrong comes first, and then the fullest links.
   value: (row) => concern(row) - (row.kind === "link" ? Math.min(fullest(row, stated), 9) / 10 : 0),
-  cell: (row) => [badge(row.state), row.drained && badge("drained")],
+  cell: (row) => [row.state && badge(row.state), row.drained && badge("drained"), row.no_transit && badge("no_transit")],
 };
 const rates = [figure("Stated", "Mbit/s", (flow) => flow.demand), figure("Measured", "Mbit/s", (flow) => flow.measured)];
 const path = {
@@ -33,7 +33,10 @@ const protection = {
   value: (flow) => LEVELS.indexOf(flow.protection),
   optional: true,
 };
-const serviceNotes = { ...notes((flow) => [flow.reason, rulesText(flow)]), optional: true };
+const serviceNotes = { ...notes((flow) => [flow.reason, isAway(flow) && "away from home", rulesText(flow), flow.description]), optional: true };
+const hosts = { ...words("Hosts", endsText), optional: true };
+// An end is never broken or cut short. If both do not fit, the second goes on a line of its own.
+const ends = { ...words("Ends", endsText), wide: true, cell: ({ ends: [a, b] }) => [make("span", {}, `${endText(a)} ↔`), " ", make("span", {}, endText(b))] };
 
 const load = (title, rate) => ({
   ...figure(title, "Mbit/s", (link) => fullest(link, rate)),
@@ -45,8 +48,8 @@ const load = (title, rate) => ({
 });
 
 export const COLUMNS = {
-  flows: [name("Flow"), state, protection, ...rates, path, serviceNotes],
-  circuits: [name("Circuit"), state, protection, ...rates, { ...words("Ends", (c) => c.ends.map(endText).join(" ↔ ")), wide: true }, path, serviceNotes],
+  flows: [name("Flow"), state, protection, ...rates, hosts, path, serviceNotes],
+  circuits: [name("Circuit"), state, protection, ...rates, ends, path, serviceNotes],
   links: [
     name("Link"),
     state,
@@ -62,5 +65,14 @@ export const COLUMNS = {
     figure("Links", "", (s) => network.steps.get(s.name).size),
     words("Confirmed by", (s) => s.confirmation),
     notes((s) => [s.fault, s.confirmation_reason, s.protection_fault]),
+  ],
+  hosts: [
+    name("Host"),
+    { ...state, optional: true },
+    words("Switch", (host) => host.switch),
+    figure("Port", "", (host) => host.port),
+    words("IP", (host) => host.ip),
+    words("MAC", (host) => host.mac),
+    notes((host) => [host.fault]),
   ],
 };

@@ -1,12 +1,15 @@
-// The card for the selected flow, circuit, link or switch.
+// The card for the selected flow, circuit, link, switch or host.
 
 import { actionOn } from "./change.js";
 import { $, badge, button, make, mention, show } from "./dom.js";
+import { edit } from "./editor.js";
+import { showEventsOf } from "./events.js";
 import { failureOf } from "./failure.js";
-import { measured, network, share, spelled, stated, uses } from "./network.js";
-import { list } from "./table.js";
-import { select, selection } from "./view.js";
-import { count, endText, linkText, number, pathText, percent, rulesText } from "./words.js";
+import { find, isAway, measured, network, share, spelled, stated, switchAt, uses } from "./network.js";
+import { list, select, selection } from "./view.js";
+import { count, endText, endsText, linkText, number, pathText, percent, rulesText } from "./words.js";
+
+const NAMED = 8;
 
 const rate = (value) => (value === null ? "not known" : `${number(value)} Mbit/s`);
 
@@ -15,9 +18,11 @@ const lossText = (loss) => `${(loss * 100).toFixed(1)}%`;
 function ofService(item) {
   const match = Object.entries(item.match ?? {}).map((pair) => pair.join("="));
   return [
-    ["Ends", item.ends?.map(endText).join(" ↔ ") ?? (item.from && item.to && pathText([item.from, item.to]))],
+    ["Description", item.description],
+    ["Ends", endsText(item)],
     ["Path", pathText(spelled(item.path), item.kind === "circuit")],
-    ["Rules", rulesText(item)],
+    ["Home", isAway(item) && pathText(spelled(item.home), item.kind === "circuit")],
+    ["Constraints", rulesText(item)],
     ["Protection", item.protection],
     ["Exposed on", item.exposed.length > 0 && `${item.exposed.map(linkText).join(", ")}: ${item.protection_reason}`],
     ["Stated", rate(item.demand)],
@@ -46,13 +51,36 @@ function ofLink({ index, ends, ports, capacity, mtu }) {
   ];
 }
 
-const ofSwitch = (item) => [
-  ["Links", String(network.steps.get(item.name).size)],
-  ["Confirmed by", [item.confirmation, item.confirmation_reason].filter(Boolean).join(": ")],
-];
+// One line for each of the first few. The table has the rest.
+function few(items, line) {
+  const more = items.length - NAMED;
+  return items.length > 0 && [items.slice(0, NAMED).map((item) => make("div", {}, line(item))), more > 0 && `and ${number(more)} more`];
+}
+
+const pointer = (item) => mention(item.label, () => select(item));
+
+function ofSwitch({ name, confirmation, confirmation_reason }) {
+  const hosts = network.hosts.filter((host) => host.switch === name);
+  const ends = network.circuits.flatMap((circuit) => circuit.ends.filter((end) => switchAt(end) === name).map((end) => [circuit, end]));
+  return [
+    ["Links", String(network.steps.get(name).size)],
+    ["Confirmed by", [confirmation, confirmation_reason].filter(Boolean).join(": ")],
+    ["Hosts", few(hosts, (host) => [pointer(host), ` on port ${host.port}`])],
+    ["Circuit ends", few(ends, ([circuit, end]) => [pointer(circuit), `: ${endText(end)}`])],
+  ];
+}
+
+function ofHost(host) {
+  const itsSwitch = find("switch", host.switch);
+  return [["Switch", itsSwitch && pointer(itsSwitch)], ["Port", String(host.port)], ["IP", host.ip], ["MAC", host.mac]];
+}
 
 function users(item) {
-  const applies = { link: (flow) => uses(flow, item), switch: (flow) => flow.path.includes(item.name) }[item.kind];
+  const applies = {
+    link: (flow) => uses(flow, item),
+    switch: (flow) => flow.path.includes(item.name),
+    host: (flow) => [flow.from, flow.to, ...(flow.ends ?? []).map((end) => end.host ?? end)].includes(item.name),
+  }[item.kind];
   return applies && ["flow", "circuit"].map((noun) => {
     const many = network[`${noun}s`].filter(applies).length;
     return many > 0 && mention(`List ${count(many, noun)}`, () => list(`${noun}s`, `on ${item.label}`, applies));
@@ -65,7 +93,7 @@ function ifItFails(link) {
   const { bypasses, exposed, stranded, fullest } = failure;
   const lines = [
     ...bypasses.map(({ path, flows }) => `${count(flows.length, "flow")} by ${pathText(spelled(path))}`),
-    exposed.length && `${count(exposed.length, "flow")} dark until moved`,
+    exposed.length && `${count(exposed.length, "flow")} down until moved`,
     stranded.length && `${number(stranded.length)} of those with no other path`,
     fullest && `Fullest link: ${percent(fullest.share)}`,
   ];
@@ -76,17 +104,20 @@ export function drawDetails() {
   const item = selection();
   $("details").hidden = !item;
   if (!item) return show($("details"));
-  const facts = ({ link: ofLink, switch: ofSwitch }[item.kind] ?? ofService)(item);
+  const facts = ({ link: ofLink, switch: ofSwitch, host: ofHost }[item.kind] ?? ofService)(item);
   const [label, onclick] = actionOn(item) ?? [];
   const why = item.reason ?? item.fault;
   show($("details"), make("div", { key: item.id },
     make("div.row.spread", {},
       make("h2", {}, item.label),
       button("✕", () => select(null), { className: "plain", ariaLabel: "Close", title: "Close (Esc)" })),
-    make("p", {}, make("span.dim", {}, `${item.kind} `), badge(item.state), item.drained && badge("drained")),
+    make("p", {}, make("span.dim", {}, `${item.kind} `), item.state && badge(item.state), item.drained && badge("drained")),
     why && make("p.notice", {}, why.replace(/^is /, "It is ")),
     make(item.kind === "link" ? "dl.ways" : "dl", {},
       facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
     item.kind === "link" && ifItFails(item),
-    make("div.row", {}, label && button(label, onclick), users(item))));
+    make("div.row", {},
+      label && button(label, onclick),
+      item.path && [button("Edit…", () => edit(item.kind, item)), mention("History", () => showEventsOf(item.name))],
+      users(item))));
 }

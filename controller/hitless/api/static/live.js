@@ -4,10 +4,13 @@ import { drawAttention } from "./attention.js";
 import { drawChange, pick } from "./change.js";
 import { drawDetails } from "./details.js";
 import { $, make, say, show } from "./dom.js";
-import { drawHistory, isUnderWay, learnPlans } from "./history.js";
+import { drawDrains } from "./drains.js";
+import { drawEvents, learnEvents } from "./events.js";
 import { layOut, onPick, reveal } from "./map.js";
 import { fullest, network, stated, update } from "./network.js";
+import { drawReroutes, isUnderWay, learnPlans } from "./reroutes.js";
 import { get, getSlowly, getUnless } from "./rest.js";
+import { drawRisks } from "./risks.js";
 import { drawScale } from "./scale.js";
 import { drawScene } from "./scene.js";
 import { drawTable } from "./table.js";
@@ -32,7 +35,7 @@ function draw() {
     circuits.length && count(circuits.length, "circuit"),
     `fullest link ${percent(most)}`,
   ].filter(Boolean).join(" · "));
-  for (const part of [drawAttention, drawChange, drawHistory, drawDetails, drawTable, drawScene]) part();
+  for (const part of [drawAttention, drawRisks, drawChange, drawDrains, drawEvents, drawReroutes, drawDetails, drawTable, drawScene]) part();
 }
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -46,8 +49,8 @@ async function timed(...requests) {
 async function freshFlows(news) {
   if (!flowFetch.under && !flowFetch.answer && performance.now() >= (news === flowFetch.news ? flowFetch.due : flowFetch.rested)) {
     const flowsAt = Date.now();
-    flowFetch.under = timed(getSlowly("v1/flows"), getSlowly("v1/circuits")).then(
-      ([[flows, circuits], took]) => Object.assign(flowFetch, { answer: { flows, circuits, flowsAt }, news, rested: performance.now() + took - BRIEF, due: performance.now() + Math.min(IDLE * took, 20000) }),
+    flowFetch.under = timed(getSlowly("v1/flows"), getSlowly("v1/circuits"), getSlowly("v1/hosts")).then(
+      ([[flows, circuits, hosts], took]) => Object.assign(flowFetch, { answer: { flows, circuits, hosts, flowsAt }, news, rested: performance.now() + took - BRIEF, due: performance.now() + Math.min(IDLE * took, 20000) }),
       (error) => (flowFetch.answer = error),
     ).then(() => (flowFetch.under = null));
     if (await Promise.race([flowFetch.under, sleep(BRIEF).then(() => "late")])) flowFetch.under?.then(() => view.refresh());
@@ -65,10 +68,12 @@ async function refresh() {
   // A controller that has lost its database has no history, and still shows the network.
   const [unended, latest] = lists.map((list) => (list.refusal ? [] : list));
   const reroutes = [...latest, ...unended.filter(({ id }) => !latest.some((r) => r.id === id))];
-  const [[switches, links, drains, ready], second] = await timed(get("v1/switches"), get("v1/links"), get("v1/drains"), getUnless(503, "readyz"));
+  const [[switches, links, drains, allWindows, ready, lastEvent], second] =
+    await timed(get("v1/switches"), get("v1/links"), get("v1/drains"), get("v1/windows"), getUnless(503, "readyz"), learnEvents());
+  const windows = allWindows.filter(({ state }) => !["ended", "cancelled"].includes(state));
   await learnPlans(reroutes);
-  const news = [reroutes.map((r) => [r.id, r.ended]), switches.map((s) => [s.name, s.connected, s.fault]), links.map((l) => l.state), !ready.refusal];
-  update({ switches, links, drains, reroutes, noHistory: lists[1].refusal, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
+  const news = [reroutes.map((r) => [r.id, r.ended]), switches.map((s) => [s.name, s.connected, s.fault]), links.map((l) => l.state), !ready.refusal, lastEvent];
+  update({ switches, links, drains, windows, reroutes, noHistory: lists[1].refusal, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
   document.querySelector("main").hidden = false;
   if (laidOut !== network.wiring) fetchLayout(network.wiring);
   draw();
@@ -123,6 +128,7 @@ $("login").onsubmit = (event) => {
 };
 document.onvisibilitychange = () => document.hidden || view.refresh();
 document.onkeydown = (event) => {
+  if ($("editor").open) return;
   if (event.key === "Escape" && view.selected) select(null);
   if (event.key !== "/" || event.ctrlKey || event.metaKey || event.target.matches("input:not([type=checkbox])")) return;
   event.preventDefault();

@@ -60,13 +60,13 @@ export function layOut(layout) {
 }
 
 // `load` gives each arc's, `routes` are paths to trace, and `marks` are classes by item.
-// While `tracing`, what is off the routes fades.
+// `ends` are captions by switch. While `tracing`, what is off the routes fades.
 export function paint(next) {
   scene = next;
   svg.classList.toggle("tracing", scene.tracing);
   linkShapes.forEach(({ g, halves }, i) => {
     const link = network.links[i];
-    const trouble = isFaulty(link) ? "faulty" : link.drained ? "drained" : link.state === "unknown" ? "unwatched" : "";
+    const trouble = isFaulty(link) ? "faulty" : scene.isDrained(link) ? "drained" : link.state === "unknown" ? "unwatched" : "";
     set(g, { class: `link ${trouble}${scene.marks.get(link.id) ?? ""}` });
     halves.forEach((half, way) => {
       const used = shareOf(link, way);
@@ -74,16 +74,16 @@ export function paint(next) {
     });
   });
   switchShapes.forEach((g, i) => {
-    const { id, connected, fault, drained } = network.switches[i];
+    const { id, connected, fault } = network.switches[i];
+    const drained = scene.isDrained(network.switches[i]);
     set(g, { class: `switch${!connected || fault ? " absent" : ""}${drained ? " drained" : ""}${scene.marks.get(id) ?? ""}` });
   });
   place();
 }
 
 export function reveal(item) {
-  const names = item.path ?? (item.kind === "link" ? item.ends : [item.name]);
-  const covered = $("details").offsetWidth < svg.clientWidth / 2 ? $("details").offsetWidth : 0;
-  camera.reveal(names.map((name) => points.get(name)).filter(Boolean), covered);
+  const names = item.path ?? (item.kind === "link" ? item.ends : [item.switch ?? item.name]);
+  camera.reveal(names.map((name) => points.get(name)).filter(Boolean));
 }
 
 export function onPick(picked) {
@@ -147,7 +147,7 @@ function place() {
 function trace() {
   layers.routes.replaceChildren();
   const beside = new Map();
-  for (const { age, steps, twoWay } of scene.routes) {
+  for (const { age, hue = "", steps, twoWay } of scene.routes) {
     const [lines, arrows] = [[], []];
     for (const { link, arc } of steps) {
       const forward = linkShapes[link.index].corners;
@@ -163,7 +163,7 @@ function trace() {
         if (distance(a, b) > 30) arrows.push(`${line(aside(base, from, to, 4.5), to, aside(base, from, to, -4.5))}Z`);
       }
     }
-    const g = shape("g", layers.routes, { class: `route ${age}` });
+    const g = shape("g", layers.routes, { class: `route ${age} ${hue}` });
     shape("path", g, { d: lines.join("") });
     shape("path", g, { d: arrows.join(""), class: "arrows" });
   }
@@ -184,7 +184,7 @@ function captions() {
     const [length, marked] = [distance(corners[0], corners[4]), scene.marks.has(link.id)];
     const add = (rank, kind, text, ...spots) => found.push({ rank, kind, text, spots: () => spots });
     if (isFaulty(link)) return add(0, "pill alarm", room > 45 || fewFaults ? `✕ ${link.state}` : "✕", corners[2]);
-    if (link.drained) return add(2, "pill", "drained", corners[2]);
+    if (scene.isDrained(link)) return add(2, "pill", "drained", corners[2]);
     if (link.name && length > 130) add(5, "link-name", shorten(link.name), corners[2]);
     for (const way of [0, 1]) {
       const used = shareOf(link, way);
@@ -203,6 +203,7 @@ function captions() {
     const spots = (width) => [[x, y - gap - 8], [x, y + gap + 8], [x + gap + width / 2, y], [x - gap - width / 2, y],
       ...[-1, 1].flatMap((up) => [-1, 1].map((side) => [x + (side * width) / 2, y + up * (gap + 6)]))];
     found.push({ rank, kind: rank === 1 ? "name strong" : "name", text: shorten(name), spots });
+    if (scene.ends.has(name)) found.push({ rank: 1.5, kind: "pill end", text: shorten(scene.ends.get(name)), spots });
   });
   return found.sort((a, b) => a.rank - b.rank);
 }

@@ -7,7 +7,9 @@ export const network = {
   flows: [],
   circuits: [],
   flowsAt: null, // when flows and circuits were asked for, once they are known
+  hosts: [],
   drains: [],
+  windows: [], // those that are not over
   reroutes: [],
   unready: "",
   measured: [], // by arc; null where it is not known
@@ -19,6 +21,7 @@ export const services = () => [...network.flows, ...network.circuits];
 export const find = (kind, name) => network.byId.get(`${kind} ${name}`);
 export const service = (name) => find("flow", name) ?? find("circuit", name) ?? find("circuit", name.replace(/:back$/, ""));
 export const isFaulty = (link) => !["up", "unknown"].includes(link.state);
+export const isAway = ({ home, path }) => Boolean(home?.length && path.length) && JSON.stringify(home) !== JSON.stringify(path);
 export const share = (load, capacity) => (load === null ? null : load && load / capacity);
 export const stated = (arc) => network.links[arc >> 1].load[arc & 1];
 export const measured = (arc) => network.measured[arc];
@@ -40,7 +43,18 @@ export function spelled(path) {
 
 export const uses = (item, link) => item.steps.some((step) => step.link.index === link.index);
 
-export function update({ switches, links, flows, circuits, ...rest }) {
+// Whether a drain or a window takes this link or switch out of use.
+export function covers({ links, switches, transit }, item) {
+  const closed = transit ? [] : switches;
+  if (item.kind === "switch") return closed.includes(item.name);
+  const isIt = (link) => (typeof link === "string" ? link === item.name : link.every((end) => item.ends.includes(end)));
+  return links.some(isIt) || item.ends.some((end) => closed.includes(end));
+}
+
+// The switch at an end of a circuit.
+export const switchAt = (end) => end.switch ?? find("host", end.host ?? end)?.switch;
+
+export function update({ switches, links, flows, circuits, hosts, ...rest }) {
   Object.assign(network, rest);
   const wiring = JSON.stringify([switches.map((s) => [s.name, s.position]), links.map((l) => [l.ends, l.name])]);
   const rewired = wiring !== network.wiring;
@@ -51,9 +65,10 @@ export function update({ switches, links, flows, circuits, ...rest }) {
   if (flows) {
     network.flows = flows.map((flow) => Object.assign(flow, { kind: "flow", label: flow.name }));
     network.circuits = circuits.map((circuit) => Object.assign(circuit, { kind: "circuit", label: circuit.name }));
+    network.hosts = hosts.map((host) => Object.assign(host, { kind: "host", label: host.name, state: host.fault ? "stale" : "" }));
   }
   if (flows || rewired) addUp();
-  const items = [...network.switches, ...network.links, ...services()];
+  const items = [...network.switches, ...network.links, ...network.hosts, ...services()];
   network.byId = new Map(items.map((item) => [(item.id ??= `${item.kind} ${item.name}`), item]));
 }
 

@@ -1,12 +1,12 @@
 // A plan that has not been run: what it would do, and its rounds to step through.
 
 import { $, button, make, mention, show } from "./dom.js";
-import { service, spelled, stated, stepsOn } from "./network.js";
-import { list } from "./table.js";
-import { act, select } from "./view.js";
+import { network, service, share, spelled, stated, stepsOn } from "./network.js";
+import { act, list, select } from "./view.js";
 import { count, number, pathText, percent } from "./words.js";
 
 const NAMED = 6;
+const NEARLY_FULL = 0.9;
 
 export const stepTitle = ({ step, rounds }) => (step === 0 ? "Before" : step > rounds.length ? "After" : `Round ${step}`);
 export const updatesOf = ({ step, rounds }) => rounds[step - 1] ?? [];
@@ -21,6 +21,24 @@ export function involved(plan) {
 export function loadsOf({ step, loads }) {
   const changed = new Map((loads[step - 1] ?? []).map(({ link, load }) => [stepsOn(link)[0]?.arc, load]));
   return (arc) => changed.get(arc) ?? stated(arc);
+}
+
+// The arc with the highest share of its capacity, among those that `counts` accepts.
+function fullestArc(load, counts = () => true) {
+  const arcs = network.links.flatMap(({ index, ends, capacity }) => [0, 1].map((way) => {
+    const arc = 2 * index + way;
+    return { arc, link: way ? ends.toReversed() : ends, share: share(load(arc), capacity[way]) };
+  }));
+  return arcs.filter(counts).reduce((most, each) => (most?.share >= each.share ? most : each), null);
+}
+
+// What the plan does to the fullest link, and a warning if it leaves a link nearly full.
+function fullness(plan) {
+  if (!plan.rounds.length || !plan.loads?.length) return [plan.fullest];
+  const after = loadsOf({ ...plan, step: plan.rounds.length + 1 });
+  const filled = fullestArc(after, ({ arc }) => after(arc) > stated(arc));
+  const warning = filled?.share > NEARLY_FULL && `It fills ${pathText(filled.link)} to ${percent(filled.share)}.`;
+  return [plan.fullest ?? { before: fullestArc(stated), after: fullestArc(after), bound: null }, warning];
 }
 
 function summary(plan, items) {
@@ -39,12 +57,14 @@ function some(items, line, rest) {
 
 export function drawPlan(plan) {
   if (!plan) return show($("plan"));
-  const { conflict, fullest, rounds, paths } = plan;
+  const { conflict, rounds, paths } = plan;
+  const [fullest, nearlyFull] = fullness(plan);
   const items = involved(plan);
   const names = new Set(items.map((item) => item.name));
   const loaded = ({ link, share }) => `${percent(share)} (${pathText(link)})`;
   const notices = [
     conflict?.message,
+    nearlyFull,
     conflict?.extra.length && `Extra capacity would free it: ${conflict.extra.map((e) => `${number(e.capacity)} Mbit/s on ${pathText(e.link)}`).join(", ")}.`,
     ...Object.entries(plan.detours ?? {}).map(([name, path]) => `${name} takes a detour: ${pathText(path)}.`),
     ...(plan.warnings ?? []),
@@ -56,7 +76,7 @@ export function drawPlan(plan) {
   const updates = updatesOf(plan);
   show($("plan"),
     make("p", { role: "status" }, make("b", {}, summary(plan, items))),
-    fullest && make("p", {}, `Fullest link: ${loaded(fullest.before)} now, ${loaded(fullest.after)} after.`,
+    fullest?.before && make("p", {}, `Fullest link: ${loaded(fullest.before)} now, ${loaded(fullest.after)} after.`,
       fullest.bound !== null && ` No paths go below ${percent(fullest.bound)}.`),
     notices.filter(Boolean).map((text) => make("p.notice", {}, text)),
     rounds.length > 0 && make("div.segments", { key: "steps", role: "group", ariaLabel: "Step to show" }, steps),

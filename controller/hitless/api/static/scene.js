@@ -3,14 +3,29 @@
 import { draft } from "./change.js";
 import { $, button, make, say, show } from "./dom.js";
 import { failureOf } from "./failure.js";
-import { updatesLanding } from "./history.js";
+import { updatesLanding } from "./reroutes.js";
 import { paint } from "./map.js";
-import { isFaulty, measured, network, service, stated, stepsOn } from "./network.js";
+import { covers, isFaulty, measured, network, service, stated, stepsOn } from "./network.js";
 import { involved, loadsOf, stepTitle, updatesOf } from "./preview.js";
 import { act, selection, view } from "./view.js";
-import { capital } from "./words.js";
+import { capital, endText } from "./words.js";
 
 const MOST_ROUTES = 4;
+
+// What enters and leaves at the selected flow, circuit or host, by switch.
+function endsOf(item) {
+  if (item?.kind === "host") return new Map([[item.switch, item.name]]);
+  if (!item?.path?.length) return new Map();
+  const texts = item.ends?.map((end) => endText(end).replace(`${end.switch} `, "")) ?? [item.from, item.to];
+  return new Map([[item.path[0], texts[0]], [item.path.at(-1), texts[1]]].filter(([, text]) => text));
+}
+
+// From its first round on, a restore's preview shows the network without that drain.
+function isDrained(item) {
+  const { plan, lifting } = draft;
+  const isLifted = lifting && plan && plan.step > 0;
+  return item.drained && (!isLifted || network.drains.some((drain) => drain.id !== lifting.id && covers(drain, item)));
+}
 
 export function drawScene() {
   const { plan, drawing } = draft;
@@ -19,9 +34,10 @@ export function drawScene() {
   if (drawing) fresh.set(drawing.name, drawing.path);
   const moving = plan ? involved(plan) : [...fresh.keys()].map(service).filter(Boolean);
   const featured = item?.path ? [item] : moving.length <= MOST_ROUTES ? moving : drawing ? [service(drawing.name)].filter(Boolean) : [];
-  const routes = featured.flatMap(({ name, path, kind }) =>
+  const hueOf = (index) => (featured.length > 1 ? `hue${index}` : "");
+  const routes = featured.flatMap(({ name, path, kind }, index) =>
     [["old", path], ["new", fresh.get(name)]].filter(([, hops]) => hops)
-      .map(([age, hops]) => ({ name, age, steps: stepsOn(hops), twoWay: kind === "circuit" })));
+      .map(([age, hops]) => ({ name, age, hue: hueOf(index), steps: stepsOn(hops), twoWay: kind === "circuit" })));
   const bypasses = item?.kind === "link" && !plan ? (failureOf(item)?.bypasses ?? []) : [];
   routes.push(...bypasses.map(({ path }) => ({ age: "bypass", steps: stepsOn(path) })));
 
@@ -35,8 +51,9 @@ export function drawScene() {
   if (item?.path) for (const { link } of routes.flatMap(({ steps }) => steps)) mark(link.id, "on-route");
   for (const id of draft.elements) mark(id, "chosen");
   for (const { link } of plan?.conflict?.links.flatMap(stepsOn) ?? []) mark(link.id, "blocked");
-  if (item) mark(item.id, "selected");
-  paint({ load: plan ? loadsOf(plan) : view.basis === "stated" ? stated : measured, routes, marks, tracing: Boolean(item?.path) });
+  if (item) mark(item.kind === "host" ? `switch ${item.switch}` : item.id, "selected");
+  const load = plan ? loadsOf(plan) : view.basis === "stated" ? stated : measured;
+  paint({ load, routes, marks, isDrained, ends: endsOf(item), tracing: Boolean(item?.path) });
 
   const step = plan?.rounds.length ? stepTitle(plan).toLowerCase() : plan?.loads.length ? "no flow moves" : "no schedule";
   say("banner", network.undrawn ?? (plan ? `Preview: ${step}${updatesOf(plan).length ? ", worst case" : ""}. Nothing has been sent.` : ""));
@@ -46,14 +63,16 @@ export function drawScene() {
   const keys = [
     ["unknown", "not measured", !plan && view.basis === "measured" && network.measured.includes(null)],
     ["faulty", "failed", network.links.some(isFaulty)],
-    ["drained", "drained", network.drains.length],
+    ["drained", "drained", network.links.some(isDrained) || network.switches.some(isDrained)],
     ["blocked", "in the conflict", plan?.conflict?.links.length],
+    ...featured.map(({ name }, index) => [`old.${hueOf(index)}`, name, featured.length > 1]),
     ["old", "present path", routes.some(({ age }) => age === "old")],
     ["bypass", "bypass", bypasses.length],
     ["new", "new path", routes.some(({ age }) => age === "new")],
     ["waypoint", "waypoint", waypoints.size],
     ["changing", "rules changing", changing.size],
-    ["absent", "switch away", network.switches.some((s) => !s.connected || s.fault)],
+    ["absent", "switch unreachable", network.switches.some((s) => !s.connected || s.fault)],
   ];
-  show($("keys"), keys.map(([kind, words, wanted]) => Boolean(wanted) && make("span", { key: kind }, make(`i.key.${kind}`), words)));
+  $("keys").classList.toggle("many", featured.length > 1);
+  show($("keys"), keys.filter(([, , wanted]) => wanted).map(([kind, words]) => make("span", { key: kind }, make(`i.key.${kind}`), words)));
 }

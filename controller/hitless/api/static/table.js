@@ -1,10 +1,11 @@
-// The table of flows, circuits, links or switches: searched, sorted, and shown a page at a time.
+// The table of flows, circuits, links, switches or hosts: searched, sorted, and shown a page at a time.
 
 import { actionOn } from "./change.js";
 import { COLUMNS } from "./columns.js";
 import { $, button, make, show } from "./dom.js";
+import { edit } from "./editor.js";
 import { network } from "./network.js";
-import { act, select, view } from "./view.js";
+import { act, list, select, view } from "./view.js";
 import { capital, number } from "./words.js";
 
 const PAGE = 50;
@@ -12,17 +13,19 @@ const collator = new Intl.Collator(undefined, { numeric: true });
 const texts = new WeakMap();
 
 let tab = "flows";
-let chosen = false; // whether the operator chose the tab
+let listing = null; // the `view.listing` that the table shows
 let filter = null; // {label, applies}
 let page = 0;
 let current = null; // the id of the one row that Tab stops at
 let found = { rows: [] };
 const sorts = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, { by: "State", sign: 1 }]));
 
-export function list(table, label, applies) {
-  [tab, chosen, filter, $("search").value] = [table, true, label ? { label, applies } : null, ""];
+function followView() {
+  if (!view.listing) tab = !network.flows.length && network.circuits.length ? "circuits" : "flows";
+  if (view.listing === listing) return;
+  listing = view.listing;
+  [tab, filter, $("search").value] = [listing.table, listing.filter, ""];
   turnTo(0);
-  view.draw();
 }
 
 function turnTo(number) {
@@ -78,12 +81,12 @@ function line(row, columns) {
   return make(row.id === view.selected ? "tr.selected" : "tr", { key: row.id, onclick: choose },
     make("td", { title: row.label }, button(row.label, null, { className: "mention", tabIndex })),
     columns.slice(1).map(({ cell, text, numeric, wide }) =>
-      cell ? make(numeric ? "td.numeric" : "td", {}, cell(row)) : make(wide ? "td.wide" : "td", { title: text(row) }, text(row))),
+      cell ? make(numeric ? "td.numeric" : wide ? "td.whole" : "td", {}, cell(row)) : make(wide ? "td.wide" : "td", { title: text(row) }, text(row))),
     make("td.action", {}, label && button(label, onclick, { ariaLabel, tabIndex })));
 }
 
 export function drawTable() {
-  if (!chosen && !network.flows.length && network.circuits.length) tab = "circuits";
+  followView();
   const { rows, columns } = matching();
   const last = Math.max(0, Math.ceil(rows.length / PAGE) - 1);
   page = Math.min(page, last);
@@ -93,6 +96,8 @@ export function drawTable() {
   show($("tabs"), Object.keys(COLUMNS).map((name) =>
     make("button", { key: name, ariaPressed: name === tab, onclick: () => list(name) },
       capital(name), " ", make("small", {}, number(network[name].length || (network.flowsAt && 0))))));
+  const kind = { flows: "flow", circuits: "circuit" }[tab];
+  show($("add"), kind && button(`Add a ${kind}…`, () => edit(kind)));
   show($("filter"), filter && button(`${filter.label} ✕`, () => list(tab), { className: "chip", ariaLabel: `Remove the filter: ${filter.label}` }));
   const turn = (label, ariaLabel, to) => button(label, act(() => turnTo(Math.max(0, Math.min(to, last)))), { ariaLabel, ariaDisabled: to < 0 || to > last });
   show($("pager"),

@@ -5,6 +5,7 @@ import { network } from "./network.js";
 export const view = {
   selected: null, // an item's id
   basis: "stated", // what links are coloured by
+  listing: null, // {table, filter} once the operator has chosen a table
   draw: null, // draws the page again; set by live.js, as are the next two
   refresh: null, // asks the controller again as soon as it can
   reveal: null, // brings an item into the map's view
@@ -16,6 +17,12 @@ export function select(item, reveal = true) {
   view.selected = item?.id ?? null;
   view.draw();
   if (item && reveal) view.reveal(item);
+}
+
+// Show a table. With a label, show only the rows that `applies` accepts.
+export function list(table, label, applies) {
+  view.listing = { table, filter: label ? { label, applies } : null };
+  view.draw();
 }
 
 export const act = (work) => (event) => {

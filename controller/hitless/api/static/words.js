@@ -3,6 +3,7 @@
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const small = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const clock = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+const zoned = new Intl.DateTimeFormat("en-GB", { weekday: "short", day: "numeric", month: "short", hour: "2-digit", minute: "2-digit", timeZoneName: "short" });
 const day = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
 
 export const number = (value) => (value === null ? "–" : (value >= 100 ? whole : small).format(value));
@@ -28,14 +29,23 @@ export function time(when) {
   return (date.toDateString() === new Date().toDateString() ? "" : `${day.format(date)} `) + clock.format(date);
 }
 
+export const minute = (when) => zoned.format(new Date(when));
+
 export const pathText = (path, twoWay) => path.join(twoWay ? " ↔ " : " → ");
 
 export const linkText = (nameOrEnds) => [nameOrEnds].flat().join(" – ");
 
+export const drainText = ({ links, switches, transit }) =>
+  [...links.map(linkText), ...switches.map((name) => (transit ? `transit through ${name}` : name))].join(", ");
+
 export function endText(end) {
   if (typeof end === "string") return end;
-  return (end.host ?? `${end.switch} port ${end.port}`) + (end.vlan == null ? "" : ` VLAN ${end.vlan}`);
+  const place = end.host ?? `${end.switch} port ${end.port}`;
+  if (end.vlan == null) return place;
+  return end.vlan === "untagged" ? `${place} untagged` : `${place} VLAN ${end.vlan}`;
 }
+
+export const endsText = ({ ends, from, to }) => ends?.map(endText).join(" ↔ ") ?? (from && to ? pathText([from, to]) : "");
 
 export function rulesText({ via, avoid, max_delay, pinned }) {
   const rules = [

@@ -1,4 +1,4 @@
-"""Paths for the circuits of a scenario that were given none."""
+"""Paths for the flows and circuits of a scenario that were given none."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -30,27 +30,31 @@ def with_paths(scenario: Scenario, must_fit: bool = True) -> Scenario:
     def crowded(way: Flow, arc: tuple[str, str]) -> int:
         return toll(load.get(arc, 0) + way.demand, traffic.capacity[arc])
 
-    firsts = (f for f in flows.values() if not f.path and f.leg and not f.leg.back)
+    firsts = (f for f in flows.values() if not f.path and not (f.leg and f.leg.back))
     for flow in sorted(firsts, key=lambda flow: -flow.demand):
-        path = path_for(traffic, flow, flow.ends)
+        first, last = flow.terminals(scenario.network)
+        ends = first.switch, last.switch
+        path = path_for(traffic, flow, ends)
         if not path and not must_fit:
-            path = search(traffic, open_links(traffic), flow, flow.ends, crowded).path
+            path = search(traffic, open_links(traffic), flow, ends, crowded).path
         if not path:
-            raise ScenarioError(_refusal(traffic, flow), ("circuits", flow.name))
-        for way, own in zip(directions(traffic, flow), (path, path[::-1]), strict=True):
+            place = "circuits" if flow.leg else "flows", flow.name
+            raise ScenarioError(_refusal(traffic, flow, ends), place)
+        for way, own in zip(directions(traffic, flow), (path, path[::-1]), strict=False):
             flows[way.name] = way.on(own)
             for arc in pairwise(own):
                 load[arc] = load.get(arc, 0) + way.demand
     return replace(scenario, flows=flows)
 
 
-def _refusal(traffic: Traffic, flow: Flow) -> str:
-    why, between = why_no_path(traffic, flow, flow.ends), " and ".join(flow.ends)
+def _refusal(traffic: Traffic, flow: Flow, ends: tuple[str, str]) -> str:
+    why, between = why_no_path(traffic, flow, ends), " and ".join(ends)
     if why == CUT_OFF:
         return f"no links join {between}. Add a link, or change an end"
     if why == FULL:
+        free = "free both ways" if flow.leg else "free"
         return (
-            f"no path between {between} has {rate_text(flow.demand)} free both ways. "
-            "Lower its demand, raise a capacity, or give the circuits their paths"
+            f"no path between {between} has {rate_text(flow.demand)} {free}. "
+            "Lower its demand, raise a capacity, or give the paths"
         )
     return f"between {between}, {why}. Change the rule or the network, or give it a path"

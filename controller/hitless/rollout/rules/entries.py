@@ -39,6 +39,8 @@ class Phase(IntEnum):
     GROUPS = auto()
     NEXT_HOPS = auto()
     RULES = auto()
+    OLD_RANGES = auto()
+    """A range that changes keeps its old rules until the new ones cover the VLANs that stay."""
     OLD_NEXT_HOPS = auto()
     OLD_GROUPS = auto()
     OLD_INNER_GROUPS = auto()

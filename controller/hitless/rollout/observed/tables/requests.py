@@ -20,7 +20,9 @@ class Write(NamedTuple):
         found: dict[Phase, list[tuple[Key, Body | None]]] = {}
         has_ranges = any(map(is_range, self.changes))
         for key, body in (split(self.changes) if has_ranges else self.changes).items():
-            found.setdefault(key.phase(body), []).append((key, body))
+            is_old_range = has_ranges and body is None and key.phase(body) == Phase.RULES
+            phase = Phase.OLD_RANGES if is_old_range else key.phase(body)
+            found.setdefault(phase, []).append((key, body))
         return [found[phase] for phase in sorted(found)]
 
 

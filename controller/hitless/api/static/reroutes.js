@@ -3,8 +3,7 @@
 import { $, badge, button, make, mention, show } from "./dom.js";
 import { network } from "./network.js";
 import { call, get, getUnless } from "./rest.js";
-import { list } from "./table.js";
-import { act, view } from "./view.js";
+import { act, list, view } from "./view.js";
 import { capital, count, duration, linkText, time } from "./words.js";
 
 const STAGES = { planning: "planning", checking: "checking", seconds: "barriers", effect: "taking effect", emptying: "emptying" };
@@ -114,7 +113,12 @@ function entry(reroute, index) {
       trouble.has(id) && make("p.notice", { role: "alert" }, trouble.get(id))));
 }
 
-export function drawHistory() {
+// One line on how a reroute is going, for the panel in which it was started.
+export function brief(reroute) {
+  return [mention(title(reroute), () => open(reroute)), " ", badge(reroute.state), " ", progress(reroute), reroute.reason && make("div", {}, reroute.reason)];
+}
+
+export function drawReroutes() {
   const [newest] = network.reroutes;
   show($("history"), newest ? network.reroutes.map(entry) : make("p.dim", {}, network.noHistory ?? "None yet."));
   show($("progress"), newest && `${title(newest)} is ${newest.state.replace("_", " ")}`);
