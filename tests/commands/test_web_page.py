@@ -1,86 +1,18 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
-from functools import cache
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
 from hitless.pictures.layout import MAX_SWITCHES
+from tests.support.browser import SERVICES, button, click_out, names, press
 from tests.support.rig import FIVE, NEW, OLD, eventually, fan, network, run, via
-
-expect.set_options(timeout=30_000)
-
-SERVICES = {
-    "links": [
-        *({"ends": list(ends), "capacity": 10} for ends in ("su", "vt", "sw", "wt")),
-        *({"name": name, "ends": ["u", "v"], "capacity": 10} for name in ("uv1", "uv2")),
-    ],
-    "flows": {"web": {"demand": 6, "path": ["s", "u", "v", "t"], "via": ["u"]}},
-    "circuits": {
-        "acme": {
-            "ends": [{"switch": s, "port": 7, "vlan": v} for s, v in (("s", 100), ("t", 200))],
-            "demand": 2,
-            "path": ["s", "w", "t"],
-        }
-    },
-}
-
-
-@pytest.fixture(scope="module")
-def launch():
-    with sync_playwright() as playwright:
-        yield cache(lambda: playwright.chromium.launch(executable_path=shutil.which("chromium")))
-
-
-@pytest.fixture
-def page(needs, launch):
-    """A page that must raise no error, break no policy and ask no other host for anything."""
-    needs(shutil.which("chromium"), "chromium is not on the PATH")
-    page, trouble = launch().new_page(viewport={"width": 1440, "height": 900}), []
-    page.on("pageerror", lambda error: trouble.append(error))
-    page.on("console", lambda line: "Security Policy" in line.text and trouble.append(line.text))
-    page.on(
-        "request",
-        lambda r: r.url.startswith(("http://127.0.0.1:", "file:")) or trouble.append(r.url),
-    )
-    yield page
-    page.context.set_offline(True)  # So that it asks nothing of a controller that is stopping.
-    page.close()
-    assert not trouble
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def names(page):
-    return page.locator("#rows td:first-child")
-
-
-def click_out(page, paths):
-    for flow, path in paths.items():
-        button(page, f"New path for {flow}").click()
-        for switch in path[1:]:
-            page.locator(f"[data-switch={json.dumps(switch)}]").click()
-    button(page, "Preview").click()
-
-
-def press(page, name):
-    """Reach a button by Tab alone, and press Enter."""
-    target = page.get_by_role("button", name=re.compile(f"^{re.escape(name)}"), disabled=False)
-    element = target.first.element_handle()
-    for _ in range(80):
-        if element.evaluate("it => it === document.activeElement"):
-            return page.keyboard.press("Enter")
-        page.keyboard.press("Tab")
-    raise AssertionError(f"Tab never reaches {name}")
 
 
 def test_a_reroute_is_clicked_out_previewed_and_run_with_a_token(rig, page):

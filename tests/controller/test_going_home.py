@@ -50,3 +50,12 @@ def test_a_link_that_keeps_flapping_is_held_down_for_longer_each_time(virtual):
         held.append(round(parse_timestamp(r.link("s", "a")["held_down_until"]) - now))
         eventually(lambda: r.link("s", "a")["held_down_until"] is None)
     assert held == [4, 8, 16]
+
+
+def test_an_edit_that_sends_back_what_get_gave_leaves_the_home_alone(virtual):
+    r = virtual(fan({"p": ("a", 1)}), "--heal")
+    r.cut("s", "a")
+    away = r.heals_off("p", "a")
+    edited = r.api.call("PUT", "/v1/flows/p", r.flow("p") | {"demand": 2, "description": "Shop"})
+    assert (edited["path"], edited["home"], edited["demand"]) == (away, list("sat"), 2)
+    assert r.api.call("PUT", "/v1/flows/p", {"path": away})["home"] == away

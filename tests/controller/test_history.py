@@ -102,3 +102,14 @@ def test_named_tokens_read_or_write_reload_and_are_never_shown(rig, tmp_path):
     r.reload()
     eventually(lambda: noc.send("GET", "/v1/flows")[0] == 401)
     assert "s3cret" not in json.dumps([new.get("/v1/events"), r.controller.log, refused.stderr])
+
+
+def test_an_event_calls_a_parallel_link_by_its_name(virtual):
+    links = [{"name": name, "ends": ["s", "t"], "capacity": 1} for name in ("north", "south")]
+    r = virtual({"links": links})
+    drain = r.api.call("POST", "/v1/drains?wait=true", {"links": ["north"]})
+    r.api.call("DELETE", f"/v1/drains/{drain['id']}")
+    lifted, drained = r.api.get("/v1/events?limit=2")
+    assert lifted["text"] == "lift the drain of north (s – t)"
+    assert drained["text"] == "drain north (s – t), moving no flow"
+    assert r.api.get(f"/v1/events?after={drained['id']}") == [lifted]

@@ -291,6 +291,7 @@ class Window(Drain):
     may_begin: bool = Field(description="Whether the switches have shown it to be empty.")
     warning: str | None = Field(description="Why it could no longer be done, or is held up.")
     actor: str
+    drain: str | None = Field(description="The id of the drain that empties it, once it has one.")
     plan: Preview | None = Field(None, description="For a dry run: the drain as it would be now.")
 
 

@@ -34,6 +34,7 @@ def view(controller: Backend, window: Window) -> views.Json:
         "may_begin": window.state == "ready",
         "warning": window.warning or None,
         "actor": window.origin.actor,
+        "drain": window.drain or None,
     }
 
 

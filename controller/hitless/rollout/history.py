@@ -9,6 +9,7 @@ from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
+from hitless.model.network import Arc, Network, link_text
 from hitless.rollout.jobs import HITLESS, Change, Job, Origin
 
 _MOST_DESCRIBED = 250
@@ -83,7 +84,7 @@ def described(flow: Flow | None) -> dict[str, Any] | None:
     return circuit_to_dict(flow) if flow.leg else flow_to_dict(flow)
 
 
-def of_job(job: Job) -> Happening:
+def of_job(job: Job, network: Network) -> Happening:
     """The job has ended, or stalled."""
     request = job.request
     changes = {name: c for name, c in job.changes.items() if not (c.flow.leg and c.flow.leg.back)}
@@ -94,7 +95,8 @@ def of_job(job: Job) -> Happening:
     names = tuple(dict.fromkeys(names))
     outcome = "" if job.state == "done" else job.state.replace("_", " ")
     details = filter(None, (request.origin.why, outcome, job.reason))
-    what = Happening(request.kind, ": ".join((_deed(job, names, changes), *details)))
+    deed = _deed(job, names, changes, network)
+    what = Happening(request.kind, ": ".join((deed, *details)))
     what = what._replace(origin=request.origin, flows=names, job=job.id)
     if job.state != "done":
         return what
@@ -124,7 +126,7 @@ def _path_of(flow: Flow | None) -> dict[str, Any] | None:
     return {"path": list(flow.path)} if flow else None
 
 
-def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change]) -> str:
+def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change], network: Network) -> str:
     request, named = job.request, listing(names, _NAMED) or "no flow"
     before, after = next(iter(changes.values())) if len(changes) == 1 else (None, None)
     if request.kind == "put" and before and after:
@@ -132,7 +134,7 @@ def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change]) -> st
     if request.kind == "put":
         return f"{'add' if job.started else 'set'} {named}"
     if request.kind == "drain":
-        return f"drain {elements_text(request.links, request.switches)}, moving {named}"
+        return f"drain {elements_text(request.links, request.switches, network)}, moving {named}"
     if request.is_reroute and before and after and job.state == "done":
         return f"{request.kind} {named} from {_text(before.path)} to {_text(after.path)}"
     return f"{request.kind} {named}"
@@ -153,5 +155,9 @@ def _text(value: object) -> str:
     return "none" if value is None else str(value)
 
 
-def elements_text(links: Iterable[tuple[str, str]], switches: Iterable[str]) -> str:
-    return listing([*(f"{a} – {b}" for a, b in links), *switches], _NAMED)
+def elements_text(labels: Iterable[Arc], switches: Iterable[str], network: Network) -> str:
+    def text(label: Arc) -> str:
+        link = network.link.get(network.key_of(label))
+        return str(link) if link else link_text(label)  # It may have left the file.
+
+    return listing([*map(text, labels), *switches], _NAMED)

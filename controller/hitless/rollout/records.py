@@ -145,7 +145,7 @@ class Records:
         job = self.changed(name, now, changes)
         self._told.setdefault(name, self.live[name])
         if job.state != self.live[name].state and job.state in (*ENDED, "stalled"):
-            self.history.note(of_job(job), now)
+            self.history.note(of_job(job, self._ledger.network), now)
             if job.state not in ("done", "stalled"):
                 self.on_failure(name, job.reason, now)
         self.live[name] = job

@@ -1,5 +1,6 @@
 // What each table shows. A column has a title, and a row's `value` to sort by. Its `text` is
 // searched, and shown unless it has a `cell`. The `wide` ones share the room that the others leave.
+// An `optional` column is left out while it is empty. An `unseen` one is only searched.
 
 import { badge, make } from "./dom.js";
 import { level } from "./scale.js";
@@ -34,7 +35,7 @@ const protection = {
   optional: true,
 };
 const serviceNotes = { ...notes((flow) => [flow.reason, isAway(flow) && "away from home", rulesText(flow), flow.description]), optional: true };
-const hosts = { ...words("Hosts", endsText), optional: true };
+const hosts = { ...words("Hosts", endsText), unseen: true };
 // An end is never broken or cut short. If both do not fit, the second goes on a line of its own.
 const ends = { ...words("Ends", endsText), wide: true, cell: ({ ends: [a, b] }) => [make("span", {}, `${endText(a)} ↔`), " ", make("span", {}, endText(b))] };
 

@@ -113,11 +113,11 @@ export function drawDetails() {
       button("✕", () => select(null), { className: "plain", ariaLabel: "Close", title: "Close (Esc)" })),
     make("p", {}, make("span.dim", {}, `${item.kind} `), item.state && badge(item.state), item.drained && badge("drained")),
     why && make("p.notice", {}, why.replace(/^is /, "It is ")),
-    make(item.kind === "link" ? "dl.ways" : "dl", {},
-      facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
-    item.kind === "link" && ifItFails(item),
-    make("div.row", {},
+    make("div.row", { key: "actions" },
       label && button(label, onclick),
       item.path && [button("Edit…", () => edit(item.kind, item)), mention("History", () => showEventsOf(item.name))],
-      users(item))));
+      users(item)),
+    make(item.kind === "link" ? "dl.ways" : "dl", {},
+      facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
+    item.kind === "link" && ifItFails(item)));
 }

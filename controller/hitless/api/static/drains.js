@@ -79,7 +79,7 @@ function windowEntry(window) {
 
 export function drawDrains() {
   const { windows } = network;
-  const drains = network.drains.filter(({ id }) => !windows.some((window) => window.id === id));
+  const drains = network.drains.filter(({ id }) => !windows.some((window) => window.drain === id));
   $("drains").hidden = !drains.length;
   show($("drains"), make("h2", {}, "Drained"), drains.map(drainEntry));
   $("windows").hidden = !windows.length;

@@ -235,7 +235,8 @@ function label() {
     if (rank > 3) for (const spot of switches.splice(0)) take(spot, 2 * radius(), 2 * radius());
     if (!widths.has(text)) widths.set(text, ruler.measureText(text).width + 8);
     const across = widths.get(text);
-    const spot = spots(across).find((spot) => inView(spot) && (rank === 0 || isFree(spot, across, 15)));
+    const usable = spots(across).filter((spot) => inView(spot) && (rank === 0 || isFree(spot, across, 15)));
+    const spot = usable.find(([x]) => x + camera.x > across / 2 && x + camera.x < width - across / 2) ?? usable[0];
     if (!spot) continue;
     take(spot, across, 15);
     const g = old.shift() ?? shape("g", layers.labels);

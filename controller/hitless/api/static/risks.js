@@ -1,7 +1,7 @@
 // What any one failure would do, over the whole network.
 
 import { $, make, mention, show } from "./dom.js";
-import { find, network, services } from "./network.js";
+import { find, network, service, services } from "./network.js";
 import { getSlowly } from "./rest.js";
 import { select, view } from "./view.js";
 import { capital, count, number, time } from "./words.js";
@@ -38,17 +38,21 @@ function protectionText() {
 // `failures` are pairs of a link or switch, and the number of flows that its failure would strand.
 function worst(noun, failures) {
   const bad = failures.filter(([item, stranded]) => item && stranded).sort((a, b) => b[1] - a[1]);
-  if (!bad.length) return make("li", {}, `If any one ${noun} fails, every flow has another path with room.`);
+  if (!bad.length) return null;
   return make("li", {}, `${count(bad.length, noun)} would leave flows with no path: `,
-    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", mention(item.label, () => select(item)), ` (${number(stranded)})`]),
+    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", mention(item.label, () => select(item)), `\u00a0(${number(stranded)})`]),
     bad.length > NAMED && ` and ${number(bad.length - NAMED)} more`, ".");
 }
 
 function findings({ links, switches }) {
   const linkOf = ({ link, name }) => network.byId.get(`link ${JSON.stringify(name ?? link)}`);
-  return make("ul", {},
+  // A flow that starts or ends at a failed switch is lost whatever is done, so it is not counted.
+  const passing = (failure) => failure.stranded.filter((name) => service(name)?.path.slice(1, -1).includes(failure.switch));
+  const lines = [
     worst("link", links.map((failure) => [linkOf(failure), failure.stranded.length])),
-    worst("switch", switches.map((failure) => [find("switch", failure.switch), failure.stranded.length])));
+    worst("switch", switches.map((failure) => [find("switch", failure.switch), passing(failure).length])),
+  ];
+  return lines.some(Boolean) ? make("ul", {}, lines) : make("p", {}, "Whichever link or switch fails, the flows through it have other paths with room.");
 }
 
 export function drawRisks() {

@@ -55,7 +55,7 @@ function matching() {
     .map((row) => [value(row), row])
     .sort(([a], [b]) => compare(a, b))
     .map(([, row]) => row);
-  const columns = COLUMNS[tab].filter((column) => !column.optional || column.title === by || rows.some(column.text));
+  const columns = COLUMNS[tab].filter((column) => !column.unseen && (!column.optional || column.title === by || rows.some(column.text)));
   return (found = { inputs, rows, columns });
 }
 

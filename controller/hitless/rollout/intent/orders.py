@@ -135,7 +135,9 @@ class Orders:
         return {event.id: event}
 
     def _lift(self, drain: Drain, origin: Origin, now: float) -> _Staged:
-        text = f"lift the drain of {elements_text(drain.links, drain.switches)}"
+        text = (
+            f"lift the drain of {elements_text(drain.links, drain.switches, self._ledger.network)}"
+        )
         flows = service_names(filter(None, map(self._ledger.flows.get, drain.moved)))
         events = self._event(Happening("lift", text, origin, flows, job=drain.id), now)
         rows = Batch(drains={drain.id: None}, events=events)
@@ -160,7 +162,8 @@ class Orders:
         elif old:
             window, deed = window._replace(is_cancelled=False), "change"
         before, after = (_described(own) for own in (old, window))
-        text = f"{deed} the {title(window)}, from {after['start']} to {after['end']}"
+        named = title(window, self._ledger.network)
+        text = f"{deed} the {named}, from {after['start']} to {after['end']}"
         text += f": {window.note}" if window.note else ""
         what = Happening(
             "window", text, origin, (), {window.id: before or None}, {window.id: after}
@@ -197,7 +200,10 @@ class Orders:
         for job in (job for job in jobs if job.id in changes):
             text = f"cancel the {job.request.kind} {job.id}"
             events |= self._event(
-                Happening("cancel", text, origin, of_job(job).flows, job=job.id), now
+                Happening(
+                    "cancel", text, origin, of_job(job, self._ledger.network).flows, job=job.id
+                ),
+                now,
             )
         return _Staged(Batch(rows, events=events), carry_out)
 

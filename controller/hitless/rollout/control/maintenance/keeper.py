@@ -11,7 +11,7 @@ from itertools import pairwise
 from math import inf
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc, Path
+from hitless.model.network import Arc, Network, Path
 from hitless.rollout.control.homing import Homing, going_back
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.maintenance.feasibility import Rechecks
@@ -30,8 +30,9 @@ _LONGEST_PAUSE = 60.0
 _SECONDS_PER_FLOW = 0.002
 
 
-def title(window: Window) -> str:
-    return f"window {window.id} on {elements_text(window.elements.links, window.elements.switches)}"
+def title(window: Window, network: Network) -> str:
+    elements = elements_text(window.elements.links, window.elements.switches, network)
+    return f"window {window.id} on {elements}"
 
 
 class Keeper:
@@ -107,11 +108,15 @@ class Keeper:
     def _enter(self, window: Window, state: WindowState, text: str, now: float) -> None:
         self._retry.pop(window.id, None)
         self._marks.pop(window.id, None)
-        self._tell(window._replace(state=state, warning=""), f"{title(window)} {text}", now)
+        self._tell(
+            window._replace(state=state, warning=""),
+            f"{title(window, self._ledger.network)} {text}",
+            now,
+        )
 
     def _warn(self, window: Window, warning: str, now: float) -> None:
         if warning != window.warning:
-            text = f"{title(window)}: {warning or 'it can be done again'}"
+            text = f"{title(window, self._ledger.network)}: {warning or 'it can be done again'}"
             self._tell(window._replace(warning=warning), text, now)
 
     def _tell(self, window: Window, text: str, now: float) -> None:
