@@ -19,8 +19,8 @@ from hitless.model.errors import HitlessError, ScenarioError, Unavailable, listi
 from hitless.openflow import framework, listener
 from hitless.openflow.app import HitlessApp
 from hitless.openflow.controller import Controller
-from hitless.openflow.doorbell import Doorbell
 from hitless.openflow.listener import Certificates
+from hitless.openflow.wakeup import Wakeup
 from hitless.rollout.events import Noted
 from hitless.rollout.history import Happening
 from hitless.rollout.jobs import Origin
@@ -52,7 +52,7 @@ class Endpoints:
 
 def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: Endpoints) -> None:
     """Run until SIGTERM or SIGINT. The journal is always current, so stopping needs no drain."""
-    bell = Doorbell(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    wakeup = Wakeup(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
     access = Access(endpoints.token, endpoints.tokens)
     with ExitStack() as stack:
         # With no state yet, a bad file must not leave one behind.
@@ -80,7 +80,7 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
         candidate = _Candidate(controller, election, file) if election else None
         if election and candidate:
-            election.start(url, bell.ring)
+            election.start(url, wakeup.wake)
             stack.callback(election.stop)
             candidate.follow(starting=True)
         else:
@@ -100,7 +100,7 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
             *(where["openflow"], framework.NAME.replace("_", "-"), where["rest"], state),
             extra=where,
         )
-        _run(controller, file, access, bell, candidate)
+        _run(controller, file, access, wakeup, candidate)
     log.info("stopped")
 
 
@@ -108,13 +108,13 @@ def _run(
     controller: Controller,
     file: Path,
     access: Access,
-    bell: Doorbell,
+    wakeup: Wakeup,
     candidate: "_Candidate | None",
 ) -> None:
     swept, frozen = controller.engines_retired, None
-    while not bell.signals or bell.signals[0] == signal.SIGHUP:
-        if bell.signals:
-            bell.signals.pop(0)
+    while not wakeup.signals or wakeup.signals[0] == signal.SIGHUP:
+        if wakeup.signals:
+            wakeup.signals.pop(0)
             _reload_tokens(access)
             _reload(controller, file)
             swept = -1  # An engine that was refused is garbage too.
@@ -127,7 +127,7 @@ def _run(
         if frozen != controller.has_engine and controller.has_settled:
             frozen = controller.has_engine
             gc.freeze()  # Or the collector would scan every rule in the middle of a round.
-        bell.wait(_LOOK_AGAIN)
+        wakeup.wait(_LOOK_AGAIN)
 
 
 def _reload_tokens(access: Access) -> None:

@@ -252,6 +252,21 @@ def test_a_state_of_format_4_keeps_its_homes_terms_and_bypasses(tmp_path):
         ]
 
 
+def test_a_state_of_format_5_keeps_its_windows_history_and_ranges(tmp_path):
+    with closing(sqlite3.connect(state := tmp_path / "state.db")) as db:
+        db.executescript((Path(__file__).parent / "state-format-5.sql").read_text())
+    with Rig(fan({"p": ("a", 1)}), tmp_path, f"--state={state}") as r:
+        trunk, (window,), (drain,) = map(
+            r.api.get, ("/v1/flows/trunk", "/v1/windows", "/v1/drains")
+        )
+        added = r.api.get("/v1/events?flow=trunk")[-1]
+    assert [end["vlan"] for end in trunk["ends"]] == ["10-20", "10-20"]
+    assert (trunk["description"], trunk["police"], trunk["mtu"]) == ("Campus", True, 1400)
+    assert (window["start"][:16], window["note"]) == ("2090-01-01T02:00", "Splice")
+    assert window["transit"] and drain["transit"]
+    assert (added["text"], added["after"]["trunk"]["demand"]) == ("add trunk", 1)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_stops_new_work_and_loses_none(rig):
     r = rig(FIVE, "--timeout=60s")

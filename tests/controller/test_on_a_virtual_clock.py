@@ -81,7 +81,7 @@ def test_a_circuits_delete_that_is_given_up_keeps_the_rules_behind_a_late_first_
     world.switches["s"].lag, world.switches["t"].refuses = 0.8, "all"
     world.plane.leaving = {"c", "c:back"}
     cut(world, "a", "t")
-    job = world.submit(Request("delete", circuit.with_twin(())))
+    job = world.submit(Request("delete", circuit.paths_both_ways(())))
     assert world.run(5, lambda: world.job(job.id).state == "superseded")
     world.run(0.1)
     assert rule_of(circuit, "a") in world.switches["a"].accepted

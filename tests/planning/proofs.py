@@ -4,7 +4,12 @@ from itertools import chain
 
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention
-from hitless.planning.exact.knots import find_knot, frozen, largest_jam, too_large
+from hitless.planning.exact.local_deadlocks import (
+    find_local_deadlock,
+    has_frozen_block,
+    largest_blocks_deadlock,
+    too_large,
+)
 from hitless.planning.exact.moment_model import find_moment
 from hitless.planning.paper.blocks import split
 
@@ -17,7 +22,7 @@ def contention_of(problem):
 
 
 def on_few_links(contention):
-    return find_knot(contention, ENDLESS)
+    return find_local_deadlock(contention, ENDLESS)
 
 
 def no_moment(contention):
@@ -25,4 +30,4 @@ def no_moment(contention):
     return any(find_moment(contention, i, ENDLESS, 1) == (None, True) for i in blocks)
 
 
-PROOFS = frozen, too_large, largest_jam, on_few_links, no_moment
+PROOFS = has_frozen_block, too_large, largest_blocks_deadlock, on_few_links, no_moment

@@ -128,8 +128,8 @@ def test_a_round_for_every_change_decides_whether_there_is_a_schedule(seed, flow
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "greedy", lambda *_: None)
         patch.setattr(search, "_PATIENCE", 0)
-        patch.setattr(search, "frozen", lambda _: False)
-        patch.setattr(deadlock, "rule_out_knots", lambda *_: None)
+        patch.setattr(search, "has_frozen_block", lambda _: False)
+        patch.setattr(deadlock, "rule_out_local_deadlocks", lambda *_: None)
         patch.setattr(order_model, "find_order", lambda *_: (None, False))
         assert_shortest(small_case(seed, flows, switches=5))
 

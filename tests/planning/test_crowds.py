@@ -66,11 +66,11 @@ def test_the_least_cost_of_a_tangle_is_that_of_the_cheapest_on_its_full_timetabl
 def test_a_small_deadlock_is_found_inside_a_large_core():
     crowd = backbone(topology("sndlib/germany50"), 500, 0.05, seed=2)
     knot = fan({"p": ("a", 40), "q": ("a", 40), "x": ("b", 40), "y": ("b", 40)})
-    assert not deadlock.local_knot(*prepared(crowd)[::2])
+    assert not deadlock.deadlock_on_quiet_arcs(*prepared(crowd)[::2])
     crowd["links"] += knot["links"]
     crowd["flows"] |= knot["flows"]
     crowd["reroute"] |= via(p="b", q="b", x="a", y="a")
-    found = deadlock.local_knot(*prepared(crowd)[::2])
+    found = deadlock.deadlock_on_quiet_arcs(*prepared(crowd)[::2])
     assert {segment.forks[0].flow for segment in found.segments} >= set("pqxy")
 
 

@@ -9,8 +9,8 @@ import hitless
 from hitless import Update
 from hitless.model.path_rules import PathRules
 from hitless.model.problem import Move, Problem
-from hitless.planning.doubt_verifier import check_in_doubt
 from hitless.planning.in_order import in_order
+from hitless.planning.unconfirmed_verifier import check_in_doubt
 from hitless.planning.verifier import check
 from tests.support.exhaustive import add_waypoints, first_unsafe_round, random_case
 

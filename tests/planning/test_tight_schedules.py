@@ -12,7 +12,7 @@ import hitless
 from hitless.model.problem import Options
 from hitless.planning import planner
 from hitless.planning.budget import Budget
-from hitless.planning.exact import deadlock, knots, search
+from hitless.planning.exact import deadlock, local_deadlocks, search
 from hitless.planning.planner import plan_reroute
 from scripts.benchmarks.workloads import backbone, topology
 from tests.planning.proofs import ENDLESS, PROOFS, contention_of
@@ -61,7 +61,7 @@ def planned(data, budget=ENDLESS, **options):
 
 @pytest.mark.parametrize("largest", [4, 12])
 def test_each_proof_holds_against_exhaustive_search(monkeypatch, largest):
-    monkeypatch.setattr(knots, "_LARGEST", largest)
+    monkeypatch.setattr(local_deadlocks, "_LARGEST", largest)
     beyond_frozen = Counter()
     for seed in range(100):
         data = (swapping if seed % 3 else small)(Random(seed + 1000 * largest))
@@ -69,7 +69,7 @@ def test_each_proof_holds_against_exhaustive_search(monkeypatch, largest):
         contention = contention_of(scenario.traffic.problem(scenario.reroute))
         if proved := [proof for proof in PROOFS if proof(contention)]:
             assert fewest_rounds(data) is None, (seed, proved)
-            beyond_frozen.update(proved if knots.frozen not in proved else ())
+            beyond_frozen.update(proved if local_deadlocks.has_frozen_block not in proved else ())
     assert set(beyond_frozen) == set(PROOFS[1:])
 
 
@@ -96,7 +96,9 @@ def test_a_cut_that_no_switch_or_swap_gives_away_is_found_too():
     for link in data["links"]:
         link["capacity"] -= 993 * (tuple(link["ends"]) in cut)
     scenario = hitless.load_scenario(data)
-    assert not knots.find_knot(contention_of(scenario.traffic.problem(scenario.reroute)), ENDLESS)
+    assert not local_deadlocks.find_local_deadlock(
+        contention_of(scenario.traffic.problem(scenario.reroute)), ENDLESS
+    )
     assert set(planned(data).conflict.links) == cut
 
 
@@ -129,7 +131,7 @@ def stalling(monkeypatch):
         return bound if now[0] < 30 else advance(self, bound, budget)
 
     monkeypatch.setattr(search._Search, "advance", stalled)
-    monkeypatch.setattr(search, "frozen", lambda _: False)
+    monkeypatch.setattr(search, "has_frozen_block", lambda _: False)
     return Budget(100, lambda: now[0])
 
 

@@ -114,7 +114,7 @@ class Chaos(CheckedWorld):
             ends = {name: self.usual_paths(name) for name in names}
             paths = {n: old if flows[n].path == new else new for n, (old, new) in ends.items()}
             for name in [name for name in paths if flows[name].leg]:
-                paths |= flows[name].with_twin(paths[name])
+                paths |= flows[name].paths_both_ways(paths[name])
             request = Request("reroute", paths, options=Options(detours=rng.random() < 0.2))
             if rng.random() < 0.1:
                 request = Request("drain", links=(rng.choice(scenario.network.links).key,))
@@ -144,7 +144,7 @@ class Chaos(CheckedWorld):
         switches = self.network.switches_on(flow.path)
         if self.rng.random() < 0.6 and not self.is_slow:
             self.cut(switches[0])
-        self.submit(Request("delete", flow.with_twin(())))
+        self.submit(Request("delete", flow.paths_both_ways(())))
         if self.rng.random() < 0.7:
             self.run(self.rng.choice([0.05, 2]), lambda: flow.name not in self.flows())
             self.add_circuit(switches[-1], switches[min(1, len(switches) - 1)])

@@ -85,7 +85,7 @@ class CheckedWorld(World):
             self.last_job.update(dict.fromkeys(job.changes.keys() - job.released.keys(), job.id))
             taken_off = _taken_off(job.request, job.changes)
             for name, change in taken_off.items():
-                self.check_taken_off({name, change.flow.twin} & taken_off.keys())
+                self.check_taken_off({name, change.flow.reverse_name} & taken_off.keys())
             self.plane.restarting.update(taken_off)
         assert "internal error" not in job.reason, job.reason
         if job.state in ("done", "rolled_back") and job.request.is_reroute:
@@ -208,7 +208,10 @@ class CheckedWorld(World):
             for arc, link in self.network.link.items():
                 works = not set(link.arcs) & (self.plane.dead | self.ports_down | barred)
                 fits = self.has_room(arc, name)
-                fits = fits and (not flow.twin or self.has_room(self.network.back[arc], flow.twin))
+                fits = fits and (
+                    not flow.reverse_name
+                    or self.has_room(self.network.back[arc], flow.reverse_name)
+                )
                 is_captured = any(self.captures(end, flow) for end in link.ends)
                 if works and fits and not is_captured and all(map(self.is_well, link.ends)):
                     ways.add_edge(arc[0], self.network.head(arc))
@@ -308,7 +311,9 @@ class CheckedWorld(World):
         assert not stored.leftovers, "a tag or match is reserved for ever"
         expected = {name: {} for name in self.switches}
         for flow in ledger.flows.values():
-            assert flow.twin is None or ledger.flows[flow.twin].path == flow.path[::-1]
+            assert (
+                flow.reverse_name is None or ledger.flows[flow.reverse_name].path == flow.path[::-1]
+            )
             for switch, action in actions_of(flow, self.network).items():
                 expected[switch][rule_of(flow, switch)] = entry_for(action)
         held = {name: dict(self.flow_rules(name)) for name in self.switches}

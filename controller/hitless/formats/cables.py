@@ -98,10 +98,11 @@ def _by_ports(ends: Arc, entries: list[tuple[Edge, bool]], report: _Report) -> l
     """Entries with the same two ports are one cable, whatever the format."""
     cables: dict[Hashable, _Cable] = {}
     repeats = 0
-    for edge, turned in entries:
-        cable = cables.setdefault(edge.wiring or object(), _Cable(ends))
-        way = cable.back if turned else cable.there
-        repeats += bool(way)
+    for edge, is_reversed in entries:
+        cable = cables.setdefault(edge.port_pair or object(), _Cable(ends))
+        way = cable.back if is_reversed else cable.there
+        if way:
+            repeats += 1
         way.append(edge)
     if repeats:
         report(f"merged {count(repeats, 'repeat')} of a link {link_text(ends)} on the same ports")
@@ -116,13 +117,17 @@ def _paired(bundle: list[_Cable], all_opposite: bool) -> list[_Cable]:
     likenesses = _LIKENESSES if all_opposite else (lambda e: (e.name, e.capacity, e.delay),)
     joined: set[_Cable] = set()
     # Two entries that both have ports are on different ones, or they would be one cable already.
-    for like, wired in product(likenesses, ((False, False), (False, True), (True, False))):
+    with_ports = ((False, False), (False, True), (True, False))
+    for like, (there_has_ports, back_has_ports) in product(likenesses, with_ports):
         waiting: dict[Hashable, deque[_Cable]] = defaultdict(deque)
         for cable in bundle:
-            if not cable.there and cable not in joined and bool(cable.first.wiring) == wired[1]:
+            is_free = not cable.there and cable not in joined
+            if is_free and bool(cable.first.port_pair) == back_has_ports:
                 waiting[like(cable.first)].append(cable)
-        for cable in bundle if waiting else ():
-            free = not cable.back and bool(cable.first.wiring) == wired[0]
+        if not waiting:
+            continue
+        for cable in bundle:
+            free = not cable.back and bool(cable.first.port_pair) == there_has_ports
             if free and (others := waiting.get(like(cable.first))):
                 cable.back = others[0].back
                 joined.add(others.popleft())

@@ -174,14 +174,17 @@ def check_apart(flows: Mapping[str, Flow], network: Network) -> None:
     for leg in filter(None, (flow.leg for flow in flows.values())):
         end, tags[leg.tag] = leg.ingress, leg
         here = ports.setdefault(end[:2], {})
-        for other in filter(None, map(here.get, end.vlans if here else ())):
+        if here and (shared := here.keys() & end.vlans):
+            other = here[min(shared)]
             raise ScenarioError(
                 f"{other.ingress} is an end of the circuit {quote(other.circuit)} already, and "
                 f"{quote(leg.circuit)} asks for it. Give each its own port or VLAN",
                 (leg.circuit,),
             )
         here.update(dict.fromkeys(end.vlans, leg))
-    for flow in flows.values() if tags else ():
+    if not tags:
+        return
+    for flow in flows.values():
         if not flow.leg:
             _check_flow(flow, ports, tags, network)
 

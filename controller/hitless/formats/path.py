@@ -17,7 +17,8 @@ def check_path(hops: Sequence[str], network: Network) -> Path:
     for index, hop in enumerate(hops):
         if hop not in network.switches:
             link = _link_at(hops, index, network)
-            path += [link.name] * link.parallel
+            if link.parallel:
+                path.append(link.name)
         elif hop in seen:
             raise ScenarioError(f"the path visits {quote(hop)} twice. Remove the loop", (index,))
         else:
@@ -74,11 +75,11 @@ def check_new_paths(
             check_kept(flow.path_rules, path, network)
             if found.setdefault(name, path) != path:
                 raise ScenarioError(
-                    f"this is not the path of {quote(flow.twin)} reversed, and a circuit takes "
-                    "the same links both ways. Name the circuit only"
+                    f"this is not the path of {quote(flow.reverse_name)} reversed, and a "
+                    "circuit takes the same links both ways. Name the circuit only"
                 )
-        if flow.twin:
-            found[flow.twin] = path[::-1]
+        if flow.reverse_name:
+            found[flow.reverse_name] = path[::-1]
     return found
 
 

@@ -48,7 +48,7 @@ class Edge(NamedTuple):
     """The ports as the file has them, which tell cables apart even if they are no numbers."""
 
     @property
-    def wiring(self) -> tuple[int, int] | tuple[str, str] | None:
+    def port_pair(self) -> tuple[int, int] | tuple[str, str] | None:
         return self.ports or (self.interfaces if all(self.interfaces) else None)
 
     def turned(self) -> "Edge":

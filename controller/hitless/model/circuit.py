@@ -58,6 +58,6 @@ class Leg(NamedTuple):
     """The VLAN that its frames bear between the two ends."""
 
     @property
-    def twin(self) -> str:
+    def reverse_name(self) -> str:
         """The flow of the other direction."""
         return self.circuit if self.back else self.circuit + BACK

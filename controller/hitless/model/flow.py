@@ -30,9 +30,9 @@ class Flow:
     terms: Terms = NO_TERMS
 
     @property
-    def twin(self) -> str | None:
+    def reverse_name(self) -> str | None:
         """The flow that moves with it, and ends on the same links the other way round."""
-        return self.leg.twin if self.leg else None
+        return self.leg.reverse_name if self.leg else None
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -53,7 +53,7 @@ class Flow:
         assert leg is not None
         return replace(
             self,
-            name=leg.twin,
+            name=leg.reverse_name,
             path=self.path[::-1],
             source=self.target,
             target=self.source,
@@ -62,9 +62,14 @@ class Flow:
             leg=Leg(leg.circuit, not leg.back, leg.egress, leg.ingress, 0),
         )
 
-    def with_twin(self, path: Path) -> dict[str, Path]:
+    def paths_both_ways(self, path: Path) -> dict[str, Path]:
         """The new paths of all that moves when it takes this one."""
-        return {self.name: path, self.leg.twin: path[::-1]} if self.leg else {self.name: path}
+        if self.leg is None:
+            return {self.name: path}
+        return {self.name: path, self.leg.reverse_name: path[::-1]}
+
+    # Programs that read a loaded scenario may know these by their earlier names.
+    twin, with_twin = reverse_name, paths_both_ways
 
     def on(self, path: Path) -> "Flow":
         return Flow(

@@ -169,7 +169,9 @@ class Controller:
         return channel if channel and channel.datapath is datapath else None
 
     def clear_former_switches(self) -> None:
-        for dpid in list(self.engine.former_dpids) if self.leads else ():
+        if not self.leads:
+            return
+        for dpid in list(self.engine.former_dpids):
             if channel := self.channel(dpid):
                 self.former_switches.visit(channel, time.monotonic())
 
@@ -235,7 +237,7 @@ class Controller:
         observed = self._engine and self._engine.observed
         anew = bool(observed and observed.is_connected(name))
         if channel:
-            log.info("switch %s connected%s", name, " anew" * anew)
+            log.info("switch %s connected%s", name, " anew" if anew else "")
         else:
             log.warning("switch %s disconnected", name)
         if observed and channel and self.channel(dpid):

@@ -62,16 +62,19 @@ class Reading:
         for match in matches:
             self._unanswered.add(xid := next_xid())
             messages.append(rules.list_table(xid, self._is_narrow or not request.foreign, match))
-        for bit in range(64 if self._is_narrow and request.foreign else 0):
-            self._unanswered.add(xid := next_xid())
-            messages.append(rules.list_foreign(xid, bit))
-        for ours_only in (True, False) if self._is_narrow else ():
-            self._counts[xid := next_xid()] = None
-            messages.append(rules.count_rules(xid, ours_only))
-        for kind in OTHER_KINDS.values() if request.other_kinds else ():
-            self._unanswered.add(xid := next_xid())
-            self._kinds[xid] = kind
-            messages.append(kind.list_all(xid))
+        if self._is_narrow and request.foreign:
+            for bit in range(64):
+                self._unanswered.add(xid := next_xid())
+                messages.append(rules.list_foreign(xid, bit))
+        if self._is_narrow:
+            for ours_only in (True, False):
+                self._counts[xid := next_xid()] = None
+                messages.append(rules.count_rules(xid, ours_only))
+        if request.other_kinds:
+            for kind in OTHER_KINDS.values():
+                self._unanswered.add(xid := next_xid())
+                self._kinds[xid] = kind
+                messages.append(kind.list_all(xid))
         if request.ports:
             messages.append(rules.list_ports(next_xid()))
         self.data = b"".join(messages)

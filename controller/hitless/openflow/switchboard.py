@@ -26,7 +26,7 @@ class _Claims:
     in_use: Channel | None
     since: float
     spares: list[Channel] = field(default_factory=list)
-    rivals: set[Channel] = field(default_factory=set)
+    strangers: set[Channel] = field(default_factory=set)
     """The spares that are known to be another switch."""
     asked_at: float | None = None
     """When the one in use was asked whether it is still there."""
@@ -47,15 +47,13 @@ class Switchboard:
 
     def clash(self, dpid: int) -> str | None:
         claims = self._claims.get(dpid)
-        if not claims or not (ignored := claims.spares if claims.asked_at is None else []):
+        if not claims or not claims.spares or claims.asked_at is not None:
             return None
-        return f"another switch, at {_peer(ignored[-1])}, claims its dpid too, and is ignored"
+        return f"another switch, at {_peer(claims.spares[-1])}, claims its dpid too, and is ignored"
 
     def opened(self, datapath: Any, now: float) -> None:
-        claims, channel = (
-            self._claims.setdefault(datapath.id, _Claims(None, now)),
-            Channel(datapath),
-        )
+        claims = self._claims.setdefault(datapath.id, _Claims(None, now))
+        channel = Channel(datapath)
         if claims.in_use is None:
             self._use(datapath.id, channel, now)
             return
@@ -69,10 +67,10 @@ class Switchboard:
         if (claims := self._claims.get(datapath.id)) is None:
             return
         claims.spares = [spare for spare in claims.spares if spare.datapath is not datapath]
-        claims.rivals.intersection_update(claims.spares)
+        claims.strangers.intersection_update(claims.spares)
         if claims.in_use and claims.in_use.datapath is datapath:
-            heirs = [spare for spare in claims.spares if spare not in claims.rivals]
-            self._use(datapath.id, heirs[-1] if heirs else None, now)
+            successors = [spare for spare in claims.spares if spare not in claims.strangers]
+            self._use(datapath.id, successors[-1] if successors else None, now)
         if not (claims.in_use or claims.spares):
             del self._claims[datapath.id]
 
@@ -84,7 +82,7 @@ class Switchboard:
         if claims.in_use.datapath is datapath:
             claims.asked_at = None
             own = _hardware(claims.in_use)
-            claims.rivals.update(spare for spare in claims.spares if _hardware(spare) != own)
+            claims.strangers.update(spare for spare in claims.spares if _hardware(spare) != own)
             if clash := self.clash(datapath.id):
                 log.error("the dpid 0x%016x is in use, and %s", datapath.id, clash)
 
@@ -95,19 +93,19 @@ class Switchboard:
             if not (claims.spares and (old := claims.in_use)):
                 continue
             if claims.asked_at is not None:
-                heirs = [spare for spare in claims.spares if spare not in claims.rivals]
-                if heirs and now >= claims.asked_at + _ANSWER_SECONDS:
+                successors = [spare for spare in claims.spares if spare not in claims.strangers]
+                if successors and now >= claims.asked_at + _ANSWER_SECONDS:
                     old.datapath.socket.shutdown()
             elif now >= claims.since + _TRIAL_SECONDS and is_cut_off(dpid):
                 claims.spares.append(old)
-                claims.rivals.add(old)
+                claims.strangers.add(old)
                 self._use(dpid, claims.spares[0], now)
 
     def _use(self, dpid: int, channel: Channel | None, now: float) -> None:
         claims = self._claims[dpid]
         claims.in_use, claims.since, claims.asked_at = channel, now, None
         claims.spares = [spare for spare in claims.spares if spare is not channel]
-        claims.rivals.intersection_update(claims.spares)
+        claims.strangers.intersection_update(claims.spares)
         self._changed(dpid)
 
 

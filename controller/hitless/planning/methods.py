@@ -13,9 +13,9 @@ from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
-from hitless.planning.exact.greedy import jam
-from hitless.planning.exact.guards import Guarded, split_guarded
+from hitless.planning.exact.greedy import ring_of_waits
 from hitless.planning.exact.search import exact_plans
+from hitless.planning.exact.waypoint_tangles import WaypointTangle, split_at_waypoints
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, Tangle, split
 
@@ -42,7 +42,7 @@ def direct_plans(
     elif method != "exact":
         _check_reach(method, moving, tangles)
     forks = [*blocks, *(f for t in tangles for f in t if f.old != f.new)] if tangles else blocks
-    if conflict := _astray(problem) or _misfit(problem, forks):
+    if conflict := _broken_constraint(problem) or _overload_at_the_end(problem, forks):
         yield Plan("infeasible", [], 0, method, conflict)
     elif method == "exact":
         contention = Contention.of(problem, blocks, tangles)
@@ -72,7 +72,7 @@ def _by_waits(
 def suspects(problem: Problem, budget: Budget) -> Conflict | None:
     """Flows and links that seem to block each other, where planning has ended `unknown`."""
     contention = Contention.of(problem, *_split_all(problem))
-    if not (ring := jam(contention, budget)):
+    if not (ring := ring_of_waits(contention, budget)):
         return None
     flows = tuple(dict.fromkeys(segment.forks[0].flow for segment, _ in ring))
     links = tuple(dict.fromkeys(contention.arcs[arc] for _, arc in ring))
@@ -86,7 +86,7 @@ def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
         if move.old != move.new:
             rules = problem.path_rules.get(move.flow)
             own_blocks, own_tangles = (
-                split_guarded(move, rules.via, problem.network)
+                split_at_waypoints(move, rules.via, problem.network)
                 if rules and rules.via
                 else split(move, problem.network)
             )
@@ -110,7 +110,7 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
 
 
 def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
-    if tangles and isinstance(tangles[0], Guarded):
+    if tangles and isinstance(tangles[0], WaypointTangle):
         why = f"'via' limits the order of the changes to {quote(tangles[0][0].flow)}"
     elif tangles:
         why = f"the two paths of {quote(tangles[0][0].flow)} form a cycle"
@@ -121,9 +121,11 @@ def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
     raise ScenarioError(f"{quote(method)} cannot plan this: {why}. Use 'auto'", ("method",))
 
 
-def _astray(problem: Problem) -> Conflict | None:
+def _broken_constraint(problem: Problem) -> Conflict | None:
     """The conflict, if a new path breaks a waypoint or an `avoid` that the old one keeps."""
-    for flow, _, old, new in problem.moves if problem.path_rules else ():
+    if not problem.path_rules:
+        return None
+    for flow, _, old, new in problem.moves:
         rules = problem.path_rules.get(flow, NO_RULES)
         for rule in (PathRules(rules.via), *(PathRules(avoid=(item,)) for item in rules.avoid)):
             broken = rule and rule.broken_by(new, problem.network)
@@ -132,7 +134,7 @@ def _astray(problem: Problem) -> Conflict | None:
     return None
 
 
-def _misfit(problem: Problem, forks: list[Fork]) -> Conflict | None:
+def _overload_at_the_end(problem: Problem, forks: list[Fork]) -> Conflict | None:
     """The conflict, if the new paths overload a link even when every flow has arrived.
 
     A link that starts overloaded may stay so, but only if no flow has to come onto it.

@@ -21,7 +21,7 @@ from hitless.model.network import Arc, Network, Path, arc_text
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds, Update
 from hitless.model.units import rate_text
-from hitless.planning.rule_verifier import Watch
+from hitless.planning.constraint_verifier import Watch
 
 _NO_RULE = ""
 _HOST = "\0"  # Neither can be a switch's name.
@@ -85,9 +85,10 @@ def replay(problem: Problem, rounds: Rounds) -> Iterator[tuple[Mapping[Arc, int]
                 walk.land()
         for walk in walks.values():
             walk.finish()
-        for arc, rate in load.items() if problem.overload else ():
-            if rate > max(capacity[arc], start.get(arc, 0)):
-                raise _Fault((), f"{arc_text(arc)} is still over its capacity at the end")
+        if problem.overload:
+            for arc, rate in load.items():
+                if rate > max(capacity[arc], start.get(arc, 0)):
+                    raise _Fault((), f"{arc_text(arc)} is still over its capacity at the end")
     except _Fault as fault:
         raise UnsafeSchedule(number, fault.updates, fault.reason) from None
 

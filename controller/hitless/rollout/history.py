@@ -10,7 +10,8 @@ from hitless.formats.flow import flow_to_dict
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, link_text
-from hitless.rollout.jobs import HITLESS, Change, Job, Origin
+from hitless.rollout.intent.drains import Drain
+from hitless.rollout.jobs import HITLESS, Change, Job, Origin, Request
 
 _MOST_DESCRIBED = 250
 """An event about more flows leaves their paths to the job's record."""
@@ -134,7 +135,7 @@ def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change], netwo
     if request.kind == "put":
         return f"{'add' if job.started else 'set'} {named}"
     if request.kind == "drain":
-        return f"drain {elements_text(request.links, request.switches, network)}, moving {named}"
+        return f"drain {elements_text(request, network)}, moving {named}"
     if request.is_reroute and before and after and job.state == "done":
         return f"{request.kind} {named} from {_text(before.path)} to {_text(after.path)}"
     return f"{request.kind} {named}"
@@ -155,9 +156,10 @@ def _text(value: object) -> str:
     return "none" if value is None else str(value)
 
 
-def elements_text(labels: Iterable[Arc], switches: Iterable[str], network: Network) -> str:
+def elements_text(drain: Drain | Request, network: Network) -> str:
     def text(label: Arc) -> str:
         link = network.link.get(network.key_of(label))
         return str(link) if link else link_text(label)  # It may have left the file.
 
-    return listing([*map(text, labels), *switches], _NAMED)
+    switches = [f"transit through {name}" if drain.transit else name for name in drain.switches]
+    return listing([*map(text, drain.links), *switches], _NAMED)

@@ -69,7 +69,8 @@ def read(data: Any) -> Topology:
     def node(port: _Port) -> str:
         # Mininet names a port after its switch.
         named = re.fullmatch(r"(.+)-eth\d+", (port.name or "").strip())
-        topology.ignore("port attribute", port.unread + ["name"] * bool(port.name and not named))
+        unread = [*port.unread, "name"] if port.name and not named else port.unread
+        topology.ignore("port attribute", unread)
         return topology.switch(port.dpid, named[1] if named else None)
 
     for switch in answers.switches:

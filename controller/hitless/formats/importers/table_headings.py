@@ -108,7 +108,8 @@ def _companion(word: str, number: int, found: dict[str, Column]) -> str | None:
         if rest:
             spellings = (rest, f"node{rest}")
             owners = [r for r, p in patterns.items() if any(re.fullmatch(p, s) for s in spellings)]
-            owners += ["source"] * bool(what != "unit" and re.fullmatch(_ENDS["source"], rest))
+            if what != "unit" and re.fullmatch(_ENDS["source"], rest):
+                owners.append("source")
         else:
             lacking = (r for r in found if r in patterns and f"{r} {what}" not in found)
             owners = [role for role in lacking if not found[role].unit]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hitless.model.network import Arc
 from hitless.model.problem import Problem
-from hitless.planning.exact.guards import Gains, Guarded
+from hitless.planning.exact.waypoint_tangles import Gains, WaypointTangle
 from hitless.planning.paper.blocks import Fork, Tangle
 
 Timing = list[tuple[Fork, int]]
@@ -45,7 +45,7 @@ class Segment(NamedTuple):
     @property
     def shape(self) -> Shape:
         index = {fork.old[0]: i for i, fork in enumerate(self.forks)}
-        gains = self.forks.gains if isinstance(self.forks, Guarded) else repeat(())
+        gains = self.forks.gains if isinstance(self.forks, WaypointTangle) else repeat(())
         return tuple(
             (index.get(f.old[-1], -1), index.get(f.new[-1], -1), f.old == f.new, gain)
             for f, gain in zip(self.forks, gains, strict=False)

@@ -11,8 +11,13 @@ from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.greedy import enough_extra
-from hitless.planning.exact.guards import Guarded
-from hitless.planning.exact.knots import find_knot, frozen, knotted, too_large
+from hitless.planning.exact.local_deadlocks import (
+    find_local_deadlock,
+    has_frozen_block,
+    is_deadlocked,
+    too_large,
+)
+from hitless.planning.exact.waypoint_tangles import WaypointTangle
 from hitless.planning.paper.blocks import Fork
 
 _TRIAL_EFFORT = 0.05
@@ -27,14 +32,14 @@ Proof = Callable[[Contention], bool]
 class Deadlock(Exception):
     """`core` has no schedule. `proof` is the means that is likely to show so for parts of it."""
 
-    def __init__(self, core: Contention, proof: Proof = frozen) -> None:
+    def __init__(self, core: Contention, proof: Proof = has_frozen_block) -> None:
         self.core, self.proof = core, proof
 
 
-def rule_out_knots(core: Contention, budget: Budget, effort: int) -> None:
+def rule_out_local_deadlocks(core: Contention, budget: Budget, effort: int) -> None:
     """Raise Deadlock if a few arcs show one, or a block has no moment at which to change."""
-    if knot := find_knot(core, budget):
-        raise Deadlock(knot, knotted)
+    if stuck := find_local_deadlock(core, budget):
+        raise Deadlock(stuck, is_deadlocked)
     if not budget.allows_solver():
         return
     from hitless.planning.exact.moment_model import find_moment
@@ -65,7 +70,7 @@ def _has_no_moment(block: Fork, budget: Budget, contention: Contention) -> bool:
 
 def has_no_order(budget: Budget, contention: Contention) -> bool:
     """Whether a short search proves it."""
-    if frozen(contention):
+    if has_frozen_block(contention):
         return True
     if not contention.segments or not budget.allows_solver():
         return False
@@ -74,7 +79,7 @@ def has_no_order(budget: Budget, contention: Contention) -> bool:
     return find_order(contention, budget, _TRIAL_EFFORT) == (None, True)
 
 
-def local_knot(core: Contention, budget: Budget) -> Contention | None:
+def deadlock_on_quiet_arcs(core: Contention, budget: Budget) -> Contention | None:
     """Part of the core that is proved to have no order, if its least used arcs show one.
 
     Busy arcs have many ways to make room, so the cause of a large deadlock is mostly elsewhere.
@@ -114,7 +119,7 @@ def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
     flows = tuple(names(list(range(len(core.segments)))))
     links = tuple(core.arcs[arc] for arc in core.spare)
     message = f"Deadlock: {'; '.join(waits[:12])}{more}."
-    if deadlock.proof is not frozen and (found := too_large(core)):
+    if deadlock.proof is not has_frozen_block and (found := too_large(core)):
         block, spare = found
         need = rate_text(block.demand * len(block.enters))
         message += (
@@ -126,16 +131,16 @@ def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
 
 def _blame_waypoints(core: Contention, budget: Budget) -> str:
     """A sentence, if the core would have an order but for its waypoints."""
-    guarded = [s.forks for s in core.segments if isinstance(s.forks, Guarded)]
-    if not guarded or not budget.allows_solver():
+    with_waypoints = [s.forks for s in core.segments if isinstance(s.forks, WaypointTangle)]
+    if not with_waypoints or not budget.allows_solver():
         return ""
     from hitless.planning.exact.order_model import find_order
 
     free = [segment._replace(forks=list(segment.forks)) for segment in core.segments]
     if find_order(Contention(free, core.spare, core.arcs), budget, _EXTRA_EFFORT)[0] is None:
         return ""
-    duties = listing(f"{tangle[0].flow} must pass {tangle.waypoints}" for tangle in guarded)
-    return f" Some order would get round this, but 'via' rules it out: {duties}."
+    must = listing(f"{tangle[0].flow} must pass {tangle.waypoints}" for tangle in with_waypoints)
+    return f" Some order would get round this, but 'via' rules it out: {must}."
 
 
 def with_remedy(conflict: Conflict, contention: Contention, budget: Budget) -> Conflict:

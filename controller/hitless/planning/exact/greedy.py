@@ -60,7 +60,7 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
     return found
 
 
-def jam(contention: Contention, budget: Budget) -> list[tuple[Segment, int]]:
+def ring_of_waits(contention: Contention, budget: Budget) -> list[tuple[Segment, int]]:
     """Segments that wait in a ring once all that fit have moved, each with the arc it waits for.
 
     Another order might have avoided it, so this is a suspicion and no proof. Empty if none is met.
@@ -100,7 +100,11 @@ def _returns(segment: Segment, timing: Timing, contention: Contention) -> list[i
         found = [segment.forks[0]]
         for fork in found:
             number = at.get(fork, 0)
-            ends = [fork.old[-1]] * (number > before) + [fork.new[-1]] * (number <= after)
+            ends = []
+            if number > before:
+                ends.append(fork.old[-1])
+            if number <= after:
+                ends.append(fork.new[-1])
             found += {forks[end] for end in ends if end in forks}.difference(found)
         return found
 

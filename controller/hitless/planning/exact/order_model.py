@@ -102,9 +102,11 @@ class _Orders:
             model.add(start + size == end)
             before, after = done[phase // 2], done[(phase + 1) // 2]
             touched = constrain_walk(model, segment.forks, before, after, bool(overfull))
-            for arc in overfull if phase % 2 else ():
-                arrives = [touched[self.core.arcs[arc]], ~rest[self.core.arcs[arc]]]
-                model.add(self.binds[arc] <= start).only_enforce_if(arrives)
+            is_changing = phase % 2 == 1
+            if is_changing:
+                for arc in overfull:
+                    arrives = [touched[self.core.arcs[arc]], ~rest[self.core.arcs[arc]]]
+                    model.add(self.binds[arc] <= start).only_enforce_if(arrives)
             rest = touched
             for arc in arcs:
                 used = touched[self.core.arcs[arc]]

@@ -11,18 +11,18 @@ from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention, Segment, Timing, length
 from hitless.planning.exact.deadlock import Deadlock
 from hitless.planning.exact.greedy import backwards, greedy, pack
-from hitless.planning.exact.guards import Guarded
-from hitless.planning.exact.knots import frozen
+from hitless.planning.exact.local_deadlocks import has_frozen_block
 from hitless.planning.exact.round_count import within
+from hitless.planning.exact.waypoint_tangles import WaypointTangle
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, to_rounds
 
 METHOD = "exact"
-_SOLO_EFFORT = 3
+_EFFORT_ALONE = 3
 _LARGE_CORE = 100  # segments from which many rounds are easier to fill than an order is to find
 _ORDER_TIME = 0.2  # of CP-SAT's deterministic seconds, for each unit of effort
-_CROWD = 400  # segments from which pricing is tried first
-_GLANCE = 0.15  # the share of its effort that the solver gets before pricing, below that
+_MANY_SEGMENTS = 400  # segments from which pricing is tried first
+_QUICK_TRY = 0.15  # the share of its effort that the solver gets before pricing, below that
 _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
 _PATIENCE = 6  # round counts refuted before looking for a schedule further up
 
@@ -34,9 +34,9 @@ def exact_plans(contention: Contention, budget: Budget, patience: float = 1) -> 
     for a second takes the search up where it stopped.
     """
     allowance = budget.share(patience)
-    solos = _Solos(allowance)
+    schedules_alone = _SchedulesAlone(allowance)
     try:
-        searches = [_Search(part, solos, allowance) for part in contention.parts()]
+        searches = [_Search(part, schedules_alone, allowance) for part in contention.parts()]
         bound = _find_schedules(searches, allowance)
         if any(search.best is None for search in searches):
             yield Plan("unknown", [], bound, METHOD)
@@ -77,11 +77,11 @@ def _shorten(searches: list["_Search"], bound: int, budget: Budget) -> Plan:
 class _Unordered(Exception):
     """No order was found that keeps a flow on its waypoints, even on an empty network."""
 
-    def __init__(self, tangle: Guarded, proved: bool) -> None:
+    def __init__(self, tangle: WaypointTangle, proved: bool) -> None:
         self.tangle, self.proved = tangle, proved
 
 
-class _Solos:
+class _SchedulesAlone:
     """Each segment's best schedule on an empty network, and a lower bound on its length."""
 
     def __init__(self, budget: Budget) -> None:
@@ -103,16 +103,20 @@ class _Solos:
     def _search(self, alone: Contention) -> tuple[Timing, int]:
         segment = alone.segments[0]
         forks = segment.forks
-        order = self._guarded(forks, alone) if isinstance(forks, Guarded) else backwards(segment)
+        order = (
+            self._order_by_waypoints(forks, alone)
+            if isinstance(forks, WaypointTangle)
+            else backwards(segment)
+        )
         best = pack((segment, fork) for fork in order)
         # A tangle's two paths together form a loop or skip a waypoint, so one round is too few.
         for rounds in range(2, length(best)):
-            found, certain = within(alone, rounds, [best], self.budget, _SOLO_EFFORT)
+            found, certain = within(alone, rounds, [best], self.budget, _EFFORT_ALONE)
             if found or not certain:
                 return found or best, rounds
         return best, length(best)
 
-    def _guarded(self, tangle: Guarded, alone: Contention) -> list[Fork]:
+    def _order_by_waypoints(self, tangle: WaypointTangle, alone: Contention) -> list[Fork]:
         order, certain = tangle.order()
         if not certain and self.budget.allows_solver():
             from hitless.planning.exact.order_model import find_order
@@ -124,7 +128,7 @@ class _Solos:
 
     def order(self, segment: Segment, contention: Contention) -> list[Fork]:
         """Its changing forks, so that they are safe one at a time on an empty network."""
-        if not isinstance(segment.forks, Guarded):
+        if not isinstance(segment.forks, WaypointTangle):
             return backwards(segment)
         return [fork for fork, _ in sorted(self.of(segment, contention)[0], key=lambda e: e[1])]
 
@@ -132,16 +136,16 @@ class _Solos:
 class _Search:
     """One independent part: its best schedule so far, and a proved lower bound."""
 
-    def __init__(self, part: Contention, solos: _Solos, budget: Budget) -> None:
-        self.part, self.solos, self.budget = part, solos, budget
+    def __init__(self, part: Contention, schedules_alone: _SchedulesAlone, budget: Budget) -> None:
+        self.part, self.schedules_alone, self.budget = part, schedules_alone, budget
         self.effort, self.refuted = 1, 0
         self.priced: set[tuple[int, int]] = set()
-        self.solver_first = len(part.segments) < _CROWD
+        self.solver_first = len(part.segments) < _MANY_SEGMENTS
         self.cleared = 0
-        """The effort with which knots were last looked for."""
+        """The effort with which local deadlocks were last looked for."""
         self.best: Timing | None = None
         self.length = 0
-        found = [solos.of(segment, part) for segment in part.segments]
+        found = [schedules_alone.of(segment, part) for segment in part.segments]
         self.alone = [timing for timing, _ in found]
         self.bound = max(bound for _, bound in found)
         if not part.spare:
@@ -155,7 +159,7 @@ class _Search:
             self.bound = self.length
         else:
             self._keep(greedy(part, self.alone, budget))
-            if self.best is None and frozen(part):
+            if self.best is None and has_frozen_block(part):
                 raise Deadlock(part.peel()[1])
 
     def _keep(self, timing: Timing | None) -> None:
@@ -169,13 +173,13 @@ class _Search:
         self.budget.report(f"trying {bound} rounds; {so_far}")
         self.bound = bound
         if self.solver_first:
-            settled = self._try(bound, _GLANCE) or self._try(bound, priced=True)
+            settled = self._try(bound, _QUICK_TRY) or self._try(bound, priced=True)
         else:
             settled = self._price(bound)
         if not settled:
-            self._rule_out_knots()
+            self._rule_out_local_deadlocks()
             if self.best is None and self.solver_first:
-                self._try(2 * bound, _GLANCE)  # so that time running out leaves some schedule
+                self._try(2 * bound, _QUICK_TRY)  # so that time running out leaves some schedule
             met = self.best is not None and self.length <= bound
             settled = met or self.bound > bound or self._try(bound)
             self.solver_first |= settled
@@ -192,11 +196,11 @@ class _Search:
     def _descend(self) -> None:
         """Work down from the best schedule, as counts that are enough are mostly quick to fill.
 
-        Glances halve the gap to the bound. Then each further round gets the full effort.
+        Quick tries halve the gap to the bound. Then each further round gets the full effort.
         """
         doubted = self.bound
         while (rounds := (doubted + self.length) // 2) > doubted and self.budget.left():
-            self._try(rounds, _GLANCE)
+            self._try(rounds, _QUICK_TRY)
             if self.length > rounds:
                 doubted = rounds
         while self.length - 1 > self.bound and self.budget.left() and self._try(self.length - 1):
@@ -224,22 +228,22 @@ class _Search:
             self.bound = rounds + 1
         return certain
 
-    def _rule_out_knots(self) -> None:
+    def _rule_out_local_deadlocks(self) -> None:
         if self.best is None and self.cleared < self.effort and self.budget.left():
             self.cleared = self.effort
-            deadlock.rule_out_knots(self.part.peel()[1], self.budget, self.effort)
+            deadlock.rule_out_local_deadlocks(self.part.peel()[1], self.budget, self.effort)
 
     def _find_any(self) -> None:
         self.budget.report("asking whether any order is safe")
-        self._rule_out_knots()
+        self._rule_out_local_deadlocks()
         if not self.budget.allows_solver():
             return
         from hitless.planning.exact.order_model import find_order
 
         first, core, last = self.part.peel()
         by_search = partial(deadlock.has_no_order, self.budget)
-        if knot := deadlock.local_knot(core, self.budget):
-            raise Deadlock(knot, by_search)
+        if stuck := deadlock.deadlock_on_quiet_arcs(core, self.budget):
+            raise Deadlock(stuck, by_search)
         if len(core.segments) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
@@ -250,7 +254,8 @@ class _Search:
             # The core's segments know only the arcs that are still tight in it.
             whole = {fork: segment for segment in self.part.segments for fork in segment.forks}
             before, after = (
-                [(p, f) for p in side for f in self.solos.order(p, core)] for side in (first, last)
+                [(p, f) for p in side for f in self.schedules_alone.order(p, core)]
+                for side in (first, last)
             )
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
@@ -261,7 +266,7 @@ class _Search:
     def _one_a_round(self, core: Contention) -> tuple[list[Fork] | None, bool]:
         """An order. If there is any, it fits a round a fork, one to prepare and one to clean up."""
         rounds = 2 + sum(len(segment.forks) for segment in core.segments)
-        alone = [self.solos.of(segment, core)[0] for segment in core.segments]
+        alone = [self.schedules_alone.of(segment, core)[0] for segment in core.segments]
         found, certain = within(core, rounds, alone, self.budget, self.effort)
         if found is None:
             return None, certain

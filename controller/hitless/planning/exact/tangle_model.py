@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from hitless.model.network import Arc
-from hitless.planning.exact.guards import Guarded
+from hitless.planning.exact.waypoint_tangles import WaypointTangle
 from hitless.planning.paper.blocks import Tangle
 from hitless.planning.solver import Model
 
@@ -38,15 +38,16 @@ def constrain_walk(
                 model.add(depth[j] > depth[i]).only_enforce_if(taken)
             exits[i].append((taken, j))
             touched.update(dict.fromkeys(pairwise(branch), taken))
-    for j in range(1, len(forks)) if exact else ():
-        model.add_bool_or([~reached[j], *ways_in[j]])
-    if isinstance(forks, Guarded):
+    if exact:
+        for j in range(1, len(forks)):
+            model.add_bool_or([~reached[j], *ways_in[j]])
+    if isinstance(forks, WaypointTangle):
         _pass_waypoints(model, forks, exits)
     return touched
 
 
 def _pass_waypoints(
-    model: Model, forks: Guarded, exits: Sequence[Sequence[tuple[Any, int | None]]]
+    model: Model, forks: WaypointTangle, exits: Sequence[Sequence[tuple[Any, int | None]]]
 ) -> None:
     """`short[i][n]` says that a packet may come to fork i with only n waypoints passed."""
     short = [[model.new_bool_var("") for _ in forks.via] for _ in forks]

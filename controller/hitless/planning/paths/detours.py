@@ -44,11 +44,15 @@ def plan_with_detours(
             if not budget.left():
                 return
             flow = traffic.flows[name]
-            if name in parked or flow.path_rules.pinned or (flow.twin or name) not in traffic.flows:
+            if (
+                name in parked
+                or flow.path_rules.pinned
+                or (flow.reverse_name or name) not in traffic.flows
+            ):
                 continue
             goal = late.flows[name].path
             if path := search(traffic, links, flow, flow.ends, price, goal).path:
-                yield {**parked, name: path, **({flow.twin: path[::-1]} if flow.twin else {})}
+                yield {**parked, **flow.paths_both_ways(path)}
 
     stack = [parkings({}, conflict)]
     for _ in range(_MOST_TRIALS):
@@ -70,10 +74,10 @@ def _in_stages(
     traffic: Traffic, paths: _Paths, parked: _Paths, options: Options, budget: Budget
 ) -> Rounds | Conflict | None:
     others = {name: path for name, path in paths.items() if name not in parked}
-    home = {name: paths.get(name, traffic.flows[name].path) for name in parked}
+    final = {name: paths.get(name, traffic.flows[name].path) for name in parked}
     rounds: Rounds = []
     state, reached = traffic, dict[str, Path]()
-    for stage in (parked, others, home):
+    for stage in (parked, others, final):
         if not budget.left():
             return None
         problem = state.problem(stage, options.overload)

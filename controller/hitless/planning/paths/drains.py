@@ -13,12 +13,12 @@ from hitless.model.network import Arc, Path, arc_text
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan
 from hitless.planning.budget import Budget
+from hitless.planning.paths.constrained import rules_in_words
 from hitless.planning.paths.lowering import Stage, effort_for, lower, shorten
-from hitless.planning.paths.placement import Choice, Placement
 from hitless.planning.paths.proposal import Proposal as Proposal
 from hitless.planning.paths.proposal import propose
 from hitless.planning.paths.relief import Relief
-from hitless.planning.paths.ruled import rules_in_words
+from hitless.planning.paths.routing import Choice, Routing
 from hitless.planning.paths.shortest import CUT_OFF as CUT_OFF
 from hitless.planning.paths.shortest import FULL as FULL
 from hitless.planning.paths.shortest import (
@@ -81,7 +81,7 @@ def plan_drain(
     for flow in evicted.values():
         if flow.name in names:
             continue
-        names.update(both := [name for name in (flow.name, flow.twin) if name])
+        names.update(both := [name for name in (flow.name, flow.reverse_name) if name])
         why, certain = _obstacle(flow, switches, links, traffic, partly)
         if why:
             hopeless |= dict.fromkeys(both, why)
@@ -116,7 +116,7 @@ def _obstacle(
         return why, True
     if flow.path_rules.pinned and not heal:
         return PINNED, True
-    if flow.twin and flow.twin not in traffic.flows:
+    if flow.reverse_name and flow.reverse_name not in traffic.flows:
         return HALF_BUSY, False
 
     def price(way: Flow, arc: Arc) -> int | None:
@@ -138,26 +138,26 @@ class _Drain:
         verify: bool,
     ) -> None:
         self.traffic, self.options, self.budget, self.verify = traffic, options, budget, verify
-        self.placement = placement = Placement(traffic, freed=names)
-        self.gone = {i for i, arc in enumerate(placement.arcs) if arc in arcs}
-        self.flows = range(len(placement.names))
-        self.evicted = [flow for flow in self.flows if placement.names[flow] in names]
-        self.before = placement.peak()
-        self.most = list(map(max, placement.capacity, placement.load))
+        self.routing = routing = Routing(traffic, freed=names)
+        self.gone = {i for i, arc in enumerate(routing.arcs) if arc in arcs}
+        self.flows = range(len(routing.names))
+        self.evicted = [flow for flow in self.flows if routing.names[flow] in names]
+        self.before = routing.peak()
+        self.most = list(map(max, routing.capacity, routing.load))
         """What each arc may carry at the end: an overload that is there already may stay."""
-        self.size = len(self.flows) * len(placement.arcs)
+        self.size = len(self.flows) * len(routing.arcs)
         self.tried: list[Choice] = []
         """Choices for which no schedule was found."""
         self.exhausted = False
         """Whether it is proved that no other choice fits."""
 
     def wholly(self) -> Proposal:
-        homeless = self._place(self.evicted)
-        if homeless and (proof := self._overfull(homeless)):
+        pathless = self._place(self.evicted)
+        if pathless and (proof := self._overfull(pathless)):
             return proof
         # A failed detour proves nothing, and the planners' proofs assume a start that fits.
         failure, proved = None, not self.options.detours and self.before <= 1
-        for choice in self._choices(homeless):
+        for choice in self._choices(pathless):
             if choice in self.tried:
                 continue
             self.tried.append(choice)
@@ -167,7 +167,7 @@ class _Drain:
             proved = proved and proposal.plan.status == "infeasible"
             failure = failure or proposal
         if failure is None:
-            return self._nowhere(homeless, {})
+            return self._nowhere(pathless, {})
         # A deadlock on some paths says nothing of others.
         plan = replace(
             failure.plan, status="infeasible" if proved and self.exhausted else "unknown"
@@ -175,37 +175,37 @@ class _Drain:
         return failure._replace(plan=plan)
 
     def partly(self, hopeless: Mapping[str, str]) -> Proposal:
-        placement, search = self.placement, self.budget.share(0.5)
-        homeless = self._place_in_turn()
-        in_turn = dict(placement.moved)
-        for flow in homeless:
-            before = dict(placement.moved)
+        routing, search = self.routing, self.budget.share(0.5)
+        pathless = self._place_in_turn()
+        in_turn = dict(routing.moved)
+        for flow in pathless:
+            before = dict(routing.moved)
             if search.left() and flow not in before and not self._squeeze([flow], 100, search):
-                placement.restore(before)
-        if self._left(placement.moved) and self.size <= _EXACT_SIZE:
+                routing.restore(before)
+        if self._left(routing.moved) and self.size <= _EXACT_SIZE:
             self._solve(search)
-        for choice in (dict(placement.moved), in_turn):
+        for choice in (dict(routing.moved), in_turn):
             if choice and (proposal := self._propose(choice, 0.2)).plan.has_schedule:
                 reasons = {**hopeless, **self._reasons(self._left(choice))}
                 if any(f.path_rules for n in reasons if (f := self.traffic.flows.get(n))):
                     why = nowhere(reasons, proved=False).plan.conflict
                     proposal = proposal._replace(plan=replace(proposal.plan, conflict=why))
                 return proposal._replace(stranded=tuple(reasons))
-        return self._nowhere(homeless or self.evicted, hopeless)
+        return self._nowhere(pathless or self.evicted, hopeless)
 
-    def _choices(self, homeless: list[int]) -> Iterator[Choice]:
+    def _choices(self, pathless: list[int]) -> Iterator[Choice]:
         """Choices that fit, best first, until time runs out or none is left."""
-        placement, budget = self.placement, self.budget
+        routing, budget = self.routing, self.budget
         for attempt in range(_MOST_ATTEMPTS):
             if attempt:
                 budget.report(f"choosing paths, attempt {attempt + 1}")
                 rng = Random(attempt)
-                homeless = self._place(sorted(self.evicted, key=lambda f: f * rng.random()))
-            effort = effort_for(placement) * min(attempt + 1, 10)
-            fits = self._squeeze(homeless, effort, budget.share(0.5), attempt)
+                pathless = self._place(sorted(self.evicted, key=lambda f: f * rng.random()))
+            effort = effort_for(routing) * min(attempt + 1, 10)
+            fits = self._squeeze(pathless, effort, budget.share(0.5), attempt)
             if not fits:
-                placement.restore({})
-            doubtful = not fits or len(placement.moved) > len(self.evicted) or bool(attempt)
+                routing.restore({})
+            doubtful = not fits or len(routing.moved) > len(self.evicted) or bool(attempt)
             if doubtful and self.size * (10 if fits or not attempt else 1) <= _EXACT_SIZE:
                 fits = self._solve(budget.share(0.4), attempt + 1)
             if self.exhausted:
@@ -213,45 +213,45 @@ class _Drain:
             if fits:
                 yield from self._with_headroom()
             if not attempt and not self._place_in_turn():
-                yield dict(placement.moved)
+                yield dict(routing.moved)
             if not budget.left():
                 return
 
     def _place(self, order: list[int]) -> list[int]:
         """Start afresh, counting on all that evicted flows give up. Returns those with no room."""
-        self.placement.restore(dict.fromkeys(order, ()))
-        return self.placement.place(order)
+        self.routing.restore(dict.fromkeys(order, ()))
+        return self.routing.place(order)
 
     def _place_in_turn(self) -> list[int]:
         """Start afresh with moves that fit one after another, and so cannot deadlock."""
-        placement = self.placement
-        placement.restore({})
+        routing = self.routing
+        routing.restore({})
         for flow in self.evicted:
-            placement.put(flow, ())
-            placement.put(flow, placement.best_route(flow) or placement.home[flow])
-        return self._left(placement.moved)
+            routing.put(flow, ())
+            routing.put(flow, routing.best_route(flow) or routing.original[flow])
+        return self._left(routing.moved)
 
     def _left(self, choice: Choice) -> list[int]:
         return [flow for flow in self.evicted if flow not in choice]
 
-    def _squeeze(self, homeless: list[int], effort: int, budget: Budget, seed: int = 0) -> bool:
+    def _squeeze(self, pathless: list[int], effort: int, budget: Budget, seed: int = 0) -> bool:
         """Put flows where there is no room, and move others until there is: bystanders last."""
-        placement = self.placement
-        for flow in homeless:
+        routing = self.routing
+        for flow in pathless:
 
             def cost(arc: int, flow: int = flow) -> float:
-                demand, capacity = placement.demand[flow], placement.capacity[arc]
-                if demand > capacity and arc not in placement.home[flow]:
+                demand, capacity = routing.demand[flow], routing.capacity[arc]
+                if demand > capacity and arc not in routing.original[flow]:
                     return inf
-                return toll(placement.load[arc] + demand, capacity)
+                return toll(routing.load[arc] + demand, capacity)
 
-            placement.put(flow, ())
-            placement.put(flow, route := placement.cheapest(flow, cost)[0])
+            routing.put(flow, ())
+            routing.put(flow, route := routing.cheapest(flow, cost)[0])
             if not route:
                 return False
-        if Relief(placement, 1, set(self.evicted), True, seed).run(effort, budget.share(0.3)):
+        if Relief(routing, 1, set(self.evicted), True, seed).run(effort, budget.share(0.3)):
             return True
-        relief = Relief(placement, 1, self.flows, True, seed)
+        relief = Relief(routing, 1, self.flows, True, seed)
         if met := relief.run(effort, budget):
             relief.thin(_TRIALS, budget.share(0.1))
         return met
@@ -260,63 +260,65 @@ class _Drain:
         """Let the solver replace a choice that fits. Whether every evicted flow now has a path."""
         from hitless.planning.paths.flow_model import choose_exactly
 
-        placement = self.placement
-        found, best = choose_exactly(placement, set(self.evicted), self.tried, budget, effort)
+        routing = self.routing
+        found, best = choose_exactly(routing, set(self.evicted), self.tried, budget, effort)
         if found is not None:
             self.exhausted = best and bool(self._left(found))
-            rank = [(len(self._left(choice)), len(choice)) for choice in (found, placement.moved)]
-            if rank[0] < rank[1] or placement.moved in self.tried:
-                placement.restore(found)
-        return not self._left(placement.moved)
+            rank = [(len(self._left(choice)), len(choice)) for choice in (found, routing.moved)]
+            if rank[0] < rank[1] or routing.moved in self.tried:
+                routing.restore(found)
+        return not self._left(routing.moved)
 
     def _with_headroom(self) -> Iterator[Choice]:
         """The present choice with a lower fullest link, and then the steps that led there."""
-        placement, budget = self.placement, self.budget.share(0.5)
-        stages = [Stage.of(placement)]
+        routing, budget = self.routing, self.budget.share(0.5)
+        stages = [Stage.of(routing)]
         if stages[0].peak > LIGHT:
-            floor = max(LIGHT, self._floor(list(placement.moved), budget))
-            stages = lower(placement, floor, set(placement.moved), budget.share(0.5))
+            floor = max(LIGHT, self._floor(list(routing.moved), budget))
+            stages = lower(routing, floor, set(routing.moved), budget.share(0.5))
         if stages[-1].peak > (tight := max(_TIGHT, self.before)):
             floor = max(tight, self._floor(self.flows, budget))
-            most = len(placement.moved) + len(self.flows) // 10
-            stages += lower(placement, floor, self.flows, budget.share(0.8), most)[1:]
+            most = len(routing.moved) + len(self.flows) // 10
+            stages += lower(routing, floor, self.flows, budget.share(0.8), most)[1:]
         stages.sort(key=lambda stage: stage.peak + _PRICE * len(stage.choice) / len(self.flows))
-        placement.restore(stages[0].choice)
-        shorten(placement, budget)
-        yield dict(placement.moved)
+        routing.restore(stages[0].choice)
+        shorten(routing, budget)
+        yield dict(routing.moved)
         yield from (stage.choice for stage in stages)
 
     def _floor(self, flows: Sequence[int], budget: Budget) -> float:
         from hitless.planning.paths.split_bound import split_bound
 
-        placement = self.placement
-        bound = split_bound(placement, flows, budget.share(0.3), placement.capacity, self.gone)
+        routing = self.routing
+        bound = split_bound(routing, flows, budget.share(0.3), routing.capacity, self.gone)
         return float(bound.share)
 
-    def _overfull(self, homeless: list[int]) -> Proposal | None:
+    def _overfull(self, pathless: list[int]) -> Proposal | None:
         """The refusal, if the flows would not fit even if they could be split."""
         from hitless.planning.paths.split_bound import split_bound
 
-        placement, budget = self.placement, self.budget.share(0.3)
-        share, arcs = split_bound(placement, self.flows, budget, self.most, self.gone, versus=1)
+        routing, budget = self.routing, self.budget.share(0.3)
+        share, arcs = split_bound(routing, self.flows, budget, self.most, self.gone, versus=1)
         if share <= 1:
             return None
-        names = placement.names_of(homeless)
-        links = tuple(placement.arcs[arc] for arc in arcs)
+        names = routing.names_of(pathless)
+        links = tuple(routing.arcs[arc] for arc in arcs)
+        overloaded = listing(map(arc_text, links))
+        if len(links) > 1:
+            overloaded = f"one of {overloaded}"
+        margin = f" by {float(share - 1):.1%} or more" if share >= 1.001 else ""
         message = (
             f"{nowhere_text(names, FULL)} Even if flows could be split, "
-            f"{'one of ' * (len(links) > 1)}{listing(map(arc_text, links))} would be overloaded"
-            + (f" by {float(share - 1):.1%} or more." if share >= 1.001 else ".")
-            + self._pinned()
+            f"{overloaded} would be overloaded{margin}.{self._pinned()}"
         )
         return Proposal({}, Plan("infeasible", [], 0, METHOD, Conflict(message, tuple(names))))
 
-    def _nowhere(self, homeless: list[int], hopeless: Mapping[str, str]) -> Proposal:
-        return nowhere({**hopeless, **self._reasons(homeless)}, self.exhausted, self._pinned())
+    def _nowhere(self, pathless: list[int], hopeless: Mapping[str, str]) -> Proposal:
+        return nowhere({**hopeless, **self._reasons(pathless)}, self.exhausted, self._pinned())
 
-    def _reasons(self, homeless: list[int]) -> dict[str, str]:
+    def _reasons(self, pathless: list[int]) -> dict[str, str]:
         reasons = {}
-        for name in self.placement.names_of(homeless):
+        for name in self.routing.names_of(pathless):
             why = FULL if self.exhausted else NOT_FOUND
             flow = self.traffic.flows[name]
             first = self.traffic.flows[flow.leg.circuit] if flow.leg else flow
@@ -326,13 +328,13 @@ class _Drain:
 
     def _pinned(self) -> str:
         """A sentence on the flows that were not asked to make room."""
-        moving = set(self.placement.names_of(self.evicted))
+        moving = set(self.routing.names_of(self.evicted))
         flows = self.traffic.flows.items()
         names = listing(name for name, f in flows if f.path_rules.pinned and name not in moving)
         return names and f" 'pinned' keeps {names} from making room."
 
     def _propose(self, choice: Choice, share: float) -> Proposal:
-        paths = self.placement.paths_of(choice)
+        paths = self.routing.paths_of(choice)
         return propose(
             self.traffic, paths, self.options, self.budget.share(share), verify=self.verify
         )

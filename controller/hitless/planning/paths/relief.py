@@ -11,7 +11,7 @@ from math import inf
 from random import Random
 
 from hitless.planning.budget import Budget
-from hitless.planning.paths.placement import Placement, Route
+from hitless.planning.paths.routing import Route, Routing
 
 _HOP = 1e-3  # what a link costs, as a share of the excess that a flow causes
 ROUNDING = 1 + 1e-14  # so that a load which gave a share also meets it
@@ -24,14 +24,14 @@ class Relief:
 
     def __init__(
         self,
-        placement: Placement,
+        routing: Routing,
         share: float,
         free: Container[int],
         lenient: bool = False,
         seed: int = 0,
     ) -> None:
-        self.placement, self.free, self.rng = placement, free, Random(seed)
-        capacity = placement.capacity
+        self.routing, self.free, self.rng = routing, free, Random(seed)
+        capacity = routing.capacity
         limits = [int(rate * share * ROUNDING) for rate in capacity]
         self.entered = list(map(min, capacity, limits))
         """The limit of an arc that has a newcomer."""
@@ -63,44 +63,44 @@ class Relief:
         if any(self.excess):
             return False
         for flow in self._optional():
-            route, home = self.placement.route[flow], self.placement.home[flow]
-            self._put(flow, home)
-            if any(self.excess[arc] for arc in home):
+            route, original = self.routing.route[flow], self.routing.original[flow]
+            self._put(flow, original)
+            if any(self.excess[arc] for arc in original):
                 self._put(flow, route)
         return True
 
     def thin(self, trials: int, budget: Budget) -> None:
         """With the limits met, meet them with fewer moves: undo a few, and relieve again."""
-        placement, failed = self.placement, 0
+        routing, failed = self.routing, 0
         while failed < trials and budget.left() and (optional := self._optional()):
-            before = dict(placement.moved)
+            before = dict(routing.moved)
             for flow in self.rng.sample(optional, min(len(optional), self.rng.randint(1, 5))):
-                self._put(flow, placement.home[flow])
+                self._put(flow, routing.original[flow])
             self.weight = [1.0] * len(self.weight)
             met = self.run(_GLANCE, budget)
-            failed = 0 if met and len(placement.moved) < len(before) else failed + 1
-            if not met or len(placement.moved) > len(before):
-                placement.restore(before)
+            failed = 0 if met and len(routing.moved) < len(before) else failed + 1
+            if not met or len(routing.moved) > len(before):
+                routing.restore(before)
                 self.excess = list(map(self._excess, range(len(self.excess))))
 
     def _optional(self) -> list[int]:
-        """The moved flows that could go home, smallest first."""
-        placement = self.placement
-        moved = sorted(placement.moved, reverse=True)
-        homes = ((flow, placement.legs(flow, placement.home[flow])[0]) for flow in moved)
-        allowed = (flow for flow, there in homes if placement.allows(flow, there))
-        return [flow for flow in allowed if placement.closed.isdisjoint(placement.home[flow])]
+        """The moved flows that could go back, smallest first."""
+        routing = self.routing
+        moved = sorted(routing.moved, reverse=True)
+        originals = ((flow, routing.legs(flow, routing.original[flow])[0]) for flow in moved)
+        allowed = (flow for flow, there in originals if routing.allows(flow, there))
+        return [flow for flow in allowed if routing.closed.isdisjoint(routing.original[flow])]
 
     def _sweep(self, budget: Budget) -> None:
         """Move flows off the arcs in excess, greatest gain first.
 
         A flow's gain is at most what its leaving frees, so its search waits until that leads.
         """
-        placement = self.placement
-        crowded = (placement.users[arc] for arc, excess in enumerate(self.excess) if excess)
+        routing = self.routing
+        crowded = (routing.users[arc] for arc, excess in enumerate(self.excess) if excess)
         flows = sorted(flow for flow in set[int]().union(*crowded) if flow in self.free)
         luck = {
-            flow: (_MOVED_ALREADY if flow in placement.moved else 1)
+            flow: (_MOVED_ALREADY if flow in routing.moved else 1)
             * (self.rng.uniform(0.5, 1) if self.searches else 1)
             for flow in flows
         }
@@ -114,7 +114,7 @@ class Relief:
             if freed * luck[flow] < -0.9 * promised:
                 heappush(heap, (-freed * luck[flow], key, searched))
                 continue
-            old = placement.route[flow]
+            old = routing.route[flow]
             self._put(flow, ())
             route, gain = self._better_route(flow, old)
             if route and not searched and heap and gain * luck[flow] < -0.9 * heap[0][0]:
@@ -123,13 +123,13 @@ class Relief:
             self._put(flow, route or old)
 
     def _better_route(self, flow: int, old: Route) -> tuple[Route, float]:
-        placement, entered, excess, weight = self.placement, self.entered, self.excess, self.weight
-        demand, home, load = placement.demand[flow], placement.home[flow], placement.load
+        routing, entered, excess, weight = self.routing, self.entered, self.excess, self.weight
+        demand, original, load = routing.demand[flow], routing.original[flow], routing.load
         hop = 0.0
 
         def cost(arc: int) -> float:
-            if arc in home:
-                limit = entered[arc] if placement.newcomers[arc] else self.untouched[arc]
+            if arc in original:
+                limit = entered[arc] if routing.newcomers[arc] else self.untouched[arc]
                 return 0.9 * hop + weight[arc] * max(0, load[arc] + demand - limit - excess[arc])
             over = load[arc] + demand - entered[arc]
             return hop + weight[arc] * (over - excess[arc]) if over > 0 else hop
@@ -137,30 +137,28 @@ class Relief:
         self.searches += 1
         hop = _HOP * sum(map(cost, old))  # So that even a sliver of excess pays for a longer route.
         now = sum(map(cost, old))
-        route, then = placement.cheapest(flow, cost, now - hop / 2)
+        route, then = routing.cheapest(flow, cost, now - hop / 2)
         return route, now - then
 
     def _freed(self, flow: int) -> float:
-        placement, excess = self.placement, self.excess
-        demand, home, freed = placement.demand[flow], placement.home[flow], 0.0
-        for arc in placement.route[flow]:
+        routing, excess = self.routing, self.excess
+        demand, original, freed = routing.demand[flow], routing.original[flow], 0.0
+        for arc in routing.route[flow]:
             if excess[arc]:
-                last = placement.newcomers[arc] == 1 and arc not in home
+                last = routing.newcomers[arc] == 1 and arc not in original
                 limit = (
-                    self.untouched[arc]
-                    if last or not placement.newcomers[arc]
-                    else self.entered[arc]
+                    self.untouched[arc] if last or not routing.newcomers[arc] else self.entered[arc]
                 )
-                rest = max(0, placement.load[arc] - demand - limit)
+                rest = max(0, routing.load[arc] - demand - limit)
                 freed += self.weight[arc] * (excess[arc] - rest)
         return freed
 
     def _put(self, flow: int, route: Route) -> None:
-        old = self.placement.route[flow]
-        self.placement.put(flow, route)
+        old = self.routing.route[flow]
+        self.routing.put(flow, route)
         for arc in old + route:
             self.excess[arc] = self._excess(arc)
 
     def _excess(self, arc: int) -> float:
-        limit = self.entered[arc] if self.placement.newcomers[arc] else self.untouched[arc]
-        return max(0, self.placement.load[arc] - limit)
+        limit = self.entered[arc] if self.routing.newcomers[arc] else self.untouched[arc]
+        return max(0, self.routing.load[arc] - limit)

@@ -10,7 +10,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import UNLIMITED, Arc, Path
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Traffic
-from hitless.planning.paths.ruled import Allowed, Found, is_ruled, rules_in_words
+from hitless.planning.paths.constrained import Allowed, Found, is_constrained, rules_in_words
 
 Neighbours = dict[str, list[str]]
 Price = Callable[[Flow, Arc], int | None]
@@ -64,10 +64,10 @@ def toll(load: int, capacity: int) -> int:
 
 
 def directions(traffic: Traffic, flow: Flow) -> list[Flow]:
-    """The flow, and for a circuit the other way too, as its mirror if `traffic` lacks it."""
-    if not flow.twin:
+    """The flow, and a circuit's reverse direction. If `traffic` lacks that, it is made up."""
+    if not flow.reverse_name:
         return [flow]
-    return [flow, traffic.flows.get(flow.twin) or flow.on(flow.path[::-1])]
+    return [flow, traffic.flows.get(flow.reverse_name) or flow.on(flow.path[::-1])]
 
 
 def search(
@@ -77,7 +77,7 @@ def search(
 
     `links` are the traffic's open ones. The flow must be able to go on from the path to a `goal`.
     """
-    network, twin = traffic.network, directions(traffic, flow)[-1]
+    network, reverse = traffic.network, directions(traffic, flow)[-1]
     barred = traffic.barred(flow, ends)
 
     def cost(arc: Arc) -> int | None:
@@ -85,14 +85,14 @@ def search(
             return 0
         if arc in barred:
             return None
-        if (there := price(flow, arc)) is None or not flow.twin:
+        if (there := price(flow, arc)) is None or not flow.reverse_name:
             return there
         other = network.back.get(arc, arc[::-1])
-        back = None if other in traffic.closed else price(twin, other)
+        back = None if other in traffic.closed else price(reverse, other)
         return None if back is None else there + back
 
     path = cheapest(links, *ends, cost)
-    if path and is_ruled(flow) and path not in (allowed := Allowed(flow, network, goal)):
+    if path and is_constrained(flow) and path not in (allowed := Allowed(flow, network, goal)):
         return allowed.cheapest(links, ends, cost)
     return Found(path)
 
@@ -131,15 +131,21 @@ def obstacle(
     if not under(NO_RULES):
         return CUT_OFF, True
     rules, is_left = flow.path_rules, "is left" if certain else "was found"
-    if not is_ruled(flow) or (under(rules) and not under(NO_RULES, price)):
+    if not is_constrained(flow) or (under(rules) and not under(NO_RULES, price)):
         return FULL, True
     if under(rules, price):
         return f"no path {is_left} that it can reach without slipping past its 'via'", certain
-    roomy = bool(under(rules))
-    each = rules_in_words(rules)
-    alone = (w for r, w in each.items() if not (under(r, price) if roomy else under(r)))
-    culprit = next(alone, None) or listing(each.values())
-    return f"no path{' with room' * roomy} {is_left} that keeps its {culprit}", certain
+    # If some path keeps the constraints, it is only together with room that they cannot be kept.
+    needs_room = bool(under(rules))
+
+    def can_be_kept(constraint: PathRules) -> bool:
+        return bool(under(constraint, price) if needs_room else under(constraint))
+
+    in_words = rules_in_words(rules)
+    culprits = (words for constraint, words in in_words.items() if not can_be_kept(constraint))
+    culprit = next(culprits, None) or listing(in_words.values())
+    sought = "path with room" if needs_room else "path"
+    return f"no {sought} {is_left} that keeps its {culprit}", certain
 
 
 def _with_headroom(traffic: Traffic, flow: Flow) -> Price:

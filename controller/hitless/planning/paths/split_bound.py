@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ortools.linear_solver import pywraplp
 
 from hitless.planning.budget import Budget
-from hitless.planning.paths.placement import Placement
+from hitless.planning.paths.routing import Routing
 
 _DEAREST = 2**50
 _TIES = 2**16  # the most that is added to a price, to steer equal paths away from full arcs
@@ -34,7 +34,7 @@ class Bound(NamedTuple):
 
 
 def split_bound(
-    placement: Placement,
+    routing: Routing,
     flows: Iterable[int],
     budget: Budget,
     capacity: Sequence[int],
@@ -46,9 +46,9 @@ def split_bound(
     Closed arcs that flows may stay on count as open, unless they are `gone`. Given `versus`, it
     stops once it knows on which side of that the best bound lies.
     """
-    demands = _Demands(placement, flows, capacity, gone)
+    demands = _Demands(routing, flows, capacity, gone)
     program = _Program(demands)
-    loads = np.array(placement.load, float)
+    loads = np.array(routing.load, float)
     prices = np.zeros(len(loads))
     if not demands.counted.any():
         return Bound(Fraction(0))
@@ -76,23 +76,23 @@ class _Demands:
     """The flows that may move, summed by their two ends, and the load of those that may not."""
 
     def __init__(
-        self, placement: Placement, flows: Iterable[int], capacity: Sequence[int], gone: Set[int]
+        self, routing: Routing, flows: Iterable[int], capacity: Sequence[int], gone: Set[int]
     ) -> None:
-        self.tail, self.capacity = placement.tail, capacity
-        self.fixed = list(placement.load)
+        self.tail, self.capacity = routing.tail, capacity
+        self.fixed = list(routing.load)
         self.wanted: dict[int, dict[int, int]] = {}
-        usable = {arc for exits in placement.exits for arc, _ in exits if capacity[arc]}
+        usable = {arc for exits in routing.exits for arc, _ in exits if capacity[arc]}
         for flow in flows:
-            source, target = placement.source[flow], placement.target[flow]
-            self._want(source, target, placement.demand[flow])
-            if twin := placement.twins.get(flow):
-                self._want(target, source, twin.demand)
-            usable.update(placement.home[flow])
-            for arc, demand in placement.rates(flow, placement.route[flow]):
+            source, target = routing.source[flow], routing.target[flow]
+            self._want(source, target, routing.demand[flow])
+            if reverse := routing.reverse.get(flow):
+                self._want(target, source, reverse.demand)
+            usable.update(routing.original[flow])
+            for arc, demand in routing.rates(flow, routing.route[flow]):
                 self.fixed[arc] -= demand
-        self.exits: list[list[tuple[int, int]]] = [[] for _ in placement.exits]
+        self.exits: list[list[tuple[int, int]]] = [[] for _ in routing.exits]
         for arc in sorted(usable - gone):
-            self.exits[self.tail[arc]].append((arc, placement.head[arc]))
+            self.exits[self.tail[arc]].append((arc, routing.head[arc]))
         self.counted = np.array([c > 0 and a not in gone for a, c in enumerate(capacity)], bool)
         self.scale = self.counted / np.maximum(np.array(capacity, float), 1)
 

@@ -153,11 +153,15 @@ class Cover:
         return self.network.capacity[arc] - self.load_on(arc, link)
 
     def next_stale(self) -> Link | None:
+        if self._freed:
+            self._mark_those_with_new_room()
+        return self.network.link[next(iter(self.stale))] if self.stale else None
+
+    def _mark_those_with_new_room(self) -> None:
         freed, self._freed = self._freed, set()
-        for link, in_the_way in self._short.items() if freed else ():
+        for link, in_the_way in self._short.items():
             if any(self._spare(link, arc) >= in_the_way[arc] for arc in freed & in_the_way.keys()):
                 self.stale[link] = None
-        return self.network.link[next(iter(self.stale))] if self.stale else None
 
     def propose(self, link: Link) -> Choice:
         """Flows keep their bypasses. If one is newly exposed, a fresh start may do better."""

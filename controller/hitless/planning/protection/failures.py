@@ -17,7 +17,7 @@ class Failure(NamedTuple):
 
     bypasses: dict[Path, list[str]]
     exposed: list[str]
-    """What goes dark, and a heal would have to move."""
+    """What is no longer delivered, and a heal would have to move."""
     stranded: list[str]
     """Those of them that would find no new path with room."""
     fullest: LinkLoad | None
@@ -55,37 +55,41 @@ class Failures:
 
     def of_link(self, link: Link) -> Failure:
         crossing = [(arc, flow) for arc in link.arcs for flow in self._crossing.get(arc, ())]
-        dark = {_service(f) for arc, f in crossing if f.name not in self._bypasses.get(arc, {})}
+        undelivered = {
+            _service(f) for arc, f in crossing if f.name not in self._bypasses.get(arc, {})
+        }
         load, bypasses = dict(self._traffic.load), dict[Path, list[str]]()
         for arc, flow in crossing:
-            if _service(flow) not in dark:
+            if _service(flow) not in undelivered:
                 path = self._bypasses[arc][flow.name]
                 bypasses.setdefault(path, []).append(_service(flow))
                 _add(load, path, flow.demand)
-        return self._healed(bypasses, dark, load, self._network.arcs_of([link.key], ()))
+        return self._healed(bypasses, undelivered, load, self._network.arcs_of([link.key], ()))
 
     def of_switch(self, switch: str) -> Failure:
         """No bypass leads round a switch."""
-        dark = {_service(flow) for flow in self._through.get(switch, ())}
+        undelivered = {_service(flow) for flow in self._through.get(switch, ())}
         return self._healed(
-            {}, dark, dict(self._traffic.load), self._network.arcs_of((), [switch]), switch
+            {}, undelivered, dict(self._traffic.load), self._network.arcs_of((), [switch]), switch
         )
 
     def _healed(
         self,
         bypasses: dict[Path, list[str]],
-        dark: Set[str],
+        undelivered: Set[str],
         load: dict[Arc, int],
         failed: Set[Arc],
         switch: str = "",
     ) -> Failure:
-        """Move the dark flows one by one, in the order in which a heal would."""
+        """Move the undelivered flows one by one, in the order in which a heal would."""
         flows, stranded = self._traffic.flows, []
         traffic = self._traffic._replace(load=load, closed=self._traffic.closed | failed)
         found: dict[object, Path] = {}
-        for name in sorted(dark, key=lambda n: (-flows[n].terms.priority, -flows[n].demand, n)):
+        for name in sorted(
+            undelivered, key=lambda n: (-flows[n].terms.priority, -flows[n].demand, n)
+        ):
             flow = flows[name]
-            for own in flow.with_twin(()):
+            for own in flow.paths_both_ways(()):
                 _add(load, flows[own].path, -flow.demand)
             kind = flow.ends, flow.path_rules, bool(flow.leg)
             path = found.get(kind, ())
@@ -93,16 +97,16 @@ class Failures:
                 path = found[kind] = path_for(traffic, flow.on(()), flow.ends)
             if not path:
                 stranded.append(name)
-            for way in flow.with_twin(path).values():
+            for way in flow.paths_both_ways(path).values():
                 _add(load, way, flow.demand)
         working = {arc: rate for arc, rate in traffic.capacity.items() if arc not in failed}
         fullest = traffic._replace(capacity=working).fullest()
-        return Failure(bypasses, sorted(dark), sorted(stranded), fullest)
+        return Failure(bypasses, sorted(undelivered), sorted(stranded), fullest)
 
 
 def _is_light(traffic: Traffic, flow: Flow, path: Path) -> bool:
     """Whether the path would stay so empty that no search could find a better one."""
-    arcs = (arc for way in flow.with_twin(path).values() for arc in pairwise(way))
+    arcs = (arc for way in flow.paths_both_ways(path).values() for arc in pairwise(way))
     return all(2 * (traffic.load.get(a, 0) + flow.demand) <= traffic.capacity[a] for a in arcs)
 
 

@@ -8,7 +8,7 @@ from hitless.model.errors import UnsafeSchedule
 from hitless.model.network import Arc, arc_text
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds
-from hitless.planning.doubt_verifier import check_in_doubt
+from hitless.planning.unconfirmed_verifier import check_in_doubt
 from hitless.planning.verifier import replay
 from hitless.rollout.execute.new_ends import has_new_ends
 from hitless.rollout.jobs import Change

@@ -42,7 +42,7 @@ def edits(
             raise ScenarioError(f"is changed while a reroute is moving it. {cure}", place)
         pair = [stored.flows.get(own) for own in Service.of(flow).directions]
         if live is None and any(pair):
-            raise ScenarioError(f"the name {quote(flow.twin)} is taken. Rename one", place)
+            raise ScenarioError(f"the name {quote(flow.reverse_name)} is taken. Rename one", place)
         same = live is not None and followed(live.flow, network).same_traffic(flow)
         if live is None or not any(placement and placement.installed for placement in pair):
             if live and bool(live.flow.leg) != bool(flow.leg):

@@ -135,9 +135,7 @@ class Orders:
         return {event.id: event}
 
     def _lift(self, drain: Drain, origin: Origin, now: float) -> _Staged:
-        text = (
-            f"lift the drain of {elements_text(drain.links, drain.switches, self._ledger.network)}"
-        )
+        text = f"lift the drain of {elements_text(drain, self._ledger.network)}"
         flows = service_names(filter(None, map(self._ledger.flows.get, drain.moved)))
         events = self._event(Happening("lift", text, origin, flows, job=drain.id), now)
         rows = Batch(drains={drain.id: None}, events=events)

@@ -39,7 +39,7 @@ class Service(NamedTuple):
     def directions(self) -> tuple[str, ...]:
         """The names of its flows."""
         leg = self.flow.leg
-        return (leg.circuit, leg.twin) if leg else (self.flow.name,)
+        return (leg.circuit, leg.reverse_name) if leg else (self.flow.name,)
 
     @property
     def flows(self) -> tuple[Flow, ...]:

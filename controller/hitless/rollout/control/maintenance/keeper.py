@@ -31,7 +31,7 @@ _SECONDS_PER_FLOW = 0.002
 
 
 def title(window: Window, network: Network) -> str:
-    elements = elements_text(window.elements.links, window.elements.switches, network)
+    elements = elements_text(window.elements, network)
     return f"window {window.id} on {elements}"
 
 

@@ -17,7 +17,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path, link_text
 from hitless.model.path_rules import PathRules, waypoint_text
 from hitless.model.problem import Move
-from hitless.planning.exact.guards import Guarded, split_guarded
+from hitless.planning.exact.waypoint_tangles import WaypointTangle, split_at_waypoints
 from hitless.planning.waypoints import passed_after
 
 Cost = Callable[[Arc], float | None]
@@ -38,7 +38,7 @@ class Found(NamedTuple):
     certain: bool = True
 
 
-def is_ruled(flow: Flow) -> bool:
+def is_constrained(flow: Flow) -> bool:
     rules = flow.path_rules
     return bool(rules.via or rules.avoid) or rules.max_delay is not None
 
@@ -81,10 +81,10 @@ class Allowed:
         flow, via = self.flow, self.rules.via
         stops = [stop for stop in self._stops if via and (stop[0], stop[-1]) == (path[0], path[-1])]
         # A safe order is safe backwards, so it does not matter which path comes first.
-        for stop, step in product(stops, (1, -1) if flow.twin else (1,)):
+        for stop, step in product(stops, (1, -1) if flow.reverse_name else (1,)):
             move = Move(flow.name, flow.demand, stop[::step], path[::step])
-            for tangle in split_guarded(move, via[::step], self.network)[1]:
-                if isinstance(tangle, Guarded) and tangle.order() == (None, True):
+            for tangle in split_at_waypoints(move, via[::step], self.network)[1]:
+                if isinstance(tangle, WaypointTangle) and tangle.order() == (None, True):
                     return {arc for fork in tangle for arc in pairwise(fork.new[::step])}
         return set()
 
@@ -148,7 +148,9 @@ class _Search:
         first[self._end[0]] = len(via)
         steps: dict[_State, list[_Step]] = {self._start: []}
         for switch, passed in (todo := [self._start]):
-            for hop in links.get(switch, ()) if switch != self._end[0] else ():
+            if switch == self._end[0]:
+                continue
+            for hop in links.get(switch, ()):
                 if (arc := (switch, hop)) not in self._costs:
                     continue
                 far = network.reaches(switch, hop)

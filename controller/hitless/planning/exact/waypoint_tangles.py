@@ -19,7 +19,7 @@ Gains = tuple[tuple[int, ...], ...]
 """For a fork's old branch and its new one: the waypoints passed after it, by those before it."""
 
 
-class Guarded(list[Fork]):
+class WaypointTangle(list[Fork]):
     """A tangle in which some mix of old and new rules would skip one of `via`.
 
     Its paths need not cross: it may be several blocks, and the forks between them.
@@ -61,8 +61,8 @@ class Guarded(list[Fork]):
         )
 
 
-def split_guarded(move: Move, via: Via, network: Network) -> tuple[list[Fork], list[Tangle]]:
-    """As `split`. The flow keeps `via` exactly when each guarded tangle keeps its share.
+def split_at_waypoints(move: Move, via: Via, network: Network) -> tuple[list[Fork], list[Tangle]]:
+    """As `split`. The flow keeps `via` exactly when each such tangle keeps its share.
 
     A `via` that either path breaks binds nothing here.
     """
@@ -84,7 +84,7 @@ def split_guarded(move: Move, via: Via, network: Network) -> tuple[list[Fork], l
         own = via[done : sure if last < len(runs) else None]
         forks = list(chain.from_iterable(runs[first:last]))
         if own and min(_counts(_all_steps(forks), forks[0].old[0], own)[cut]) < len(own):
-            pieces.append(Guarded(forks, own))
+            pieces.append(WaypointTangle(forks, own))
         else:
             pieces += runs[first:last]
         first, done = last, sure

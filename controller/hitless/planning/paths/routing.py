@@ -7,20 +7,20 @@ from math import inf
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
-from hitless.planning.paths.ruled import Allowed, is_ruled
+from hitless.planning.paths.constrained import Allowed, is_constrained
 from hitless.planning.paths.shortest import open_links, toll
 
 Route = tuple[int, ...]
 """A path as the numbers of its real arcs. A circuit's goes there and then back."""
 
 Choice = Mapping[int, Route]
-"""The route of each flow that is not at home."""
+"""The route of each flow that has left its original one."""
 
 
-class Placement:
+class Routing:
     """Flows, switches and arcs go by number here, as searches visit them millions of times.
 
-    A flow's `home` is the route that it is on now, in the network. On any other arc it is a
+    A flow's `original` route is the one that it is on in the network. On any other arc it is a
     newcomer. A choice fits if no arc with a newcomer is over capacity.
 
     A parallel link is just another arc. A circuit is one flow, named for its heavier direction,
@@ -44,22 +44,24 @@ class Placement:
         self._flows = flows = sorted(_movable(traffic, freed), key=lambda flow: -flow.demand)
         self.names = [flow.name for flow in flows]
         """Largest first, so that flows sort by size when they sort by number."""
-        self.twins = {i: traffic.flows[flow.twin] for i, flow in enumerate(flows) if flow.twin}
-        backs = (network.back.get(arc, arc[::-1]) for arc in self.arcs if self.twins)
+        self.reverse = {
+            i: traffic.flows[flow.reverse_name] for i, flow in enumerate(flows) if flow.reverse_name
+        }
+        backs = (network.back.get(arc, arc[::-1]) for arc in self.arcs if self.reverse)
         self.back = [self.number[arc] for arc in backs]
         self.allowed = {
             i: Allowed(flow, network, barred=barred)
             for i, flow in enumerate(flows)
-            if (barred := traffic.barred(flow)) or is_ruled(flow)
+            if (barred := traffic.barred(flow)) or is_constrained(flow)
         }
         self._links = open_links(traffic) if self.allowed else {}
         self.demand = [flow.demand for flow in flows]
-        self.home = [self._route_of(flow.path) for flow in flows]
-        for i, twin in self.twins.items():
-            self.home[i] += self._route_of(twin.path)
+        self.original = [self._route_of(flow.path) for flow in flows]
+        for i, reverse in self.reverse.items():
+            self.original[i] += self._route_of(reverse.path)
         self.source = [switches[flow.path[0]] for flow in flows]
         self.target = [switches[flow.path[-1]] for flow in flows]
-        self.route = list(self.home)
+        self.route = list(self.original)
         self.moved: dict[int, Route] = {}
         self.newcomers = [0] * len(self.arcs)
         self.users: list[set[int]] = [set() for _ in self.arcs]
@@ -78,23 +80,27 @@ class Placement:
 
     def legs(self, flow: int, route: Route) -> tuple[Route, Route]:
         """A route's way there, and its way back, which only a circuit has."""
-        if flow not in self.twins:
+        if flow not in self.reverse:
             return route, ()
         turn = next((i for i, a in enumerate(route, 1) if self.head[a] == self.target[flow]), 0)
         return route[:turn], route[turn:]
 
     def both_ways(self, flow: int, there: Route) -> Route:
-        return there + tuple(self.back[arc] for arc in there[::-1]) if flow in self.twins else there
+        return (
+            there + tuple(self.back[arc] for arc in there[::-1]) if flow in self.reverse else there
+        )
 
     def rates(self, flow: int, route: Route) -> Iterator[tuple[int, int]]:
         """What a flow puts on each arc of a route."""
         there, back = self.legs(flow, route)
         yield from ((arc, self.demand[flow]) for arc in there)
-        yield from ((arc, self.twins[flow].demand) for arc in back)
+        yield from ((arc, self.reverse[flow].demand) for arc in back)
 
     def names_of(self, flows: Iterable[int]) -> list[str]:
         """With both directions of each circuit."""
-        return [name for f in flows for name in (self.names[f], self._flows[f].twin) if name]
+        return [
+            name for f in flows for name in (self.names[f], self._flows[f].reverse_name) if name
+        ]
 
     def paths_of(self, choice: Choice) -> dict[str, Path]:
         return {
@@ -108,28 +114,28 @@ class Placement:
 
     def put(self, flow: int, route: Route) -> None:
         """With no route, the flow is lifted out of the network."""
-        demand, home = self.demand[flow], self.home[flow]
-        if flow in self.twins and (lighter := demand - self.twins[flow].demand):
+        demand, original = self.demand[flow], self.original[flow]
+        if flow in self.reverse and (lighter := demand - self.reverse[flow].demand):
             for sign, arcs in ((1, self.route[flow]), (-1, route)):
                 for arc in self.legs(flow, arcs)[1]:
                     self.load[arc] += sign * lighter
         for arc in self.route[flow]:
             self.load[arc] -= demand
-            self.newcomers[arc] -= arc not in home
+            self.newcomers[arc] -= arc not in original
             self.users[arc].discard(flow)
         for arc in route:
             self.load[arc] += demand
-            self.newcomers[arc] += arc not in home
+            self.newcomers[arc] += arc not in original
             self.users[arc].add(flow)
         self.route[flow] = route
-        if route == home:
+        if route == original:
             self.moved.pop(flow, None)
         else:
             self.moved[flow] = route
 
     def restore(self, choice: Choice) -> None:
         for flow in sorted(self.moved.keys() | choice.keys()):
-            if (route := choice.get(flow, self.home[flow])) != self.route[flow]:
+            if (route := choice.get(flow, self.original[flow])) != self.route[flow]:
                 self.put(flow, route)
 
     def share(self, arc: int) -> float:
@@ -141,18 +147,18 @@ class Placement:
     def has_room(self, flow: int, arc: int, share: float) -> bool:
         """Whether a lifted flow fits on an arc, within `share` of its capacity."""
         load, capacity = self.load[arc] + self.demand[flow], self.capacity[arc]
-        if load > capacity and (self.newcomers[arc] or arc not in self.home[flow]):
+        if load > capacity and (self.newcomers[arc] or arc not in self.original[flow]):
             return False
         return not capacity or load / capacity <= share
 
     def best_route(self, flow: int, share: float = inf) -> Route:
         """For a lifted flow, what `path_for` would choose, within `share` of each capacity."""
-        demand, home = self.demand[flow], self.home[flow]
+        demand, original = self.demand[flow], self.original[flow]
 
         def cost(arc: int) -> float:
             if not self.has_room(flow, arc, share):
                 return inf
-            return toll(self.load[arc] + demand, self.capacity[arc]) - (arc in home)
+            return toll(self.load[arc] + demand, self.capacity[arc]) - (arc in original)
 
         return self.cheapest(flow, cost)[0]
 
@@ -173,7 +179,7 @@ class Placement:
         def round_trip(arc: int) -> float:
             return inf if self.back[arc] in self.closed else cost(arc) + cost(self.back[arc])
 
-        each = round_trip if flow in self.twins else cost
+        each = round_trip if flow in self.reverse else cost
         there, total = self.shortest(flow, each, below)
         if there and not self.allows(flow, there):
 
@@ -216,6 +222,6 @@ def _movable(traffic: Traffic, freed: Container[str]) -> Iterator[Flow]:
     for flow in traffic.flows.values():
         if len(flow.path) < 2 or (flow.path_rules.pinned and flow.name not in freed):
             continue
-        twin = traffic.flows.get(flow.twin or flow.name)
-        if twin and (-flow.demand, flow.name) <= (-twin.demand, twin.name):
+        reverse = traffic.flows.get(flow.reverse_name or flow.name)
+        if reverse and (-flow.demand, flow.name) <= (-reverse.demand, reverse.name):
             yield flow

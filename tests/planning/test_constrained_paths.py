@@ -71,7 +71,7 @@ def ruled_case(seed):
 
 
 def both_ways(scenario, paths):
-    twins = {scenario.flows[name].twin: path[::-1] for name, path in paths.items()}
+    twins = {scenario.flows[name].reverse_name: path[::-1] for name, path in paths.items()}
     return paths | {name: path for name, path in twins.items() if name}
 
 
@@ -121,7 +121,7 @@ def test_a_heal_moves_or_strands_both_directions(monkeypatch, exact_size):
         _, specs, scenario = ruled_case(seed)
         arc = scenario.flows["p"].path[:2]
         hurt = {n for n, flow in scenario.flows.items() if arc in pairwise(flow.path)}
-        hurt |= {scenario.flows[name].twin or name for name in hurt}
+        hurt |= {scenario.flows[name].reverse_name or name for name in hurt}
         paths, plan, stranded = drained(scenario.traffic, {arc}, partly=True)
         assert_lawful(specs, scenario, paths)
         assert set(stranded if plan.has_schedule else plan.conflict.flows) == hurt - paths.keys()

@@ -11,7 +11,7 @@ _LARGEST = 12  # blocks whose every order is tried
 _MOST_ARCS = 8  # of a contention whose largest blocks are tried
 
 
-def frozen(contention: Contention) -> bool:
+def has_frozen_block(contention: Contention) -> bool:
     """Whether some block never finds room, even if those that move took none on arrival.
 
     A safe schedule is safe backwards, so the same test is made from the end. That way
@@ -62,7 +62,7 @@ def too_large(contention: Contention) -> tuple[Segment, int] | None:
     return None
 
 
-def largest_jam(contention: Contention) -> bool:
+def largest_blocks_deadlock(contention: Contention) -> bool:
     """Whether the largest blocks have no order, even if all else took up no capacity."""
     segments = contention.segments
     blocks = [i for i, segment in enumerate(segments) if not segment.tangled]
@@ -80,24 +80,24 @@ def largest_jam(contention: Contention) -> bool:
     return True
 
 
-def knotted(contention: Contention) -> bool:
+def is_deadlocked(contention: Contention) -> bool:
     """Whether any of these proofs applies."""
-    if frozen(contention) or too_large(contention):
+    if has_frozen_block(contention) or too_large(contention):
         return True
-    return len(contention.spare) <= _MOST_ARCS and largest_jam(contention)
+    return len(contention.spare) <= _MOST_ARCS and largest_blocks_deadlock(contention)
 
 
-def find_knot(core: Contention, budget: Budget) -> Contention | None:
-    """A few arcs that are `knotted` even if all others had unlimited capacity."""
-    for arcs in _rivals(core):
+def find_local_deadlock(core: Contention, budget: Budget) -> Contention | None:
+    """A few arcs that are `is_deadlocked` even if all others had unlimited capacity."""
+    for arcs in _arc_sets(core):
         if not budget.left():
             break
-        if knotted(part := core.on(arcs).peel()[1]):
+        if is_deadlocked(part := core.on(arcs).peel()[1]):
             return part
     return None
 
 
-def _rivals(core: Contention) -> Iterator[tuple[int, ...]]:
+def _arc_sets(core: Contention) -> Iterator[tuple[int, ...]]:
     """Two arcs that segments swap both ways, and all the arcs into or out of one switch."""
     swaps = {pair for s in core.segments for pair in product(s.leaves, s.enters)}
     yield from sorted((a, b) for a, b in swaps if a < b and (b, a) in swaps)

@@ -12,7 +12,7 @@ from hitless.model.network import NO_NETWORK, Arc, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Move
 from hitless.model.schedule import Rounds
-from hitless.planning.rule_verifier import Watch
+from hitless.planning.constraint_verifier import Watch
 
 _HOST, _NO_RULE = "\0", ""
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from hitless.openflow.framework import socket
 
 
-class Doorbell:
+class Wakeup:
     """A process has one, for as long as it lives."""
 
     def __init__(self, *numbers: int) -> None:
@@ -17,7 +17,7 @@ class Doorbell:
             signal.signal(number, lambda received, _: self.signals.append(received))
         signal.set_wakeup_fd(self._outside.fd.dup().detach(), warn_on_full_buffer=False)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with suppress(OSError):
             self._outside.fd.send(b"\0")
 
