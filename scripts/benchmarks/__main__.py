@@ -58,6 +58,7 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "lossy-link": hidden_loss.lossy_link,
     "policing": hidden_loss.policing,
     "circuits": loss.circuits,
+    "new-ends": loss.new_ends,
     "heal": loss.healing,
     "heal-many": healing.many_flows,
     "heal-circuits": healing.many_circuits,

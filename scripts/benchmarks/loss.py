@@ -153,6 +153,34 @@ def circuits() -> None:
     _measure(lab, "all at once", 100, lambda way: lab.push(changes[1 - way].values()))
 
 
+def new_ends() -> None:
+    """Each time runs from the first request until the switches have shown the new end."""
+
+    def ending_at(switch: str, vlan: int) -> dict[str, Any]:
+        ends = [{"switch": "s", "port": 9, "vlan": 5}, {"switch": switch, "port": 9, "vlan": vlan}]
+        return {"ends": ends, "demand": 1}
+
+    links = [{"ends": list(ends), "capacity": 10} for ends in ("sa", "at", "ab")]
+    data = {"links": links, "circuits": {"acme": ending_at("t", 5)}}
+    lab = Emulation(hitless.load_scenario(data))
+    (file := lab.folder / "net.json").write_text(json.dumps(data))
+    with _controlled(lab, file) as controller:
+
+        def change(body: dict[str, Any], deletes_first: bool) -> None:
+            if deletes_first:
+                controller.client.call("DELETE", "/v1/circuits/acme")
+            controller.client.call("PUT", "/v1/circuits/acme", body)
+
+        for what, other, deletes_first in (
+            ("another VLAN", ending_at("t", 6), False),
+            ("another switch", ending_at("b", 5), False),
+            ("another switch, by deleting and adding", ending_at("b", 5), True),
+        ):
+            bodies = [other, ending_at("t", 5)] * 10
+            times = [timed(change, body, deletes_first)[0] for body in bodies]
+            say(f"{what}: {duration(statistics.median(times))}")
+
+
 def healing() -> None:
     """Cut each link of Abilene in turn. The outage is the longest gap in any flow's packets."""
     data = yaml.safe_load(_ABILENE.read_text())

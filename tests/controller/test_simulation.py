@@ -36,17 +36,16 @@ def test_a_rare_run_that_is_hard_on_bypasses(seed):
     ("bug", "first", "symptom"),
     [
         ("ignore_errors", 23, "dropped|carries|loops|falsely|dark"),
-        ("journal_a_round_late", 207, "dropped|carries|loops|falsely"),
         ("believe_any_canary", 0, "dropped|carries|loops|falsely"),
-        ("send_no_markers", 9, "in flight is dropped|carries"),
+        ("send_no_markers", 15, "in flight is dropped|carries"),
+        ("send_only_plain_probes", 15, "in flight is dropped|carries"),
         ("undo_onto_anything", 81, "turned onto the dead link"),
-        ("heal_only_once", 105, "left unhealed"),
+        ("heal_only_once", 129, "left unhealed"),
         ("heal_only_on_port_status", 11, "left unhealed"),
         ("call_every_flow_delivered", 8, "is dark and reads installed"),
         ("guard_nothing", 3, "frames leak|another customer"),
-        ("free_tags_at_once", 251, "another customer"),
-        ("read_nothing_back", 55, "dropped|carries|loops|falsely"),
-        ("bypass_without_room", 4, "would overload"),
+        ("read_nothing_back", 50, "dropped|carries|loops|falsely"),
+        ("bypass_without_room", 5, "would overload"),
         ("retire_no_bypass", 4, "left behind"),
     ],
 )
@@ -63,6 +62,8 @@ def test_a_planted_bug_is_caught(bug, first, symptom):
     ("bug", "file", "test"),
     [
         ("check_no_link", "test_confirmation.py", "has_just_died_silently"),
+        ("journal_a_round_late", "test_confirmation.py", "a_restart_and_a_deletion_wait"),
+        ("free_tags_at_once", "test_isolation.py", "tag_go_to_no_other_flow"),
         ("leave_silent_links_to_the_groups", "test_protection.py", "a_silent_link_is_bypassed"),
     ],
 )

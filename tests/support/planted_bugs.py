@@ -1,4 +1,4 @@
-"""Bugs to plant in the engine, each of which the seeded fault runs must catch."""
+"""Bugs to plant in the engine, each of which the tests must catch."""
 
 from dataclasses import replace
 
