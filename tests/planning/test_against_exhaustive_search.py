@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import hitless
 from hitless.planning import waypoints
-from hitless.planning.exact import deadlock, order_model, search, timetables
+from hitless.planning.exact import deadlock, search, timetables
 from tests.support.exhaustive import (
     add_links,
     add_waypoints,
@@ -81,7 +81,7 @@ def test_waypoints_where_the_paths_cross(seed, most_states, priced):
     add_waypoints(rng, add_links(rng, data))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(waypoints, "_MOST_STATES", most_states or -100)
-        patch.setattr(search, "_CROWD", 0 if priced else 400)
+        patch.setattr(search, "_MANY_SEGMENTS", 0 if priced else 400)
         if conflict := assert_shortest(data).conflict:
             assert_explained(conflict, data)
 
@@ -118,19 +118,18 @@ def test_waypoints_along_a_chain_of_blocks(seed, count, most_states):
 def test_pricing_proves_only_what_is_true(seed, flows, most_options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(timetables, "_MOST_OPTIONS", most_options)
-        patch.setattr(search, "_CROWD", 0)
+        patch.setattr(search, "_MANY_SEGMENTS", 0)
         assert_shortest(small_case(seed, flows, switches=5))
 
 
 @settings(max_examples=100)
 @given(seeds, st.integers(3, 4))
-def test_a_round_for_every_change_decides_whether_there_is_a_schedule(seed, flows):
+def test_the_search_for_any_order_decides_whether_there_is_a_schedule(seed, flows):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "greedy", lambda *_: None)
         patch.setattr(search, "_PATIENCE", 0)
         patch.setattr(search, "has_frozen_block", lambda _: False)
         patch.setattr(deadlock, "rule_out_local_deadlocks", lambda *_: None)
-        patch.setattr(order_model, "find_order", lambda *_: (None, False))
         assert_shortest(small_case(seed, flows, switches=5))
 
 

@@ -12,7 +12,7 @@ import hitless
 from hitless.model.path_rules import PathRules
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
-from hitless.planning.paths import drains, ruled
+from hitless.planning.paths import constrained, drains
 from hitless.planning.paths.rebalance import plan_rebalance
 from hitless.planning.paths.shortest import path_for, why_no_path
 from tests.support.exhaustive import passes
@@ -145,7 +145,7 @@ def test_rebalancing_keeps_the_rules_and_counts_a_circuit_as_one_move():
 
 @pytest.mark.parametrize("effort", [20_000, 8])
 def test_one_flow_gets_the_fewest_hops_that_keep_its_rules(monkeypatch, effort):
-    monkeypatch.setattr(ruled, "_EFFORT", effort)
+    monkeypatch.setattr(constrained, "_EFFORT", effort)
     found = set()
     for seed in range(150):
         data, _, scenario = ruled_case(seed)

@@ -8,10 +8,10 @@ import pytest
 
 import hitless
 from hitless.planning.budget import Budget
-from hitless.planning.exact import deadlock, timetables
+from hitless.planning.exact import timetables
 from hitless.planning.exact.contention import Contention
 from hitless.planning.exact.round_count import within
-from hitless.planning.exact.search import _Solos
+from hitless.planning.exact.search import _SchedulesAlone
 from hitless.planning.exact.windows import narrow
 from hitless.planning.paper.blocks import split
 from scripts.benchmarks.workloads import backbone, topology
@@ -24,8 +24,8 @@ def prepared(data):
     problem = scenario.traffic.problem(scenario.reroute)
     blocks, tangles = zip(*map(split, problem.moves), strict=True)
     contention = Contention.of(problem, chain(*blocks), chain(*tangles))
-    solos = _Solos(budget)
-    return contention, [solos.of(segment, contention)[0] for segment in contention.segments], budget
+    alone = _SchedulesAlone(budget)
+    return contention, [alone.of(segment, contention)[0] for segment in contention.segments], budget
 
 
 @pytest.mark.parametrize("most_options", [0, 2000])
@@ -66,12 +66,11 @@ def test_the_least_cost_of_a_tangle_is_that_of_the_cheapest_on_its_full_timetabl
 def test_a_small_deadlock_is_found_inside_a_large_core():
     crowd = backbone(topology("sndlib/germany50"), 500, 0.05, seed=2)
     knot = fan({"p": ("a", 40), "q": ("a", 40), "x": ("b", 40), "y": ("b", 40)})
-    assert not deadlock.deadlock_on_quiet_arcs(*prepared(crowd)[::2])
     crowd["links"] += knot["links"]
     crowd["flows"] |= knot["flows"]
     crowd["reroute"] |= via(p="b", q="b", x="a", y="a")
-    found = deadlock.deadlock_on_quiet_arcs(*prepared(crowd)[::2])
-    assert {segment.forks[0].flow for segment in found.segments} >= set("pqxy")
+    plan = hitless.plan(hitless.load_scenario(crowd), 200)
+    assert plan.status == "infeasible" and set(plan.conflict.flows) <= set("pqxy")
 
 
 def test_a_tight_case_of_a_thousand_flows_is_proved_shortest():

@@ -79,23 +79,6 @@ def has_no_order(budget: Budget, contention: Contention) -> bool:
     return find_order(contention, budget, _TRIAL_EFFORT) == (None, True)
 
 
-def deadlock_on_quiet_arcs(core: Contention, budget: Budget) -> Contention | None:
-    """Part of the core that is proved to have no order, if its least used arcs show one.
-
-    Busy arcs have many ways to make room, so the cause of a large deadlock is mostly elsewhere.
-    """
-    quiet = sorted(core.spare, key=lambda arc: len(core.entering[arc]) + len(core.holding[arc]))
-    size = 8
-    while size < len(quiet) and budget.left():
-        part = core.on(quiet[:size]).peel()[1]
-        if len(part.segments) > _SMALL_CORE:
-            break
-        if has_no_order(budget, part):
-            return part
-        size *= 2
-    return None
-
-
 def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
     """Name a small set of flows and links that block each other."""
     budget.report("impossible; looking for the flows that block each other")

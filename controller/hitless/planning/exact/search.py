@@ -241,15 +241,10 @@ class _Search:
         from hitless.planning.exact.order_model import find_order
 
         first, core, last = self.part.peel()
-        by_search = partial(deadlock.has_no_order, self.budget)
-        if stuck := deadlock.deadlock_on_quiet_arcs(core, self.budget):
-            raise Deadlock(stuck, by_search)
         if len(core.segments) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
         forks, certain = find_order(core, self.budget, effort) if core.segments else ([], True)
-        if not certain and len(core.segments) <= _LARGE_CORE:
-            forks, certain = self._one_a_round(core)
         if forks is not None:
             # The core's segments know only the arcs that are still tight in it.
             whole = {fork: segment for segment in self.part.segments for fork in segment.forks}
@@ -259,18 +254,9 @@ class _Search:
             )
             self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
         elif certain:
-            raise Deadlock(core, by_search)
+            raise Deadlock(core, partial(deadlock.has_no_order, self.budget))
         elif self.budget.left():
             self.effort *= 2
-
-    def _one_a_round(self, core: Contention) -> tuple[list[Fork] | None, bool]:
-        """An order. If there is any, it fits a round a fork, one to prepare and one to clean up."""
-        rounds = 2 + sum(len(segment.forks) for segment in core.segments)
-        alone = [self.schedules_alone.of(segment, core)[0] for segment in core.segments]
-        found, certain = within(core, rounds, alone, self.budget, self.effort)
-        if found is None:
-            return None, certain
-        return [fork for fork, _ in sorted(found, key=lambda entry: entry[1])], True
 
 
 def _plain_waits(part: Contention) -> list[two_flow.Wait] | None:
