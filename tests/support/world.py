@@ -123,11 +123,13 @@ class World(Observer):
 
     def _use(self, engine):
         self.engine, self.observed = engine, engine.observed
+        self._step_at = self.now
 
     # The engine's owner
 
     def say(self, event):
-        self.engine.handle(event, self.now)
+        if self.engine.handle(event, self.now):
+            self._step_at = self.now
 
     def step(self):
         """Returns when the next is due."""
@@ -168,11 +170,15 @@ class World(Observer):
         heapq.heappush(self._events, (at, next(self._order), event))
 
     def run(self, seconds, until=lambda: False):
-        """True if the condition came true in time."""
-        end = self.now + seconds
+        """True if the condition came true in time.
+
+        As under the real driver, the engine gets a step only when it has asked for one.
+        """
+        end, self._step_at = self.now + seconds, self.now
         while self.now < end and not until():
-            wake_at = self.step()
-            due = min(self._events[0][0] if self._events else end, wake_at, end)
+            if self.now >= self._step_at:
+                self._step_at = self.step()
+            due = min(self._events[0][0] if self._events else end, self._step_at, end)
             self.now = max(self.now + 0.0001, due)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
@@ -340,7 +346,8 @@ class World(Observer):
             if dies
             else command.finish(command.task.work(Budget(60, time.monotonic)))
         )
-        engine.handle(events.Planned(command.name, result), self.now)
+        if engine is self.engine:
+            self.say(events.Planned(command.name, result))
 
     # The data plane
 
