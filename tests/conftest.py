@@ -19,7 +19,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-PATIENT = "test_simulation.py", "test_on_a_virtual_clock.py"
+PATIENT = {"test_simulation.py", "test_on_a_virtual_clock.py", "formats"}
 
 
 def unavailable(reason):
@@ -74,7 +74,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "virtual" in item.fixturenames:
             item.add_marker("virtual")
-        if "virtual" in item.fixturenames or item.path.name in PATIENT:
+        if "virtual" in item.fixturenames or PATIENT & {item.path.name, item.path.parent.name}:
             item.add_marker("patient")
         marker = item.get_closest_marker("mininet")
         if marker and marker.kwargs.get("alone", True):

@@ -226,10 +226,15 @@ def test_a_state_with_circuits_a_drain_and_a_stalled_reroute_opens_whole(
         assert r.flow("acme")["home"] == ["s", "fw", "south", "v", "t"]  # The drain remembers it.
         r.switches["w"].online = True
         r.comes_to({"acme": ["s", "fw", "v", "t"], "zeta": ["s", "w", "t"]})
-        assert r.record(stalled["id"])["state"] == "done"
+        assert r.reaches(stalled["id"], "done")
         (drain,) = r.api.get("/v1/drains")
         restored = r.api.call("DELETE", f"/v1/drains/{drain['id']}?restore=true&wait=true")
         assert restored["paths"]["acme"] == ["s", "fw", "south", "v", "t"]
+
+
+def start_empty(network):
+    """The switches lack the stored rules, so a flow is watched from its first delivery."""
+    network.plane.from_arrival = True
 
 
 def test_a_state_of_format_4_keeps_its_homes_terms_and_bypasses(tmp_path):
@@ -237,9 +242,7 @@ def test_a_state_of_format_4_keeps_its_homes_terms_and_bypasses(tmp_path):
     data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
     with closing(sqlite3.connect(state := tmp_path / "state.db")) as db:
         db.executescript((Path(__file__).parent / "state-format-4.sql").read_text())
-    with Rig(
-        data, tmp_path, f"--state={state}", prepare=lambda n: setattr(n.plane, "from_arrival", True)
-    ) as r:
+    with Rig(data, tmp_path, f"--state={state}", prepare=start_empty) as r:
         eventually(lambda: r.flow("zeta")["protection"] == "full")
         zeta = r.flow("zeta")
     assert (zeta["priority"], zeta["home"]) == (3, ["s", "fw", "south", "v", "t"])
@@ -255,7 +258,7 @@ def test_a_state_of_format_4_keeps_its_homes_terms_and_bypasses(tmp_path):
 def test_a_state_of_format_5_keeps_its_windows_history_and_ranges(tmp_path):
     with closing(sqlite3.connect(state := tmp_path / "state.db")) as db:
         db.executescript((Path(__file__).parent / "state-format-5.sql").read_text())
-    with Rig(fan({"p": ("a", 1)}), tmp_path, f"--state={state}") as r:
+    with Rig(fan({"p": ("a", 1)}), tmp_path, f"--state={state}", prepare=start_empty) as r:
         trunk, (window,), (drain,) = map(
             r.api.get, ("/v1/flows/trunk", "/v1/windows", "/v1/drains")
         )

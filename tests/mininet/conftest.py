@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
@@ -16,10 +17,11 @@ def start(tmp_path):
             if isinstance(file, dict):
                 (tmp_path / "net.json").write_text(json.dumps(file))
                 file = tmp_path / "net.json"
-            lab = Emulation(hitless.load_scenario(file), burst)
-            controller = stack.enter_context(
-                ControllerProcess(file, tmp_path / "state.db", *options)
-            )
+            controller = ControllerProcess(file, tmp_path / "state.db", *options)
+            with ThreadPoolExecutor(1) as meanwhile:
+                started = meanwhile.submit(stack.enter_context, controller)
+                lab = Emulation(hitless.load_scenario(file), burst)
+                started.result()
             if connect:
                 lab.connect(f"tcp:{controller.openflow}", lags)
                 controller.client.wait_until_ready()

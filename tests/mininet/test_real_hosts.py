@@ -143,6 +143,7 @@ def test_hosts_that_another_application_serves_are_left_alone_before_and_after(s
 
 
 @pytest.mark.parametrize(("switch", "edits_paths"), [("b", False), ("c", True), ("c", False)])
+@pytest.mark.mininet(alone=False)
 def test_a_host_that_moves_is_followed_by_a_reload(start, tmp_path, switch, edits_paths):
     lab, controller, api = start(PAIR)
     h1, h2 = hosts_with_their_own_macs(lab)
