@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 import hitless
+from hitless.rollout import status
 from hitless.rollout.jobs import Request
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import Settings
@@ -105,3 +106,17 @@ def test_a_refused_flow_is_installed_a_hold_down_after_its_switch_has_room(world
     world.run(1)
     world.switches["t"].refuses = ""
     assert world.run(world.settings.hold_down + 1, lambda: world.is_delivered("f"))
+
+
+def test_the_controller_is_not_ready_until_its_flows_are_saved_as_installed(world_of):
+    world, unsaved = world_of(fan({"p": ("a", 1)})), []
+    world.switches["a"].lag, write = 0.9, world.journal.write
+
+    def watch(batch):
+        if any(placement.installed for placement in batch.flows.values()):
+            unsaved.append(status.unready(world.engine, world.now))
+        write(batch)
+
+    world.journal.write = watch
+    assert world.run(10, lambda: not status.unready(world.engine, world.now))
+    assert unsaved == ["flows are still being saved as installed"]

@@ -229,11 +229,14 @@ def unready(engine: Engine, now: float) -> str | None:
         return "bypasses are still being installed"
     if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
-    constraints = engine.launcher.constraints(now)
+    constraints, jobs = engine.launcher.constraints(now), engine.records.live.values()
     for name in ledger.pending:
         flow, run = ledger.flows[name], engine.placements.holder.get(name)
         blocked = constraints.obstacle(flow, flow.path)
         blocked = blocked or ledger.leftovers.obstacle(flow)
         if not (blocked or (run and run.request.kind == "put")):
             return "flows are still being installed"
+    # A controller that was killed now would have to confirm all those flows again.
+    if any(job.request.kind == "install" and job.state == "done" for job in jobs):
+        return "flows are still being saved as installed"
     return None

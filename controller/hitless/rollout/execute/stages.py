@@ -154,14 +154,18 @@ class AwaitingLateRules(Wait):
     def begin(self, now: float) -> None:
         schedule = self.schedule
         in_doubt = schedule.unconfirmed.keys() & schedule.changes.keys()
-        self._late = {
+        if self.run.position.number >= 0:
+            in_doubt = set()
+        self._late = [
             (switch, rule_of(schedule.changes[name].flow, switch))
-            for name in (in_doubt if self.run.position.number < 0 else ())
+            for name in in_doubt
             for switch in schedule.starting_actions(name)
-        }
+        ]
 
     def look_again_at(self, now: float) -> float | None:
-        self._late = {item for item in self._late if self.observed.is_catching_up(*item, now)}
+        # There may be tens of thousands, and one that is still on its way is reason to wait.
+        while self._late and not self.observed.is_catching_up(*self._late[-1], now):
+            self._late.pop()
         return now + _LOOK_AGAIN if self._late else None
 
 
