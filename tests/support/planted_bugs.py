@@ -9,9 +9,9 @@ from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.control.protection.report import Report
-from hitless.rollout.execute import stages, trouble
+from hitless.rollout.execute import after_round, trouble
+from hitless.rollout.execute.before_round import Checking
 from hitless.rollout.execute.schedule import CompiledSchedule
-from hitless.rollout.execute.stages import Checking
 from hitless.rollout.jobs import Position
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.canary import Canary
@@ -47,7 +47,7 @@ def send_no_markers():
 
 
 def send_only_plain_probes():
-    stages.markers_for = lambda *_: []
+    after_round.markers_for = lambda *_: []
 
 
 def check_no_link():

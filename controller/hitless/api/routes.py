@@ -85,7 +85,7 @@ def trace_flow(path: inputs.FlowPath) -> Response:
 
 @v1.put("/flows/<path:name>", responses={**JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
 def put_flow(path: inputs.FlowPath, body: inputs.FlowRequest, query: inputs.FlowQuery) -> Response:
-    """Add a flow if it fits, or change its demand, path or path rules"""
+    """Add a flow if it fits, or change it"""
     return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 
@@ -113,7 +113,7 @@ def get_circuit(path: inputs.FlowPath) -> Response:
 def put_circuit(
     path: inputs.FlowPath, body: inputs.CircuitRequest, query: inputs.FlowQuery
 ) -> Response:
-    """Add a circuit if it fits, or change its demand, path or path rules"""
+    """Add a circuit if it fits, or change it"""
     return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 

@@ -1,4 +1,4 @@
-"""Paths, path rules and the names of links, between a file's form and the model."""
+"""Paths, path constraints and the names of links, between a file's form and the model."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     load: Mapping[Arc, int]
     overload: float = 0.0
     network: Network = NO_NETWORK
-    """Needed only where there are parallel links or path rules."""
+    """Needed only where there are parallel links or path constraints."""
     path_rules: Mapping[str, PathRules] = MappingProxyType({})
     """Of the moving flows that have any."""
 

@@ -4,7 +4,8 @@ Put any price on each arc. The flows must pay at least for their cheapest paths,
 can take in no more than its priced capacity times the fullest link's share. The ratio of the two
 is the bound, and is worked out in whole numbers. The linear program only suggests prices, so its
 rounding proves nothing and spoils nothing. A cut is the case of prices that are 0 or 1.
-Path rules are left out, and a circuit's directions go their own ways. Both only lower the bound.
+Path constraints are left out, and a circuit's directions go their own ways.
+Both only lower the bound.
 """
 
 from collections.abc import Iterable, Sequence, Set

@@ -13,8 +13,9 @@ from typing import Literal
 from hitless.model.errors import listing
 from hitless.model.match import MatchIndex
 from hitless.model.network import Arc, arc_text
+from hitless.rollout.execute import after_round, before_round
 from hitless.rollout.execute.schedule import CompiledSchedule
-from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, WAITS, Cue, Stage, Wait
+from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Stage, Wait
 from hitless.rollout.jobs import Job, Position, RoundTiming
 from hitless.rollout.observed.counters.rates import Rates
 from hitless.rollout.observed.network import ObservedNetwork
@@ -22,6 +23,8 @@ from hitless.rollout.observed.tokens import token
 
 Step = Position | Literal["forward", "back"]
 """A round to enter, or the end in that direction."""
+
+_WAITS = {**before_round.WAITS, **after_round.WAITS}
 
 
 @dataclass(slots=True)
@@ -281,7 +284,7 @@ class Run:
                 self._take_cue(Cue.WAIT_IS_OVER if self.following else Cue.NO_ROUND_LEFT)
                 continue
             if self._wait is None:
-                self._wait, self._stage_began = WAITS[self.stage](self, now), now
+                self._wait, self._stage_began = _WAITS[self.stage](self, now), now
             if (again_at := self._wait.look_again_at(now)) is not None:
                 self.wake_at = again_at
                 return None

@@ -48,7 +48,7 @@ def recover(
     """Fill an empty engine. If the file clashes, raise.
 
     The journal decides where flows are and which were deleted. The file adds flows it did not
-    have last time, and changes the demands and path rules that it has changed since.
+    have last time, and changes the demands and path constraints that it has changed since.
     """
     ledger, network = parts.ledger, scenario.network
     if replacing:
