@@ -62,7 +62,8 @@ def lose_one_in_128(lab: Emulation, arc: Arc) -> None:
 
 def slow_down(lab: Emulation, arc: Arc, rate: str) -> None:
     shaping = f"tbf rate {rate} burst 16000 limit 16000"
-    _tc([f"qdisc replace dev {lab.interface(arc)} root handle 1: {shaping}"])
+    device = lab.interface(arc)
+    _tc([f"qdisc del dev {device} root", f"qdisc add dev {device} root handle 1: {shaping}"])
 
 
 def set_mtu(lab: Emulation, link: Arc, mtu: int) -> None:
