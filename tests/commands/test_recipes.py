@@ -68,7 +68,7 @@ def checkout(folder):
     return folder
 
 
-def test_it_runs_on_ryu_by_the_documented_recipe(rig, tmp_path, needs):
+def test_it_runs_on_ryu_by_the_documented_recipe(rig, tmp_path, needs, monkeypatch):
     found = shutil.which("python3.11", path=ENVIRONMENT["PATH"])
     needs(
         found and not subprocess.run([found, "-V"], capture_output=True).returncode,
@@ -86,7 +86,8 @@ def test_it_runs_on_ryu_by_the_documented_recipe(rig, tmp_path, needs):
         PIP_COMPILE="0",
         PIP_CONSTRAINT=str(pins),
     )
-    r = rig(FIVE, python=str(source / ".venv-ryu/bin/python"), HITLESS_FRAMEWORK="ryu")
+    monkeypatch.setenv("HITLESS_FRAMEWORK", "ryu")  # As for `demo`, which starts it the same way.
+    r = rig(FIVE, python=str(source / ".venv-ryu/bin/python"))
     r.logged("(ryu)")
     assert r.api.reroute(NEW)["state"] == "done"
     r.assert_on(NEW)

@@ -25,6 +25,8 @@ class ControllerProcess:
         self.log: list[dict[str, Any]] = []
         # The user's own HITLESS_… settings are meant for a real controller, not for this one.
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith("HITLESS_")}
+        if framework := os.environ.get("HITLESS_FRAMEWORK"):
+            self.environment["HITLESS_FRAMEWORK"] = framework
 
     def __enter__(self) -> Self:
         self.start()
