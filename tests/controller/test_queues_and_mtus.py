@@ -29,7 +29,7 @@ def test_markers_cross_real_connections_too(rig):
 
 
 def test_a_queue_delay_covers_queues_that_no_marker_shares(virtual, monkeypatch):
-    monkeypatch.setattr("hitless.rollout.execute.stages.markers_for", lambda *_: [])
+    monkeypatch.setattr("hitless.rollout.execute.after_round.markers_for", lambda *_: [])
     r = virtual(network("sabt", "sct", f="sabt"), "--queue-delay=300ms", queue=0.15)
     with_fast_lanes(r.network)
     for path in ("sct", "sabt") * 5:

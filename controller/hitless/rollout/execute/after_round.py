@@ -3,15 +3,11 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 from hitless.model.network import Arc
 from hitless.rollout.execute.stages import LOOK_AGAIN, Stage, Wait
 from hitless.rollout.observed.probing.markers import Sweep, markers_for
 from hitless.rollout.settings import TIMER
-
-if TYPE_CHECKING:
-    pass
 
 
 class Barriers(Wait):
