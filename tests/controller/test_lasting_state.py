@@ -178,7 +178,7 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
     with open_journal(tmp_path / "state.db") as opened:
         flows, (drain, reroute) = (
             opened.load().flows,
-            (opened.fetch(n)() for n in opened.history(9, None)),
+            (opened.fetch(n) for n in opened.history(9, None)),
         )
     assert (flows["f"].flow.path, flows["f"].unconfirmed) == (
         tuple("sxat"),

@@ -31,6 +31,22 @@ def test_a_loss_of_one_percent_is_found_and_placed_within_15_seconds(virtual):
     eventually(lambda: loss_of(r, "p") == 0 == r.link("a", "b")["loss"], 45)
 
 
+def test_one_stale_reading_does_not_hide_a_small_loss_that_follows(virtual):
+    r = virtual(network("sat", p="sat"), prepare=send_at(8e6))
+    eventually(lambda: loss_of(r, "p") == 0)
+    counts = r.switches["t"].counts
+    real, stale = counts.of_rule, [True]
+
+    def of_rule(key, now):
+        packets, octets = real(key, now)
+        return packets - (500 if stale and stale.pop() else 0), octets
+
+    counts.of_rule = of_rule
+    Clock.sleep(30)
+    r.plane.losing["a", "t"] = 0.01
+    assert eventually(lambda: loss_of(r, "p"), 15) == pytest.approx(0.01, rel=0.3)
+
+
 def send_at(rate):
     return lambda world: world.plane.sending.update(dict.fromkeys(world.plane.watched, rate))
 

@@ -6,7 +6,9 @@ import pytest
 
 from hitless.cli.client import ApiError
 from hitless.lab.flow_table import Entry, table_of
+from hitless.rollout.events import PortChanged
 from hitless.rollout.rules.entries import Group
+from hitless.rollout.rules.flows import rule_of
 from tests.support import protection
 from tests.support.rig import Clock, eventually, fan, network, via
 from tests.support.scripted import FOREIGN_COOKIE
@@ -299,3 +301,43 @@ def test_a_flow_that_another_applications_rule_takes_inside_its_bypass_reads_dow
     r.plane.set("a", (40000, r.scenario.flows["f"].match), Entry(None, cookie=FOREIGN_COOKIE))
     eventually(lambda: r.flow("f")["state"] == "down")
     assert r.flow("f")["protection"] == "none"
+
+
+def test_a_flow_whose_switch_refuses_its_lost_rule_is_healed_before_its_new_bypasses(virtual):
+    r = virtual(network("sabt", "sct", "sdeft", f="sabt"), "--protect", "--heal", "--audit=1s")
+    is_protected(r)
+    for switch in "bdef":
+        r.switches[switch].lag = 15
+    rule = rule_of(r.scenario.flows["f"], "a")
+    r.switches["a"].refuse = lambda mod: mod.match == rule.match
+    del r.switches["a"].accepted[rule]
+    r.plane.set("a", rule, None)
+    eventually(lambda: r.plane.is_delivered("f"), 5)
+    assert all(text.endswith("dropped at a") for text in r.plane.violations)
+    r.plane.violations.clear()
+
+
+def test_flows_that_go_dark_are_healed_ahead_of_a_backlog_of_bypassed_ones(virtual, monkeypatch):
+    monkeypatch.setattr("hitless.rollout.control.healing.healer._FLOWS_PER_STEP", 10)
+    data = fan({f"f{number}": ("a", 0) for number in range(30)} | {"bare": ("b", 0)})
+    data["flows"]["bare"]["protect"] = False
+    r = virtual(data, "--protect", "--heal")
+    r.cut("a", "t")
+    r.network.run(1, lambda: r.controller.engine.healer.has_backlog)
+    r.cut("b", "t")
+    r.controller.tell(PortChanged("b", r.scenario.network.port["b", "t"], False))  # With no delay.
+    Clock.sleep(5)
+    heals = [record["paths"] for record in reversed(r.api.get("/v1/reroutes"))]
+    assert "bare" in heals[1] and len(heals) > 3
+
+
+def test_a_heal_of_two_failures_names_both(virtual):
+    r = virtual(fan({"p": ("a", 1), "q": ("b", 1)}), "--heal")
+    r.controller.stop()
+    r.cut("a", "t")
+    r.cut("b", "t")
+    r.controller.start()
+    Clock.sleep(5)
+    for name, link in (("p", "a – t"), ("q", "b – t")):
+        events = r.api.get(f"/v1/events?flow={name}")
+        assert link in next(event["text"] for event in events if event["kind"] == "heal")

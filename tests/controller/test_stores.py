@@ -68,8 +68,8 @@ def test_what_is_written_is_there_after_reopening_in_its_order(place):
         assert (list(stored.drains), stored.jobs) == (["b", "a"], [jobs[0], jobs[2]])
         assert (stored.file_flows, journal.file_flow_names()) == ({"red": RED}, {"red"})
         assert (journal.id_with_key(ODD), journal.id_with_key("\0")) == ("z", None)
-        assert (journal.fetch("y")(), journal.fetch("\0")) == (jobs[1], None)
-        assert journal.fetch("y", with_plan=False)() == replace(jobs[1], request=Request("reroute"))
+        assert (journal.fetch("y"), journal.fetch("\0")) == (jobs[1], None)
+        assert journal.fetch("y", with_plan=False) == replace(jobs[1], request=Request("reroute"))
         assert (journal.history(2, None), journal.history(9, "y")) == (["x", "y"], ["z"])
 
 
@@ -78,7 +78,7 @@ def test_a_job_is_read_without_its_plan_whatever_characters_it_holds(place):
     stored = job("a", deferred=(name,))
     with opened(place) as journal:
         journal.write(Batch([(stored, True)]))
-        assert journal.fetch("a", with_plan=False)().deferred == (name,)
+        assert journal.fetch("a", with_plan=False).deferred == (name,)
 
 
 def test_a_write_that_fails_leaves_nothing(place):

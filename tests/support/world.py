@@ -159,7 +159,7 @@ class World(Observer):
         return self.order(events.Submit(request))
 
     def job(self, name):
-        return self.engine.records.get(name) or self.journal.fetch(name)()
+        return self.engine.records.get(name) or self.journal.fetch(name)
 
     # Time
 

@@ -80,7 +80,7 @@ def put(
             return jsonify(views.preview(preview))
     job = jobs.outcome(controller, jobs.submit(controller, request, first=first), wait=True)
     if job.state != "done":
-        return _unfinished(job)
+        return _unfinished(controller, job)
     # A later request may have changed or deleted it already.
     found = status.flows(controller.engine, request.names, controller.now())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
@@ -116,9 +116,9 @@ def delete(controller: Backend, name: str, is_circuit: bool, dry_run: bool) -> R
         return Response(status=204)
     job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
     if job.state != "done":
-        return _unfinished(job)
+        return _unfinished(controller, job)
     # It is gone, but if a switch may still hold its rules, the record says which.
-    return jobs.answer(job, waited=False) if job.deferred else Response(status=204)
+    return jobs.answer(controller, job, waited=False) if job.deferred else Response(status=204)
 
 
 def known(controller: Backend, name: str, is_circuit: bool) -> Service:
@@ -134,7 +134,7 @@ def known(controller: Backend, name: str, is_circuit: bool) -> Service:
     return Service(flows[name])
 
 
-def _unfinished(job: Job) -> Response:
+def _unfinished(controller: Backend, job: Job) -> Response:
     if job.state in ENDED:
         return problem(409, job.reason, id=job.id, state=job.state)
-    return jobs.answer(job, waited=False)
+    return jobs.answer(controller, job, waited=False)

@@ -1,7 +1,7 @@
 """Submitting a request from a REST handler, and answering with the job it became."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Sized
 from dataclasses import replace
 
 from flask import Response, jsonify
@@ -16,21 +16,27 @@ from hitless.rollout.intent.orders import CANCELLED, check_same
 from hitless.rollout.jobs import ENDED, Job, Request
 
 _LONGEST_WAIT = 600.0
+_FEW_FLOWS = 100
 
 
-def fetch(controller: Backend, name: str, with_plan: bool = True) -> Callable[[], Job]:
-    """A job as it was last saved. Decoding it may be slow, and can be done on any thread."""
-    if job := controller.engine.records.get(name):
-        return lambda: job
-    if decode := controller.journal.fetch(name, with_plan):
-        return decode
+def give_way_if_large(controller: Backend, flows: Sized) -> None:
+    """Between the parts of a request's work. A small request is answered sooner without it."""
+    if len(flows) > _FEW_FLOWS:
+        controller.give_way()
+
+
+def fetch(controller: Backend, name: str, with_plan: bool = True) -> Job:
+    """A job as it was last saved."""
+    job = controller.engine.records.get(name)
+    if job := job or controller.journal.fetch(name, with_plan, controller.give_way):
+        return job
     raise NotFound(f"unknown reroute {quote(name)}. GET /v1/reroutes lists them")
 
 
 def earlier(controller: Backend, request: Request, key: str | None) -> Job | None:
     """The job that this idempotency key has started already."""
     name = None if key is None else controller.journal.id_with_key(key)
-    return check_same(fetch(controller, name)(), request) if name else None
+    return check_same(fetch(controller, name), request) if name else None
 
 
 def submit(
@@ -41,6 +47,7 @@ def submit(
     def signed(own: Request) -> Request:
         return replace(own, origin=origin()._replace(why=own.origin.why))
 
+    give_way_if_large(controller, request.paths)
     order = Submit(signed(request), key, first and signed(first))
     job = earlier(controller, request, key) or controller.ask(order)
     assert isinstance(job, Job)
@@ -48,7 +55,7 @@ def submit(
 
 
 def cancellable(controller: Backend, name: str) -> Job:
-    job = fetch(controller, name)()
+    job = fetch(controller, name)
     if job.state in ("done", "superseded"):
         raise Refused(f"the reroute {name} is already {job.state}. Start a new one to go back")
     return job
@@ -75,16 +82,17 @@ def outcome(controller: Backend, job: Job, wait: bool) -> Job:
 
 def record_text(controller: Backend, name: str, with_plan: bool = True) -> str:
     """A job's record as JSON. Decoding and encoding a large one takes a while."""
-    decode = fetch(controller, name, with_plan)
+    job = fetch(controller, name, with_plan)
+    controller.give_way()
+    view = views.reroute(job, with_plan)
+    controller.give_way()
+    return json.dumps(view)
 
-    def encode() -> str:
-        return json.dumps(views.reroute(decode(), with_plan))
 
-    return controller.in_thread(encode) if with_plan else encode()
-
-
-def answer(job: Job, waited: bool) -> Response:
+def answer(controller: Backend, job: Job, waited: bool) -> Response:
+    give_way_if_large(controller, job.changes)
     view = views.reroute(job)
+    give_way_if_large(controller, job.changes)
     if (
         job.state == "failed"
         and job.plan

@@ -11,7 +11,7 @@ from prometheus_client import (
     ProcessCollector,
     generate_latest,
 )
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from hitless.api import views
@@ -94,20 +94,33 @@ class Metrics(Observer):
         for switch in controller.scenario.network.switches:
             self._errors.labels(switch)
             self._repairs.labels(switch)
-        gauges = _Gauges(
-            [*_standing(controller), *(_gauges(controller) if controller.has_engine else ())]
-        )
-        return controller.in_thread(
-            lambda: generate_latest(self._registry) + generate_latest(gauges)
-        )
+        gauges = [*_standing(controller), *(_gauges(controller) if controller.has_engine else ())]
+        pieces = []
+        for family in (*self._registry.collect(), *gauges):
+            for piece in _in_pieces(family):
+                pieces.append(piece)
+                controller.give_way()
+        return b"".join(pieces)
 
 
-class _Gauges(Collector):
-    def __init__(self, gauges: list[GaugeMetricFamily]) -> None:
-        self._gauges = gauges
+class _Family(Collector):
+    def __init__(self, family: Metric) -> None:
+        self._family = family
 
-    def collect(self) -> list[GaugeMetricFamily]:
-        return self._gauges
+    def collect(self) -> list[Metric]:
+        return [self._family]
+
+
+def _in_pieces(family: Metric) -> Iterator[bytes]:
+    """Its text. A gauge may have a line for each flow, so it comes a few lines at a time."""
+    if family.type != "gauge":
+        yield generate_latest(_Family(family))
+        return
+    samples, family.samples = family.samples, []
+    yield (heading := generate_latest(_Family(family)))
+    for start in range(0, len(samples), _FLOWS_AT_ONCE):
+        family.samples = samples[start : start + _FLOWS_AT_ONCE]
+        yield generate_latest(_Family(family)).removeprefix(heading)
 
 
 def _standing(controller: Backend) -> Iterator[GaugeMetricFamily]:

@@ -57,7 +57,7 @@ def start_revert(
     request = controller.engine.homing.request(names or None, body.options, controller.now())
     if header.key and (earlier := controller.journal.id_with_key(header.key)):
         # By now the flows may be at home, so the same request would name none of them.
-        job = jobs.fetch(controller, earlier)()
+        job = jobs.fetch(controller, earlier)
         request = replace(request, paths=job.request.paths) if job.request.keeps_homes else request
     return choose_paths(request, query, body.dry_run, header.key)
 

@@ -153,7 +153,10 @@ def start_reroute(
     body: inputs.RerouteRequest, query: inputs.MoveQuery, header: inputs.KeyHeader
 ) -> Response:
     """Move flows to new paths"""
-    controller, request = backend(), _reroute_request(body)
+    controller = backend()
+    jobs.give_way_if_large(controller, body.paths)
+    request = _reroute_request(body)
+    jobs.give_way_if_large(controller, body.paths)
     if is_dry_run(query, body):
         return _preview(request, query)
     job = jobs.earlier(controller, request, header.key)
@@ -170,7 +173,7 @@ def start_reroute(
                 constraints.check(known[name], path)
                 constraints.check_mtu(known[name], path)
         job = jobs.submit(controller, request, header.key)
-    return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
+    return jobs.answer(controller, jobs.outcome(controller, job, query.wait), query.wait)
 
 
 def _reroute_request(body: inputs.RerouteRequest) -> Request:
@@ -246,7 +249,11 @@ def cancel_reroute(path: inputs.IdPath, query: inputs.WaitQuery) -> Response:
         job = jobs.cancellable(controller, path.id)  # It has ended, perhaps only just.
     job = controller.wait(job, lambda job: job.state in ENDED or job.abort in job.reason, 1.0)
     job = jobs.outcome(controller, job, query.wait)
-    return jsonify(views.reroute(job)) if job.state in ENDED else jobs.answer(job, query.wait)
+    return (
+        jsonify(views.reroute(job))
+        if job.state in ENDED
+        else jobs.answer(controller, job, query.wait)
+    )
 
 
 @v1.post("/drains", responses={**JOB, 200: schemas.DrainAnswer})
@@ -278,7 +285,7 @@ def choose_paths(
         return _preview(request, query)
     controller = backend()
     job = jobs.submit(controller, request, key)
-    return jobs.answer(jobs.outcome(controller, job, query.wait), query.wait)
+    return jobs.answer(controller, jobs.outcome(controller, job, query.wait), query.wait)
 
 
 @v1.get("/drains", responses={200: list_of(schemas.Drain)})
@@ -305,7 +312,9 @@ def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
     if dry_run:
         return _preview(request, query)
     return jobs.answer(
-        jobs.outcome(controller, jobs.submit(controller, request), query.wait), query.wait
+        controller,
+        jobs.outcome(controller, jobs.submit(controller, request), query.wait),
+        query.wait,
     )
 
 

@@ -186,13 +186,13 @@ class Client:
         return http.client.HTTPConnection(parts.netloc, timeout=patience)
 
     def wait_until_ready(self, seconds: float = 60) -> None:
-        deadline = time.monotonic() + seconds
+        began = time.monotonic()
         while (answer := self.send("GET", "/readyz"))[0] != 200:
-            if time.monotonic() > deadline:
+            if (waited := time.monotonic() - began) > seconds:
                 raise Unavailable(
                     f"the controller is not ready after {seconds:g} s: {answer[1]['detail']}"
                 )
-            time.sleep(0.02)
+            time.sleep(min(0.02 + waited / 30, 0.2))  # Asking slows a large controller down.
 
 
 def _in_background(exchange: Callable[[], Answer]) -> Future[Answer]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from hitless.lab.wire import FAST_FAILOVER, IN_PORT, Bucket, Rewrites
@@ -52,6 +53,7 @@ def meter_key(number: int) -> Key:
     return METERS, (("meter", number, 2**32 - 1),)
 
 
+@lru_cache(maxsize=2**16)
 def table_of(key: Key) -> int:
     return key[0] if key[0] < 0 else any(name == "metadata" for name, _, _ in key[1])
 
@@ -65,9 +67,11 @@ class FlowTable:
 
     def set(self, key: Key, entry: Entry | None) -> None:
         shape = key[0], tuple((field, mask) for field, _, mask in key[1])
-        shapes = self._shapes[table_of(key)]
-        shapes[shape] += (entry is not None) - (key in self.entries)
-        self._highest_first[table_of(key)] = sorted(+shapes, reverse=True)
+        table = table_of(key)
+        shapes, added = self._shapes[table], (entry is not None) - (key in self.entries)
+        shapes[shape] += added
+        if added and shapes[shape] <= 1:
+            self._highest_first[table] = sorted(+shapes, reverse=True)
         if entry is None:
             self.entries.pop(key, None)
         else:
@@ -119,6 +123,7 @@ class FlowTable:
         return None
 
 
+@lru_cache(maxsize=2**16)
 def is_control(match: Match) -> bool:
     """Whether a rule is for probes, or for hosts that look for their neighbours."""
     fields = {name: value for name, value, _ in match}

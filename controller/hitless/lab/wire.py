@@ -146,17 +146,23 @@ def read_selection(body: bytes) -> tuple[int, int, int, Match]:
 def _read_match(data: bytes) -> tuple[Match, bytes]:
     """The match at the start of the data, and what follows it."""
     length = int.from_bytes(data[2:4])
-    fields, at = [], 4
-    while at < length:
+    return _read_fields(data[4:length]), data[length + -length % 8 :]
+
+
+@lru_cache(maxsize=2**16)
+def _read_fields(data: bytes) -> Match:
+    fields, at = [], 0
+    while at < len(data):
         name, masked, size = _NAMES[data[at + 2] >> 1], data[at + 2] & 1, data[at + 3]
         middle = at + 4 + (size >> masked)
         tested = int.from_bytes(data[middle : at + 4 + size]) if masked else _full(name)
         if tested:
             fields.append((name, int.from_bytes(data[at + 4 : middle]), tested))
         at += 4 + size
-    return tuple(sorted(fields)), data[length + -length % 8 :]
+    return tuple(sorted(fields))
 
 
+@lru_cache(maxsize=2**12)
 def _read_actions(actions: bytes) -> tuple[int | None, Rewrites]:
     port, rewrites = None, []
     while actions:
@@ -246,6 +252,7 @@ def read_packet_out(body: bytes) -> tuple[int, bytes]:
     return int.from_bytes(body[20:24]), body[16 + int.from_bytes(body[8:10]) :]
 
 
+@lru_cache(maxsize=2**12)
 def _instructions(out_port: int | None, rewrites: Rewrites) -> bytes:
     steps = tuple(step for step in rewrites if step[0] not in ("metadata", "meter"))
     actions = _actions(out_port, steps)
@@ -276,6 +283,7 @@ def _full(name: str) -> int:
     return FULL.get(name) or (1 << 8 * _FIELDS[name][1]) - 1
 
 
+@lru_cache(maxsize=2**16)
 def _match(match: Match, verbose: bool = False) -> bytes:
     fields = {name: (value, mask) for name, value, mask in match}
     if verbose and "ipv4_dst" in fields:

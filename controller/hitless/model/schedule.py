@@ -132,7 +132,10 @@ class Plan:
             "status": self.status,
             "lower_bound": self.lower_bound,
             "method": self.method,
-            "rounds": [[update._asdict() for update in updates] for updates in self.rounds],
+            "rounds": [
+                [{"switch": s, "flow": f, "action": a, "next": n} for s, f, a, n in updates]
+                for updates in self.rounds
+            ],
         }
         if self.conflict:
             found["conflict"] = self.conflict.to_dict()

@@ -265,7 +265,7 @@ class Controller:
         self.driver.tell(events.Stopping())
         deadline = time.monotonic() + _PARTING
         while time.monotonic() < deadline and any(
-            rule in observed.tables.of[switch].off
+            rule in observed.tables.of[switch].differing
             for switch, rule in rules_by_switch
             if switch not in observed.unreachable
         ):

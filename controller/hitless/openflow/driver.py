@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _UNANSWERED = object()
 _LONGEST_SAVE = 120.0
+_LONG_STEP = 0.008
 
 
 class Driver:
@@ -38,6 +39,7 @@ class Driver:
         self.stepping = framework.Semaphore(1)
         """Held from a step until its batch is saved, as the hub goes on during that write."""
         self._timer, self._woken = framework.Signal(), False
+        self._busy_since = inf
         self._askers: dict[Order, framework.Signal] = {}
         self._answers: dict[Order, object] = {}
         self._waiters: dict[str, set[framework.Signal]] = {}
@@ -97,12 +99,19 @@ class Driver:
         """For ever: step the engine after events, and when it asks."""
         while True:
             with self.stepping:
-                self._woken, wake_at = False, inf
+                self._woken, wake_at, self._busy_since = False, inf, time.monotonic()
                 if self._controller.has_engine:
                     engine = self._controller.engine
                     with engine.setbacks.contained("a step of the engine", time.monotonic()):
                         wake_at = self._step(engine)
+            self._give_way_if_long()
             self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
+
+    def _give_way_if_long(self) -> None:
+        """The long parts of a large job must not add up to one pause of the hub."""
+        if time.monotonic() > self._busy_since + _LONG_STEP:
+            framework.give_way()
+            self._busy_since = time.monotonic()
 
     def _step(self, engine: Engine) -> float:
         """Returns when to do it again."""
@@ -111,12 +120,13 @@ class Driver:
             self.pass_on_answers(engine)
             for order in list(self._askers):
                 self._answer(order, NotLeading(controller.why_not_leading))
-            ready = engine.watch(controller.why_not_leading, time.monotonic())
+            ready = engine.probe_only(controller.why_not_leading, time.monotonic())
         else:
             ready = engine.ready(time.monotonic())
         self._carry_out(ready, engine)
         if ready.to_save is None:
             return ready.wake_at
+        self._give_way_if_long()
         try:
             controller.journal.write(ready.to_save, framework.give_way)
         except Exception as error:
@@ -198,10 +208,7 @@ class Driver:
     # Out
 
     def _record(self, name: str) -> Job | None:
-        if job := self._controller.engine.records.get(name):
-            return job
-        decode = self._controller.journal.fetch(name)
-        return decode() if decode else None
+        return self._controller.engine.records.get(name) or self._controller.journal.fetch(name)
 
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time or term is up."""

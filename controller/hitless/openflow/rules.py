@@ -37,18 +37,22 @@ def flow_mod(
     xid: int, rule: Rule, body: RuleBody | None, cookie: int = COOKIE, version: int = 0
 ) -> bytes:
     """`version` is for the canary to write into probes."""
-    instructions = None if body is None else _instructions(rule, body, version)
-    return set_rule(xid, 0, rule, instructions, cookie)
+    if body is None:
+        return set_rule(xid, 0, rule, None, cookie)
+    if rule.priority == PROBE_PRIORITY and rule in (CANARY, ECHO):
+        assert isinstance(body, int)
+        source = stamp(version) if rule == CANARY else PROBE_SOURCE
+        instructions = actions.applying(actions.set_source(source) + actions.encode(body))
+        return set_rule(xid, 0, rule, instructions, cookie)
+    return set_rule(xid, 0, rule, _instructions(body), cookie)
 
 
-def _instructions(rule: Rule, body: RuleBody, version: int) -> bytes:
+@lru_cache(maxsize=2**14, typed=True)
+def _instructions(body: RuleBody) -> bytes:
     if isinstance(body, Metered):
-        return actions.metering(body.meter) + _instructions(rule, body.body, version)
+        return actions.metering(body.meter) + _instructions(body.body)
     if isinstance(body, Labelled):
         return actions.labelling(body)
-    if rule.priority == PROBE_PRIORITY and rule in (CANARY, ECHO):
-        source = stamp(version) if rule == CANARY else PROBE_SOURCE
-        return actions.applying(actions.set_source(source) + actions.encode(body))
     return b"" if body == DROP else actions.applying(actions.encode(body))
 
 

@@ -168,13 +168,13 @@ class Engine:
     def ready(self, now: float) -> Ready:
         """Compare what is wanted with what is observed, and do a bounded amount about it."""
         self._notice_first_listings(now)
-        is_hurried, self._has_rules_to_send = self._has_rules_to_send, False
-        to_plan = [] if is_hurried else self._act(now)
+        only_sends, self._has_rules_to_send = self._has_rules_to_send, False
+        to_plan = [] if only_sends else self._act(now)
         to_save = self._gather_changes(now)
         self._notice_first_listings(now)
         to_send = [*self.counters.poll(now), *self.observed.poll(now)]
         news, answers = self.records.take_news(), self.orders.take_answers()
-        wake_at = now if is_hurried or to_save else self._wake_at(now)
+        wake_at = now if only_sends or to_save else self._wake_at(now)
         return Ready(to_save, to_send, to_plan, news, answers, wake_at)
 
     def saved(self, now: float) -> None:
@@ -194,7 +194,7 @@ class Engine:
         self.orders.refuse(why)
         self._retry_at = now + RETRY
 
-    def watch(self, why: str, now: float) -> Ready:
+    def probe_only(self, why: str, now: float) -> Ready:
         """In place of `ready`, once nothing may be changed any more: only test the links."""
         self.records.fail(why)
         probes = self.observed.probes

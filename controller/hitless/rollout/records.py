@@ -80,8 +80,10 @@ class Journal(Protocol):
 
     def load(self) -> Stored: ...
 
-    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
-        """A stored job, yet to be decoded. That may be slow, and can be done on any thread."""
+    def fetch(
+        self, name: str, with_plan: bool = True, give_way: Callable[[], None] = ...
+    ) -> Job | None:
+        """A stored job. `give_way` is called now and then while it is being decoded."""
 
     def id_with_key(self, key: str) -> str | None: ...
 

@@ -146,9 +146,9 @@ def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str |
             return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
         if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
             return f"switch {switch} does not keep a rule that keeps circuits apart"
-        if table.off and _lacks_next_hop(table, rule):
+        if table.differing and _lacks_next_hop(table, rule):
             return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        if table.lacks(rule) and (settled or table.off[rule] is None):
+        if table.lacks(rule) and (settled or table.differing[rule] is None):
             other = table.foreign.at(rule)
             if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = observed.refusal_text(switch, rule)
@@ -193,7 +193,7 @@ def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
     """Whether all that the table lacks is being sent by these jobs."""
     if not table.current or table.unreadable:
         return False
-    lacking = {*table.off, *table.unread, *table.unstable}
+    lacking = {*table.differing, *table.unread, *table.unstable}
     # Without meters or its rules for ARP, a switch has a fault, and still carries every flow.
     lacking.difference_update(k for k in table.refused if is_control(k) or isinstance(k, Meter))
     for run in runs:

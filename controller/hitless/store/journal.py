@@ -1,7 +1,6 @@
 """Flows, drains and jobs in SQL. Whatever a write has returned from survives a crash."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import chain, islice
 from typing import Any, Protocol
 
@@ -99,10 +98,12 @@ class SqlJournal:
     def file_flow_names(self) -> set[str]:
         return set(self._column("SELECT name FROM {file_flows}"))
 
-    def fetch(self, name: str, with_plan: bool = True) -> Callable[[], Job] | None:
+    def fetch(
+        self, name: str, with_plan: bool = True, give_way: Callable[[], None] = lambda: None
+    ) -> Job | None:
         query = _jobs("WHERE id = ?", "work" if with_plan else self._db.without_plan)
         (found,) = self._db.read((query, [name]))
-        return partial(rows.read_job, *found[0]) if found else None
+        return rows.read_job(*found[0], give_way=give_way) if found else None
 
     def id_with_key(self, key: str) -> str | None:
         return next(iter(self._column("SELECT id FROM {jobs} WHERE key = ?", key)), None)

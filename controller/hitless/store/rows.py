@@ -6,7 +6,7 @@ Each format only adds to the one before, so one reader serves them all.
 import json
 from collections.abc import Callable
 from dataclasses import asdict, astuple
-from typing import Any
+from typing import Any, TypeVar
 
 from hitless.formats.terms import terms_to_dict
 from hitless.model.circuit import End, Leg
@@ -26,9 +26,8 @@ from hitless.rollout.state.bypasses import Stage, StoredBypass
 from hitless.rollout.state.leftovers import Leftover
 from hitless.rollout.state.placement import Placement
 
+_Item = TypeVar("_Item")
 _dumps = json.JSONEncoder(check_circular=False).encode
-_loads_in_turns = json.JSONDecoder(object_hook=lambda found: found).decode
-"""Each call of the hook lets other threads run, which the decoder itself never does."""
 _AS_THEY_ARE = ("created", "state", "reason", "abort", "planning_seconds", "started", "ended")
 
 
@@ -200,8 +199,23 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
     return "{" + ", ".join([*large, _dumps(small).removeprefix("{")])
 
 
-def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> Job:
-    progress, work = json.loads(progress_json), _loads_in_turns(work_json)
+def read_job(
+    name: str,
+    key: str | None,
+    progress_json: str,
+    work_json: str,
+    *,
+    give_way: Callable[[], None] = lambda: None,
+) -> Job:
+    def in_turn(item: _Item) -> _Item:
+        give_way()
+        return item
+
+    progress, work = json.loads(progress_json), json.loads(work_json, object_hook=in_turn)
+    changes = {
+        flow: Change(*(own and _flow(own) for own in in_turn(pair)))
+        for flow, pair in work["changes"].items()
+    }
     request = Request(
         work["kind"],
         {flow: tuple(path) for flow, path in work["paths"].items()},
@@ -221,7 +235,7 @@ def read_job(name: str, key: str | None, progress_json: str, work_json: str) -> 
         request,
         key=key,
         plan=work["plan"] and Plan.from_dict(work["plan"]),
-        changes={n: Change(*(f and _flow(f) for f in pair)) for n, pair in work["changes"].items()},
+        changes=changes,
         deferred=tuple(work["deferred"]),
         stranded=tuple(work["stranded"]),
         position=Position(*progress["position"]),

@@ -62,7 +62,7 @@ class Adoption:
             table = tables.of[switch]
             if ledger.pending:
                 self._listings[switch] = held
-            for rule in held.keys() if ledger.pending else held.keys() & table.off.keys():
+            for rule in held.keys() if ledger.pending else held.keys() & table.differing.keys():
                 if (name := self._owner(rule, switch)) and self._is_odd(
                     name, switch, action_in(held[rule])
                 ):

@@ -105,7 +105,8 @@ class Policing:
             needed = {policed.switch for policed in own if not self._is_refused(policed)}
             needed -= self._observed.unreachable.keys() - lowering
             # Other flows may be taking the room that a lowered demand has left.
-            self._runner.awaits_meters(run, needed | lowering - self._observed.unreachable.keys())
+            needed |= lowering - self._observed.unreachable.keys()
+            self._runner.set_awaited_meters(run, needed)
         self._due_at = now + _LOOK_AGAIN if self._unsettled else inf
         if now >= self._check_at or (self._flows and self._check_at == inf):
             self._check_at = now + 2 * RETRY if self._flows else inf

@@ -30,21 +30,13 @@ class Protecting(Wait):
     It is short if a flow is not delivered, and a heal of such a flow does not wait at all.
     """
 
-    def begin(self, now: float) -> None:
-        self._reviewed, self._patience = -1, 0.0
-
     def look_again_at(self, now: float) -> float | None:
-        run, observed = self.run, self.observed
+        run, timeout = self.run, self.observed.settings.timeout
         if not run.awaits_protection or run.abort or run.position.number >= 0:
             return None
-        if self._reviewed != observed.changes:
-            self._reviewed, timeout = observed.changes, observed.settings.timeout
-            flows = (before for before, _ in self.schedule.changes.values())
-            if all(flow and not observed.blockage(flow, flow.path) for flow in flows):
-                self._patience = _LONGEST_PROTECTING * timeout
-            else:
-                self._patience = 0.0 if run.request.kind == "heal" else timeout
-        deadline = self.since + self._patience
+        if run.has_a_dark_flow and run.request.kind == "heal":
+            return None
+        deadline = self.since + (timeout if run.has_a_dark_flow else _LONGEST_PROTECTING * timeout)
         return deadline if now < deadline else None
 
 

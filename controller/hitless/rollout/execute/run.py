@@ -62,6 +62,8 @@ class Run:
         """The most that the job can add to each arc. The ledger has it set aside."""
         self.new_circuits = [n for n, c in schedule.changes.items() if c.flow.leg and not c.before]
         self.awaits_protection = False
+        self.has_a_dark_flow = False
+        """It is kept up to date only while the job awaits protection."""
         self.awaited_meters: Set[str] | None = frozenset()
         """The switches whose meters must be in place first. None until that is worked out."""
         self.size_mark = 0

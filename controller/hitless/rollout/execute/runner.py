@@ -88,7 +88,7 @@ class Runner:
         """A flow is not on its new path while a rule that it keeps is missing."""
         tables = self._observed.tables.of
         passed = set().union(*{after.path for _, after in schedule.changes.values() if after})
-        behind = {s for s in tables.keys() & passed if tables[s].off and tables[s].known}
+        behind = {s for s in tables.keys() & passed if tables[s].differing and tables[s].known}
         for name, (before, after) in schedule.changes.items():
             if before and after and not behind.isdisjoint(after.path):
                 for switch in behind.intersection(after.path):
@@ -118,13 +118,13 @@ class Runner:
     def cancelled(self, name: str) -> None:
         self._agenda.wake(self.runs[name])
 
-    def protected(self, run: Run) -> None:
+    def mark_protected(self, run: Run) -> None:
         """The bypasses that the job's flows can have are in place."""
         del self.awaiting_protection[run]
         run.awaits_protection = False
         self._agenda.wake(run)
 
-    def awaits_meters(self, run: Run, switches: set[str]) -> None:
+    def set_awaited_meters(self, run: Run, switches: set[str]) -> None:
         """The job may begin once no switch is named."""
         if switches != run.awaited_meters:
             run.awaited_meters = switches
@@ -196,7 +196,9 @@ class Runner:
         needs_review, run.needs_review = run.needs_review, False
         troubles = trouble.refused(run, refusal) | run.too_narrow
         if needs_review and not run.abort:
-            troubles |= trouble.cut_off(run, job, Constraints(self._ledger, self._observed, now))
+            constraints = Constraints(self._ledger, self._observed, now)
+            troubles |= trouble.cut_off(run, job, constraints)
+            run.has_a_dark_flow = run.awaits_protection and trouble.is_any_dark(run, constraints)
         if job.request.is_own:
             troubles |= trouble.held_up(run)
             if run.abort:
@@ -269,7 +271,9 @@ class Runner:
             harmed = {}
             for name, part in run.schedule.rounds[run.position.number].items():
                 for arc in part.entered(run.position.undoing):
-                    if arc in observed.links.blocked or observed.probes.doubts(arc, now):
+                    if arc in observed.links.blocked:
+                        harmed[name] = observed.links.blocked[arc]
+                    elif observed.probes.doubts(arc, now):
                         harmed[name] = f"no probe has lately crossed {arc_text(arc)}"
             if harmed:
                 self.release_flows(run, harmed, _first(harmed), now)

@@ -15,6 +15,8 @@ from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger
 
 _Hops = dict[str, tuple[str, ...]]
+_Reach = tuple[set[Arc], set[Arc], set[Arc], bool]
+"""What a `Part` has besides its edits."""
 
 
 class Edit(NamedTuple):
@@ -72,6 +74,7 @@ class CompiledSchedule:
         self.arcs = Counter[Arc]()
         """How many flows enter or leave each arc."""
         self._switches: dict[int, _RoundSwitches] = {}
+        self._reaches: dict[object, list[_Reach]] = {}
         own: dict[str, dict[int, list[Update]]] = {}
         for number, updates in enumerate(rounds):
             for update in updates:
@@ -86,34 +89,26 @@ class CompiledSchedule:
         return actions_of(self.changes[name].before, self.network, self.unconfirmed.get(name, ()))
 
     def _compile(self, name: str, rounds: Mapping[int, list[Update]], exposed: bool) -> None:
-        """Packets of an `exposed` flow may turn up at any switch that has a rule for it."""
-        network, change = self.network, self.changes[name]
-        flow, actions, hops = change.flow, self.starting_actions(name), _Hops()
-        source = flow.path[0]
-        old = change.before.path if change.before else ()
-        for a, b in (*network.arcs_on(old), *self.unconfirmed.get(name, ())):
-            hops[a] = (*hops.get(a, ()), b)
-        now, on = _reach(hops, [*hops] if exposed else [source], network)
-        for number, updates in rounds.items():
-            edits, new = [], _Hops()
+        network, (before, _) = self.network, self.changes[name]
+        flow, actions = self.changes[name].flow, self.starting_actions(name)
+        arcs = *network.arcs_on(before.path if before else ()), *self.unconfirmed.get(name, ())
+        hops = tuple([tuple([(u.switch, u.next) for u in updates]) for updates in rounds.values()])
+        # Many flows make the same move, and their packets can then be on the same arcs.
+        move = flow.path[0], arcs, hops, exposed
+        if move not in self._reaches:
+            self._reaches[move] = _reaches(*move, network)
+        for (number, updates), reach in zip(rounds.items(), self._reaches[move], strict=True):
+            edits = []
             for switch, _, action, hop in updates:
-                rule, before, after = rule_of(flow, switch), actions.pop(switch, None), None
+                rule, old, new = rule_of(flow, switch), actions.pop(switch, None), None
                 if action != "remove":
-                    after = actions[switch] = action_of(flow, switch, hop, network)
+                    new = actions[switch] = action_of(flow, switch, hop, network)
                     self.needed[switch] += 1
-                new[switch] = (hop,) if hop else ()
                 self.rules.setdefault(switch, {})[rule] = name
-                edits.append(Edit(switch, rule, before, after))
-            start = during = now
-            entries = [*hops, *new] if exposed else [source]
-            if switches_over := exposed or not on.isdisjoint(new):
-                either = hops | {s: hops.get(s, ()) + h for s, h in new.items()}
-                during, _ = _reach(either, entries, network)
-            hops.update(new)
-            if switches_over:
-                now, on = _reach(hops, entries, network)
-                self.arcs.update(during - (start & now))
-            self.rounds[number][name] = Part(edits, start, during, now, switches_over)
+                edits.append(Edit(switch, rule, old, new))
+            part = self.rounds[number][name] = Part(edits, *reach)
+            if part.switches_over:
+                self.arcs.update(part.during - (part.before & part.after))
 
     def _compile_new_ends(self, name: str, number: int) -> None:
         edits = [Edit(*edit) for edit in edge_edits(self.changes[name], self.network)]
@@ -210,6 +205,35 @@ class CompiledSchedule:
                 waves[depth] |= first
                 left, depth = left - first, depth + 1
         return waves
+
+
+def _reaches(
+    source: str,
+    arcs: Iterable[Arc],
+    rounds: Iterable[Iterable[tuple[str, str | None]]],
+    exposed: bool,
+    network: Network,
+) -> list[_Reach]:
+    """For a flow that starts on these arcs, and whose switches get these next hops in each round.
+
+    Packets of an `exposed` flow may turn up at any switch that has a rule for it.
+    """
+    hops, found = _Hops(), []
+    for switch, next_hop in arcs:
+        hops[switch] = (*hops.get(switch, ()), next_hop)
+    after, passed = _reach(hops, [*hops] if exposed else [source], network)
+    for updates in rounds:
+        new = {switch: (hop,) if hop else () for switch, hop in updates}
+        before = during = after
+        entries = [*hops, *new] if exposed else [source]
+        switches_over = exposed or not passed.isdisjoint(new)
+        if switches_over:
+            either = hops | {switch: hops.get(switch, ()) + hop for switch, hop in new.items()}
+            during, _ = _reach(either, entries, network)
+            after, passed = _reach(hops | new, entries, network)
+        hops.update(new)
+        found.append((before, during, after, switches_over))
+    return found
 
 
 def _reach(hops: _Hops, entries: list[str], network: Network) -> tuple[set[Arc], set[str]]:

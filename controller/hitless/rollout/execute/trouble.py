@@ -4,6 +4,7 @@ from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.execute.progress import progress_of, undo_would_darken
 from hitless.rollout.execute.run import Run
 from hitless.rollout.jobs import Job, new_paths
+from hitless.rollout.state.placement import Placement
 
 Reasons = dict[str, str]
 """By the name of the flow."""
@@ -25,6 +26,12 @@ def cut_off(run: Run, job: Job, constraints: Constraints) -> Reasons:
             if why := constraints.fault_on(changes[name].flow, path):
                 found[name] = why
     return found
+
+
+def is_any_dark(run: Run, constraints: Constraints) -> bool:
+    """Whether one of its flows is not delivered where the job has found it."""
+    flows = (before for before, _ in run.schedule.changes.values())
+    return any(flow is None or constraints.is_undelivered(Placement(flow)) for flow in flows)
 
 
 def held_up(run: Run) -> Reasons:

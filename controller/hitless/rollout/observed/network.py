@@ -266,7 +266,7 @@ class ObservedNetwork:
     def may_hold_stray(self, switch: str, key: Key) -> bool:
         """Whether the switch may still forward by a version of this entry that is not wanted."""
         table = self.tables.of[switch]
-        if key in table.off or not (table.was_listed and table.has_listed({key})):
+        if key in table.differing or not (table.was_listed and table.has_listed({key})):
             return True
         if key in table.spared:
             return True
@@ -280,7 +280,7 @@ class ObservedNetwork:
         if self.probes.doubts_switch(switch, now):
             return False
         table = self.tables.of[switch]
-        is_unanswered = table.off.get(key) == UNKNOWN and key not in table.refused
+        is_unanswered = table.differing.get(key) == UNKNOWN and key not in table.refused
         return is_unanswered or table.is_unproved(key)
 
     def why_timed(self, switch: str) -> str | None:

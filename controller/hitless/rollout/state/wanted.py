@@ -51,7 +51,7 @@ class WantedEntries:
     def stage(self, switch: str, rule: Rule, action: Action | None) -> None:
         self._staged.append(Entry(switch, rule, action))
         table = self._observed.tables.of[switch]
-        if rule in table.off and table.held_action(rule) == action:
+        if rule in table.differing and table.held_action(rule) == action:
             table.recalled.add(rule)
 
     def stage_flow(self, flow: Flow, placement: Placement | None, others: Iterable[str]) -> None:
@@ -77,7 +77,7 @@ class WantedEntries:
         """The switch's first listing has the rule refer to this meter, and so it is to stay."""
         self._meters[switch, rule] = meter
         self._observed.want(switch, meter, band)
-        self._dress_again(switch, rule)
+        self._refresh(switch, rule)
 
     def spare(self, flow: Flow) -> None:
         """Leave a pending flow's rules wherever an earlier controller has put them."""
@@ -94,7 +94,9 @@ class WantedEntries:
         unspared, self._unspared = self._unspared, []
         self._want(self._ledger.neighbours.take_changes())
         has_labels, has_meters = self._publish_labels(), self._publish_meters()
-        self._want(map(self._dressed, staged) if self._labels or self._meters else staged)
+        self._want(
+            map(self._with_label_and_meter, staged) if self._labels or self._meters else staged
+        )
         for rule in unspared:
             self._observed.tables.unspare(rule)
         return bool(staged) or has_labels or has_meters
@@ -107,7 +109,7 @@ class WantedEntries:
                 self._labels.pop((switch, rule, port), None)
             else:
                 self._labels[switch, rule, port] = label
-            self._dress_again(switch, rule)
+            self._refresh(switch, rule)
         return bool(staged)
 
     def _publish_meters(self) -> bool:
@@ -117,16 +119,16 @@ class WantedEntries:
                 self._meters.pop((switch, rule), None)
             else:
                 self._meters[switch, rule] = meter
-            self._dress_again(switch, rule)
+            self._refresh(switch, rule)
         return bool(staged)
 
-    def _dress_again(self, switch: str, rule: Rule) -> None:
+    def _refresh(self, switch: str, rule: Rule) -> None:
         if (body := self._observed.tables.of[switch].wanted.get(rule)) is not None:
-            entry = self._dressed(Entry(switch, rule, action_in(body)))
+            entry = self._with_label_and_meter(Entry(switch, rule, action_in(body)))
             if entry.body != body:
                 self._observed.want(*entry)
 
-    def _dressed(self, entry: Entry) -> Entry:
+    def _with_label_and_meter(self, entry: Entry) -> Entry:
         """A flow's rule with the label and the meter that it is to have."""
         switch, key, action = entry
         if not (isinstance(key, Rule) and isinstance(action, int | Retag)):

@@ -7,7 +7,7 @@ from hitless.rollout.control.launch import Launcher
 
 
 class Affected:
-    """For one moment, as its `Constraints` are."""
+    """It remembers its answers, so it holds for one step only."""
 
     def __init__(self, launcher: Launcher, constraints: Constraints) -> None:
         self._ledger, self._runner = launcher.ledger, launcher.runner

@@ -39,7 +39,7 @@ class _Work(Enum):
     LEAVE_BYPASS = auto()
     MOVE_FROM_DOUBT = auto()
     INSTALL = auto()
-    TAKE_OFF = auto()
+    UNINSTALL = auto()
     """The flow is installed afresh by its next heal. From nowhere, every path is safe to take."""
 
 
@@ -131,7 +131,7 @@ class HealBatch:
         installed = [placement.flow.name for placement in placements if placement.installed]
         if installed and ways.may_start_afresh(flow.name):
             proposal = tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
-            return _Way(_Work.TAKE_OFF, names, proposal, [], {})
+            return _Way(_Work.UNINSTALL, names, proposal, [], {})
         return _NoWay(NO_SCHEDULE, flow.demand)
 
     def _is_safe(self, proposal: Proposal) -> bool:

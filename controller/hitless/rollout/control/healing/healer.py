@@ -35,12 +35,13 @@ log = logging.getLogger("hitless")
 
 _MAKING_ROOM = Options(time_limit=2.0, detours=True)
 _FLOWS_PER_STEP = 250
-_FLOWS_PER_SEARCH = 4
+_COST_OF_A_SEARCH = 4
 """A search for a path costs about as much as healing this many flows that share it."""
 _SHORTEST_PATROL, _SECONDS_PER_CASE = 0.05, 0.0005
 _SEARCH_AGAIN = 0.2
 """Hold-downs and doubts run out unannounced, so a flow with no way is tried this often."""
 _FREE_ATTEMPTS = 8
+_MOST_CAUSES = 4
 _INTERNAL_ERROR = "its heal has met an internal error"
 
 
@@ -105,7 +106,7 @@ class Healer:
         return self._planning is not None and self._planning[0] == name
 
     def look(self, now: float) -> list[Compute]:
-        released = self._placements.take_resting()
+        came_to_rest = self._placements.take_resting()
         books = self._ledger.version + self._ledger.drains.version + self._runner.version
         versions = self._observed.changes, books
         if not self._observed.settings.heal or (versions == self._versions and now < self.wake_at):
@@ -113,7 +114,7 @@ class Healer:
         self._versions, step = versions, _Step(self._launcher, now)
         if self._result is not None:
             self._take_result(now)
-        self._enqueue(released)
+        self._enqueue(came_to_rest)
         self._notice_changes(step)
         self._notice_room()
         computes = []
@@ -142,6 +143,11 @@ class Healer:
 
         self._queue.update(dict.fromkeys(sorted(names, key=rank)))
 
+    def _enqueue_afresh(self, names: Iterable[str]) -> None:
+        """These may be more urgent than the backlog, so the whole queue is put in order again."""
+        backlog, self._queue = self._queue, {}
+        self._enqueue({*backlog, *names})
+
     def _notice_changes(self, step: _Step) -> None:
         """No flow is moved onto anything broken, so only a change can affect one that was well."""
         drains = self._ledger.drains
@@ -149,7 +155,7 @@ class Healer:
         if situation != self._situation:
             self._situation = situation
             pending = self._ledger.pending if drains else {}
-            self._enqueue({*step.affected.suspects(), *self._cases, *pending})
+            self._enqueue_afresh({*step.affected.suspects(), *self._cases, *pending})
 
     def _notice_room(self) -> None:
         before, load = self._load_when_full, self._ledger.load
@@ -180,7 +186,7 @@ class Healer:
         for name in self._queue:
             effort = max(len(done), len(batch.names))
             if (
-                effort + _FLOWS_PER_SEARCH * (batch.searches + preemption.searches)
+                effort + _COST_OF_A_SEARCH * (batch.searches + preemption.searches)
                 >= _FLOWS_PER_STEP
             ):
                 break
@@ -200,7 +206,8 @@ class Healer:
             launcher.records.update(
                 job.id, now, state="failed", reason=reason, stranded=tuple(names)
             )
-        self._enqueue(self._placements.take_resting())
+        if released := self._placements.take_resting():
+            self._enqueue_afresh(released)
 
     def _consider(self, name: str, step: _Step) -> None:
         if name in step.batch.names:
@@ -234,7 +241,8 @@ class Healer:
         """Start them as one job. If that fails, halve them until the flow in trouble is found."""
         launcher, now = self._launcher, step.now
         try:
-            request = _heal_as(self._cases[heals[0].names[0]].why)
+            causes = dict.fromkeys(self._cases[heal.names[0]].why for heal in heals)
+            request = _heal_as(listing(causes, _MOST_CAUSES))
             launcher.launch_own(request, together(heals), launcher.stopwatch() - step.began, now)
         except Exception as error:
             if len(heals) > 1:

@@ -11,7 +11,7 @@ from hitless.rollout.observed.probing.lines import DOUBT
 
 
 class Preemption:
-    """For one moment."""
+    """It remembers its searches, so it holds for one step only."""
 
     def __init__(self, launcher: Launcher, affected: Affected, ways: WaysOut, now: float) -> None:
         self._ledger, self._runner = launcher.ledger, launcher.runner

@@ -103,7 +103,7 @@ class Failover:
         table = self._observed.tables.of[switch]
         if switch in self._observed.unreachable:
             return True  # The probe came back from its echo rule, so it has kept its table.
-        missing = (key for key, held in table.off.items() if held is None)
+        missing = (key for key, held in table.differing.items() if held is None)
         return table.current and all(key in table.refused for key in missing)
 
     def _has_emptied(self, arc: Arc, outage: _Outage, now: float) -> bool:

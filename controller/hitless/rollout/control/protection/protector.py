@@ -270,7 +270,7 @@ class Protector:
             if links := links & unsettled:
                 self._awaited[run] = links
             else:
-                self._runner.protected(run)
+                self._runner.mark_protected(run)
 
     def _links_of(self, run: Run, unsettled: set[Arc]) -> set[Arc]:
         links = {key for key in unsettled if self._changed_at.get(key, 0) > run.number}

@@ -96,7 +96,7 @@ class Report:
             return False
         if is_changing and not table.lacks(rule):
             return table.known and table.was_labelled(rule)
-        return table.known and rule not in table.off and rule not in table.unread
+        return table.known and rule not in table.differing and rule not in table.unread
 
     def _why_none(self, flow: Flow, arc: Arc) -> str:
         protector, link = self._protector, self._network.link[arc]
@@ -123,7 +123,7 @@ class Report:
             table = observed.tables.of[switch]
             # A group fails over by itself while its port is down, whichever version it has.
             is_either_right = is_down and table.held(key) is not None
-            if not table.known or (key in table.off and not is_either_right):
+            if not table.known or (key in table.differing and not is_either_right):
                 return f"switch {switch} has not shown an entry of its bypass"
         if observed.bypasses.late.get(bypass, 0) >= observed.settings.timeout:
             return "its bypass passes no probes"

@@ -16,9 +16,11 @@ from hitless.rollout.rules.ranges import fragments
 from hitless.rollout.state.ledger import Ledger
 
 _SHORTEST_PERIOD, _RULES_A_SECOND, _SWITCHES_A_SECOND = 2.0, 4000, 50
-_RULES_AT_ONCE, _SWITCHES_AT_ONCE, _BETWEEN_REQUESTS = 6000, 50, 0.05
+_RULES_AT_ONCE, _SWITCHES_AT_ONCE, _BETWEEN_REQUESTS = 2000, 20, 0.03
 """Counts are compared across switches, so all are asked as close together as the hub bears."""
 _WATCH_PERIOD = 0.6  # Open vSwitch renews its counters twice a second.
+_MARKERS_LEAD = 0.05
+"""A switch that is busy counting holds up markers, whose delay would then be taken for a queue."""
 
 
 class Counters:
@@ -39,15 +41,19 @@ class Counters:
         self._watched: dict[tuple[str, Rule], list[str]] = {}
         self._fragments: dict[tuple[str, Rule, bool], tuple[int, dict[Rule, RuleCount]]] = {}
         self._ask_at = self._next_routine_at = self._watch_at = -inf
+        self._count_watched_at = inf
 
     @property
     def wake_at(self) -> float:
-        return min(self._ask_at, self._watch_at if self.loss.is_busy else inf)
+        watch_at = self._watch_at if self.loss.is_busy else inf
+        return min(self._ask_at, watch_at, self._count_watched_at)
 
     def poll(self, now: float) -> list[CountRules]:
         requests = self._read_routinely(now) if now >= self._ask_at else []
-        if self.loss.is_busy and now >= self._watch_at:
-            requests += self._read_watched(now)
+        if now >= self._count_watched_at:
+            requests += self._count_watched()
+        elif self.loss.is_busy and now >= self._watch_at:
+            self._mark_watched(now)
         return [request for request in requests if self._can_count(request.switch)]
 
     def _can_count(self, switch: str) -> bool:
@@ -86,15 +92,20 @@ class Counters:
             rules = (part for rule in rules for part in fragments(rule))
         return CountRules(switch, number, tuple(rules), singly, has_meters)
 
-    def _read_watched(self, now: float) -> list[CountRules]:
+    def _mark_watched(self, now: float) -> None:
         self.loss.review(now)
         self._close_look, self._watched = token(), {}
         # An even beat would keep step with the switches' own or with bursts, and hide their noise.
         self._watch_at = now + _WATCH_PERIOD * (0.6 + 0.8 * (now * 997 % 1))
-        rules: dict[str, dict[Rule, None]] = {}
-        for name, watch in self.loss.watches.items():
+        self._count_watched_at = now + _MARKERS_LEAD
+        for watch in self.loss.watches.values():
             headers = markers_for([watch.flow], lambda _: False, self._ledger.network)[:1]
             watch.asked([self._observed.markers.sweep(arc, headers, now) for arc in watch.arcs])
+
+    def _count_watched(self) -> list[CountRules]:
+        self._count_watched_at = inf
+        rules: dict[str, dict[Rule, None]] = {}
+        for name, watch in self.loss.watches.items():
             for switch in watch.switches:
                 rule = rule_of(watch.flow, switch)
                 rules.setdefault(switch, {})[rule] = None

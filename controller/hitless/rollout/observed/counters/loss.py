@@ -1,8 +1,9 @@
 """Which flows lose packets, and on which link.
 
-The counters at a flow's two ends are read as a routine. A flow whose gap reaches a new high is a
-*suspect*. A few suspects at a time are watched at every hop, and only a watch finds a loss. Other
-suspects that cross a link which has been found to lose packets are then taken at their word.
+The counters at a flow's two ends are read as a routine. A flow is a *suspect* if the gap between
+them reaches a new high, or has grown twice in a row. A few suspects at a time are watched at every
+hop, and only a watch finds a loss. Other suspects that cross a link which has been found to lose
+packets are then taken at their word.
 """
 
 import logging
@@ -43,6 +44,8 @@ class _Ends:
     arrived: int = 0
     widest: int | None = None
     """The widest gap between those two."""
+    rises: int = 0
+    """How many readings in a row have widened it."""
     share: float | None = None
     until: float = 0.0
     """How long a `share` above 0 holds."""
@@ -59,8 +62,8 @@ class Loss:
         self._ledger, self._observed, self._rates = ledger, observed, rates
         self._is_moving, self._lossy = is_moving, observed.lossy
         self._ends: dict[str, _Ends] = {}
-        self._suspects: dict[str, float] = {}
-        """Each with the share that its latest readings would mean."""
+        self._suspects: dict[str, tuple[int, float]] = {}
+        """Each with its `rises`, and the share that its latest readings would mean."""
         self._losing: set[str] = set()
         self._vouched_at: dict[Arc, float] = {}
         self.watches: dict[str, Watch] = {}
@@ -104,7 +107,7 @@ class Loss:
         if sent is None or arrived is None:
             return
         if sent == own.sent and arrived == own.arrived and own.widest is not None:
-            own.share = own.share or 0.0
+            own.share, own.rises = own.share or 0.0, 0
         else:
             self._compare(own, sent, arrived, now)
 
@@ -114,9 +117,11 @@ class Loss:
         was_reset = arrived < own.arrived or more < 0
         own.sent, own.arrived = sent, arrived
         if own.widest is None or was_reset or self._is_moving(name):
-            own.widest = gap
+            own.widest, own.rises = gap, 0
             return
-        is_suspect = gap > own.widest and growth >= gaps.LEAST_SHARE * more > 0
+        own.rises = own.rises + 1 if growth >= gaps.LEAST_SHARE * more > 0 else 0
+        # One reading that was out of step can set a high which a small loss takes minutes to pass.
+        is_suspect = own.rises >= (1 if gap > own.widest else 2)
         own.widest = max(own.widest, gap)
         if name in self.watches:
             return
@@ -129,7 +134,7 @@ class Loss:
             on_links = (self._lossy.of.get(arc) for arc in pairwise(own.flow.path))
             self._report(own, min(share, sum(loss.share for loss in on_links if loss)), now)
         else:
-            self._suspects[name] = share
+            self._suspects[name] = own.rises, share
 
     def _report(self, own: _Ends, share: float, now: float) -> None:
         own.share, own.until = share, now + max(_LASTS, 2 * self._rates.period)

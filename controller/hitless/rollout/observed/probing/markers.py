@@ -7,10 +7,12 @@ controller, and none is sent until the far switch has been proved to forward by 
 
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
+from hitless.model.match import Match
 from hitless.model.network import Arc, Network
 from hitless.model.packets import Headers, headers_of
 from hitless.rollout.observed.links import Port
@@ -45,11 +47,16 @@ def markers_for(
     found: dict[Headers, None] = {}
     classes: set[object] = set()
     for number, flow in enumerate(sorted(flows, key=lambda flow: -flow.demand)):
-        own_class = tuple(test for test in flow.match if test[0] in _CLASS_FIELDS)
+        own_class = _class_of(flow.match)
         if number < _ALWAYS_MARKED or own_class not in classes or not is_idle(flow.name):
             classes.add(own_class)
             found.update(dict.fromkeys(_marked(flow, network)))
     return list(found)
+
+
+@lru_cache(maxsize=2**16)
+def _class_of(match: Match) -> Match:
+    return tuple(test for test in match if test[0] in _CLASS_FIELDS)
 
 
 def _marked(flow: Flow, network: Network) -> list[Headers]:

@@ -73,7 +73,7 @@ class Session:
             return None
         table, overdue = self.table, self.request is not None
         self._timeouts += overdue
-        keys = table.to_write(now) if table.current and table.off else []
+        keys = table.to_write(now) if table.current and table.differing else []
         to_write = table.current and (keys or now >= table.canary.due_at)
         to_read = self._read_after > self.last_read or now >= self._read_back_at
         # Reads and writes take turns, so that neither starves the other.
@@ -98,7 +98,7 @@ class Session:
         """The cheapest read that tells what must be known now."""
         table, switch = self.table, self.table.switch
         if table.unreadable and not table.current:
-            every = {**table.wanted, **table.off, **table.unread}
+            every = {**table.wanted, **table.differing, **table.unread}
             every |= dict.fromkeys(sorted(ON_EVERY_SWITCH))
             return Read(switch, token(), tuple(every), self._can_list_foreign, ports=True)
         if not table.current or now >= self.audit_at:
@@ -177,7 +177,7 @@ class Session:
         differing = table.compare(keys, held, self.sent_at, now)
         self._read_back_at = now + _REREAD_PAUSE if table.unread else inf
         if is_first:
-            return [key for key in table.off if not self._is_made_anew(key, held.get(key))]
+            return [key for key in table.differing if not self._is_made_anew(key, held.get(key))]
         return differing
 
     def _asked_for(self, only: tuple[Key, ...]) -> Iterable[Key]:
@@ -197,9 +197,9 @@ class Session:
         table = self.table
         probe_rules = table.canary.installed + table.canary.has_echo
         probe_rules += len(table.canary.marker_rules)
-        off = {key: held for key, held in table.off.items() if isinstance(key, Rule)}
-        missing = sum(held is None for held in off.values())
-        stray = sum(key not in table.wanted for key in off)
+        differing = {key: held for key, held in table.differing.items() if isinstance(key, Rule)}
+        missing = sum(held is None for held in differing.values())
+        stray = sum(key not in table.wanted for key in differing)
         rules = len(table.wanted) - sum(key in table.wanted for key in table.besides_rules)
         expected = Counts(rules + probe_rules - missing + stray, self._foreign_count)
         self._can_count = counts is not None

@@ -47,7 +47,7 @@ class Table:
     def __init__(self, switch: str, settings: Settings) -> None:
         self.switch, self._timeout, self._probing = switch, settings.timeout, settings.probes
         self.wanted: dict[Key, Body] = {}
-        self.off: dict[Key, Body | None] = {}
+        self.differing: dict[Key, Body | None] = {}
         """What the switch holds, for each entry where that is not known to be what is wanted."""
         self.unread: dict[Key, _Acknowledged] = {}
         self.refused: dict[Key, str] = {}
@@ -67,7 +67,7 @@ class Table:
         self.canary = Canary(settings.timeout)
         self.losses = Losses()
         self.known = False
-        """Whether the table has ever been read. Until then `off` means nothing."""
+        """Whether the table has ever been read. Until then `differing` means nothing."""
         self.was_listed = False
         """Whether it has ever been read whole, so that no entry of ours can be hiding in it."""
         self.current = False
@@ -87,12 +87,14 @@ class Table:
 
     @property
     def in_sync(self) -> bool:
-        return self.current and not (self.off or self.unread or self.unreadable or self.unstable)
+        return self.current and not (
+            self.differing or self.unread or self.unreadable or self.unstable
+        )
 
     @property
     def unsettled(self) -> Set[Key]:
         """The entries that the switch has not listed as they are wanted."""
-        return self.off.keys() | self.unread.keys()
+        return self.differing.keys() | self.unread.keys()
 
     @property
     def unstable(self) -> list[Key]:
@@ -100,7 +102,7 @@ class Table:
         return list(filter(self.is_unstable, self.losses.unstable))
 
     def is_unstable(self, key: Key) -> bool:
-        is_unsettled = key in self.off or key in self.unread
+        is_unsettled = key in self.differing or key in self.unread
         return (is_unsettled and key in self.losses.unstable) or self.losses.changes_back(key)
 
     @property
@@ -109,7 +111,7 @@ class Table:
 
     def held(self, key: Key) -> Body | None:
         """The entry as the switch has confirmed it. None if it has no such entry."""
-        return self.off.get(key, self.wanted.get(key)) if self.known else UNKNOWN
+        return self.differing.get(key, self.wanted.get(key)) if self.known else UNKNOWN
 
     def held_action(self, rule: Rule) -> Action | None:
         """Where the switch is known to send the rule's frames, whichever label it has."""
@@ -117,7 +119,7 @@ class Table:
 
     def lacks(self, key: Key) -> bool:
         """Whether the switch may not be forwarding by the entry as it is wanted."""
-        return key in self.off and key not in self._relabelled
+        return key in self.differing and key not in self._relabelled
 
     def was_labelled(self, rule: Rule) -> bool:
         return self._relabelled.get(rule, True)
@@ -129,12 +131,15 @@ class Table:
     def _may_hold(self, is_sought: Callable[[Body | None], object]) -> bool:
         if self.withheld or not self.current or any(isinstance(key, Rule) for key in self.unread):
             return True
-        strays = [*self.spared.values(), *(b for k, b in self.off.items() if isinstance(k, Rule))]
+        strays = [
+            *self.spared.values(),
+            *(b for k, b in self.differing.items() if isinstance(k, Rule)),
+        ]
         return UNKNOWN in strays or any(map(is_sought, strays))
 
     def holds(self, keys: Set[Key]) -> bool:
         """Whether the switch has acknowledged these entries as they are wanted."""
-        return self.known and (not self.off or self.off.keys().isdisjoint(keys))
+        return self.known and (not self.differing or self.differing.keys().isdisjoint(keys))
 
     def has_listed(self, keys: Set[Key]) -> bool:
         """Whether every acknowledged change to these entries has been read back."""
@@ -152,7 +157,7 @@ class Table:
     # What is wanted
 
     def want(self, key: Key, body: Body | None) -> None:
-        held = self.off.get(key, self.wanted.get(key))
+        held = self.differing.get(key, self.wanted.get(key))
         self.recalled.discard(key)
         if isinstance(key, Rule) and is_range(key):
             self.ranges[key] = None
@@ -180,13 +185,13 @@ class Table:
     def _note_held(self, key: Key, body: Body | None) -> None:
         wanted = self.wanted.get(key)
         if body != wanted:
-            self.off[key] = body
+            self.differing[key] = body
             if self._relabelled and body != UNKNOWN and action_in(body) != action_in(wanted):
                 self._relabelled.pop(key, None)
             if not isinstance(key, Rule):
                 self.besides_rules.add(key)
         else:
-            self.off.pop(key, None)
+            self.differing.pop(key, None)
             if self._relabelled:
                 self._relabelled.pop(key, None)
             if body is None and key not in self.unread:
@@ -204,11 +209,11 @@ class Table:
 
     def showed(self, version: int, now: float) -> None:
         """A probe that came in over a link bears this version."""
+        was_proved = self.canary.proved
         if self.canary.showed(version, now):
             # A newer canary must not vouch for entries that were lost with the older one.
-            self.off.update(dict.fromkeys(self._unproved, UNKNOWN))
-        elif self._unproved:
-            proved = self.canary.proved
+            self.differing.update(dict.fromkeys(self._unproved, UNKNOWN))
+        elif (proved := self.canary.proved) != was_proved:
             self._unproved = {key: at for key, at in self._unproved.items() if at > proved}
 
     # Writing
@@ -216,14 +221,14 @@ class Table:
     def to_write(self, now: float) -> list[Key]:
         """The entries that differ from what is wanted, and may be written now."""
         may_retry = not self.refused or now >= self.retry_at
-        keys = [key for key in self.off if may_retry or key not in self.refused]
+        keys = [key for key in self.differing if may_retry or key not in self.refused]
         if self.withheld or self.recalled:
             keys = [key for key in keys if key not in self.withheld and key not in self.recalled]
         to_go = {key for key in keys if not (isinstance(key, Rule) or key in self.wanted)}
         if to_go and self._may_hold(lambda body: label_in(body) or meter_in(body)):
             # Removing a next hop, a group or a meter would cut off whatever still leads to it.
             keys = [key for key in keys if key not in to_go]
-        old_guards = {key for key in keys if self.off[key] == DROP}
+        old_guards = {key for key in keys if self.differing[key] == DROP}
         if old_guards and self.missing_guards:
             # One mask may be giving way to several, and it guards their tags until they are there.
             keys = [key for key in keys if key not in old_guards]
@@ -247,8 +252,8 @@ class Table:
 
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:
         """These entries are in doubt from now until the barrier reply."""
-        self._held_before = {key: self.off[key] for key in keys}
-        self.off.update(dict.fromkeys(keys, UNKNOWN))
+        self._held_before = {key: self.differing[key] for key in keys}
+        self.differing.update(dict.fromkeys(keys, UNKNOWN))
         self.besides_rules.update(key for key in keys if not isinstance(key, Rule))
         if self.unread:
             for key in keys:
@@ -295,7 +300,7 @@ class Table:
 
     def with_ranges(self, held: Mapping[Key, Body], spared: Set[Key]) -> Mapping[Key, Body]:
         """A listing in which each range's fragments are one rule."""
-        known = self.wanted.keys(), self.off.keys(), self.unread.keys()
+        known = self.wanted.keys(), self.differing.keys(), self.unread.keys()
         self.ranges = {rule: None for rule in self.ranges if any(rule in keys for keys in known)}
         ranges = sorted(self.ranges, key=lambda rule: rule not in self.wanted)
         ranges += (key for key in spared if isinstance(key, Rule) and is_range(key))
@@ -308,17 +313,17 @@ class Table:
         """
         own = {key: held[key] for key in ON_EVERY_SWITCH if key in held and self._probing}
         if held == self.wanted | own:  # Comparing whole tables is many times quicker.
-            return dict.fromkeys([*self.off, *self.unread])
+            return dict.fromkeys([*self.differing, *self.unread])
         changed = [key for key, body in self.wanted.items() if held.get(key) != body]
         strays = [key for key in held if key not in self.wanted]
         unspared = [key for key in strays if key not in spared]
-        return dict.fromkeys([*changed, *unspared, *self.off, *self.unread])
+        return dict.fromkeys([*changed, *unspared, *self.differing, *self.unread])
 
     def compare(
         self, keys: Iterable[Key], held: Mapping[Key, Body], asked_at: float, now: float
     ) -> list[Key]:
         """Believe what a listing says of these entries. Returns those that it was not to say."""
-        differing, arrived, dropped = [], [], set()
+        surprises, arrived, dropped = [], [], set()
         if asked_at >= self.canary.since + self._timeout:
             self._unproved.clear()
         for key in keys:
@@ -337,20 +342,20 @@ class Table:
                 continue
             if change:
                 del self.unread[key]
-                differing.append(key)
+                surprises.append(key)
                 dropped.add(key)
-            elif key not in self.off and body != self.wanted.get(key):
-                differing.append(key)
+            elif key not in self.differing and body != self.wanted.get(key):
+                surprises.append(key)
             self._note_held(key, body)
             self._note_label(key, body)
         self.losses.kept(arrived)
-        if differing and self.current:  # A switch that has restarted has lost its rules honestly.
-            self._count_losses(differing, dropped, [key for key in arrived if key in held], now)
+        if surprises and self.current:  # A switch that has restarted has lost its rules honestly.
+            self._count_losses(surprises, dropped, [key for key in arrived if key in held], now)
         self.known = self.current = True
-        return differing
+        return surprises
 
     def _note_label(self, key: Key, body: Body | None) -> None:
-        is_there = isinstance(key, Rule) and key in self.off and body not in (None, UNKNOWN)
+        is_there = isinstance(key, Rule) and key in self.differing and body not in (None, UNKNOWN)
         if is_there and action_in(body) == action_in(self.wanted.get(key)):
             self.mislabelled.add(key)
             self._relabelled[key] = bool(label_in(body))
@@ -365,16 +370,16 @@ class Table:
         return self.current and is_recent and self.canary.proved < change.token
 
     def _count_losses(
-        self, differing: list[Key], dropped: Set[Key], added: list[Key], now: float
+        self, surprises: list[Key], dropped: Set[Key], added: list[Key], now: float
     ) -> None:
-        vanished = [key for key in differing if key not in dropped and self.held(key) is None]
+        vanished = [key for key in surprises if key not in dropped and self.held(key) is None]
         if culprits := self.losses.blame(vanished, added):
             # The older rules are repaired, and that will evict these in turn.
-            self.off.update(dict.fromkeys(culprits, UNKNOWN))
+            self.differing.update(dict.fromkeys(culprits, UNKNOWN))
             return
-        given_up = [key for key in differing if self.losses.note(key, now) and key in dropped]
+        given_up = [key for key in surprises if self.losses.note(key, now) and key in dropped]
         for key in given_up:
-            if key in self.off:
+            if key in self.differing:
                 self.refused[key] = self._silent_refusals[key] = NOT_KEPT
                 self.losses.unstable[key] = NOT_KEPT
         if given_up:

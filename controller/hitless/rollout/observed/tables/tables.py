@@ -12,6 +12,8 @@ from hitless.rollout.settings import Settings
 from hitless.rollout.timers import Timers
 
 _AUDITED_A_SECOND = 1000
+_ENTRIES_A_STEP = 600
+"""Further switches are written in the next step, so that encoding a round holds up no answer."""
 _PATIENCE_A_RULE = 0.00003
 _CLEAN_AUDITS = 2.5
 """For how many audit periods a rule must stay right before its losses are forgotten."""
@@ -69,7 +71,7 @@ class Tables:
             table.spared.pop(key, None)
             if key not in table.wanted:
                 table.want(key, None)
-                table.off.setdefault(key, UNKNOWN)
+                table.differing.setdefault(key, UNKNOWN)
 
     def with_ranges(self, switch: str, listing: Listing) -> Listing:
         return listing._replace(ours=self.of[switch].with_ranges(listing.ours, self._spared_ranges))
@@ -97,7 +99,7 @@ class Tables:
             table.spared.clear()
         for key in self._spared.intersection(listing.ours):
             self._left_alone.setdefault(key, {})[table.switch] = None
-            if key not in table.wanted and key not in table.off and key not in table.unread:
+            if key not in table.wanted and key not in table.differing and key not in table.unread:
                 table.spared[key] = listing.ours[key]
 
     @property
@@ -106,12 +108,17 @@ class Tables:
 
     def poll(self, now: float) -> tuple[list[Write | Read], Iterable[str]]:
         """The requests to send, and the switches whose standing may have changed."""
-        switches, self._stirred = self._stirred, {}
-        switches.update(dict.fromkeys(self._timers.take_due(now)))
-        requests = []
-        for name in switches:
+        self._stirred.update(dict.fromkeys(self._timers.take_due(now)))
+        requests, switches, entries = [], [], 0
+        for name in self._stirred:
             session = self.session[name]
             if request := session.poll(now):
                 requests.append(request)
+                entries += len(request.changes) if isinstance(request, Write) else 0
             self._timers.set(name, session.wake_at)
+            switches.append(name)
+            if entries >= _ENTRIES_A_STEP:
+                break
+        for name in switches:
+            del self._stirred[name]
         return requests, switches
