@@ -115,8 +115,8 @@ def _run(
     while not wakeup.signals or wakeup.signals[0] == signal.SIGHUP:
         if wakeup.signals:
             wakeup.signals.pop(0)
-            _reload_tokens(access)
             _reload(controller, file)
+            _reload_tokens(controller, access)  # Its event must go to the new engine.
             swept = -1  # An engine that was refused is garbage too.
         if candidate:
             candidate.follow()
@@ -130,11 +130,16 @@ def _run(
         wakeup.wait(_LOOK_AGAIN)
 
 
-def _reload_tokens(access: Access) -> None:
+def _reload_tokens(controller: Controller, access: Access) -> None:
     try:
-        access.reload()
+        names = access.reload()
     except HitlessError as error:
         log.error("the old tokens stay in force: %s", error)
+        _note_reload(controller, f"reload of the tokens refused: {error}")
+        return
+    if names:
+        log.info("the tokens of %s have changed", listing(names))
+        _note_reload(controller, f"reload the tokens, changing those of {listing(names)}")
 
 
 def _note_reload(controller: Controller, text: str) -> None:

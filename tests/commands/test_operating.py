@@ -19,7 +19,11 @@ def test_circuits_and_flows_are_added_changed_listed_and_deleted(rig):
     shown = json.loads(say("circuit", "show", "lab", "--json").stdout)
     kept = [shown[key] for key in ("demand", "priority", "description", "avoid")]
     assert kept == [2, 4, ODD, ["w"]]
-    assert say("circuit", "set", "lab", "--end=s:1/untagged", "--end=t:7/9").returncode == 0
+    assert "s → w → t" in say("circuit", "set", "lab", "--via=w", "--avoid=none").stdout
+    mistyped = say("circuit", "set", "lab", "--end=s:1/untagged", "--end=t:7/9")
+    assert mistyped.returncode == 0 and "lab is down, as port 7 of t" in mistyped.stderr
+    assert "unknown switch" in say("circuit", "list", "--switch=nope").stderr
+    assert "is a circuit" in say("flow", "delete", "lab").stderr
     listed = say("circuit", "list", "ACME").stdout
     assert "s:1/untagged" in listed and "s:1/100" in listed and "north" in listed
     assert "zeta" not in listed and "\x1b" not in listed
@@ -44,5 +48,9 @@ def test_a_window_is_booked_in_local_time_moved_and_cancelled(rig):
     (window,) = r.api.get("/v1/windows")
     assert (window["start"], window["note"]) == ("2099-07-01T00:00:00+00:00", ODD)
     assert "2099-07-01 05:30" in say("window", "set", window["id"], "--end=05:30").stdout
+    moved = say("window", "set", window["id"], "--start=01:00", "--dry-run").stdout
+    assert "2099-07-01 01:00" in moved and "lasts: 4:30:00" in moved
+    assert "2099-07-01 06:30" in say("window", "set", window["id"], "--end=+1h").stdout
+    assert "Cancel it instead" in say("window", "set", window["id"], "--end=now").stderr
     assert "cancelled" in say("window", "cancel", window["id"]).stdout
     assert "\x1b" not in say("window", "list").stdout

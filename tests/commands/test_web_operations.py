@@ -147,7 +147,9 @@ def test_two_flows_in_a_preview_differ_and_a_phone_sees_the_outcome(rig, page):
     click_out(page, NEW)
     routes = page.locator("#map .route.new")
     expect(routes).to_have_count(2)
-    assert len(set(routes.evaluate_all("all => all.map(it => getComputedStyle(it).stroke)"))) == 2
+    # Finding and measuring them is one step, as the map may be redrawn at any moment.
+    found = "[...document.querySelectorAll('#map .route.new')]"
+    assert len(set(page.evaluate(f"{found}.map(it => getComputedStyle(it).stroke)"))) == 2
     button(page, "Run").click()
     expect(page.locator("#outcome")).to_contain_text("done")
     assert is_wholly_in_view(page, page.locator("#outcome"))

@@ -32,6 +32,15 @@ def test_a_range_takes_just_its_vlans_with_few_rules(one, other):
     assert taken == sorted(vlans) and len(masks) <= 22
 
 
+def test_a_dry_run_warns_of_a_port_that_does_not_exist(virtual):
+    r = virtual(
+        network("sat") | {"circuits": {"c": {"ends": [end("s", 7), end("t", 7)], "demand": 1}}}
+    )
+    body = {"ends": [end("s", 7), end("t", 77)]}
+    preview = r.api.call("PUT", "/v1/circuits/c?dry_run=true", body)
+    assert preview["warnings"] == ["c will be down, as port 77 of t does not exist"]
+
+
 def test_untagged_ranges_and_single_vlans_share_a_port(virtual):
     r = virtual(network("sat", "sbt"), "--audit=1s")
     assert put(r, "trunk", ("s", 11, "10-20"), ("t", 11, "10-20"))[0] == 201

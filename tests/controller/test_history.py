@@ -90,6 +90,9 @@ def test_named_tokens_read_or_write_reload_and_are_never_shown(rig, tmp_path):
     for method, path in (("POST", "/v1/reroutes"), ("DELETE", "/v1/flows/p")):
         assert wall.send(method, path, {"paths": via(p="b")})[0] == 403
     assert new.send("GET", "/v1/flows")[0] == 401
+    # A file with Windows line ends leaves one on the token.
+    preview = run("rebalance", "--dry-run", HITLESS_URL=wall.url, HITLESS_TOKEN="s3cret-2\r")
+    assert preview.returncode == 0
     assert noc.reroute(via(p="b"))["state"] == old.reroute(via(p="c"))["state"] == "done"
     assert [event["actor"] for event in wall.get("/v1/events?limit=2")] == ["token", "noc"]
 
@@ -98,10 +101,30 @@ def test_named_tokens_read_or_write_reload_and_are_never_shown(rig, tmp_path):
     assert r.logged("line 1") and noc.send("GET", "/v1/flows")[0] == 200
     refused = run("serve", r.file, "--tokens", file)
     assert refused.returncode == 2 and "line 1" in refused.stderr
+    file.write_text("s3cret-4-in-the-wrong-column write noc\n")
+    r.reload()
+    assert r.logged("seems to have its token before its name")
     file.write_text("noc write s3cret-3\n")
     r.reload()
     eventually(lambda: noc.send("GET", "/v1/flows")[0] == 401)
+    eventually(lambda: "changing those of noc and wall" in json.dumps(new.get("/v1/events")))
     assert "s3cret" not in json.dumps([new.get("/v1/events"), r.controller.log, refused.stderr])
+
+
+def test_a_restore_records_that_the_drain_is_lifted(virtual):
+    r = virtual(fan({"p": ("a", 1)}))
+    drain = r.api.call("POST", "/v1/drains?wait=true", {"switches": ["a"]})
+    r.api.call("DELETE", f"/v1/drains/{drain['id']}?restore=true&wait=true")
+    lifted, moved = r.api.get("/v1/events?flow=p&limit=2")
+    assert (lifted["text"], moved["kind"]) == ("lift the drain of a", "reroute")
+
+
+@pytest.mark.parametrize("name", ["north", "south"])
+def test_a_refusal_calls_a_parallel_link_by_its_name(virtual, name):
+    links = [{"name": own, "ends": ["s", "t"], "capacity": 1} for own in ("north", "south")]
+    body = {"path": ["s", name, "t"], "demand": 2}
+    _, answer = virtual({"links": links}).api.send("PUT", "/v1/flows/p", body)
+    assert f"on s → {name} → t, where" in answer["detail"]
 
 
 def test_an_event_calls_a_parallel_link_by_its_name(virtual):

@@ -181,6 +181,8 @@ def test_a_listing_that_is_cut_short_is_a_fault_and_is_not_believed(rig):
     capturing = 40000, r.scenario.flows["f0"].match
     r.do(lambda: r.plane.set("a", capturing, Entry(None, cookie=7)))
     _, answer = r.api.send("POST", "/v1/reroutes?wait=true", {"paths": via(f0="a")})
+    if "id" in answer:  # It may be stalled for now, as each cut listing costs the connection.
+        answer = r.reaches(answer["id"])
     assert answer["state"] != "done" and "priority=40000" in str(answer)
     r.switches["a"].quirks = Quirks()
     r.api.wait_until_ready()

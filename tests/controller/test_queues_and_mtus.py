@@ -120,6 +120,15 @@ def test_no_reroute_lowers_what_a_flow_passes_unless_its_mtu_allows_it(virtual):
     assert answer_to(r, "reroutes", {"paths": NEW}) == "done"
 
 
+def test_an_mtu_that_its_own_path_does_not_pass_is_refused_or_reported(virtual):
+    r = virtual(network("sat", p="sat"))
+    status, answer = r.api.send("PUT", "/v1/flows/p", {"mtu": 9000})
+    assert status == 409 and "the link a – s has an MTU of 1500" in answer["detail"]
+    assert r.api.call("PUT", "/v1/flows/p", {"mtu": 1500})["reason"] is None
+    set_mtu(r.network, 1400, "at")
+    assert "a – t has an MTU of 1400" in eventually(lambda: r.flow("p")["reason"])
+
+
 def test_a_link_that_has_only_just_become_narrow_is_found_before_any_rule_is_sent(virtual):
     r = virtual()
     set_mtu(r.network, 800, "vw")

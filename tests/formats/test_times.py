@@ -34,6 +34,10 @@ def in_berlin(monkeypatch):
         ("2027-04-01T02:00:00Z", "04-01 02:00"),
         ("1 April 02:00 UTC", "04-01 02:00"),
         ("2027-10-31 02:30 +01:00", "10-31 01:30"),
+        ("02:00 cet", "03-25 01:00"),
+        ("2027-10-31 02:30 CEST", "10-31 00:30"),
+        ("Thu 2027-04-01 02:00:00 CEST (UTC+0200)", "04-01 00:00"),
+        ("1.4.2027 02:00", "04-01 00:00"),
         ("+1h30m", "03-24 13:30"),
         ("in 2 hours", "03-24 14:00"),
     ],
@@ -42,12 +46,17 @@ def test_what_is_understood(text, utc):
     assert f"{parse_typed_time(text, NOW):%m-%d %H:%M}" == utc
 
 
+def test_a_date_that_has_only_just_passed_does_not_mean_next_year():
+    assert parse_typed_time("23 Mar 02:00", NOW) < NOW < parse_typed_time("23 Jan 02:00", NOW)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("Sunday 02:30", "is skipped"),
         ("2027-10-31 02:30", "comes twice"),
         ("03/04 02:00", "day or its month first"),
+        ("Mon 1 April 02:00", "is on a Thursday"),
         ("25:00", "not a time of day"),
         ("tomorrow", "no time of day"),
         ("02:00 Mars/Olympus", "unknown time zone"),

@@ -16,11 +16,15 @@ class Access:
         """`token` has no name of its own, and may write."""
         self._unnamed = [] if token is None else [Token("token", True, token)]
         self._file = file
-        self.reload()
+        self._tokens = self._unnamed + self._named()
 
-    def reload(self) -> None:
-        """If the file is bad, this raises and the tokens stay as they are."""
-        self._tokens = self._unnamed + (read_tokens(self._file) if self._file else [])
+    def reload(self) -> list[str]:
+        """Returns the names whose tokens have changed. A bad file raises, and changes none."""
+        old, self._tokens = self._tokens, self._unnamed + self._named()
+        return sorted({token.name for token in set(old) ^ set(self._tokens)})
+
+    def _named(self) -> list[Token]:
+        return read_tokens(self._file) if self._file else []
 
     @property
     def is_open(self) -> bool:

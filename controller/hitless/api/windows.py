@@ -63,6 +63,8 @@ def change(controller: Backend, name: str, body: inputs.WindowChange, dry_run: b
         raise Refused(f"the window {name} has begun, so its start stays. Change only its end")
     if body.end is not None and body.end <= clock + 1 and old.state != "booked":
         window = window._replace(start=min(old.start, clock), end=min(old.end, clock))
+    elif body.end is not None and body.end <= clock + 1:
+        raise Refused(f"the window {name} has not begun, so it cannot end now. Cancel it instead")
     elif body.start is not None or body.end is not None:
         window = window._replace(is_cancelled=False)
         _check_times(window, clock, is_new_start=window.start != old.start)
@@ -83,7 +85,7 @@ def _not_over(controller: Backend, name: str) -> Window:
 
 
 def _check_times(window: Window, clock: float, is_new_start: bool) -> None:
-    start, end, now = map(timestamp_text, (window.start, window.end, round(clock)))
+    start, end, now = (timestamp_text(round(at)) for at in (window.start, window.end, clock))
     if is_new_start and window.start < clock - _NOW_ENOUGH:
         raise ScenarioError(f"{start} is past, as it is {now} now. Give a later time", ("start",))
     if window.end <= window.start:

@@ -15,6 +15,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from hitless.formats.address import parse_url
+from hitless.formats.tokens import usable_token
 from hitless.model.errors import HitlessError, ScenarioError, Unavailable
 from hitless.rollout.jobs import ENDED
 
@@ -32,6 +33,8 @@ class ApiError(HitlessError):
 
     def __init__(self, status: int, body: Mapping[str, Any]) -> None:
         super().__init__(body.get("detail", f"the controller answered {status}"))
+        if status == 401:
+            self.add_note("The commands take it from HITLESS_TOKEN.")
         self.status, self.body = status, body
 
 
@@ -44,7 +47,7 @@ class Client:
         """Each text may hold several URLs, between commas."""
         texts = [url] if isinstance(url, str) else url
         self.urls = [parse_url(part.strip()) for text in texts for part in text.split(",")]
-        self.url, self._token = self.urls[0], token
+        self.url, self._token = self.urls[0], usable_token(token) if token else None
         self._found, self._heard = False, list[str]()
         self._given_up_at: float | None = None
         try:

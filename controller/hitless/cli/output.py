@@ -11,7 +11,6 @@ from typing import Any
 from rich.cells import cell_len, set_cell_size
 
 from hitless.formats.scenario import scenario_text
-from hitless.model.network import arc_text
 from hitless.model.schedule import Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
@@ -68,7 +67,7 @@ def print_paths(
     print_table(["Flow", heading], ((name, spell(path)) for name, path in paths.items()))
 
 
-def print_plan(plan: Plan, detours: bool) -> None:
+def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> None:
     """`detours` says whether they were allowed."""
     if not plan.has_schedule:
         print(f"No safe schedule ({plan.status}). {plan.why_not}")
@@ -77,7 +76,7 @@ def print_plan(plan: Plan, detours: bool) -> None:
         return
     if not plan.rounds:
         print("Nothing to do: no flow changes its path (0 rounds, optimal).")
-        _print_fullest(plan.fullest)
+        _print_fullest(plan.fullest, spell)
         return
     rows = [
         (number if i == 0 else "", u.flow, u.switch, u.action, u.next or "")
@@ -88,14 +87,14 @@ def print_plan(plan: Plan, detours: bool) -> None:
     bound = f"at least {plan.lower_bound} are needed"
     proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
     print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")
-    _print_fullest(plan.fullest)
+    _print_fullest(plan.fullest, spell)
     for warning in plan.warnings:
         print(f"Warning: {warning}.")
     for name, path in plan.detours.items():
-        print(f"Detour: {name} waits on {' → '.join(path)}.")
+        print(f"Detour: {name} waits on {spell(path)}.")
     for link, load, capacity in plan.overloads:
         print(
-            f"Overload: {arc_text(link)} carries up to {rate_text(load)} of {rate_text(capacity)}, "
+            f"Overload: {spell(link)} carries up to {rate_text(load)} of {rate_text(capacity)}, "
             f"{rate_text(load - capacity)} ({load / capacity - 1:.1%}) too much."
         )
 
@@ -105,16 +104,16 @@ def print_outcome(record: Mapping[str, Any], spell: Spelling) -> None:
     if record["paths"]:
         print_paths(record["paths"], spell=spell)
     if fullest := (record["plan"] or {}).get("fullest"):
-        _print_fullest(Fullest.from_dict(fullest))
+        _print_fullest(Fullest.from_dict(fullest), spell)
 
 
-def _print_fullest(fullest: Fullest | None) -> None:
+def _print_fullest(fullest: Fullest | None, spell: Spelling) -> None:
     if fullest is None:
         return
     before, after, bound = fullest
     print(
-        f"Fullest link: {before.share:.1%} ({arc_text(before.link)}) before, "
-        f"{after.share:.1%} ({arc_text(after.link)}) after."
+        f"Fullest link: {before.share:.1%} ({spell(before.link)}) before, "
+        f"{after.share:.1%} ({spell(after.link)}) after."
     )
     if bound is not None:
         print(f"No paths give less than {bound:.1%}, even if flows could be split.")

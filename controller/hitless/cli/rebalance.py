@@ -42,9 +42,10 @@ def command(
         remote.show_preview(_offline(file, settings, max_moves), as_json, detours)
         return
     client = Client(url, token, authority)
-    body = {**asdict(settings), "max_moves": max_moves, "dry_run": dry_run}
+    body = {**asdict(settings), "max_moves": max_moves}
     if dry_run:
-        remote.show_preview(client.call("POST", "/v1/rebalances", body), as_json, detours, client)
+        preview = client.call("POST", "/v1/rebalances?dry_run=true", body)
+        remote.show_preview(preview, as_json, detours, client)
     else:
         record = remote.start(client, "POST", "/v1/rebalances", body, as_json)
         if not as_json:

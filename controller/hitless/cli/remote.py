@@ -32,7 +32,9 @@ def link_named(text: str) -> Arc | str:
 def spelling(client: Client | None) -> Spelling:
     """A path leaves out the first of several links between two switches. People get its name."""
     bundles: dict[frozenset[str], list[str]] = {}
+    ends: dict[str, set[str]] = {}
     for link in client.get("/v1/links") if client else ():
+        ends[link.get("name", "")] = set(link["ends"])
         bundles.setdefault(frozenset(link["ends"]), []).append(link.get("name", ""))
 
     def spell(path: Sequence[str]) -> str:
@@ -40,6 +42,8 @@ def spelling(client: Client | None) -> Spelling:
         for step in pairwise(path):
             bundle = bundles.get(frozenset(step), [])
             hops += filter(None, (bundle[0] if len(bundle) > 1 else "", step[1]))
+        if len(path) > 1 and path[-1] in ends:  # One direction of a link ends at that link's name.
+            hops += ends[path[-1]] - {path[-2]}
         return " → ".join(hops)
 
     return spell
@@ -53,10 +57,11 @@ def show_preview(
     if as_json:
         print_json(preview)
     else:
+        spell = spelling(client)
         if preview["paths"]:
-            print_paths(preview["paths"], spell=spelling(client))
+            print_paths(preview["paths"], spell=spell)
             print()
-        print_plan(plan, detours)
+        print_plan(plan, detours, spell)
     if not plan.has_schedule:
         raise typer.Exit(1)
 

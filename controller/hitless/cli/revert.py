@@ -1,13 +1,16 @@
 """`hitless revert`."""
 
 from dataclasses import asdict
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import note, print_outcome
 from hitless.model.errors import listing
+
+if TYPE_CHECKING:
+    from hitless.cli.client import Client
 
 
 def command(
@@ -34,9 +37,16 @@ def command(
         preview = client.call("POST", "/v1/reverts?dry_run=true", body)
         remote.show_preview(preview, as_json, detours, client)
         return
+    if not (names or as_json or _away(client)):
+        print("Every flow and circuit is at home.")
+        return
     record = remote.start(client, "POST", "/v1/reverts", body, as_json)
     if not as_json:
         print_outcome(record, remote.spelling(client))
-    services = [] if names else client.get("/v1/flows") + client.get("/v1/circuits")
-    if away := listing(own["name"] for own in services if own["home"] not in (None, own["path"])):
-        note(f"Not at home yet: {away}. Name one to see why.")
+    if not names and (away := _away(client)):
+        note(f"Not at home yet: {listing(away)}. Name one to see why.")
+
+
+def _away(client: "Client") -> list[str]:
+    services = client.get("/v1/flows") + client.get("/v1/circuits")
+    return [own["name"] for own in services if own["home"] not in (None, own["path"])]

@@ -104,7 +104,7 @@ def command(
     """
     from hitless.cli import logs
     from hitless.formats.address import is_loopback, parse_address, parse_url
-    from hitless.formats.tokens import is_usable
+    from hitless.formats.tokens import usable_token
     from hitless.rollout.settings import Settings
     from hitless.store.location import default_path, parse_location
 
@@ -123,10 +123,7 @@ def command(
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     place = o.read("--state", parse_location, state) if state else default_path(file)
     advertised = o.read("--advertise", parse_url, advertise) if advertise else None
-    if token is not None and not is_usable(token):
-        raise ScenarioError(
-            "is not usable. Use ASCII letters, digits and signs, with no space", source="--token"
-        )
+    token = None if token is None else usable_token(token)
     if token is None and tokens is None and not is_loopback(addresses[1].host):
         raise ScenarioError(
             f"{quote(rest)} is open to other machines. Set a token, in HITLESS_TOKEN",

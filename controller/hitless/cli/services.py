@@ -5,18 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from urllib.parse import quote as url_quote
 
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import print_json, printable
+from hitless.cli.output import note, print_json, printable
 from hitless.cli.service_tables import ends_text, print_services
+from hitless.formats.schema import unknown
 from hitless.model.errors import Refused, ScenarioError, quote
 
 _END = re.compile(r"(?P<place>.+?)(?::(?P<port>\d+))?(?:[./](?P<vlan>\d+(?:-\d+)?|untagged))?")
 _CLEARED = "none"
+_RATES = "demand", "measured", "delivered"
+_READ_ONLY = {"name", "state", "reason", "home", "tags", "loss", "policed", "protection", "exposed"}
+_READ_ONLY |= {"measured", "delivered", "protection_reason"}
+_State = Literal["installed", "moving", "pending", "down"]
 
 
 def _own(flag: str, text: str, metavar: str | None = None) -> Any:
@@ -71,6 +76,16 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return {key.strip(): value for key, _, value in (text.partition("=") for text in texts or ())}
 
 
+def _value_text(key: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{field}={item}" for field, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(" – ".join(own) if isinstance(own, list) else str(own) for own in value)
+    return f"{value} Mbit/s" if key in _RATES else str(value)
+
+
 @dataclass
 class _Services:
     """The commands for one kind: "flow" or "circuit"."""
@@ -103,18 +118,20 @@ class _Services:
         shown |= {"ends": ends_text(item)} if "ends" in item else {}
         for key, value in shown.items():
             if value not in (None, "", []):
-                print(f"{key + ':':13}{printable(str(value))}")
+                print(f"{key + ':':12} {printable(_value_text(key, value))}")
 
     def put(
         self, name: str, body: dict[str, Any], is_new: bool, dry_run: bool, as_json: bool
     ) -> None:
+        for key in sorted(body.keys() & _READ_ONLY):
+            raise ScenarioError(f"{quote(key)} is only reported, and cannot be set", source="--set")
         if is_new and self.client.send("GET", self.path(name))[0] == 200:
             raise Refused(f"{quote(name)} exists. Change it with `hitless {self.kind} set`")
         old = {} if is_new else self.client.get(self.path(name))
         if "path" in body:
             old.pop("home", None)  # So the path becomes its home, even if it is the present one.
-        elif body.keys() & {"ends", "from", "to"}:
-            old.pop("path", None)
+        elif body.keys() & {"ends", "from", "to", "via", "avoid", "max_delay"}:
+            old.pop("path", None)  # It stays on its path if it can, and otherwise gets another.
         body = {
             key: value
             for key, value in (old | body).items()
@@ -134,6 +151,8 @@ class _Services:
                 raise typer.Exit(1)
         elif answer:
             self.show(answer, as_json)
+            if answer["state"] == "down":
+                note(f"Warning: {name} is down, as {printable(answer['reason'])}.")
         elif not as_json:
             print(f"{self.kind} {name} deleted")
 
@@ -166,7 +185,7 @@ def commands(kind: str) -> dict[str, Any]:
                 help="Only those whose name, ends or description has it.", metavar="TEXT"
             ),
         ] = "",
-        state: Annotated[str | None, _own("--state", "Only those in this state.", "STATE")] = None,
+        state: Annotated[_State | None, _own("--state", "Only those in this state.")] = None,
         switch: Annotated[str | None, _own("--switch", "Only those that pass it.", "NAME")] = None,
         away: Annotated[bool, _own("--away", "Only those that are not at home.")] = False,
         as_json: o.Json = False,
@@ -185,7 +204,12 @@ def commands(kind: str) -> dict[str, Any]:
                 text.casefold() in words.casefold() and state in (None, item["state"]) and is_there
             )
 
-        _of(kind, url, token, authority).list(is_wanted, as_json)
+        services = _of(kind, url, token, authority)
+        if switch is not None:
+            known = [own["name"] for own in services.client.get("/v1/switches")]
+            if switch not in known:
+                raise ScenarioError(unknown("switch", switch, known), source="--switch")
+        services.list(is_wanted, as_json)
 
     def show(
         name: _Name,
@@ -207,7 +231,10 @@ def commands(kind: str) -> dict[str, Any]:
         authority: o.Authority = None,
     ) -> None:
         """Delete one. Its history stays."""
-        _of(kind, url, token, authority).change("DELETE", name, None, dry_run, as_json)
+        services = _of(kind, url, token, authority)
+        if kind == "flow" and "ends" in services.client.get(services.path(name)):
+            raise ScenarioError(f"{quote(name)} is a circuit. Use `hitless circuit delete`")
+        services.change("DELETE", name, None, dry_run, as_json)
 
     add, set_ = _putting(kind, is_new=True), _putting(kind, is_new=False)
     return {"list": list_, "show": show, "add": add, "set": set_, "delete": delete}

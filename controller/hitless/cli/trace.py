@@ -29,6 +29,8 @@ def command(
     print(f"{trace['name']} is {trace['state']}" + f": {trace['reason']}" * bool(trace["reason"]))
     for hops in filter(None, (trace["hops"], trace["back"])):
         print()
+        if trace["back"]:
+            print(f"From {hops[0]['switch']} to {hops[-1]['switch']}:")
         print_table(_HEADINGS, map(_row, hops))
         print()
         for hop in hops:

@@ -1,6 +1,6 @@
 """`hitless window`, and the booking that `hitless drain --start` does."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import quote
@@ -21,15 +21,17 @@ Start = Annotated[
 ]
 End = Annotated[
     str | None,
-    o.option("--end", "When flows may return, such as 04:00, or +2h from the start.", "TIME"),
+    o.option("--end", "When flows may return, such as 04:00, or +2h.", "TIME"),
 ]
 Note = Annotated[str | None, o.option("--note", "What the work is.", "TEXT")]
 _Id = Annotated[str, typer.Argument(help="As `hitless window list` shows it.", metavar="ID")]
 
 
-def _time(flag: str, text: str, after: datetime | None = None) -> datetime:
+def _time(
+    flag: str, text: str, after: datetime | None = None, base: datetime | None = None
+) -> datetime:
     now = datetime.now(UTC)
-    moment = o.read(flag, partial(parse_typed_time, now=now, after=after), text)
+    moment = o.read(flag, partial(parse_typed_time, now=now, after=after, base=base), text)
     if moment < now:
         problem = f"{local_text(moment)} is past, as it is {local_text(now)}. Give a later time"
         raise ScenarioError(problem, source=flag)
@@ -49,16 +51,22 @@ def send(client: "Client", method: str, path: str, body: Any, dry_run: bool, as_
     if as_json:
         print_json(window)
         return
-    state = (
-        "would be " + ("booked" if method == "POST" else "changed")
-        if dry_run
-        else f"is {window['state']}"
-    )
+    start, end = _span(window)
+    state = f"is {window['state']}"
+    if dry_run:
+        state = "would be " + {"POST": "booked", "PATCH": "changed", "DELETE": "cancelled"}[method]
+    elif window["state"] in ("draining", "ready") and end <= datetime.now(UTC):
+        state = "is over, and its flows are about to return"
     print(f"Window {window['id']} on {_elements(window)} {state}.")
-    for key in ("start", "end"):
-        print(f"  {key + ':':7}{local_text(datetime.fromisoformat(window[key]))}")
+    print(f"  start: {local_text(start)}")
+    print(f"  end:   {local_text(end)}")
+    print(f"  lasts: {timedelta(seconds=max(round((end - start).total_seconds()), 0))}")
     if window["note"]:
         print(f"  note:  {printable(window['note'])}")
+
+
+def _span(window: Any) -> tuple[datetime, datetime]:
+    return datetime.fromisoformat(window["start"]), datetime.fromisoformat(window["end"])
 
 
 def _elements(window: Any) -> str:
@@ -69,10 +77,9 @@ def _elements(window: Any) -> str:
 
 def print_windows(windows: list[Any]) -> None:
     def row(window: Any) -> tuple[str, ...]:
-        start, end = (datetime.fromisoformat(window[k]).astimezone() for k in ("start", "end"))
         state = window["state"] + ": the work may begin" * window["may_begin"]
         state += f", but {window['warning']}" if window["warning"] else ""
-        when = (f"{moment:%a %Y-%m-%d %H:%M %Z}" for moment in (start, end))
+        when = (f"{moment.astimezone():%a %Y-%m-%d %H:%M %Z}" for moment in _span(window))
         return window["id"], _elements(window), *when, state, window["note"]
 
     print_table(("Window", "On", "Start", "End", "State", "Note"), map(row, windows))
@@ -106,11 +113,19 @@ def set_(
     token: o.Token = None,
     authority: o.Authority = None,
 ) -> None:
-    """Move or extend a window. With `--end now`, the work is done and the flows return."""
+    """Move or extend a window.
+
+    `--end +1h` extends it by an hour. With `--end now`, the work is done and the flows return.
+    """
     client, path = _client(url, token, authority), f"/v1/windows/{quote(window, safe='')}"
-    first = _time("--start", start) if start else datetime.fromisoformat(client.get(path)["start"])
-    body = {"note": note, "start": first.isoformat() if start else None}
-    body["end"] = _time("--end", end, first).isoformat() if end else None
+    (first, last), body = _span(client.get(path)), {"note": note}
+    if start:
+        # A time with no day is the one nearest to the present start.
+        after = max(first - timedelta(hours=12), datetime.now(UTC))
+        first = last = _time("--start", start, after, base=first)
+        body["start"] = first.isoformat()
+    if end:
+        body["end"] = _time("--end", end, first, base=last).isoformat()
     send(client, "PATCH", path, body, dry_run, as_json)
 
 

@@ -20,7 +20,7 @@ from hitless.model.bulk import bulk
 from hitless.model.errors import Place, ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.match import MatchIndex
-from hitless.model.network import Network, arc_text
+from hitless.model.network import Network
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 
@@ -87,7 +87,7 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
         if must_fit and load > network.capacity[arc]:
             names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
             raise ScenarioError(
-                f"the link {arc_text(arc)} starts over capacity: {rate_text(load)} from "
+                f"the link {network.arc_text(arc)} starts over capacity: {rate_text(load)} from "
                 f"{listing(names)}, of {rate_text(network.capacity[arc])}. "
                 "Raise its capacity, lower a demand or change a path",
                 (*_place(flows[names[-1]]), "path"),

@@ -17,8 +17,10 @@ _CLOCK = re.compile(
     r"(?::(?P<second>\d\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?\s*(?P<zone>z|utc|gmt|[+-]\d\d:?\d\d|\w+/\S+)?(?=\s|$)",
     re.IGNORECASE,
 )
-_DATES = "%Y-%m-%d", "%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"
+_DATES = "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"
 _WEEKDAYS = "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)\w* ")
+_LATELY = timedelta(days=30)
 
 
 def parse_timestamp(value: object) -> float:
@@ -44,10 +46,13 @@ def local_text(moment: datetime) -> str:
     return moment.astimezone().strftime("%a %Y-%m-%d %H:%M:%S %Z (UTC%z)")
 
 
-def parse_typed_time(text: str, now: datetime, after: datetime | None = None) -> datetime:
+def parse_typed_time(
+    text: str, now: datetime, after: datetime | None = None, base: datetime | None = None
+) -> datetime:
     """In local time, unless it names a zone.
 
-    A time with no day is the next one `after` a moment, and a length of time counts from there.
+    A time with no day is the next one `after` a moment. A length of time counts from the `base`,
+    or else from that moment.
     """
     words, after = " ".join(text.replace(",", " ").split()), after or now
     words = re.sub("midnight", "0:00", re.sub("noon", "12:00", words, flags=re.I), flags=re.I)
@@ -55,8 +60,9 @@ def parse_typed_time(text: str, now: datetime, after: datetime | None = None) ->
         return now
     if relative := _RELATIVE.fullmatch(words.lower()):
         seconds = sum(float(n) * _UNITS[unit[0]] for n, unit in re.findall(_AMOUNT, relative[1]))
-        base = now if words.lower().startswith(("now", "in")) else after
+        base = now if words.lower().startswith(("now", "in")) else base or after
         return base + timedelta(seconds=min(seconds, 1e10))
+    words = _with_local_zone_as_offset(words)
     if not (clock := _CLOCK.search(words)):
         raise ScenarioError(f"{quote(text)} has no time of day. {_EXAMPLES}")
     zone, day = _zone(clock["zone"], text), (words[: clock.start()] + words[clock.end() :]).strip()
@@ -72,7 +78,22 @@ def parse_typed_time(text: str, now: datetime, after: datetime | None = None) ->
             f"{naive:%Y-%m-%d %H:%M} {fate}, as the clocks change that night. "
             f"Give another time, or add the offset, as in '{example}'"
         )
+    if (weekday := _WEEKDAY.match(day.lower())) and naive.weekday() != _weekday(weekday[1]):
+        raise ScenarioError(f"{quote(text)} is on a {naive:%A}. Correct the day or the date")
     return early
+
+
+def _with_local_zone_as_offset(words: str) -> str:
+    """Names such as CET are not unique, so only the local zone's are understood."""
+    for month in (1, 7):
+        local = datetime(datetime.now().year, month, 1).astimezone()
+        if (name := local.tzname() or "").isalpha():
+            words = re.sub(rf"\b{name}\b(?: \(UTC[+-]\d+\))?", f"{local:%z}", words, flags=re.I)
+    return words
+
+
+def _weekday(word: str) -> int:
+    return [name[:3] for name in _WEEKDAYS].index(word)
 
 
 def _in_zone(naive: datetime, zone: tzinfo | None) -> datetime:
@@ -114,16 +135,18 @@ def _days(word: str, today: date, earliest: date, text: str) -> list[date]:
         return [today + timedelta(("yesterday", "today", "tomorrow").index(word) - 1)]
     if len(word) >= 3 and (days := [d for d in coming if _WEEKDAYS[d.weekday()].startswith(word)]):
         return days
-    dated = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)\w* ", "", word)
+    dated = _WEEKDAY.sub("", word)
     for years in ([""], [f" {today.year}", f" {today.year + 1}"]):
         for form in _DATES:
             try:
                 found = [datetime.strptime(dated + year, form).date() for year in years]
             except ValueError:
                 continue
+            if today - _LATELY <= found[0] < today:
+                return found[:1]  # It is a slip, and does not mean next year.
             if 1970 < found[0].year < 3000:
                 return found
-    is_numeric = re.fullmatch(r"\d{1,2}[./-]\d{1,2}[./-]?\d*", word)
+    is_numeric = re.fullmatch(r"(0?\d|1[0-2])[./-](0?\d|1[0-2])([./-]\d*)?", word)
     what = (
         "may have its day or its month first"
         if is_numeric

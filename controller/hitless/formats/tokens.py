@@ -8,6 +8,7 @@ from hitless.formats.text import read_text, reading
 from hitless.model.errors import ScenarioError
 
 _CURE = "Write one token a line, as NAME read TOKEN or NAME write TOKEN"
+_SHORT_TOKEN, _LONG_NAME = 16, 16
 
 
 class Token(NamedTuple):
@@ -19,8 +20,16 @@ class Token(NamedTuple):
         return f"Token({self.name!r})"
 
 
-def is_usable(secret: str) -> bool:
+def _is_usable(secret: str) -> bool:
     return bool(secret) and secret.isascii() and secret.isprintable() and " " not in secret
+
+
+def usable_token(text: str) -> str:
+    """From an option or the environment, where a file may have left a line end on it."""
+    if not _is_usable(text.strip()):
+        problem = "is not usable. Use ASCII letters, digits and signs, with no space"
+        raise ScenarioError(problem, source="--token")
+    return text.strip()
 
 
 def read_tokens(file: Path) -> list[Token]:
@@ -39,9 +48,13 @@ def _token(words: list[str], earlier: list[Token], place: str) -> Token:
     if len(words) < 3 or words[-2].lower() not in ("read", "write"):
         raise ScenarioError(f"is not a name, 'read' or 'write', and a token. {_CURE}", (place,))
     token = Token(" ".join(words[:-2]), words[-2].lower() == "write", words[-1])
-    if not (is_usable(token.secret) and token.name.isprintable() and len(token.name) <= 64):
+    if not (_is_usable(token.secret) and token.name.isprintable() and len(token.name) <= 64):
         cure = "Use up to 64 characters for the name, and only ASCII for the token"
         raise ScenarioError(f"has a name or token that is not usable. {cure}", (place,))
+    if len(token.secret) < _SHORT_TOKEN and len(words[0]) >= _LONG_NAME:
+        # The name is shown in the history, so it must not be the secret.
+        cure = "Put the name first, or choose a longer token"
+        raise ScenarioError(f"seems to have its token before its name. {cure}", (place,))
     if any(token.secret == other.secret for other in earlier):
         raise ScenarioError("repeats an earlier line's token. Give each its own", (place,))
     return token

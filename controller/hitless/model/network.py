@@ -144,6 +144,13 @@ class Network:
         """The switch that an arc leads to."""
         return self.back[arc][0] if arc[1] in self.parallel else arc[1]
 
+    def arc_text(self, arc: Arc) -> str:
+        """In words. One of several links between two switches has its name in the middle."""
+        link = self.link.get(arc)
+        if link and link.name and len(self.links_called(link.ends)) > 1:
+            return f"{arc[0]} → {link.name} → {self.head(arc)}"
+        return arc_text(arc)
+
     def hops(self, arc: Arc) -> Path:
         """What an arc adds to a path that has come to its switch."""
         return (arc[1], self.head(arc)) if arc[1] in self.parallel else arc[1:]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from hitless.model.errors import ScenarioError, listing, quote
-from hitless.model.network import Arc, arc_text
+from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Method, Problem
 from hitless.model.schedule import Conflict, Plan
@@ -47,7 +47,7 @@ def direct_plans(
     elif method == "exact":
         contention = Contention.of(problem, blocks, tangles)
         reserve = _FINISHING * (began - budget.left())
-        yield from exact_plans(contention, budget.less(reserve), patience)
+        yield from exact_plans(contention, budget.less(reserve), patience, problem.network)
     elif method == "mip":
         yield _by_mip(problem, blocks, budget)
     else:
@@ -60,7 +60,7 @@ def _by_waits(
     waits = two_flow.dependencies(problem, blocks)
     best = two_flow.shortest(blocks, waits)
     if best is None:
-        conflict = two_flow.deadlock(blocks, waits)
+        conflict = two_flow.deadlock(blocks, waits, problem.network)
         if not conflict.extra:
             contention = Contention.of(problem, blocks, ())
             conflict = deadlock.with_remedy(conflict, contention, budget.share(patience))
@@ -105,7 +105,7 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
     if plan.status != "infeasible":
         return plan
     # SCIP works in floating point, so its word alone is no proof.
-    proof = next(exact_plans(Contention.of(problem, blocks, ()), budget))
+    proof = next(exact_plans(Contention.of(problem, blocks, ()), budget, network=problem.network))
     return replace(plan, conflict=proof.conflict) if proof.conflict else proof
 
 
@@ -159,7 +159,8 @@ def _overload_at_the_end(problem: Problem, forks: list[Fork]) -> Conflict | None
         return None
     flows = tuple(m.flow for m in problem.moves if not over.keys().isdisjoint(pairwise(m.new)))
     words = listing(
-        f"{arc_text(arc)} would carry {rate_text(total)} of {rate_text(capacity[arc])}"
+        f"{problem.network.arc_text(arc)} would carry "
+        f"{rate_text(total)} of {rate_text(capacity[arc])}"
         for arc, total in over.items()
     )
     message = f"The new paths do not fit, even at the end: with {listing(flows)}, {words}."

@@ -17,7 +17,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import count, pairwise
 
 from hitless.model.errors import UnsafeSchedule, listing
-from hitless.model.network import Arc, Network, Path, arc_text
+from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds, Update
 from hitless.model.units import rate_text
@@ -88,7 +88,8 @@ def replay(problem: Problem, rounds: Rounds) -> Iterator[tuple[Mapping[Arc, int]
         if problem.overload:
             for arc, rate in load.items():
                 if rate > max(capacity[arc], start.get(arc, 0)):
-                    raise _Fault((), f"{arc_text(arc)} is still over its capacity at the end")
+                    way = network.arc_text(arc)
+                    raise _Fault((), f"{way} is still over its capacity at the end")
     except _Fault as fault:
         raise UnsafeSchedule(number, fault.updates, fault.reason) from None
 
@@ -294,6 +295,6 @@ def _overload(arc: Arc, load: int, problem: Problem, moving: list[_Walk]) -> _Fa
     names = listing(walk.move.flow for walk in arriving)
     return _Fault(
         [update for walk in arriving for update in walk.witness(*arc)],
-        f"the link {arc_text(arc)} is overloaded by {names}: it carries {rate_text(load)}, "
-        f"and its capacity is {rate_text(problem.capacity[arc])}",
+        f"the link {problem.network.arc_text(arc)} is overloaded by {names}: "
+        f"it carries {rate_text(load)}, and its capacity is {rate_text(problem.capacity[arc])}",
     )

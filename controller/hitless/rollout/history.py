@@ -106,6 +106,12 @@ def of_job(job: Job, network: Network) -> Happening:
     )
 
 
+def of_lift(drain: Drain, origin: Origin, flows: Mapping[str, Flow], network: Network) -> Happening:
+    moved = service_names(filter(None, map(flows.get, drain.moved)))
+    text = f"lift the drain of {elements_text(drain, network)}"
+    return Happening("lift", text, origin, moved, job=drain.id)
+
+
 def of_file(changes: Mapping[str, Change]) -> Happening:
     """The scenario file has added these flows and circuits, or has changed them all."""
     before, after = next(iter(changes.values()))
@@ -132,8 +138,10 @@ def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change], netwo
     before, after = next(iter(changes.values())) if len(changes) == 1 else (None, None)
     if request.kind == "put" and before and after:
         return f"change {named} ({differences(before, after)})"
-    if request.kind == "put":
-        return f"{'add' if job.started else 'set'} {named}"
+    if request.kind in ("put", "delete"):
+        verb = "delete" if request.kind == "delete" else "add" if job.started else "set"
+        ends = (described(after or before) or {}).get("ends")
+        return f"{verb} {named}" + (f" (ends {_text(ends)})" if ends else "")
     if request.kind == "drain":
         return f"drain {elements_text(request, network)}, moving {named}"
     if request.is_reroute and before and after and job.state == "done":

@@ -68,6 +68,8 @@ def _with_counts(engine: Engine, status: FlowStatus, now: float) -> FlowStatus:
         arc = engine.counters.loss.losing_arc(flow)
         where = f" on the link {engine.ledger.network.link[arc]}" if arc else ""
         notes.append(f"it loses {percent(loss)} of its packets{where}")
+    if why := engine.observed.mtus.too_small_for(flow):
+        notes.append(f"it loses its largest packets, as {why}")
     if engine.policing.is_asked_for(flow):
         why = engine.policing.why_unpoliced(flow)
         notes.append(why and f"it is not policed, as {why}")

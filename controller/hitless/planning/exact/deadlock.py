@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from hitless.model.errors import listing
-from hitless.model.network import arc_text
+from hitless.model.network import Network
 from hitless.model.schedule import Conflict
 from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
@@ -79,7 +79,7 @@ def has_no_order(budget: Budget, contention: Contention) -> bool:
     return find_order(contention, budget, _TRIAL_EFFORT) == (None, True)
 
 
-def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
+def explain(deadlock: Deadlock, network: Network, budget: Budget) -> Conflict:
     """Name a small set of flows and links that block each other."""
     budget.report("impossible; looking for the flows that block each other")
     core = _shrink(deadlock.core, lambda c: len(c.spare), _without_arcs, deadlock.proof, budget)
@@ -96,7 +96,7 @@ def explain(deadlock: Deadlock, budget: Budget) -> Conflict:
             core.entering[arc] or [i for i in core.holding[arc] if core.segments[i].tangled]
         )
         verb = "waits" if len(waiting) == 1 else "wait"
-        link = arc_text(core.arcs[arc])
+        link = network.arc_text(core.arcs[arc])
         waits.append(f"{listing(waiting, 5)} {verb} for {listing(holding, 5)} to leave {link}")
     more = f"; and so on for {len(waits) - 12} more links" if len(waits) > 12 else ""
     flows = tuple(names(list(range(len(core.segments)))))

@@ -5,6 +5,7 @@ from functools import partial
 from heapq import heapify, heapreplace
 from math import inf
 
+from hitless.model.network import NO_NETWORK, Network
 from hitless.model.schedule import Plan
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
@@ -27,7 +28,9 @@ _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a f
 _PATIENCE = 6  # round counts refuted before looking for a schedule further up
 
 
-def exact_plans(contention: Contention, budget: Budget, patience: float = 1) -> Iterator[Plan]:
+def exact_plans(
+    contention: Contention, budget: Budget, patience: float = 1, network: Network = NO_NETWORK
+) -> Iterator[Plan]:
     """`optimal` and `infeasible` are proved. If time runs out, the best schedule so far.
 
     With no schedule after the share `patience` of the time, the first plan is `unknown`. Asking
@@ -42,7 +45,8 @@ def exact_plans(contention: Contention, budget: Budget, patience: float = 1) -> 
             yield Plan("unknown", [], bound, METHOD)
             bound = _find_schedules(searches, allowance := budget)
     except Deadlock as proof:
-        conflict = deadlock.with_remedy(deadlock.explain(proof, allowance), contention, allowance)
+        conflict = deadlock.explain(proof, network, allowance)
+        conflict = deadlock.with_remedy(conflict, contention, allowance)
         yield Plan("infeasible", [], 0, METHOD, conflict)
     except _Unordered as stuck:
         why = stuck.tangle.conflict() if stuck.proved else None

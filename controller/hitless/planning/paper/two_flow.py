@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc, arc_text
+from hitless.model.network import Arc, Network
 from hitless.model.problem import Problem
 from hitless.model.schedule import Conflict, Rounds
 from hitless.planning.paper.blocks import Fork, to_rounds
@@ -72,7 +72,7 @@ def baseline(blocks: Sequence[Fork], waits: Sequence[Wait]) -> Rounds:
     return [step for n in sorted(layers) for step in to_rounds((b, 2) for b in layers[n])]
 
 
-def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait]) -> Conflict:
+def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait], network: Network) -> Conflict:
     """One cycle of the graph in words, with the cheapest way out if that ends every cycle."""
     starts = [1] * len(blocks)
     rounds = earliest_rounds(starts, waits)
@@ -91,7 +91,8 @@ def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait]) -> Conflict:
     extra = min(remedies.values(), key=lambda remedy: sum(remedy.values()))
     enough = 0 not in earliest_rounds(starts, [wait for wait in waits if wait.arc not in extra])
     words = listing(
-        f"{blocks[w.block].flow} waits for {blocks[w.other].flow} to leave {arc_text(w.arc)}"
+        f"{blocks[w.block].flow} waits for {blocks[w.other].flow} "
+        f"to leave {network.arc_text(w.arc)}"
         for w in cycle
     )
     return Conflict(

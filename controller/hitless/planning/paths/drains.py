@@ -9,7 +9,7 @@ from random import Random
 from hitless.model.bulk import bulk
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path, arc_text
+from hitless.model.network import Arc, Path
 from hitless.model.problem import Options, Traffic
 from hitless.model.schedule import Conflict, Plan
 from hitless.planning.budget import Budget
@@ -303,7 +303,7 @@ class _Drain:
             return None
         names = routing.names_of(pathless)
         links = tuple(routing.arcs[arc] for arc in arcs)
-        overloaded = listing(map(arc_text, links))
+        overloaded = listing(map(self.traffic.network.arc_text, links))
         if len(links) > 1:
             overloaded = f"one of {overloaded}"
         margin = f" by {float(share - 1):.1%} or more" if share >= 1.001 else ""

@@ -6,7 +6,7 @@ from math import inf
 
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path, arc_text
+from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.launch import Launcher
@@ -60,7 +60,7 @@ class Homing:
             for name in waiting:
                 paths = ledger.services[name].paths(goals[name], name)
                 if arc := self._take_room(paths, load):
-                    full[name] = f"{arc_text(arc)} has no room for it"
+                    full[name] = f"{ledger.network.arc_text(arc)} has no room for it"
                 else:
                     chosen |= paths
             if len(full) == len(waiting):

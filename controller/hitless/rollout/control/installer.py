@@ -7,7 +7,7 @@ from itertools import pairwise
 from math import inf
 
 from hitless.model.errors import Refused, UnsafeSchedule
-from hitless.model.network import Path, arc_text
+from hitless.model.network import Path
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import path_for
@@ -127,7 +127,7 @@ class Installer:
         if placement.installed and path == flow.path:
             return None
         if not placement.installed and (full := self._ledger.overfull(placement.arcs)):
-            return f"{arc_text(min(full))} has no room for it"
+            return f"{network.arc_text(min(full))} has no room for it"
         return constraints.obstacle(flow, path)
 
     def _one_way(self, placement: Placement) -> Path:

@@ -179,6 +179,7 @@ class Launcher:
         found = chain(
             warnings.overloads(plan, changes, ledger, excess),
             warnings.poor_links(plan, changes, self.constraints(now), request.keeps_homes),
+            warnings.dead_ends(changes, self.observed),
             warnings.rival_rules(plan, changes, self.observed),
             warnings.untested_links(plan, changes, self.observed),
             foresight.warnings(self.protector, request, changes, peak),

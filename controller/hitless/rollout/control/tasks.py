@@ -14,7 +14,7 @@ from hitless.formats.path import check_elements, check_kept, check_new_paths, ch
 from hitless.formats.schema import within
 from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Path, arc_text
+from hitless.model.network import Arc, Path
 from hitless.model.path_rules import NO_RULES
 from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Plan, Rounds
@@ -67,7 +67,7 @@ class Tasks:
     def __init__(
         self, ledger: Ledger, observed: ObservedNetwork, busy: Set[str], now: float
     ) -> None:
-        self._ledger, self._busy = ledger, busy
+        self._ledger, self._busy, self._mtus = ledger, busy, observed.mtus
         self._constraints = Constraints(ledger, observed, now)
         self._network = ledger.network
 
@@ -156,7 +156,7 @@ class Tasks:
             load[arc] += flow.demand
             if load[arc] > self._network.capacity[arc]:
                 raise Refused(
-                    f"{quote(flow.name)} does not fit: {arc_text(arc)} would carry "
+                    f"{quote(flow.name)} does not fit: {self._network.arc_text(arc)} would carry "
                     f"{rate_text(load[arc])} of {rate_text(self._network.capacity[arc])}. "
                     "Choose another path"
                 )
@@ -256,6 +256,11 @@ class Tasks:
                 )
         check_kept(flow.path_rules, path, self._network)
         paths = Service.of(flow).paths(path)
+        is_raised = old and (flow.terms.mtu or 0) > (old.terms.mtu or 0)
+        if is_raised and (narrow := self._mtus.too_small_for(flow.on(path))):
+            raise Refused(
+                f"{quote(flow.name)} cannot have that 'mtu': {narrow}. Give less, or another path"
+            )
         if is_there:
             changed = {name: own.on(ledger.flows[name].path) for name, own in flows.items()}
             for own in changed.values():
@@ -275,7 +280,7 @@ class Tasks:
             )
             raise Refused(
                 f"{quote(flow.name)} exists with {other}. "
-                "Repeat those as GET shows them, or delete it first"
+                "Leave those as they are, or delete it first"
             )
         must_move = flow.path not in ((), old.path) or flow.path_rules.broken_by(
             old.path, self._network

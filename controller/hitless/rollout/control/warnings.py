@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 from hitless.model.errors import listing
-from hitless.model.network import arc_text
 from hitless.model.schedule import Plan
 from hitless.model.units import rate_text
 from hitless.rollout.control.constraints import Constraints
@@ -35,6 +34,15 @@ def poor_links(
             yield why
 
 
+def dead_ends(changes: Mapping[str, Change], observed: ObservedNetwork) -> Iterator[str]:
+    """For the flows that are new, or are given another end."""
+    for name, (before, after) in changes.items():
+        if after and not (before and before.same_traffic(after)):
+            end = after.terminals(observed.network)[0 if after.leg else 1]
+            if why := observed.links.end_fault(end):
+                yield f"{after.leg.circuit if after.leg else name} will be down, as {why}"
+
+
 def untested_links(
     plan: Plan, changes: Mapping[str, Change], observed: ObservedNetwork
 ) -> Iterator[str]:
@@ -42,7 +50,8 @@ def untested_links(
     for arc in sorted({arc for path in paths for arc in observed.network.arcs_on(path)}):
         link = observed.network.link[arc]
         if observed.unreachable.keys().isdisjoint(link.ends) and not observed.probes.can_cross(arc):
-            yield f"the link {link} is taken on trust, as no probe can cross {arc_text(arc)}"
+            way = observed.network.arc_text(arc)
+            yield f"the link {link} is taken on trust, as no probe can cross {way}"
 
 
 def unmeasured(
@@ -84,8 +93,8 @@ def overloads(
                 for name in sorted(names)
             )
             if names:
-                words = f"{arc_text(arc)} would carry {_rounded(load)} of {rate_text(capacity)}"
-                yield f"{words}, as {senders}"
+                rates = f"{_rounded(load)} of {rate_text(capacity)}"
+                yield f"{ledger.network.arc_text(arc)} would carry {rates}, as {senders}"
 
 
 def _rounded(rate: int) -> str:

@@ -12,7 +12,7 @@ from typing import Literal
 
 from hitless.model.errors import listing
 from hitless.model.match import MatchIndex
-from hitless.model.network import Arc, arc_text
+from hitless.model.network import Arc
 from hitless.rollout.execute import after_round, before_round
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Stage, Wait
@@ -172,7 +172,8 @@ class Run:
             for switch in sorted(self.troubled)
         ]
         if not found and self.awaited_arcs and now >= self.waiting_since + 2 * timeout:
-            found = [f"no probe has crossed {listing(map(arc_text, sorted(self.awaited_arcs)))}"]
+            arcs = map(self.schedule.network.arc_text, sorted(self.awaited_arcs))
+            found = [f"no probe has crossed {listing(arcs)}"]
         if not found:
             return "rolling_back" if self.abort else "running", self.abort
         undoing = f", while undoing because {self.abort}" if self.abort else ""

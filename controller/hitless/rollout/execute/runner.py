@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc, Path, arc_text
+from hitless.model.network import Arc, Path
 from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.execute import trouble
 from hitless.rollout.execute.agenda import Agenda
@@ -11,6 +11,7 @@ from hitless.rollout.execute.placements import Placements
 from hitless.rollout.execute.release import Release, plan_release
 from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.history import of_lift
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.jobs import End, Job, Position, RoundTiming, State
 from hitless.rollout.observed.counters.rates import Rates
@@ -274,7 +275,8 @@ class Runner:
                     if arc in observed.links.blocked:
                         harmed[name] = observed.links.blocked[arc]
                     elif observed.probes.doubts(arc, now):
-                        harmed[name] = f"no probe has lately crossed {arc_text(arc)}"
+                        way = observed.network.arc_text(arc)
+                        harmed[name] = f"no probe has lately crossed {way}"
             if harmed:
                 self.release_flows(run, harmed, _first(harmed), now)
 
@@ -330,10 +332,10 @@ class Runner:
         self._with_unsent_round.pop(run, None)
         self._agenda.remove(run)
         run.close()
-        self._settle_drains(job, state)
+        self._settle_drains(job, state, now)
         self._job_changes += 1
 
-    def _settle_drains(self, job: Job, state: State) -> None:
+    def _settle_drains(self, job: Job, state: State, now: float) -> None:
         drains, request = self._ledger.drains, job.request
         if request.kind == "drain" and state == "done":
             changes = job.changes.items()
@@ -342,7 +344,10 @@ class Runner:
             drains.put_in_force(drain.anchored(self._ledger.network))
         elif request.kind == "drain":
             drains.abandon(job.id)
-        elif request.lifts and state in ("done", "superseded"):
+        elif request.lifts in drains.in_force and state in ("done", "superseded"):
+            drain, ledger = drains.in_force[request.lifts], self._ledger
+            lift = of_lift(drain, request.origin, ledger.flows, ledger.network)
+            self._records.history.note(lift, now)
             drains.lift(request.lifts)
 
 

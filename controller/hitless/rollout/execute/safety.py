@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from itertools import islice, pairwise
 
 from hitless.model.errors import UnsafeSchedule
-from hitless.model.network import Arc, arc_text
+from hitless.model.network import Arc
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds
 from hitless.planning.unconfirmed_verifier import check_in_doubt
@@ -64,7 +64,7 @@ def verified_reserve(
     for arc, name in raised_by.items():
         if load[arc] > max(problem.limit(arc), ledger.load[arc]):
             own = tuple(u for updates in rounds for u in updates if u.flow == name)
-            raise UnsafeSchedule(1, own, f"the link {arc_text(arc)} has no room for {name}")
+            raise UnsafeSchedule(1, own, f"the link {network.arc_text(arc)} has no room for {name}")
     # A circuit with new ends keeps its path, which the verifier confirms by finding no update due.
     plain = {move.flow for move in moves if not has_new_ends(changes[move.flow])}
     rest = [[update for update in updates if update.flow in plain] for updates in rounds]

@@ -15,7 +15,7 @@ from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.maintenance.keeper import title
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, SetWindow, Submit, Withdraw
-from hitless.rollout.history import Happening, HistoryEvent, elements_text, of_job, service_names
+from hitless.rollout.history import Happening, HistoryEvent, of_job, of_lift
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.windows import OVER, Window
 from hitless.rollout.jobs import Job, Origin, Request
@@ -135,9 +135,7 @@ class Orders:
         return {event.id: event}
 
     def _lift(self, drain: Drain, origin: Origin, now: float) -> _Staged:
-        text = f"lift the drain of {elements_text(drain, self._ledger.network)}"
-        flows = service_names(filter(None, map(self._ledger.flows.get, drain.moved)))
-        events = self._event(Happening("lift", text, origin, flows, job=drain.id), now)
+        events = self._event(of_lift(drain, origin, self._ledger.flows, self._ledger.network), now)
         rows = Batch(drains={drain.id: None}, events=events)
         return _Staged(rows, partial(self._ledger.drains.lift, drain.id))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hitless.formats.circuit import check_apart, untagged
 from hitless.formats.path import check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
-from hitless.model.network import Network, arc_text
+from hitless.model.network import Network
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 from hitless.rollout.control.launch import Launcher
@@ -172,7 +172,8 @@ def _check_loads(ledger: Ledger, before: Ledger | None) -> None:
     for arc, load in ledger.load.items():
         if load > (capacity := ledger.network.capacity[arc]):
             names = listing(map(quote, sorted(ledger.crossing([arc], ()))))
-            words = f"{arc_text(arc)} carries {rate_text(load)} of {rate_text(capacity)}"
+            way = ledger.network.arc_text(arc)
+            words = f"{way} carries {rate_text(load)} of {rate_text(capacity)}"
             if before and capacity < before.network.capacity.get(arc, 0):
                 problem = f"does not fit the stored flows: {names} does not fit, as {words}"
                 raise ScenarioError(f"{problem}. Move a flow first, or keep the capacity")

@@ -56,7 +56,8 @@ class Windows:
 
     def __getitem__(self, name: str) -> Window:
         if name not in self.all:
-            raise NotFound(f"unknown window {quote(name)}. GET /v1/windows lists them")
+            cure = "`hitless window list` and GET /v1/windows list them"
+            raise NotFound(f"unknown window {quote(name)}. {cure}")
         return self.all[name]
 
     def put(self, window: Window) -> None:

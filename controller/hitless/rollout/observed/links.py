@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from math import inf
 
 from hitless.model.circuit import End
-from hitless.model.network import Arc, Network, arc_text
+from hitless.model.network import Arc, Network
 
 log = logging.getLogger("hitless")
 
@@ -128,7 +128,7 @@ class Links:
 
     def fell_silent(self, arc: Arc, used_to_pass: bool, now: float) -> None:
         what = "has stopped passing probes" if used_to_pass else "passes no probes"
-        self._silent[arc] = f"{what} ({arc_text(arc)})"
+        self._silent[arc] = f"{what} ({self._network.arc_text(arc)})"
         self._update(arc, now)
 
     def not_silent(self, arc: Arc, now: float) -> None:

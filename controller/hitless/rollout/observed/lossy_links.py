@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from math import inf
 from typing import Literal, NamedTuple
 
-from hitless.model.network import Arc, Link, Network, arc_text
+from hitless.model.network import Arc, Link, Network
 from hitless.model.units import percent
 
 log = logging.getLogger("hitless")
@@ -49,7 +49,7 @@ class LossyLinks:
     def text(self, arc: Arc) -> str:
         """To follow the link's name."""
         share, cause, *_ = self.of[arc]
-        lost = f"loses {percent(share)} of its packets ({arc_text(arc)})"
+        lost = f"loses {percent(share)} of its packets ({self._network.arc_text(arc)})"
         return f"is overloaded, and {lost}" if cause == "overload" else f"{lost} below its capacity"
 
     def found(self, arc: Arc, share: float, cause: LossCause, now: float) -> None:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Link, Network, Path, arc_text
+from hitless.model.network import Arc, Link, Network, Path
 
 log = logging.getLogger("hitless")
 
@@ -56,7 +56,9 @@ class Mtus:
             self._values -= Counter([old])
         if old and old.plain != mtu.plain:
             (self._lowered.add if mtu.plain < old.plain else self._lowered.discard)(arc)
-            log.warning("the MTU of %s is %d, and was %d", arc_text(arc), mtu.plain, old.plain)
+            log.warning(
+                "the MTU of %s is %d, and was %d", self._network.arc_text(arc), mtu.plain, old.plain
+            )
 
     @property
     def widest(self) -> int:
@@ -113,6 +115,10 @@ class Mtus:
             basis = "its 'mtu' is" if flow.terms.mtu else "its present path passes"
             return f"the link {link} has an MTU of {passes}, and {basis} {needed}"
         return None
+
+    def too_small_for(self, flow: Flow) -> str | None:
+        """In words, a link of its own path that does not pass the `mtu` that it states."""
+        return self.narrowing(flow, (), flow.path, is_return=False) if flow.terms.mtu else None
 
     def _arcs(self, flow: Flow, path: Path) -> list[Arc]:
         """A circuit's two directions move together, so both count."""

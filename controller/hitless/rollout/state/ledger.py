@@ -9,7 +9,7 @@ from hitless.formats.scenario import overlap_text
 from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, MatchIndex
-from hitless.model.network import Arc, Network, arc_text
+from hitless.model.network import Arc, Network
 from hitless.model.problem import Traffic
 from hitless.model.units import rate_text
 from hitless.rollout.intent.drains import Drains
@@ -189,7 +189,7 @@ class Ledger:
             if flow.demand > max(free, own.get(arc, 0)):
                 raise Refused(
                     f"{quote(flow.name)} does not fit: it needs {rate_text(flow.demand)} on "
-                    f"{arc_text(arc)}, where {rate_text(max(free, 0))} is free. "
+                    f"{self.network.arc_text(arc)}, where {rate_text(max(free, 0))} is free. "
                     "Lower its demand, choose another path or raise the capacity"
                 )
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
-from hitless.model.network import Arc, Link, arc_text
+from hitless.model.network import Arc, Link
 from hitless.model.units import rate_text
 from hitless.planning.protection.cover import Cover
 from hitless.rollout.control.protection.protector import Protector
@@ -67,7 +67,8 @@ def _overload(
         load = need + peak.get(step, before.load_on(step, link.key))
         if need > 0 and load > (capacity := before.network.capacity[step]):
             rates = f"{rate_text(load)} of {rate_text(capacity)}"
-            yield f"if the link {link} fails in mid-move, {arc_text(step)} may carry {rates}"
+            way = before.network.arc_text(step)
+            yield f"if the link {link} fails in mid-move, {way} may carry {rates}"
             return
 
 
