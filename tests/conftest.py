@@ -19,7 +19,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-PATIENT = {"test_simulation.py", "test_on_a_virtual_clock.py", "formats"}
+PATIENT = {
+    "test_simulation.py",
+    "test_on_a_virtual_clock.py",
+    "test_requests_together.py",
+    "formats",
+    "planning",
+}
 
 
 def unavailable(reason):

@@ -21,11 +21,10 @@ from functools import partial
 from random import Random
 
 import hitless
-from hitless.formats.circuit import untagged
 from hitless.lab.flow_table import Entry
 from hitless.model.circuit import End, Leg
 from hitless.model.errors import NotFound, Refused, ScenarioError, Unavailable
-from hitless.model.flow import Flow
+from hitless.model.flow import Flow, untagged
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.model.problem import Options
 from hitless.model.terms import Terms

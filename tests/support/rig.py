@@ -57,10 +57,11 @@ class Clock:
 
 
 def eventually(condition, seconds=40):
-    deadline = Clock.now() + seconds
+    began = Clock.now()
     while not (found := condition()):
-        assert Clock.now() < deadline, "the condition never came true"
-        Clock.sleep(0.01)
+        waited = Clock.now() - began
+        assert waited < seconds, "the condition never came true"
+        Clock.sleep(min(0.01 + waited / 20, 0.1))
     return found
 
 

@@ -9,7 +9,6 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm, print_plan, print_table
-from hitless.library import load_scenario
 from hitless.model.errors import listing
 from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan
@@ -45,6 +44,7 @@ def command(
     from hitless.cli import cutting
     from hitless.cli.controller_process import ControllerProcess
     from hitless.lab.simulation import SimulatedNetwork
+    from hitless.library import load_scenario
 
     file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))
     scenario = load_scenario(file)

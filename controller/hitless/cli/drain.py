@@ -13,8 +13,6 @@ import typer
 from hitless.cli import options as o
 from hitless.cli import windows
 from hitless.cli.output import note, print_outcome, progress
-from hitless.formats.path import check_elements
-from hitless.library import load_scenario
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import Arc
 from hitless.model.problem import Options
@@ -145,6 +143,8 @@ def _element(item: str | Iterable[str]) -> frozenset[str]:
 def _offline(
     file: Path, links: list[Arc | str], switches: list[str], transit: bool, settings: Options
 ) -> dict[str, Any]:
+    from hitless.formats.path import check_elements
+    from hitless.library import load_scenario
     from hitless.planning.paths.drains import plan_drain
 
     scenario = load_scenario(file)

@@ -16,7 +16,6 @@ from hitless.cli import options as o
 from hitless.cli.output import note, print_json, print_table
 from hitless.formats.text import reading
 from hitless.formats.values import parse_duration
-from hitless.library import load_scenario, plan
 from hitless.model.errors import Refused, listing
 
 if TYPE_CHECKING:
@@ -56,6 +55,7 @@ def command(
     from hitless.cli import cutting
     from hitless.lab import private
     from hitless.lab.emulation import Emulation, check_fit
+    from hitless.library import load_scenario, plan
 
     options, late = o.confirming(confirm, settle), o.read("--lag", parse_duration, lag)
     scenario = load_scenario(file)

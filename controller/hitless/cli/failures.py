@@ -8,7 +8,6 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_json, print_table
-from hitless.library import load_overloaded
 from hitless.model.errors import listing
 from hitless.model.units import count
 
@@ -41,6 +40,7 @@ def command(
 
 
 def _offline(file: Path, protect: bool) -> dict[str, Any]:
+    from hitless.library import load_overloaded
     from hitless.planning.protection.cover import cover_for
     from hitless.planning.protection.failures import Failures
     from hitless.planning.protection.verifier import verify_protection

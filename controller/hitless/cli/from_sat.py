@@ -7,8 +7,6 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_scenario
-from hitless.formats.dimacs import read_dimacs
-from hitless.planning.paper.reduction import scenario_from_formula
 
 
 def command(
@@ -21,4 +19,7 @@ def command(
 
     It has a schedule exactly when the formula is satisfiable.
     """
+    from hitless.formats.dimacs import read_dimacs
+    from hitless.planning.paper.reduction import scenario_from_formula
+
     print_scenario(scenario_from_formula(read_dimacs(formula)), as_json)

@@ -10,7 +10,6 @@ from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 
-from hitless.formats.scenario import scenario_text
 from hitless.model.schedule import Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
@@ -38,6 +37,8 @@ def print_scenario(
     data: Mapping[str, Any], as_json: bool, link_comments: Mapping[int, str] | None = None
 ) -> None:
     """Always in UTF-8, as this is usually sent to a file."""
+    from hitless.formats.scenario import scenario_text
+
     sys.stdout.buffer.write(scenario_text(data, as_json, link_comments).encode())
 
 

@@ -7,7 +7,6 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_json, print_plan, progress
-from hitless.library import load_scenario, plan
 from hitless.model.errors import ScenarioError
 
 
@@ -27,6 +26,8 @@ def command(
 
     Exits with 0 if there is a schedule, 1 if there is none, and 2 for bad input.
     """
+    from hitless.library import load_scenario, plan
+
     settings = o.planning(time_limit, method, overload, detours)
     scenario = load_scenario(file)
     for out in (html, svg):

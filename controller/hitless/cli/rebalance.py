@@ -9,7 +9,6 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.output import print_outcome, progress
-from hitless.library import load_overloaded
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 
@@ -53,6 +52,7 @@ def command(
 
 
 def _offline(file: Path, settings: Options, max_moves: int | None) -> dict[str, Any]:
+    from hitless.library import load_overloaded
     from hitless.planning.paths.rebalance import plan_rebalance
 
     traffic = load_overloaded(file).traffic

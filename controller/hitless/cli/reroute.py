@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from hitless.cli import options as o
-from hitless.library import load_scenario
 from hitless.model.errors import ScenarioError, quote
 
 
@@ -33,6 +32,7 @@ def command(
     """Have the controller move flows, and follow the rounds."""
     from hitless.cli import remote
     from hitless.cli.client import Client
+    from hitless.library import load_scenario
 
     paths = {}
     for move in moves:

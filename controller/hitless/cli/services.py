@@ -13,7 +13,6 @@ import typer
 from hitless.cli import options as o
 from hitless.cli.output import note, print_json, printable
 from hitless.cli.service_tables import ends_text, print_services
-from hitless.formats.schema import unknown
 from hitless.model.errors import Refused, ScenarioError, quote
 
 _END = re.compile(r"(?P<place>.+?)(?::(?P<port>\d+))?(?:[./](?P<vlan>\d+(?:-\d+)?|untagged))?")
@@ -208,6 +207,8 @@ def commands(kind: str) -> dict[str, Any]:
         if switch is not None:
             known = [own["name"] for own in services.client.get("/v1/switches")]
             if switch not in known:
+                from hitless.formats.schema import unknown
+
                 raise ScenarioError(unknown("switch", switch, known), source="--switch")
         services.list(is_wanted, as_json)
 

@@ -6,7 +6,6 @@ from typing import Annotated
 from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm
 from hitless.formats.values import parse_duration
-from hitless.library import load_scenario
 from hitless.model.errors import listing
 from hitless.model.units import count
 
@@ -36,6 +35,7 @@ def command(
     """
     from hitless.formats.address import parse_address
     from hitless.lab.simulation import SimulatedNetwork
+    from hitless.library import load_scenario
 
     addresses = [o.read("--controller", parse_address, text) for text in controller.split(",")]
     scenario = load_scenario(file)

@@ -6,9 +6,7 @@ from typing import Annotated
 import typer
 
 from hitless.cli import options as o
-from hitless.formats.document import open_document
 from hitless.formats.values import parse_share
-from hitless.library import load_scenario, verify
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.units import count
 
@@ -24,6 +22,9 @@ def command(
 
     Exits with 0 if it is safe in every order, 1 if it is not, and 2 for bad input.
     """
+    from hitless.formats.document import open_document
+    from hitless.library import load_scenario, verify
+
     share, scenario = o.read("--overload", parse_share, overload), load_scenario(file)
     try:
         with open_document(plan) as data:

@@ -104,10 +104,6 @@ def _end_to_dict(end: End) -> str | dict[str, Any]:
     return end.host or place if end.vlan is None else place | {"vlan": end.vlan_text}
 
 
-def untagged(flow: Flow) -> Flow:
-    return replace(flow, match=(), leg=flow.leg._replace(tag=0)) if flow.leg else flow
-
-
 def free_tags(flows: Collection[Flow], network: Network, held: Container[int]) -> Iterator[int]:
     """The transport VLANs that are not `held`, and that no flow has or asks for. Highest first."""
     taken = {flow.leg.tag for flow in flows if flow.leg}

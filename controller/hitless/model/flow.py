@@ -104,3 +104,7 @@ def hosts_in_use(network: Network, flows: Iterable[Flow]) -> list[Host]:
     """The file's hosts, and the implied ones at which a flow starts or ends."""
     ends = {name for flow in flows for name in (flow.source, flow.target)}
     return [host for host in network.hosts.values() if not host.implied or host.name in ends]
+
+
+def untagged(flow: Flow) -> Flow:
+    return replace(flow, match=(), leg=flow.leg._replace(tag=0)) if flow.leg else flow

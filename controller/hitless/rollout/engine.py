@@ -265,7 +265,8 @@ class Engine:
         """Look at the tables that have been read for the first time, before any is written."""
         listings = self.observed.take_first_listings()
         self.wanted.update_guards(listings)
-        self.policing.notice(listings, now)
+        if listings:
+            self.policing.notice(listings, now)
         self.adoption.notice(listings, self._is_saved)
 
     def _wake_at(self, now: float) -> float:
@@ -277,7 +278,8 @@ class Engine:
         if self.orders.waiting:
             times.append(now)
         for work, part in self._parts(now).items():
-            times.append(max(part.wake_at, self.setbacks.retry_at(work)))
+            if (wake_at := part.wake_at) < inf:
+                times.append(max(wake_at, self.setbacks.retry_at(work)))
         return min(times)
 
     # Questions

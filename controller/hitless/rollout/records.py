@@ -63,6 +63,8 @@ _KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_fl
 
 def merged(batches: Iterable[Batch]) -> Batch | None:
     """One batch, in which later rows replace earlier ones. None if there is nothing to write."""
+    if not (batches := [batch for batch in batches if any(batch)]):
+        return None
     jobs: dict[str, tuple[Job, bool]] = {}
     rest: dict[str, dict[Any, Any]] = {table: {} for table in _KEYED_TABLES}
     for batch in batches:
@@ -70,8 +72,6 @@ def merged(batches: Iterable[Batch]) -> Batch | None:
             jobs[job.id] = job, with_work or (job.id in jobs and jobs[job.id][1])
         for table, rows in rest.items():
             rows.update(getattr(batch, table))
-    if not (jobs or any(rest.values())):
-        return None
     return Batch(list(jobs.values()), file_flows=None, **rest)
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from typing import NamedTuple
 
 from hitless.rollout.settings import RETRY
@@ -41,7 +42,7 @@ class Setbacks:
 
     def retry_at(self, work: str) -> float:
         """The time before which this work is not worth trying again."""
-        return self._latest[work].at + RETRY if work in self._latest else float("-inf")
+        return self._latest[work].at + RETRY if work in self._latest else -inf
 
     def failing(self, now: float) -> str | None:
         """Some work that keeps failing, in words."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from hitless.formats.circuit import check_apart, untagged
+from hitless.formats.circuit import check_apart
 from hitless.formats.path import check_path
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
+from hitless.model.flow import untagged
 from hitless.model.network import Network
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from hitless.formats.circuit import untagged
-from hitless.model.flow import Flow
+from hitless.model.flow import Flow, untagged
 from hitless.model.network import Path
 
 

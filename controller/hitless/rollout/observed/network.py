@@ -210,7 +210,7 @@ class ObservedNetwork:
         if self._stirred:
             return -inf
         parts = self.tables, self.probes, self.bypasses, self.markers, self.sizing, self.lossy
-        return min(part.wake_at for part in parts)
+        return min([part.wake_at for part in parts])
 
     def poll(self, now: float) -> list[SwitchCommand]:
         probes = self.probes.poll(now)

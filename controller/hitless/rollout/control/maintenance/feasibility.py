@@ -68,6 +68,8 @@ class Rechecks:
         return launcher.observed.changes, books
 
     def _stale(self) -> list[Window]:
+        if not self._ledger.windows.all:
+            return []
         situation = self._situation
         booked = (window for window in self._ledger.windows if window.state == "booked")
         return [window for window in booked if self._checked_in.get(window.id) != situation]
