@@ -170,3 +170,12 @@ def test_no_script_imports_itself_through_others():
     scripts = (ROOT / "controller/hitless/api/static").glob("*.js")
     imports = {path.name: re.findall(r'from "\./(.*)"', path.read_text()) for path in scripts}
     assert list(TopologicalSorter(imports).static_order())[-1] == "live.js"
+
+
+def test_a_flow_that_loses_packets_is_marked_and_still_counts_as_exposed(rig, page):
+    r = rig(network("sat", p="sat"), "--protect")
+    r.plane.losing["a", "t"] = 0.25
+    page.goto(r.controller.url)
+    expect(page.locator("#map .pill.alarm")).to_contain_text("loses 2")
+    expect(page.locator("#attention")).to_contain_text("1 flow losing packets")
+    expect(page.locator("#attention")).to_contain_text("1 flow not fully protected")

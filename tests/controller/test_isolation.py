@@ -231,5 +231,9 @@ def test_a_standby_that_takes_over_keeps_the_tags_reserved(tmp_path, database_se
         leader.stop(kill=True)
         eventually(lambda: standby.client.send("GET", "/leader")[0] == 200)
         eventually(lambda: r.switch("a")["in_sync"] and r.switch("t")["in_sync"])
-        assert set(old_tags).isdisjoint(put(r, "new", NEW_ENDS)[1]["tags"])
+        # With so short a timeout, a busy machine can stall the request, which then answers 202.
+        status, answer = put(r, "new", NEW_ENDS)
+        assert status in (201, 202), answer
+        tags = eventually(lambda: r.api.get("/v1/circuits/new")["tags"])
+        assert set(old_tags).isdisjoint(tags)
         assert exit_of(r, "s", 11) is None

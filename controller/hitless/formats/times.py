@@ -41,6 +41,12 @@ def timestamp_text(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat()
 
 
+def utc_text(seconds: float) -> str:
+    """For people. The seconds are left out if there are none."""
+    moment = datetime.fromtimestamp(round(seconds), UTC)
+    return f"{moment:%Y-%m-%d %H:%M:%S}".removesuffix(":00") + " UTC"
+
+
 def local_text(moment: datetime) -> str:
     """With the day of the week and the zone, so that a slip shows."""
     return moment.astimezone().strftime("%a %Y-%m-%d %H:%M:%S %Z (UTC%z)")

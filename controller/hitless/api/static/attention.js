@@ -26,16 +26,17 @@ const CONCERNS = [
   ["reroutes", "reroute", "held up", "warn", (r) => r.state === "queued" && r.reason, (r) => r.reason],
   ["reroutes", "reroute", "being undone", "warn", (r) => r.state === "rolling_back", (r) => r.reason],
   ...both(["not yet installed", "warn", (f) => f.state === "pending", (f) => f.reason]),
-  ...both(["on a bypass", "warn", (f) => f.state !== "down" && f.state !== "pending" && f.reason?.startsWith("it is on a bypass"), (f) => f.reason]),
-  ...both(["not fully protected", "warn", (f) => f.state === "installed" && !f.reason && f.exposed.length, (f) => f.protection_reason]),
+  ...both(["on a bypass", "warn", (f) => f.state !== "down" && f.state !== "pending" && isBypassed(f), (f) => f.reason]),
+  ...both(["not fully protected", "warn", (f) => f.state === "installed" && !isBypassed(f) && f.exposed.length, (f) => f.protection_reason]),
   ...both(["not policed", "warn", (f) => f.state === "installed" && f.policed === false, (f) => f.reason]),
   ["links", "link", "nearly full", "warn", (l) => overload(l) > NEARLY_FULL && overload(l) <= FULL, (l) => `at ${percent(overload(l))}`],
   ["links", "link", "held down", "warn", (l) => l.held_down_until && !isFaulty(l), (l) => `new paths avoid it until ${time(l.held_down_until)}`],
   ["links", "link", "drained and faulty", "warn", (l) => isFaulty(l) && l.drained && !isUnderWork(l), (l) => l.fault],
   ...both(["above the stated rate", "warn", (f) => f.measured > f.demand * FAR_ABOVE,
-    (f) => `sends ${number(f.measured)} Mbit/s, and states ${number(f.demand)}`]),
+    (f) => `sends ${number(f.measured)} Mbit/s, and states ${number(f.demand)} Mbit/s`]),
 ];
 
+const isBypassed = (flow) => flow.reason?.startsWith("it is on a bypass");
 const overload = (link) => Math.max(fullest(link, stated), fullest(link, measured));
 const isUnderWork = (link) => network.windows.some((window) => window.may_begin && covers(window, link));
 

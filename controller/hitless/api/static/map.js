@@ -184,6 +184,7 @@ function captions() {
     const [length, marked] = [distance(corners[0], corners[4]), scene.marks.has(link.id)];
     const add = (rank, kind, text, ...spots) => found.push({ rank, kind, text, spots: () => spots });
     if (isFaulty(link)) return add(0, "pill alarm", room > 45 || fewFaults ? `✕ ${link.state}` : "✕", corners[2]);
+    if (link.loss > 0 && !scene.isDrained(link)) add(0, "pill alarm", `loses ${percent(link.loss)}`, corners[2]);
     if (scene.isDrained(link)) return add(2, "pill", "drained", corners[2]);
     if (link.name && length > 130) add(5, "link-name", shorten(link.name), corners[2]);
     for (const way of [0, 1]) {

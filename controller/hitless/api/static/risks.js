@@ -40,7 +40,7 @@ function worst(noun, failures) {
   const bad = failures.filter(([item, stranded]) => item && stranded).sort((a, b) => b[1] - a[1]);
   if (!bad.length) return null;
   return make("li", {}, `${count(bad.length, noun)} would leave flows with no path: `,
-    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", mention(item.label, () => select(item)), `\u00a0(${number(stranded)})`]),
+    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", mention(`${item.label} (${number(stranded)})`, () => select(item))]),
     bad.length > NAMED && ` and ${number(bad.length - NAMED)} more`, ".");
 }
 

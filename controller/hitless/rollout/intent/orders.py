@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from hitless.formats.times import timestamp_text
+from hitless.formats.times import timestamp_text, utc_text
 from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.maintenance.keeper import title
@@ -159,7 +159,7 @@ class Orders:
             window, deed = window._replace(is_cancelled=False), "change"
         before, after = (_described(own) for own in (old, window))
         named = title(window, self._ledger.network)
-        text = f"{deed} the {named}, from {after['start']} to {after['end']}"
+        text = f"{deed} the {named}, from {utc_text(window.start)} to {utc_text(window.end)}"
         text += f": {window.note}" if window.note else ""
         what = Happening(
             "window", text, origin, (), {window.id: before or None}, {window.id: after}
