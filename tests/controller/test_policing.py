@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from hitless.lab.flow_table import METERS
+from hitless.rollout.rules.entries import Band, Meter, Rule
 from tests.support.rig import Clock, eventually, fan, via
 
 
@@ -127,3 +128,16 @@ def test_a_switch_that_ignores_meters_is_named(virtual):
     r.plane.ignoring_meters.add("s")
     assert "switch s ignores meters" in eventually(lambda: r.switch("s")["fault"], 15)
     assert r.flow("p")["policed"] is False and r.flow("p")["measured"] > 3
+
+
+def test_a_stray_meter_is_removed_once_an_unreadable_table_can_be_read(virtual):
+    def prepare(world):
+        world.switches["s"].accepted[Meter(0x4000)] = Band(1000, 256)
+        world.switches["s"].accepted[Rule(18000, ())] = 1
+        world.switches["s"].longest_listing = 0
+
+    r = virtual(fan({"p": ("a", 1)}), "--audit=1s", prepare=prepare, ready=False)
+    eventually(lambda: "cannot be read" in (r.switch("s")["fault"] or ""))
+    Clock.sleep(3)
+    r.switches["s"].longest_listing = 10**9
+    eventually(lambda: Meter(0x4000) not in r.switches["s"].accepted)

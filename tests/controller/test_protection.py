@@ -341,3 +341,12 @@ def test_a_heal_of_two_failures_names_both(virtual):
     for name, link in (("p", "a – t"), ("q", "b – t")):
         events = r.api.get(f"/v1/events?flow={name}")
         assert link in next(event["text"] for event in events if event["kind"] == "heal")
+
+
+def test_no_bypass_makes_a_flow_turn_back_at_a_switch_that_cannot(virtual):
+    def prepare(world):
+        world.switches["a"].quirks.has_second_table = False
+
+    r = virtual(network("sat", "st", "sbca", f="sat"), "--protect", prepare=prepare)
+    eventually(lambda: way_without(r, "s", "a"))
+    assert ("c", "a") in way_without(r, "s", "a") and state(r) == ("partial", [["a", "t"]])

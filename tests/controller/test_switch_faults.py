@@ -17,7 +17,7 @@ from hitless.model.network import Switch
 from hitless.rollout.rules.entries import COOKIE
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH
-from tests.support.rig import FIVE, NEW, OLD, ROOT, eventually, fan, via
+from tests.support.rig import FIVE, NEW, OLD, ROOT, Clock, eventually, fan, via
 
 
 def test_a_refused_rule_is_undone_and_no_later_round_is_sent(rig):
@@ -269,3 +269,14 @@ def test_reconnecting_leaves_no_socket_and_no_connection_in_memory(rig, tmp_path
     assert r.api.reroute(NEW)["state"] == "done"
     r.controller.process.send_signal(signal.SIGUSR1)
     assert 5 <= int(r.logged("holds ")[0].split()[1]) <= 10
+
+
+def test_a_switch_that_has_refused_many_rules_for_a_moment_is_soon_asked_again(virtual):
+    r = virtual(fan({f"f{number}": ("a", 1) for number in range(8)}), "--audit=100ms")
+    switch, rules = r.switches["a"], [rule_of(flow, "a") for flow in r.scenario.flows.values()]
+    switch.refuse = lambda _: True
+    for rule in rules:
+        del switch.accepted[rule]
+        Clock.sleep(0.15)
+    switch.refuse = lambda _: False
+    eventually(lambda: switch.accepted.keys() >= set(rules), 3)

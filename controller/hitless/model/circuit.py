@@ -61,3 +61,5 @@ class Leg(NamedTuple):
     def reverse_name(self) -> str:
         """The flow of the other direction."""
         return self.circuit if self.back else self.circuit + BACK
+
+    twin = reverse_name  # Programs that read a loaded scenario may know it by this name.

@@ -45,6 +45,7 @@ class Cover:
         self._closed, self._frozen = _NONE, _NONE
         self._shut: Mapping[Arc, Set[Arc]] = {}
         self._unfit: Set[str] = frozenset()
+        self._no_turning_back: Set[str] = frozenset()
         self._neighbours = open_links(Traffic({}, network.capacity, {}))
         self._avoided: dict[PathRules, frozenset[Arc]] = {}
 
@@ -110,6 +111,13 @@ class Cover:
         self._closed, self._frozen = frozenset(closed), frozenset(frozen)
         self._shut, self._unfit = shut, unfit
         self.stale.update(dict.fromkeys(self._short))
+
+    def forbid_turning_back(self, switches: Set[str]) -> None:
+        """These switches cannot send a packet out of the port that a bypass brings it in at."""
+        for switch in switches ^ self._no_turning_back:
+            arcs = self.network.arc_from[switch].values()
+            self.stale.update((self.network.link[arc].key, None) for arc in arcs)
+        self._no_turning_back = frozenset(switches)
 
     def set_failed(self, links: Set[Arc]) -> None:
         """The bypasses of these links carry traffic, so there is less room for the others."""
@@ -180,13 +188,20 @@ class Cover:
     def _room(self, link: Link) -> Room:
         closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed
         spare = partial(self._spare, link.key)
-        return Room(self.network, self._neighbours, spare, closed, self._frozen, self._barred)
+        ends = self._no_turning_back & set(link.ends)
+        barred = partial(self._barred_at, ends) if ends else self._barred
+        return Room(self.network, self._neighbours, spare, closed, self._frozen, barred)
 
     def _despite_unfit(self, arc: Arc) -> dict[str, Flow]:
         """The flows that can have a bypass, although one end of the link cannot start any."""
         if arc[0] in self._unfit:
             return {}
         return {name: flow for name, flow in self.protected[arc].items() if not flow.leg}
+
+    def _barred_at(self, ends: Set[str], flow: Flow) -> frozenset[Arc]:
+        """The bypass must not come to these switches over the link that the flow goes on by."""
+        onward = (arc for arc in self._flows[flow.name][1] if arc[0] in ends)
+        return self._barred(flow) | {self.network.back[arc] for arc in onward}
 
     def _barred(self, flow: Flow) -> frozenset[Arc]:
         rules, avoided = flow.path_rules, _NONE

@@ -185,6 +185,7 @@ class Protector:
             frozen = frozenset(self._network.capacity)
         shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
         cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
+        cover.forbid_turning_back(mishaps.no_labels.keys())
         self._review_barred(cover)
         for switch in mishaps.no_labels:
             labelled = filter(self._book.over.get, self._network.arc_from[switch].values())

@@ -113,12 +113,12 @@ class Session:
         return Read(switch, token(), foreign=foreign)
 
     def _needs_other_kinds(self, read: Read) -> bool:
-        """An earlier controller may have left some, so a new connection always asks."""
+        """An earlier controller may have left some, so a new connection asks until it is told."""
         table = self.table
         if not table.current:
             return True
         if read.only is None:
-            return bool(table.besides_rules)
+            return bool(table.besides_rules or table.unreadable)
         return not table.besides_rules.isdisjoint(table.unread)
 
     def _is_worth_counting(self, foreign: bool) -> bool:

@@ -32,7 +32,7 @@ from hitless.rollout.settings import Settings
 
 TAKEN = "another application has a rule with the same match and priority"
 
-_LONGEST_PAUSE = 10.0
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 10.0
 
 
 class _Acknowledged(NamedTuple):
@@ -81,7 +81,7 @@ class Table:
         self.mislabelled: set[Key] = set()
         """The rules that were last listed with the wanted action, but another label or meter."""
         self._silent_refusals: dict[Key, str] = {}
-        self._refusals_in_a_row = 0
+        self._refusing_since = inf
 
     # What is known
 
@@ -289,12 +289,13 @@ class Table:
         if errors and not errors.keys().isdisjoint(self._held_before):
             self._back_off(now)
         elif self._held_before and not self.losses.unstable:
-            self._refusals_in_a_row = 0
+            self._refusing_since = inf
         return bool(self._held_before)
 
     def _back_off(self, now: float) -> None:
-        self._refusals_in_a_row = min(self._refusals_in_a_row + 1, 10)
-        self.retry_at = now + min(0.25 * 2**self._refusals_in_a_row, _LONGEST_PAUSE)
+        """The pause is as long as the trouble has lasted, however many entries have met it."""
+        self._refusing_since = min(self._refusing_since, now)
+        self.retry_at = now + min(_SHORTEST_PAUSE + now - self._refusing_since, _LONGEST_PAUSE)
 
     # Reading
 
