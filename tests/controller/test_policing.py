@@ -141,3 +141,16 @@ def test_a_stray_meter_is_removed_once_an_unreadable_table_can_be_read(virtual):
     Clock.sleep(3)
     r.switches["s"].longest_listing = 10**9
     eventually(lambda: Meter(0x4000) not in r.switches["s"].accepted)
+
+
+@pytest.mark.parametrize("refused_for", [1, 2, 3])
+def test_a_meter_that_is_accepted_at_last_is_used_at_once(virtual, refused_for):
+    def prepare(world):
+        world.switches["s"].quirks.has_meters = False
+
+    r = virtual(fan({"p": ("a", 1)}), "--police", prepare=prepare)
+    Clock.sleep(refused_for)
+    r.switches["s"].quirks.has_meters = True
+    r.network.run(20, lambda: Meter(0x4000) in r.switches["s"].accepted)
+    Clock.sleep(0.2)
+    assert r.flow("p")["policed"]

@@ -61,6 +61,7 @@ class Policing:
         self._ignored: dict[str, str] = {}
         """For each switch that lets a flow pass its meter, that flow."""
         self._due_at = self._check_at = inf
+        self._refusals_seen = -1
 
     def is_asked_for(self, flow: Flow) -> bool:
         return flow.terms.is_policed(self._observed.settings.police)
@@ -96,6 +97,9 @@ class Policing:
         for name in self._touched:
             self._follow(name, now)
         self._touched.clear()
+        if self._refusals_seen != self._observed.refusals.changes or now >= self._check_at:
+            self._refusals_seen = self._observed.refusals.changes
+            self._reconsider_refused()
         for name in list(self._unsettled):
             self._settle(name)
         unsettled = (self._flows[name] for name in self._unsettled)
@@ -110,7 +114,7 @@ class Policing:
         self._due_at = now + _LOOK_AGAIN if self._unsettled else inf
         if now >= self._check_at or (self._flows and self._check_at == inf):
             self._check_at = now + 2 * RETRY if self._flows else inf
-            self._check(now)
+            self._check_ignored(now)
 
     def _goal(self, name: str) -> Flow | None:
         """The flow as it is to be policed. A job reserves for its new demand from its start."""
@@ -193,13 +197,15 @@ class Policing:
 
     # Switches that do not play along
 
-    def _check(self, now: float) -> None:
-        """A switch may have come to refuse a meter, or to accept it, or may be ignoring one."""
+    def _reconsider_refused(self) -> None:
+        """A switch may have come to refuse a meter, or to accept it."""
         tables, refusing = self._observed.tables.of, self._observed.refusals.switches
         for name, own in self._flows.items():
             is_in_doubt = own.switch in refusing or not own.is_referred_to
             if is_in_doubt and own.is_referred_to == (tables[own.switch].held(own.meter) is None):
-                self._unsettled[name], self._due_at = None, now
+                self._unsettled[name] = None
+
+    def _check_ignored(self, now: float) -> None:
         self._ignored = {s: name for s, name in self._ignored.items() if name in self._flows}
         for name, rate in self._rates.above_demand(now).items():
             policed = self._flows.get(name)

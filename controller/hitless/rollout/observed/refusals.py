@@ -35,7 +35,8 @@ class Refusals:
 
     def accepted(self, switch: str, keys: Iterable[Key]) -> None:
         for key in keys:
-            self._by_key.get(key, {}).pop(switch, None)
+            if self._by_key.get(key, {}).pop(switch, None):
+                self.changes += 1
 
     def note(self, switch: str, errors: Mapping[Key, str], now: float) -> None:
         if not errors:
