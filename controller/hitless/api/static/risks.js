@@ -39,8 +39,9 @@ function protectionText() {
 function worst(noun, failures) {
   const bad = failures.filter(([item, stranded]) => item && stranded).sort((a, b) => b[1] - a[1]);
   if (!bad.length) return null;
+  const named = (item, stranded) => make("span.unbroken", {}, mention(item.label, () => select(item)), ` (${number(stranded)})`);
   return make("li", {}, `${count(bad.length, noun)} would leave flows with no path: `,
-    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", mention(`${item.label} (${number(stranded)})`, () => select(item))]),
+    bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", named(item, stranded)]),
     bad.length > NAMED && ` and ${number(bad.length - NAMED)} more`, ".");
 }
 
