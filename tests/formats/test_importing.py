@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from pathlib import Path
 
 import pytest
 import yaml
@@ -299,3 +300,9 @@ def test_dimacs(tmp_path):
     ]:
         with pytest.raises(hitless.ScenarioError, match=words):
             read(text)
+
+
+def test_no_pattern_repeats_a_group_possessively():
+    """Python 3.11.2, which Debian 12 has, matches those wrongly. An atomic group does the same."""
+    sources = Path(hitless.__file__).parent.rglob("*.py")
+    assert not [file.name for file in sources if re.search(r"\)[*+?]\+", file.read_text())]

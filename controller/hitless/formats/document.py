@@ -25,10 +25,9 @@ _TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH}. Flatten it"
 _TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} values. Split it"
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _COMMENT = r"//[^\n]*+|/\*.*?(?:\*/|\Z)"
-_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
-_JSON_START = re.compile(
-    rf'(?:\s|{_COMMENT})*+(?:\{{(?:\s|{_COMMENT})*+["}}]|\[(?:\s|{_COMMENT})*+[]{{])', re.DOTALL
-)
+_STRING = r'"(?>(?:[^"\\\n]|\\.)*)"?'
+_GAP = rf"(?>(?:\s|{_COMMENT})*)"
+_JSON_START = re.compile(rf'{_GAP}(?:\{{{_GAP}["}}]|\[{_GAP}[]{{])', re.DOTALL)
 
 
 @contextmanager

@@ -34,7 +34,8 @@ FORMATS = (
 
 # A key with a block or a flow collection for its value, which no table of links has.
 _YAML = re.compile(
-    r"^[\w-]+:[ ]*+(?:[\[{]|(?:#.*)?\n(?:[ ]*+(?:#.*)?\n)*+(?:[ ]*+- |[ ]++\S+:\s))", re.MULTILINE
+    r"^[\w-]+:[ ]*+(?:[\[{]|(?:#.*)?\n(?>(?:[ ]*+(?:#.*)?\n)*)(?:[ ]*+- |[ ]++\S+:\s))",
+    re.MULTILINE,
 )
 
 

@@ -15,7 +15,7 @@ from hitless.model.errors import ScenarioError, quote
 MAX_CHARACTERS = 2**18
 MAX_EDGES = 100_000
 
-_SKIP = r"(?:\s|(?://|#)[^\n]*+|/\*.*?\*/)*+"
+_SKIP = r"(?>(?:\s|(?://|#)[^\n]*+|/\*.*?\*/)*)"
 _START = re.compile(
     rf'{_SKIP}(?:strict\s+)?(?:di)?graph\b{_SKIP}(?:"[^"]*+"|[\w.]++)?{_SKIP}\{{',
     re.DOTALL | re.IGNORECASE,

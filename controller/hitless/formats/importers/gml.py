@@ -11,7 +11,7 @@ from hitless.formats.topology import Topology
 from hitless.model.errors import ScenarioError
 
 _START = re.compile(r"^[^#\n\"]*?\bgraph\s*\[", re.MULTILINE)
-_STRING_OR_SOURCE = re.compile(r'"[^"]*"|#.*|\bsource(?:\s|#.*)++("[^"]*"|[^\s\[\]"#]+)')
+_STRING_OR_SOURCE = re.compile(r'"[^"]*"|#.*|\bsource(?>(?:\s|#.*)+)("[^"]*"|[^\s\[\]"#]+)')
 # NetworkX forgets which end of an undirected edge was its source, so this attribute repeats it.
 _SOURCE_COPY = "hitless_source"
 

@@ -19,7 +19,8 @@ _WORD = re.compile(
 )
 # A comma between a word and a number may still be part of a list that spaces separate.
 _HARMLESS = re.compile(r"\{.*|\s(?:#|//)\s.*|,\+|(?<=\s)\d+(?:,\d+)+\s*$")
-_PLAIN_LINK = re.compile(r"(?:[^\s,;|]|,\+)++\s++(?:[^\s,;|]|,\+)++\s++(?:[\d.,]++[kMG]?|\{.*)\s*")
+_NAME = r"(?>(?:[^\s,;|]|,\+)+)"
+_PLAIN_LINK = re.compile(rf"{_NAME}\s++{_NAME}\s++(?:[\d.,]++[kMG]?|\{{.*)\s*")
 
 
 class Row(NamedTuple):
