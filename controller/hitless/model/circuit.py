@@ -62,4 +62,7 @@ class Leg(NamedTuple):
         """The flow of the other direction."""
         return self.circuit if self.back else self.circuit + BACK
 
-    twin = reverse_name  # Programs that read a loaded scenario may know it by this name.
+    @property
+    def twin(self) -> str:
+        """`reverse_name`, as programs that read a loaded scenario may know it."""
+        return self.reverse_name
