@@ -45,15 +45,19 @@ def number_packets(lab: Emulation) -> None:
 
 
 def lose_one_in_128(lab: Emulation, arc: Arc) -> None:
-    """Of the largest test packets. Call `number_packets` before they are sent."""
+    """Of the largest test packets. Call `number_packets` before they are sent.
+
+    They enter a queue that is all but never served, where each pushes out the one before. A queue
+    that refused them would lose more, as Open vSwitch then drops the rest of its batch too.
+    """
     device, last_byte = lab.interface(arc), lab.largest_frame - 14 - 1
     _tc(
         [
             f"qdisc del dev {device} root",
             f"qdisc add dev {device} root handle 1: htb default 20",
-            f"class add dev {device} parent 1: classid 1:10 htb rate 1gbit quantum 60000",
+            f"class add dev {device} parent 1: classid 1:10 htb rate 8bit quantum 60000",
             f"class add dev {device} parent 1: classid 1:20 htb rate 1gbit quantum 60000",
-            f"qdisc add dev {device} parent 1:10 bfifo limit 0",
+            f"qdisc add dev {device} parent 1:10 pfifo_head_drop limit 1",
             f"filter add dev {device} parent 1: protocol ip u32 "
             f"match u8 0 0x7f at {last_byte} flowid 1:10",
         ]
