@@ -63,8 +63,7 @@ class CheckedWorld(World):
             if run.request.kind == "delete" or is_withdrawn:
                 found.update(run.schedule.changes)
         for old in ledger.leftovers.flows:
-            owner = old.leg.circuit if old.leg else old.name
-            if old.name in ledger.pending and owner in ledger.leftovers.on(old.ends[0]):
+            if old.name in ledger.pending.keys() & ledger.leftovers.on(old.ends[0]):
                 found.add(old.name)
         return found | (self.plane.watched.keys() - ledger.flows.keys())
 
