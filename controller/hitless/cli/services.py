@@ -122,7 +122,7 @@ class _Services:
     def put(
         self, name: str, body: dict[str, Any], is_new: bool, dry_run: bool, as_json: bool
     ) -> None:
-        for key in sorted(body.keys() & _READ_ONLY):
+        if key := min(body.keys() & _READ_ONLY, default=None):
             raise ScenarioError(f"{quote(key)} is only reported, and cannot be set", source="--set")
         if is_new and self.client.send("GET", self.path(name))[0] == 200:
             raise Refused(f"{quote(name)} exists. Change it with `hitless {self.kind} set`")
