@@ -1,5 +1,7 @@
 """Untagged ends, ranges of VLANs, and ends that change."""
 
+import itertools
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,6 +10,7 @@ from hitless.lab.dataplane import Place
 from hitless.model.match import VLAN_PRESENT
 from hitless.rollout.rules.ranges import cover
 from tests.support.rig import Clock, network
+from tests.support.world import SPARE_PORT
 
 
 def end(switch, port, vlan=None):
@@ -110,3 +113,85 @@ def test_an_end_moves_to_another_switch_only_if_it_fits_and_keeps_its_history(vi
     assert put(r, "acme", ("s", 11, 5), ("b", 11, 6))[0] == 200
     assert comes_out(r, "s", 11, (5,)) == ("b", 11, (6,)) and not comes_out(r, "t", 11, (5,))
     assert len(r.api.get("/v1/events?flow=acme")) == 3
+
+
+OLD_ENDS, NEW_ENDS = (
+    (("s", SPARE_PORT, 5), ("t", SPARE_PORT, 5)),
+    (("s", SPARE_PORT, 5), ("x", SPARE_PORT, 6)),
+)
+
+
+def assert_between(r, ends, former):
+    assert r.flow("acme")["ends"] == [end(*each) for each in ends]
+    assert r.flow("acme")["state"] == "installed"
+    for (*near, vlan), (*far, far_vlan) in (ends, ends[::-1]):
+        assert comes_out(r, *near, (vlan,)) == (*far, (far_vlan,))
+    for *place, vlan in set(former) - set(ends):
+        assert not comes_out(r, *place, (vlan,))
+
+
+@pytest.mark.parametrize("room", [0, 1], ids=["full", "room for one rule"])
+def test_a_circuit_is_put_back_if_its_new_end_refuses_it(virtual, room):
+    r = virtual(network("sat", "ax"))
+    put(r, "acme", *OLD_ENDS)
+    taken = []
+
+    def refuse(mod):
+        if mod.port and mod.match not in taken and len(taken) < room:
+            taken.append(mod.match)
+        return bool(mod.port) and mod.match not in taken
+
+    r.switches["x"].refuse = refuse
+    status, refusal = put(r, "acme", *NEW_ENDS)
+    assert status == 409 and "switch x refused" in refusal["detail"]
+    assert_between(r, OLD_ENDS, NEW_ENDS)
+
+
+def test_a_circuit_is_put_back_if_its_new_tags_cannot_be_guarded(virtual):
+    r = virtual(network("sat", "ax"))
+    put(r, "acme", *OLD_ENDS)
+    r.switches["x"].refuses = "new"
+    assert put(r, "acme", *NEW_ENDS)[0] == 409
+    assert_between(r, OLD_ENDS, NEW_ENDS)
+
+
+def test_a_circuit_stays_untouched_if_its_new_end_is_away(virtual):
+    r = virtual(network("sat", "ax"))
+    put(r, "acme", *OLD_ENDS)
+    r.unplug("x")
+    changes = r.plane.changes
+    body = {"ends": [end(*each) for each in NEW_ENDS], "path": list("sax")}
+    status, refusal = r.api.send("PUT", "/v1/circuits/acme", body)
+    assert status == 409 and "switch x is not connected" in refusal["detail"]
+    assert r.plane.changes == changes
+
+
+def test_a_circuit_is_put_back_if_a_stalled_change_of_its_ends_is_cancelled(virtual):
+    r = virtual(network("sat", "ax"), "--timeout=1s")
+    put(r, "acme", *OLD_ENDS)
+    r.switches["x"].refuse = lambda mod: mod.port and setattr(r.switches["x"], "silent", True)
+    status, job = put(r, "acme", *NEW_ENDS)
+    assert (status, job["state"]) == (202, "stalled")
+    assert put(r, "rival", ("t", SPARE_PORT, 5), ("a", SPARE_PORT, 5))[0] == 409
+    r.api.call("POST", f"/v1/reroutes/{job['id']}/cancel")
+    assert r.reaches(job["id"])["state"] == "rolled_back"
+    Clock.sleep(2)
+    assert_between(r, OLD_ENDS, NEW_ENDS)
+
+
+@pytest.mark.parametrize("writes", range(1, 14))
+def test_a_crash_at_any_point_of_a_change_of_ends_loses_no_circuit(virtual, writes):
+    r = virtual(network("sat", "ax"), "--timeout=1s")
+    put(r, "acme", *OLD_ENDS)
+    write, count = r.controller.journal.write, itertools.count(1)
+
+    def write_and_crash(batch):
+        write(batch)
+        if next(count) == writes:
+            r.network.after(0, r.controller.stop)
+            r.network.after(0.1, r.controller.start)
+
+    r.controller.journal.write = write_and_crash
+    put(r, "acme", *NEW_ENDS)
+    Clock.sleep(3)
+    assert_between(r, NEW_ENDS, OLD_ENDS)

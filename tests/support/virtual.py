@@ -108,8 +108,8 @@ class VirtualController(logging.Handler):
     def plan(self, task):
         return task.work(Budget(task.time_limit, time.monotonic))
 
-    def preview(self, request, without=()):
-        launcher, ledger = self.engine.launcher, self.engine.at_rest(without)
+    def preview(self, request):
+        launcher, ledger = self.engine.launcher, self.engine.at_rest(request)
         proposal = self.plan(launcher.task_for(request, ledger, frozenset(), self.now()))
         self.world.say(TablesWanted(list(self.scenario.network.switches)))
         self.world.run(0.02)

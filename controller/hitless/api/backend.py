@@ -1,6 +1,6 @@
 """What the REST routes need of the controller that they run in."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from hitless.model.network import Host
@@ -57,8 +57,8 @@ class Backend(Protocol):
 
     def plan(self, task: Task) -> Proposal: ...
 
-    def preview(self, request: Request, without: Collection[str] = ()) -> Proposal:
-        """Plan and verify, as if the flows `without` were gone, and change nothing."""
+    def preview(self, request: Request) -> Proposal:
+        """Plan and verify, and change nothing."""
 
     def host_fault(self, host: Host) -> str | None: ...
 

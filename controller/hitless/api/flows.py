@@ -19,8 +19,9 @@ from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.rollout import status
 from hitless.rollout.events import Withdraw
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Job, Origin, Request
+from hitless.rollout.jobs import ENDED, Job, Request
 from hitless.rollout.status import FlowStatus
 
 _RULES = {"via", "avoid", "max_delay", "pinned"}
@@ -68,25 +69,28 @@ def put(
     # A body with `home` is GET's answer sent back. If its path is untouched, nobody has chosen it.
     keeps_home = old is not None and "home" in body.model_fields_set and flow.path == old.path
     request = Request("put", flow=flow, keeps_demand=keeps_demand, keeps_homes=keeps_home)
-    first = None
-    if old and old.leg and flow.leg and old.ends != flow.ends:
-        # It is taken off and put on again, once a preview has shown that it will fit.
-        why = Origin(why="to change its ends")
-        first = Request("delete", Service.of(old).paths(()), origin=why)
-        request = replace(request, keeps_demand=False, origin=why)
-    if dry_run or first:
-        preview = controller.preview(request, first.names if first else ())
-        if dry_run:
-            return jsonify(views.preview(preview))
-    job = jobs.outcome(controller, jobs.submit(controller, request, first=first), wait=True)
+    if dry_run:
+        return jsonify(views.preview(controller.preview(request)))
+    if moves_an_end(old, flow):
+        controller.preview(request)  # It also reads other applications' rules on the new path.
+    job = jobs.outcome(controller, jobs.submit(controller, request), wait=True)
+    if job.state in ENDED and job.state != "done" and moves_an_end(old, flow):
+        _wait_until_put_back(controller, name)
     if job.state != "done":
         return _unfinished(controller, job)
     # A later request may have changed or deleted it already.
     found = status.flows(controller.engine, request.names, controller.now())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
     response = jsonify(views.service(found))
-    response.status_code = 200 if first or job.changes[name].before else 201
+    response.status_code = 200 if moves_an_end(old, flow) or job.changes[name].before else 201
     return response
+
+
+def _wait_until_put_back(controller: Backend, name: str) -> None:
+    """So that the refusal of new ends finds the circuit between its old ones again."""
+    deadline = controller.now() + controller.engine.settings.timeout
+    while name in controller.engine.ledger.pending and controller.now() < deadline:
+        controller.sleep(0.01)
 
 
 def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:

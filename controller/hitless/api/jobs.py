@@ -39,16 +39,10 @@ def earlier(controller: Backend, request: Request, key: str | None) -> Job | Non
     return check_same(fetch(controller, name), request) if name else None
 
 
-def submit(
-    controller: Backend, request: Request, key: str | None = None, first: Request | None = None
-) -> Job:
-    """Or find the job that its key has started already. `first` is queued ahead of it."""
-
-    def signed(own: Request) -> Request:
-        return replace(own, origin=origin()._replace(why=own.origin.why))
-
+def submit(controller: Backend, request: Request, key: str | None = None) -> Job:
+    """Or find the job that its key has started already."""
     give_way_if_large(controller, request.paths)
-    order = Submit(signed(request), key, first and signed(first))
+    order = Submit(replace(request, origin=origin()._replace(why=request.origin.why)), key)
     job = earlier(controller, request, key) or controller.ask(order)
     assert isinstance(job, Job)
     return job

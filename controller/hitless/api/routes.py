@@ -194,7 +194,9 @@ def _preview(request: Request, query: inputs.PictureQuery) -> Response:
     network = controller.engine.ledger.network
     before = None
     if query.picture or query.loads:
-        tasks = controller.engine.launcher.tasks(controller.now(), controller.engine.at_rest())
+        tasks = controller.engine.launcher.tasks(
+            controller.now(), controller.engine.at_rest(request)
+        )
         before = tasks.traffic(set())
     proposal = controller.preview(request)
     paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -300,8 +300,8 @@ class Controller:
             raise result
         return result
 
-    def preview(self, request: Request, without: Collection[str] = ()) -> Proposal:
-        launcher, ledger = self.engine.launcher, self.engine.at_rest(without)
+    def preview(self, request: Request) -> Proposal:
+        launcher, ledger = self.engine.launcher, self.engine.at_rest(request)
         result = self.plan(launcher.task_for(request, ledger, frozenset(), time.monotonic()))
         self._read_tables({switch for path in result.paths.values() for switch in path})
         finish = partial(prepare, request, ledger, result, frozenset())

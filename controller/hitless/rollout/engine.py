@@ -8,7 +8,7 @@ Events may come in while the journal is being written. They change only what has
 or wait in a queue. Flows, jobs and drains change in `ready` and `saved` alone.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from math import inf
 from typing import Protocol
 
@@ -26,7 +26,7 @@ from hitless.rollout.control.maintenance.keeper import Keeper
 from hitless.rollout.control.policing import Policing
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.control.tasks import Compute, once_taken_off
 from hitless.rollout.events import Event, Ready
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening
@@ -299,11 +299,9 @@ class Engine:
                     paths |= self.ledger.services[moved].paths(old, moved)
         return Request("reroute", paths, options=options, lifts=name, keeps_homes=True)
 
-    def at_rest(self, without: Iterable[str] = ()) -> Ledger:
-        """For a preview: every flow where it last stood, and no job under way."""
-        draft = self.ledger.draft()
-        for name in without:
-            draft.put(name, None)
+    def at_rest(self, request: Request) -> Ledger:
+        """For a preview of the request: every flow where it last stood, and no job under way."""
+        draft = once_taken_off(request, self.ledger)
         for run in self.runner.runs.values():
             draft.reserve(run.reserve, -1)
         return draft

@@ -120,8 +120,6 @@ class Submit:
 
     request: Request
     key: str | None = None
-    first: Request | None = None
-    """Another request, which is queued ahead of it by the same write."""
 
 
 @dataclass(frozen=True, eq=False)

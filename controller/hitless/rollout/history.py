@@ -142,6 +142,8 @@ def _deed(job: Job, names: tuple[str, ...], changes: Mapping[str, Change], netwo
         verb = "delete" if request.kind == "delete" else "add" if job.started else "set"
         ends = (described(after or before) or {}).get("ends")
         return f"{verb} {named}" + (f" (ends {_text(ends)})" if ends else "")
+    if request.kind == "install" and before and not after:
+        return f"take {named} off the switches"
     if request.kind == "drain":
         return f"drain {elements_text(request, network)}, moving {named}"
     if request.is_reroute and before and after and job.state == "done":

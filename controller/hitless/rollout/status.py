@@ -113,7 +113,8 @@ def _flow_status(
             return FlowStatus(
                 flow, state, engine.records.trouble or engine.records.live[run.id].reason or None
             )
-        flow = flow.on(here.path)
+        change = run.schedule.changes[flow.name]
+        flow = (change.before or change.flow).on(here.path)
     elif not placement.installed:
         return FlowStatus(flow, "pending", engine.installer.obstacle(placement, flow.path, now))
     why = observed.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.network import Arc
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.run import Run
 from hitless.rollout.jobs import Request
 from hitless.rollout.state.ledger import Ledger
@@ -58,6 +59,7 @@ def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: boo
         was, will = set(pairwise(old.path if old else ())), set(pairwise(path))
         if put and not path:
             stays = old and settled and not put.path_rules.broken_by(old.path, ledger.network)
+            stays = stays and not moves_an_end(ledger.flows.get(put.name), put)
             will, anywhere = was, anywhere + demand * (not stays)
         kept = was & will if settled and old and old.demand == (put or old).demand else set()
         for arc in will - kept:

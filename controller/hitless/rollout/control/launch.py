@@ -9,13 +9,14 @@ from typing import NamedTuple
 from hitless.model.errors import Refused, listing, quote
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
+from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout.control import warnings
 from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.control.protection import foresight
 from hitless.rollout.control.protection.protector import Protector
-from hitless.rollout.control.tasks import Task, Tasks, flows_to_put
-from hitless.rollout.execute.new_ends import edge_updates, has_new_ends
+from hitless.rollout.control.tasks import Task, Tasks, flows_to_put, once_taken_off, to_take_off
+from hitless.rollout.execute.new_ends import edge_updates, has_new_ends, moves_an_end
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.safety import verified_reserve
@@ -111,15 +112,35 @@ class Launcher:
     ) -> None:
         """Start a queued job, taking flows from others. If it raises, nothing has changed."""
         self._check_open(job.request, prepared, now)
-        for release in releases:
-            why = f"the {job.request.kind} {job.id} took over {listing(release.placements)}"
-            self.runner.carry_out(release, why, now)
+        self._take_over(job, releases, now)
         # A direction that is not installed stays for as long as the other way does.
         moving = self.ledger.together(prepared.changes)
         withdrawn = sorted(prepared.proposal.paths.keys() - {*prepared.changes, *moving})
         unconfirmed = [switch for name in withdrawn for switch in self.placements.withdraw(name)]
         self._begin(job, prepared, seconds, now)
         self.runner.runs[job.id].deferred.update(unconfirmed)
+
+    def take_off(self, job: Job, draft: Ledger, releases: Sequence[Release], now: float) -> None:
+        """Take a circuit off the switches for this `put`, unless that would then be refused."""
+        request, bare = job.request, once_taken_off(job.request, draft)
+        proposal = self.task_for(request, bare, frozenset(), now).work(NO_TIME)
+        self.preview(request, prepare(request, bare, proposal), bare, now)
+        unreachable = self.observed.unreachable
+        away = (unreachable[s].why for s in proposal.paths[request.names[0]] if s in unreachable)
+        if why := next(away, None) or self.observed.guard_refusal():
+            raise Refused(
+                f"{quote(request.names[0])} keeps its ends, as {why}. "
+                "Try again when that has changed"
+            )
+        self._take_over(job, releases, now)
+        paths = dict.fromkeys(to_take_off(request, self.ledger), ())
+        own = Request("install", paths, origin=request.origin._replace(why="to change its ends"))
+        self.launch_own(own, self.tasks(now).in_order(paths).work(NO_TIME), 0.0, now)
+
+    def _take_over(self, job: Job, releases: Sequence[Release], now: float) -> None:
+        for release in releases:
+            why = f"the {job.request.kind} {job.id} took over {listing(release.placements)}"
+            self.runner.carry_out(release, why, now)
 
     def preview(self, request: Request, prepared: Prepared, ledger: Ledger, now: float) -> Proposal:
         """What `launch` would start, with its warnings. Raises what that would raise."""
@@ -156,6 +177,7 @@ class Launcher:
             for flow in new:
                 self.placements.add(Placement(flow, installed=False), Service.of(flow))
             reserve = {}
+        is_replaced = (moves_an_end(self.ledger.flows[n], c.after) for n, c in changes.items())
         job = self.records.update(
             job.id,
             now,
@@ -166,7 +188,7 @@ class Launcher:
             changes=changes,
             stranded=proposal.stranded,
             planning_seconds=seconds,
-            adds_flow=bool(new),
+            adds_flow=bool(new) or (job.request.kind == "put" and any(is_replaced)),
         )
         self.runner.begin(job, schedule, reserve, now)
 

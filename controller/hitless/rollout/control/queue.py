@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from functools import partial
 from math import inf
 
-from hitless.model.errors import HitlessError, Unavailable
+from hitless.model.errors import HitlessError, Refused, Unavailable, quote
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.budget import NO_TIME
 from hitless.rollout.control.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
 from hitless.rollout.control.launch import Launcher, Prepared, prepare
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.control.tasks import Compute, to_take_off
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.run import Run
@@ -48,6 +48,7 @@ class _Entry:
     overtaken: bool = False
     """Once a plan of its has gone stale, nothing passes it again."""
     no_room_beside: frozenset[str] = frozenset()
+    has_taken_off: bool = False
 
 
 class Queue:
@@ -153,7 +154,9 @@ class Queue:
         entry.claim = claim
         draft = self._ledger.draft() if held else self._ledger
         releases = [runner.consider(run, names, draft) for run, names in held.items()]
-        if entry.result is None and (compute := self._plan(entry, draft, releases, now)):
+        if to_take_off(request, draft):
+            self._take_off(entry, draft, releases, now)
+        elif entry.result is None and (compute := self._plan(entry, draft, releases, now)):
             computes.append(compute)
         else:
             self._conclude(entry, ahead, (draft, releases), contested, now)
@@ -199,6 +202,14 @@ class Queue:
         )
         waited = bool(run.abort) or now >= max(since, default=-inf) + observed.settings.timeout
         return waited and all(troubled.isdisjoint(path) for path in paths)
+
+    def _take_off(self, entry: _Entry, draft: Ledger, releases: list[Release], now: float) -> None:
+        """The request keeps its place in the queue meanwhile."""
+        if entry.has_taken_off:
+            name = quote(entry.job.request.names[0])
+            raise Refused(f"{name} keeps its ends, as its rules could not be removed. Try again")
+        entry.has_taken_off = True
+        self._launcher.take_off(entry.job, draft, releases, now)
 
     def _plan(
         self, entry: _Entry, draft: Ledger, releases: list[Release], now: float

@@ -33,10 +33,12 @@ from hitless.planning.paths.rebalance import plan_rebalance
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
 from hitless.rollout.control.constraints import Cause, Constraints
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.intent.services import Service
 from hitless.rollout.jobs import Request
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.state.placement import Placement
 
 _LIGHT_HOPS = 2000
 
@@ -235,7 +237,9 @@ class Tasks:
         check_ends(flow, self._network, "Send it again")
         check_path(flow.path, self._network)
         old = ledger.flows.get(flow.name)
-        if old and not old.same_traffic(flow):
+        if moves_an_end(old, flow):
+            _check_apart(flows, ledger)
+        elif old and not old.same_traffic(flow):
             self._check_new_ends(old, flows)
         elif not old:
             _check_beside(flows, ledger)
@@ -274,12 +278,9 @@ class Tasks:
     def _check_new_ends(self, old: Flow, flows: dict[str, Flow]) -> None:
         """A circuit's port or VLAN can change in place, in a request that moves nothing."""
         ledger, flow = self._ledger, flows[old.name]
-        if not (old.leg and flow.leg and old.ends == flow.ends):
-            other = (
-                "ends on other switches" if old.leg and flow.leg else "other hosts or another match"
-            )
+        if not (old.leg and flow.leg):
             raise Refused(
-                f"{quote(flow.name)} exists with {other}. "
+                f"{quote(flow.name)} exists with other hosts or another match. "
                 "Leave those as they are, or delete it first"
             )
         must_move = flow.path not in ((), old.path) or flow.path_rules.broken_by(
@@ -321,11 +322,28 @@ def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
         flows = [replace(flow, demand=old.demand) for flow in flows]
     try:
         if flows and flows[0].leg:
-            gone, held = ledger.leftovers.flows, ledger.bypasses.tags
-            flows = list(tagged(flows, ledger.flows.values(), ledger.network, gone, held))
+            others, gone = ledger.flows, ledger.other_tag_holders
+            if moves_an_end(others.get(flows[0].name), flows[0]):
+                others = dict(others)
+                gone += [others.pop(flow.name) for flow in flows]  # So it gets new tags.
+            flows = list(tagged(flows, others.values(), ledger.network, gone, ledger.bypasses.tags))
     except ScenarioError as error:
         raise Refused(error.problem) from None
     return {flow.name: flow for flow in flows}
+
+
+def to_take_off(request: Request, ledger: Ledger) -> list[str]:
+    """The directions of a circuit that must leave the switches before this `put` can begin."""
+    moved = (flow for flow in request.flows if moves_an_end(ledger.flows.get(flow.name), flow))
+    return [flow.name for flow in moved if flow.name not in ledger.pending]
+
+
+def once_taken_off(request: Request, ledger: Ledger) -> Ledger:
+    """A draft of the ledger as the request will find it."""
+    draft = ledger.draft()
+    for name in to_take_off(request, ledger):
+        draft.put(name, Placement(ledger.flows[name], installed=False))
+    return draft
 
 
 def _check_beside(new: Mapping[str, Flow], ledger: Ledger) -> None:

@@ -1,9 +1,15 @@
-"""Giving a circuit another port or VLAN on the same switch, in one round that moves nothing.
+"""Giving a circuit other ends.
 
-Only rules at the edge change, and each by one FlowMod. So frames that enter at the other end leave
-by the old port or the new one, and none is lost.
+Another port or VLAN on the same switch takes one round that moves nothing. Only rules at the edge
+change, and each by one FlowMod. So frames that enter at the other end leave by the old port or the
+new one, and none is lost.
+
+For an end on another switch, the circuit is first taken off the switches. It then stays in the
+ledger as a pending circuit, with its old ends, tags and bandwidth, until it has arrived at its new
+ends with new tags. So if it does not arrive, it is put back as any pending circuit is installed.
 """
 
+from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.model.update import Update
 from hitless.rollout.jobs import Change
@@ -14,6 +20,11 @@ from hitless.rollout.rules.flows import actions_of, rule_of
 def has_new_ends(change: Change) -> bool:
     before, after = change
     return bool(before and after and before.leg and not before.same_traffic(after))
+
+
+def moves_an_end(old: Flow | None, new: Flow | None) -> bool:
+    """Whether one of a circuit's ends goes to another switch."""
+    return bool(old and new and old.leg and new.leg and old.ends != new.ends)
 
 
 def edge_edits(

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 
 from hitless.model.flow import Flow
-from hitless.rollout.execute.new_ends import has_new_ends
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.services import Service
@@ -47,7 +47,8 @@ class Placements:
         if not here.path:
             return Placement(run.schedule.changes[name].flow, installed=False)
         in_doubt = () if here.certain else sorted(here.arcs.difference(pairwise(here.path)))
-        return Placement(placement.flow.on(here.path), True, tuple(in_doubt))
+        change = run.schedule.changes[name]
+        return Placement((change.before or change.flow).on(here.path), True, tuple(in_doubt))
 
     def of_service(self, name: str) -> list[Placement]:
         """As `now`, for this flow and then for the other direction of its circuit."""
@@ -104,15 +105,20 @@ class Placements:
         for name, change in run.schedule.changes.items():
             self._check(name, State.MOVING)
             self.holder[name] = run
-            if has_new_ends(change) and change.after:
-                self._ledger.new_ends[name] = change.after
+            new = change.after
+            if new and new.leg and not new.same_traffic(self._ledger.flows[name]):
+                self._ledger.new_ends[name] = new
+                self._ledger.guards.count_tag(new.leg.tag, 1)
         self.touch(run.schedule.changes)
 
     def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
         """These flows leave their job. None deletes one, and the rest of its service with it."""
         ledger, gone = self._ledger, []
+        for name in placements.keys() & ledger.new_ends.keys():
+            self._settle_ends(name, placements[name])
         for name, placement in placements.items():
-            if placement is None and run.request.kind == "heal":
+            is_replaced = moves_an_end(ledger.flows.get(name), run.schedule.changes[name].after)
+            if placement is None and (run.request.is_own or is_replaced):
                 placement = Placement(ledger.flows[name], installed=False)  # It starts afresh.
             if placement is None:
                 gone += ledger.together([name])
@@ -137,8 +143,6 @@ class Placements:
         self._check(name, placement.state if placement else State.ABSENT)
         if name in ledger.pending and (placement is None or placement.installed):
             self._wanted.stop_sparing(ledger.flows[name])
-        if other := ledger.new_ends.pop(name, None):
-            self._keep_one_way_in(ledger.flows[name], other, placement)
         ledger.put(name, placement)
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
@@ -147,8 +151,23 @@ class Placements:
         self.touch([name])
         self.version += 1
 
-    def _keep_one_way_in(self, old: Flow, new: Flow, placement: Placement | None) -> None:
+    def _settle_ends(self, name: str, placement: Placement | None) -> None:
         """A circuit that was being given new ends is left with those of its placement."""
+        ledger = self._ledger
+        old, new = ledger.flows[name], ledger.new_ends.pop(name)
+        assert new.leg is not None
+        if not moves_an_end(old, new):
+            self._keep_one_way_in(old, new, placement)
+        elif placement and placement.flow.same_traffic(new):
+            self._wanted.stop_sparing(old)
+            ledger.leftovers.retire(old, (), self._observed)
+            ledger.put(name, None)
+            ledger.services.grant(Service.of(placement.flow))
+        else:
+            ledger.leftovers.retire(new, (), self._observed)
+        ledger.guards.count_tag(new.leg.tag, -1)
+
+    def _keep_one_way_in(self, old: Flow, new: Flow, placement: Placement | None) -> None:
         first = old.ends[0]
         kept = {rule_of(placement.flow, first)} if placement else set()
         for rule in {rule_of(old, first), rule_of(new, first)} - kept:

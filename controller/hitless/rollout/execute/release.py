@@ -7,6 +7,7 @@ from typing import NamedTuple
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
@@ -49,7 +50,9 @@ def plan_release(
         for name in sorted(leaving):
             if placements[name] is None and any(map(placements.get, draft.together([name]))):
                 placements[name], ends[name] = _missing_direction(run, name, observed), "between"
-            draft.put(name, placements[name])
+            # A circuit that has not reached its new ends keeps the bandwidth for its old ones.
+            if placements[name] or not moves_an_end(draft.flows.get(name), changes[name].after):
+                draft.put(name, placements[name])
         for name in sorted(leaving):
             # Others may have landed on the path set aside for it. Its new path fits with theirs.
             placement, after = placements[name], changes[name].after
@@ -82,6 +85,8 @@ def _placement(
         path = here.heading if _is_no_worse(change.flow, here.heading, path, observed) else path
     if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
+        if waits and job.adds_flow:
+            return Placement(change.flow, installed=False), "between"
         return ledger.placement(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"

@@ -207,6 +207,10 @@ class Runner:
             if troubles:
                 self.release_flows(run, troubles, _first(troubles), now)
             return bool(troubles)
+        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & trouble.held_up(run):
+            # The circuit is down until it is put back, so that waits for no switch.
+            self.release_flows(run, run.schedule.changes, run.abort, now)
+            return True
         if troubles and not run.abort:
             self._turn_back(run, _first(troubles), now)
         elif not (run.abort and needs_review):

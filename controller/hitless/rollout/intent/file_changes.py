@@ -108,7 +108,7 @@ def with_tags(
     legs = [placement.flow for placement in edited.values() if placement.flow.leg]
     with within("circuits"):
         held = {own.bypass.tag for own in stored.bypasses.values()}
-        found = tagged(legs, others, ledger.network, ledger.leftovers.flows, held)
+        found = tagged(legs, others, ledger.network, ledger.other_tag_holders, held)
         return {leg.name: edited[leg.name]._replace(flow=leg) for leg in found}
 
 

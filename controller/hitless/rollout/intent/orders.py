@@ -95,8 +95,8 @@ class Orders:
 
     def _stage(self, order: Order, now: float) -> _Staged:
         match order:
-            case Submit(request, key, first):
-                return self._submit(request, key, first, now)
+            case Submit(request, key):
+                return self._submit(request, key, now)
             case Cancel(name, origin):
                 job = self._records.live.get(name)
                 return self._cancel([job] if job else [], CANCELLED, job, origin, now)
@@ -112,23 +112,19 @@ class Orders:
             case ForgetSwitch(dpid):
                 return _Staged(Batch(switches={dpid: None}), partial(self._forget_switch, dpid))
 
-    def _submit(
-        self, request: Request, key: str | None, first: Request | None, now: float
-    ) -> _Staged:
+    def _submit(self, request: Request, key: str | None, now: float) -> _Staged:
         for earlier in self._records.live.values() if key is not None else ():
             if earlier.key == key:
                 return _Staged(Batch(), partial(self._records.get, check_same(earlier, request).id))
         self._queue.check_room(request, ahead=len(self._staged))
-        jobs = [self._records.new(first, now)] if first else []
-        jobs.append(self._records.new(request, now, key))
+        job = self._records.new(request, now, key)
 
         def carry_out() -> Job:
-            for job in jobs:
-                self._records.adopt(job)
-                self._queue.add(job)
-            return jobs[-1]
+            self._records.adopt(job)
+            self._queue.add(job)
+            return job
 
-        return _Staged(Batch([(job, True) for job in jobs]), carry_out)
+        return _Staged(Batch([(job, True)]), carry_out)
 
     def _event(self, what: Happening, now: float) -> dict[int, HistoryEvent]:
         event = self._records.history.stamped(what, now)

@@ -13,6 +13,7 @@ from hitless.model.network import Network
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.history import Happening, of_file
@@ -218,7 +219,8 @@ def _requeue(job: Job, parts: Launcher, now: float) -> bool:
     records = parts.records
     records.adopt(job)
     for name in parts.ledger.pending.keys() & job.request.names if job.adds_flow else ():
-        parts.placements.withdraw(name, has_rules=False)
+        if not moves_an_end(parts.ledger.flows[name], job.changes[name].after):
+            parts.placements.withdraw(name, has_rules=False)
     if job.abort or job.released or job.request.is_own:
         reason = job.abort or job.note or "the controller was restarted"
         records.update(job.id, now, state="failed", reason=reason)

@@ -68,6 +68,11 @@ class Ledger:
             return None
         return Placement(flow, name not in self.pending, self.unconfirmed.get(name, ()))
 
+    @property
+    def other_tag_holders(self) -> list[Flow]:
+        """The flows that are not in force, and whose VLANs are not free either."""
+        return [*self.leftovers.flows, *self.new_ends.values()]
+
     def put(self, name: str, placement: Placement | None) -> None:
         old = self.placement(name)
         if old == placement:

@@ -102,7 +102,7 @@ class Lifecycle:
 
     def _new_tag(self) -> int | None:
         if self._free_tags is None:
-            flows = [*self._ledger.flows.values(), *self._ledger.leftovers.flows]
+            flows = [*self._ledger.flows.values(), *self._ledger.other_tag_holders]
             self._free_tags = free_tags(flows, self._network, self._book.tags)
         return next(self._free_tags, None)
 
