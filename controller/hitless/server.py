@@ -23,7 +23,7 @@ from hitless.openflow.listener import Certificates
 from hitless.openflow.wakeup import Wakeup
 from hitless.rollout.events import Noted
 from hitless.rollout.history import Happening
-from hitless.rollout.jobs import Origin
+from hitless.rollout.intent.jobs import Origin
 from hitless.rollout.settings import RETRY, Settings
 from hitless.store.journal import Damaged, SqlJournal
 from hitless.store.lease import Election, Standing, TermTables

@@ -17,7 +17,7 @@ from hitless.lab.emulation import Emulation
 from hitless.model.flow import Flow
 from hitless.model.network import Link, Network
 from hitless.model.problem import Traffic
-from hitless.planning.protection.cover import cover_for
+from hitless.planning.protection.bypass_plan import cover_for
 from hitless.planning.protection.verifier import verify_protection
 from scripts.benchmarks.healing import CUT, outage, two_ways, wait_for, with_demands
 from scripts.benchmarks.paths import abilene_matrices, outside_sets, repetita_matrix

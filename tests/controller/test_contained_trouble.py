@@ -49,7 +49,7 @@ def test_a_circuit_that_waits_on_a_drained_switch_stops_no_heal(virtual):
     ("module", "owner", "method"),
     [
         ("hitless.rollout.control.healing.affected", "Affected", "why"),
-        ("hitless.rollout.control.healing.ways_out", "WaysOut", "path_for"),
+        ("hitless.rollout.control.healing.alternatives", "Alternatives", "path_for"),
         ("hitless.rollout.execute.schedule", "CompiledSchedule", "_compile"),
     ],
 )

@@ -10,10 +10,10 @@ import pytest
 
 import hitless
 from hitless.rollout.control import queue
-from hitless.rollout.control.tasks import Tasks
 from hitless.rollout.engine import Engine
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.tasks import Tasks
 from hitless.rollout.settings import Settings
 from hitless.store import journal
 from hitless.store.location import default_path, parse_location

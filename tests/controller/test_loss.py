@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from hitless.rollout.observed.counters import gaps
+from hitless.rollout.counters import gaps
 from tests.support.rig import Clock, eventually, fan, network, run, via
 
 

@@ -3,8 +3,8 @@ import json
 import pytest
 
 import hitless
-from hitless.rollout.observed.counters.rates import Rates
-from hitless.rollout.observed.counters.readings import RuleCount
+from hitless.rollout.counters.rates import Rates
+from hitless.rollout.counters.readings import RuleCount
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement

@@ -8,8 +8,8 @@ from random import Random
 import pytest
 
 import hitless
-from hitless.rollout import status
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
+from hitless.rollout.report import status
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade

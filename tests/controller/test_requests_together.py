@@ -4,7 +4,7 @@ from dataclasses import replace
 from random import Random
 
 import hitless
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support.exhaustive import random_case

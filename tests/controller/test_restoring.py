@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 import hitless
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from hitless.store.transfer import read_state, write_state

@@ -12,7 +12,7 @@ import pytest
 import hitless
 from hitless.model.errors import ScenarioError, Unavailable
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.intent.jobs import Job, Request
 from hitless.rollout.records import Batch
 from hitless.rollout.state.placement import Placement
 from hitless.store import journal as journal_module

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import pytest
 
 from hitless.lab import private
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
 from scripts.benchmarks.loss import rebalance_by_measured_rates

@@ -17,7 +17,7 @@ import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
 from hitless.planning.paper.blocks import split
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
 from tests.support.certificates import issue
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of

@@ -8,7 +8,7 @@ import pytest
 import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 from scripts.benchmarks import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, eventually, scenario_data

@@ -10,7 +10,7 @@ import networkx as nx
 import pytest
 
 import hitless
-from hitless.planning.protection.cover import cover_for
+from hitless.planning.protection.bypass_plan import cover_for
 from hitless.planning.protection.verifier import UnsafeBypass, verify_protection
 from tests.support.rig import network
 

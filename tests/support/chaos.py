@@ -29,7 +29,7 @@ from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
 from hitless.model.problem import Options
 from hitless.model.terms import Terms
 from hitless.rollout.events import Cancel, Lift
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.observed import tokens
 from hitless.rollout.rules.probes import CANARY
 from hitless.rollout.settings import Settings

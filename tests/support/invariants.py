@@ -9,8 +9,8 @@ import networkx as nx
 from hitless.lab.careless import entry_for
 from hitless.lab.flow_table import table_of
 from hitless.model.match import CIRCUIT_PRIORITY, FLOW_PRIORITY
-from hitless.rollout import status
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
+from hitless.rollout.report import status
 from hitless.rollout.rules.entries import Rule, port_in
 from hitless.rollout.rules.flows import actions_of, rule_of, rules_of
 from tests.support import protection
@@ -110,7 +110,7 @@ class CheckedWorld(World):
         if commands:
             self.known_dead[self.now] = set(self.observed.links.blocked)
             self.was_leaving.setdefault(self.now, set()).update(self.plane.leaving)
-        assert not (failing := self.engine.setbacks.failing(self.now)), failing
+        assert not (failing := self.engine.errors.failing(self.now)), failing
         super().send(commands)
 
     def take_effect(self, name, rule, entry, sent_at):
@@ -247,12 +247,12 @@ class CheckedWorld(World):
         """Whether a bypass is being changed, or something is still held against one."""
         protector = self.engine.protector
         is_busy = protector.lifecycle.is_busy or protector.labels.is_busy
-        mishaps = protector.mishaps
+        switch_errors = protector.switch_errors
         odd = {name for name, s in self.switches.items() if not self.can_protect(name)}
-        is_wary = (mishaps.no_groups.keys() | mishaps.no_labels.keys()) - odd
-        is_wary = is_wary or mishaps.no_transit or mishaps.dropping
-        is_wary = is_wary or (protector.cover and self.observed.captures.switches)
-        is_wary = is_wary or (protector.cover and protector.cover.is_frozen)
+        is_wary = (switch_errors.no_groups.keys() | switch_errors.no_labels.keys()) - odd
+        is_wary = is_wary or switch_errors.no_transit or switch_errors.dropping
+        is_wary = is_wary or (protector.plan and self.observed.captures.switches)
+        is_wary = is_wary or (protector.plan and protector.plan.is_frozen)
         return bool(is_busy or is_wary or self.observed.bypasses.in_use)
 
     def can_protect(self, name):

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from hitless.planning.protection.cover import Cover
+from hitless.planning.protection.bypass_plan import BypassPlan
 from hitless.rollout.control.healing.affected import Affected
 from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.control.protection.report import Report
-from hitless.rollout.execute import after_round, trouble
+from hitless.rollout.execute import after_round, faults
 from hitless.rollout.execute.before_round import Checking
 from hitless.rollout.execute.schedule import CompiledSchedule
-from hitless.rollout.jobs import Position
+from hitless.rollout.intent.jobs import Position
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tables.table import Table
@@ -55,7 +55,7 @@ def check_no_link():
 
 
 def undo_onto_anything():
-    trouble.undo_would_darken = lambda *_: None
+    faults.undo_would_darken = lambda *_: None
 
 
 def heal_only_once():
@@ -87,7 +87,7 @@ def guard_nothing():
 
 
 def bypass_without_room():
-    Cover._spare = lambda *_: 10**12
+    BypassPlan._spare = lambda *_: 10**12
     protector.verify_failure = lambda *_: None
 
 

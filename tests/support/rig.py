@@ -16,7 +16,7 @@ import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 
 ROOT = Path(__file__).parents[2]
 TOPOLOGIES = ROOT / "topologies"

@@ -8,7 +8,7 @@ from hitless.lab.careless import entry_for, key_for
 from hitless.lab.counts import Counts
 from hitless.lab.flow_table import Entry, is_control
 from hitless.rollout import events
-from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
+from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Meter, Rule
 from hitless.rollout.rules.probes import CANARY

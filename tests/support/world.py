@@ -15,9 +15,8 @@ from hitless.model.errors import Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout import events
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.engine import Engine
-from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
@@ -25,6 +24,7 @@ from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.tasks import Compute
 from hitless.rollout.rules.entries import (
     DROP,
     Buckets,

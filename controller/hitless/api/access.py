@@ -6,7 +6,7 @@ from pathlib import Path
 from flask import g, request
 
 from hitless.formats.tokens import Token, read_tokens
-from hitless.rollout.jobs import Origin
+from hitless.rollout.intent.jobs import Origin
 
 _ANYONE = Token("anonymous", True, "")
 

@@ -16,7 +16,7 @@ from hitless.api.metrics import Metrics
 from hitless.api.operations import v1
 from hitless.model.errors import NotLeading
 from hitless.pictures.figure import ASSETS
-from hitless.rollout import status
+from hitless.rollout.report import status
 
 
 def create_app(
@@ -59,7 +59,7 @@ def create_app(
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
         if not access.is_open and why != controller.engine.records.trouble:
-            is_failing = controller.engine.setbacks.failing(controller.now())
+            is_failing = controller.engine.errors.failing(controller.now())
             why = "a step fails. See the log" if is_failing else "not every switch is ready"
         return problems.problem(503, why)
 

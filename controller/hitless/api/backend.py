@@ -6,10 +6,10 @@ from typing import Protocol, TypeVar
 from hitless.model.network import Host
 from hitless.model.scenario import Scenario
 from hitless.planning.paths.drains import Proposal
-from hitless.rollout.control.tasks import Task
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.intent.jobs import Job, Request
+from hitless.rollout.plan.tasks import Task
 from hitless.rollout.records import Journal
 from hitless.store.lease import Standing
 

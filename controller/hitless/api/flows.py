@@ -17,12 +17,12 @@ from hitless.formats.values import parse_name
 from hitless.model.errors import NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Network
-from hitless.rollout import status
 from hitless.rollout.events import Withdraw
 from hitless.rollout.execute.new_ends import moves_an_end
+from hitless.rollout.intent.jobs import ENDED, Job, Request
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Job, Request
-from hitless.rollout.status import FlowStatus
+from hitless.rollout.report import status
+from hitless.rollout.report.status import FlowStatus
 
 _RULES = {"via", "avoid", "max_delay", "pinned"}
 

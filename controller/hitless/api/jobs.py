@@ -11,9 +11,9 @@ from hitless.api.access import origin
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.model.errors import NotFound, Refused, quote
+from hitless.rollout.control.orders import CANCELLED, check_same
 from hitless.rollout.events import Submit
-from hitless.rollout.intent.orders import CANCELLED, check_same
-from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.intent.jobs import ENDED, Job, Request
 
 _LONGEST_WAIT = 600.0
 _FEW_FLOWS = 100

@@ -17,9 +17,9 @@ from prometheus_client.registry import Collector
 from hitless.api import views
 from hitless.api.backend import Backend
 from hitless.model.network import Arc
-from hitless.rollout import status
-from hitless.rollout.jobs import ENDED, Job, RoundTiming
+from hitless.rollout.intent.jobs import ENDED, Job, RoundTiming
 from hitless.rollout.observer import Observer
+from hitless.rollout.report import status
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
 _FLOWS_AT_ONCE = 1000

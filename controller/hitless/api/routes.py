@@ -20,10 +20,10 @@ from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.network import Path
 from hitless.pictures import panels
 from hitless.pictures.layout import positions
-from hitless.rollout import status
 from hitless.rollout.events import Cancel, Lift
+from hitless.rollout.intent.jobs import ENDED, Request
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Request
+from hitless.rollout.report import status
 
 v1 = Routes()
 JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from hitless.model.schedule import Action, Status
-from hitless.rollout import jobs, status
 from hitless.rollout.control.protection.report import Level
+from hitless.rollout.intent import jobs
 from hitless.rollout.intent.windows import WindowState
 from hitless.rollout.observed.lossy_links import LossCause
+from hitless.rollout.report import status
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]

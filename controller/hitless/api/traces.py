@@ -4,8 +4,8 @@ from hitless.api.backend import Backend
 from hitless.api.views import Json
 from hitless.model.errors import Refused, quote
 from hitless.model.units import megabits
-from hitless.rollout import status, trace
 from hitless.rollout.events import Trace
+from hitless.rollout.report import status, trace
 from hitless.rollout.rules.entries import body_text
 
 _LOOK_AGAIN = 0.1

@@ -14,13 +14,13 @@ from hitless.model.problem import Traffic
 from hitless.model.units import megabits
 from hitless.planning.paths.drains import Proposal
 from hitless.planning.protection.failures import Failures
-from hitless.rollout import status
-from hitless.rollout.control.constraints import Cause
 from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.jobs import Job
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import Job
+from hitless.rollout.report import status
+from hitless.rollout.state.constraints import Cause
 
 Json = dict[str, Any]
 
@@ -46,7 +46,7 @@ def switches(controller: Backend) -> list[Json]:
             "fault": controller.connection_fault(switch.dpid)
             or observed.fault_of(name)
             or engine.policing.fault_of(name),
-            "protection_fault": engine.protector.mishaps.why_unfit(name),
+            "protection_fault": engine.protector.switch_errors.why_unfit(name),
             "leftovers": engine.ledger.leftovers.on(name),
         }
         for name, switch in engine.ledger.network.switches.items()

@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 from hitless.formats.address import parse_url
 from hitless.formats.tokens import usable_token
 from hitless.model.errors import HitlessError, ScenarioError, Unavailable
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 
 _PATIENCE = 700.0
 _GLANCE, _TAKE_OVER = 0.5, 10.0

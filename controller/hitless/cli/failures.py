@@ -41,7 +41,7 @@ def command(
 
 def _offline(file: Path, protect: bool) -> dict[str, Any]:
     from hitless.library import load_overloaded
-    from hitless.planning.protection.cover import cover_for
+    from hitless.planning.protection.bypass_plan import cover_for
     from hitless.planning.protection.failures import Failures
     from hitless.planning.protection.verifier import verify_protection
 

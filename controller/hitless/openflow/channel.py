@@ -7,8 +7,8 @@ from hitless.openflow import meters, rules
 from hitless.openflow.framework import ofproto, parser
 from hitless.openflow.kinds import OTHER_KINDS
 from hitless.openflow.listing import Counting, Reading
+from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.events import Event, MetersCounted, RulesCounted
-from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.rules.entries import Key, Rule
 

@@ -24,12 +24,12 @@ from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import events
 from hitless.rollout.control.launch import prepare
-from hitless.rollout.control.tasks import Task
 from hitless.rollout.engine import Engine
 from hitless.rollout.history import Happening
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.intent.jobs import Job, Request
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.tasks import Task
 from hitless.rollout.records import Journal
 from hitless.rollout.settings import Settings
 from hitless.store.lease import Election, Standing

@@ -13,17 +13,17 @@ from hitless.openflow.probe_frames import frame_of
 from hitless.openflow.workers import Workers
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout.control.queue import MAX_QUEUE
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order, Planned, Ready
-from hitless.rollout.jobs import ENDED, Job
-from hitless.rollout.observed.counters.readings import CountRules
+from hitless.rollout.intent.jobs import ENDED, Job
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.tables.requests import Read, Write
+from hitless.rollout.plan.tasks import Compute
 
 if TYPE_CHECKING:
     from hitless.openflow.controller import Controller
@@ -102,7 +102,7 @@ class Driver:
                 self._woken, wake_at, self._busy_since = False, inf, time.monotonic()
                 if self._controller.has_engine:
                     engine = self._controller.engine
-                    with engine.setbacks.contained("a step of the engine", time.monotonic()):
+                    with engine.errors.contained("a step of the engine", time.monotonic()):
                         wake_at = self._step(engine)
             self._give_way_if_long()
             self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
@@ -142,7 +142,7 @@ class Driver:
             try:
                 self._send(command, probes)
             except Exception as error:
-                engine.setbacks.note(f"sending to {command.switch}", error, time.monotonic())
+                engine.errors.note(f"sending to {command.switch}", error, time.monotonic())
         for channel, messages in probes.items():
             channel.offer(b"".join(messages))
         self._stop_computing([name for name in self._computing if not engine.is_planning(name)])

@@ -13,7 +13,7 @@ from hitless.openflow import rules
 from hitless.openflow.flow_stats import listed_rules, read_match, split
 from hitless.openflow.framework import ofproto
 from hitless.openflow.kinds import OTHER_KINDS, Kind
-from hitless.rollout.observed.counters.readings import CountRules, RuleCount
+from hitless.rollout.counters.readings import CountRules, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.rules.entries import (

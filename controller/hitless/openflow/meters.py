@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from hitless.openflow.framework import ofproto
 from hitless.openflow.rules import barrier
-from hitless.rollout.observed.counters.readings import MeterCount
+from hitless.rollout.counters.readings import MeterCount
 from hitless.rollout.rules.entries import METERS, UNKNOWN, Band, Body, Key, Meter
 
 _HEADER = struct.Struct("!BBHIH")

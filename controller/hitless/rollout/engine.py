@@ -17,28 +17,28 @@ from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.rollout import events
 from hitless.rollout.control.adoption import Adoption
-from hitless.rollout.control.chronicle import Chronicle
+from hitless.rollout.control.fault_history import FaultHistory
 from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.homing import Homing
 from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.maintenance.keeper import Keeper
+from hitless.rollout.control.maintenance.scheduler import Scheduler
+from hitless.rollout.control.orders import Orders
 from hitless.rollout.control.policing import Policing
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.control.tasks import Compute, once_taken_off
+from hitless.rollout.counters.counters import Counters
+from hitless.rollout.counters.rates import Rates
 from hitless.rollout.events import Event, Ready
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening
-from hitless.rollout.intent.orders import Orders
-from hitless.rollout.intent.recovery import recover
-from hitless.rollout.jobs import Request
-from hitless.rollout.observed.counters.counters import Counters
-from hitless.rollout.observed.counters.rates import Rates
+from hitless.rollout.intent.jobs import Request
+from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.tasks import Compute, once_taken_off
 from hitless.rollout.records import Batch, Records, Stored, merged
-from hitless.rollout.setbacks import Setbacks
+from hitless.rollout.recovery.recovery import recover
 from hitless.rollout.settings import RETRY, Settings
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
@@ -76,11 +76,11 @@ class Engine:
         self.ledger = Ledger(scenario.network)
         self.observed = ObservedNetwork(scenario.network, settings, observer, now)
         self.records = Records(self.ledger, observer, epoch, stored.last_event)
-        self.setbacks = Setbacks()
+        self.errors = InternalErrors()
         self.wanted = WantedEntries(self.ledger, self.observed)
         self.rates: Rates = Rates(self.ledger, replacing.rates if replacing else None)
         books = self.ledger, self.observed, self.records, self.wanted
-        self.runner = Runner(*books, self.setbacks, self.rates)
+        self.runner = Runner(*books, self.errors, self.rates)
         self.placements = self.runner.placements
         is_moving = self.placements.holder.__contains__
         self.counters = Counters(self.ledger, self.observed, self.rates, is_moving)
@@ -93,11 +93,11 @@ class Engine:
         self.queue = Queue(self.launcher, observer, now)
         self.adoption = Adoption(self.launcher, self.queue, now)
         self.homing = Homing(self.launcher, self.queue)
-        self.keeper = Keeper(self.launcher, self.queue, self.homing, now)
-        self.records.on_failure = self.keeper.job_ended
-        chronicle = replacing.chronicle if replacing else None
-        self.chronicle: Chronicle = Chronicle(
-            self.ledger, self.observed, self.records.history, chronicle
+        self.scheduler = Scheduler(self.launcher, self.queue, self.homing, now)
+        self.records.on_failure = self.scheduler.job_ended
+        fault_history = replacing.fault_history if replacing else None
+        self.fault_history: FaultHistory = FaultHistory(
+            self.ledger, self.observed, self.records.history, fault_history
         )
         self._to_note: list[Happening] = []
         if replacing:
@@ -152,7 +152,7 @@ class Engine:
             case events.Planned(name, result):
                 self.queue.planned(name, result, now)
                 self.healer.planned(name, result)
-                self.keeper.rechecks.planned(name, result)
+                self.scheduler.rechecks.planned(name, result)
             case events.Noted(what):
                 self._to_note.append(what)
             case events.TablesWanted(switches):
@@ -180,7 +180,7 @@ class Engine:
     def saved(self, now: float) -> None:
         """The last step's batch is in the journal."""
         was_late = self.records.trouble or self._link_changes != self.observed.links.changes
-        with self.setbacks.contained("going on after a save", now):
+        with self.errors.contained("going on after a save", now):
             self.records.saved()
             if was_late:
                 self.runner.release_endangered(now)
@@ -220,12 +220,12 @@ class Engine:
             return {_ADOPTING: self.adoption}
         return {
             _ADOPTING: self.adoption,
-            "noting faults": self.chronicle,
+            "noting faults": self.fault_history,
             "policing": self.policing,
             "protecting": self.protector,
             "moving flows": self.runner,
             "healing": self.healer,
-            "keeping windows": self.keeper,
+            "keeping windows": self.scheduler,
             "going home": self.homing,
             "starting requests": self.queue,
             "installing": self.installer,
@@ -237,11 +237,11 @@ class Engine:
         while self._to_note:
             self.records.history.note(self._to_note.pop(0), now)
         for work, part in self._parts(now).items():
-            if now >= self.setbacks.retry_at(work):
+            if now >= self.errors.retry_at(work):
                 try:
                     to_plan += part.look(now) or ()
                 except Exception as error:
-                    self.setbacks.note(work, error, now)
+                    self.errors.note(work, error, now)
         can_write = not self.records.trouble
         only_prepares = can_write and self.runner.only_prepares and not self.runner.stalled
         self.observed.put_off_proofs(only_prepares, now)
@@ -279,13 +279,13 @@ class Engine:
             times.append(now)
         for work, part in self._parts(now).items():
             if (wake_at := part.wake_at) < inf:
-                times.append(max(wake_at, self.setbacks.retry_at(work)))
+                times.append(max(wake_at, self.errors.retry_at(work)))
         return min(times)
 
     # Questions
 
     def is_planning(self, name: str) -> bool:
-        parts = self.queue, self.healer, self.keeper.rechecks
+        parts = self.queue, self.healer, self.scheduler.rechecks
         return any(part.is_planning(name) for part in parts)
 
     def restoring(self, name: str, options: Options) -> Request:

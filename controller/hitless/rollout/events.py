@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.history import Happening
+from hitless.rollout.intent.jobs import HITLESS, Job, Origin, Request
 from hitless.rollout.intent.windows import Window
-from hitless.rollout.jobs import HITLESS, Job, Origin, Request
-from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.tables.requests import Listing
+from hitless.rollout.plan.tasks import Compute
 from hitless.rollout.records import Batch
 from hitless.rollout.rules.entries import Key, Meter
 

@@ -11,7 +11,7 @@ from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, link_text
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import HITLESS, Change, Job, Origin, Request
+from hitless.rollout.intent.jobs import HITLESS, Change, Job, Origin, Request
 
 _MOST_DESCRIBED = 250
 """An event about more flows leaves their paths to the job's record."""

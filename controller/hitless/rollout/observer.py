@@ -6,7 +6,7 @@ from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.units import count
 from hitless.rollout.history import service_names
-from hitless.rollout.jobs import Job, RoundTiming
+from hitless.rollout.intent.jobs import Job, RoundTiming
 
 log = logging.getLogger("hitless")
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 from hitless.model.flow import Flow
 from hitless.rollout.history import History, HistoryEvent, of_job
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.intent.services import Service
 from hitless.rollout.intent.windows import Window
-from hitless.rollout.jobs import ENDED, TRANSITIONS, Job, Request
 from hitless.rollout.observer import Observer
 from hitless.rollout.state.bypasses import StoredBypass
 from hitless.rollout.state.ledger import Ledger

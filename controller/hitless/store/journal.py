@@ -7,8 +7,8 @@ from typing import Any, Protocol
 from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
 from hitless.rollout.history import HistoryEvent, Shelf
+from hitless.rollout.intent.jobs import ENDED, Job
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 

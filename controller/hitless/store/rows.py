@@ -19,8 +19,8 @@ from hitless.model.schedule import Plan
 from hitless.model.terms import Terms
 from hitless.rollout.history import Happening, HistoryEvent
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.jobs import Change, Job, Origin, Position, Request, RoundTiming
 from hitless.rollout.intent.windows import Window
-from hitless.rollout.jobs import Change, Job, Origin, Position, Request, RoundTiming
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.state.bypasses import Stage, StoredBypass
 from hitless.rollout.state.leftovers import Leftover

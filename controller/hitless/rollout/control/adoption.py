@@ -15,7 +15,7 @@ from hitless.model.problem import Options
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.execute.run import Run
-from hitless.rollout.jobs import End, Request
+from hitless.rollout.intent.jobs import End, Request
 from hitless.rollout.rules.entries import Action, Body, Key, action_in
 from hitless.rollout.rules.flows import action_of, port_of, rule_of, rules_of
 from hitless.rollout.state.placement import Placement

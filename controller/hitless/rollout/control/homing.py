@@ -8,11 +8,11 @@ from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
-from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.jobs import HITLESS, Origin, Request
+from hitless.rollout.intent.jobs import HITLESS, Origin, Request
 from hitless.rollout.settings import RETRY
+from hitless.rollout.state.constraints import Cause, Constraints
 
 _LONGEST_PAUSE = 300.0
 

@@ -12,7 +12,7 @@ from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import path_for
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
@@ -52,13 +52,13 @@ class Installer:
         self.wake_at = self._due_at = now if len(paths) >= most else now + _LOOK_AGAIN
         if not paths:
             return
-        with runner.setbacks.contained("installing flows", now):
+        with runner.errors.contained("installing flows", now):
             if self._install(paths, now):
                 return
         # One of them is in trouble, so each is tried by itself.
         for name in paths:
             if not runner.placements.is_moving(name):
-                with runner.setbacks.contained(f"installing {name}", now):
+                with runner.errors.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
 
     def _gather(self, now: float) -> None:
@@ -79,14 +79,14 @@ class Installer:
             if name in ledger.pending and not flow.leg and not unreachable.isdisjoint(flow.path):
                 continue  # A quick answer for the thousands that may wait for one switch.
             if not placements.is_moving(name) and self._is_due(name, now):
-                with self._launcher.runner.setbacks.contained(f"installing {name}", now):
+                with self._launcher.runner.errors.contained(f"installing {name}", now):
                     paths |= next(self._goals(name, now), {})
             if len(paths) >= most:
                 break
         return paths
 
     def _is_due(self, name: str, now: float) -> bool:
-        return now >= self._launcher.runner.setbacks.retry_at(f"installing {name}")
+        return now >= self._launcher.runner.errors.retry_at(f"installing {name}")
 
     def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
         """Where it can be put now. A circuit may take the path of either direction."""

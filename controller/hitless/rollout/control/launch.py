@@ -11,21 +11,21 @@ from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
-from hitless.rollout.control import warnings
-from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.control.protection import foresight
 from hitless.rollout.control.protection.protector import Protector
-from hitless.rollout.control.tasks import Task, Tasks, flows_to_put, once_taken_off, to_take_off
+from hitless.rollout.counters.rates import Rates, at_rates
 from hitless.rollout.execute.new_ends import edge_updates, has_new_ends, moves_an_end
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
+from hitless.rollout.intent.jobs import Change, Job, Request, new_paths
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import Change, Job, Request, new_paths
-from hitless.rollout.observed.counters.rates import Rates, at_rates
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.plan import warnings
+from hitless.rollout.plan.tasks import Task, Tasks, flows_to_put, once_taken_off, to_take_off
 from hitless.rollout.records import Records
+from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 

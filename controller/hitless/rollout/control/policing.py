@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from math import inf
 
 from hitless.model.flow import Flow
+from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute.runner import Runner
-from hitless.rollout.observed.counters.rates import Rates
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import METERS, Band, Body, Entry, Key, Meter, Rule, meter_in
 from hitless.rollout.rules.flows import band_of, rule_of

@@ -14,14 +14,14 @@ from hitless.model.errors import HitlessError, Refused, Unavailable, quote
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.budget import NO_TIME
-from hitless.rollout.control.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
 from hitless.rollout.control.launch import Launcher, Prepared, prepare
-from hitless.rollout.control.tasks import Compute, to_take_off
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.run import Run
-from hitless.rollout.jobs import Job, Request
+from hitless.rollout.intent.jobs import Job, Request
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
+from hitless.rollout.plan.tasks import Compute, to_take_off
 from hitless.rollout.state.ledger import Ledger
 
 log = logging.getLogger("hitless")

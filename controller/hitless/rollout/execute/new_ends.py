@@ -12,7 +12,7 @@ ends with new tags. So if it does not arrive, it is put back as any pending circ
 from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.model.update import Update
-from hitless.rollout.jobs import Change
+from hitless.rollout.intent.jobs import Change
 from hitless.rollout.rules.entries import Action, Rule
 from hitless.rollout.rules.flows import actions_of, rule_of
 

@@ -11,7 +11,7 @@ from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
-from hitless.rollout.jobs import End, Job
+from hitless.rollout.intent.jobs import End, Job
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -86,7 +86,7 @@ def _placement(
     if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
-            return Placement(change.flow, installed=False), "between"
+            return Placement(change.flow, installed=False), "before"
         return ledger.placement(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"

@@ -13,11 +13,11 @@ from typing import Literal
 from hitless.model.errors import listing
 from hitless.model.match import MatchIndex
 from hitless.model.network import Arc
+from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute import after_round, before_round
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Stage, Wait
-from hitless.rollout.jobs import Job, Position, RoundTiming
-from hitless.rollout.observed.counters.rates import Rates
+from hitless.rollout.intent.jobs import Job, Position, RoundTiming
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 

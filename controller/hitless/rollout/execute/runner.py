@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from hitless.model.errors import listing
 from hitless.model.network import Arc, Path
-from hitless.rollout.control.constraints import Constraints
-from hitless.rollout.execute import trouble
+from hitless.rollout.counters.rates import Rates
+from hitless.rollout.execute import faults
 from hitless.rollout.execute.agenda import Agenda
 from hitless.rollout.execute.placements import Placements
 from hitless.rollout.execute.release import Release, plan_release
@@ -13,13 +13,13 @@ from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.history import of_lift
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import End, Job, Position, RoundTiming, State
-from hitless.rollout.observed.counters.rates import Rates
+from hitless.rollout.intent.jobs import End, Job, Position, RoundTiming, State
+from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
 from hitless.rollout.rules.entries import action_in
 from hitless.rollout.rules.flows import rule_of
-from hitless.rollout.setbacks import Setbacks
+from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 from hitless.rollout.state.wanted import WantedEntries
@@ -34,11 +34,11 @@ class Runner:
         observed: ObservedNetwork,
         records: Records,
         wanted: WantedEntries,
-        setbacks: Setbacks,
+        errors: InternalErrors,
         rates: Rates,
     ) -> None:
         self._ledger, self._observed, self._records = ledger, observed, records
-        self._wanted, self.setbacks, self._rates = wanted, setbacks, rates
+        self._wanted, self.errors, self._rates = wanted, errors, rates
         self.placements = Placements(ledger, observed, wanted)
         self.runs: dict[str, Run] = {}
         self.stalled: dict[Run, None] = {}
@@ -145,11 +145,11 @@ class Runner:
             if steps >= _STEPS_AT_ONCE:
                 self._agenda.wake(run)
                 continue
-            if run.id in self.runs and now >= self.setbacks.retry_at(work):
-                with self.setbacks.contained(work, now):
+            if run.id in self.runs and now >= self.errors.retry_at(work):
+                with self.errors.contained(work, now):
                     steps += self._advance_or_end(run, now)
             if run.id in self.runs:
-                self._agenda.wake(run, max(run.wake_at, self.setbacks.retry_at(work)))
+                self._agenda.wake(run, max(run.wake_at, self.errors.retry_at(work)))
 
     def _advance_or_end(self, run: Run, now: float) -> bool:
         try:
@@ -195,19 +195,19 @@ class Runner:
         if job.abort and not run.abort:
             run.turn_back(job.abort)
         needs_review, run.needs_review = run.needs_review, False
-        troubles = trouble.refused(run, refusal) | run.too_narrow
+        troubles = faults.refused(run, refusal) | run.too_narrow
         if needs_review and not run.abort:
             constraints = Constraints(self._ledger, self._observed, now)
-            troubles |= trouble.cut_off(run, job, constraints)
-            run.has_a_dark_flow = run.awaits_protection and trouble.is_any_dark(run, constraints)
+            troubles |= faults.cut_off(run, job, constraints)
+            run.has_a_dark_flow = run.awaits_protection and faults.is_any_dark(run, constraints)
         if job.request.is_own:
-            troubles |= trouble.held_up(run)
+            troubles |= faults.held_up(run)
             if run.abort:
                 troubles |= dict.fromkeys(run.schedule.changes, run.abort)
             if troubles:
                 self.release_flows(run, troubles, _first(troubles), now)
             return bool(troubles)
-        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & trouble.held_up(run):
+        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & faults.held_up(run):
             # The circuit is down until it is put back, so that waits for no switch.
             self.release_flows(run, run.schedule.changes, run.abort, now)
             return True
@@ -215,7 +215,7 @@ class Runner:
             self._turn_back(run, _first(troubles), now)
         elif not (run.abort and needs_review):
             return False
-        if staying := trouble.better_off_staying(run, job):
+        if staying := faults.better_off_staying(run, job):
             stay = "stays where it is" if len(staying) == 1 else "stay where they are"
             self.release_flows(
                 run, staying, f"{listing(staying)} {stay}, as {_first(staying)}", now
@@ -368,5 +368,5 @@ def _outcome(run: Run, ends: set[End]) -> State:
     return "superseded"
 
 
-def _first(reasons: trouble.Reasons) -> str:
+def _first(reasons: faults.Reasons) -> str:
     return next(iter(reasons.values()))

@@ -11,7 +11,7 @@ from hitless.model.schedule import Rounds
 from hitless.planning.unconfirmed_verifier import check_in_doubt
 from hitless.planning.verifier import replay
 from hitless.rollout.execute.new_ends import has_new_ends
-from hitless.rollout.jobs import Change
+from hitless.rollout.intent.jobs import Change
 from hitless.rollout.state.ledger import Ledger
 
 

@@ -9,7 +9,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network
 from hitless.model.schedule import Rounds, Update
 from hitless.rollout.execute.new_ends import edge_edits, has_new_ends
-from hitless.rollout.jobs import Change, Position
+from hitless.rollout.intent.jobs import Change, Position
 from hitless.rollout.rules.entries import Action, Key, Rule
 from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger

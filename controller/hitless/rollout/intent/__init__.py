@@ -1,1 +1,1 @@
-"""What was asked for: the file against the journal, and the drains."""
+"""What was asked for: services, requests, drains and windows."""

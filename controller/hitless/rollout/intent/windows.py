@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from hitless.model.errors import NotFound, quote
 from hitless.model.problem import Options
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.jobs import Origin
+from hitless.rollout.intent.jobs import Origin
 
 WindowState = Literal["booked", "draining", "ready", "returning", "ended", "cancelled"]
 OVER: tuple[WindowState, ...] = "ended", "cancelled"

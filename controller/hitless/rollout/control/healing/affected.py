@@ -2,8 +2,8 @@
 
 from hitless.model.flow import Flow
 from hitless.model.network import Path
-from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.state.constraints import Cause, Constraints
 
 
 class Affected:

@@ -19,9 +19,9 @@ from hitless.model.schedule import Plan, Update
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.planning.paths.shortest import FULL, LIGHT
-from hitless.rollout.control.healing.ways_out import WaysOut
+from hitless.rollout.control.healing.alternatives import Alternatives
 from hitless.rollout.control.launch import Launcher, prepare
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.state.placement import Placement
 
 HEAL = Request("heal")
@@ -70,7 +70,7 @@ class Heal(NamedTuple):
 
 
 class HealBatch:
-    def __init__(self, launcher: Launcher, ways: WaysOut, now: float) -> None:
+    def __init__(self, launcher: Launcher, ways: Alternatives, now: float) -> None:
         self._launcher, self._ledger, self._ways, self._now = launcher, launcher.ledger, ways, now
         self._found: dict[object, _Way | _NoWay] = {}
         self._heals: dict[_Work, list[Heal]] = {}

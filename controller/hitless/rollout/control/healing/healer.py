@@ -18,17 +18,17 @@ from hitless.model.errors import Refused, UnsafeSchedule, listing
 from hitless.model.network import Arc
 from hitless.model.problem import Options
 from hitless.planning.paths.drains import FULL, Proposal, nowhere_text, plan_drain
-from hitless.rollout.control.constraints import Cause
 from hitless.rollout.control.healing.affected import Affected
+from hitless.rollout.control.healing.alternatives import Alternatives
 from hitless.rollout.control.healing.batch import HEAL, NO_SCHEDULE, Heal, HealBatch, together
 from hitless.rollout.control.healing.preemption import Preemption
-from hitless.rollout.control.healing.ways_out import WaysOut
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.tasks import Compute, Task
 from hitless.rollout.execute.run import Run
-from hitless.rollout.jobs import Origin, Request
+from hitless.rollout.intent.jobs import Origin, Request
 from hitless.rollout.observed.probing.lines import DOUBT
+from hitless.rollout.plan.tasks import Compute, Task
 from hitless.rollout.settings import RETRY
+from hitless.rollout.state.constraints import Cause
 from hitless.rollout.state.ledger import Ledger
 
 log = logging.getLogger("hitless")
@@ -63,7 +63,7 @@ class _Step:
         self.now, self.began = now, launcher.stopwatch()
         self.constraints = launcher.constraints(now)
         self.affected = Affected(launcher, self.constraints)
-        ways = WaysOut(launcher, self.constraints)
+        ways = Alternatives(launcher, self.constraints)
         self.batch = HealBatch(launcher, ways, now)
         self.preemption = Preemption(launcher, self.affected, ways, now)
         self.taken: dict[Run, list[str]] = {}
@@ -264,11 +264,11 @@ class Healer:
         if names := [name for name in names if self._placements.holder.get(name) is run]:
             who = "another heal" if run.request.kind == "heal" else "a heal"
             why = f"{who} took over {listing(names)}, as {self._cases[names[0]].why}"
-            with self._runner.setbacks.contained(f"healing {listing(names)}", now):
+            with self._runner.errors.contained(f"healing {listing(names)}", now):
                 self._runner.release_flows(run, names, why, now)
 
     def _set_back(self, name: str, error: Exception, now: float) -> None:
-        self._runner.setbacks.note(f"healing {name}", error, now)
+        self._runner.errors.note(f"healing {name}", error, now)
         case = self._cases.setdefault(name, _Case(""))
         case.obstacle, case.not_before = _INTERNAL_ERROR, now + RETRY
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from hitless.model.network import Path
 from hitless.rollout.control.healing.affected import Affected
-from hitless.rollout.control.healing.ways_out import Load, WaysOut
+from hitless.rollout.control.healing.alternatives import Alternatives, Load
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.probing.lines import DOUBT
@@ -13,7 +13,9 @@ from hitless.rollout.observed.probing.lines import DOUBT
 class Preemption:
     """It remembers its searches, so it holds for one step only."""
 
-    def __init__(self, launcher: Launcher, affected: Affected, ways: WaysOut, now: float) -> None:
+    def __init__(
+        self, launcher: Launcher, affected: Affected, ways: Alternatives, now: float
+    ) -> None:
         self._ledger, self._runner = launcher.ledger, launcher.runner
         self._affected, self._ways, self._now = affected, ways, now
         self._observed, self._records = launcher.observed, launcher.records

@@ -10,11 +10,11 @@ from hitless.model.problem import Options, Traffic
 from hitless.planning.budget import Budget
 from hitless.planning.paths.drains import plan_drain
 from hitless.planning.paths.proposal import Proposal
-from hitless.rollout.control.constraints import Cause
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.tasks import Compute, Task
 from hitless.rollout.intent.windows import Window, at_once
+from hitless.rollout.plan.tasks import Compute, Task
 from hitless.rollout.settings import RETRY
+from hitless.rollout.state.constraints import Cause
 
 _Case = tuple[Traffic, set[Arc], set[str]]
 _SECONDS_PER_FLOW = 0.001

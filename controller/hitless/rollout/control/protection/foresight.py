@@ -8,9 +8,9 @@ from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link
 from hitless.model.units import rate_text
-from hitless.planning.protection.cover import Cover
+from hitless.planning.protection.bypass_plan import BypassPlan
 from hitless.rollout.control.protection.protector import Protector
-from hitless.rollout.jobs import Change, Request
+from hitless.rollout.intent.jobs import Change, Request
 
 
 def warnings(
@@ -18,9 +18,9 @@ def warnings(
 ) -> Iterator[str]:
     """`peak` is the most that an arc may carry in mid-move, for those that gain load."""
     goals = [after for _, after in changes.values() if after]
-    if protector.cover is None and not any(map(protector.is_protected, goals)):
+    if protector.plan is None and not any(map(protector.is_protected, goals)):
         return
-    before = protector.cover or protector.first_cover()
+    before = protector.plan or protector.first_plan()
     after = before.copy()
     after.close(before.network.arcs_of(request.links, () if request.transit else request.switches))
     for name, (_, flow) in changes.items():
@@ -36,7 +36,7 @@ def warnings(
             yield from _overload(before.network.link[key], before, after, changes, peak)
 
 
-def _newly_exposed(link: Link, before: Cover, after: Cover) -> list[str]:
+def _newly_exposed(link: Link, before: BypassPlan, after: BypassPlan) -> list[str]:
     found = set()
     for arc in link.arcs:
         for name in after.exposed_on(arc) - before.exposed_on(arc):
@@ -46,7 +46,11 @@ def _newly_exposed(link: Link, before: Cover, after: Cover) -> list[str]:
 
 
 def _overload(
-    link: Link, before: Cover, after: Cover, changes: Mapping[str, Change], peak: Mapping[Arc, int]
+    link: Link,
+    before: BypassPlan,
+    after: BypassPlan,
+    changes: Mapping[str, Change],
+    peak: Mapping[Arc, int],
 ) -> Iterator[str]:
     """In mid-move a link has its new bypasses, and the flows that leave it still have their old.
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from hitless.formats.circuit import free_tags
 from hitless.model.network import Arc, Path
-from hitless.rollout.control.protection.mishaps import Mishaps
+from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.bypasses import Bypass, entries_of
@@ -31,10 +31,14 @@ class _Wait:
 
 class Lifecycle:
     def __init__(
-        self, ledger: Ledger, observed: ObservedNetwork, wanted: WantedEntries, mishaps: Mishaps
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        wanted: WantedEntries,
+        switch_errors: SwitchErrors,
     ) -> None:
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
-        self._observed, self._wanted, self._mishaps = observed, wanted, mishaps
+        self._observed, self._wanted, self._switch_errors = observed, wanted, switch_errors
         self._waits: dict[Bypass, _Wait] = {}
         self._ending_at = Counter[str]()
         self._free_tags: Iterator[int] | None = None
@@ -77,7 +81,7 @@ class Lifecycle:
         for bypass in self._book.over.get(arc, ()):
             is_usable = not path or self._book.records[bypass].stage is not Stage.REMOVING
             is_alike = (bypass.path, bypass.after_push) == (path, after_push)
-            if is_alike and is_usable and bypass.tag not in self._mishaps.claimed_tags:
+            if is_alike and is_usable and bypass.tag not in self._switch_errors.claimed_tags:
                 self._revive(bypass, now)
                 return bypass
         tag = self._new_tag() if path else 0

@@ -12,13 +12,12 @@ from math import inf
 
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link, Path
-from hitless.planning.protection.cover import Cover
+from hitless.planning.protection.bypass_plan import BypassPlan
 from hitless.planning.protection.verifier import verify_failure
-from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.labels import Assignment, Labels
 from hitless.rollout.control.protection.lifecycle import Lifecycle
-from hitless.rollout.control.protection.mishaps import Mishaps
+from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.observed.network import ObservedNetwork
@@ -27,6 +26,7 @@ from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.bypasses import StoredBypass
+from hitless.rollout.state.constraints import Cause, Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
 
@@ -46,11 +46,11 @@ class Protector:
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
         self._observed, self._runner, self._placements = observed, runner, runner.placements
         self._touched = self._placements.subscribe()
-        self.mishaps = Mishaps(ledger, observed)
-        self.lifecycle = Lifecycle(ledger, observed, wanted, self.mishaps)
+        self.switch_errors = SwitchErrors(ledger, observed)
+        self.lifecycle = Lifecycle(ledger, observed, wanted, self.switch_errors)
         self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
         self._failover = Failover(ledger, observed, self.lifecycle)
-        self.cover: Cover | None = None
+        self.plan: BypassPlan | None = None
         """None for as long as no flow has asked for protection."""
         self.short_of_tags: set[Arc] = set()
         self._changed_at: dict[Arc, int] = {}
@@ -78,49 +78,49 @@ class Protector:
     def look(self, now: float) -> None:
         touched = list(self._touched)
         self._touched.clear()
-        if self.cover is None:
+        if self.plan is None:
             if not (self._book or any(map(self._asks_for_protection, touched))):
                 self._due_at, self.is_starting = inf, False
                 return
-            self.cover = self.first_cover()
-        cover, observed = self.cover, self._observed
+            self.plan = self.first_plan()
+        plan, observed = self.plan, self._observed
         situation = observed.changes, self._ledger.drains.version
         is_news = touched or situation != self._situation or observed.bypasses.late
         if not (is_news or self._is_busy or now >= self._due_at):
             return
         is_review = situation != self._situation or now >= self._due_at
-        self._situation, mishaps = situation, self.mishaps.version
-        self.mishaps.look(now)
+        self._situation, switch_errors = situation, self.switch_errors.version
+        self.switch_errors.look(now)
         self.lifecycle.advance(now)
         for name in touched:
-            self._follow(cover, name)
+            self._follow(plan, name)
         tables = observed.tables.of.values()
         may_plan = now >= self._tables_awaited_until or all(table.known for table in tables)
-        if is_review or mishaps != self.mishaps.version:
-            self._restrict(cover, now)
+        if is_review or switch_errors != self.switch_errors.version:
+            self._restrict(plan, now)
         if may_plan:
-            self._plan(cover, now)
+            self._plan(plan, now)
         if is_review:
             self.labels.review_outdated()
         has_changed = self.labels.update(now)
         if has_changed or is_review or touched:
             self._failover.look(now)
-            cover.set_failed(self._failover.failed_links)
-        if may_plan and not cover.next_stale():
+            plan.set_failed(self._failover.failed_links)
+        if may_plan and not plan.next_stale():
             self._release_jobs()
-        self._schedule(cover, may_plan, now)
+        self._schedule(plan, may_plan, now)
 
-    def _schedule(self, cover: Cover, may_plan: bool, now: float) -> None:
+    def _schedule(self, plan: BypassPlan, may_plan: bool, now: float) -> None:
         observed = self._observed
         self._is_busy = self.lifecycle.is_busy or self.labels.is_busy or not may_plan
-        if may_plan and not (cover.stale or any(self.labels.unsettled())):
+        if may_plan and not (plan.stale or any(self.labels.unsettled())):
             self.is_starting = False
-        times = [self.mishaps.wake_at, self._failover.wake_at]
-        if may_plan and cover.next_stale():
+        times = [self.switch_errors.wake_at, self._failover.wake_at]
+        if may_plan and plan.next_stale():
             times.append(now)
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
-        if cover.is_frozen or self.short_of_tags or self.labels.outdated:
+        if plan.is_frozen or self.short_of_tags or self.labels.outdated:
             times.append(now + RETRY)  # No event marks the end of a hold-down or a refusal.
         self._due_at = min(times)
 
@@ -130,17 +130,17 @@ class Protector:
         goal = self._goal(name)
         return goal is not None and self.is_protected(goal[0])
 
-    def first_cover(self) -> Cover:
-        cover = Cover(self._network)
-        cover.also_barred = self._barred_to
+    def first_plan(self) -> BypassPlan:
+        plan = BypassPlan(self._network)
+        plan.also_barred = self._barred_to
         for name in self._ledger.flows:
-            self._follow(cover, name)
+            self._follow(plan, name)
         for bypass, record in self._book.records.items():
             if bypass.arc in self._network.link:
-                cover.stale[self._network.link[bypass.arc].key] = None
+                plan.stale[self._network.link[bypass.arc].key] = None
             if bypass.path and record.flows:
-                cover.chosen[bypass.arc] |= dict.fromkeys(record.flows, bypass.path)
-        return cover
+                plan.chosen[bypass.arc] |= dict.fromkeys(record.flows, bypass.path)
+        return plan
 
     def _goal(self, name: str) -> tuple[Flow, list[Arc]] | None:
         """The flow as it will be when its job has ended, and its arcs then.
@@ -157,43 +157,48 @@ class Protector:
             paths += [own.path for own in (before, after) if own]
         return flow, list(dict.fromkeys(arc for path in paths for arc in pairwise(path)))
 
-    def _follow(self, cover: Cover, name: str) -> None:
+    def _follow(self, plan: BypassPlan, name: str) -> None:
         for arc in self._book.of_flow.get(name, ()):
-            cover.stale[self._network.link[arc].key] = None
+            plan.stale[self._network.link[arc].key] = None
         if (goal := self._goal(name)) is None:
-            cover.remove(name)
+            plan.remove(name)
             return
         flow, arcs = goal
         is_waiting = name in self._ledger.pending and name not in self._placements.holder
-        cover.put(flow, arcs, self.is_protected(flow) and not is_waiting)
+        plan.put(flow, arcs, self.is_protected(flow) and not is_waiting)
         for arc, bypass in self._book.of_flow.get(name, {}).items():
-            if bypass.path and name in cover.protected[arc]:
-                cover.chosen[arc].setdefault(name, bypass.path)  # Its job may have turned back.
+            if bypass.path and name in plan.protected[arc]:
+                plan.chosen[arc].setdefault(name, bypass.path)  # Its job may have turned back.
         if claimed := self._book.tags_matched_by(flow):
-            self.mishaps.claimed_tags.update(claimed)
-            cover.review_all()
+            self.switch_errors.claimed_tags.update(claimed)
+            plan.review_all()
 
     # Planning
 
-    def _restrict(self, cover: Cover, now: float) -> None:
-        constraints, mishaps = Constraints(self._ledger, self._observed, now), self.mishaps
+    def _restrict(self, plan: BypassPlan, now: float) -> None:
+        constraints, switch_errors = (
+            Constraints(self._ledger, self._observed, now),
+            self.switch_errors,
+        )
         closed = constraints.closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
-        closed |= self._network.arcs_of((), mishaps.no_transit)
+        closed |= self._network.arcs_of((), switch_errors.no_transit)
         frozen = constraints.closed(Cause.UNREACHABLE)
         frozen |= self._network.arcs_of(constraints.held_down, ())
         if is_unguardable := bool(self._observed.guard_refusal()):
             frozen = frozenset(self._network.capacity)
-        shut = {link: arcs for link, (_, arcs) in mishaps.dropping.items()}
-        cover.restrict(closed, frozen, shut, mishaps.no_groups.keys() | mishaps.no_labels.keys())
-        cover.forbid_turning_back(mishaps.no_labels.keys())
-        self._review_barred(cover)
-        for switch in mishaps.no_labels:
+        shut = {link: arcs for link, (_, arcs) in switch_errors.dropping.items()}
+        plan.restrict(
+            closed, frozen, shut, switch_errors.no_groups.keys() | switch_errors.no_labels.keys()
+        )
+        plan.forbid_turning_back(switch_errors.no_labels.keys())
+        self._review_barred(plan)
+        for switch in switch_errors.no_labels:
             labelled = filter(self._book.over.get, self._network.arc_from[switch].values())
-            cover.stale.update((self._network.link[arc].key, None) for arc in labelled)
+            plan.stale.update((self._network.link[arc].key, None) for arc in labelled)
         stuck = self._network.switches if is_unguardable else self._observed.unreachable
         for bypass in self.labels.waiting_for(stuck.keys()):
-            cover.forget(self._network.link[bypass.arc], bypass.path)
-        cover.stale.update(dict.fromkeys(self.short_of_tags))
+            plan.forget(self._network.link[bypass.arc], bypass.path)
+        plan.stale.update(dict.fromkeys(self.short_of_tags))
 
     def _barred_to(self, flow: Flow) -> Set[Arc]:
         """Inside a bypass too, a foreign rule, a small MTU or a drain may be in its way."""
@@ -203,33 +208,33 @@ class Protector:
         others = captured | self._network.arcs_of((), no_transit) if no_transit else captured
         return narrow | others if others else narrow
 
-    def _review_barred(self, cover: Cover) -> None:
+    def _review_barred(self, plan: BypassPlan) -> None:
         observed = self._observed
         foreign = {s: observed.tables.of[s].foreign.digest for s in observed.captures.switches}
         self._no_transit = self._ledger.drains.closed_to_transit()
         if (barring := (foreign, observed.mtus.changes, self._no_transit)) != self._barring:
             self._barring = barring
-            cover.review_all()
+            plan.review_all()
 
-    def _plan(self, cover: Cover, now: float) -> None:
+    def _plan(self, plan: BypassPlan, now: float) -> None:
         effort = 0
-        while effort < _FLOWS_PER_STEP and (link := cover.next_stale()):
-            effort += 20 + sum(len(cover.protected[arc]) for arc in link.arcs)
+        while effort < _FLOWS_PER_STEP and (link := plan.next_stale()):
+            effort += 20 + sum(len(plan.protected[arc]) for arc in link.arcs)
             choice = {arc: dict[str, Path]() for arc in link.arcs}
-            with self._runner.setbacks.contained(f"protecting the link {link}", now):
-                proposal, load = cover.propose(link), partial(cover.load_on, failing=link.key)
-                verify_failure(self._network, link, cover.protected, load, proposal)
+            with self._runner.errors.contained(f"protecting the link {link}", now):
+                proposal, load = plan.propose(link), partial(plan.load_on, failing=link.key)
+                verify_failure(self._network, link, plan.protected, load, proposal)
                 choice = proposal
-            cover.adopt(link, choice)
-            self._assign(cover, link, now)
+            plan.adopt(link, choice)
+            self._assign(plan, link, now)
 
-    def _assign(self, cover: Cover, link: Link, now: float) -> None:
+    def _assign(self, plan: BypassPlan, link: Link, now: float) -> None:
         self.short_of_tags.discard(link.key)
         for arc in link.arcs:
             found: dict[tuple[Path, bool], Bypass | None] = {}
             assignment: Assignment = {}
-            for name, flow in cover.protected[arc].items():
-                path = cover.chosen[arc].get(name, ())
+            for name, flow in plan.protected[arc].items():
+                path = plan.chosen[arc].get(name, ())
                 kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
                 if kind not in found:
                     found[kind] = self._obtain(arc, *kind, now)
@@ -250,10 +255,12 @@ class Protector:
         if new:
             return False
         # Packets that come off another bypass may have to turn back here, which takes a label.
-        return name in self._book.carrying or (is_moving and not self.mishaps.why_unfit(arc[0]))
+        return name in self._book.carrying or (
+            is_moving and not self.switch_errors.why_unfit(arc[0])
+        )
 
     def _obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
-        if arc[0] in self.mishaps.no_labels:
+        if arc[0] in self.switch_errors.no_labels:
             return None
         if bypass := self.lifecycle.obtain(arc, path, after_push, now):
             return bypass

@@ -79,7 +79,7 @@ class Report:
             return _NOT_YET
         back = self._network.back[self._network.arcs_on(bypass.path)[-1]]
         if back in pairwise(flow.path) and not self._leads_to(flow, back, bool(is_in_use)):
-            return self._protector.mishaps.why_unfit(back[0]) or _NOT_YET
+            return self._protector.switch_errors.why_unfit(back[0]) or _NOT_YET
         if self._observed.captures.takes_on(flow, bypass.path):
             return "another application's rule would take its packets inside its bypass"
         return self._fault_of(bypass)
@@ -100,16 +100,16 @@ class Report:
 
     def _why_none(self, flow: Flow, arc: Arc) -> str:
         protector, link = self._protector, self._network.link[arc]
-        mishaps, cover = protector.mishaps, protector.cover
+        switch_errors, plan = protector.switch_errors, protector.plan
         ends = link.ends if flow.leg else arc[:1]
-        if why := next(filter(None, map(mishaps.why_unfit, ends)), None):
+        if why := next(filter(None, map(switch_errors.why_unfit, ends)), None):
             return why
-        if cover is None or link.key in cover.stale or flow.name not in cover.protected[arc]:
+        if plan is None or link.key in plan.stale or flow.name not in plan.protected[arc]:
             return _NOT_YET
         if link.key in protector.short_of_tags:
             return "no VLAN is left for a bypass. Widen 'transport_vlans'"
-        if link.key in mishaps.dropping:
-            return mishaps.dropping[link.key][0].why
+        if link.key in switch_errors.dropping:
+            return switch_errors.dropping[link.key][0].why
         needs = "room and the MTU" if self._observed.mtus.too_narrow_for_a_bypass(flow) else "room"
         return self._observed.guard_refusal() or f"no way round the link {link} has {needs} for it"
 

@@ -19,21 +19,21 @@ log = logging.getLogger("hitless")
 _LONGEST_PAUSE = 600.0
 
 
-class Mishap(NamedTuple):
+class SwitchError(NamedTuple):
     why: str
     until: float
 
 
-class Mishaps:
+class SwitchErrors:
     def __init__(self, ledger: Ledger, observed: ObservedNetwork) -> None:
         self._book, self._network, self._observed = ledger.bypasses, ledger.network, observed
-        self.no_groups: dict[str, Mishap] = {}
+        self.no_groups: dict[str, SwitchError] = {}
         """The switches at which no bypass can start."""
-        self.no_labels: dict[str, Mishap] = {}
+        self.no_labels: dict[str, SwitchError] = {}
         """Those that take no next-hop rule. No bypass starts there either."""
-        self.no_transit: dict[str, Mishap] = {}
+        self.no_transit: dict[str, SwitchError] = {}
         """Those that no new bypass may pass."""
-        self.dropping: dict[Arc, tuple[Mishap, set[Arc]]] = {}
+        self.dropping: dict[Arc, tuple[SwitchError, set[Arc]]] = {}
         """By link, the arcs of its bypasses that have dropped probes."""
         self.claimed_tags: set[int] = set()
         """The tags that a flow has since asked for, as its VLAN."""
@@ -42,14 +42,14 @@ class Mishaps:
         self._audited_at: dict[str, float] = {}
 
     def why_unfit(self, switch: str) -> str | None:
-        mishap = self.no_labels.get(switch) or self.no_groups.get(switch)
-        return mishap.why if mishap else None
+        switch_error = self.no_labels.get(switch) or self.no_groups.get(switch)
+        return switch_error.why if switch_error else None
 
     @property
     def wake_at(self) -> float:
         switches = (*self.no_groups.values(), *self.no_labels.values(), *self.no_transit.values())
-        mishaps = (*switches, *(mishap for mishap, _ in self.dropping.values()))
-        return min((mishap.until for mishap in mishaps), default=inf)
+        switch_errors = (*switches, *(switch_error for switch_error, _ in self.dropping.values()))
+        return min((switch_error.until for switch_error in switch_errors), default=inf)
 
     def look(self, now: float) -> None:
         self._forget(now)
@@ -65,7 +65,9 @@ class Mishaps:
             return
         self.version += 1
         for found in (self.no_groups, self.no_labels, self.no_transit):
-            for switch in [switch for switch, mishap in found.items() if now >= mishap.until]:
+            for switch in [
+                switch for switch, switch_error in found.items() if now >= switch_error.until
+            ]:
                 del found[switch]
         self.dropping = {link: own for link, own in self.dropping.items() if now < own[0].until}
 
@@ -87,18 +89,18 @@ class Mishaps:
         fields = {name: value for name, value, _ in rule.match}
         return "in_port" in fields and fields.get("vlan_vid", 0) & 0xFFF in self._book.tags
 
-    def _note(self, found: dict[str, Mishap], switch: str, why: str, now: float) -> None:
+    def _note(self, found: dict[str, SwitchError], switch: str, why: str, now: float) -> None:
         if switch not in found:
-            found[switch] = self._mishap(switch, why, now)
+            found[switch] = self._switch_error(switch, why, now)
 
-    def _mishap(self, culprit: Hashable, why: str, now: float) -> Mishap:
+    def _switch_error(self, culprit: Hashable, why: str, now: float) -> SwitchError:
         """Each time, it is longer until the next try."""
         if not self._times[culprit]:
             log.warning("%s", why)
         self._times[culprit] = min(self._times[culprit] + 1, 10)
         self.version += 1
         pause = max(self._observed.settings.hold_down, RETRY) * 2 ** self._times[culprit]
-        return Mishap(why, now + min(pause, _LONGEST_PAUSE))
+        return SwitchError(why, now + min(pause, _LONGEST_PAUSE))
 
     def _notice_dropped_probes(self, now: float) -> None:
         """First an audit may find a missing rule, or the probes a silent link."""
@@ -115,4 +117,4 @@ class Mishaps:
             is_explained = arcs <= known or not arcs.isdisjoint(observed.links.blocked)
             if seconds >= 2 * max(timeout, RETRY) and not is_explained:
                 why = f"the bypass {' → '.join(bypass.path)} passes no probes"
-                self.dropping[link.key] = self._mishap(link.key, why, now), known | arcs
+                self.dropping[link.key] = self._switch_error(link.key, why, now), known | arcs

@@ -20,7 +20,7 @@ from hitless.planning.protection.packing import Choice, Room, bottlenecks, pack
 _NONE: frozenset[Arc] = frozenset()
 
 
-class Cover:
+class BypassPlan:
     """Links are known here by their keys."""
 
     def __init__(self, network: Network) -> None:
@@ -54,7 +54,7 @@ class Cover:
         """Whether any arc is closed to new bypasses."""
         return bool(self._frozen)
 
-    def copy(self) -> "Cover":
+    def copy(self) -> "BypassPlan":
         """For trying out a change."""
         other = copy(self)
         other.load, other.chosen, other.needs = dict(self.load), dict(self.chosen), dict(self.needs)
@@ -254,9 +254,9 @@ class Cover:
         return self.protected[arc].keys() - self.chosen[arc].keys()
 
 
-def cover_for(network: Network, flows: Iterable[Flow], by_default: bool) -> Cover:
+def cover_for(network: Network, flows: Iterable[Flow], by_default: bool) -> BypassPlan:
     """Planned for flows that stand on their paths. `by_default` is for those that do not say."""
-    cover = Cover(network)
+    cover = BypassPlan(network)
     for flow in flows:
         cover.put(flow, list(pairwise(flow.path)), flow.terms.is_protected(by_default))
     cover.plan()

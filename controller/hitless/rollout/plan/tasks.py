@@ -32,11 +32,11 @@ from hitless.planning.paths.drains import (
 from hitless.planning.paths.rebalance import plan_rebalance
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
-from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.execute.new_ends import moves_an_end
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import Request
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.state.constraints import Cause, Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 from hitless.model.network import Arc, Path
 from hitless.model.path_rules import NO_RULES
 from hitless.planning.paths.shortest import CUT_OFF, FULL, path_for, why_no_path
-from hitless.rollout.control.constraints import Cause, Constraints
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.state.constraints import Cause, Constraints
 from hitless.rollout.state.placement import Placement
 
 Load = Mapping[Arc, int]
 """What the other flows have on an arc."""
 
 
-class WaysOut:
+class Alternatives:
     """For one moment, as its `Constraints` are."""
 
     def __init__(self, launcher: Launcher, constraints: Constraints) -> None:

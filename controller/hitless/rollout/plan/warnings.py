@@ -7,11 +7,11 @@ from itertools import pairwise
 from hitless.model.errors import listing
 from hitless.model.schedule import Plan
 from hitless.model.units import rate_text
-from hitless.rollout.control.constraints import Constraints
+from hitless.rollout.counters.rates import Rates, at_rates
 from hitless.rollout.execute.safety import verified_reserve
-from hitless.rollout.jobs import Change, new_paths
-from hitless.rollout.observed.counters.rates import Rates, at_rates
+from hitless.rollout.intent.jobs import Change, new_paths
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 
 _ANY_OVERLOAD = 1e6

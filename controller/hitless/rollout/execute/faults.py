@@ -1,9 +1,9 @@
 """Finding the flows with which a job cannot go on, and those that turning back would harm."""
 
-from hitless.rollout.control.constraints import Constraints
 from hitless.rollout.execute.progress import progress_of, undo_would_darken
 from hitless.rollout.execute.run import Run
-from hitless.rollout.jobs import Job, new_paths
+from hitless.rollout.intent.jobs import Job, new_paths
+from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.placement import Placement
 
 Reasons = dict[str, str]

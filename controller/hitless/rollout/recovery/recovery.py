@@ -17,7 +17,10 @@ from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.history import Happening, of_file
-from hitless.rollout.intent.file_changes import (
+from hitless.rollout.intent.jobs import Change, Job
+from hitless.rollout.intent.services import Service
+from hitless.rollout.records import Batch, Stored
+from hitless.rollout.recovery.file_changes import (
     check_flow,
     check_reload,
     edits,
@@ -28,9 +31,6 @@ from hitless.rollout.intent.file_changes import (
     renamed,
     with_tags,
 )
-from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import Change, Job
-from hitless.rollout.records import Batch, Stored
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from hitless.model.network import Arc, Link
+from hitless.rollout.counters import gaps
+from hitless.rollout.counters.watch import Watch
 from hitless.rollout.engine import Engine
-from hitless.rollout.observed.counters import gaps
-from hitless.rollout.observed.counters.watch import Watch
 from hitless.rollout.rules.entries import Body, Rule
 from hitless.rollout.rules.flows import rule_of
 

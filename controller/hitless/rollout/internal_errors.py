@@ -14,14 +14,14 @@ _REMEMBERED = 3 * RETRY
 """Work that has failed is tried again after RETRY. If it has not failed by now, it is mended."""
 
 
-class _Setback(NamedTuple):
+class _Error(NamedTuple):
     error: str
     at: float
 
 
-class Setbacks:
+class InternalErrors:
     def __init__(self) -> None:
-        self._latest: dict[str, _Setback] = {}
+        self._latest: dict[str, _Error] = {}
 
     @contextmanager
     def contained(self, work: str, now: float) -> Iterator[None]:
@@ -34,7 +34,7 @@ class Setbacks:
     def note(self, work: str, error: Exception, now: float) -> None:
         if self.error_in(work, now) != repr(error):
             log.error("%s met an internal error", work, exc_info=error)
-        self._latest[work] = _Setback(repr(error), now)
+        self._latest[work] = _Error(repr(error), now)
 
     def error_in(self, work: str, now: float) -> str | None:
         latest = self._latest.get(work)
@@ -47,6 +47,6 @@ class Setbacks:
     def failing(self, now: float) -> str | None:
         """Some work that keeps failing, in words."""
         self._latest = {w: s for w, s in self._latest.items() if self.error_in(w, now)}
-        for work, setback in self._latest.items():
-            return f"{work} fails with an internal error: {setback.error}"
+        for work, latest in self._latest.items():
+            return f"{work} fails with an internal error: {latest.error}"
         return None

@@ -15,9 +15,9 @@ from math import inf
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link
 from hitless.model.units import percent
-from hitless.rollout.observed.counters import gaps
-from hitless.rollout.observed.counters.rates import Rates
-from hitless.rollout.observed.counters.watch import Watch
+from hitless.rollout.counters import gaps
+from hitless.rollout.counters.rates import Rates
+from hitless.rollout.counters.watch import Watch
 from hitless.rollout.observed.lossy_links import LossCause
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.ledger import Ledger

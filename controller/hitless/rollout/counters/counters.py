@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from math import inf
 
-from hitless.rollout.observed.counters.loss import Loss
-from hitless.rollout.observed.counters.rates import Rates
-from hitless.rollout.observed.counters.readings import CountRules, MeterCount, RuleCount
+from hitless.rollout.counters.loss import Loss
+from hitless.rollout.counters.rates import Rates
+from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.probing.markers import markers_for
 from hitless.rollout.observed.tokens import token

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hitless.model.network import Arc
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.run import Run
-from hitless.rollout.jobs import Request
+from hitless.rollout.intent.jobs import Request
 from hitless.rollout.state.ledger import Ledger
 
 EVERYTHING = 1 << 70

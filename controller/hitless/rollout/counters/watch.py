@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from hitless.model.flow import Flow
 from hitless.model.network import Network
-from hitless.rollout.observed.counters.gaps import MOST_SAMPLES, Sample
-from hitless.rollout.observed.counters.readings import RuleCount
+from hitless.rollout.counters.gaps import MOST_SAMPLES, Sample
+from hitless.rollout.counters.readings import RuleCount
 from hitless.rollout.observed.probing.markers import Sweep
 
 

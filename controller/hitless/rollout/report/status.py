@@ -208,7 +208,7 @@ def unready(engine: Engine, now: float) -> str | None:
     """Why the controller cannot act on all of its network. Drained switches do not count."""
     if engine.records.trouble:
         return engine.records.trouble
-    if failing := engine.setbacks.failing(now):
+    if failing := engine.errors.failing(now):
         return failing
     observed, ledger, runner = engine.observed, engine.ledger, engine.runner
     drained = ledger.drains.elements()[1]

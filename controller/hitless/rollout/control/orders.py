@@ -12,13 +12,13 @@ from typing import NamedTuple
 from hitless.formats.times import timestamp_text, utc_text
 from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
 from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.maintenance.keeper import title
+from hitless.rollout.control.maintenance.scheduler import title
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, SetWindow, Submit, Withdraw
 from hitless.rollout.history import Happening, HistoryEvent, of_job, of_lift
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.jobs import Job, Origin, Request
 from hitless.rollout.intent.windows import OVER, Window
-from hitless.rollout.jobs import Job, Origin, Request
 from hitless.rollout.records import Batch
 
 CANCELLED = "it was cancelled"

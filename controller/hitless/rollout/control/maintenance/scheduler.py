@@ -16,10 +16,10 @@ from hitless.rollout.control.homing import Homing, going_back
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.maintenance.feasibility import Rechecks
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.control.tasks import Compute
 from hitless.rollout.history import Happening, elements_text, service_names
+from hitless.rollout.intent.jobs import ENDED, HITLESS, Request
 from hitless.rollout.intent.windows import Window, WindowState
-from hitless.rollout.jobs import ENDED, HITLESS, Request
+from hitless.rollout.plan.tasks import Compute
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.bypasses import ON_THE_SWITCHES
 
@@ -35,7 +35,7 @@ def title(window: Window, network: Network) -> str:
     return f"window {window.id} on {elements}"
 
 
-class Keeper:
+class Scheduler:
     def __init__(self, launcher: Launcher, queue: Queue, homing: Homing, now: float) -> None:
         self._launcher, self._queue, self._homing = launcher, queue, homing
         self._ledger, self._observed = launcher.ledger, launcher.observed

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from hitless.rollout.observed.counters.readings import MeterCount, RuleCount
+from hitless.rollout.counters.readings import MeterCount, RuleCount
 from hitless.rollout.state.ledger import Ledger
 
 # Open vSwitch brings its counters up to date twice a second, so a short window would be noisy.

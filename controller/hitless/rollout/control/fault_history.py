@@ -12,7 +12,7 @@ _Subject = tuple[str, str]
 """The kind of event, and the link or switch in words."""
 
 
-class Chronicle:
+class FaultHistory:
     wake_at = inf
 
     def __init__(
@@ -20,7 +20,7 @@ class Chronicle:
         ledger: Ledger,
         observed: ObservedNetwork,
         history: History,
-        earlier: "Chronicle | None",
+        earlier: "FaultHistory | None",
     ) -> None:
         self._ledger, self._observed, self._history = ledger, observed, history
         self._told: dict[_Subject, tuple[str, ...]] = earlier._told if earlier else {}

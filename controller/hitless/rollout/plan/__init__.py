@@ -1,0 +1,1 @@
+"""Turning requests into verified schedules. Nothing here changes the state."""

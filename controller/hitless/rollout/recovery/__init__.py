@@ -1,0 +1,1 @@
+"""Building the state from the journal and the scenario file."""
