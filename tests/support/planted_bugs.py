@@ -8,14 +8,13 @@ from hitless.rollout.control.healing.healer import Healer
 from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
-from hitless.rollout.control.protection.report import Report
 from hitless.rollout.execute import after_round, faults
 from hitless.rollout.execute.before_round import Checking
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.intent.jobs import Position
-from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.state.delivery import Deliveries, Delivery, Verdict
 from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
 from hitless.store import rows
@@ -55,7 +54,7 @@ def check_no_link():
 
 
 def undo_onto_anything():
-    faults.undo_would_darken = lambda *_: None
+    faults.undo_would_harm = lambda *_: None
 
 
 def heal_only_once():
@@ -71,7 +70,7 @@ def heal_only_on_port_status():
 
 
 def call_every_flow_delivered():
-    ObservedNetwork.blockage = Report.is_dropped = lambda *_: None
+    Deliveries._along = lambda _, flow, path: Verdict(Delivery.DELIVERED, None, path)
 
 
 def free_tags_at_once():

@@ -14,8 +14,8 @@ from hitless.cli.client import Client
 from hitless.formats.scenario import load_again
 from hitless.formats.values import parse_duration
 from hitless.planning.budget import Budget
-from hitless.rollout.control.launch import prepare
 from hitless.rollout.events import TablesWanted
+from hitless.rollout.plan.prepare import prepare
 from hitless.rollout.settings import Settings
 from hitless.store.lease import Standing
 from hitless.store.sqlite import upgrade

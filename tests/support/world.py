@@ -24,7 +24,6 @@ from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read
 from hitless.rollout.observer import Observer
-from hitless.rollout.plan.tasks import Compute
 from hitless.rollout.rules.entries import (
     DROP,
     Buckets,
@@ -37,6 +36,7 @@ from hitless.rollout.rules.entries import (
     meter_in,
 )
 from hitless.rollout.rules.probes import CANARY
+from hitless.rollout.work import Compute
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 from tests.support.links import Links

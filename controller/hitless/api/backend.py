@@ -9,8 +9,8 @@ from hitless.planning.paths.drains import Proposal
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order
 from hitless.rollout.intent.jobs import Job, Request
-from hitless.rollout.plan.tasks import Task
 from hitless.rollout.records import Journal
+from hitless.rollout.work import Task
 from hitless.store.lease import Standing
 
 _Result = TypeVar("_Result")

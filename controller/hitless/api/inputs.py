@@ -107,6 +107,7 @@ class _Put(DryRunBody):
     delivered: Any = Field(None, description=_IGNORED)
     loss: Any = Field(None, description=_IGNORED)
     policed: Any = Field(None, description=_IGNORED)
+    carried_on: Any = Field(None, description=_IGNORED)
     home: Any = Field(None, description=_IGNORED)
     protection: Any = Field(None, description=_IGNORED)
     exposed: Any = Field(None, description=_IGNORED)

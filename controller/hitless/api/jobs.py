@@ -93,6 +93,7 @@ def answer(controller: Backend, job: Job, waited: bool) -> Response:
         and not (job.plan.has_schedule and job.abort in ("", CANCELLED))
     ):
         members = {"id": job.id, "state": job.state, "plan": view["plan"]}
+        members |= {"stranded": job.stranded} if job.stranded else {}
         response = problem(409, job.reason, **members, conflict=view["plan"].get("conflict"))
     else:
         response = jsonify(view)

@@ -171,11 +171,17 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
             if number % _FLOWS_AT_ONCE == 0:
                 controller.give_way()
         yield gauge
+    by_name = {found.flow.name: found for found in statuses}
+    statuses = [
+        status.circuit(found, by_name.get(leg.reverse_name, found)) if leg else found
+        for found in statuses
+        if not ((leg := found.flow.leg) and leg.back)
+    ]
     protections = [found.protection for found in statuses if found.protection]
     exposed = sum(bool(protection.exposed) for protection in protections)
     losing = sum(bool(found.loss) for found in statuses)
     unpoliced = sum(found.policed is False for found in statuses)
-    bypassed = len(engine.ledger.bypasses.carrying)
+    bypassed = sum(found.is_bypassed for found in statuses)
     for name, text, value in (
         ("protected", "Flows that would ride out any link's failure.", len(protections) - exposed),
         ("exposed", "Flows that ask for that, and would not.", exposed),

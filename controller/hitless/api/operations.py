@@ -23,14 +23,14 @@ def book_window(body: inputs.WindowRequest, query: inputs.FlowQuery) -> Response
 @v1.get("/windows", responses={200: list_of(schemas.Window)})
 def list_windows() -> Response:
     """The maintenance windows, by their start"""
-    found = sorted(backend().engine.ledger.windows.all.values(), key=lambda window: window.start)
+    found = sorted(backend().engine.ledger.exclusions.windows.values(), key=lambda w: w.start)
     return jsonify([windows.view(backend(), window) for window in found])
 
 
 @v1.get("/windows/<id>", responses={200: schemas.Window})
 def get_window(path: inputs.IdPath) -> Response:
     """One maintenance window"""
-    return jsonify(windows.view(backend(), backend().engine.ledger.windows[path.id]))
+    return jsonify(windows.view(backend(), backend().engine.ledger.exclusions.window(path.id)))
 
 
 @v1.patch("/windows/<id>", responses=_WINDOW)
@@ -54,7 +54,7 @@ def start_revert(
     """Take flows back to their homes: those that are named, or all that can go"""
     controller = backend()
     names = [flows.known(controller, name, is_circuit=False).name for name in body.flows]
-    request = controller.engine.homing.request(names or None, body.options, controller.now())
+    request = controller.engine.returns(controller.now()).going_home(names, body.options)
     if header.key and (earlier := controller.journal.id_with_key(header.key)):
         # By now the flows may be at home, so the same request would name none of them.
         job = jobs.fetch(controller, earlier)

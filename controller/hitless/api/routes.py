@@ -23,6 +23,7 @@ from hitless.pictures.layout import positions
 from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.intent.jobs import ENDED, Request
 from hitless.rollout.intent.services import Service
+from hitless.rollout.plan.tasks import Tasks
 from hitless.rollout.report import status
 
 v1 = Routes()
@@ -163,7 +164,7 @@ def start_reroute(
     if job is None:
         engine = controller.engine
         known = status.accepted_flows(engine)
-        constraints = engine.launcher.constraints(controller.now())
+        constraints = engine.constraints(controller.now())
         if engine.queue.jobs:
             known = {name: flow for name, flow in known.items() if flow.path or flow.leg}
         with within("paths"):
@@ -194,9 +195,8 @@ def _preview(request: Request, query: inputs.PictureQuery) -> Response:
     network = controller.engine.ledger.network
     before = None
     if query.picture or query.loads:
-        tasks = controller.engine.launcher.tasks(
-            controller.now(), controller.engine.at_rest(request)
-        )
+        engine = controller.engine
+        tasks = Tasks(engine.at_rest(request), engine.observed, frozenset(), controller.now())
         before = tasks.traffic(set())
     proposal = controller.preview(request)
     paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)
@@ -294,9 +294,9 @@ def choose_paths(
 def list_drains() -> Response:
     """The drains in force"""
     ledger = backend().engine.ledger
-    return jsonify(
-        [views.drain(record, ledger.network) for record in ledger.drains.in_force.values()]
-    )
+    windows = (w for w in ledger.exclusions.open_windows() if w.state in ("ready", "testing"))
+    drains = *ledger.exclusions.drains.values(), *(w.elements._replace(id=w.drain) for w in windows)
+    return jsonify([views.drain(drain, ledger.network) for drain in drains])
 
 
 @v1.delete("/drains/<id>", responses={**JOB, 200: schemas.DrainAnswer, 204: None})
@@ -310,7 +310,8 @@ def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
     if not query.restore:
         controller.ask(Lift(path.id, origin()))
         return Response(status=204)
-    request = controller.engine.restoring(path.id, query.options)
+    drain = controller.engine.orders.drain(path.id)
+    request = controller.engine.returns(controller.now()).restoring(drain, query.options)
     if dry_run:
         return _preview(request, query)
     return jobs.answer(
@@ -346,7 +347,8 @@ def get_picture() -> Response:
     """The network as it is now, drawn"""
     controller = backend()
     engine = controller.engine
-    placed = {s.flow.name: s.flow for s in views.flow_statuses(controller) if s.flow.path}
+    statuses = (own for own in views.flow_statuses(controller) if own.flow.path)
+    placed = {own.flow.name: own.flow.on(own.carried_on or own.flow.path) for own in statuses}
     shown = placed, views.switches(controller), views.links(controller), dict(engine.ledger.load)
     network = engine.ledger.network
     return jsonify(

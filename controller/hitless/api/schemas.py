@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from hitless.model.schedule import Action, Status
-from hitless.rollout.control.protection.report import Level
 from hitless.rollout.intent import jobs
-from hitless.rollout.intent.windows import WindowState
+from hitless.rollout.intent.windows import PublicState
 from hitless.rollout.observed.lossy_links import LossCause
 from hitless.rollout.report import status
+from hitless.rollout.report.protection import Level
 
 Megabits = Annotated[float, Field(description="Mbit/s")]
 Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -59,7 +59,7 @@ class Link(BaseModel):
     reason: str | None = Field(description="Why its state is unknown, or what it loses.")
     mtu: int | None = Field(description="The largest packet that it has been found to pass.")
     loss: float | None = Field(description="The share of packets lost. Null with no evidence.")
-    held_down_until: str | None = Field(description="Since it was mended, if that still holds.")
+    held_down_until: str | None = Field(description="Since it was repaired, if that still holds.")
     loss_cause: LossCause | None = Field(description="'link' if it loses below its capacity.")
     drained: bool
 
@@ -82,6 +82,9 @@ class _Routed(BaseModel):
     delivered: Megabits | None = Field(description="Mbit/s at its last switch. Null until known.")
     loss: float | None = Field(description="The share lost on the way, policing apart.")
     path: list[str] = Field(description="As the switches have confirmed it, unless pending.")
+    carried_on: list[str] | None = Field(
+        description="What its packets pass now, bypasses included. Null if they do not arrive."
+    )
     home: list[str] | None = Field(description="The path that it was last given on purpose.")
     via: list[str | list[str]] = []
     avoid: list[str | Pair] = []
@@ -148,7 +151,7 @@ class Bypass(BaseModel):
 
 class _Failure(BaseModel):
     bypasses: list[Bypass]
-    exposed: list[str] = Field(description="What goes dark, and a heal would have to move.")
+    exposed: list[str] = Field(description="What goes down, and a heal would have to move.")
     stranded: list[str] = Field(description="Those of them that would find no path with room.")
     fullest: "LinkLoad | None" = Field(description="Once the others are bypassed or healed.")
 
@@ -257,7 +260,7 @@ class Reroute(BaseModel):
     round: int = Field(description="The round under way or last taken; 0 before the first.")
     rounds: list[Round] = Field(description="The timing of each round that has been left.")
     deferred: list[str] = Field(description="Switches that are away, and may still hold old rules.")
-    stranded: list[str] = Field(description="Flows that a heal found no path for.")
+    stranded: list[str] = Field(description="Flows that a heal or a return had to leave.")
     planning_seconds: float | None
     created: str
     started: str | None
@@ -288,7 +291,7 @@ class Window(Drain):
     start: str
     end: str
     note: str
-    state: WindowState
+    state: PublicState
     may_begin: bool = Field(description="Whether the switches have shown it to be empty.")
     warning: str | None = Field(description="Why it could no longer be done, or is held up.")
     actor: str

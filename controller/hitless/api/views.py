@@ -8,19 +8,17 @@ from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
 from hitless.formats.times import timestamp_text
 from hitless.formats.values import ip_text, mac_text
-from hitless.model.flow import Flow, hosts_in_use, load_of
-from hitless.model.network import Arc, Link, Network, Path
-from hitless.model.problem import Traffic
+from hitless.model.flow import hosts_in_use
+from hitless.model.network import Arc, Link, Network
 from hitless.model.units import megabits
 from hitless.planning.paths.drains import Proposal
-from hitless.planning.protection.failures import Failures
-from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Job
 from hitless.rollout.intent.services import Service
 from hitless.rollout.report import status
-from hitless.rollout.state.constraints import Cause
+from hitless.rollout.report.forecast import forecast
+from hitless.rollout.report.protection import Protection
 
 Json = dict[str, Any]
 
@@ -30,8 +28,8 @@ _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 def switches(controller: Backend) -> list[Json]:
     engine = controller.engine
-    observed, drained = engine.observed, engine.ledger.drains.elements()[1]
-    no_transit = engine.ledger.drains.closed_to_transit()
+    observed, drained = engine.observed, engine.ledger.exclusions.elements()[1]
+    no_transit = engine.ledger.exclusions.closed_to_transit()
     return [
         {
             "name": name,
@@ -55,7 +53,7 @@ def switches(controller: Backend) -> list[Json]:
 
 def links(controller: Backend) -> list[Json]:
     engine, now = controller.engine, controller.now()
-    drained = engine.ledger.drains.elements()[0]
+    drained = engine.ledger.exclusions.elements()[0]
     return [
         {
             **({"name": link.name} if link.name else {}),
@@ -114,7 +112,7 @@ def hosts(controller: Backend) -> list[Json]:
 
 
 def flow_statuses(controller: Backend) -> Iterator[status.FlowStatus]:
-    """Every flow and direction of a circuit, with the hub let in between every few."""
+    """Every flow and direction of a circuit, with the event loop let in between every few."""
     engine = controller.engine
     names = list(status.accepted_flows(engine))
     for start in range(0, len(names), _FLOWS_AT_ONCE):
@@ -148,6 +146,7 @@ def service(parts: Sequence[status.FlowStatus]) -> Json:
         else flow_to_dict(found.flow)
     )
     more = {
+        "carried_on": found.carried_on or None,
         "home": parts[0].home or None,
         "measured": _rate(found.measured),
         "delivered": _rate(found.delivered),
@@ -169,20 +168,10 @@ def _protection(found: Protection | None) -> Json:
 
 def failures(controller: Backend, link: Link | None) -> Callable[[], Json]:
     """Of one link, or of every link and switch. The work that is returned may run on any thread."""
-    engine, now, network = controller.engine, controller.now(), controller.engine.ledger.network
-    report = Report(engine.protector, engine.ledger, engine.observed)
-    flows, bypasses = dict[str, Flow](), dict[Arc, dict[str, Path]]()
-    for found in flow_statuses(controller):
-        if found.state != "pending":
-            flows[found.flow.name] = found.flow
-        for arc in network.arcs_on(found.flow.path) if found.protection else ():
-            if path := report.bypass_of(found.flow, arc):
-                bypasses.setdefault(arc, {})[found.flow.name] = path
-    whole = {n: f for n, f in flows.items() if flows.keys() >= set(Service.of(f).directions)}
-    closed = engine.launcher.constraints(now).closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
-    traffic = Traffic(whole, network.capacity, load_of(whole.values()), closed, network)
+    engine, network = controller.engine, controller.engine.ledger.network
+    found = forecast(engine, flow_statuses(controller), controller.now())
     links, switches = ([link], []) if link else (list(network.links), list(network.switches))
-    return lambda: Failures(traffic, bypasses).to_dict(links, switches)
+    return lambda: found.to_dict(links, switches)
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:

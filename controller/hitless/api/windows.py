@@ -30,7 +30,7 @@ def view(controller: Backend, window: Window) -> views.Json:
         "start": timestamp_text(window.start),
         "end": timestamp_text(window.end),
         "note": window.note,
-        "state": window.state,
+        "state": window.public_state,
         "may_begin": window.state == "ready",
         "warning": window.warning or None,
         "actor": window.origin.actor,
@@ -40,7 +40,7 @@ def view(controller: Backend, window: Window) -> views.Json:
 
 def book(controller: Backend, body: inputs.WindowRequest, dry_run: bool) -> Response:
     ledger = controller.engine.ledger
-    if sum(1 for _ in ledger.windows) >= MOST_WINDOWS:
+    if sum(1 for _ in ledger.exclusions.open_windows()) >= MOST_WINDOWS:
         raise Refused(f"{MOST_WINDOWS} windows are booked already. Cancel one")
     links = check_elements(body.links, body.switches, ledger.network)
     switches = tuple(dict.fromkeys(body.switches))
@@ -78,7 +78,7 @@ def cancel(controller: Backend, name: str, dry_run: bool) -> Response:
 
 
 def _not_over(controller: Backend, name: str) -> Window:
-    window = controller.engine.ledger.windows[name]
+    window = controller.engine.ledger.exclusions.window(name)
     if window.state in OVER:
         raise Refused(f"the window {name} is already {window.state}. Book another")
     return window
@@ -100,10 +100,11 @@ def _set(controller: Backend, window: Window, must_check: bool, dry_run: bool) -
     while True:
         seen = _bookings(controller, window)
         if must_check:
-            launcher = controller.engine.launcher
-            proposal = controller.plan(feasibility.task_for(window, launcher, controller.now()))
+            engine, now = controller.engine, controller.now()
+            task = feasibility.task_for(window, engine.runner.at_rest(), engine.observed, now)
+            proposal = controller.plan(task)
             preview = views.preview(proposal)
-            if why := feasibility.why_not(window, proposal, launcher):
+            if why := feasibility.why_not(window, proposal, engine.ledger.exclusions):
                 return problem(409, f"the window could not be done: {why}", plan=preview)
         if seen == _bookings(controller, window):
             break
@@ -115,5 +116,6 @@ def _set(controller: Backend, window: Window, must_check: bool, dry_run: bool) -
 
 
 def _bookings(controller: Backend, window: Window) -> set[tuple[str, float, float]]:
-    others = (own for own in controller.engine.ledger.windows if own.overlaps(window))
+    windows = controller.engine.ledger.exclusions.open_windows()
+    others = (own for own in windows if own.overlaps(window))
     return {(own.id, own.start, own.end) for own in others}

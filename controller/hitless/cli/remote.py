@@ -108,14 +108,15 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
                 say(f"{record['kind']} {record['id']} {record['state']}{why}")
                 if record["state"] == "stalled":
                     say(
-                        "  It goes on by itself when that is mended. To undo it: "
+                        "  It goes on by itself when that is repaired. To undo it: "
                         f"hitless cancel {record['id']}"
                     )
     except KeyboardInterrupt:
         note(f"The reroute goes on in the controller. To undo it: hitless cancel {first['id']}")
         raise
     for warning in (record["plan"] or {}).get("warnings", ()):
-        say(f"Warning: {warning}.")
+        if warning not in (record["reason"] or ""):
+            say(f"Warning: {warning}.")
     if record["deferred"]:
         say(f"Old rules on {listing(record['deferred'])} are removed when it returns.")
     if as_json:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hitless.cli import options as o
-from hitless.cli.output import note, print_outcome
-from hitless.model.errors import listing
+from hitless.cli.output import print_outcome
 
 if TYPE_CHECKING:
     from hitless.cli.client import Client
@@ -37,16 +36,14 @@ def command(
         preview = client.call("POST", "/v1/reverts?dry_run=true", body)
         remote.show_preview(preview, as_json, detours, client)
         return
-    if not (names or as_json or _away(client)):
+    if not (names or as_json or _is_any_away(client)):
         print("Every flow and circuit is at home.")
         return
     record = remote.start(client, "POST", "/v1/reverts", body, as_json)
     if not as_json:
         print_outcome(record, remote.spelling(client))
-    if not names and (away := _away(client)):
-        note(f"Not at home yet: {listing(away)}. Name one to see why.")
 
 
-def _away(client: "Client") -> list[str]:
+def _is_any_away(client: "Client") -> bool:
     services = client.get("/v1/flows") + client.get("/v1/circuits")
-    return [own["name"] for own in services if own["home"] not in (None, own["path"])]
+    return any(own["home"] not in (None, own["path"]) for own in services)

@@ -75,7 +75,7 @@ def check_new_paths(
             check_kept(flow.path_rules, path, network)
             if found.setdefault(name, path) != path:
                 raise ScenarioError(
-                    f"this is not the path of {quote(flow.reverse_name)} reversed, and a "
+                    f"the two directions of {quote(flow.service)} differ, and a "
                     "circuit takes the same links both ways. Name the circuit only"
                 )
         if flow.reverse_name:

@@ -1,5 +1,6 @@
 """Circuits: two-way services between two ports, carried as one tagged flow each way."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 BACK = ":back"
@@ -66,3 +67,13 @@ class Leg(NamedTuple):
     def twin(self) -> str:
         """`reverse_name`, as programs that read a loaded scenario may know it."""
         return self.reverse_name
+
+
+def spoken(flow: str) -> str:
+    """A flow's name as people read it, where the direction of a circuit matters."""
+    return f"{flow.removesuffix(BACK)} (reverse)" if flow.endswith(BACK) else flow
+
+
+def services_of(flows: Iterable[str]) -> list[str]:
+    """These flows' names as people know them: a circuit once, by its own name."""
+    return list(dict.fromkeys(flow.removesuffix(BACK) for flow in flows))

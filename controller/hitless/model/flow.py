@@ -40,6 +40,11 @@ class Flow:
         leg = self.leg
         return (leg.ingress.switch, leg.egress.switch) if leg else (self.path[0], self.path[-1])
 
+    @property
+    def service(self) -> str:
+        """The name by which users know it. For either direction of a circuit, the circuit's."""
+        return self.leg.circuit if self.leg else self.name
+
     def terminals(self, network: Network) -> tuple[End, End]:
         """Where it enters the network, and where it leaves."""
         if self.leg:

@@ -23,15 +23,15 @@ from hitless.openflow.workers import Workers
 from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.rollout import events
-from hitless.rollout.control.launch import prepare
 from hitless.rollout.engine import Engine
 from hitless.rollout.history import Happening
 from hitless.rollout.intent.jobs import Job, Request
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
-from hitless.rollout.plan.tasks import Task
+from hitless.rollout.plan.prepare import prepare
 from hitless.rollout.records import Journal
 from hitless.rollout.settings import Settings
+from hitless.rollout.work import Task
 from hitless.store.lease import Election, Standing
 
 log = logging.getLogger("hitless")

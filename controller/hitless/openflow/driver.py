@@ -23,7 +23,7 @@ from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.tables.requests import Read, Write
-from hitless.rollout.plan.tasks import Compute
+from hitless.rollout.work import Compute
 
 if TYPE_CHECKING:
     from hitless.openflow.controller import Controller

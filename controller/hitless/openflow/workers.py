@@ -8,7 +8,7 @@ from typing import Any
 from hitless.model.errors import Unavailable
 from hitless.openflow import framework, worker
 from hitless.planning.paths.drains import Proposal
-from hitless.rollout.plan.tasks import Task
+from hitless.rollout.work import Task
 
 _GRACE_SECONDS = 30.0
 _TOLD_TO_STOP = (-signal.SIGTERM, -signal.SIGINT, -signal.SIGHUP)

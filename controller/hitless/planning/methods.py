@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
+from hitless.model.circuit import services_of, spoken
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
@@ -76,7 +77,7 @@ def suspects(problem: Problem, budget: Budget) -> Conflict | None:
         return None
     flows = tuple(dict.fromkeys(segment.forks[0].flow for segment, _ in ring))
     links = tuple(dict.fromkeys(contention.arcs[arc] for _, arc in ring))
-    return Conflict(f"{listing(flows)} seem to wait for each other.", flows, links)
+    return Conflict(f"{listing(services_of(flows))} seem to wait for each other.", flows, links)
 
 
 def _split_all(problem: Problem) -> tuple[list[Fork], list[Tangle]]:
@@ -111,9 +112,9 @@ def _by_mip(problem: Problem, blocks: list[Fork], budget: Budget) -> Plan:
 
 def _check_reach(method: Method, moving: int, tangles: list[Tangle]) -> None:
     if tangles and isinstance(tangles[0], WaypointTangle):
-        why = f"'via' limits the order of the changes to {quote(tangles[0][0].flow)}"
+        why = f"'via' limits the order of the changes to {quote(spoken(tangles[0][0].flow))}"
     elif tangles:
-        why = f"the two paths of {quote(tangles[0][0].flow)} form a cycle"
+        why = f"the two paths of {quote(spoken(tangles[0][0].flow))} form a cycle"
     elif moving > 2 and method != "mip":
         why = f"{moving} flows move, and it takes two at most"
     else:
@@ -163,5 +164,7 @@ def _overload_at_the_end(problem: Problem, forks: list[Fork]) -> Conflict | None
         f"{rate_text(total)} of {rate_text(capacity[arc])}"
         for arc, total in over.items()
     )
-    message = f"The new paths do not fit, even at the end: with {listing(flows)}, {words}."
+    message = (
+        f"The new paths do not fit, even at the end: with {listing(services_of(flows))}, {words}."
+    )
     return Conflict(message, flows, tuple(over))

@@ -7,6 +7,7 @@ possible rules each switch holds. Like the verifier, this shares no code with an
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.network import NO_NETWORK, Arc, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
@@ -51,24 +52,28 @@ def check_in_doubt(
             if switch == source and not move.new:
                 options = options - {_NO_RULE}  # A flow that is deleted ends here.
             if _NO_RULE in options or (_HOST in options and switch != move.old[-1]):
-                raise UnsafeSchedule(number, own, f"{move.flow} is dropped at {switch}")
+                raise UnsafeSchedule(number, own, f"{spoken(move.flow)} is dropped at {switch}")
             graph[switch] = options - {_HOST}
             used.update(arcs := [(switch, hop) for hop in graph[switch]])
             if not all(arc in links for arc in arcs):
-                raise UnsafeSchedule(number, own, f"{move.flow} needs a link that does not exist")
+                raise UnsafeSchedule(
+                    number, own, f"{spoken(move.flow)} needs a link that does not exist"
+                )
             onward[switch] = {network.reaches(*arc) for arc in arcs}
             reached += onward[switch].difference(reached)
         try:
             TopologicalSorter(onward).prepare()
         except CycleError as cycle:
-            raise UnsafeSchedule(number, own, f"{move.flow} loops at {cycle.args[1][0]}") from None
+            raise UnsafeSchedule(
+                number, own, f"{spoken(move.flow)} loops at {cycle.args[1][0]}"
+            ) from None
         if breach := watch.breach(exits):
             needed = tuple(u for u in own if (u.switch, u.next) in breach.way)
-            raise UnsafeSchedule(number, needed, f"{move.flow} {breach.reason}")
+            raise UnsafeSchedule(number, needed, f"{spoken(move.flow)} {breach.reason}")
         hops.update((switch, {hop}) for switch, hop in new.items())
     wanted = {switch: {hop} for switch, hop in _rules_of(move.new, network)}
     if {switch: options for switch, options in hops.items() if options != {_NO_RULE}} != wanted:
-        reason = f"the schedule ends before {move.flow} is on its new path alone"
+        reason = f"the schedule ends before {spoken(move.flow)} is on its new path alone"
         raise UnsafeSchedule(len(rounds), (), reason)
     return used
 

@@ -16,6 +16,7 @@ only the real arcs.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import count, pairwise
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import UnsafeSchedule, listing
 from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Move, Problem
@@ -137,7 +138,7 @@ class _Walk:
     def obey(self, watch: Watch) -> None:
         if breach := watch.breach(self.exits):
             needed = [self.changes[s] for s, hop in breach.way if hop != self.old_rule(s)]
-            raise _Fault(needed, f"{self.move.flow} {breach.reason}")
+            raise _Fault(needed, f"{spoken(self.move.flow)} {breach.reason}")
 
     def explore(self) -> list[Arc]:
         """Follow every excursion of this round, depth first, and return the arcs that they add."""
@@ -154,7 +155,9 @@ class _Walk:
                 if hop == _HOST:
                     continue
                 if hop == _NO_RULE:
-                    reason = f"{self.move.flow} is dropped at {switch}, which has no rule for it"
+                    reason = (
+                        f"{spoken(self.move.flow)} is dropped at {switch}, which has no rule for it"
+                    )
                     raise _Fault(self.witness(*arc), reason)
                 if hop in parallel:
                     hop = self.network.reaches(switch, hop)
@@ -165,7 +168,7 @@ class _Walk:
                         stack.append((hop, coming[hop]))
                     stack.append((hop, rules.get(hop, _NO_RULE)))
                 elif order[hop] <= order[origin] if hop in order else self._led_to(hop, switch):
-                    reason = f"{self.move.flow} loops back to {hop} at {switch}"
+                    reason = f"{spoken(self.move.flow)} loops back to {hop} at {switch}"
                     raise _Fault(self.witness(*arc), reason)
         return used
 
@@ -233,7 +236,7 @@ class _Walk:
             wrong = (s for s in wanted | self.rules if self.rules.get(s) != wanted.get(s))
             raise _Fault(
                 (),
-                f"the schedule ends before {self.move.flow} is on its new path: "
+                f"the schedule ends before {spoken(self.move.flow)} is on its new path: "
                 f"its rules still differ at {listing(wrong)}",
             )
 
@@ -247,7 +250,7 @@ def _group(
         switch, flow, action, hop = update
         walk = walks.get(flow)
         if walk is None:
-            raise _Fault([update], f"{flow} is not a flow of this scenario")
+            raise _Fault([update], f"{spoken(flow)} is not a flow of this scenario")
         if switch in parallel:
             raise _Fault([update], f"{switch} is a link, and holds no rule")
         rule, changes = walk.rules.get(switch), walk.changes
@@ -255,13 +258,13 @@ def _group(
             raise _Fault([changes[switch], update], "one rule is updated twice in a round")
         if (rule is None) != (action == "add"):
             state = "no rule" if rule is None else "a rule already"
-            raise _Fault([update], f"the action is wrong: {switch} has {state} for {flow}")
+            raise _Fault([update], f"the action is wrong: {switch} has {state} for {spoken(flow)}")
         if action == "remove":
             hop = _HOST if switch == walk.idle else _NO_RULE
         else:
             if hop is None:
                 if (switch,) != walk.move.new[-1:]:
-                    raise _Fault([update], f"{flow} has no next hop at {switch}")
+                    raise _Fault([update], f"{spoken(flow)} has no next hop at {switch}")
                 hop = _HOST
             elif (switch, hop) not in links:
                 hop = _first_link(update, hop, network)
@@ -281,7 +284,7 @@ def _first_link(update: Update, name: str, network: Network) -> str:
         for switch, hop in link.arcs:
             if switch == update.switch:
                 return hop
-    reason = f"{update.flow} needs the link {update.switch} → {name}, and there is none"
+    reason = f"{spoken(update.flow)} needs the link {update.switch} → {name}, and there is none"
     raise _Fault([update], reason)
 
 
@@ -292,7 +295,7 @@ def _only_returning(arc: Arc, moving: list[_Walk]) -> bool:
 
 def _overload(arc: Arc, load: int, problem: Problem, moving: list[_Walk]) -> _Fault:
     arriving = [walk for walk in moving if arc in walk.used]
-    names = listing(walk.move.flow for walk in arriving)
+    names = listing(spoken(walk.move.flow) for walk in arriving)
     return _Fault(
         [update for walk in arriving for update in walk.witness(*arc)],
         f"the link {problem.network.arc_text(arc)} is overloaded by {names}: "

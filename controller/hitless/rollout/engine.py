@@ -12,10 +12,9 @@ from collections.abc import Callable
 from math import inf
 from typing import Protocol
 
-from hitless.model.network import Path
-from hitless.model.problem import Options
 from hitless.model.scenario import Scenario
 from hitless.rollout import events
+from hitless.rollout.changes import News
 from hitless.rollout.control.adoption import Adoption
 from hitless.rollout.control.fault_history import FaultHistory
 from hitless.rollout.control.healing.healer import Healer
@@ -36,12 +35,16 @@ from hitless.rollout.intent.jobs import Request
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observer import Observer
-from hitless.rollout.plan.tasks import Compute, once_taken_off
+from hitless.rollout.plan.admission import once_taken_off
+from hitless.rollout.plan.returns import Returns
 from hitless.rollout.records import Batch, Records, Stored, merged
-from hitless.rollout.recovery.recovery import recover
+from hitless.rollout.recovery.file_changes import check_reload
+from hitless.rollout.recovery.recovery import Recovery
 from hitless.rollout.settings import RETRY, Settings
+from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
+from hitless.rollout.work import Compute
 
 _ADOPTING = "following the flows that were found"
 
@@ -73,49 +76,51 @@ class Engine:
         only times planning, for the records.
         """
         self.settings, self.observer = settings, observer
-        self.ledger = Ledger(scenario.network)
-        self.observed = ObservedNetwork(scenario.network, settings, observer, now)
-        self.records = Records(self.ledger, observer, epoch, stored.last_event)
-        self.errors = InternalErrors()
-        self.wanted = WantedEntries(self.ledger, self.observed)
-        self.rates: Rates = Rates(self.ledger, replacing.rates if replacing else None)
-        books = self.ledger, self.observed, self.records, self.wanted
-        self.runner = Runner(*books, self.errors, self.rates)
-        self.placements = self.runner.placements
-        is_moving = self.placements.holder.__contains__
-        self.counters = Counters(self.ledger, self.observed, self.rates, is_moving)
-        self.policing = Policing(self.ledger, self.observed, self.wanted, self.runner, self.rates)
-        self.protector = Protector(self.ledger, self.observed, self.wanted, self.runner, now)
-        parts = self.ledger, self.observed, self.records, self.runner, self.rates, self.protector
-        self.launcher: Launcher = Launcher(*parts, stopwatch)
-        self.healer = Healer(self.launcher)
-        self.installer = Installer(self.launcher, self.healer.is_about_to_heal)
-        self.queue = Queue(self.launcher, observer, now)
-        self.adoption = Adoption(self.launcher, self.queue, now)
-        self.homing = Homing(self.launcher, self.queue)
-        self.scheduler = Scheduler(self.launcher, self.queue, self.homing, now)
-        self.records.on_failure = self.scheduler.job_ended
-        fault_history = replacing.fault_history if replacing else None
-        self.fault_history: FaultHistory = FaultHistory(
-            self.ledger, self.observed, self.records.history, fault_history
+        self.ledger: Ledger = Ledger(scenario.network)
+        ledger = self.ledger
+        self.observed = observed = ObservedNetwork(scenario.network, settings, observer, now)
+        self.records = records = Records(ledger, observer, epoch, stored.last_event)
+        self.errors = errors = InternalErrors()
+        self.wanted = wanted = WantedEntries(ledger, observed)
+        self.rates: Rates = Rates(ledger, replacing.rates if replacing else None)
+        self.runner = runner = Runner(ledger, observed, records, wanted, errors, self.rates)
+        self.placements = placements = runner.placements
+        self.counters = Counters(ledger, observed, self.rates, placements.holder.__contains__)
+        self.policing = Policing(ledger, observed, wanted, runner, self.rates)
+        self.protector = protector = Protector(ledger, observed, wanted, runner, errors, now)
+        self.launcher = launcher = Launcher(
+            ledger, observed, records, runner, self.rates, protector
         )
-        self._to_note: list[Happening] = []
+        self.healer = Healer(ledger, observed, records, runner, launcher, errors, stopwatch)
+        is_spoken_for = self.healer.is_about_to_heal
+        self.installer = Installer(ledger, observed, runner, launcher, errors, is_spoken_for)
+        self.queue = queue = Queue(ledger, observed, records, runner, launcher, observer, stopwatch)
+        self.adoption = Adoption(ledger, observed, records, runner, queue, now)
+        self.scheduler = Scheduler(ledger, observed, records, runner, queue)
+        self.homing: Homing = Homing(
+            ledger, observed, records, placements, queue, replacing.homing if replacing else None
+        )
+        self.fault_history: FaultHistory = FaultHistory(
+            ledger, observed, records.history, replacing.fault_history if replacing else None
+        )
         if replacing:
-            self.observed.inherit(replacing.observed, now)
-        earlier = replacing.launcher if replacing else None
-        found = recover(self.launcher, scenario, stored, now, earlier)
+            check_reload(replacing.ledger, replacing.runner, scenario.network)
+            observed.inherit(replacing.observed, now)
+        recovery = Recovery(ledger, observed, records, runner, protector, now)
+        found = recovery.recover(scenario, stored, replacing.ledger.network if replacing else None)
         self.file_changes = found.to_save
         """What the file changes in the journal. The owner writes it before the first step."""
         self.former_dpids = found.former_dpids
         """The switches that have left the file, and may still hold our rules."""
-        self.orders = Orders(self.launcher, self.queue, self.former_dpids)
+        self.orders = Orders(ledger, records, runner, queue, self.former_dpids)
         for job in found.queue:
             self.queue.add(job)
         # These rules are in the journal already. If they waited for a save that fails, the
         # switches would lose them meanwhile.
         self._publish()
         self._retry_at = -inf
-        self._link_changes = 0
+        self._to_note: list[Happening] = []
+        self._network_news, self._link_news = News(*observed.topics), News(observed.links.changed)
         self._has_rules_to_send = False
 
     # Events
@@ -141,9 +146,9 @@ class Engine:
             case events.PortCounted(switch, port, received_bytes):
                 observed.probes.counted((switch, port), received_bytes)
             case events.RulesCounted(switch, token, counts):
-                changes, wake_at = observed.changes, self.counters.wake_at
+                wake_at = self.counters.wake_at
                 self.counters.counted(switch, token, counts, now)
-                return observed.changes != changes or self.counters.wake_at < wake_at
+                return self._network_news.take() or self.counters.wake_at < wake_at
             case events.MetersCounted(switch, counts):
                 self.counters.meters.setdefault(switch, {}).update(counts)
                 return False
@@ -179,7 +184,7 @@ class Engine:
 
     def saved(self, now: float) -> None:
         """The last step's batch is in the journal."""
-        was_late = self.records.trouble or self._link_changes != self.observed.links.changes
+        was_late = self.records.trouble or self._link_news
         with self.errors.contained("going on after a save", now):
             self.records.saved()
             if was_late:
@@ -233,6 +238,7 @@ class Engine:
 
     def _act(self, now: float) -> list[Compute]:
         to_plan: list[Compute] = []
+        self._network_news.take()
         self.runner.notice()
         while self._to_note:
             self.records.history.note(self._to_note.pop(0), now)
@@ -253,7 +259,7 @@ class Engine:
         trouble = self.records.trouble
         if trouble and now < self._retry_at and not self.orders.waiting:
             return None
-        self._link_changes = self.observed.links.changes
+        self._link_news.take()
         batch = merged([self.records.to_save(), *self.orders.stage(now)])
         if batch or trouble:
             return batch or Batch()  # Only a write shows that the journal works again.
@@ -288,20 +294,12 @@ class Engine:
         parts = self.queue, self.healer, self.scheduler.rechecks
         return any(part.is_planning(name) for part in parts)
 
-    def restoring(self, name: str, options: Options) -> Request:
-        """The reroute that ends a drain, and sends back the flows still where it put them."""
-        paths: dict[str, Path] = {}
-        for moved, (old, new) in self.orders.drain(name).moved.items():
-            flow = self.ledger.flows.get(moved)
-            if flow and flow.path == new and moved not in paths:
-                rules = flow.path_rules
-                if not (rules.pinned or rules.broken_by(old, self.ledger.network)):
-                    paths |= self.ledger.services[moved].paths(old, moved)
-        return Request("reroute", paths, options=options, lifts=name, keeps_homes=True)
+    def constraints(self, now: float) -> Constraints:
+        return Constraints(self.ledger, self.observed, now)
+
+    def returns(self, now: float) -> Returns:
+        return Returns(self.ledger, self.constraints(now))
 
     def at_rest(self, request: Request) -> Ledger:
-        """For a preview of the request: every flow where it last stood, and no job under way."""
-        draft = once_taken_off(request, self.ledger)
-        for run in self.runner.runs.values():
-            draft.reserve(run.reserve, -1)
-        return draft
+        """The ledger against which to preview the request."""
+        return once_taken_off(request, self.runner.at_rest())

@@ -10,9 +10,9 @@ from hitless.rollout.intent.jobs import HITLESS, Job, Origin, Request
 from hitless.rollout.intent.windows import Window
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.tables.requests import Listing
-from hitless.rollout.plan.tasks import Compute
 from hitless.rollout.records import Batch
 from hitless.rollout.rules.entries import Key, Meter
+from hitless.rollout.work import Compute
 
 # What switches say
 

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 from hitless.formats.circuit import circuit_to_dict
 from hitless.formats.flow import flow_to_dict
+from hitless.model.circuit import services_of
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, link_text
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import HITLESS, Change, Job, Origin, Request
+from hitless.rollout.intent.windows import Window
 
 _MOST_DESCRIBED = 250
 """An event about more flows leaves their paths to the job's record."""
@@ -75,7 +77,7 @@ class History:
 
 
 def service_names(flows: Iterable[Flow]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(flow.leg.circuit if flow.leg else flow.name for flow in flows))
+    return tuple(dict.fromkeys(flow.service for flow in flows))
 
 
 def described(flow: Flow | None) -> dict[str, Any] | None:
@@ -92,8 +94,7 @@ def of_job(job: Job, network: Network) -> Happening:
     if request.flow and not changes:
         changes = {request.flow.name: Change(None, request.flow)}
     names = service_names(change.flow for change in (job.changes or changes).values())
-    names = names or tuple(name.removesuffix(":back") for name in (*request.paths, *job.stranded))
-    names = tuple(dict.fromkeys(names))
+    names = names or tuple(services_of((*request.paths, *job.stranded)))
     outcome = "" if job.state == "done" else job.state.replace("_", " ")
     details = filter(None, (request.origin.why, outcome, job.reason))
     deed = _deed(job, names, changes, network)
@@ -164,6 +165,10 @@ def _text(value: object) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_text, value))}]"
     return "none" if value is None else str(value)
+
+
+def window_title(window: Window, network: Network) -> str:
+    return f"window {window.id} on {elements_text(window.elements, network)}"
 
 
 def elements_text(drain: Drain | Request, network: Network) -> str:

@@ -2,10 +2,10 @@
 
 import logging
 
+from hitless.model.circuit import services_of
 from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.units import count
-from hitless.rollout.history import service_names
 from hitless.rollout.intent.jobs import Job, RoundTiming
 
 log = logging.getLogger("hitless")
@@ -20,10 +20,9 @@ class Observer:
         details = [job.reason] if job.reason else []
         if job.plan and job.state == "running":
             details.append(
-                f"{count(len(job.changes), 'flow')}, {count(len(job.plan.rounds), 'round')}"
+                f"{count(len(services_of(job.changes)), 'flow')}, {count(len(job.plan.rounds), 'round')}"
             )
-        services = service_names(change.flow for change in job.changes.values())
-        names = listing(services or job.request.names, _NAMED)
+        names = listing(services_of(job.changes or job.request.names), _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
         text += f" ({names})" if names else ""
         level = logging.WARNING if trouble else logging.INFO

@@ -10,9 +10,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from hitless.model.flow import Flow
+from hitless.rollout.changes import Topic
 from hitless.rollout.history import History, HistoryEvent, of_job
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.intent.jobs import ENDED, TRANSITIONS, Job, Request
+from hitless.rollout.intent.jobs import ENDED, TRANSITIONS, Ending, Job, Request
 from hitless.rollout.intent.services import Service
 from hitless.rollout.intent.windows import Window
 from hitless.rollout.observer import Observer
@@ -108,8 +109,7 @@ class Records:
         self.epoch = epoch
         """Added to `now`, it gives the time of day."""
         self.history = History(last_event, epoch)
-        self.on_failure: Callable[[str, str, float], None] = lambda *_: None
-        """It is told the id and the reason of each job that ends without being done."""
+        self.job_ended = Topic[Ending]()
         self.live: dict[str, Job] = {}
         self.trouble = ""
         """Why the journal cannot be written, while that is so."""
@@ -148,8 +148,8 @@ class Records:
         self._told.setdefault(name, self.live[name])
         if job.state != self.live[name].state and job.state in (*ENDED, "stalled"):
             self.history.note(of_job(job, self._ledger.network), now)
-            if job.state not in ("done", "stalled"):
-                self.on_failure(name, job.reason, now)
+            if job.state in ENDED:
+                self.job_ended.announce([Ending(name, job.state, job.reason)])
         self.live[name] = job
         if job.state in ENDED or not changes.keys() <= _PASSING:
             self._unsaved[name] = self._unsaved.get(name, False) or not _WORK.isdisjoint(changes)
@@ -172,11 +172,11 @@ class Records:
         return Batch(
             [(self.live[name], with_work) for name, with_work in self._unsaved.items()],
             ledger.unsaved_flows(),
-            ledger.drains.unsaved,
+            ledger.exclusions.unsaved_drains,
             leftovers=ledger.leftovers.unsaved,
             services=ledger.services.unsaved,
             bypasses=ledger.bypasses.unsaved(),
-            windows=ledger.windows.unsaved,
+            windows=ledger.exclusions.unsaved_windows,
             events={event.id: event for event in self.history.unsaved},
         )
 

@@ -12,7 +12,7 @@ from hitless.rollout.intent.services import Service
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 EVENTS = 10_000

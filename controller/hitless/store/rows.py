@@ -190,6 +190,7 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
         "keeps_demand": request.keeps_demand,
         "max_moves": request.max_moves,
         "keeps_homes": request.keeps_homes,
+        "partly": request.partly,
         "transit": request.transit,
         "origin": request.origin,
         "adds_flow": job.adds_flow,
@@ -227,6 +228,7 @@ def read_job(
         work.get("keeps_demand", False),
         work.get("max_moves"),
         work.get("keeps_homes", bool(work["lifts"])),
+        work.get("partly", False),
         work.get("transit", False),
         Origin(*work.get("origin", ["unknown"])),
     )

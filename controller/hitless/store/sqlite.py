@@ -45,6 +45,7 @@ _UPGRADES = (
     );
     CREATE INDEX events_by_shelf ON events (shelf, id);
     """,
+    "",  # A window no longer has a row among the drains. The engine folds those in as it starts.
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

@@ -2,7 +2,7 @@
 
 import { $, button, make, mention, say, show } from "./dom.js";
 import { drawPlan } from "./preview.js";
-import { find, isFaulty, network, service, spelled, waysTo } from "./network.js";
+import { find, isFaulty, network, service, servicesOf, spelled, waysTo } from "./network.js";
 import { brief } from "./reroutes.js";
 import { call } from "./rest.js";
 import { moment, zone } from "./times.js";
@@ -232,7 +232,7 @@ export function drawChange() {
     drain: ["Click links or switches on the map, or choose them among the ", mention("links", () => list("links")), " or ", mention("switches", () => list("switches")), "."],
     rebalance: ["Lowers the fullest link's load, with few moves."],
     revert: ["Sends flows home, to the paths that they were given on purpose."],
-    restore: lifting && [`Lift the drain of ${drainText(lifting)}, and send back its ${count(lifting.moved.length, "flow")}.`],
+    restore: lifting && [`Lift the drain of ${drainText(lifting)}, and send back its ${count(servicesOf(lifting.moved).size, "flow")}.`],
   }[kind];
   show($("kinds"), KINDS.map((each) => button(capital(each), editing(each), { ariaPressed: each === kind })));
   show($("draft"), lines.length > 0 && make("ul", {}, lines), drawing ? hops() : !lines.length && make("p.dim", {}, hint));

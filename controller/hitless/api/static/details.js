@@ -5,7 +5,7 @@ import { $, badge, button, make, mention, show } from "./dom.js";
 import { edit } from "./editor.js";
 import { showEventsOf } from "./events.js";
 import { failureOf } from "./failure.js";
-import { find, isAway, measured, network, share, spelled, stated, switchAt, uses } from "./network.js";
+import { find, isAway, isBypassed, measured, network, routeOf, share, spelled, stated, switchAt, uses } from "./network.js";
 import { list, select, selection } from "./view.js";
 import { count, endText, endsText, linkText, number, pathText, percent, rulesText } from "./words.js";
 
@@ -21,6 +21,7 @@ function ofService(item) {
     ["Description", item.description],
     ["Ends", endsText(item)],
     ["Path", pathText(spelled(item.path), item.kind === "circuit")],
+    ["Carried on", isBypassed(item) && pathText(spelled(item.carried_on), item.kind === "circuit")],
     ["Home", isAway(item) && pathText(spelled(item.home), item.kind === "circuit")],
     ["Constraints", rulesText(item)],
     ["Protection", item.protection],
@@ -78,7 +79,7 @@ function ofHost(host) {
 function users(item) {
   const applies = {
     link: (flow) => uses(flow, item),
-    switch: (flow) => flow.path.includes(item.name),
+    switch: (flow) => routeOf(flow).includes(item.name),
     host: (flow) => [flow.from, flow.to, ...(flow.ends ?? []).map((end) => end.host ?? end)].includes(item.name),
   }[item.kind];
   return applies && ["flow", "circuit"].map((noun) => {

@@ -2,7 +2,7 @@
 
 import { restore } from "./change.js";
 import { $, badge, button, make, show } from "./dom.js";
-import { network } from "./network.js";
+import { network, servicesOf } from "./network.js";
 import { call } from "./rest.js";
 import { moment, wallTime, zone } from "./times.js";
 import { act, view } from "./view.js";
@@ -37,7 +37,7 @@ function pending(id) {
 
 function drainEntry(drain) {
   const lift = {
-    text: `New flows may use it again. The ${count(drain.moved.length, "flow")} that it moved will not go back.`,
+    text: `New flows may use it again. The ${count(servicesOf(drain.moved).size, "flow")} that it moved will not go back.`,
     answer: "Lift the drain",
     send: () => call("DELETE", `v1/drains/${drain.id}`),
   };

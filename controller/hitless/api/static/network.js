@@ -22,6 +22,10 @@ export const find = (kind, name) => network.byId.get(`${kind} ${name}`);
 export const service = (name) => find("flow", name) ?? find("circuit", name) ?? find("circuit", name.replace(/:back$/, ""));
 export const isFaulty = (link) => !["up", "unknown"].includes(link.state);
 export const isAway = ({ home, path }) => Boolean(home?.length && path.length) && JSON.stringify(home) !== JSON.stringify(path);
+// Where its packets run, or for one that is not delivered where they should.
+export const routeOf = (item) => item.carried_on ?? item.path;
+export const isBypassed = (item) => JSON.stringify(routeOf(item)) !== JSON.stringify(item.path);
+export const servicesOf = (names) => new Set(names.map((name) => service(name)?.name ?? name));
 export const share = (load, capacity) => (load === null ? null : load && load / capacity);
 export const stated = (arc) => network.links[arc >> 1].load[arc & 1];
 export const measured = (arc) => network.measured[arc];
@@ -98,7 +102,7 @@ function addUp() {
   const sums = (network.measured = network.links.flatMap(() => (network.flowsAt ? [0, 0] : [null, null])));
   for (const link of network.links) link.users = network.flowsAt && 0;
   for (const item of services()) {
-    item.steps = stepsOn(item.path);
+    item.steps = stepsOn(routeOf(item));
     if (item.state === "pending") continue;
     // Of a flow that is down, it is not known how far its packets get.
     const rate = item.state === "down" && item.measured ? null : item.measured;

@@ -5,7 +5,7 @@ import { $, button, make, say, show } from "./dom.js";
 import { failureOf } from "./failure.js";
 import { updatesLanding } from "./reroutes.js";
 import { paint } from "./map.js";
-import { covers, isFaulty, measured, network, service, stated, stepsOn } from "./network.js";
+import { covers, isBypassed, isFaulty, measured, network, routeOf, service, stated, stepsOn } from "./network.js";
 import { involved, loadsOf, stepTitle, updatesOf } from "./preview.js";
 import { act, selection, view } from "./view.js";
 import { capital, endText } from "./words.js";
@@ -35,9 +35,9 @@ export function drawScene() {
   const moving = plan ? involved(plan) : [...fresh.keys()].map(service).filter(Boolean);
   const featured = item?.path ? [item] : moving.length <= MOST_ROUTES ? moving : drawing ? [service(drawing.name)].filter(Boolean) : [];
   const hueOf = (index) => (featured.length > 1 ? `hue${index}` : "");
-  const routes = featured.flatMap(({ name, path, kind }, index) =>
-    [["old", path], ["new", fresh.get(name)]].filter(([, hops]) => hops)
-      .map(([age, hops]) => ({ name, age, hue: hueOf(index), steps: stepsOn(hops), twoWay: kind === "circuit" })));
+  const routes = featured.flatMap((own, index) =>
+    [["old", routeOf(own)], ["new", fresh.get(own.name)]].filter(([, hops]) => hops)
+      .map(([age, hops]) => ({ name: own.name, age, hue: hueOf(index), steps: stepsOn(hops), twoWay: own.kind === "circuit" })));
   const bypasses = item?.kind === "link" && !plan ? (failureOf(item)?.bypasses ?? []) : [];
   routes.push(...bypasses.map(({ path }) => ({ age: "bypass", steps: stepsOn(path) })));
 
@@ -47,7 +47,7 @@ export function drawScene() {
   const waypoints = new Set(featured.flatMap(({ via }) => via ?? []).flat());
   for (const name of changing) mark(`switch ${name}`, "changing");
   for (const name of waypoints) mark(`switch ${name}`, "waypoint");
-  for (const name of new Set([...featured.flatMap(({ path }) => path), ...featured.flatMap(({ name }) => fresh.get(name) ?? [])])) mark(`switch ${name}`, "on-route");
+  for (const name of new Set([...featured.flatMap(routeOf), ...featured.flatMap(({ name }) => fresh.get(name) ?? [])])) mark(`switch ${name}`, "on-route");
   if (item?.path) for (const { link } of routes.flatMap(({ steps }) => steps)) mark(link.id, "on-route");
   for (const id of draft.elements) mark(id, "chosen");
   for (const { link } of plan?.conflict?.links.flatMap(stepsOn) ?? []) mark(link.id, "blocked");
@@ -66,7 +66,7 @@ export function drawScene() {
     ["drained", "drained", network.links.some(isDrained) || network.switches.some(isDrained)],
     ["blocked", "in the conflict", plan?.conflict?.links.length],
     ...featured.map(({ name }, index) => [`old.${hueOf(index)}`, name, featured.length > 1]),
-    ["old", "present path", routes.some(({ age }) => age === "old")],
+    ["old", featured.some(isBypassed) ? "present path, with its bypass" : "present path", routes.some(({ age }) => age === "old")],
     ["bypass", "bypass", bypasses.length],
     ["new", "new path", routes.some(({ age }) => age === "new")],
     ["waypoint", "waypoint", waypoints.size],

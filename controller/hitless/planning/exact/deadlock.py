@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import listing
 from hitless.model.network import Network
 from hitless.model.schedule import Conflict
@@ -91,13 +92,15 @@ def explain(deadlock: Deadlock, network: Network, budget: Budget) -> Conflict:
     waits = []
     for arc in core.spare:
         # On an overfull arc, a tangle may wait to come back.
-        holding = names(core.holding[arc])
+        holding = list(map(spoken, names(core.holding[arc])))
         waiting = names(
             core.entering[arc] or [i for i in core.holding[arc] if core.segments[i].tangled]
         )
         verb = "waits" if len(waiting) == 1 else "wait"
         link = network.arc_text(core.arcs[arc])
-        waits.append(f"{listing(waiting, 5)} {verb} for {listing(holding, 5)} to leave {link}")
+        waits.append(
+            f"{listing(map(spoken, waiting), 5)} {verb} for {listing(holding, 5)} to leave {link}"
+        )
     more = f"; and so on for {len(waits) - 12} more links" if len(waits) > 12 else ""
     flows = tuple(names(list(range(len(core.segments)))))
     links = tuple(core.arcs[arc] for arc in core.spare)
@@ -107,7 +110,7 @@ def explain(deadlock: Deadlock, network: Network, budget: Budget) -> Conflict:
         need = rate_text(block.demand * len(block.enters))
         message += (
             f" These links never have more than {rate_text(spare)} spare between them, "
-            f"and {block.forks[0].flow} needs {need}."
+            f"and {spoken(block.forks[0].flow)} needs {need}."
         )
     return Conflict(message + _blame_waypoints(core, budget), flows, links)
 
@@ -122,7 +125,9 @@ def _blame_waypoints(core: Contention, budget: Budget) -> str:
     free = [segment._replace(forks=list(segment.forks)) for segment in core.segments]
     if find_order(Contention(free, core.spare, core.arcs), budget, _EXTRA_EFFORT)[0] is None:
         return ""
-    must = listing(f"{tangle[0].flow} must pass {tangle.waypoints}" for tangle in with_waypoints)
+    must = listing(
+        f"{spoken(tangle[0].flow)} must pass {tangle.waypoints}" for tangle in with_waypoints
+    )
     return f" Some order would get round this, but 'via' rules it out: {must}."
 
 

@@ -7,6 +7,7 @@ tie far blocks together: one must bring a member in before another takes the las
 from collections.abc import Iterable, Sequence
 from itertools import chain, pairwise
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import listing
 from hitless.model.network import Arc, Network, Path
 from hitless.model.path_rules import waypoint_text
@@ -54,7 +55,7 @@ class WaypointTangle(list[Fork]):
         """For one that has no safe order."""
         flow, switches = self[0].flow, listing(f.old[0] for f in self if f.old != f.new)
         return Conflict(
-            f"{flow} must pass {self.waypoints} in every round, as 'via' requires, and every "
+            f"{spoken(flow)} must pass {self.waypoints} in every round, as 'via' requires, and every "
             f"order of its changes at {switches} lets packets slip past or loop. "
             "It would have to go by way of a third path, as a detour does.",
             (flow,),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import listing
 from hitless.model.network import Arc, Network
 from hitless.model.problem import Problem
@@ -91,7 +92,7 @@ def deadlock(blocks: Sequence[Fork], waits: Sequence[Wait], network: Network) ->
     extra = min(remedies.values(), key=lambda remedy: sum(remedy.values()))
     enough = 0 not in earliest_rounds(starts, [wait for wait in waits if wait.arc not in extra])
     words = listing(
-        f"{blocks[w.block].flow} waits for {blocks[w.other].flow} "
+        f"{spoken(blocks[w.block].flow)} waits for {spoken(blocks[w.other].flow)} "
         f"to leave {network.arc_text(w.arc)}"
         for w in cycle
     )

@@ -7,6 +7,7 @@ from math import inf
 from random import Random
 
 from hitless.model.bulk import bulk
+from hitless.model.circuit import services_of
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
@@ -96,6 +97,7 @@ def plan_drain(
 
 
 def nowhere_text(names: Sequence[str], why: str) -> str:
+    names = services_of(names)
     return f"{listing(names)} {'has' if len(names) == 1 else 'have'} nowhere to go: {why}."
 
 
@@ -330,7 +332,8 @@ class _Drain:
         """A sentence on the flows that were not asked to make room."""
         moving = set(self.routing.names_of(self.evicted))
         flows = self.traffic.flows.items()
-        names = listing(name for name, f in flows if f.path_rules.pinned and name not in moving)
+        pinned = (name for name, f in flows if f.path_rules.pinned and name not in moving)
+        names = listing(services_of(pinned))
         return names and f" 'pinned' keeps {names} from making room."
 
     def _propose(self, choice: Choice, share: float) -> Proposal:

@@ -56,19 +56,19 @@ class Failures:
     def of_link(self, link: Link) -> Failure:
         crossing = [(arc, flow) for arc in link.arcs for flow in self._crossing.get(arc, ())]
         undelivered = {
-            _service(f) for arc, f in crossing if f.name not in self._bypasses.get(arc, {})
+            f.service for arc, f in crossing if f.name not in self._bypasses.get(arc, {})
         }
         load, bypasses = dict(self._traffic.load), dict[Path, list[str]]()
         for arc, flow in crossing:
-            if _service(flow) not in undelivered:
+            if flow.service not in undelivered:
                 path = self._bypasses[arc][flow.name]
-                bypasses.setdefault(path, []).append(_service(flow))
+                bypasses.setdefault(path, []).append(flow.service)
                 _add(load, path, flow.demand)
         return self._healed(bypasses, undelivered, load, self._network.arcs_of([link.key], ()))
 
     def of_switch(self, switch: str) -> Failure:
         """No bypass leads round a switch."""
-        undelivered = {_service(flow) for flow in self._through.get(switch, ())}
+        undelivered = {flow.service for flow in self._through.get(switch, ())}
         return self._healed(
             {}, undelivered, dict(self._traffic.load), self._network.arcs_of((), [switch]), switch
         )
@@ -108,10 +108,6 @@ def _is_light(traffic: Traffic, flow: Flow, path: Path) -> bool:
     """Whether the path would stay so empty that no search could find a better one."""
     arcs = (arc for way in flow.paths_both_ways(path).values() for arc in pairwise(way))
     return all(2 * (traffic.load.get(a, 0) + flow.demand) <= traffic.capacity[a] for a in arcs)
-
-
-def _service(flow: Flow) -> str:
-    return flow.leg.circuit if flow.leg else flow.name
 
 
 def _add(load: dict[Arc, int], path: Path, rate: int) -> None:

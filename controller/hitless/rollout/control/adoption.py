@@ -9,30 +9,41 @@ import logging
 from collections.abc import Mapping
 from math import inf
 
+from hitless.model.circuit import services_of
 from hitless.model.errors import listing
 from hitless.model.network import Path
 from hitless.model.problem import Options
-from hitless.rollout.control.launch import Launcher
+from hitless.rollout.changes import News
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.jobs import End, Request
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.records import Records
 from hitless.rollout.rules.entries import Action, Body, Key, action_in
 from hitless.rollout.rules.flows import action_of, port_of, rule_of, rules_of
+from hitless.rollout.state.constraints import Constraints
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
 
 _PATIENCE = 10.0  # Open vSwitch may pause for 8 s before it connects again.
-_LOOK_AGAIN = 0.1
 _ELSEWHERE = "the switches were found on other paths"
 
 
 class Adoption:
-    def __init__(self, launcher: Launcher, queue: Queue, now: float) -> None:
-        self._ledger, self._observed = launcher.ledger, launcher.observed
-        self._runner, self._placements = launcher.runner, launcher.placements
-        self._records, self._constraints = launcher.records, launcher.constraints
-        self._queue = queue
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        records: Records,
+        runner: Runner,
+        queue: Queue,
+        now: float,
+    ) -> None:
+        self._ledger, self._observed, self._records = ledger, observed, records
+        self._runner, self._placements, self._queue = runner, runner.placements, queue
         self._unread = set(self._ledger.network.switches)
         self._patient_until = now + _PATIENCE
         self._owners: dict[Key, str] = {}
@@ -42,7 +53,12 @@ class Adoption:
         """For each flow, its odd rules by switch."""
         self._cleared: list[tuple[str, Key]] = []
         self._jobs: list[str] = []
-        self.wake_at = inf
+        self._news = News(self._placements.changed, *observed.topics)
+        self._due_at = inf
+
+    @property
+    def wake_at(self) -> float:
+        return (-inf if self._news else self._due_at) if self._suspects else inf
 
     @property
     def is_busy(self) -> bool:
@@ -68,7 +84,7 @@ class Adoption:
                 ):
                     table.withheld.add(rule)
                     self._suspects.setdefault(name, {})[switch] = rule
-            self.wake_at = -inf if self._suspects else inf
+            self._due_at = -inf
         if not ledger.pending:
             self._listings.clear()
         if not self._unread:
@@ -105,6 +121,7 @@ class Adoption:
     def look(self, now: float) -> None:
         if now < self.wake_at:
             return
+        self._news.take()
         astray, tables = dict[str, Path](), self._observed.tables.of
         for name, odd in list(self._suspects.items()):
             path = self._follow(name) if name in self._ledger.flows else ()
@@ -120,7 +137,7 @@ class Adoption:
                 self._clear(name)
         if astray and not self.holds_up(now):
             self._adopt(astray, now)
-        self.wake_at = now + _LOOK_AGAIN if self._suspects else inf
+        self._due_at = self._patient_until if now < self._patient_until else inf
 
     def _clear(self, name: str) -> None:
         self._cleared += self._suspects.pop(name).items()
@@ -144,7 +161,8 @@ class Adoption:
 
     def _adopt(self, found: Mapping[str, Path], now: float) -> None:
         flows, placements = self._ledger.flows, self._placements
-        log.warning("the switches carry %s on other paths than the state says", listing(found))
+        names = listing(services_of(found))
+        log.warning("the switches carry %s on other paths than the state says", names)
         goals = {name: flows[name].path for name in found}
         for run in dict.fromkeys(
             placements.holder[name] for name in found if name in placements.holder
@@ -159,8 +177,8 @@ class Adoption:
             flow, goal = flows.get(name), goals[name]
             if not flow or flow.path == goal or name in paths:
                 continue
-            if why := self._constraints(now).obstacle(flow, goal):
-                log.warning("%s stays where it was found, as %s", name, why)
+            if why := Constraints(self._ledger, self._observed, now).obstacle(flow, goal):
+                log.warning("%s stays where it was found, as %s", flow.service, why)
             else:
                 paths |= self._ledger.services[name].paths(goal, name)
         if paths:
@@ -176,7 +194,7 @@ class Adoption:
         changes = {
             name: run.schedule.changes[name] for name in run.schedule.changes.keys() & leaving
         }
-        release = self._runner.consider(run, changes, self._ledger.draft())
+        release = self._runner.consider(run, changes, self._ledger.draft(), now)
         for name in changes.keys() & self._ledger.together(found):
             if release.placements[name] is None:  # It is carried after all, so it is not gone.
                 release.placements[name] = Placement(changes[name].flow, installed=False)

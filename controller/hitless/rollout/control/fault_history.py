@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from math import inf
 
 from hitless.model.network import Arc
+from hitless.rollout.changes import News
 from hitless.rollout.history import Happening, History, service_names
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.ledger import Ledger
@@ -13,8 +14,6 @@ _Subject = tuple[str, str]
 
 
 class FaultHistory:
-    wake_at = inf
-
     def __init__(
         self,
         ledger: Ledger,
@@ -25,12 +24,16 @@ class FaultHistory:
         self._ledger, self._observed, self._history = ledger, observed, history
         self._told: dict[_Subject, tuple[str, ...]] = earlier._told if earlier else {}
         """The faults that stand, each with the flows that it met."""
-        self._changes = -1
+        self._news = News(*observed.topics)
+
+    @property
+    def wake_at(self) -> float:
+        return -inf if self._news else inf
 
     def look(self, now: float) -> None:
-        if self._changes == self._observed.changes:
+        if not self._news.take():
             return
-        self._changes, faults = self._observed.changes, self._faults()
+        faults = self._faults()
         for subject in [subject for subject in self._told if subject not in faults]:
             kind, name = subject
             end = "no longer loses packets" if kind == "loss" else "works again"

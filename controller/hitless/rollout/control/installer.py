@@ -11,8 +11,14 @@ from hitless.model.network import Path
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import path_for
+from hitless.rollout.changes import News
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.jobs import Request
+from hitless.rollout.internal_errors import InternalErrors
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.state.constraints import Constraints
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 log = logging.getLogger("hitless")
@@ -20,45 +26,56 @@ log = logging.getLogger("hitless")
 _FLOWS_A_JOB = 250
 _FLOWS_A_FIRST_JOB = 10_000
 """While no flow is installed, a pause harms none. Large jobs need far fewer writes and probes."""
-_LOOK_AGAIN = 0.2
+_TRY_AGAIN = 0.2
+"""Refusals and leftovers run out unannounced, so a flow that cannot be installed is tried again."""
 _GATHER, _LONGEST_GATHER = 0.05, 3.0
 """Switches mostly connect together, so installing waits for a pause between them."""
 
 
 class Installer:
-    def __init__(self, launcher: Launcher, is_spoken_for: Callable[[str], bool]) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        runner: Runner,
+        launcher: Launcher,
+        errors: InternalErrors,
+        is_spoken_for: Callable[[str], bool],
+    ) -> None:
         """A flow that `is_spoken_for` is left to the healer."""
-        self._is_spoken_for = is_spoken_for
-        self._launcher, self._ledger, self._observed = launcher, launcher.ledger, launcher.observed
-        self.wake_at = -inf
-        self._version, self._unheard = -1, len(self._ledger.network.switches)
+        self._ledger, self._observed, self._placements = ledger, observed, runner.placements
+        self._launcher, self._errors, self._is_spoken_for = launcher, errors, is_spoken_for
+        self._news = News(*observed.topics, runner.changed, self._placements.came_to_rest)
+        self._unheard = len(ledger.network.switches)
         self._due_at = self._gather_until = -inf
         self._first_heard_at = inf
 
+    @property
+    def wake_at(self) -> float:
+        if not (self._ledger.pending or self._ledger.unconfirmed or self._ledger.split):
+            return inf
+        return -inf if self._news else max(self._due_at, self._gather_until)
+
     def look(self, now: float) -> None:
-        ledger, runner = self._ledger, self._launcher.runner
-        if not (ledger.pending or ledger.unconfirmed or ledger.split):
-            self.wake_at = inf
-            return
-        if self._version != (version := self._observed.changes + runner.version):
-            self._version, self._due_at = version, now
+        ledger = self._ledger
+        if self._news.take():
+            self._due_at = now
             self._gather(now)
-        self.wake_at = max(self._due_at, self._gather_until)
         if now < self.wake_at:
             return
         is_empty = len(ledger.pending) == len(ledger.flows)
         most = _FLOWS_A_FIRST_JOB if is_empty else _FLOWS_A_JOB
         paths = self._choose(most, now)
-        self.wake_at = self._due_at = now if len(paths) >= most else now + _LOOK_AGAIN
+        self._due_at = now if len(paths) >= most else now + _TRY_AGAIN
         if not paths:
             return
-        with runner.errors.contained("installing flows", now):
+        with self._errors.contained("installing flows", now):
             if self._install(paths, now):
                 return
         # One of them is in trouble, so each is tried by itself.
         for name in paths:
-            if not runner.placements.is_moving(name):
-                with runner.errors.contained(f"installing {name}", now):
+            if not self._placements.is_moving(name):
+                with self._errors.contained(f"installing {name}", now):
                     any(self._install(goal, now) for goal in self._goals(name, now))
 
     def _gather(self, now: float) -> None:
@@ -70,7 +87,7 @@ class Installer:
 
     def _choose(self, most: int, now: float) -> dict[str, Path]:
         """The paths of up to `most` flows that can be installed now."""
-        ledger, placements = self._ledger, self._launcher.placements
+        ledger, placements = self._ledger, self._placements
         unreachable, paths = self._observed.unreachable.keys(), dict[str, Path]()
         for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
             if name in placements.holder or name in paths or self._is_spoken_for(name):
@@ -79,14 +96,14 @@ class Installer:
             if name in ledger.pending and not flow.leg and not unreachable.isdisjoint(flow.path):
                 continue  # A quick answer for the thousands that may wait for one switch.
             if not placements.is_moving(name) and self._is_due(name, now):
-                with self._launcher.runner.errors.contained(f"installing {name}", now):
+                with self._errors.contained(f"installing {name}", now):
                     paths |= next(self._goals(name, now), {})
             if len(paths) >= most:
                 break
         return paths
 
     def _is_due(self, name: str, now: float) -> bool:
-        return now >= self._launcher.runner.errors.retry_at(f"installing {name}")
+        return now >= self._errors.retry_at(f"installing {name}")
 
     def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
         """Where it can be put now. A circuit may take the path of either direction."""
@@ -96,8 +113,8 @@ class Installer:
             path = self._one_way(placement) if placement.installed else placement.flow.path
             paths = ledger.services[name].paths(path, placement.flow.name)
             ways = [(placements[own], way) for own, way in paths.items()]
-            darkens = any(s.unconfirmed and blocked.keys() & pairwise(way) for s, way in ways)
-            if path and not (darkens or any(self.obstacle(s, way, now) for s, way in ways)):
+            cuts_off = any(s.unconfirmed and blocked.keys() & pairwise(way) for s, way in ways)
+            if path and not (cuts_off or any(self.obstacle(s, way, now) for s, way in ways)):
                 yield paths
 
     def _install(self, paths: dict[str, Path], now: float) -> bool:
@@ -112,7 +129,7 @@ class Installer:
     def obstacle(self, placement: Placement, path: Path, now: float) -> str | None:
         """Why the flow cannot be put on this path now."""
         flow, observed, network = placement.flow, self._observed, self._ledger.network
-        constraints, switches = self._launcher.constraints(now), network.switches_on(path)
+        constraints, switches = Constraints(self._ledger, observed, now), network.switches_on(path)
         if placement.installed:
             rounds = in_order(flow.name, flow.path, placement.unconfirmed, path, network=network)
             switches = tuple(u.switch for us in rounds for u in us if u.action != "remove")

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 from hitless.formats.times import timestamp_text, utc_text
 from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
-from hitless.rollout.control.launch import Launcher
-from hitless.rollout.control.maintenance.scheduler import title
 from hitless.rollout.control.queue import Queue
 from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, SetWindow, Submit, Withdraw
-from hitless.rollout.history import Happening, HistoryEvent, of_job, of_lift
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.history import Happening, HistoryEvent, of_job, of_lift, window_title
 from hitless.rollout.intent.drains import Drain
-from hitless.rollout.intent.jobs import Job, Origin, Request
+from hitless.rollout.intent.jobs import ENDED, Job, Origin, Request
 from hitless.rollout.intent.windows import OVER, Window
-from hitless.rollout.records import Batch
+from hitless.rollout.records import Batch, Records
+from hitless.rollout.state.ledger import Ledger
 
 CANCELLED = "it was cancelled"
 
@@ -46,10 +46,20 @@ def _described(window: Window | None) -> dict[str, str]:
     return {"start": start, "end": end, "note": window.note}
 
 
+def _cancelled(window: Window, seen: Window, clock: float) -> Window:
+    """`seen` is the window as the user found it. One who saw that it cannot return gives it up."""
+    is_given_up = seen.warning and seen.state == window.state == "returning"
+    if window.state == "booked" or is_given_up:
+        return window._replace(state="cancelled", is_cancelled=True, warning="")
+    return window._replace(end=min(window.end, clock), is_cancelled=True)
+
+
 class Orders:
-    def __init__(self, launcher: Launcher, queue: Queue, former_dpids: set[int]) -> None:
-        self._ledger, self._records = launcher.ledger, launcher.records
-        self._runner, self._queue, self._former_dpids = launcher.runner, queue, former_dpids
+    def __init__(
+        self, ledger: Ledger, records: Records, runner: Runner, queue: Queue, former_dpids: set[int]
+    ) -> None:
+        self._ledger, self._exclusions, self._records = ledger, ledger.exclusions, records
+        self._runner, self._queue, self._former_dpids = runner, queue, former_dpids
         self.waiting = deque[Order]()
         self._staged: dict[Order, _Staged] = {}
         self._answers: list[tuple[Order, object]] = []
@@ -79,9 +89,10 @@ class Orders:
         return answers
 
     def drain(self, name: str) -> Drain:
-        if window := self._ledger.windows.holding(name):
+        window = self._exclusions.window_of(name)
+        if window and window.state not in OVER:
             raise Refused(f"the drain {name} belongs to the window {window.id}. End or cancel that")
-        if drain := self._ledger.drains.in_force.get(name):
+        if drain := self._exclusions.drains.get(name):
             return drain
         if (job := self._records.live.get(name)) and job.request.kind == "drain":
             raise Refused(f"the drain {name} is still {job.state}. Wait for it, or cancel it")
@@ -133,28 +144,23 @@ class Orders:
     def _lift(self, drain: Drain, origin: Origin, now: float) -> _Staged:
         events = self._event(of_lift(drain, origin, self._ledger.flows, self._ledger.network), now)
         rows = Batch(drains={drain.id: None}, events=events)
-        return _Staged(rows, partial(self._ledger.drains.lift, drain.id))
+        return _Staged(rows, partial(self._exclusions.lift, drain.id))
 
     def _set_window(self, asked: Window, origin: Origin, now: float) -> _Staged:
         """The window may have gone on since the order was made, so its own state counts."""
-        windows, clock = self._ledger.windows, now + self._records.epoch
-        old, deed = windows.all.get(asked.id), "book"
+        clock = now + self._records.epoch
+        old, deed = self._exclusions.windows.get(asked.id), "book"
         window = (old or asked)._replace(start=asked.start, end=asked.end, note=asked.note)
         if old and old.state in OVER:
             raise Refused(f"the window {old.id} is already {old.state}. Book another")
         if old and asked.is_cancelled:
-            # One whose flows cannot return is given up by this.
-            is_idle = old.state == "returning" and old.drain not in self._ledger.drains.in_force
-            state = "cancelled" if old.state == "booked" or is_idle else old.state
-            end = old.end if old.state == "booked" else min(old.end, clock)
-            window, deed = (
-                old._replace(state=state, end=end, is_cancelled=True, warning=""),
-                "cancel",
-            )
+            window, deed = _cancelled(old, asked, clock), "cancel"
+            if window == old:
+                return _Staged(Batch(), lambda: old)
         elif old:
             window, deed = window._replace(is_cancelled=False), "change"
         before, after = (_described(own) for own in (old, window))
-        named = title(window, self._ledger.network)
+        named = window_title(window, self._ledger.network)
         text = f"{deed} the {named}, from {utc_text(window.start)} to {utc_text(window.end)}"
         text += f": {window.note}" if window.note else ""
         what = Happening(
@@ -162,7 +168,7 @@ class Orders:
         )
 
         def carry_out() -> Window:
-            windows.put(window)
+            self._exclusions.put_window(window)
             return window
 
         return _Staged(Batch(windows={window.id: window}, events=self._event(what, now)), carry_out)
@@ -180,6 +186,8 @@ class Orders:
 
         def carry_out() -> object:
             for name, own in changes.items():
+                if self._records.live[name].state in ENDED:
+                    continue  # A link failed during the write, and that has ended it.
                 self._records.update(name, now, **own)
                 if name in self._runner.runs:
                     self._runner.cancelled(name)

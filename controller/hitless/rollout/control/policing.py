@@ -8,11 +8,16 @@ rule that an earlier controller has left, so a restart rewrites nothing.
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from math import inf
 
+from hitless.model.circuit import spoken
 from hitless.model.flow import Flow
+from hitless.rollout.changes import Inbox, News
 from hitless.rollout.counters.rates import Rates
+from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
+from hitless.rollout.execute.stages import Stage
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import METERS, Band, Body, Entry, Key, Meter, Rule, meter_in
 from hitless.rollout.rules.flows import band_of, rule_of
@@ -22,7 +27,6 @@ from hitless.rollout.state.wanted import WantedEntries
 
 log = logging.getLogger("hitless")
 
-_LOOK_AGAIN = 0.1
 _GRACE = 10.0
 """After a change to a meter, the measured rate still shows what went before."""
 _FAR_ABOVE = 1.25
@@ -52,7 +56,9 @@ class Policing:
     ) -> None:
         self._ledger, self._observed, self._wanted = ledger, observed, wanted
         self._runner, self._placements, self._rates = runner, runner.placements, rates
-        self._touched = self._placements.subscribe()
+        self._changed = Inbox(self._placements.changed)
+        self._job_held = News(runner.held)
+        self._refusals = News(observed.refusals.changed)
         self._flows: dict[str, _Policed] = {}
         self._meters: dict[str, set[Meter]] = {name: set() for name in ledger.network.switches}
         self._unsettled: dict[str, None] = {}
@@ -60,16 +66,14 @@ class Policing:
         self._without_ids: set[str] = set()
         self._ignored: dict[str, str] = {}
         """For each switch that lets a flow pass its meter, that flow."""
-        self._due_at = self._check_at = inf
-        self._refusals_seen = -1
+        self._check_at = inf
 
     def is_asked_for(self, flow: Flow) -> bool:
         return flow.terms.is_policed(self._observed.settings.police)
 
     @property
     def is_busy(self) -> bool:
-        switches = {self._flows[name].switch for name in self._unsettled}
-        return not switches <= self._observed.unreachable.keys()
+        return any(self._is_awaited(self._flows[name]) for name in self._unsettled)
 
     # Meters that are there already
 
@@ -78,53 +82,81 @@ class Policing:
         for switch, held in first_listings.items():
             starting = self._ledger.starting[switch]
             for rule in starting.keys() & held.keys():
-                meter, flow = meter_in(held[rule]), self._goal(starting[rule])
+                meter, flow = meter_in(held[rule]), self._goal(starting[rule], now)
                 if meter in held and meter not in self._meters[switch] and meter and flow:
                     own = self._take(flow, meter, now)
                     found, own.is_referred_to = held[meter], True
                     own.is_being_lowered = not (isinstance(found, Band) and found <= own.band)
                     self._wanted.keep_meter(switch, rule, meter, own.band)
-            self._touched.update(dict.fromkeys(starting.values()))
+            self._changed.add(dict.fromkeys(starting.values()))
 
     # Keeping up with the flows
 
     @property
     def wake_at(self) -> float:
-        is_asked = any(run.awaited_meters is None for run in self._runner.awaiting_meters)
-        return -inf if self._touched or is_asked else min(self._due_at, self._check_at)
+        has_news = self._changed or self._refusals or self._job_held
+        return -inf if has_news else self._check_at
 
     def look(self, now: float) -> None:
-        for name in self._touched:
+        """Every answer of a switch brings a step, so the unsettled meters need no timer."""
+        for name in self._changed.take():
             self._follow(name, now)
-        self._touched.clear()
-        if self._refusals_seen != self._observed.refusals.changes or now >= self._check_at:
-            self._refusals_seen = self._observed.refusals.changes
+        if self._refusals.take() or now >= self._check_at:
             self._reconsider_refused()
         for name in list(self._unsettled):
             self._settle(name)
-        unsettled = (self._flows[name] for name in self._unsettled)
-        lowering = {o.switch for o in unsettled if o.is_being_lowered and not self._is_refused(o)}
-        for run in list(self._runner.awaiting_meters):
-            own = (self._flows[name] for name in self._unsettled.keys() & run.schedule.changes)
-            needed = {policed.switch for policed in own if not self._is_refused(policed)}
-            needed -= self._observed.unreachable.keys() - lowering
-            # Other flows may be taking the room that a lowered demand has left.
-            needed |= lowering - self._observed.unreachable.keys()
-            self._runner.set_awaited_meters(run, needed)
-        self._due_at = now + _LOOK_AGAIN if self._unsettled else inf
+        self._job_held.take()
+        for run in list(self._runner.at_gate[Stage.POLICING]):
+            if switches := self._awaited_by(run):
+                self._runner.hold(run, Stage.POLICING, switches)
+            else:
+                self._runner.let_pass(run, Stage.POLICING)
         if now >= self._check_at or (self._flows and self._check_at == inf):
             self._check_at = now + 2 * RETRY if self._flows else inf
             self._check_ignored(now)
 
-    def _goal(self, name: str) -> Flow | None:
-        """The flow as it is to be policed. A job reserves for its new demand from its start."""
+    def _awaited_by(self, run: Run) -> set[str]:
+        """The switches that have yet to confirm a meter which the job counts on."""
+        found, changes = set(), run.schedule.changes
+        for name in self._unsettled:
+            own = self._flows[name]
+            if name in changes:
+                is_awaited = self._is_awaited(own) or (
+                    own.is_being_lowered and not self._is_refused(own)
+                )
+            else:  # The job may be taking the room that this flow's lowered demand has left.
+                is_lowering = own.is_being_lowered and self._is_awaited(own)
+                is_awaited = is_lowering and self._shares_a_link(name, run)
+            if is_awaited:
+                found.add(own.switch)
+        return found
+
+    def _shares_a_link(self, name: str, run: Run) -> bool:
+        placement = self._ledger.placement(name)
+        arcs = set(self._ledger.booked_arcs(placement) if placement else ())
+        goals = {after.path for _, after in run.schedule.changes.values() if after}
+        return any(not arcs.isdisjoint(pairwise(p)) for p in (*goals, *run.detours.values()))
+
+    def _is_awaited(self, own: _Policed) -> bool:
+        return not (self._is_refused(own) or own.switch in self._observed.unreachable)
+
+    def _is_refused(self, own: _Policed) -> bool:
+        return own.meter in self._observed.tables.of[own.switch].refused
+
+    def _goal(self, name: str, now: float) -> Flow | None:
+        """The flow as it is to be policed. A job reserves for its new demand from its start.
+
+        If the job turns back, the old demand holds again once the flow is on its old path.
+        """
         flow, run = self._ledger.flows.get(name), self._placements.holder.get(name)
         if flow and run:
-            flow = run.schedule.changes[name].after or flow
+            here = self._placements.footprints(now).placement(name) if run.abort else None
+            is_back = here and not here.unconfirmed and here.flow.path == flow.path
+            flow = flow if is_back else run.schedule.changes[name].after or flow
         return flow if flow and self.is_asked_for(flow) else None
 
     def _follow(self, name: str, now: float) -> None:
-        flow, own = self._goal(name), self._flows.get(name)
+        flow, own = self._goal(name, now), self._flows.get(name)
         if own and not (flow and (own.switch, own.rule) == _entry_of(flow)):
             self._drop(name)
             own = None
@@ -192,9 +224,6 @@ class Policing:
             own.is_referred_to = is_referred_to
             self._wanted.stage_meter(own.switch, own.rule, own.meter if is_referred_to else None)
 
-    def _is_refused(self, own: _Policed) -> bool:
-        return own.meter in self._observed.tables.of[own.switch].refused
-
     # Switches that do not play along
 
     def _reconsider_refused(self) -> None:
@@ -228,7 +257,7 @@ class Policing:
 
     def fault_of(self, switch: str) -> str | None:
         if name := self._ignored.get(switch):
-            return f"switch {switch} ignores meters: it has let {name} send more than its demand"
+            return f"switch {switch} ignores meters: it has let {spoken(name)} send more than its demand"
         return None
 
     def why_unpoliced(self, flow: Flow) -> str | None:

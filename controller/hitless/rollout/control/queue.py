@@ -5,8 +5,8 @@ outcome is what one at a time would give, except that a stalled job may be passe
 """
 
 import logging
-from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass, field
 from functools import partial
 from math import inf
 
@@ -14,21 +14,26 @@ from hitless.model.errors import HitlessError, Refused, Unavailable, quote
 from hitless.model.network import Arc
 from hitless.model.schedule import Plan
 from hitless.planning.budget import NO_TIME
-from hitless.rollout.control.launch import Launcher, Prepared, prepare
+from hitless.rollout.changes import News
+from hitless.rollout.control.launch import Launcher
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.release import Release
 from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.jobs import Job, Request
+from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observer import Observer
+from hitless.rollout.plan.admission import to_take_off
 from hitless.rollout.plan.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
-from hitless.rollout.plan.tasks import Compute, to_take_off
+from hitless.rollout.plan.prepare import Prepared, prepare
+from hitless.rollout.records import Records
 from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.work import Compute
 
 log = logging.getLogger("hitless")
 
 MAX_QUEUE = 256
 _STARTS_AT_ONCE = 16
-_LOOK_AGAIN = 0.2
 
 
 @dataclass(slots=True)
@@ -36,9 +41,8 @@ class _Entry:
     job: Job
     claim: Claim | None = None
     """What it is taken to need while it waits or is planned."""
-    exact: Claim | None = None
-    claimed_in: object = None
-    """What it needs once its turn has come, and the situation in which that was worked out."""
+    exact: dict[bool, Claim] = field(default_factory=dict)
+    """What it needs once its turn has come, by whether its flows are settled."""
     seen: bool = False
     planning_since: float | None = None
     planned_from: Ledger | None = None
@@ -52,16 +56,27 @@ class _Entry:
 
 
 class Queue:
-    def __init__(self, launcher: Launcher, observer: Observer, now: float) -> None:
-        self._launcher, self._observer = launcher, observer
-        self._ledger, self._observed = launcher.ledger, launcher.observed
-        self._records, self._runner = launcher.records, launcher.runner
-        self._placements = launcher.placements
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        records: Records,
+        runner: Runner,
+        launcher: Launcher,
+        observer: Observer,
+        stopwatch: Callable[[], float],
+    ) -> None:
+        self._ledger, self._observed, self._records = ledger, observed, records
+        self._runner, self._placements, self._launcher = runner, runner.placements, launcher
+        self._observer, self._stopwatch = observer, stopwatch
         self._entries: dict[str, _Entry] = {}
-        self._patient_until = now + self._observed.settings.timeout
-        """Until when a switch that has not connected yet is not taken to be away."""
-        self._situation: object = None
-        self.wake_at = inf
+        self._came_to_rest = News(runner.placements.came_to_rest)
+        self._news = News(runner.changed, *observed.topics)
+        self._due_at = inf
+
+    @property
+    def wake_at(self) -> float:
+        return -inf if self._entries and (self._came_to_rest or self._news) else self._due_at
 
     @property
     def jobs(self) -> list[Job]:
@@ -80,31 +95,31 @@ class Queue:
             raise Unavailable(f"the queue is at its limit of {MAX_QUEUE} requests. Try again later")
 
     def add(self, job: Job) -> None:
-        self._entries[job.id], self.wake_at = _Entry(job), -inf
+        self._entries[job.id], self._due_at = _Entry(job), -inf
 
     def remove(self, name: str) -> None:
         del self._entries[name]
-        self.wake_at = -inf
+        self._due_at = -inf
 
     def planned(self, name: str, result: object, now: float) -> None:
         if (entry := self._entries.get(name)) and entry.planning_since is not None:
-            entry.result, entry.seconds, self.wake_at = result, now - entry.planning_since, -inf
+            entry.result, entry.seconds, self._due_at = result, now - entry.planning_since, -inf
 
     def look(self, now: float) -> list[Compute]:
         """Start, or begin to plan, every request that nothing holds up."""
-        if not self._observed.unreachable:
-            self._patient_until = min(self._patient_until, now)
-        situation = self._runner.version, bool(self._observed.unreachable)
-        if not self._entries or (situation == self._situation and now < self.wake_at):
-            self.wake_at = self.wake_at if self._entries else inf
+        if now < self.wake_at:
             return []
-        self._situation, self.wake_at = situation, now + _LOOK_AGAIN
+        if self._came_to_rest.take():
+            for entry in self._entries.values():
+                entry.exact.clear()
+        self._news.take()
+        self._due_at = inf
         ahead, computes, starts = Ahead(self._ledger), list[Compute](), 0
         for run in self._runner.runs.values():
             ahead.add_run(run, run in self._runner.stalled)
         for name, entry in list(self._entries.items()):
             if starts >= _STARTS_AT_ONCE:
-                self.wake_at = now
+                self._due_at = now
                 break
             try:
                 stalled = self._consider(entry, ahead, computes, now)
@@ -127,9 +142,10 @@ class Queue:
         request, runner = entry.job.request, self._runner
         if entry.planning_since is not None and entry.result is None:
             return ""
+        footprints = self._placements.footprints(now)
         if entry.claim is None or request.kind == "drain":
-            entry.claim = claim_of(request, self._ledger, runner.runs.values(), settled=False)
-        if now < self._patient_until:
+            entry.claim = claim_of(request, self._ledger, footprints, settled=False)
+        if not self._has_come(self._observed.awaits_switches_until(), now):
             return self._hold(entry, [], "the switches to connect", now)
         # A drain is often the way out of a stall, so it does not queue behind what that holds up.
         sharing = [r for r in ahead.sharing(entry.claim._replace(adds={})) if _counts(r, request)]
@@ -143,7 +159,7 @@ class Queue:
         if kept:
             rivals = [Rival(run.id, run.id if run in runner.stalled else "") for run in kept]
             return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
-        claim = self._claim_now(entry, settled=not held)
+        claim = self._claim_now(entry, not held, now)
         claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
         contested = ahead.competing(claim)
         rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
@@ -153,7 +169,7 @@ class Queue:
         self._hold(entry, [], "", now)
         entry.claim = claim
         draft = self._ledger.draft() if held else self._ledger
-        releases = [runner.consider(run, names, draft) for run, names in held.items()]
+        releases = [runner.consider(run, names, draft, now) for run, names in held.items()]
         if to_take_off(request, draft):
             self._take_off(entry, draft, releases, now)
         elif entry.result is None and (compute := self._plan(entry, draft, releases, now)):
@@ -162,14 +178,18 @@ class Queue:
             self._conclude(entry, ahead, (draft, releases), contested, now)
         return ""
 
-    def _claim_now(self, entry: _Entry, settled: bool) -> Claim:
+    def _has_come(self, time: float, now: float) -> bool:
+        """If it has not, the queue is looked at again then."""
+        if now < time:
+            self._due_at = min(self._due_at, time)
+        return now >= time
+
+    def _claim_now(self, entry: _Entry, settled: bool, now: float) -> Claim:
         """A large claim takes long to work out, so it is kept while no flow comes to rest."""
-        situation = settled, self._runner.placements.version
-        if entry.claimed_in != situation or entry.job.request.kind == "drain" or not entry.exact:
-            runs = self._runner.runs.values()
-            entry.exact = claim_of(entry.job.request, self._ledger, runs, settled)
-            entry.claimed_in = situation
-        return entry.exact
+        request, footprints = entry.job.request, self._placements.footprints(now)
+        if settled not in entry.exact or request.kind == "drain":
+            entry.exact[settled] = claim_of(request, self._ledger, footprints, settled)
+        return entry.exact[settled]
 
     def _hold(self, entry: _Entry, rivals: list[Rival], what: str, now: float) -> str:
         """Only a fault, which may last, is given as a reason."""
@@ -192,7 +212,8 @@ class Queue:
         if request.kind == "delete" or not troubled.isdisjoint(request.switches):
             return True
         places = ((run.schedule.changes[n].flow, progress_of(run, n, observed).path) for n in names)
-        if any(observed.blockage(flow, path) for flow, path in places):
+        deliveries = self._placements.footprints(now).deliveries
+        if any(deliveries.cut_off(flow, path) for flow, path in places):
             return True
         paths = [request.goals.get(name, ()) for name in names]
         since = (
@@ -200,7 +221,8 @@ class Queue:
             for switch in troubled
             if switch in observed.unreachable
         )
-        waited = bool(run.abort) or now >= max(since, default=-inf) + observed.settings.timeout
+        patient_until = max(since, default=-inf) + observed.settings.timeout
+        waited = bool(run.abort) or self._has_come(patient_until, now)
         return waited and all(troubled.isdisjoint(path) for path in paths)
 
     def _take_off(self, entry: _Entry, draft: Ledger, releases: list[Release], now: float) -> None:
@@ -215,10 +237,10 @@ class Queue:
         self, entry: _Entry, draft: Ledger, releases: list[Release], now: float
     ) -> Compute | None:
         """Light work is done at once."""
-        began, busy = self._launcher.stopwatch(), self._busy(releases)
+        began, busy = self._stopwatch(), self._busy(releases)
         task = self._launcher.task_for(entry.job.request, draft, busy, now)
         if task.light:
-            proposal, entry.seconds = task.work(NO_TIME), self._launcher.stopwatch() - began
+            proposal, entry.seconds = task.work(NO_TIME), self._stopwatch() - began
             entry.result = prepare(entry.job.request, draft, proposal)
             return None
         entry.planning_since, entry.planned_from = now, draft.draft()
@@ -254,16 +276,17 @@ class Queue:
         wanted = any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
         taken = wanted or not bystanders.isdisjoint(self._busy(releases) if bystanders else ())
         if taken or (earlier and _has_moved_on(earlier, draft, bystanders | claim.flows, result)):
-            entry.overtaken, entry.seen, self.wake_at = True, False, now
+            entry.overtaken, entry.seen, self._due_at = True, False, now
             entry.claim = claim._replace(anywhere=EVERYTHING)
         elif plan.has_schedule:
             self._launcher.launch(job, result, releases, entry.seconds, now)
             del self._entries[job.id]
         elif _is_blocked_by(plan, contested, {release.run.id for release in releases}):
             entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)
-            self.wake_at = now
+            self._due_at = now
         else:
-            self._fail(job.id, plan.why_not, now, plan=plan, planning_seconds=entry.seconds)
+            more = {"stranded": result.proposal.stranded, "planning_seconds": entry.seconds}
+            self._fail(job.id, plan.why_not, now, plan=plan, **more)
 
     def _fail(self, name: str, reason: str, now: float, **more: object) -> None:
         self._records.update(name, now, state="failed", reason=reason, **more)

@@ -219,13 +219,13 @@ class Loss:
         if observed.captures.warnings(watch.flow, watch.flow.path):
             return  # Another application's rule may be taking them.
         for number, arc in enumerate(watch.arcs):
-            is_sound = arc not in observed.links.blocked and arc not in observed.bypasses.in_use
+            is_sound = arc not in observed.links.blocked and arc not in self._ledger.bypasses.in_use
             if is_sound and (share := gaps.lost_share(watch.samples(number, number + 1))):
                 self._lossy.found(arc, share, self._cause(arc, now), now)
 
     def _cause(self, arc: Arc, now: float) -> LossCause:
         ledger, offered = self._ledger, 0
-        bypassed = (name for name, arcs in ledger.bypasses.carrying.items() if arc in arcs)
+        bypassed = (name for name, arcs in ledger.bypassing.items() if arc in arcs)
         for name in ledger.crossing([arc], ()).union(bypassed) & ledger.flows.keys():
             rate = self._rates.measured(name, now)
             offered += ledger.flows[name].demand if rate is None else rate

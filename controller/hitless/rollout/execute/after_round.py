@@ -30,16 +30,15 @@ class TakingEffect(Wait):
         to_prove = set() if run.carries_nothing else run.unproved
         self._marks = {switch: tables[switch].canary.changed for switch in to_prove}
         self.switches = self._waiting = set(self._marks)
-        self._reviewed: object = None
+        self._review_at = now
         run.clock.timed = set()
 
     def look_again_at(self, now: float) -> float | None:
-        situation = self.observed.changes, now // LOOK_AGAIN
-        if situation != self._reviewed:
-            self._reviewed = situation
+        if self.has_news or now >= self._review_at:
+            self.has_news, self._review_at = False, now + LOOK_AGAIN
             self._review(now)
         self._waiting -= {switch for switch in self._waiting if self._has_shown(switch)}
-        return now + LOOK_AGAIN if self._waiting else None
+        return self._review_at if self._waiting else None
 
     def _has_shown(self, switch: str) -> bool:
         table = self.observed.tables.of[switch]
@@ -154,7 +153,8 @@ class Emptying(Wait):
     def _is_on_a_bypass(self, arc: Arc, now: float) -> bool:
         """Whether packets that have gone round the arc may still be on their way."""
         probes, blocked, found = self.observed.bypasses, self.observed.links.blocked, False
-        for bypass in probes.in_use.get(arc, ()):
+        book = self.run.bypasses
+        for bypass in book.round(arc) if arc in book.in_use else ():
             is_cut = not blocked.keys().isdisjoint(pairwise(bypass.path))
             if is_cut or not probes.is_watched(bypass) or probes.crossed(bypass, self._mark):
                 continue

@@ -1,6 +1,7 @@
 """What a job waits for before a round may be sent."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import TYPE_CHECKING
 
 from hitless.model.flow import Flow
@@ -18,10 +19,10 @@ _LONGEST_PROTECTING = 10
 class Policing(Wait):
     def look_again_at(self, now: float) -> float | None:
         run = self.run
-        if run.abort or run.position.number >= 0 or run.awaited_meters == frozenset():
+        if run.abort or Stage.POLICING not in run.closed_gates:
             return None
-        self.switches = run.awaited_meters or frozenset()
-        return now + LOOK_AGAIN
+        self.switches = run.closed_gates[Stage.POLICING]
+        return inf
 
 
 class Protecting(Wait):
@@ -32,11 +33,11 @@ class Protecting(Wait):
 
     def look_again_at(self, now: float) -> float | None:
         run, timeout = self.run, self.observed.settings.timeout
-        if not run.awaits_protection or run.abort or run.position.number >= 0:
+        if run.abort or Stage.PROTECTING not in run.closed_gates:
             return None
-        if run.has_a_dark_flow and run.request.kind == "heal":
+        if run.is_urgent and run.request.kind == "heal":
             return None
-        deadline = self.since + (timeout if run.has_a_dark_flow else _LONGEST_PROTECTING * timeout)
+        deadline = self.since + (timeout if run.is_urgent else _LONGEST_PROTECTING * timeout)
         return deadline if now < deadline else None
 
 
@@ -44,7 +45,7 @@ class Isolating(Wait):
     """No rule may carry a new tag while a host can still send it in."""
 
     def begin(self, now: float) -> None:
-        self._is_needed = self.run.position.number < 0 and bool(self.run.new_circuits)
+        self._is_needed = not self.run.position.has_begun and bool(self.run.new_circuits)
 
     def look_again_at(self, now: float) -> float | None:
         if self._is_needed and (self.observed.unguarded() or self.observed.guard_refusal()):
@@ -53,12 +54,12 @@ class Isolating(Wait):
 
 
 class AwaitingLateRules(Wait):
-    """A rule that an earlier job has sent must not land after this one has mended the flow."""
+    """A rule that an earlier job has sent must not land after this one has repaired the flow."""
 
     def begin(self, now: float) -> None:
         schedule = self.schedule
         in_doubt = schedule.unconfirmed.keys() & schedule.changes.keys()
-        if self.run.position.number >= 0:
+        if self.run.position.has_begun:
             in_doubt = set()
         self._late = [
             (switch, rule_of(schedule.changes[name].flow, switch))
@@ -94,7 +95,7 @@ class Checking(Wait):
         self._unread = set(map(head, arcs)) | (set() if undoing else schedule.gaining(number))
         self._mark, self._tests_links = self.observed.probe(arcs, now), bool(arcs)
         self.arcs = arcs
-        if run.position.number < 0 and not run.request.is_own:
+        if not run.position.has_begun and not run.request.is_own:
             # It is asked for now, so that it takes no time of its own.
             run.size_mark = self.observed.sizing.verify(_arcs_to_measure(run), now)
 
@@ -145,7 +146,7 @@ class Measuring(Wait):
 
     def begin(self, now: float) -> None:
         run = self.run
-        self._is_needed = run.position.number < 0 and not run.request.is_own
+        self._is_needed = not run.position.has_begun and not run.request.is_own
         self._awaited = _arcs_to_measure(run) if self._is_needed else set()
         self._mark, self._has_looked_back = run.size_mark, False
 
@@ -160,7 +161,9 @@ class Measuring(Wait):
         if not (narrowed := [(move, why) for move, why in narrowing if why]):
             return None
         if self._has_looked_back:
-            run.too_narrow = {f.name: f"{f.name} cannot move: {why}" for (f, _, _), why in narrowed}
+            run.too_narrow = {
+                m[0].name: f"{m[0].service} cannot move: {why}" for m, why in narrowed
+            }
         else:
             arcs_on = self.schedule.network.arcs_on
             self._awaited = {arc for (_, present, _), _ in narrowed for arc in arcs_on(present)}

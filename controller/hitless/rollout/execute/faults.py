@@ -1,9 +1,10 @@
 """Finding the flows with which a job cannot go on, and those that turning back would harm."""
 
-from hitless.rollout.execute.progress import progress_of, undo_would_darken
+from hitless.rollout.execute.progress import progress_of, undo_would_harm
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.jobs import Job, new_paths
 from hitless.rollout.state.constraints import Constraints
+from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.placement import Placement
 
 Reasons = dict[str, str]
@@ -13,7 +14,7 @@ Reasons = dict[str, str]
 def refused(run: Run, refusal: str | None) -> Reasons:
     """Those whose rule a switch has refused, or that could not be kept apart from others."""
     found = dict.fromkeys(run.refused_flows(), refusal) if refusal else {}
-    if run.position.number < 0 and run.new_circuits and (why := run.observed.guard_refusal()):
+    if not run.position.has_begun and run.new_circuits and (why := run.observed.guard_refusal()):
         found |= dict.fromkeys(run.new_circuits, why)
     return found
 
@@ -28,10 +29,10 @@ def cut_off(run: Run, job: Job, constraints: Constraints) -> Reasons:
     return found
 
 
-def is_any_dark(run: Run, constraints: Constraints) -> bool:
+def is_any_down(run: Run, deliveries: Deliveries) -> bool:
     """Whether one of its flows is not delivered where the job has found it."""
     flows = (before for before, _ in run.schedule.changes.values())
-    return any(flow is None or constraints.is_undelivered(Placement(flow)) for flow in flows)
+    return any(flow is None or deliveries.is_down(Placement(flow)) for flow in flows)
 
 
 def held_up(run: Run) -> Reasons:
@@ -43,12 +44,12 @@ def held_up(run: Run) -> Reasons:
     return found
 
 
-def better_off_staying(run: Run, job: Job) -> Reasons:
+def better_off_staying(run: Run, job: Job, deliveries: Deliveries) -> Reasons:
     """Those that should stay where they are, while the rest of the job is undone."""
-    if run.position.number < 0:
+    if not run.position.has_begun:
         return {}
     changes, observed = run.schedule.changes, run.observed
-    found = {name: why for name in changes if (why := undo_would_darken(run, name, observed))}
+    found = {name: why for name in changes if (why := undo_would_harm(run, name, deliveries))}
     new = [name for name, (before, _) in changes.items() if not (before or job.adds_flow)]
     if any(progress_of(run, name, observed).heading for name in new):
         found |= dict.fromkeys(new, "there was no way before")

@@ -1,11 +1,11 @@
-"""The one answer to where a flow is, and the one writer of that."""
+"""The one writer of where each flow stands, and of which job holds it."""
 
-from collections.abc import Collection, Iterable, Mapping
-from itertools import pairwise
+from collections.abc import Mapping
 
 from hitless.model.flow import Flow
+from hitless.rollout.changes import Topic
+from hitless.rollout.execute.footprints import Footprints
 from hitless.rollout.execute.new_ends import moves_an_end
-from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.services import Service
 from hitless.rollout.observed.network import ObservedNetwork
@@ -20,10 +20,10 @@ class Placements:
         self._ledger, self._observed, self._wanted = ledger, observed, wanted
         self.holder: dict[str, Run] = {}
         """For each flow that is moving, its job."""
-        self.version = 0
-        """Grows whenever a flow is added, comes to rest, or goes."""
-        self._came_to_rest: dict[str, None] = {}
-        self._subscribers: list[dict[str, None]] = []
+        self.changed = Topic[str]()
+        """It names each flow whose place or goal may have changed."""
+        self.came_to_rest = Topic[str]()
+        """It names those of them that have left a job, or were found elsewhere."""
 
     # Questions
 
@@ -38,35 +38,8 @@ class Placements:
         service = self._ledger.services.get(name)
         return service is not None and not self.holder.keys().isdisjoint(service.directions)
 
-    def now(self, name: str) -> Placement | None:
-        """Where the flow is as far as the switches have shown, also in the middle of a job."""
-        placement, run = self._ledger.placement(name), self.holder.get(name)
-        if placement is None or run is None:
-            return placement
-        here = progress_of(run, name, self._observed)
-        if not here.path:
-            return Placement(run.schedule.changes[name].flow, installed=False)
-        in_doubt = () if here.certain else sorted(here.arcs.difference(pairwise(here.path)))
-        change = run.schedule.changes[name]
-        return Placement((change.before or change.flow).on(here.path), True, tuple(in_doubt))
-
-    def of_service(self, name: str) -> list[Placement]:
-        """As `now`, for this flow and then for the other direction of its circuit."""
-        return list(filter(None, map(self.now, self._ledger.together([name]))))
-
-    def take_resting(self) -> Iterable[str]:
-        """The flows that have left a job, or were found elsewhere, since the last call."""
-        names, self._came_to_rest = self._came_to_rest, {}
-        return names
-
-    def subscribe(self) -> dict[str, None]:
-        """It gains each flow whose place or goal may have changed. The subscriber empties it."""
-        self._subscribers.append({})
-        return self._subscribers[-1]
-
-    def touch(self, names: Collection[str]) -> None:
-        for touched in self._subscribers:
-            touched.update(dict.fromkeys(names))
+    def footprints(self, now: float) -> Footprints:
+        return Footprints(self._ledger, self._observed, self.holder, now)
 
     # Changes outside jobs
 
@@ -74,8 +47,7 @@ class Placements:
         """Take up a flow that is new, stored or edited in the file."""
         self._ledger.services.grant(service)
         self._ledger.put(placement.flow.name, placement)
-        self.touch([placement.flow.name])
-        self.version += 1
+        self.changed.announce([placement.flow.name])
 
     def restore(self, placement: Placement, service: Service) -> None:
         """As `add`, at start-up, when the switches may hold its rules already."""
@@ -109,7 +81,7 @@ class Placements:
             if new and new.leg and not new.same_traffic(self._ledger.flows[name]):
                 self._ledger.new_ends[name] = new
                 self._ledger.guards.count_tag(new.leg.tag, 1)
-        self.touch(run.schedule.changes)
+        self.changed.announce(run.schedule.changes)
 
     def take_back(self, run: Run, placements: Mapping[str, Placement | None]) -> None:
         """These flows leave their job. None deletes one, and the rest of its service with it."""
@@ -147,9 +119,8 @@ class Placements:
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
         self.holder.pop(name, None)
-        self._came_to_rest[name] = None
-        self.touch([name])
-        self.version += 1
+        self.came_to_rest.announce([name])
+        self.changed.announce([name])
 
     def _settle_ends(self, name: str, placement: Placement | None) -> None:
         """A circuit that was being given new ends is left with those of its placement."""

@@ -9,6 +9,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import Action
 from hitless.rollout.rules.flows import port_of
+from hitless.rollout.state.delivery import Deliveries
 
 
 class Progress(NamedTuple):
@@ -64,9 +65,10 @@ def _follow(actions: Mapping[str, Action | None], ends: tuple[str, str], network
     return tuple(path) if action is not None else ()
 
 
-def undo_would_darken(run: Run, name: str, observed: ObservedNetwork) -> str | None:
+def undo_would_harm(run: Run, name: str, deliveries: Deliveries) -> str | None:
     """Why undoing the job would leave this flow worse off than staying where it is."""
     change, (number, _) = run.schedule.changes[name], run.position
+    observed = run.observed
     here = progress_of(run, name, observed)
     parts = run.schedule.parts(name, number)
     if name in run.schedule.rounds[number] and not here.has_switched_over:
@@ -75,7 +77,7 @@ def undo_would_darken(run: Run, name: str, observed: ObservedNetwork) -> str | N
     if not entered or not change.before:
         return None
 
-    # A switch that has not connected since a restart is waited for, before the flow is turned.
+    # A switch that has not connected since a restart is waited for, before the switch-over.
     gone = observed.unreachable.keys() - observed.switches.unheard - set(here.heading)
 
     def fault(arcs: set[Arc]) -> str | None:
@@ -92,5 +94,5 @@ def undo_would_darken(run: Run, name: str, observed: ObservedNetwork) -> str | N
     old = change.before.path
     if why := fault(entered & set(pairwise(old))) or observed.captures.captured(change.before, old):
         return why
-    is_dark = all(observed.blockage(change.flow, path) for path in (here.path, here.heading))
-    return None if is_dark else fault(entered)
+    is_down = all(deliveries.cut_off(change.flow, path) for path in (here.path, here.heading))
+    return None if is_down else fault(entered)

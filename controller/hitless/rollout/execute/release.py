@@ -13,6 +13,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.intent.jobs import End, Job
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
@@ -30,7 +31,7 @@ class Release(NamedTuple):
 
 
 def plan_release(
-    run: Run, job: Job, names: Iterable[str], draft: Ledger, observed: ObservedNetwork
+    run: Run, job: Job, names: Iterable[str], draft: Ledger, deliveries: Deliveries
 ) -> Release:
     """Enter in a draft ledger what releasing these flows would leave. Nothing else changes.
 
@@ -46,10 +47,10 @@ def plan_release(
     for attempt in range(_TRIES + 1):
         leaving |= changes.keys() & draft.together(leaving)
         for name in sorted(leaving):
-            placements[name], ends[name] = _placement(run, job, name, draft, observed)
+            placements[name], ends[name] = _placement(run, job, name, draft, deliveries)
         for name in sorted(leaving):
             if placements[name] is None and any(map(placements.get, draft.together([name]))):
-                placements[name], ends[name] = _missing_direction(run, name, observed), "between"
+                placements[name], ends[name] = _missing_direction(run, name), "between"
             # A circuit that has not reached its new ends keeps the bandwidth for its old ones.
             if placements[name] or not moves_an_end(draft.flows.get(name), changes[name].after):
                 draft.put(name, placements[name])
@@ -76,13 +77,15 @@ def plan_release(
 
 
 def _placement(
-    run: Run, job: Job, name: str, ledger: Ledger, observed: ObservedNetwork
+    run: Run, job: Job, name: str, ledger: Ledger, deliveries: Deliveries
 ) -> tuple[Placement | None, End]:
     change = before, after = run.schedule.changes[name]
-    here = progress_of(run, name, observed)
+    here = progress_of(run, name, run.observed)
     path = here.path or here.heading
-    if here.heading and observed.blockage(change.flow, path):
-        path = here.heading if _is_no_worse(change.flow, here.heading, path, observed) else path
+    if here.heading and deliveries.cut_off(change.flow, path):
+        works = not deliveries.cut_off(change.flow, here.heading)
+        if works or _works_sooner(change.flow, here.heading, path, run.observed):
+            path = here.heading
     if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
@@ -96,17 +99,17 @@ def _placement(
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
 
 
-def _is_no_worse(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
-    """Whether the path works, or will as soon as the other one would."""
+def _works_sooner(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
+    """Whether the path needs only some of the repairs that the other one needs."""
     if observed.captures.captured(flow, path):
         return False
     dead, dead_on_other = (observed.links.blocked.keys() & pairwise(p) for p in (path, other))
-    return not observed.blockage(flow, path) or dead < dead_on_other
+    return dead < dead_on_other
 
 
-def _missing_direction(run: Run, name: str, observed: ObservedNetwork) -> Placement:
+def _missing_direction(run: Run, name: str) -> Placement:
     """Half a circuit is none, so the direction that has no first rule is to get one again."""
-    change, here = run.schedule.changes[name], progress_of(run, name, observed)
+    change, here = run.schedule.changes[name], progress_of(run, name, run.observed)
     if change.before and here.has_switched_over and not here.certain:
         # Its first switch may still be sending, so the rules further on have to stay.
         arcs = tuple(pairwise(change.before.path))

@@ -11,7 +11,6 @@ from math import inf
 from typing import Literal
 
 from hitless.model.errors import listing
-from hitless.model.match import MatchIndex
 from hitless.model.network import Arc
 from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute import after_round, before_round
@@ -20,6 +19,7 @@ from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Sta
 from hitless.rollout.intent.jobs import Job, Position, RoundTiming
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
+from hitless.rollout.state.ledger import Ledger
 
 Step = Position | Literal["forward", "back"]
 """A round to enter, or the end in that direction."""
@@ -52,7 +52,7 @@ class Run:
         schedule: CompiledSchedule,
         reserve: dict[Arc, int],
         observed: ObservedNetwork,
-        matches: MatchIndex,
+        ledger: Ledger,
         rates: Rates,
         now: float,
     ) -> None:
@@ -61,11 +61,10 @@ class Run:
         self.reserve = reserve
         """The most that the job can add to each arc. The ledger has it set aside."""
         self.new_circuits = [n for n, c in schedule.changes.items() if c.flow.leg and not c.before]
-        self.awaits_protection = False
-        self.has_a_dark_flow = False
-        """It is kept up to date only while the job awaits protection."""
-        self.awaited_meters: Set[str] | None = frozenset()
-        """The switches whose meters must be in place first. None until that is worked out."""
+        self.closed_gates: dict[Stage, Set[str]] = {}
+        """The gates that it may not pass yet, each with the switches that it waits for there."""
+        self.is_urgent = False
+        """Whether one of its flows is down. This is kept up to date only at the gates."""
         self.size_mark = 0
         """When the links that flows will enter were asked for their MTU."""
         self.too_narrow: dict[str, str] = {}
@@ -81,7 +80,7 @@ class Run:
         self.clock = RoundClock(now)
         self.unacknowledged: set[str] = set()
         """The switches that are not known to hold the job's rules as they are wanted now."""
-        self.unproved = set(schedule.rules) if job.position.number >= 0 else set()
+        self.unproved = set(schedule.rules) if job.position.has_begun else set()
         """Those that are not known to forward by them."""
         self.edited = set[str]().union(*map(schedule.switches, range(job.position.number + 1)))
         """Those that any round so far has changed."""
@@ -90,7 +89,7 @@ class Run:
         self.tested: set[bool] = set()
         """Whether the links ahead have been probed, likewise."""
         self._unseen = set(self.unproved)
-        self._matches = matches
+        self._matches, self.bypasses = ledger.matches, ledger.bypasses
         self._only_adds = not any(change.before for change in schedule.changes.values())
         self._refusals: dict[str, str] = {}
         self._wait: Wait | None = None
@@ -214,7 +213,7 @@ class Run:
 
     def observe(self, switches: Iterable[str]) -> str | None:
         """Take note of these switches' tables. Returns a refusal of one of the job's rules."""
-        if self.position.number < 0:
+        if not self.position.has_begun:
             return None
         was_waiting, rules = bool(self.unacknowledged), self.schedule.rules
         for switch in self._unseen.union(s for s in switches if s in rules):
@@ -247,8 +246,14 @@ class Run:
                 return True
         if refused:
             why = self.observed.refusal_text(switch, refused)
-            self._refusals[switch] = f"switch {switch} refused the rule for {flows[refused]}: {why}"
+            name = self.schedule.changes[flows[refused]].flow.service
+            self._refusals[switch] = f"switch {switch} refused the rule for {name}: {why}"
         return False
+
+    def network_changed(self) -> None:
+        self.needs_review = True
+        if self._wait:
+            self._wait.has_news = True
 
     def turn_back(self, why: str) -> None:
         self.abort, self.needs_review = why, True
@@ -265,7 +270,7 @@ class Run:
 
     def enter(self, position: Position, now: float) -> None:
         switches = self.schedule.switches(position.number)
-        is_afresh = self.position.number < 0 or position.undoing != self.position.undoing
+        is_afresh = not self.position.has_begun or position.undoing != self.position.undoing
         self._unseen |= self.schedule.rules.keys() if is_afresh else switches
         self.unproved |= switches
         self.edited |= switches
@@ -296,7 +301,7 @@ class Run:
 
     def _start_over(self) -> None:
         """A round that is under way is confirmed again, unless it is about to be undone."""
-        is_under_way = self.position.number >= 0 and not self.is_turning_back
+        is_under_way = self.position.has_begun and not self.is_turning_back
         self._take_cue(Cue.CONFIRM_AGAIN if is_under_way else Cue.RECONSIDER)
 
     def _take_cue(self, cue: Cue) -> None:

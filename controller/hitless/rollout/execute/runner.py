@@ -1,9 +1,10 @@
 """The jobs under way: starting each, taking its steps, and ending it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Set
 
 from hitless.model.errors import listing
-from hitless.model.network import Arc, Path
+from hitless.model.network import Arc
+from hitless.rollout.changes import News, Topic
 from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute import faults
 from hitless.rollout.execute.agenda import Agenda
@@ -11,8 +12,8 @@ from hitless.rollout.execute.placements import Placements
 from hitless.rollout.execute.release import Release, plan_release
 from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
-from hitless.rollout.history import of_lift
-from hitless.rollout.intent.drains import Drain
+from hitless.rollout.execute.stages import GATES, Stage
+from hitless.rollout.history import of_lift, service_names
 from hitless.rollout.intent.jobs import End, Job, Position, RoundTiming, State
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
@@ -20,6 +21,7 @@ from hitless.rollout.records import Records
 from hitless.rollout.rules.entries import action_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.constraints import Constraints
+from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 from hitless.rollout.state.wanted import WantedEntries
@@ -42,17 +44,21 @@ class Runner:
         self.placements = Placements(ledger, observed, wanted)
         self.runs: dict[str, Run] = {}
         self.stalled: dict[Run, None] = {}
-        self.awaiting_protection: dict[Run, None] = {}
-        self.awaiting_meters: dict[Run, None] = {}
+        self.at_gate = {gate: dict[Run, None]() for gate in GATES}
+        self.held = Topic[str]()
+        """It names each job that has come to its gates."""
+        self.changed = Topic[str]()
+        """It names each job that stalls, goes on or ends."""
         self._agenda = Agenda()
         self._with_unsent_round: dict[Run, None] = {}
-        self._changes_seen = -1
-        self._job_changes = 0
+        self._network_news = News(*observed.topics)
 
-    @property
-    def version(self) -> int:
-        """Grows whenever a flow comes to rest, or a job stalls, goes on or ends."""
-        return self._job_changes + self.placements.version
+    def at_rest(self) -> Ledger:
+        """A draft with every flow where it last stood, and no job under way."""
+        draft = self._ledger.draft()
+        for run in self.runs.values():
+            draft.reserve(run.reserve, -1)
+        return draft
 
     # Starting
 
@@ -61,21 +67,22 @@ class Runner:
     ) -> Run:
         """Start or resume a job, with the capacity that the verifier has found it to need."""
         self._depend_on_missing_rules(schedule)
-        run = Run(job, schedule, reserve, self._observed, self._ledger.matches, self._rates, now)
-        if job.position.number < 0:
+        run = Run(job, schedule, reserve, self._observed, self._ledger, self._rates, now)
+        if not job.position.has_begun:
             run.deferred |= schedule.rules.keys() & self._observed.unreachable.keys()
         self.placements.hand_over(run)
         self._ledger.reserve(reserve)
         self.runs[job.id] = run
         if job.state == "stalled":
             self.stalled[run] = None
-        if job.position.number < 0 and self._may_change_bypasses(schedule):
-            self.awaiting_protection[run], run.awaits_protection = None, True
-        if job.position.number < 0 and job.request.kind != "heal":
-            self.awaiting_meters[run], run.awaited_meters = None, None
+        if not job.position.has_begun and self._may_change_bypasses(schedule):
+            self.hold(run, Stage.PROTECTING, frozenset())
+        if not job.position.has_begun and job.request.kind != "heal":
+            self.hold(run, Stage.POLICING, frozenset())
+        self.held.announce([job.id])
         self._agenda.add(run, run.switches)
         if job.request.kind == "drain":
-            self._ledger.drains.begin(_drain_of(job, {}))
+            self._ledger.exclusions.drain_began(job)
         for number in range(job.position.number + (not job.position.undoing)):
             self._stage_round(run, Position(number, undoing=False))
         return run
@@ -111,30 +118,22 @@ class Runner:
         """Put the jobs that the latest events touch on the agenda."""
         observed = self._observed
         self._agenda.notice(observed.take_stirred(), observed.probes.take_answered())
-        if self._changes_seen != observed.changes:
-            self._changes_seen = observed.changes
+        if self._network_news.take():
             for run in self.runs.values():
-                self._review(run)
+                run.network_changed()
+                self._agenda.wake(run)
 
     def cancelled(self, name: str) -> None:
         self._agenda.wake(self.runs[name])
 
-    def mark_protected(self, run: Run) -> None:
-        """The bypasses that the job's flows can have are in place."""
-        del self.awaiting_protection[run]
-        run.awaits_protection = False
-        self._agenda.wake(run)
-
-    def set_awaited_meters(self, run: Run, switches: set[str]) -> None:
-        """The job may begin once no switch is named."""
-        if switches != run.awaited_meters:
-            run.awaited_meters = switches
+    def hold(self, run: Run, gate: Stage, switches: Set[str]) -> None:
+        """Keep the job at this gate, where it waits for these switches."""
+        if run.closed_gates.get(gate) != switches:
+            run.closed_gates[gate], self.at_gate[gate][run] = switches, None
             self._agenda.wake(run)
-        if not switches:
-            del self.awaiting_meters[run]
 
-    def _review(self, run: Run) -> None:
-        run.needs_review = True
+    def let_pass(self, run: Run, gate: Stage) -> None:
+        del run.closed_gates[gate], self.at_gate[gate][run]
         self._agenda.wake(run)
 
     def look(self, now: float) -> None:
@@ -164,7 +163,7 @@ class Runner:
         """True if it has taken a step."""
         refusal = run.observe(self._agenda.take_stirred(run))
         has_released = self._judge(run, refusal, now)
-        if run.is_turning_back and run.position.number >= 0:
+        if run.is_turning_back and run.position.has_begun:
             self._retract(run)
         if has_released:
             return True
@@ -179,8 +178,8 @@ class Runner:
         state, reason = run.standing(now)
         if (state, reason) != (job.state, job.reason):
             self._records.update(run.id, now, state=state, reason=reason)
-            self._job_changes += 1
-            self.placements.touch(run.schedule.changes)
+            self.changed.announce([run.id])
+            self.placements.changed.announce(run.schedule.changes)
             if state == "stalled":
                 self.stalled[run] = None
             else:
@@ -191,36 +190,40 @@ class Runner:
 
         The controller's own work ties no flow to another, so it releases only those in trouble.
         """
-        job = self._records.live[run.id]
+        job, deliveries = self._records.live[run.id], self._deliveries(now)
         if job.abort and not run.abort:
             run.turn_back(job.abort)
         needs_review, run.needs_review = run.needs_review, False
-        troubles = faults.refused(run, refusal) | run.too_narrow
+        found = faults.refused(run, refusal) | run.too_narrow
         if needs_review and not run.abort:
             constraints = Constraints(self._ledger, self._observed, now)
-            troubles |= faults.cut_off(run, job, constraints)
-            run.has_a_dark_flow = run.awaits_protection and faults.is_any_dark(run, constraints)
+            found |= faults.cut_off(run, job, constraints)
+            is_at_gate = Stage.PROTECTING in run.closed_gates
+            run.is_urgent = is_at_gate and faults.is_any_down(run, deliveries)
         if job.request.is_own:
-            troubles |= faults.held_up(run)
+            found |= faults.held_up(run)
             if run.abort:
-                troubles |= dict.fromkeys(run.schedule.changes, run.abort)
-            if troubles:
-                self.release_flows(run, troubles, _first(troubles), now)
-            return bool(troubles)
+                found |= dict.fromkeys(run.schedule.changes, run.abort)
+            if found:
+                self.release_flows(run, found, _first(found), now)
+            return bool(found)
         if run.abort and job.adds_flow and self._ledger.new_ends.keys() & faults.held_up(run):
             # The circuit is down until it is put back, so that waits for no switch.
             self.release_flows(run, run.schedule.changes, run.abort, now)
             return True
-        if troubles and not run.abort:
-            self._turn_back(run, _first(troubles), now)
+        if found and not run.abort:
+            self._turn_back(run, _first(found), now)
         elif not (run.abort and needs_review):
             return False
-        if staying := faults.better_off_staying(run, job):
-            stay = "stays where it is" if len(staying) == 1 else "stay where they are"
-            self.release_flows(
-                run, staying, f"{listing(staying)} {stay}, as {_first(staying)}", now
-            )
+        if staying := faults.better_off_staying(run, job, deliveries):
+            names = service_names(run.schedule.changes[name].flow for name in staying)
+            stay = "stays where it is" if len(names) == 1 else "stay where they are"
+            why = f"{listing(names)} {stay}, as {_first(staying)}"
+            self.release_flows(run, staying, why, now)
         return bool(staying)
+
+    def _deliveries(self, now: float) -> Deliveries:
+        return Deliveries(self._ledger, self._observed, now)
 
     def _turn_back(self, run: Run, why: str, now: float) -> None:
         self._records.update(run.id, now, abort=why)
@@ -240,6 +243,11 @@ class Runner:
             run.enter(step, now)
             self._stage_round(run, step)
             self._with_unsent_round[run] = None
+            if run.abort:
+                self.placements.changed.announce(run.schedule.changes)
+            return
+        if step == "forward" and (why := self._why_not_empty(run, now)):
+            self._turn_back(run, why, now)
             return
         changes, placements = run.schedule.changes, dict[str, Placement | None]()
         for name, (_, after) in changes.items():
@@ -253,9 +261,17 @@ class Runner:
         end: End = "after" if step == "forward" else "before"
         self._end(run, {end} if changes else set(), now)
 
+    def _why_not_empty(self, run: Run, now: float) -> str | None:
+        """While a drain was under way, a failure may have sent flows onto a bypass over it."""
+        if run.request.kind != "drain":
+            return None
+        names = self.placements.footprints(now).carried_by(self._records.live[run.id].drain)
+        flows = [self._ledger.flows[name] for name in names]
+        return f"it would still carry {listing(service_names(flows))}" if flows else None
+
     def _timings(self, run: Run, now: float) -> tuple[RoundTiming, ...]:
         timings = self._records.live[run.id].timings
-        if run.position.number < 0:
+        if not run.position.has_begun:
             return timings
         return (*timings, run.timing(now, self._records.epoch))
 
@@ -286,11 +302,20 @@ class Runner:
 
     # Releasing flows, and ending
 
-    def consider(self, run: Run, names: Iterable[str], draft: Ledger) -> Release:
-        return plan_release(run, self._records.live[run.id], names, draft, self._observed)
+    def consider(self, run: Run, names: Iterable[str], draft: Ledger, now: float) -> Release:
+        return plan_release(run, self._records.live[run.id], names, draft, self._deliveries(now))
 
     def release_flows(self, run: Run, names: Iterable[str], why: str, now: float) -> None:
-        self.carry_out(self.consider(run, names, self._ledger.draft()), why, now)
+        self.carry_out(self.consider(run, names, self._ledger.draft(), now), why, now)
+
+    def supersede(self, run: Run, names: Iterable[str], why: str, now: float) -> None:
+        """As `release_flows`, for a heal. A user's stalled job then ends as superseded."""
+        release = self.consider(run, names, self._ledger.draft(), now)
+        if run in self.stalled and not run.request.is_own:
+            release.ends.update(
+                {n: "between" for n, end in release.ends.items() if end == "before"}
+            )
+        self.carry_out(release, why, now)
 
     def carry_out(self, release: Release, why: str, now: float) -> None:
         run, placements = release.run, release.placements
@@ -327,44 +352,34 @@ class Runner:
                 "can be done, and until then its tags or match go to nobody else"
             )
         timings = self._timings(run, now)
-        self._records.update(run.id, now, state=state, reason=reason, timings=timings, **more)
+        job = self._records.update(run.id, now, state=state, reason=reason, timings=timings, **more)
         self._ledger.reserve(run.reserve, -1)
         del self.runs[run.id]
         self.stalled.pop(run, None)
-        self.awaiting_protection.pop(run, None)
-        self.awaiting_meters.pop(run, None)
+        for waiting in self.at_gate.values():
+            waiting.pop(run, None)
         self._with_unsent_round.pop(run, None)
         self._agenda.remove(run)
         run.close()
-        self._settle_drains(job, state, now)
-        self._job_changes += 1
+        self._settle_drains(job, now)
+        self.changed.announce([run.id])
 
-    def _settle_drains(self, job: Job, state: State, now: float) -> None:
-        drains, request = self._ledger.drains, job.request
-        if request.kind == "drain" and state == "done":
-            changes = job.changes.items()
-            moved = {name: (b.path, a.path) for name, (b, a) in changes if b and a and a != b}
-            drain = _drain_of(job, moved)
-            drains.put_in_force(drain.anchored(self._ledger.network))
-        elif request.kind == "drain":
-            drains.abandon(job.id)
-        elif request.lifts in drains.in_force and state in ("done", "superseded"):
-            drain, ledger = drains.in_force[request.lifts], self._ledger
+    def _settle_drains(self, job: Job, now: float) -> None:
+        ledger, request = self._ledger, job.request
+        if request.kind == "drain":
+            ledger.exclusions.drain_ended(job)
+        elif request.lifts in ledger.exclusions.drains and job.state in ("done", "superseded"):
+            drain = ledger.exclusions.drains[request.lifts]
             lift = of_lift(drain, request.origin, ledger.flows, ledger.network)
             self._records.history.note(lift, now)
-            drains.lift(request.lifts)
-
-
-def _drain_of(job: Job, moved: Mapping[str, tuple[Path, Path]]) -> Drain:
-    request = job.request
-    return Drain(job.id, request.links, request.switches, moved, transit=request.transit)
+            ledger.exclusions.lift(request.lifts)
 
 
 def _outcome(run: Run, ends: set[End]) -> State:
     if ends <= {"after"} and (ends or not run.abort):
         return "done"
     if ends <= {"before"}:
-        return "rolled_back" if run.position.number >= 0 else "failed"
+        return "rolled_back" if run.position.has_begun else "failed"
     return "superseded"
 
 

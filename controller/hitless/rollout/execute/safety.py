@@ -4,6 +4,7 @@ from collections import ChainMap, Counter
 from collections.abc import Mapping
 from itertools import islice, pairwise
 
+from hitless.model.circuit import spoken
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.network import Arc
 from hitless.model.problem import Move, Problem
@@ -31,8 +32,8 @@ def verified_reserve(
     capacity = network.capacity
     shift: dict[Arc, int] = {}
     raised_by: dict[Arc, str] = {}
-    carrying, switch_overs = ledger.bypasses.carrying, Counter[str]()
-    if carrying:
+    bypassing, switch_overs = ledger.bypassing, Counter[str]()
+    if bypassing:
         switch_overs.update(u.flow for updates in rounds for u in updates if u.action == "change")
 
     def count(arc: Arc, more: int) -> None:
@@ -45,7 +46,7 @@ def verified_reserve(
             rules[name] = own_rules
         # The ledger may count the flow at another demand, or before it is on the switches.
         if booked and (not before or booked.flow.demand != demand):
-            for arc in booked.arcs:
+            for arc in ledger.booked_arcs(booked):
                 count(arc, (demand if before else 0) - booked.flow.demand)
         if booked and booked.unconfirmed:
             used = check_in_doubt(move, booked.unconfirmed, rounds, capacity, network, own_rules)
@@ -55,16 +56,17 @@ def verified_reserve(
         else:
             moves.append(move)
         # One change takes the flow off its bypass and onto its new path, so it is never on both.
-        if name in carrying and switch_overs[name] == 1:
+        if name in bypassing and switch_overs[name] == 1:
             entered = set(pairwise(move.new)) - set(pairwise(move.old))
-            for arc in entered.intersection(carrying[name]):
+            for arc in entered.intersection(bypassing[name]):
                 count(arc, -demand)
     load = ChainMap(shift, ledger.load) if shift else ledger.load
     problem = Problem(tuple(moves), capacity, load, overload, network, rules)
     for arc, name in raised_by.items():
         if load[arc] > max(problem.limit(arc), ledger.load[arc]):
             own = tuple(u for updates in rounds for u in updates if u.flow == name)
-            raise UnsafeSchedule(1, own, f"the link {network.arc_text(arc)} has no room for {name}")
+            why = f"the link {network.arc_text(arc)} has no room for {spoken(name)}"
+            raise UnsafeSchedule(1, own, why)
     # A circuit with new ends keeps its path, which the verifier confirms by finding no update due.
     plain = {move.flow for move in moves if not has_new_ends(changes[move.flow])}
     rest = [[update for update in updates if update.flow in plain] for updates in rounds]

@@ -76,6 +76,10 @@ FROM_ANY_STAGE: Mapping[Cue, Stage] = {
 }
 
 
+GATES = Stage.POLICING, Stage.PROTECTING
+"""The stages in which a job waits until another part of the engine lets it pass."""
+
+
 class Wait:
     """What a job waits for in one stage. This one is over at once."""
 
@@ -85,6 +89,8 @@ class Wait:
         self.arcs: Set[Arc] = frozenset()
         """With `switches`, what it is still waiting for."""
         self.since = now
+        self.has_news = True
+        """The runner sets this whenever the network has changed."""
         self.begin(now)
 
     def begin(self, now: float) -> None:

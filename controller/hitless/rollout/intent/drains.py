@@ -1,6 +1,6 @@
-"""Drains in force, which stay with their switches and links when the file renames those."""
+"""A drain's links and switches, which it keeps when the file renames them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -19,6 +19,19 @@ class Drain(NamedTuple):
     landmarks: Landmarks = Landmarks()
     transit: bool = False
     """Whether the flows that start or end at its switches may stay."""
+
+    def passed_by(self, arcs: Iterable[Arc], ends: Arc, network: Network) -> bool:
+        """Whether a flow between these ends, on these arcs, is on something that it keeps empty."""
+        arcs = set(arcs)
+        switches = set(self.switches).intersection(chain(ends, *arcs))
+        if self.transit:
+            switches -= set(ends)
+        return bool(switches) or not arcs.isdisjoint(network.arcs_of(self.links, ()))
+
+    def with_moved(self, moved: Mapping[str, tuple[Path, Path]]) -> "Drain":
+        """A flow that is moved once more keeps the path that it had at first."""
+        both = {n: (self.moved.get(n, paths)[0], paths[1]) for n, paths in moved.items()}
+        return self._replace(moved={**self.moved, **both})
 
     def anchored(self, network: Network) -> "Drain":
         """With a note of what its names mean in this network."""
@@ -56,62 +69,3 @@ class Drain(NamedTuple):
         }
         links, switches = tuple(map(link, self.links)), tuple(map(switch, self.switches))
         return self._replace(links=links, switches=switches, moved=moved).anchored(network)
-
-
-class Drains:
-    """The drains in force, and those that are being carried out. Both keep flows out."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self.in_force: dict[str, Drain] = {}
-        self._under_way: dict[str, Drain] = {}
-        self.unsaved: dict[str, Drain | None] = {}
-        self.version = 0
-
-    def __bool__(self) -> bool:
-        return bool(self.in_force or self._under_way)
-
-    def begin(self, drain: Drain) -> None:
-        self._under_way[drain.id] = drain
-        self.version += 1
-
-    def abandon(self, name: str) -> None:
-        del self._under_way[name]
-        self.version += 1
-
-    def put_in_force(self, drain: Drain) -> None:
-        self._under_way.pop(drain.id, None)
-        self.in_force[drain.id] = self.unsaved[drain.id] = drain
-        self.version += 1
-
-    def lift(self, name: str) -> None:
-        self.in_force.pop(name, None)
-        self.unsaved[name] = None
-        self.version += 1
-
-    def elements(self, lifting: str = "") -> tuple[set[Arc], set[str]]:
-        """The drained links and switches, without those of the drain `lifting`."""
-        drains = self._all_but(lifting)
-        links = {self._network.key_of(label) for drain in drains for label in drain.links}
-        return links, {switch for drain in drains if not drain.transit for switch in drain.switches}
-
-    def closed_to_transit(self, lifting: str = "") -> set[str]:
-        drains = self._all_but(lifting)
-        return {switch for drain in drains if drain.transit for switch in drain.switches}
-
-    def _all_but(self, name: str) -> list[Drain]:
-        return [drain for drain in (self.in_force | self._under_way).values() if drain.id != name]
-
-    def met_by(self, path: Path, lifting: str = "") -> str | None:
-        """In words, a drained element that the path passes."""
-        if not self:
-            return None
-        links, switches = self.elements(lifting)
-        for switch in switches.intersection(path):
-            return f"the switch {switch} is drained"
-        for switch in self.closed_to_transit(lifting).intersection(path[1:-1]):
-            return f"the switch {switch} is drained of transit traffic"
-        for arc in self._network.arcs_on(path):
-            if (link := self._network.link[arc]).key in links:
-                return f"the link {link} is drained"
-        return None

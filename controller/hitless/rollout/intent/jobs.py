@@ -8,6 +8,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.services import Service
 
 Kind = Literal["reroute", "drain", "rebalance", "heal", "put", "delete", "install"]
@@ -55,6 +56,8 @@ class Request:
     max_moves: int | None = None
     keeps_homes: bool = False
     """Whether this reroute only puts flows back where they were, which need not be their homes."""
+    partly: bool = False
+    """Whether those of these flows go back that can, while the others stay."""
     transit: bool = False
     """Whether a drain lets the flows stay that start or end at its switches."""
     origin: Origin = field(default=HITLESS, compare=False)
@@ -115,6 +118,11 @@ class Position(NamedTuple):
     number: int = -1
     undoing: bool = False
 
+    @property
+    def has_begun(self) -> bool:
+        """Until it has, the job has sent nothing."""
+        return self.number >= 0
+
 
 class RoundTiming(NamedTuple):
     round: int
@@ -164,9 +172,23 @@ class Job:
     released: Mapping[str, End] = field(default_factory=dict)
     """The flows that have left the job half-way, and where each stood."""
     note: str = ""
-    """Why they left."""
+    """Why they left, or why the `stranded` flows stay."""
     adds_flow: bool = False
     """Whether its flow is to be forgotten if it does not get onto the switches."""
+
+    @property
+    def drain(self) -> Drain:
+        """For a job of that kind: what it empties, and how it moves each flow."""
+        request, changes = self.request, self.changes.items()
+        moved = {name: (old.path, new.path) for name, (old, new) in changes if old and new}
+        moved = {name: paths for name, paths in moved.items() if paths[0] != paths[1]}
+        return Drain(self.id, request.links, request.switches, moved, transit=request.transit)
+
+
+class Ending(NamedTuple):
+    job: str
+    state: State
+    reason: str
 
 
 def new_paths(changes: Mapping[str, Change], plan: Plan | None) -> list[tuple[str, Path]]:

@@ -1,23 +1,27 @@
-"""Maintenance windows: drains with times, and the states that they go through."""
+"""Maintenance windows: exclusions with times, and the states that they go through."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
-from hitless.model.errors import NotFound, quote
 from hitless.model.problem import Options
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Origin
 
-WindowState = Literal["booked", "draining", "ready", "returning", "ended", "cancelled"]
+PublicState = Literal["booked", "draining", "ready", "returning", "ended", "cancelled"]
+WindowState = PublicState | Literal["testing"]
+"""While its links are being tested after the work, users are told that it is returning."""
 OVER: tuple[WindowState, ...] = "ended", "cancelled"
+EXCLUDING: tuple[WindowState, ...] = "draining", "ready", "testing"
 TRANSITIONS: Mapping[WindowState, tuple[WindowState, ...]] = {
     "booked": ("draining", *OVER),
-    "draining": ("ready", "returning"),
-    "ready": ("draining", "returning"),
-    "returning": ("draining", *OVER),  # It goes back to draining if it is extended.
+    "draining": ("ready", "testing"),
+    "ready": ("draining", "testing"),
+    # It goes back to draining if it is extended.
+    "testing": ("draining", "returning"),
+    "returning": ("draining", *OVER),
     **dict.fromkeys(OVER, ()),
 }
-MOST_WINDOWS, _MOST_OVER = 500, 100
+MOST_WINDOWS = 500
 
 
 class Window(NamedTuple):
@@ -32,7 +36,7 @@ class Window(NamedTuple):
     origin: Origin
     state: WindowState = "booked"
     drain: str = ""
-    """The job that empties it, and so the drain that keeps it empty."""
+    """The latest job that was to empty it."""
     warning: str = ""
     is_cancelled: bool = False
 
@@ -40,39 +44,12 @@ class Window(NamedTuple):
     def id(self) -> str:
         return self.elements.id
 
+    @property
+    def public_state(self) -> PublicState:
+        return "returning" if self.state == "testing" else self.state
+
     def overlaps(self, other: "Window") -> bool:
         return self.start < other.end and other.start < self.end
-
-
-class Windows:
-    def __init__(self) -> None:
-        self.all: dict[str, Window] = {}
-        self.unsaved: dict[str, Window | None] = {}
-        self.version = 0
-
-    def __iter__(self) -> Iterator[Window]:
-        """Those that are not over."""
-        return (window for window in list(self.all.values()) if window.state not in OVER)
-
-    def __getitem__(self, name: str) -> Window:
-        if name not in self.all:
-            cure = "`hitless window list` and GET /v1/windows list them"
-            raise NotFound(f"unknown window {quote(name)}. {cure}")
-        return self.all[name]
-
-    def put(self, window: Window) -> None:
-        old = self.all.get(window.id, window).state
-        if window.state != old and window.state not in TRANSITIONS[old]:
-            raise RuntimeError(f"a window that is {old} cannot become {window.state}")
-        self.all[window.id] = self.unsaved[window.id] = window
-        self.version += 1
-        over = sorted((w.end, w.id) for w in self.all.values() if w.state in OVER)
-        for _, name in over[:-_MOST_OVER]:
-            del self.all[name]
-            self.unsaved[name] = None
-
-    def holding(self, drain: str) -> Window | None:
-        return next((window for window in self if window.drain == drain), None)
 
 
 def at_once(window: Window, others: Iterable[Window]) -> list[list[Window]]:

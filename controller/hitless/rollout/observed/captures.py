@@ -50,7 +50,7 @@ class Captures:
 
     def warnings(self, flow: Flow, path: Path) -> list[str]:
         return [
-            f"{foreign_text(hop.switch, other)} may take some of the packets of {flow.name}"
+            f"{foreign_text(hop.switch, other)} may take some of the packets of {flow.service}"
             for hop in self._hops(flow, path)
             if (other := hop.foreign.overlapping(hop.rule, hop.in_port, hop.action))
         ]

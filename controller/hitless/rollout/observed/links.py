@@ -6,6 +6,7 @@ from math import inf
 
 from hitless.model.circuit import End
 from hitless.model.network import Arc, Network
+from hitless.rollout.changes import Topic
 
 log = logging.getLogger("hitless")
 
@@ -32,7 +33,8 @@ class Links:
         self.held_until: dict[Arc, float] = {}
         """For each link that has been mended, the end of its hold-down."""
         self._holds: dict[Arc, float] = {}
-        self.changes = 0
+        self.changed = Topic[Arc]()
+        """It names each arc that has become blocked, or no longer is."""
 
     def fault_kind(self, arc: Arc) -> str | None:
         both = {arc, self._network.back[arc]}
@@ -144,7 +146,8 @@ class Links:
         both, fault = next(found, None), None
         for way in link.arcs:
             why = both or self._silent.get(way)
-            self.changes += bool(why) != (self.blocked.pop(way, None) is not None)
+            if bool(why) != (self.blocked.pop(way, None) is not None):
+                self.changed.announce([way])
             if why:
                 self.blocked[way], fault = f"the link {link} {why}", fault or why
         known = self.faults.pop(link.key, None) is not None

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from hitless.model.network import Arc, Link, Network
 from hitless.model.units import percent
+from hitless.rollout.changes import Topic
 
 log = logging.getLogger("hitless")
 
@@ -29,8 +30,8 @@ class LossyLinks:
     def __init__(self, network: Network) -> None:
         self._network = network
         self.of: dict[Arc, LinkLoss] = {}
-        self.changes = 0
-        """Grows whenever a link comes to be avoided, or no longer is."""
+        self.changed = Topic[Arc]()
+        """It names each arc that comes to be avoided, or no longer is."""
         self._holds: dict[Arc, float] = {}
 
     def inherit(self, earlier: "LossyLinks", arcs: Mapping[Arc, Arc]) -> None:
@@ -61,12 +62,12 @@ class LossyLinks:
         lasts = self._holds[arc] if cause == "link" else _OVERLOAD_LASTS
         self.of[arc] = LinkLoss(share, cause, now, now + lasts)
         if is_news:
-            self.changes += 1
+            self.changed.announce([arc])
             log.warning("link %s %s", self._network.link[arc], self.text(arc))
 
     def clear(self, arc: Arc) -> None:
         if self.of.pop(arc, None):
-            self.changes += 1
+            self.changed.announce([arc])
             log.warning("link %s is no longer taken to lose packets", self._network.link[arc])
 
     @property

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link, Network, Path
+from hitless.rollout.changes import Topic
 
 log = logging.getLogger("hitless")
 
@@ -35,8 +36,8 @@ class Mtus:
     def __init__(self, network: Network) -> None:
         self._network = network
         self.of: dict[Arc, Mtu] = {}
-        self.changes = 0
-        """Grows with every measurement that may open or close a link to some flow."""
+        self.changed = Topic[Arc]()
+        """It names each arc whose measurement may open or close it to some flow."""
         self._values = Counter[Mtu]()
         self._lowered: set[Arc] = set()
         """The arcs whose MTU was last seen to fall."""
@@ -49,7 +50,8 @@ class Mtus:
     def measured(self, arc: Arc, mtu: Mtu) -> None:
         if (old := self.of.get(arc)) == mtu:
             return
-        self.changes += bool(old) or self._values.keys() != {mtu}
+        if old or self._values.keys() != {mtu}:
+            self.changed.announce([arc])
         self._values[mtu] += 1
         self.of[arc], self._below = mtu, {}
         if old:

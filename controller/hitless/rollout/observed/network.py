@@ -2,17 +2,18 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
 from math import inf
+from typing import Any
 
-from hitless.model.flow import Flow
 from hitless.model.landmarks import Renaming
-from hitless.model.network import Arc, Network, Path
+from hitless.model.network import Arc, Network
+from hitless.rollout.changes import News, Topic
 from hitless.rollout.observed.captures import Captures
 from hitless.rollout.observed.links import Links, Port
 from hitless.rollout.observed.lossy_links import LossyLinks
 from hitless.rollout.observed.mtus import Mtus
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe, BypassProbes
+from hitless.rollout.observed.probing.lines import DOUBT
 from hitless.rollout.observed.probing.markers import Marker, Markers
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort, Probes
@@ -54,18 +55,22 @@ class ObservedNetwork:
         """The switches that let a rule evict another whose mask differs."""
         self._stirred: set[str] = set()
         self._first_listings: dict[str, Mapping[Key, Body]] = {}
-        self._surprises = 0
+        self._surprises = Topic[str]()
+        self._link_news = News(self.links.changed)
+        self._started_at = self.watched_since = now
+        """When the controller started. A reload does not count."""
         self._unprobed: set[str] | None = None
         """While proofs are put off, the switches that have been written to."""
 
     @property
-    def changes(self) -> int:
-        """Grows with every event that may cut a flow off, or open a way for one."""
-        of_links = self.links.changes + self.mtus.changes + self.lossy.changes
-        return self._surprises + of_links + self.switches.changes + self.refusals.changes
+    def topics(self) -> list[Topic[Any]]:
+        """They announce every event that may cut a flow off, or open a way for one."""
+        owners = self.links, self.switches, self.refusals, self.mtus, self.lossy
+        return [self._surprises, *(owner.changed for owner in owners)]
 
     def inherit(self, earlier: "ObservedNetwork", now: float) -> None:
         """A reload forgets no fault, and starts no hold-down afresh."""
+        self.watched_since = earlier.watched_since
         renaming = Renaming.between(earlier.network, self.network)
         self.links.inherit(earlier.links, renaming.arcs, now)
         self.mtus.inherit(earlier.mtus, renaming.arcs)
@@ -117,7 +122,8 @@ class ObservedNetwork:
             self.confusing_masks.add(switch)
         self.captures.table_read(switch)
         self.refusals.note(switch, table.take_silent_refusals(), now)
-        self._surprises += bool(differing) or table.foreign is not foreign
+        if differing or table.foreign is not foreign:
+            self._surprises.announce([switch])
         taken = [other for key in differing if (other := table.foreign.at(key))]
         for other in taken:
             log.warning("%s has replaced one of ours", foreign_text(switch, other))
@@ -151,7 +157,7 @@ class ObservedNetwork:
 
     def probe_returned(self, number: int, where: Port, version: int | None, now: float) -> bool:
         """False if it was a routine probe, which has shown nothing new."""
-        changes, wake_at = self.links.changes, self.probes.wake_at
+        wake_at = self.probes.wake_at
         for kind in (self.bypasses, self.markers, self.sizing):
             if start := kind.returned(number, where, now):
                 self._stirred.add(start)
@@ -162,7 +168,7 @@ class ObservedNetwork:
         if canary.catches_markers and not caught_markers:
             self.sizing.wake(where[0], now)
         is_sooner = self.probes.wake_at < wake_at
-        return self.probes.has_answers or is_sooner or self.links.changes != changes
+        return self._link_news.take() or self.probes.has_answers or is_sooner
 
     def _judge(self, switch: str, now: float) -> None:
         self.switches.judge(switch, self.tables.session[switch], now)
@@ -306,21 +312,26 @@ class ObservedNetwork:
         neighbours = [self.network.head(arc) for arc in arcs if arc not in self.links.blocked]
         return self.probes.routes.hears(switch, hoping=True) and self.expects(neighbours, now)
 
+    def awaits_switches_until(self) -> float:
+        """Until then, a switch that has not connected since a start or reload is not missed."""
+        is_awaiting = any(since == self._started_at for since, _ in self.unreachable.values())
+        return self._started_at + self.settings.timeout if is_awaiting else -inf
+
     def lifeless(self, now: float) -> dict[str, str]:
         """The switches that are unreachable, with nothing to show that they still forward."""
         return {
             switch: f"{why}, and nothing shows that it forwards"
             for switch, (since, why) in self.unreachable.items()
-            if now >= since + self.settings.timeout and not self.probes.shows_life(switch)
+            if now >= since + DOUBT and self._is_lifeless(switch, since, now)
         }
 
-    def blockage(self, flow: Flow, path: Path) -> str | None:
-        """Why none of the flow's packets can get to the end of this path."""
-        if blocked := self.links.blocked:
-            for arc in pairwise(path):
-                if arc in blocked and flow.name not in self.bypasses.delivered.get(arc, ()):
-                    return blocked[arc]
-        return self.captures.captured(flow, path)
+    def _is_lifeless(self, switch: str, since: float, now: float) -> bool:
+        """Its neighbours' probes come back from its echo rule. If none can, it gets a timeout."""
+        arcs = (self.network.back[arc] for arc in self.network.arc_from[switch].values())
+        probed = [a for a in arcs if a not in self.links.blocked and self.probes.can_cross(a)]
+        if not probed:
+            return now >= since + self.settings.timeout
+        return all(self.probes.doubts(arc, now) for arc in probed)
 
     def unguarded(self) -> set[str]:
         """The switches that have yet to answer for a rule that guards circuits, and soon will."""

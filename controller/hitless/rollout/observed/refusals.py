@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
+from hitless.rollout.changes import Topic
 from hitless.rollout.rules.entries import Key
 from hitless.rollout.rules.flows import rules_of
 from hitless.rollout.settings import RETRY, Settings
@@ -20,7 +21,7 @@ class Refusals:
     def __init__(self, settings: Settings) -> None:
         self._pause = max(settings.hold_down, RETRY)
         self._by_key: dict[Key, dict[str, Refusal]] = {}
-        self.changes = 0
+        self.changed = Topic[str]()
 
     def __bool__(self) -> bool:
         return bool(self._by_key)
@@ -36,14 +37,14 @@ class Refusals:
     def accepted(self, switch: str, keys: Iterable[Key]) -> None:
         for key in keys:
             if self._by_key.get(key, {}).pop(switch, None):
-                self.changes += 1
+                self.changed.announce([switch])
 
     def note(self, switch: str, errors: Mapping[Key, str], now: float) -> None:
         if not errors:
             return
         for key, error in errors.items():
             self._by_key.setdefault(key, {})[switch] = Refusal(now, error)
-        self.changes += 1
+        self.changed.announce([switch])
         for key, found in list(self._by_key.items()):
             self._by_key[key] = {s: r for s, r in found.items() if now < r.at + _REMEMBERED}
             if not self._by_key[key]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import NamedTuple
 
+from hitless.rollout.changes import Topic
 from hitless.rollout.observed.tables.session import Session
 
 _RECONNECT = 8.0  # Open vSwitch's longest pause between attempts to reach a controller
@@ -43,8 +44,8 @@ class Switches:
     def __init__(self, names: Iterable[str], now: float) -> None:
         self.state = dict.fromkeys(names, SwitchState.UNHEARD)
         self.unreachable = {name: _unreachable(name, s, now) for name, s in self.state.items()}
-        self.changes = 0
-        """Grows whenever a switch becomes reachable or unreachable."""
+        self.changed = Topic[str]()
+        """It names each switch that becomes reachable or unreachable."""
 
     @property
     def unheard(self) -> set[str]:
@@ -77,7 +78,8 @@ class Switches:
         self.state[name], before = new, self.unreachable.pop(name, None)
         if new is not SwitchState.READY:
             self.unreachable[name] = _unreachable(name, new, before.since if before else now)
-        self.changes += SwitchState.READY in (old, new)
+        if SwitchState.READY in (old, new):
+            self.changed.announce([name])
         return True
 
     def unreachable_since(self, latest: float) -> set[str]:

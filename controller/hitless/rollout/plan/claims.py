@@ -6,8 +6,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.network import Arc
+from hitless.rollout.execute.footprints import Footprints
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.run import Run
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Request
 from hitless.rollout.state.ledger import Ledger
 
@@ -33,21 +35,16 @@ class Rival(NamedTuple):
     stalled: str = ""
 
 
-def claim_of(request: Request, ledger: Ledger, runs: Iterable[Run], settled: bool) -> Claim:
+def claim_of(request: Request, ledger: Ledger, footprints: Footprints, settled: bool) -> Claim:
     """Unless `settled`, the flows may be anywhere by the time that the request's turn comes."""
     # Measured rates are in no claim, so a request that plans with them runs alone.
     alone = request.kind == "rebalance" or request.options.rates == "measured"
     adds, frees, anywhere = dict[Arc, int](), set[Arc](), EVERYTHING * alone
     if request.kind == "drain":
         network = ledger.network
-        switches = [name for name in request.switches if name in network.switches]
-        arcs = network.arcs_of(request.links, switches) & network.capacity.keys()
-        names = ledger.crossing(arcs, switches) - ledger.pending.keys()
-        for run in runs:
-            if any(run.schedule.arcs[arc] for arc in arcs):
-                parts = (item for parts in run.schedule.rounds for item in parts.items())
-                names.update(name for name, part in parts if not arcs.isdisjoint(part.during))
-        names = set(ledger.together(names))
+        arcs = network.arcs_of(request.links, request.switches) & network.capacity.keys()
+        drain = Drain("", request.links, request.switches, {})
+        names = set(ledger.together(footprints.near_drain(drain)))
         for name in names:
             frees.update(pairwise(ledger.flows[name].path))
             anywhere += ledger.flows[name].demand

@@ -1,23 +1,23 @@
 """Turning a request into planning work, against the flows as a ledger has them.
 
-What it yields is not yet verified: `launch.prepare` does that, once, before anything is sent.
+What it yields is not yet verified: `prepare.py` does that, once, before anything is sent.
 """
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
-from hitless.formats.circuit import check_apart, check_ends, tagged
+from hitless.formats.circuit import check_ends
 from hitless.formats.path import check_elements, check_kept, check_new_paths, check_path
 from hitless.formats.schema import within
-from hitless.model.errors import Refused, ScenarioError, quote
+from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.path_rules import NO_RULES
 from hitless.model.problem import Options, Problem, Traffic
-from hitless.model.schedule import Plan, Rounds
+from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
 from hitless.planning.in_order import in_order, side_by_side
@@ -30,37 +30,20 @@ from hitless.planning.paths.drains import (
     plan_drain,
 )
 from hitless.planning.paths.rebalance import plan_rebalance
-from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.planning.planner import plan_reroute
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.intent.jobs import Request
 from hitless.rollout.intent.services import Service
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.plan import admission
+from hitless.rollout.plan.returns import Returns, staying_text
 from hitless.rollout.state.constraints import Cause, Constraints
 from hitless.rollout.state.ledger import Ledger
-from hitless.rollout.state.placement import Placement
+from hitless.rollout.work import Task, Work
 
 _LIGHT_HOPS = 2000
 
-_Work = Callable[[Budget], Proposal]
 _Paths = Mapping[str, Path]
-
-
-class Task(NamedTuple):
-    """Planning that can be pickled. A light task is too quick to be worth a worker process."""
-
-    work: _Work
-    time_limit: float
-    light: bool
-
-
-class Compute(NamedTuple):
-    """Run the task in a worker and then `finish` off the hub. Answer with `Planned`."""
-
-    name: str
-    task: Task
-    finish: Callable[[Proposal], object] = lambda proposal: proposal
-    urgent: bool = False
 
 
 class Tasks:
@@ -91,7 +74,9 @@ class Tasks:
                 {n: () for n in self._ledger.together(request.names) if n in flows}
             )
         if request.flow:
-            return self._put(flows_to_put(request, self._ledger), request)
+            return self._put(admission.flows_to_put(request, self._ledger), request)
+        if request.partly:
+            return self._return(request)
         with within("paths"):
             paths = check_new_paths(request.paths, flows, self._network)
         return self._reroute(paths, flows, request)
@@ -115,7 +100,7 @@ class Tasks:
         """Move one flow or circuit to a path with room, with no search."""
         paths = self._ledger.services[flow.name].paths(path, flow.name)
         traffic = self._ledger.traffic({name: self._ledger.flows[name] for name in paths})
-        if carried := self._ledger.bypasses.carrying.keys() & paths.keys():
+        if carried := self._ledger.bypassing.keys() & paths.keys():
             traffic = traffic._replace(load=self._without_bypasses(carried))
         if self._is_odd(flow.name) or not _is_simple(traffic.problem(paths)):
             return self.in_order(paths)
@@ -125,7 +110,7 @@ class Tasks:
         """The load, less what these flows put on their bypasses. The verifier has the last word."""
         ledger, load = self._ledger, dict(self._ledger.load)
         for name in names:
-            for arc in ledger.bypasses.carrying[name]:
+            for arc in ledger.bypassing[name]:
                 load[arc] -= ledger.flows[name].demand
         return load
 
@@ -154,12 +139,13 @@ class Tasks:
     def _occupy(self, load: dict[Arc, int], flow: Flow, path: Path) -> None:
         """Count an odd flow on a new path as well, or raise Refused if it does not fit."""
         placement = self._ledger.placement(flow.name)
-        for arc in set(pairwise(path)).difference(placement.arcs if placement else ()):
+        booked = self._ledger.booked_arcs(placement) if placement else ()
+        for arc in set(pairwise(path)).difference(booked):
             load[arc] += flow.demand
             if load[arc] > self._network.capacity[arc]:
                 raise Refused(
-                    f"{quote(flow.name)} does not fit: {self._network.arc_text(arc)} would carry "
-                    f"{rate_text(load[arc])} of {rate_text(self._network.capacity[arc])}. "
+                    f"{quote(flow.service)} does not fit: {self._network.arc_text(arc)} would "
+                    f"carry {rate_text(load[arc])} of {rate_text(self._network.capacity[arc])}. "
                     "Choose another path"
                 )
 
@@ -176,7 +162,7 @@ class Tasks:
         for name in paths:
             placement, demand = ledger.placement(name), flows[name].demand
             if placement and (placement.flow.demand != demand or not placement.installed):
-                for arc in placement.arcs:
+                for arc in ledger.booked_arcs(placement):
                     load[arc] += demand * placement.installed - placement.flow.demand
                 for arc in (
                     () if placement.installed else set(placement.arcs) & set(pairwise(paths[name]))
@@ -195,35 +181,54 @@ class Tasks:
         work = self._beside(partial(_propose, traffic, plain, options), odd)
         return Task(work, options.time_limit, light)
 
-    def _beside(self, work: _Work, odd: _Paths) -> _Work:
+    def _return(self, request: Request) -> Task:
+        """If those that would have to swap places cannot, the others go without them."""
+        ledger, returns = self._ledger, Returns(self._ledger, self._constraints)
+        away = (name for name in request.paths if ledger.is_away(name))
+        goals = {n: request.paths[n] for n in away if request.paths[n] != ledger.flows[n].path}
+        free, swapping, staying = returns.prospects(goals)
+        attempts = []
+        for going in (free + swapping, free) if swapping else (free,):
+            paths = returns.both_ways({name: goals[name] for name in going})
+            with suppress(Refused):
+                if going or not staying:
+                    attempts.append((self._reroute(paths, ledger.flows, request), going))
+        works = [(task.work, going) for task, going in attempts]
+        light = all(task.light for task, _ in attempts)
+        return Task(partial(_go_back, works, staying), request.options.time_limit, light)
+
+    def _beside(self, work: Work, odd: _Paths) -> Work:
         return partial(_with_others, work, odd, self._rounds_in_order(odd)) if odd else work
 
     def _drain(self, request: Request) -> Task:
         ledger, switches = self._ledger, set(() if request.transit else request.switches)
-        no_transit = ledger.drains.closed_to_transit() | (set(request.switches) - switches)
+        no_transit = ledger.exclusions.closed_to_transit() | (set(request.switches) - switches)
         arcs = self._network.arcs_of(request.links, switches)
         near = ledger.crossing(arcs, request.switches)
-        evicted = sorted(near - ledger.pending.keys() - self._busy)
+        evicted = sorted(ledger.together(near - ledger.pending.keys() - self._busy))
         captured = self._constraints.captured(ledger.flows[name] for name in evicted)
-        traffic = self.traffic(self._constraints.closed() | arcs | captured)
-        traffic = traffic._replace(no_transit=no_transit)
+        # A link whose groups have failed over would send flows into its bypasses.
+        bypassed = self._network.arcs_of(ledger.bypasses.in_use, ())
+        traffic = self.traffic(self._constraints.closed() | arcs | captured | bypassed)
+        on_bypasses = set(ledger.together(ledger.bypassing.keys() & evicted))
+        free = {name: flow for name, flow in traffic.flows.items() if name not in on_bypasses}
+        traffic = traffic._replace(flows=free, no_transit=no_transit)
         load, odd = dict(traffic.load), dict[str, Path]()
-        for name in filter(self._is_odd, evicted):
-            if name in odd:
+        for name in evicted:
+            if name in odd or not (name in on_bypasses or self._is_odd(name)):
                 continue
             flow = ledger.flows[name]
             path, why = flow.path, ""
-            if crosses(path, arcs, switches, no_transit):
-                why = end_among(flow, switches) or (
-                    "it is pinned" if flow.path_rules.pinned else ""
-                )
-                path, why = (
-                    ((), why)
-                    if why
-                    else self.path_for(flow, {*traffic.closed, *traffic.barred(flow)}, load)
-                )
+            if name in on_bypasses or crosses(path, arcs, switches, no_transit):
+                why = end_among(flow, switches) or "it is pinned" * flow.path_rules.pinned
+                if not why:
+                    path, why = self._best_path(
+                        flow, {*traffic.closed, *traffic.barred(flow)}, load
+                    )
+            if why and name in on_bypasses:
+                why = f"it is on a bypass, and {why}"
             if why:
-                return _fixed(nowhere({name: why}, proved=False))
+                return _fixed(nowhere({flow.service: why}, proved=False))
             for own, hops in ledger.services[name].paths(path, name).items():
                 self._occupy(load, ledger.flows[own], hops)
                 odd[own] = hops
@@ -238,7 +243,7 @@ class Tasks:
         check_path(flow.path, self._network)
         old = ledger.flows.get(flow.name)
         if moves_an_end(old, flow):
-            _check_apart(flows, ledger)
+            admission.check_apart(flows, ledger)
         elif old and not old.same_traffic(flow):
             self._check_new_ends(old, flows)
         elif not old:
@@ -248,10 +253,10 @@ class Tasks:
         path = flow.path or (old.path if old and stays else ())
         if not path:
             closed = self._constraints.closed()
-            path, why = self.path_for(flow, closed, ledger.load)
+            path, why = self._best_path(flow, closed, ledger.load)
             if why and self._constraints.closed(Cause.LOSSY):
                 others = self._constraints.closed(*(c for c in Cause if c is not Cause.LOSSY))
-                path, why = self.path_for(flow, others, ledger.load)
+                path, why = self._best_path(flow, others, ledger.load)
             if why:
                 first, last = (end.switch for end in flow.terminals(self._network))
                 raise Refused(
@@ -260,19 +265,15 @@ class Tasks:
                 )
         check_kept(flow.path_rules, path, self._network)
         paths = Service.of(flow).paths(path)
-        is_raised = old and (flow.terms.mtu or 0) > (old.terms.mtu or 0)
-        if is_raised and (narrow := self._mtus.too_small_for(flow.on(path))):
-            raise Refused(
-                f"{quote(flow.name)} cannot have that 'mtu': {narrow}. Give less, or another path"
-            )
+        admission.check_mtu(flow.on(path), ledger, self._mtus)
         if is_there:
             changed = {name: own.on(ledger.flows[name].path) for name, own in flows.items()}
             for own in changed.values():
-                ledger.admit(own)
+                admission.admit(own, ledger)
             return self._reroute(paths, changed, request)
         for name, own in flows.items():
             self._constraints.check(own, paths[name])
-            ledger.admit(own.on(paths[name]))
+            admission.admit(own.on(paths[name]), ledger)
         return self.in_order(paths)
 
     def _check_new_ends(self, old: Flow, flows: dict[str, Flow]) -> None:
@@ -296,75 +297,40 @@ class Tasks:
                 f"one end of {quote(flow.name)} would take the place of its other end. "
                 "Change one end at a time"
             )
-        _check_apart(flows, ledger)
+        admission.check_apart(flows, ledger)
 
-    def path_for(self, flow: Flow, closed: Set[Arc], load: Mapping[Arc, int]) -> tuple[Path, str]:
-        """The best path for a flow or circuit that moves alone, or why there is none."""
-        ledger, others = self._ledger, dict(load)
-        placements = list(filter(None, map(ledger.placement, ledger.together([flow.name]))))
-        for placement in placements:
-            for arc in placement.arcs:
-                others[arc] -= placement.flow.demand
-        taken = self._constraints.captured([flow, *(placement.flow for placement in placements)])
-        traffic = ledger.traffic({}, closed | taken, others)
-        traffic = traffic._replace(too_narrow=self._constraints.too_narrow([flow]))
-        first, last = (end.switch for end in flow.terminals(self._network))
-        path = path_for(traffic, flow, (first, last))
-        return path, "" if path else why_no_path(traffic, flow, (first, last))
-
-
-def flows_to_put(request: Request, ledger: Ledger) -> dict[str, Flow]:
-    """What a `put` asks for, now that its turn has come: a flow, or a circuit's two."""
-    flows = [ledger.ranked(flow) for flow in request.flows]
-    if request.keeps_demand:
-        if (old := ledger.flows.get(flows[0].name)) is None:
-            raise Refused(f"{quote(flows[0].name)} is gone. Send the whole of it again")
-        flows = [replace(flow, demand=old.demand) for flow in flows]
-    try:
-        if flows and flows[0].leg:
-            others, gone = ledger.flows, ledger.other_tag_holders
-            if moves_an_end(others.get(flows[0].name), flows[0]):
-                others = dict(others)
-                gone += [others.pop(flow.name) for flow in flows]  # So it gets new tags.
-            flows = list(tagged(flows, others.values(), ledger.network, gone, ledger.bypasses.tags))
-    except ScenarioError as error:
-        raise Refused(error.problem) from None
-    return {flow.name: flow for flow in flows}
-
-
-def to_take_off(request: Request, ledger: Ledger) -> list[str]:
-    """The directions of a circuit that must leave the switches before this `put` can begin."""
-    moved = (flow for flow in request.flows if moves_an_end(ledger.flows.get(flow.name), flow))
-    return [flow.name for flow in moved if flow.name not in ledger.pending]
-
-
-def once_taken_off(request: Request, ledger: Ledger) -> Ledger:
-    """A draft of the ledger as the request will find it."""
-    draft = ledger.draft()
-    for name in to_take_off(request, ledger):
-        draft.put(name, Placement(ledger.flows[name], installed=False))
-    return draft
+    def _best_path(self, flow: Flow, closed: Set[Arc], load: Mapping[Arc, int]) -> tuple[Path, str]:
+        return admission.best_path(flow, self._ledger, self._constraints, closed, load)
 
 
 def _check_beside(new: Mapping[str, Flow], ledger: Ledger) -> None:
     for name in new.keys() & ledger.flows.keys():
         raise Refused(f"the name {quote(name)} is taken. Choose another")
     if ledger.guards.are_needed or len(new) > 1:
-        _check_apart(new, ledger)
-
-
-def _check_apart(new: Mapping[str, Flow], ledger: Ledger) -> None:
-    """From the ends that circuits have, and from those that they are being given."""
-    try:
-        for others in (ledger.flows, ledger.flows | ledger.new_ends)[: 1 + bool(ledger.new_ends)]:
-            rest = {name: flow for name, flow in others.items() if name not in new}
-            check_apart(rest | dict(new), ledger.network)
-    except ScenarioError as error:
-        raise Refused(error.problem) from None
+        admission.check_apart(new, ledger)
 
 
 def _fixed(proposal: Proposal) -> Task:
-    return Task(lambda _: proposal, 0, light=True)
+    return Task(partial(_as_it_is, proposal), 0, light=True)
+
+
+def _as_it_is(proposal: Proposal, _: Budget) -> Proposal:
+    return proposal
+
+
+def _go_back(
+    attempts: list[tuple[Work, list[str]]], staying: Mapping[str, str], budget: Budget
+) -> Proposal:
+    """The first attempt that has a schedule, each with those that it takes back."""
+    deadlock = ""
+    for number, (work, going) in enumerate(attempts):
+        paths, plan, _ = work(budget.share(1 / (len(attempts) - number)))
+        if plan.has_schedule:
+            left = {name: staying[name] for name in sorted(staying.keys() - going)}
+            return Proposal(paths, replace(plan, warnings=tuple(staying_text(left))), tuple(left))
+        deadlock = f" {plan.why_not}"
+    conflict = Conflict(f"{'; '.join(staying_text(staying))}.{deadlock}", tuple(sorted(staying)))
+    return Proposal({}, Plan("infeasible", [], 0, "in-order", conflict), conflict.flows)
 
 
 def _is_simple(problem: Problem) -> bool:
@@ -380,7 +346,7 @@ def _propose(traffic: Traffic, paths: _Paths, options: Options, budget: Budget) 
     return Proposal(paths, plan_reroute(traffic, paths, options, budget, verify=False))
 
 
-def _with_others(work: _Work, paths: _Paths, rounds: Rounds, budget: Budget) -> Proposal:
+def _with_others(work: Work, paths: _Paths, rounds: Rounds, budget: Budget) -> Proposal:
     proposal = work(budget)
     if not (plan := proposal.plan).has_schedule:
         return proposal

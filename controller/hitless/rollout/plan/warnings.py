@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 
+from hitless.model.circuit import services_of, spoken
 from hitless.model.errors import listing
 from hitless.model.schedule import Plan
 from hitless.model.units import rate_text
@@ -29,7 +30,7 @@ def poor_links(
 ) -> Iterator[str]:
     for name, path in new_paths(changes, plan):
         if why := constraints.narrowing(changes[name].flow, path, is_return):
-            yield f"{name} loses its largest packets on its new path, as {why}"
+            yield f"{changes[name].flow.service} loses its largest packets on its new path, as {why}"
         if why := constraints.loss_on(path):
             yield why
 
@@ -40,7 +41,7 @@ def dead_ends(changes: Mapping[str, Change], observed: ObservedNetwork) -> Itera
         if after and not (before and before.same_traffic(after)):
             end = after.terminals(observed.network)[0 if after.leg else 1]
             if why := observed.links.end_fault(end):
-                yield f"{after.leg.circuit if after.leg else name} will be down, as {why}"
+                yield f"{after.service} will be down, as {why}"
 
 
 def untested_links(
@@ -69,7 +70,7 @@ def unmeasured(
         )
         if names:
             why = observed.fault_of(switch) or f"switch {switch} gives no counts"
-            yield f"the stated demand is used for {listing(names)}, as {why}"
+            yield f"the stated demand is used for {listing(services_of(names))}, as {why}"
 
 
 def overloads(
@@ -88,7 +89,7 @@ def overloads(
             names = ledger.crossing([arc], ()) & excess.keys()
             names.update(name for name, path in arriving if arc in pairwise(path))
             senders = listing(
-                f"{name} sends {_rounded(excess[name])} "
+                f"{spoken(name)} sends {_rounded(excess[name])} "
                 f"where {rate_text(ledger.flows[name].demand)} is stated"
                 for name in sorted(names)
             )

@@ -12,10 +12,11 @@ from hitless.model.errors import Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path
 from hitless.model.units import rate_text
-from hitless.planning.paths.shortest import path_for, why_no_path
-from hitless.rollout.control.launch import Launcher
+from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.services import Service
+from hitless.rollout.plan.admission import best_path
 from hitless.rollout.records import Stored
+from hitless.rollout.state.constraints import Cause, Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
@@ -112,10 +113,9 @@ def with_tags(
         return {leg.name: edited[leg.name]._replace(flow=leg) for leg in found}
 
 
-def placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
+def placed(flow: Flow, ledger: Ledger, constraints: Constraints, may_stray: bool) -> Flow:
     """On its own path, or on the best with room if it has none or may leave a full one."""
-    network, (links, switches) = ledger.network, ledger.drains.elements()
-    service = Service.of(flow)
+    network, service = ledger.network, Service.of(flow)
     for other in service.directions:
         if other != flow.name and other in ledger.flows:
             return flow.on(ledger.flows[other].path[::-1])
@@ -124,12 +124,13 @@ def placed(flow: Flow, ledger: Ledger, may_stray: bool) -> Flow:
         may_stray and any(ledger.load[arc] + flow.demand > network.capacity[arc] for arc in arcs)
     ):
         return flow
-    traffic, ends = ledger.traffic({}, network.arcs_of(links, switches)), ends_of(flow, network)
-    if path := path_for(traffic, flow, ends):
+    path, why = best_path(flow, ledger, constraints, constraints.closed(Cause.DRAIN), ledger.load)
+    if path:
         return flow.on(path)
+    first, last = ends_of(flow, network)
     raise Refused(
-        f"{quote(flow.name)} must now run from {ends[0]} to {ends[1]}, with "
-        f"{rate_text(flow.demand)}, and {why_no_path(traffic, flow, ends)}. "
+        f"{quote(flow.service)} must now run from {first} to {last}, with "
+        f"{rate_text(flow.demand)}, and {why}. "
         "Make room, or delete it first"
     )
 
@@ -148,20 +149,16 @@ def renamed(placement: Placement, network: Network) -> Placement:
     return Placement(flow, placement.installed, tuple(map(arc, placement.unconfirmed)))
 
 
-def check_reload(running: Launcher, network: Network) -> None:
+def check_reload(ledger: Ledger, runner: Runner, network: Network) -> None:
     """Refuse a file that renumbers a switch or port under live traffic."""
-    ledger, old = running.ledger, running.ledger.network
-    changes = (c for run in running.runner.runs.values() for c in run.schedule.changes.values())
+    old, holder = ledger.network, runner.placements.holder
+    changes = (c for run in runner.runs.values() for c in run.schedule.changes.values())
     installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
     for flow in (*installed, *(flow for change in changes for flow in change if flow)):
-        follows = has_moved(flow, network) and flow.name not in running.placements.holder
+        follows = has_moved(flow, network) and flow.name not in holder
         if follows and _is_meant(flow, network):
             continue
-        now = (
-            flow
-            if flow.name in running.placements.holder
-            else renamed(Placement(flow), network).flow
-        )
+        now = flow if flow.name in holder else renamed(Placement(flow), network).flow
         check_flow(now, network)
         switches, arcs = (
             old.switches_on(flow.path),
@@ -175,7 +172,7 @@ def check_reload(running: Launcher, network: Network) -> None:
             changed.append(f"the assigned port of {flow.target}")
         if changed:
             raise ScenarioError(
-                f"changes {changed[0]}, which the flow {quote(flow.name)} is using. "
+                f"changes {changed[0]}, which the flow {quote(flow.service)} is using. "
                 "State the present number in the file, or drain it first"
             )
 
@@ -189,6 +186,6 @@ def check_flow(flow: Flow, network: Network, unconfirmed: tuple[Arc, ...] = ()) 
     except ScenarioError as error:
         what = error.problem.partition(". ")[0]
         raise ScenarioError(
-            f"does not fit the stored flow {quote(flow.name)}: {what}. "
+            f"does not fit the stored flow {quote(flow.service)}: {what}. "
             "Put that back in the file, and move or delete the flow before removing it"
         ) from None

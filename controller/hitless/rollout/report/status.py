@@ -1,21 +1,20 @@
-"""What to tell operators about flows, switches, links and readiness: only what has been shown."""
+"""What to tell operators about flows, switches, links and readiness: only what is confirmed."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Literal, NamedTuple, TypeVar
 
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Link, Path
 from hitless.model.units import percent
-from hitless.rollout.control.protection.report import Protection, Report
 from hitless.rollout.engine import Engine
-from hitless.rollout.execute.progress import progress_of
+from hitless.rollout.execute.footprints import Footprint
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.tables.table import Table
-from hitless.rollout.rules.entries import DROP, Meter, NextHop, Rule, action_in, label_in
-from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.report.protection import Protection, Protections
+from hitless.rollout.rules.entries import Meter
 from hitless.rollout.rules.probes import is_control
+from hitless.rollout.state.delivery import Delivery
 
 FlowState = Literal["pending", "installed", "moving", "down"]
 LinkState = Literal["up", "down", "miswired", "silent", "unknown"]
@@ -35,7 +34,10 @@ class FlowStatus(NamedTuple):
     delivered: int | None = None
     loss: float | None = None
     policed: bool | None = None
-    """Whether its switch has shown its meter. None if it does not ask for one."""
+    """Whether its switch has confirmed its meter. None if it does not ask for one."""
+    carried_on: Path = ()
+    """The way that its packets take, if they arrive."""
+    is_bypassed: bool = False
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -48,15 +50,19 @@ def accepted_flows(engine: Engine) -> dict[str, Flow]:
 
 
 def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
-    accepted, lifeless = accepted_flows(engine), engine.observed.lifeless(now)
-    report, found = Report(engine.protector, engine.ledger, engine.observed), []
+    accepted, footprints, found = accepted_flows(engine), engine.placements.footprints(now), []
+    protections = Protections(
+        engine.ledger, engine.observed, engine.protector, footprints.deliveries
+    )
     for name in filter(accepted.__contains__, names):
-        flow, state, reason, *_ = _flow_status(engine, accepted[name], lifeless, report, now)
+        own = _standing(engine, accepted[name], footprints.of(name), now)
         service = engine.ledger.services.get(name)
-        home = service.paths(service.home)[name] if service else flow.path
-        measured, protection = engine.rates.measured(name, now), report.of(flow, state != "pending")
-        own = FlowStatus(flow, state, reason, measured, home, protection)
-        found.append(own if state == "pending" else _with_counts(engine, own, now))
+        own = own._replace(
+            measured=engine.rates.measured(name, now),
+            home=service.paths(service.home)[name] if service else own.flow.path,
+            protection=protections.of(own.flow, own.state != "pending"),
+        )
+        found.append(own if own.state == "pending" else _with_counts(engine, own, now))
     return found
 
 
@@ -93,6 +99,8 @@ def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
         loss=_larger(there.loss, back.loss),
         policed=there.policed and back.policed,
         protection=protection,
+        carried_on=back.carried_on and there.carried_on,
+        is_bypassed=worse.state != "down" and (there.is_bypassed or back.is_bypassed),
     )
 
 
@@ -100,74 +108,27 @@ def _larger(one: _Figure | None, other: _Figure | None) -> _Figure | None:
     return max((figure for figure in (one, other) if figure is not None), default=None)
 
 
-def _flow_status(
-    engine: Engine, flow: Flow, lifeless: dict[str, str], report: Report, now: float
-) -> FlowStatus:
-    observed, run = engine.observed, engine.placements.holder.get(flow.name)
-    if (placement := engine.ledger.placement(flow.name)) is None:
+def _standing(engine: Engine, flow: Flow, footprint: Footprint | None, now: float) -> FlowStatus:
+    if footprint is None:
         return FlowStatus(flow, "pending", "its request is queued")
-    if run:
-        here = progress_of(run, flow.name, observed)
-        if not here.path or (not placement.installed and not here.certain):
-            state: FlowState = "moving" if placement.installed else "pending"
-            return FlowStatus(
-                flow, state, engine.records.trouble or engine.records.live[run.id].reason or None
-            )
-        change = run.schedule.changes[flow.name]
-        flow = (change.before or change.flow).on(here.path)
-    elif not placement.installed:
+    placement, is_moving, (delivery, cause, route) = footprint
+    if not placement.installed and is_moving:
+        job = engine.records.live[engine.placements.holder[flow.name].id]
+        state: FlowState = "pending" if flow.name in engine.ledger.pending else "moving"
+        return FlowStatus(flow, state, engine.records.trouble or job.reason or None)
+    if not placement.installed:
         return FlowStatus(flow, "pending", engine.installer.obstacle(placement, flow.path, now))
-    why = observed.blockage(flow, flow.path) or _switch_fault(engine, flow, lifeless)
-    failed = [arc for arc in pairwise(flow.path) if arc in observed.links.blocked]
-    if failed and not why and report.is_dropped(flow):
-        why = observed.links.blocked[failed[0]]
-    if not why and not run and placement.unconfirmed and _is_unsure(engine, flow):
-        blocked = observed.links.blocked
-        why = next(
-            (f"it may be where {blocked[a]}" for a in placement.unconfirmed if a in blocked), None
-        )
-    if not why:
-        note = f"it is on a bypass, as {observed.links.blocked[failed[0]]}" if failed else None
-        return FlowStatus(flow, "moving" if run or placement.unconfirmed else "installed", note)
-    obstacle = engine.healer.obstacle(flow.name)
-    return FlowStatus(flow, "down", f"{why}, and {obstacle}" if obstacle else why)
-
-
-def _switch_fault(engine: Engine, flow: Flow, lifeless: dict[str, str]) -> str | None:
-    observed, network = engine.observed, engine.ledger.network
-    settled = (
-        flow.name not in engine.placements.holder and flow.name not in engine.ledger.unconfirmed
+    if not route:
+        reasons = filter(None, (cause, engine.healer.obstacle(flow.name)))
+        return FlowStatus(placement.flow, "down", ", and ".join(reasons))
+    is_bypassed = delivery is Delivery.ON_A_BYPASS
+    return FlowStatus(
+        placement.flow,
+        "moving" if is_moving or placement.unconfirmed else "installed",
+        f"it is on a bypass, as {cause}" if is_bypassed else None,
+        carried_on=route,
+        is_bypassed=is_bypassed,
     )
-    for switch in network.switches_on(flow.path):
-        table, rule = observed.tables.of[switch], rule_of(flow, switch)
-        if switch in lifeless:
-            return lifeless[switch]
-        if table.unreadable and not table.known:
-            return observed.fault_of(switch)
-        is_unstable = settled and table.is_unstable(rule) and rule not in table.mislabelled
-        if is_unstable or table.losses.changes_back(rule):
-            return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
-        if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
-            return f"switch {switch} does not keep a rule that keeps circuits apart"
-        if table.differing and _lacks_next_hop(table, rule):
-            return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        if table.lacks(rule) and (settled or table.differing[rule] is None):
-            other = table.foreign.at(rule)
-            if not (other and other.port == action_in(table.wanted.get(rule))):
-                refusal = observed.refusal_text(switch, rule)
-                return f"switch {switch} lacks its rule" + (f": {refusal}" if refusal else "")
-    first, last = flow.terminals(network)
-    return observed.links.end_fault(last) or observed.links.end_fault(first)
-
-
-def _lacks_next_hop(table: Table, rule: Rule) -> bool:
-    label = label_in(table.held(rule))
-    return label is not None and table.held(NextHop(label, 0)) is None
-
-
-def _is_unsure(engine: Engine, flow: Flow) -> bool:
-    switches = engine.ledger.network.switches_on(flow.path)
-    return any(engine.observed.tables.of[s].lacks(rule_of(flow, s)) for s in switches)
 
 
 def link_state(engine: Engine, link: Link) -> str:
@@ -211,7 +172,7 @@ def unready(engine: Engine, now: float) -> str | None:
     if failing := engine.errors.failing(now):
         return failing
     observed, ledger, runner = engine.observed, engine.ledger, engine.runner
-    drained = ledger.drains.elements()[1]
+    drained = ledger.exclusions.elements()[1]
     healthy = [run for run in runner.runs.values() if run not in runner.stalled]
     behind = []
     for name, table in observed.tables.of.items():
@@ -232,7 +193,7 @@ def unready(engine: Engine, now: float) -> str | None:
         return "bypasses are still being installed"
     if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
-    constraints, jobs = engine.launcher.constraints(now), engine.records.live.values()
+    constraints, jobs = engine.constraints(now), engine.records.live.values()
     for name in ledger.pending:
         flow, run = ledger.flows[name], engine.placements.holder.get(name)
         blocked = constraints.obstacle(flow, flow.path)

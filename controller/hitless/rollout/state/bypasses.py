@@ -4,11 +4,13 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.formats.circuit import matches_tag
 from hitless.model.flow import Flow
 from hitless.model.network import Arc
+from hitless.rollout.changes import Topic
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.state.guards import Guards
@@ -63,12 +65,26 @@ class Bypasses:
         self.over: dict[Arc, dict[Bypass, None]] = {}
         self.of_flow: dict[str, dict[Arc, Bypass]] = {}
         self.tags: set[int] = set()
-        self.carrying: dict[str, list[Arc]] = {}
-        """For each flow that is going round a failed link, the arcs that this takes it over."""
+        self.in_use: set[Arc] = set()
+        """The arcs whose bypasses may hold packets: from a failure until the last have left."""
+        self.stage_changed = Topic[Bypass]()
         self._unsaved: dict[Bypass, None] = {}
 
     def __bool__(self) -> bool:
         return bool(self.records)
+
+    def round(self, arc: Arc) -> list[Bypass]:
+        """Those that lead round the arc, without the ones that only turn packets back."""
+        return [bypass for bypass in self.over.get(arc, ()) if bypass.path]
+
+    def arcs_in_use(self) -> dict[str, list[Arc]]:
+        """For each flow, the arcs of its bypasses that are in use."""
+        found: dict[str, list[Arc]] = {}
+        for bypass in (bypass for arc in sorted(self.in_use) for bypass in self.round(arc)):
+            arcs = list(pairwise(bypass.path))
+            for name in self.records[bypass].flows:
+                found.setdefault(name, []).extend(arcs)
+        return found
 
     def add(self, bypass: Bypass, record: Record) -> None:
         self.records[bypass], self._unsaved[bypass] = record, None
@@ -89,6 +105,7 @@ class Bypasses:
         if stage not in TRANSITIONS[record.stage]:
             raise RuntimeError(f"a bypass that is {record.stage.name} cannot become {stage.name}")
         record.stage, self._unsaved[bypass] = stage, None
+        self.stage_changed.announce([bypass])
 
     def set_failed_over(self, bypass: Bypass, failed_over: bool) -> None:
         self.records[bypass].failed_over, self._unsaved[bypass] = failed_over, None

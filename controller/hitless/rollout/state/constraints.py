@@ -11,6 +11,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
@@ -26,7 +27,7 @@ class Cause(Enum):
     UNREACHABLE = auto()
     """The switch takes no new rule. Those that it has may still serve."""
     HOLD_DOWN = auto()
-    """The link has only just been mended, and may be flapping."""
+    """The link has only just been repaired, and may be flapping."""
     LOSSY = auto()
     """The link loses packets below its capacity."""
 
@@ -43,6 +44,7 @@ class Constraints:
     def __init__(self, ledger: Ledger, observed: ObservedNetwork, now: float) -> None:
         self._ledger, self._observed, self._now = ledger, observed, now
         self._network = ledger.network
+        self._deliveries = Deliveries(ledger, observed, now)
         self._closed: dict[tuple[Cause, ...], frozenset[Arc]] = {}
 
     # For every flow
@@ -57,9 +59,9 @@ class Constraints:
     def exclusions(self) -> list[Exclusion]:
         observed = self._observed
         return [
-            Exclusion(Cause.DRAIN, *self._ledger.drains.elements()),
+            Exclusion(Cause.DRAIN, *self._ledger.exclusions.elements()),
             Exclusion(Cause.FAULT, links=list(observed.links.faults)),
-            Exclusion(Cause.LIFELESS, switches=list(observed.lifeless(self._now))),
+            Exclusion(Cause.LIFELESS, switches=list(self._deliveries.lifeless)),
             Exclusion(Cause.UNREACHABLE, switches=list(observed.unreachable)),
             Exclusion(Cause.HOLD_DOWN, links=self.held_down if observed.settings.heal else ()),
             Exclusion(Cause.LOSSY, links=observed.lossy.avoided),
@@ -112,16 +114,16 @@ class Constraints:
 
         `lifting` names a drain that does not count.
         """
-        return self._ledger.drains.met_by(path, lifting) or self.fault_on(flow, path)
+        return self._ledger.exclusions.met_by(path, lifting) or self.fault_on(flow, path)
 
     def check(self, flow: Flow, path: Path, lifting: str = "") -> None:
         if why := self.obstacle(flow, path, lifting):
-            raise Refused(f"{quote(flow.name)} cannot take that path: {why}. Choose another")
+            raise Refused(f"{quote(flow.service)} cannot take that path: {why}. Choose another")
 
     def check_mtu(self, flow: Flow, path: Path, is_return: bool = False) -> None:
         if why := self.narrowing(flow, path, is_return):
             cure = "Choose another, or give it an 'mtu' that fits"
-            raise Refused(f"{quote(flow.name)} cannot take that path: {why}. {cure}")
+            raise Refused(f"{quote(flow.service)} cannot take that path: {why}. {cure}")
 
     def narrowing(self, flow: Flow, path: Path, is_return: bool = False) -> str | None:
         """Why this path would not pass the flow's largest packets."""
@@ -137,6 +139,11 @@ class Constraints:
         for arc in filter(lossy.avoided.__contains__, pairwise(path)) if lossy.of else ():
             return f"the link {self._network.link[arc]} {lossy.text(arc)}"
         return None
+
+    def unreachable_on(self, path: Path) -> str | None:
+        """In words, a switch of the path that takes no new rule."""
+        unreachable = self._observed.unreachable
+        return next((unreachable[switch].why for switch in path if switch in unreachable), None)
 
     def obstacle_to_installing(self, flow: Flow) -> str | None:
         """Why a flow that is not on the switches could not be kept apart from others' traffic."""
@@ -167,7 +174,7 @@ class Constraints:
             frozen = self.frozen(placement)
             leaving = {arc for switch in frozen for arc in self._network.arc_from[switch].values()}
             closed |= leaving - {arc for arc in pairwise(flow.path) if arc[0] in kept}
-            if not self._observed.blockage(flow, flow.path):
+            if not self._deliveries.cut_off(flow, flow.path):
                 closed |= self._into(self.given_up, flow)
             closed |= self.captured([flow])
         return closed
@@ -197,24 +204,10 @@ class Constraints:
         """The switches that have refused the flow too recently to be asked again."""
         return self._observed.refusals.fresh(flow, self._now).keys()
 
-    def lost_at(self, flow: Flow) -> list[str]:
-        """The switches on its path that lack its rule, and refuse to take it back."""
-        tables, found = self._observed.tables.of, []
-        for switch in self._network.switches_on(flow.path):
-            table = tables[switch]
-            is_refused = table.refused and rule_of(flow, switch) in table.refused
-            if is_refused and table.held(rule_of(flow, switch)) is None:
-                found.append(switch)
-        return found
-
     def frozen(self, placement: Placement) -> set[str]:
         """The switches that take no rule for the flow now."""
         flow = placement.flow
-        return {*self.refusing(flow), *self._observed.unreachable, *self.lost_at(flow)}
-
-    def is_blocked(self, placement: Placement) -> bool:
-        flow = placement.flow
-        return not placement.installed or bool(self._observed.blockage(flow, flow.path))
+        return {*self.refusing(flow), *self._observed.unreachable, *self._deliveries.lost_at(flow)}
 
     def is_catching_up(self, placement: Placement) -> bool:
         """Whether a switch that can be reached has yet to show a change to the flow's rule."""
@@ -227,19 +220,15 @@ class Constraints:
         if not placement.installed:
             return set()
         flow, in_doubt = placement.flow, [switch for switch, _ in placement.unconfirmed]
-        return set(self._network.switches_on(flow.path)).difference(self.lost_at(flow), in_doubt)
+        lost = self._deliveries.lost_at(flow)
+        return set(self._network.switches_on(flow.path)).difference(lost, in_doubt)
 
     def _closed_to(self, placements: Sequence[Placement]) -> Set[Arc]:
-        """A link that flaps or loses packets is better than none, for a flow that is dark."""
+        """A link that flaps or loses packets is better than none, for a flow that is down."""
         causes = Cause.DRAIN, Cause.FAULT, Cause.LIFELESS
-        if any(map(self.is_undelivered, placements)):
+        if any(map(self._deliveries.is_down, placements)):
             return self.closed(*causes)
         return self.closed(*causes, Cause.HOLD_DOWN, Cause.LOSSY)
-
-    def is_undelivered(self, placement: Placement) -> bool:
-        if self.is_blocked(placement) or self.lost_at(placement.flow):
-            return True
-        return not self.closed(Cause.LIFELESS).isdisjoint(placement.arcs)
 
     def _into(self, switches: Iterable[str], flow: Flow) -> set[Arc]:
         """The arcs that lead to these switches, unless the flow ends there."""

@@ -3,18 +3,15 @@
 from collections.abc import Iterable, Mapping, Set
 from copy import copy
 from dataclasses import replace
-from itertools import chain, pairwise
+from itertools import chain
 
-from hitless.formats.scenario import overlap_text
-from hitless.model.errors import Refused, quote
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, MatchIndex
 from hitless.model.network import Arc, Network
 from hitless.model.problem import Traffic
-from hitless.model.units import rate_text
-from hitless.rollout.intent.drains import Drains
+from hitless.rollout.changes import Topic
+from hitless.rollout.intent.exclusions import Exclusions
 from hitless.rollout.intent.services import Services
-from hitless.rollout.intent.windows import Windows
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.bypasses import Bypasses
@@ -27,7 +24,7 @@ from hitless.rollout.state.placement import Placement
 class Ledger:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.services, self.drains, self.windows = Services(), Drains(network), Windows()
+        self.services, self.exclusions = Services(), Exclusions(network)
         self.flows: dict[str, Flow] = {}
         """Each flow as it was when it last left a job."""
         self.new_ends: dict[str, Flow] = {}
@@ -36,6 +33,8 @@ class Ledger:
         self.unconfirmed: dict[str, tuple[Arc, ...]] = {}
         self.split: dict[str, None] = {}
         """The circuits whose two directions were left on different links."""
+        self.bypassing: dict[str, list[Arc]] = {}
+        """For each flow that may be going round a failed link, the arcs that this adds."""
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job can add, and what bypasses carry."""
         self.matches = MatchIndex()
@@ -49,7 +48,7 @@ class Ledger:
         """The flows that start at each switch, by their rules."""
         self.ending: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
         self._resized: set[str] = set()
-        self.version = 0
+        self.load_changed = Topic[str]()
         self._is_draft = False
         self._unsaved_flows: dict[str, None] = {}
 
@@ -57,7 +56,8 @@ class Ledger:
         """A copy in which to try out other placements for flows. Its indexes are this ledger's."""
         other = copy(self)
         other.flows, other.pending = dict(self.flows), dict(self.pending)
-        other.split = dict(self.split)
+        other.split, other.bypassing = dict(self.split), dict(self.bypassing)
+        other.load_changed = Topic()
         other.unconfirmed, other.load = dict(self.unconfirmed), dict(self.load)
         other._is_draft = True
         return other
@@ -79,7 +79,7 @@ class Ledger:
             return
         self.pending.pop(name, None)
         self.unconfirmed.pop(name, None)
-        self.version += 1
+        self.load_changed.announce()
         if old:
             self._book(old, -old.flow.demand)
         if placement:
@@ -91,6 +91,7 @@ class Ledger:
                 self.unconfirmed[name] = placement.unconfirmed
         else:
             del self.flows[name]
+            self.bypassing.pop(name, None)
         if (either := placement or old) and either.flow.leg:
             self._check_split(either.flow.leg.circuit)
         if not self._is_draft:
@@ -98,8 +99,25 @@ class Ledger:
 
     def _book(self, placement: Placement, rate: int) -> None:
         load = self.load
-        for arc in placement.arcs:
+        for arc in self.booked_arcs(placement):
             load[arc] += rate
+
+    def booked_arcs(self, placement: Placement) -> list[Arc]:
+        """Where the flow's demand counts. An arc of both its path and its bypass counts twice."""
+        round_failures = self.bypassing.get(placement.flow.name)
+        return placement.arcs + round_failures if round_failures else placement.arcs
+
+    def book_bypasses(self) -> None:
+        """Count each flow on the bypasses that are in use, and on no others."""
+        bypassing = {n: arcs for n, arcs in self.bypasses.arcs_in_use().items() if n in self.flows}
+        if bypassing == self.bypassing:
+            return
+        for sign, by_flow in ((-1, self.bypassing), (1, bypassing)):
+            for name, arcs in by_flow.items():
+                for arc in arcs:
+                    self.load[arc] += sign * self.flows[name].demand
+        self.bypassing = bypassing
+        self.load_changed.announce()
 
     def _check_split(self, circuit: str) -> None:
         paths = [self.flows[n].path for n in self.services[circuit].directions if n in self.flows]
@@ -107,6 +125,13 @@ class Ledger:
             self.split[circuit] = None
         else:
             self.split.pop(circuit, None)
+
+    def is_away(self, name: str) -> bool:
+        """Whether this names a flow or circuit that is on the switches, and not at home."""
+        service, flow = self.services.get(name), self.flows.get(name)
+        if not (service and flow) or name != service.name or name in self.pending:
+            return False
+        return flow.path != service.home
 
     def together(self, names: Iterable[str]) -> list[str]:
         """These flows, and the other direction of each circuit among them."""
@@ -120,7 +145,7 @@ class Ledger:
     ) -> Traffic:
         """For a planner that may move these flows. The load is this ledger's own unless given."""
         network, load = self.network, self.load if load is None else load
-        no_transit = self.drains.closed_to_transit()
+        no_transit = self.exclusions.closed_to_transit()
         return Traffic(flows, network.capacity, load, closed, network, no_transit=no_transit)
 
     def _index(self, name: str, old: Placement | None, new: Placement | None) -> None:
@@ -178,25 +203,9 @@ class Ledger:
         return elsewhere or (whole_life and bool(wider))
 
     def reserve(self, rates: Mapping[Arc, int], sign: int = 1) -> None:
-        self.version += 1
+        self.load_changed.announce()
         for arc, rate in rates.items():
             self.load[arc] += sign * rate
-
-    def admit(self, flow: Flow) -> None:
-        """Raise Refused unless the flow, in place of any of its name, fits and overlaps none."""
-        old = self.placement(flow.name)
-        other = None if old or flow.leg else self.matches.clashing(flow.match)
-        if other not in (None, flow.name):
-            raise Refused(f"{quote(flow.name)} is refused: {overlap_text(other or '')}")
-        own = dict.fromkeys(old.arcs, old.flow.demand) if old else {}
-        for arc in pairwise(flow.path):
-            free = self.network.capacity[arc] - self.load[arc] + own.get(arc, 0)
-            if flow.demand > max(free, own.get(arc, 0)):
-                raise Refused(
-                    f"{quote(flow.name)} does not fit: it needs {rate_text(flow.demand)} on "
-                    f"{self.network.arc_text(arc)}, where {rate_text(max(free, 0))} is free. "
-                    "Lower its demand, choose another path or raise the capacity"
-                )
 
     def take_resized(self) -> set[str]:
         """The flows whose demand has changed since the last call."""
@@ -207,22 +216,25 @@ class Ledger:
         return {arc for arc in arcs if self.load[arc] > self.network.capacity[arc]}
 
     def crossing(self, arcs: Iterable[Arc], switches: Iterable[str]) -> set[str]:
-        """The flows that stand on any of these."""
+        """The flows that stand on any of these, or that a bypass takes over one."""
+        arcs, switches = set(arcs), set(switches)
         found = set[str]().union(*(self.through[switch] for switch in switches))
         for arc in arcs:
             near = (self.through[arc[0]] & self.through[arc[1]]) - found
             found.update(
                 n for n in near if (placement := self.placement(n)) and arc in placement.arcs
             )
+        for name, own in self.bypassing.items():
+            if not (arcs.isdisjoint(own) and switches.isdisjoint(chain(*own))):
+                found.add(name)
         return found & self.flows.keys() if self._is_draft else found
 
     # Saving
 
     @property
     def has_unsaved(self) -> bool:
-        others = any(
-            own.unsaved for own in (self.services, self.drains, self.windows, self.leftovers)
-        )
+        exclusions = self.exclusions.unsaved_drains or self.exclusions.unsaved_windows
+        others = exclusions or self.services.unsaved or self.leftovers.unsaved
         return bool(self._unsaved_flows or others or self.bypasses.has_unsaved)
 
     def unsaved_flows(self) -> dict[str, Placement | None]:
@@ -231,5 +243,5 @@ class Ledger:
     def mark_saved(self) -> None:
         self._unsaved_flows = {}
         self.bypasses.mark_saved()
-        self.services.unsaved, self.drains.unsaved, self.leftovers.unsaved = {}, {}, {}
-        self.windows.unsaved = {}
+        self.services.unsaved, self.leftovers.unsaved = {}, {}
+        self.exclusions.unsaved_drains, self.exclusions.unsaved_windows = {}, {}

@@ -28,10 +28,6 @@ class Leftover(NamedTuple):
     first_dpid: int
     """Where it entered the network."""
 
-    @property
-    def owner(self) -> str:
-        return self.flow.leg.circuit if self.flow.leg else self.flow.name
-
     def rule_on(self, dpid: int) -> Rule:
         flow = self.flow
         if dpid == self.first_dpid:
@@ -54,12 +50,12 @@ class Leftovers:
     def on(self, switch: str) -> list[str]:
         """The names of the deleted flows and circuits that the switch may hold a rule for."""
         keys = self._by_dpid.get(self._network.switches[switch].dpid, ())
-        return list(dict.fromkeys(self._kept[key].owner for key in keys))
+        return list(dict.fromkeys(self._kept[key].flow.service for key in keys))
 
     def obstacle(self, flow: Flow) -> str | None:
         """Why this flow cannot be installed yet. A circuit simply gets other tags."""
         for leftover in () if flow.leg else self._kept.values():
-            old, owner = leftover.flow, quote(leftover.owner)
+            old, owner = leftover.flow, quote(leftover.flow.service)
             switches = [self._names[dpid] for dpid in leftover.dpids if dpid in self._names]
             if old.leg and matches_tag(flow, old.leg.tag):
                 where = listing(switches) or "a switch that has left the file"

@@ -2,40 +2,39 @@
 
 from hitless.model.flow import Flow
 from hitless.model.network import Path
-from hitless.rollout.control.launch import Launcher
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.constraints import Cause, Constraints
+from hitless.rollout.state.ledger import Ledger
 
 
 class Affected:
     """It remembers its answers, so it holds for one step only."""
 
-    def __init__(self, launcher: Launcher, constraints: Constraints) -> None:
-        self._ledger, self._runner = launcher.ledger, launcher.runner
-        self._observed, self._constraints = launcher.observed, constraints
+    def __init__(
+        self, ledger: Ledger, observed: ObservedNetwork, runner: Runner, now: float
+    ) -> None:
+        self._ledger, self._observed, self._runner = ledger, observed, runner
+        self._constraints = Constraints(ledger, observed, now)
+        self._footprints = runner.placements.footprints(now)
         self._reasons: dict[Path, str | None] = {}
 
     def suspects(self) -> set[str]:
         """The flows that are near something wrong."""
         observed, arcs = self._observed, self._constraints.closed(Cause.FAULT, Cause.LOSSY)
         switches = self._constraints.given_up | observed.captures.switches
-        switches |= observed.refusals.switches
-        found = self._ledger.crossing(arcs, switches)
-        for run in self._runner.runs.values():
-            schedule = run.schedule
-            if any(schedule.arcs[arc] for arc in arcs) or not switches.isdisjoint(schedule.rules):
-                found.update(schedule.changes)
-        return found
+        return self._footprints.near(arcs, switches | observed.refusals.switches)
 
     def why(self, name: str) -> str | None:
         """Why the flow needs another path, if it does."""
-        if (placement := self._runner.placements.now(name)) is None:
+        if (placement := self._footprints.placement(name)) is None:
             return None
         flow = placement.flow
         if why := self.why_not_on(flow, flow.path):
             return why
         if not placement.installed:
             return self._why_not_installable(flow)
-        for switch in self._constraints.lost_at(flow):
+        for switch in self._footprints.deliveries.lost_at(flow):
             return f"switch {switch} has lost its rule"
         # A switch has not confirmed its update, so the flow may be on either branch.
         unreachable, blocked = self._observed.unreachable, self._observed.links.blocked
@@ -46,7 +45,7 @@ class Affected:
     def _why_not_installable(self, flow: Flow) -> str | None:
         if self._runner.placements.holder.get(flow.name) in self._runner.stalled:
             return "the request that would install it is stalled"
-        if why := self._ledger.drains.met_by(flow.path):
+        if why := self._ledger.exclusions.met_by(flow.path):
             return why
         for switch in sorted(self._constraints.refusing(flow) & set(flow.path)):
             return f"switch {switch} refuses its rule"

@@ -6,8 +6,10 @@ from dataclasses import replace
 from hitless.model.network import Arc, Path
 from hitless.model.path_rules import NO_RULES
 from hitless.planning.paths.shortest import CUT_OFF, FULL, path_for, why_no_path
-from hitless.rollout.control.launch import Launcher
+from hitless.rollout.execute.footprints import Footprints
+from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.constraints import Cause, Constraints
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 Load = Mapping[Arc, int]
@@ -17,9 +19,12 @@ Load = Mapping[Arc, int]
 class Alternatives:
     """For one moment, as its `Constraints` are."""
 
-    def __init__(self, launcher: Launcher, constraints: Constraints) -> None:
-        self._ledger, self._observed = launcher.ledger, launcher.observed
-        self._placements, self._constraints = launcher.placements, constraints
+    def __init__(
+        self, ledger: Ledger, observed: ObservedNetwork, footprints: Footprints, now: float
+    ) -> None:
+        self._ledger, self._observed, self._footprints = ledger, observed, footprints
+        self._constraints = Constraints(ledger, observed, now)
+        self._deliveries = footprints.deliveries
 
     def likeness(self, service: list[Placement]) -> object:
         """The same for services that have the same ways open to them, given room."""
@@ -30,12 +35,12 @@ class Alternatives:
                 return flow.name
             found += flow.path, installed, unconfirmed, flow.path_rules
             found += map(frozenset, self._constraints.too_narrow([flow]).values())
-            found.append(tuple(self._ledger.bypasses.carrying.get(flow.name, ())))
+            found.append(tuple(self._ledger.bypassing.get(flow.name, ())))
         return tuple(found)
 
     def _is_singled_out(self, placement: Placement) -> bool:
         flow, observed, constraints = placement.flow, self._observed, self._constraints
-        if observed.refusals.of(flow) or constraints.lost_at(flow):
+        if observed.refusals.of(flow) or self._deliveries.lost_at(flow):
             return True
         if self._ledger.is_exposed(flow, whole_life=not placement.installed):
             return True
@@ -49,7 +54,7 @@ class Alternatives:
         for arc, rate in (more or {}).items():
             load[arc] += rate
         for placement in filter(None, map(ledger.placement, ledger.together([name]))):
-            for arc in {*placement.arcs, *ledger.bypasses.carrying.get(placement.flow.name, ())}:
+            for arc in set(ledger.booked_arcs(placement)):
                 load[arc] = min(load[arc], ledger.network.capacity[arc]) - placement.flow.demand
         return load
 
@@ -58,7 +63,7 @@ class Alternatives:
 
         Without a `load`, capacity is left out of account.
         """
-        service, constraints = self._placements.of_service(name), self._constraints
+        service, constraints = self._footprints.of_service(name), self._constraints
         flow = service[0].flow
         if not all(map(constraints.can_end, service)):
             return ()
@@ -74,7 +79,7 @@ class Alternatives:
             choices.append(closed)
         path, narrow = Path(), constraints.too_narrow([flow])
         # A path with a smaller MTU is better than none, for a flow that is not delivered.
-        may_narrow = narrow and any(map(constraints.is_undelivered, service))
+        may_narrow = narrow and any(map(self._deliveries.is_down, service))
         for too_narrow in (narrow, {}) if may_narrow else (narrow,):
             traffic = traffic._replace(too_narrow=too_narrow)
             for number, choice in enumerate(choices):
@@ -82,9 +87,9 @@ class Alternatives:
                     path = path_for(traffic._replace(closed=choice), sought, flow.ends)
         if not (path or beyond_doubt) and self.may_start_afresh(name):
             path = path_for(traffic, sought.on(()), flow.ends)
-        return path if path and self._is_a_way_out(service, path) else ()
+        return path if path and self._is_a_move(service, path) else ()
 
-    def _is_a_way_out(self, service: list[Placement], path: Path) -> bool:
+    def _is_a_move(self, service: list[Placement], path: Path) -> bool:
         name = service[0].flow.name
         paths = self._ledger.services[name].paths(path, name)
         moved = [placement.flow.on(paths[placement.flow.name]) for placement in service]
@@ -95,7 +100,7 @@ class Alternatives:
     def why_no_path(self, name: str) -> str:
         if self.path_for(name, None):
             return FULL
-        service = self._placements.of_service(name)
+        service = self._footprints.of_service(name)
         flow = replace(service[0].flow, demand=0)
         traffic = self._ledger.traffic({}, self._constraints.closed_to_heal(service), {})
         if not flow.path_rules or path_for(traffic, flow, flow.ends):
@@ -106,7 +111,7 @@ class Alternatives:
 
     def may_start_afresh(self, name: str) -> bool:
         """Whether it has waypoints, and nothing to lose by being taken off the switches first."""
-        service, constraints = self._placements.of_service(name), self._constraints
+        service, constraints = self._footprints.of_service(name), self._constraints
         flow = service[0].flow
         if not flow.path_rules.via or constraints.obstacle_to_installing(flow):
             return False
@@ -114,4 +119,5 @@ class Alternatives:
             return False
         if any(map(constraints.is_catching_up, service)):
             return False  # A rule that is on its way may yet deliver it.
-        return any(map(constraints.is_blocked, service))
+        cut_off = (self._deliveries.cut_off(own.flow, own.flow.path) for own in service)
+        return any(cut_off) or not all(placement.installed for placement in service)

@@ -1,6 +1,6 @@
 """Planning the heals of many flows at once.
 
-Flows that stand on the same path mostly have the same way out. So a path is searched for and
+Flows that stand on the same path mostly have the same alternative. So a path is searched for and
 scheduled once, and the next such flows copy it, until they have added enough load to change the
 choice. A flow needs room on its old and its new path together, so no flow waits for another's
 round, and their schedules simply run side by side.
@@ -20,14 +20,15 @@ from hitless.planning.budget import NO_TIME
 from hitless.planning.paths.drains import Proposal
 from hitless.planning.paths.shortest import FULL, LIGHT
 from hitless.rollout.control.healing.alternatives import Alternatives
-from hitless.rollout.control.launch import Launcher, prepare
 from hitless.rollout.intent.jobs import Request
+from hitless.rollout.plan.prepare import prepare
+from hitless.rollout.plan.tasks import Tasks
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 HEAL = Request("heal")
 NO_SCHEDULE = "no safe way onto another path has been found"
 
-_Carrying = Mapping[str, list[Arc]]
 _LOAD_STEP = 0.02
 """The share of a busy link's capacity that may be added before paths are compared again."""
 
@@ -70,8 +71,8 @@ class Heal(NamedTuple):
 
 
 class HealBatch:
-    def __init__(self, launcher: Launcher, ways: Alternatives, now: float) -> None:
-        self._launcher, self._ledger, self._ways, self._now = launcher, launcher.ledger, ways, now
+    def __init__(self, ledger: Ledger, tasks: Tasks, alternatives: Alternatives) -> None:
+        self._ledger, self._tasks, self._alternatives = ledger, tasks, alternatives
         self._found: dict[object, _Way | _NoWay] = {}
         self._heals: dict[_Work, list[Heal]] = {}
         self.added = Counter[Arc]()
@@ -83,10 +84,9 @@ class HealBatch:
     def jobs(self) -> list[list[Heal]]:
         return list(self._heals.values())
 
-    def add(self, name: str) -> str:
-        """Find a heal for the flow, which no job may be holding. Returns the obstacle, if any."""
-        placements = self._launcher.placements.of_service(name)
-        demand, key = placements[0].flow.demand, self._ways.likeness(placements)
+    def add(self, placements: list[Placement]) -> str:
+        """Find a heal for a service that no job is holding. Returns the obstacle, if any."""
+        demand, key = placements[0].flow.demand, self._alternatives.likeness(placements)
         found = self._found.get(key)
         if found is None or not self._still_holds(found, demand):
             found = self._found[key] = self._search(placements)
@@ -116,21 +116,19 @@ class HealBatch:
 
     def _search(self, placements: list[Placement]) -> _Way | _NoWay:
         self.searches += 1
-        flow, ways = placements[0].flow, self._ways
+        flow, alternatives = placements[0].flow, self._alternatives
         names = [placement.flow.name for placement in placements]
-        if not (path := ways.path_for(flow.name, ways.load(flow.name, self.added))):
-            obstacle = ways.why_no_path(flow.name)
+        if not (path := alternatives.path_for(flow.name, alternatives.load(flow.name, self.added))):
+            obstacle = alternatives.why_no_path(flow.name)
             return _NoWay(obstacle, flow.demand if obstacle == FULL else 0)
-        tasks = self._launcher.tasks(self._now)
-        proposal = tasks.quickly(flow, path).work(NO_TIME)
+        proposal = self._tasks.quickly(flow, path).work(NO_TIME)
         if self._is_safe(proposal):
-            carrying = self._ledger.bypasses.carrying
-            arcs = _new_arcs(placements, proposal.paths, carrying)
+            arcs = _new_arcs(placements, proposal.paths, self._ledger)
             searched_at = {arc: self.added[arc] for arc in arcs}
-            return _Way(_work_for(placements, carrying), names, proposal, arcs, searched_at)
+            return _Way(_work_for(placements, self._ledger), names, proposal, arcs, searched_at)
         installed = [placement.flow.name for placement in placements if placement.installed]
-        if installed and ways.may_start_afresh(flow.name):
-            proposal = tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
+        if installed and alternatives.may_start_afresh(flow.name):
+            proposal = self._tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
             return _Way(_Work.UNINSTALL, names, proposal, [], {})
         return _NoWay(NO_SCHEDULE, flow.demand)
 
@@ -138,7 +136,7 @@ class HealBatch:
         """False if the quick schedule would skip a waypoint, or a circuit get in its own way."""
         name = next(iter(proposal.paths))
         flow = self._ledger.flows[name]
-        is_plain = not (flow.leg or flow.path_rules or name in self._ledger.bypasses.carrying)
+        is_plain = not (flow.leg or flow.path_rules or name in self._ledger.bypassing)
         if is_plain or not proposal.plan.has_schedule:
             return proposal.plan.has_schedule  # The whole batch is verified in any case.
         try:
@@ -166,20 +164,18 @@ def together(heals: list[Heal]) -> Proposal:
     return Proposal(paths, Plan(longest.status, rounds, bound, longest.method))
 
 
-def _work_for(placements: list[Placement], carrying: _Carrying) -> _Work:
+def _work_for(placements: list[Placement], ledger: Ledger) -> _Work:
     if not all(placement.installed for placement in placements):
         return _Work.INSTALL
     if any(placement.unconfirmed for placement in placements):
         return _Work.MOVE_FROM_DOUBT
-    is_bypassed = any(placement.flow.name in carrying for placement in placements)
+    is_bypassed = any(placement.flow.name in ledger.bypassing for placement in placements)
     return _Work.LEAVE_BYPASS if is_bypassed else _Work.MOVE
 
 
-def _new_arcs(
-    placements: list[Placement], paths: Mapping[str, Path], carrying: _Carrying
-) -> list[Arc]:
+def _new_arcs(placements: list[Placement], paths: Mapping[str, Path], ledger: Ledger) -> list[Arc]:
     found = []
     for placement in placements:
-        booked = {*placement.arcs, *carrying.get(placement.flow.name, ())}
+        booked = set(ledger.booked_arcs(placement))
         found += [arc for arc in pairwise(paths[placement.flow.name]) if arc not in booked]
     return found

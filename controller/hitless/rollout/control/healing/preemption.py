@@ -5,28 +5,36 @@ from itertools import pairwise
 from hitless.model.network import Path
 from hitless.rollout.control.healing.affected import Affected
 from hitless.rollout.control.healing.alternatives import Alternatives, Load
-from hitless.rollout.control.launch import Launcher
 from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.probing.lines import DOUBT
+from hitless.rollout.state.ledger import Ledger
 
 
 class Preemption:
     """It remembers its searches, so it holds for one step only."""
 
     def __init__(
-        self, launcher: Launcher, affected: Affected, ways: Alternatives, now: float
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        runner: Runner,
+        affected: Affected,
+        alternatives: Alternatives,
+        now: float,
     ) -> None:
-        self._ledger, self._runner = launcher.ledger, launcher.runner
-        self._affected, self._ways, self._now = affected, ways, now
-        self._observed, self._records = launcher.observed, launcher.records
+        self._ledger, self._observed, self._runner = ledger, observed, runner
+        self._affected, self._alternatives, self._now = affected, alternatives, now
         self._found: dict[object, Path] = {}
         self.searches = 0
 
     def is_better_taken(self, run: Run, name: str, attempts: int) -> bool:
-        """Whether the job that holds an affected flow will not mend it soon, and a heal can."""
+        """Whether the job that holds an affected flow will not deliver it soon, and a heal can."""
         before, after = run.schedule.changes[name]
         goal = (before or after) if run.abort else after
-        if goal is None or self._records.live[run.id].adds_flow:
+        is_being_added = before is None and run.request.kind == "put"
+        if goal is None or (is_being_added and (run.abort or run not in self._runner.stalled)):
             return False
         if run in self._runner.stalled or self._affected.why_not_on(goal, goal.path):
             return bool(self._way(run, name, is_stuck=True))
@@ -41,14 +49,19 @@ class Preemption:
         return self._way(run, name, is_stuck=False) not in ((), goal.path)
 
     def _way(self, run: Run, name: str, is_stuck: bool) -> Path:
-        ways, placements = self._ways, self._runner.placements.of_service(name)
-        key = run.id, is_stuck, ways.likeness(placements), placements[0].flow.demand
+        alternatives, placements = (
+            self._alternatives,
+            self._runner.placements.footprints(self._now).of_service(name),
+        )
+        key = run.id, is_stuck, alternatives.likeness(placements), placements[0].flow.demand
         if key not in self._found:
             self.searches += 1
-            load = ways.load(name, {arc: -rate for arc, rate in run.reserve.items()})
+            load = alternatives.load(name, {arc: -rate for arc, rate in run.reserve.items()})
             # A user's job may be holding the room for other flows, which a heal can take back.
             is_hopeful = is_stuck and not run.request.is_own
-            self._found[key] = ways.path_for(name, None if is_hopeful else load, not is_stuck)
+            self._found[key] = alternatives.path_for(
+                name, None if is_hopeful else load, not is_stuck
+            )
         return self._found[key]
 
     def held_up_by_others(self, run: Run) -> list[str]:
@@ -69,28 +82,28 @@ class Preemption:
 
         `added` is load that the ledger does not count yet.
         """
-        runner, ways, ledger = self._runner, self._ways, self._ledger
+        runner, alternatives, ledger = self._runner, self._alternatives, self._ledger
         for run in list(runner.stalled):
             self.searches += 1
             freed = self._freed_by(run)
             more = {arc: added.get(arc, 0) - rate for arc, rate in freed.items()}
-            if not (path := ways.path_for(name, ways.load(name, more))):
+            if not (path := alternatives.path_for(name, alternatives.load(name, more))):
                 continue
-            flow, load = ledger.flows[name], ways.load(name, added)
+            flow, load = ledger.flows[name], alternatives.load(name, added)
             paths = ledger.services[name].paths(path, name).values()
             arcs = (arc for own in paths for arc in pairwise(own))
             full = {arc for arc in arcs if load[arc] + flow.demand > ledger.network.capacity[arc]}
             parts = (item for parts in run.schedule.rounds for item in parts.items())
             names = {held for held, part in parts if not full.isdisjoint(part.during)}
-            why = f"a heal of {name} needs the capacity"
-            runner.release_flows(run, names or run.schedule.changes, why, self._now)
+            why = f"a heal of {flow.service} needs the capacity"
+            runner.supersede(run, names or run.schedule.changes, why, self._now)
             return True
         return False
 
     def _freed_by(self, run: Run) -> Load:
         """What releasing all its flows would take off each arc."""
         draft = self._ledger.draft()
-        release = self._runner.consider(run, run.schedule.changes, draft)
+        release = self._runner.consider(run, run.schedule.changes, draft, self._now)
         for name, placement in release.placements.items():
             # A flow's other ways are cleared once it is released, if its switches can show that.
             if placement and self._observed.unreachable.keys().isdisjoint(placement.flow.path):

@@ -1,4 +1,4 @@
-"""Whether a window could be done, with those that overlap it, on the network as it is now."""
+"""Whether a window could be done, with those that overlap it, under what will be in force then."""
 
 import secrets
 from functools import partial
@@ -10,25 +10,34 @@ from hitless.model.problem import Options, Traffic
 from hitless.planning.budget import Budget
 from hitless.planning.paths.drains import plan_drain
 from hitless.planning.paths.proposal import Proposal
-from hitless.rollout.control.launch import Launcher
-from hitless.rollout.intent.windows import Window, at_once
-from hitless.rollout.plan.tasks import Compute, Task
+from hitless.rollout.changes import News
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.intent.exclusions import Exclusions
+from hitless.rollout.intent.windows import EXCLUDING, Window, at_once
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.plan.tasks import Tasks
 from hitless.rollout.settings import RETRY
-from hitless.rollout.state.constraints import Cause
+from hitless.rollout.state.constraints import Cause, Constraints
+from hitless.rollout.state.ledger import Ledger
+from hitless.rollout.work import Compute, Task
 
 _Case = tuple[Traffic, set[Arc], set[str]]
 _SECONDS_PER_FLOW = 0.001
 
 
-def task_for(window: Window, launcher: Launcher, now: float) -> Task:
-    """Its proposal has a schedule if every moment of the window has one."""
-    ledger, network = launcher.ledger, launcher.ledger.network
-    # Other windows' drains will have ended by then, unless those overlap this one.
-    lasting = [d for d in ledger.drains.in_force.values() if not ledger.windows.holding(d.id)]
-    broken = launcher.constraints(now).closed(Cause.FAULT, Cause.LIFELESS, Cause.LOSSY)
-    traffic, cases = launcher.tasks(now, ledger).traffic(broken), []
-    for windows in at_once(window, ledger.windows):
-        drains = [*lasting, *(own.elements for own in windows)]
+def task_for(window: Window, at_rest: Ledger, observed: ObservedNetwork, now: float) -> Task:
+    """Its proposal has a schedule if every moment of the window has one.
+
+    It is planned with no job under way. Other windows count only where they overlap this one, and
+    a link that is being worked on is taken to be repaired when its window ends.
+    """
+    exclusions, network = at_rest.exclusions, at_rest.network
+    broken = Constraints(at_rest, observed, now).closed(Cause.FAULT, Cause.LIFELESS, Cause.LOSSY)
+    for other in (own for own in exclusions.open_windows() if own.state in EXCLUDING):
+        broken -= network.arcs_of(other.elements.links, other.elements.switches)
+    traffic, cases = Tasks(at_rest, observed, frozenset(), now).traffic(broken), []
+    for windows in at_once(window, exclusions.open_windows()):
+        drains = [*exclusions.drains.values(), *(own.elements for own in windows)]
         switches = {switch for drain in drains if not drain.transit for switch in drain.switches}
         no_transit = {switch for drain in drains if drain.transit for switch in drain.switches}
         arcs = network.arcs_of((link for drain in drains for link in drain.links), switches)
@@ -44,41 +53,32 @@ def _first_that_fails(cases: list[_Case], options: Options, budget: Budget) -> P
     return proposal
 
 
-def why_not(window: Window, proposal: Proposal, launcher: Launcher) -> str:
+def why_not(window: Window, proposal: Proposal, exclusions: Exclusions) -> str:
     if proposal.plan.has_schedule:
         return ""
-    others = [w.id for w in launcher.ledger.windows if w.id != window.id and w.overlaps(window)]
+    others = [w.id for w in exclusions.open_windows() if w.id != window.id and w.overlaps(window)]
     return proposal.plan.why_not + f" It overlaps the window {listing(others)}." * bool(others)
 
 
 class Rechecks:
     """Booked windows are checked again, one at a time, whenever the network has changed."""
 
-    def __init__(self, launcher: Launcher) -> None:
-        self._launcher, self._ledger = launcher, launcher.ledger
-        self._checked_in: dict[str, object] = {}
+    def __init__(self, ledger: Ledger, observed: ObservedNetwork, runner: Runner) -> None:
+        self._ledger, self._observed, self._runner = ledger, observed, runner
+        exclusions, placements = ledger.exclusions, runner.placements
+        topics = exclusions.changed, exclusions.window_changed, placements.came_to_rest
+        self._news = News(*observed.topics, *topics)
+        self._stale: dict[str, None] = {}
+        """The windows to check, with the one that has waited longest first."""
         self._planning: tuple[str, Window] | None = None
         self._result: object = None
         self._not_before = -inf
 
     @property
-    def _situation(self) -> object:
-        ledger, launcher = self._ledger, self._launcher
-        books = launcher.placements.version, ledger.drains.version, ledger.windows.version
-        return launcher.observed.changes, books
-
-    def _stale(self) -> list[Window]:
-        if not self._ledger.windows.all:
-            return []
-        situation = self._situation
-        booked = (window for window in self._ledger.windows if window.state == "booked")
-        return [window for window in booked if self._checked_in.get(window.id) != situation]
-
-    @property
     def wake_at(self) -> float:
         if self._planning:
             return inf if self._result is None else -inf
-        return self._not_before if self._stale() else inf
+        return self._not_before if self._stale or self._news else inf
 
     def is_planning(self, name: str) -> bool:
         return self._planning is not None and self._planning[0] == name
@@ -94,20 +94,21 @@ class Rechecks:
         (_, window), result = self._planning, self._result
         self._planning = self._result = None
         if not isinstance(result, Proposal):
-            del self._checked_in[window.id]
+            self._stale[window.id] = None
             return None
-        return window.id, why_not(window, result, self._launcher)
+        return window.id, why_not(window, result, self._ledger.exclusions)
 
     def start(self, now: float) -> list[Compute]:
-        if self._planning or now < self._not_before or not (stale := self._stale()):
+        if self._planning or now < self.wake_at:
             return []
+        booked = {w.id: w for w in self._ledger.exclusions.open_windows() if w.state == "booked"}
+        stale = [*self._stale, *(booked if self._news.take() else ())]
+        self._stale = dict.fromkeys(filter(booked.__contains__, stale))
+        if not self._stale:
+            return []
+        window = booked[next(iter(self._stale))]
+        del self._stale[window.id]
         self._not_before = now + RETRY / 4 + _SECONDS_PER_FLOW * len(self._ledger.flows)
-        if len(self._launcher.runner.runs) > len(self._launcher.runner.stalled):
-            return []  # Flows that are moving count on two paths.
-        # The one that has waited longest goes first.
-        order = {name: number for number, name in enumerate(self._checked_in)}
-        window = min(stale, key=lambda window: (order.get(window.id, -1), window.start))
-        self._checked_in.pop(window.id, None)
-        self._checked_in[window.id] = self._situation
         self._planning = secrets.token_hex(6), window
-        return [Compute(self._planning[0], task_for(window, self._launcher, now))]
+        task = task_for(window, self._runner.at_rest(), self._observed, now)
+        return [Compute(self._planning[0], task)]

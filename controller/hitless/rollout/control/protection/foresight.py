@@ -41,7 +41,7 @@ def _newly_exposed(link: Link, before: BypassPlan, after: BypassPlan) -> list[st
     for arc in link.arcs:
         for name in after.exposed_on(arc) - before.exposed_on(arc):
             flow = after.protected[arc][name]
-            found.add(flow.leg.circuit if flow.leg else name)
+            found.add(flow.service)
     return sorted(found)
 
 

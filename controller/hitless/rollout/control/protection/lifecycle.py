@@ -222,7 +222,7 @@ class Lifecycle:
             if has_labels or not is_proved or switch in observed.unreachable:
                 return False
             wait.mark, wait.since, wait.entries = token(), now, []
-        if bypass not in observed.bypasses.in_use.get(bypass.arc, ()):
+        if not (bypass.path and bypass.arc in self._book.in_use):
             return True
         observed.bypasses.hurry(bypass, wait.mark, now)
         is_overdue = now >= wait.since + observed.settings.timeout

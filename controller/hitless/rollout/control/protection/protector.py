@@ -14,12 +14,15 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link, Path
 from hitless.planning.protection.bypass_plan import BypassPlan
 from hitless.planning.protection.verifier import verify_failure
+from hitless.rollout.changes import Inbox, News
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.labels import Assignment, Labels
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
+from hitless.rollout.execute.stages import Stage
+from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.bypasses import Bypass
@@ -41,12 +44,17 @@ class Protector:
         observed: ObservedNetwork,
         wanted: WantedEntries,
         runner: Runner,
+        errors: InternalErrors,
         now: float,
     ) -> None:
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
         self._observed, self._runner, self._placements = observed, runner, runner.placements
-        self._touched = self._placements.subscribe()
+        self._errors = errors
+        self._moved, self._job_held = Inbox(self._placements.changed), News(runner.held)
+        self._network_news = News(*observed.topics, ledger.exclusions.changed)
+        self._mtu_news = News(observed.mtus.changed)
         self.switch_errors = SwitchErrors(ledger, observed)
+        self._error_news = News(self.switch_errors.changed)
         self.lifecycle = Lifecycle(ledger, observed, wanted, self.switch_errors)
         self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
         self._failover = Failover(ledger, observed, self.lifecycle)
@@ -57,46 +65,41 @@ class Protector:
         """For each link, a token from when its bypasses last changed."""
         self._awaited: dict[Run, set[Arc]] = {}
         self._tables_awaited_until = now + observed.settings.timeout
-        self._situation: object = None
         self._no_transit: set[str] = set()
-        self._barring: object = {}, 0, set()
+        self._barring: object = {}, set()
         self._is_busy, self._due_at = False, -inf
         self.is_starting = True
         """Until the bypasses have come to rest for the first time."""
 
     def restore(self, stored: Iterable[StoredBypass], now: float) -> None:
         self.lifecycle.restore(stored, now)
-        self._failover.restore(now)
+        self._failover.restore()
 
     def is_protected(self, flow: Flow) -> bool:
         return flow.terms.is_protected(self._observed.settings.protect)
 
     @property
     def wake_at(self) -> float:
-        return -inf if self._touched else self._due_at
+        return -inf if self._moved or self._job_held or self._network_news else self._due_at
 
     def look(self, now: float) -> None:
-        touched = list(self._touched)
-        self._touched.clear()
+        touched, is_job_held = self._moved.take(), self._job_held.take()
+        is_review = self._network_news.take() or now >= self._due_at
         if self.plan is None:
             if not (self._book or any(map(self._asks_for_protection, touched))):
                 self._due_at, self.is_starting = inf, False
                 return
-            self.plan = self.first_plan()
+            self.plan, is_review = self.first_plan(), True
         plan, observed = self.plan, self._observed
-        situation = observed.changes, self._ledger.drains.version
-        is_news = touched or situation != self._situation or observed.bypasses.late
-        if not (is_news or self._is_busy or now >= self._due_at):
+        if not (touched or is_job_held or is_review or self._is_busy or observed.bypasses.late):
             return
-        is_review = situation != self._situation or now >= self._due_at
-        self._situation, switch_errors = situation, self.switch_errors.version
         self.switch_errors.look(now)
         self.lifecycle.advance(now)
         for name in touched:
             self._follow(plan, name)
         tables = observed.tables.of.values()
         may_plan = now >= self._tables_awaited_until or all(table.known for table in tables)
-        if is_review or switch_errors != self.switch_errors.version:
+        if self._error_news.take() or is_review:
             self._restrict(plan, now)
         if may_plan:
             self._plan(plan, now)
@@ -211,9 +214,9 @@ class Protector:
     def _review_barred(self, plan: BypassPlan) -> None:
         observed = self._observed
         foreign = {s: observed.tables.of[s].foreign.digest for s in observed.captures.switches}
-        self._no_transit = self._ledger.drains.closed_to_transit()
-        if (barring := (foreign, observed.mtus.changes, self._no_transit)) != self._barring:
-            self._barring = barring
+        self._no_transit = self._ledger.exclusions.closed_to_transit()
+        if self._mtu_news.take() or (foreign, self._no_transit) != self._barring:
+            self._barring = foreign, self._no_transit
             plan.review_all()
 
     def _plan(self, plan: BypassPlan, now: float) -> None:
@@ -221,7 +224,7 @@ class Protector:
         while effort < _FLOWS_PER_STEP and (link := plan.next_stale()):
             effort += 20 + sum(len(plan.protected[arc]) for arc in link.arcs)
             choice = {arc: dict[str, Path]() for arc in link.arcs}
-            with self._runner.errors.contained(f"protecting the link {link}", now):
+            with self._errors.contained(f"protecting the link {link}", now):
                 proposal, load = plan.propose(link), partial(plan.load_on, failing=link.key)
                 verify_failure(self._network, link, plan.protected, load, proposal)
                 choice = proposal
@@ -249,13 +252,13 @@ class Protector:
         is_moving = name in self._placements.holder
         if not (placement and (is_moving or arc in placement.arcs)):
             return False
-        has_failed = arc in observed.links.blocked or arc in observed.bypasses.in_use
+        has_failed = arc in observed.links.blocked or arc in self._book.in_use
         if has_failed and present.path:
             return not (new and new.path)
         if new:
             return False
         # Packets that come off another bypass may have to turn back here, which takes a label.
-        return name in self._book.carrying or (
+        return name in self._ledger.bypassing or (
             is_moving and not self.switch_errors.why_unfit(arc[0])
         )
 
@@ -273,12 +276,12 @@ class Protector:
         """A job waits for the links that its flows will be on, and those that its start changed."""
         unsettled = {self._network.link[arc].key for arc in self.labels.unsettled()}
         awaited, self._awaited = self._awaited, {}
-        for run in list(self._runner.awaiting_protection):
+        for run in list(self._runner.at_gate[Stage.PROTECTING]):
             links = awaited[run] if run in awaited else self._links_of(run, unsettled)
             if links := links & unsettled:
                 self._awaited[run] = links
             else:
-                self._runner.mark_protected(run)
+                self._runner.let_pass(run, Stage.PROTECTING)
 
     def _links_of(self, run: Run, unsettled: set[Arc]) -> set[Arc]:
         links = {key for key in unsettled if self._changed_at.get(key, 0) > run.number}

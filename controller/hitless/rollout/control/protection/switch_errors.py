@@ -8,6 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 from hitless.model.network import Arc
+from hitless.rollout.changes import Topic
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import Group, Key, NextHop, Rule, label_in
 from hitless.rollout.rules.probes import BYPASS_END
@@ -37,7 +38,7 @@ class SwitchErrors:
         """By link, the arcs of its bypasses that have dropped probes."""
         self.claimed_tags: set[int] = set()
         """The tags that a flow has since asked for, as its VLAN."""
-        self.version = 0
+        self.changed = Topic[str]()
         self._times = Counter[Hashable]()
         self._audited_at: dict[str, float] = {}
 
@@ -63,7 +64,7 @@ class SwitchErrors:
     def _forget(self, now: float) -> None:
         if now < self.wake_at:
             return
-        self.version += 1
+        self.changed.announce()
         for found in (self.no_groups, self.no_labels, self.no_transit):
             for switch in [
                 switch for switch, switch_error in found.items() if now >= switch_error.until
@@ -98,7 +99,7 @@ class SwitchErrors:
         if not self._times[culprit]:
             log.warning("%s", why)
         self._times[culprit] = min(self._times[culprit] + 1, 10)
-        self.version += 1
+        self.changed.announce()
         pause = max(self._observed.settings.hold_down, RETRY) * 2 ** self._times[culprit]
         return SwitchError(why, now + min(pause, _LONGEST_PAUSE))
 

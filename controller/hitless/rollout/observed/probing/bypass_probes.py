@@ -3,7 +3,7 @@
 from math import inf
 from typing import NamedTuple
 
-from hitless.model.network import Arc, Network
+from hitless.model.network import Network
 from hitless.rollout.observed.links import Port
 from hitless.rollout.observed.probing.lines import DOUBT, Line
 from hitless.rollout.observed.probing.routes import Routes
@@ -34,10 +34,6 @@ class BypassProbes:
         self._flying: dict[int, tuple[Bypass, float]] = {}
         self.late: dict[Bypass, float] = {}
         """For how long each bypass whose probes are overdue has dropped them."""
-        self.in_use: dict[Arc, list[Bypass]] = {}
-        """For each arc that is failed over, or lately was, the bypasses that may hold packets."""
-        self.delivered: dict[Arc, set[str]] = {}
-        """For each blocked arc, the flows that get round it."""
 
     def watch(self, bypass: Bypass, now: float) -> None:
         self._lines[bypass] = Line()

@@ -73,11 +73,6 @@ class Probes:
         """The time that its latest probe of itself took. 0 if it has returned none."""
         return self._lines[switch, switch].delay
 
-    def shows_life(self, switch: str) -> bool:
-        """Whether a neighbour's probes come back from this switch's echo rule."""
-        arcs = self._network.arc_from[switch].values()
-        return any(arc not in self._links.blocked and self.can_cross(arc) for arc in arcs)
-
     def doubts(self, arc: Arc, now: float) -> bool:
         return self._judging and self._lines[arc].overdue(now)
 
