@@ -10,6 +10,7 @@ from typing import Any
 
 from rich.cells import cell_len, set_cell_size
 
+from hitless.model.circuit import services_of, spoken
 from hitless.model.schedule import Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
@@ -65,7 +66,8 @@ def rate_cell(megabits: float | None) -> str:
 def print_paths(
     paths: Mapping[str, Sequence[str]], heading: str = "New path", spell: Spelling = " → ".join
 ) -> None:
-    print_table(["Flow", heading], ((name, spell(path)) for name, path in paths.items()))
+    names = (name for name in services_of(paths) if name in paths)
+    print_table(["Flow", heading], ((name, spell(paths[name])) for name in names))
 
 
 def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> None:
@@ -80,7 +82,7 @@ def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> Non
         _print_fullest(plan.fullest, spell)
         return
     rows = [
-        (number if i == 0 else "", u.flow, u.switch, u.action, u.next or "")
+        (number if i == 0 else "", spoken(u.flow), u.switch, u.action, u.next or "")
         for number, updates in enumerate(plan.rounds, 1)
         for i, u in enumerate(updates)
     ]
@@ -91,8 +93,8 @@ def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> Non
     _print_fullest(plan.fullest, spell)
     for warning in plan.warnings:
         print(f"Warning: {warning}.")
-    for name, path in plan.detours.items():
-        print(f"Detour: {name} waits on {spell(path)}.")
+    for name in filter(plan.detours.__contains__, services_of(plan.detours)):
+        print(f"Detour: {name} waits on {spell(plan.detours[name])}.")
     for link, load, capacity in plan.overloads:
         print(
             f"Overload: {spell(link)} carries up to {rate_text(load)} of {rate_text(capacity)}, "

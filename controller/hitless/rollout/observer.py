@@ -19,9 +19,8 @@ class Observer:
         trouble = job.state not in ("queued", "running", "done")
         details = [job.reason] if job.reason else []
         if job.plan and job.state == "running":
-            details.append(
-                f"{count(len(services_of(job.changes)), 'flow')}, {count(len(job.plan.rounds), 'round')}"
-            )
+            flows, rounds = len(services_of(job.changes)), len(job.plan.rounds)
+            details.append(f"{count(flows, 'flow')}, {count(rounds, 'round')}")
         names = listing(services_of(job.changes or job.request.names), _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
         text += f" ({names})" if names else ""

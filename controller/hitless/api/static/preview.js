@@ -81,7 +81,7 @@ export function drawPlan(plan) {
     notices.filter(Boolean).map((text) => make("p.notice", {}, text)),
     rounds.length > 0 && make("div.segments", { key: "steps", role: "group", ariaLabel: "Step to show" }, steps),
     updates.length
-      ? some(updates, (u) => `${u.action} ${u.flow} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`, String)
+      ? some(updates, (u) => `${u.action} ${u.flow.replace(/:back$/, " (reverse)")} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`, String)
       : some(items,
         (item) => [mention(item.name, () => select(item)), " ", pathText(spelled((plan.step && paths[item.name]) || item.path), item.kind === "circuit")],
         (words) => mention(words, () => list(`${items[0].kind}s`, "in the preview", (item) => names.has(item.name)))));

@@ -55,8 +55,8 @@ class WaypointTangle(list[Fork]):
         """For one that has no safe order."""
         flow, switches = self[0].flow, listing(f.old[0] for f in self if f.old != f.new)
         return Conflict(
-            f"{spoken(flow)} must pass {self.waypoints} in every round, as 'via' requires, and every "
-            f"order of its changes at {switches} lets packets slip past or loop. "
+            f"{spoken(flow)} must pass {self.waypoints} in every round, as 'via' requires, "
+            f"and every order of its changes at {switches} lets packets slip past or loop. "
             "It would have to go by way of a third path, as a detour does.",
             (flow,),
         )

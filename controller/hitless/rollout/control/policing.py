@@ -257,7 +257,8 @@ class Policing:
 
     def fault_of(self, switch: str) -> str | None:
         if name := self._ignored.get(switch):
-            return f"switch {switch} ignores meters: it has let {spoken(name)} send more than its demand"
+            what = f"it has let {spoken(name)} send more than its demand"
+            return f"switch {switch} ignores meters: {what}"
         return None
 
     def why_unpoliced(self, flow: Flow) -> str | None:

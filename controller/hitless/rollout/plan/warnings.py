@@ -29,15 +29,16 @@ def poor_links(
     plan: Plan, changes: Mapping[str, Change], constraints: Constraints, is_return: bool
 ) -> Iterator[str]:
     for name, path in new_paths(changes, plan):
-        if why := constraints.narrowing(changes[name].flow, path, is_return):
-            yield f"{changes[name].flow.service} loses its largest packets on its new path, as {why}"
+        flow = changes[name].flow
+        if why := constraints.narrowing(flow, path, is_return):
+            yield f"{flow.service} loses its largest packets on its new path, as {why}"
         if why := constraints.loss_on(path):
             yield why
 
 
 def dead_ends(changes: Mapping[str, Change], observed: ObservedNetwork) -> Iterator[str]:
     """For the flows that are new, or are given another end."""
-    for name, (before, after) in changes.items():
+    for before, after in changes.values():
         if after and not (before and before.same_traffic(after)):
             end = after.terminals(observed.network)[0 if after.leg else 1]
             if why := observed.links.end_fault(end):
