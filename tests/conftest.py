@@ -1,13 +1,16 @@
 import os
-import sys
 from contextlib import ExitStack
+from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from hitless.cli import controller_process
 from hitless.lab import private
 from scripts import postgres
+from tests.support import namespaces, warm
 from tests.support.rig import FIVE, Rig
 
 settings.register_profile(
@@ -18,14 +21,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-PATIENT = {
-    "test_simulation.py",
-    "test_on_a_virtual_clock.py",
-    "test_requests_together.py",
-    "formats",
-    "planning",
-}
+controller_process.Popen = warm.popen
 
 
 def unavailable(reason):
@@ -76,25 +72,25 @@ def virtual(tmp_path, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A Mininet test runs alone, unless it says that a busy machine cannot change its result."""
     for item in items:
         if "virtual" in item.fixturenames:
             item.add_marker("virtual")
-        if "virtual" in item.fixturenames or PATIENT & {item.path.name, item.path.parent.name}:
-            item.add_marker("patient")
-        marker = item.get_closest_marker("mininet")
-        if marker and marker.kwargs.get("alone", True):
-            item.add_marker("alone")
+    # The fault runs are the longest tests. Left until last, they would keep a processor idle.
+    items.sort(key=lambda item: item.path.name != "test_simulation.py")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
-    """Run each Mininet test again, in namespaces of its own."""
-    if not pyfuncitem.get_closest_marker("mininet") or private.inside():
+    """Run each Mininet test in a fork, in namespaces of its own.
+
+    Its fixtures are set up and torn down outside, so they must start nothing until they are called.
+    """
+    if not pyfuncitem.get_closest_marker("mininet"):
         return None
     if why := private.obstacle():
         unavailable(why)
-    test = f"{pyfuncitem.config.rootpath}/{pyfuncitem.nodeid}"
-    options = ["-qs", "--tb=short", "--disable-plugin-autoload"]  # Plugins take seconds to load.
-    assert private.run_privately([sys.executable, "-m", "pytest", *options, test]) == 0
+    warm.start_origins()
+    arguments = {name: pyfuncitem.funcargs[name] for name in signature(pyfuncitem.obj).parameters}
+    if failure := namespaces.call_privately(partial(pyfuncitem.obj, **arguments)):
+        pytest.fail(failure, pytrace=False)
     return True

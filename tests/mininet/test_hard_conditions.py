@@ -106,7 +106,6 @@ def test_an_overloaded_link_is_not_taken_for_a_silent_one(start):
     assert losses["p"].lost > 0.9 * losses["p"].sent and api.get("/v1/reroutes") == []
 
 
-@pytest.mark.mininet(alone=False)
 def test_rules_that_the_framework_cannot_parse_have_no_effect(start):
     lab, controller, api = start(FIVE, connect=False)
     lab.connect(f"tcp:{controller.openflow}")

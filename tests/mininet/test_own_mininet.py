@@ -26,7 +26,7 @@ def answers(network, *commands):
     return network.communicate("\n".join([*commands, "exit\n"]), timeout=100)[0]
 
 
-@pytest.mark.mininet(alone=False)
+@pytest.mark.mininet
 @pytest.mark.parametrize(
     ("shape", "first", "second", "detour"),
     [

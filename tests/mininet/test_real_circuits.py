@@ -121,7 +121,6 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     assert "output" not in ofctl("dump-flows", "s")
 
 
-@pytest.mark.mininet(alone=False)
 def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rules(start, tmp_path):
     data = with_hosts(network("st", "su"), h1=("s", 11), h2=("s", 12), h3=("t", 11))
     data["circuits"] = {"wire": {"ends": ["h2", "h3"], "demand": 0}}
@@ -136,7 +135,6 @@ def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rul
     eventually(lambda: "cookie" not in ofctl("dump-flows", "u"), 10)
 
 
-@pytest.mark.mininet(alone=False)
 def test_a_whole_port_circuit_keeps_both_tags_only_with_the_documented_vlan_limit(start):
     data = with_hosts(network("sat"), h1=("s", 11), h2=("t", 11))
     lab, _, _ = start(data | {"circuits": {"wire": {"ends": ["h1", "h2"], "demand": 0}}})

@@ -56,7 +56,6 @@ def talk(client, server, address):
     return pings(client, address) and b"hi" in answer
 
 
-@pytest.mark.mininet(alone=False)
 def test_hosts_with_macs_of_their_own_and_another_address_of_the_subnet(start):
     lab, _, _ = start(pair({"ipv4_dst": "10.0.2.0/24"}, {"ipv4_src": "10.0.2.0/24"}))
     h1, h2 = hosts_with_their_own_macs(lab)
@@ -67,7 +66,6 @@ def test_hosts_with_macs_of_their_own_and_another_address_of_the_subnet(start):
 
 
 @pytest.mark.parametrize("macs_given", [True, False])
-@pytest.mark.mininet(alone=False)
 def test_ipv6(start, macs_given):
     macs = {f"h{n + 1}": {"mac": f"52:54:00:12:34:0{n}"} for n in range(2 * macs_given)}
     lab, _, _ = start(pair({"ipv6_dst": "2001:db8::2"}, {"ipv6_dst": "2001:db8::/127"}, **macs))
@@ -95,7 +93,6 @@ while True:
 
 
 @pytest.mark.parametrize("mac_given", [True, False])
-@pytest.mark.mininet(alone=False)
 def test_tagged_arp_is_answered_or_passed_on_with_its_tag(start, mac_given):
     given = {"mac": "52:54:00:12:34:01"} if mac_given else {}
     lab, _, _ = start(pair({"vlan_vid": 100}, {"vlan_vid": 100}, h2=given))
@@ -110,7 +107,6 @@ def test_tagged_arp_is_answered_or_passed_on_with_its_tag(start, mac_given):
     assert heard == [b"100", *([b"2", b"525400123401"] if mac_given else [b"1", b"525400123400"])]
 
 
-@pytest.mark.mininet(alone=False)
 def test_hosts_on_the_local_port_and_on_a_shared_one(start):
     data = pair(h2={"port": "local"}, h3={"switch": "a", "port": 5, "ip": "10.0.0.3"})
     data["flows"] |= {
@@ -123,7 +119,6 @@ def test_hosts_on_the_local_port_and_on_a_shared_one(start):
     assert {flow["state"] for flow in api.get("/v1/flows")} == {"installed"}
 
 
-@pytest.mark.mininet(alone=False)
 def test_hosts_that_another_application_serves_are_left_alone_before_and_after(start):
     lab, controller, _ = start(pair({"udp_dst": 1}, {"udp_dst": 1}))
     h1, h2 = hosts_with_their_own_macs(lab)
@@ -143,7 +138,6 @@ def test_hosts_that_another_application_serves_are_left_alone_before_and_after(s
 
 
 @pytest.mark.parametrize(("switch", "edits_paths"), [("b", False), ("c", True), ("c", False)])
-@pytest.mark.mininet(alone=False)
 def test_a_host_that_moves_is_followed_by_a_reload(start, tmp_path, switch, edits_paths):
     lab, controller, api = start(PAIR)
     h1, h2 = hosts_with_their_own_macs(lab)
@@ -195,7 +189,6 @@ def test_adding_moving_and_deleting_nested_flows_loses_none_of_the_others_packet
     )
 
 
-@pytest.mark.mininet(alone=False)
 def test_a_certificate_admits_only_the_switch_that_the_file_gives_it_to(start, tmp_path):
     authority = issue(tmp_path, "ca")
     own, shown = (issue(tmp_path, name, authority) for name in ("controller", "switch-a"))

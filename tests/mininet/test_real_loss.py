@@ -54,7 +54,6 @@ def test_reroutes_lose_nothing_however_flows_are_sorted_and_no_host_sees_a_probe
     assert not [f["name"] for f in api.get("/v1/flows") if f["loss"]]
 
 
-@pytest.mark.mininet(alone=False)
 def test_mtus_are_measured_and_blue_is_not_turned_onto_a_narrow_link(start):
     lab, _, api = start(FIVE)
     assert {link["mtu"] for link in api.get("/v1/links")} == {1500}

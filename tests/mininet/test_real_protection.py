@@ -152,7 +152,6 @@ def test_a_heal_takes_flows_off_their_bypass_without_losing_a_packet(start):
     assert_no_loss(losses)
 
 
-@pytest.mark.mininet(alone=False)
 def test_no_host_can_send_a_frame_into_a_bypass(start):
     lab, _, api = start(ring(), "--protect")
     all_protected(api)

@@ -169,7 +169,6 @@ def test_healing_brings_a_cut_links_flows_back_and_spares_the_rest(start):
     assert api.get("/v1/flows/hurt")["path"] != via(hurt="a")["hurt"]
 
 
-@pytest.mark.mininet(alone=False)
 def test_openflow_over_tls_admits_only_switches_with_our_certificate(start, tmp_path):
     ours, theirs = issue(tmp_path, "ours"), issue(tmp_path, "theirs")
     cert, key = issue(tmp_path, "controller", ours)
@@ -235,7 +234,6 @@ def test_discover_maps_stock_topologies(shape, counts):
 @pytest.mark.parametrize(
     ("shape", "file"), [("five-switches", FIVE), ("served", TOPOLOGIES / "ping.yaml")]
 )
-@pytest.mark.mininet(alone=False)
 def test_the_custom_file_builds_what_the_controller_expects(tmp_path, shape, file):
     private.start_open_vswitch()
     with ControllerProcess(file, tmp_path / "state.db") as controller:

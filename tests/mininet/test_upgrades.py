@@ -1,7 +1,6 @@
 """An earlier release is killed under traffic, and this one carries on from its state."""
 
 import json
-from contextlib import ExitStack
 
 import pytest
 
@@ -9,6 +8,7 @@ import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
 from hitless.rollout.jobs import ENDED
+from scripts import postgres
 from scripts.benchmarks import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, eventually, scenario_data
@@ -18,18 +18,16 @@ pytestmark = pytest.mark.mininet
 
 @pytest.fixture
 def old_controller(tmp_path):
-    with ExitStack() as stack:
+    if not all(map(releases.is_at_hand, (releases.FIRST, releases.SECOND))):
+        pytest.skip("this checkout has no history")
 
-        def start(commit, file, state, *options):
-            if not releases.is_at_hand(commit):
-                pytest.skip("this checkout has no history")
-            controller = ControllerProcess(file, state)
-            controller.environment["PYTHONPATH"] = str(releases.unpack(commit, tmp_path, False))
-            controller.start(*options)
-            stack.callback(controller.stop)
-            return controller
+    def start(commit, file, state, *options):
+        controller = ControllerProcess(file, state)
+        controller.environment["PYTHONPATH"] = str(releases.unpack(commit, tmp_path, False))
+        controller.start(*options)
+        return controller
 
-        yield start
+    return start
 
 
 def upgrade(controller):
@@ -58,16 +56,22 @@ def test_from_format_1_in_mid_reroute(old_controller, tmp_path):
     assert_rules(lab, NEW)
 
 
-@pytest.mark.parametrize("store", ["sqlite", "postgresql"])
+@pytest.fixture(params=["sqlite", "postgresql"])
+def new_state(request, tmp_path, needs):
+    """Gives a state file, or a database on a server that ends with the test's namespaces."""
+    if request.param == "sqlite":
+        return lambda: tmp_path / "state.db"
+    needs(postgres.programs(), "PostgreSQL is not installed. Run: apt-get install postgresql")
+    return lambda: postgres.Server().__enter__().new_database()
+
+
 def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_reroute(
-    old_controller, tmp_path, store, request
+    old_controller, tmp_path, new_state
 ):
     data = scenario_data("circuits")
     data["circuits"]["acme"]["demand"] = data["circuits"]["zeta"]["demand"] = 1
     (file := tmp_path / "net.json").write_text(json.dumps(data))
-    lab, state = Emulation(hitless.load_scenario(file)), tmp_path / "state.db"
-    if store == "postgresql":
-        state = request.getfixturevalue("database_server").new_database()
+    lab, state = Emulation(hitless.load_scenario(file)), new_state()
     controller = old_controller(releases.SECOND, file, state, "--heal", "--timeout=500ms")
     lab.connect(f"tcp:{controller.openflow}", {"w": 0})
     api = controller.client

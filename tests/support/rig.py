@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
 from contextlib import ExitStack
@@ -17,6 +16,7 @@ from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.rollout.jobs import ENDED
+from tests.support import warm
 
 ROOT = Path(__file__).parents[2]
 TOPOLOGIES = ROOT / "topologies"
@@ -68,9 +68,7 @@ def eventually(condition, seconds=40):
 def run(*arguments, **environment):
     """Run the command line as a user would."""
     command = [sys.executable, "-m", "hitless", *map(str, arguments)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | environment, timeout=280
-    )
+    done = warm.run(command, os.environ | environment, timeout=280)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -2,10 +2,10 @@
 
 import json
 import os
-import subprocess
 import sys
 import threading
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 from typing import Any, Self
 
 from hitless.cli.client import Client
@@ -38,10 +38,10 @@ class ControllerProcess:
     def start(self, *options: str) -> None:
         """Start it, or start it again on the ports that it had, with these options on top."""
         addresses = [f"--openflow={self.openflow}", f"--rest={self._rest_address}"]
-        self.process = subprocess.Popen(
+        self.process = Popen(
             [*self._command, *addresses, *self._options, *options, "--", self._file],
-            stdin=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
+            stdin=DEVNULL,
+            stderr=PIPE,
             env=self.environment,
             text=True,
         )
@@ -61,7 +61,7 @@ class ControllerProcess:
             self.process.terminate()
         try:
             self.process.wait(0 if kill else 10)
-        except subprocess.TimeoutExpired:
+        except TimeoutExpired:
             self.process.kill()
             self.process.wait()
 
