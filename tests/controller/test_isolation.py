@@ -60,9 +60,9 @@ def our_rules(r, switch):
 
 
 @pytest.mark.parametrize("meanwhile", [None, reload, restart, leave_the_file_and_return])
-def test_a_deleted_circuits_tags_go_to_nobody_while_a_switch_may_still_add_them(rig, meanwhile):
+def test_a_deleted_circuits_tags_go_to_nobody_while_a_switch_may_still_add_them(virtual, meanwhile):
     data = numbered("sat")
-    r = rig(data, "--timeout=300ms")
+    r = virtual(data, "--timeout=300ms")
     old_tags = put(r, "old", OLD_ENDS)[1]["tags"]
     r.unplug("s")
     status, record = r.api.send("DELETE", "/v1/circuits/old")

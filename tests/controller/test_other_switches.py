@@ -30,7 +30,7 @@ def link_states(r):
 @pytest.mark.parametrize("quirk", ["drops_own_probes", "lacks_table_port", "runs_lldp"])
 def test_a_neighbours_probe_is_enough(rig, quirk):
     r = rig(FIVE, "--timeout=1s", prepare=having(**{quirk: True}), lag=0.06)
-    assert link_states(r) == {"up"}
+    eventually(lambda: link_states(r) == {"up"})
     for paths in (NEW, OLD):
         record = r.api.reroute(paths)
         assert record["state"] == "done" and not any(t["timer"] for t in record["rounds"])
@@ -62,8 +62,9 @@ def test_a_link_that_nothing_has_tested_says_so(rig):
         network.switches["s"].returns_packets = network.switches["b"].returns_packets = False
 
     r = rig(fan({"p": ("a", 1)}), "--timeout=1s", prepare=prepare)
+    eventually(lambda: r.link("s", "a")["state"] == "up")
     link = r.link("s", "b")
-    assert (link["state"], r.link("s", "a")["state"]) == ("unknown", "up")
+    assert link["state"] == "unknown"
     assert f"unknown, as {link['reason']}" in run("status", "--url", r.controller.url).stdout
     (warning,) = r.api.call("POST", "/v1/plans", {"paths": via(p="b")})["warnings"]
     assert "s – b is taken on trust" in warning

@@ -104,8 +104,8 @@ def test_each_links_mtu_is_measured(request, start):
             set_mtu(world, size, link)
 
     r = request.getfixturevalue(start)(network("sat", "sbt", "sct"), prepare=prepare)
-    assert {link: r.link(*link)["mtu"] for link in sizes} == sizes
-    assert 'link_mtu_bytes{from="s",to="a"} 576.0' in r.api.get("/metrics")
+    eventually(lambda: {link: r.link(*link)["mtu"] for link in sizes} == sizes)
+    eventually(lambda: 'link_mtu_bytes{from="s",to="a"} 576.0' in r.api.get("/metrics"))
 
 
 def test_no_reroute_lowers_what_a_flow_passes_unless_its_mtu_allows_it(virtual):

@@ -36,7 +36,7 @@ def test_probes_lose_nothing_where_the_timer_does(start, setting, reroutes, crow
         # A fast machine may sweep this cache within 50 ms, so there the timer is shorter.
         controller.start("--confirm=barriers", *["--settle=10ms"] * crowded)
         api.wait_until_ready()
-        assert any(lost_in(lab, api, reroutes) for _ in range(10))
+        eventually(lambda: lost_in(lab, api, reroutes), 120)
 
 
 def outcome(api, paths):

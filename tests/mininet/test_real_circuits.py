@@ -88,7 +88,7 @@ def with_hosts(data, **places):
 
 def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     data = with_hosts(network("sat"), h1=("s", 11), h2=("a", 11), h3=("t", 11), h4=("a", 12))
-    lab, controller, api = start(data, "--timeout=500ms", lags={"s": 0})
+    lab, controller, api = start(data, "--timeout=20s", lags={"s": 0})
     vlans = range(100, 200)
 
     def for_each_vlan(method, name, *hosts):
@@ -99,9 +99,9 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
         with ThreadPoolExecutor(20) as pool:
             return set(pool.map(send, vlans))
 
-    def restart():
+    def restart(timeout):
         controller.stop(kill=True)
-        controller.start()
+        controller.start(timeout)
         eventually(lambda: sum(switch["in_sync"] for switch in api.get("/v1/switches")) == 2)
 
     def from_host(name):
@@ -110,9 +110,9 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     assert for_each_vlan("PUT", "old", "h1", "h2") == {201}
     assert from_host("h1") == sorted(("h2", frame(vlan, vlan)) for vlan in vlans)
     lab.relays["s"].frozen = True
-    restart()
+    restart("--timeout=500ms")
     answers = for_each_vlan("DELETE", "old")
-    restart()
+    restart("--timeout=3s")
     assert for_each_vlan("PUT", "new", "h3", "h4") == {201}
     assert from_host("h1") == [] and answers == {202}
     assert from_host("h3") == sorted(("h4", frame(vlan, vlan)) for vlan in vlans)

@@ -56,7 +56,7 @@ def test_reroutes_lose_nothing_however_flows_are_sorted_and_no_host_sees_a_probe
 
 def test_mtus_are_measured_and_blue_is_not_turned_onto_a_narrow_link(start):
     lab, _, api = start(FIVE)
-    assert {link["mtu"] for link in api.get("/v1/links")} == {1500}
+    eventually(lambda: {link["mtu"] for link in api.get("/v1/links")} == {1500})
     impairments.set_mtu(lab, ("v", "w"), 800)
     status, answer = api.send("POST", "/v1/reroutes?wait=true", {"paths": NEW})
     assert status == 409 and "the link v – w has an MTU of 800" in answer["detail"]

@@ -126,7 +126,9 @@ def test_every_link_of_abilene_is_cut_in_turn_in_the_middle_of_a_reroute(start):
     lab, _, api = start(data, "--protect", "--hold-down=0")
     ways = [{name: flow.path for name, flow in lab.scenario.flows.items()}, lab.scenario.reroute]
     for number, link in enumerate(lab.scenario.network.links):
+        eventually(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
         eventually(lambda: not any(is_failed_over(lab, switch) for switch in lab.bridges))
+        all_protected(api)
         eventually(lambda: api.send("GET", "/readyz")[0] == 200)
         paths = ways[(number + 1) % 2]
         with lab.traffic() as losses:
@@ -134,6 +136,7 @@ def test_every_link_of_abilene_is_cut_in_turn_in_the_middle_of_a_reroute(start):
             time.sleep(0.02 * (number % 5))
             lab.set_link(link.ends, False)
             time.sleep(1.2 * BRIEF)
+            eventually(lambda: "down" in {link["state"] for link in api.get("/v1/links")})
         lab.set_link(link.ends, True)
         eventually(lambda job=job: state_of(api, job) in ENDED)
         assert_brief(losses)

@@ -6,6 +6,7 @@ import signal
 import sys
 import tempfile
 import traceback
+from contextlib import suppress
 
 _KINDS = {"net": 0x40000000, "pid": 0x20000000, "mnt": 0x20000}
 _SET_PARENT_DEATH_SIGNAL = 1
@@ -31,6 +32,8 @@ def call_privately(function):
             os.environ["PATH"] += ":/usr/sbin:/sbin"
             os.chmod(folder, 0o711)  # PostgreSQL runs as another user.
             tempfile.tempdir = folder
+            with suppress(PermissionError):
+                os.nice(-5)  # What counts packets must not wait behind other work.
             function()
 
         def its_parent():

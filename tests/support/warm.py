@@ -84,7 +84,8 @@ class Fork:
             origin = _origin("serve" if arguments[:1] == ["serve"] else "other")
             socket.send_fds(origin, [b"!"], [file.fileno() for file in files])
         with line:
-            line.sendall(json.dumps([arguments, environment, os.getcwd()]).encode() + b"\n")
+            request = [arguments, environment, os.getcwd(), os.nice(0)]
+            line.sendall(json.dumps(request).encode() + b"\n")
             self._reports = line.makefile("rb", buffering=0)
         self.pid = int(self._reports.readline())
 
@@ -166,8 +167,9 @@ def _reap(*_):
 def _run_command(line, stdout, stderr, *places):
     """Fork once more, so that the command has a parent to report its exit status."""
     with open(line, "rb", closefd=False) as request:
-        arguments, environment, folder = json.loads(request.readline())
+        arguments, environment, folder, niceness = json.loads(request.readline())
     namespaces.join(places)
+    os.nice(niceness - os.nice(0))
     if child := fork():
         close(stdout)
         close(stderr)
