@@ -1,6 +1,7 @@
 import os
 from contextlib import ExitStack
 from functools import partial
+from importlib import import_module
 from inspect import signature
 from pathlib import Path
 
@@ -22,6 +23,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 controller_process.Popen = warm.popen
+
+SLOW_TO_IMPORT = ("hitless.library", "setuptools")
+"""Loaded once for all Mininet tests. Mininet takes `distutils` from setuptools."""
 
 
 def unavailable(reason):
@@ -90,6 +94,8 @@ def pytest_pyfunc_call(pyfuncitem):
     if why := private.obstacle():
         unavailable(why)
     warm.start_origins()
+    for module in SLOW_TO_IMPORT:
+        import_module(module)
     arguments = {name: pyfuncitem.funcargs[name] for name in signature(pyfuncitem.obj).parameters}
     if failure := namespaces.call_privately(partial(pyfuncitem.obj, **arguments)):
         pytest.fail(failure, pytrace=False)
