@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import ExitStack
 from functools import partial
@@ -81,6 +82,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker("virtual")
     # The fault runs are the longest tests. Left until last, they would keep a processor idle.
     items.sort(key=lambda item: item.path.name != "test_simulation.py")
+
+
+def pytest_collection_finish():
+    """Spare the tests a scan of every loaded module, which the collector would repeat often."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -3,16 +3,13 @@ import sys
 from contextlib import contextmanager
 from itertools import pairwise
 
-import pytest
 import yaml
 
 import hitless
 from hitless.formats.address import parse_address
-from hitless.lab import private, simulation, wire
-from hitless.lab.emulation import Emulation
+from hitless.lab import simulation, wire
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.lab.switch import SimulatedSwitch
-from tests.support.real import ofctl
 from tests.support.rig import TOPOLOGIES
 
 
@@ -74,17 +71,3 @@ def test_a_switch_without_a_name_of_its_own_is_named_after_its_dpid(monkeypatch)
     assert {switch.dpid: name for name, switch in found.switches.items()} == {
         dpid: expected for dpid, (_, expected) in names.items()
     }
-
-
-@pytest.mark.mininet
-def test_discover_finds_links_where_open_vswitch_runs_lldp_itself():
-    link = {"ends": ["s1", "s2"], "ports": [3, 4]}
-    lab = Emulation(hitless.load_scenario({"links": [link | {"capacity": 10}]}))
-    for interface in ("s1-eth3", "s2-eth4"):
-        private.run("ovs-vsctl", "set", "interface", interface, "lldp:enable=true")
-    with discovering() as (address, result):
-        lab.connect(f"tcp:{address}")
-        data = result()
-    assert data["links"] == [link | {"capacity": 10_000}]
-    assert not data.get("hosts")
-    assert "cookie" not in ofctl("dump-flows", "s1")

@@ -16,9 +16,11 @@ import yaml
 import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
+from hitless.lab.emulation import Emulation
 from hitless.planning.paper.blocks import split
 from hitless.rollout.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
+from tests.commands.test_discover import discovering
 from tests.support.certificates import issue
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, run, via
@@ -229,6 +231,19 @@ def test_discover_maps_stock_topologies(shape, counts):
     assert {host["ip"] for host in data["hosts"].values()} == {f"10.0.0.{n + 1}" for n in range(9)}
     assert set(hitless.load_scenario(data).network.capacity.values()) == {10**10}
     assert "cookie" not in ofctl("dump-flows", next(iter(data["switches"])))
+
+
+def test_discover_finds_links_where_open_vswitch_runs_lldp_itself():
+    link = {"ends": ["s1", "s2"], "ports": [3, 4]}
+    lab = Emulation(hitless.load_scenario({"links": [link | {"capacity": 10}]}))
+    for interface in ("s1-eth3", "s2-eth4"):
+        private.run("ovs-vsctl", "set", "interface", interface, "lldp:enable=true")
+    with discovering() as (address, result):
+        lab.connect(f"tcp:{address}")
+        data = result()
+    assert data["links"] == [link | {"capacity": 10_000}]
+    assert not data.get("hosts")
+    assert "cookie" not in ofctl("dump-flows", "s1")
 
 
 @pytest.mark.parametrize(
