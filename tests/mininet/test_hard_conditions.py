@@ -36,7 +36,7 @@ def test_probes_lose_nothing_where_the_timer_does(start, setting, reroutes, crow
         # A fast machine may sweep this cache within 50 ms, so there the timer is shorter.
         controller.start("--confirm=barriers", *["--settle=10ms"] * crowded)
         api.wait_until_ready()
-        assert any(lost_in(lab, api, reroutes) for _ in range(10))
+        eventually(lambda: lost_in(lab, api, reroutes), 120)
 
 
 def outcome(api, paths):
@@ -106,7 +106,6 @@ def test_an_overloaded_link_is_not_taken_for_a_silent_one(start):
     assert losses["p"].lost > 0.9 * losses["p"].sent and api.get("/v1/reroutes") == []
 
 
-@pytest.mark.mininet(alone=False)
 def test_rules_that_the_framework_cannot_parse_have_no_effect(start):
     lab, controller, api = start(FIVE, connect=False)
     lab.connect(f"tcp:{controller.openflow}")

@@ -16,9 +16,11 @@ import yaml
 import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
+from hitless.lab.emulation import Emulation
 from hitless.planning.paper.blocks import split
 from hitless.rollout.intent.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
+from tests.commands.test_discover import discovering
 from tests.support.certificates import issue
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, run, via
@@ -169,7 +171,6 @@ def test_healing_brings_a_cut_links_flows_back_and_spares_the_rest(start):
     assert api.get("/v1/flows/hurt")["path"] != via(hurt="a")["hurt"]
 
 
-@pytest.mark.mininet(alone=False)
 def test_openflow_over_tls_admits_only_switches_with_our_certificate(start, tmp_path):
     ours, theirs = issue(tmp_path, "ours"), issue(tmp_path, "theirs")
     cert, key = issue(tmp_path, "controller", ours)
@@ -232,10 +233,22 @@ def test_discover_maps_stock_topologies(shape, counts):
     assert "cookie" not in ofctl("dump-flows", next(iter(data["switches"])))
 
 
+def test_discover_finds_links_where_open_vswitch_runs_lldp_itself():
+    link = {"ends": ["s1", "s2"], "ports": [3, 4]}
+    lab = Emulation(hitless.load_scenario({"links": [link | {"capacity": 10}]}))
+    for interface in ("s1-eth3", "s2-eth4"):
+        private.run("ovs-vsctl", "set", "interface", interface, "lldp:enable=true")
+    with discovering() as (address, result):
+        lab.connect(f"tcp:{address}")
+        data = result()
+    assert data["links"] == [link | {"capacity": 10_000}]
+    assert not data.get("hosts")
+    assert "cookie" not in ofctl("dump-flows", "s1")
+
+
 @pytest.mark.parametrize(
     ("shape", "file"), [("five-switches", FIVE), ("served", TOPOLOGIES / "ping.yaml")]
 )
-@pytest.mark.mininet(alone=False)
 def test_the_custom_file_builds_what_the_controller_expects(tmp_path, shape, file):
     private.start_open_vswitch()
     with ControllerProcess(file, tmp_path / "state.db") as controller:
