@@ -174,3 +174,21 @@ def test_no_host_can_send_a_frame_into_a_bypass(start):
 
     assert len(tags) >= 3 and not is_dropped(header)
     assert all(is_dropped(f"{header},dl_vlan={tag}") for tag in tags)
+
+
+@pytest.mark.parametrize("flows", [2, 200])
+def test_a_drain_takes_flows_off_a_bypass_that_is_in_use(start, flows):
+    data = network("st", "sat", "sbct", **{f"f{number}": "st" for number in range(flows)})
+    for number, flow in enumerate(data["flows"].values()):
+        flow["demand"] = 0.5 if number % 50 < 2 else 0
+    lab, _, api = start(data, "--protect")
+    all_protected(api)
+    lab.set_link(("s", "t"), False)
+    eventually(lambda: {"".join(s["carried_on"] or "") for s in services(api)} == {"sat"})
+    time.sleep(0.1)  # The group has been acknowledged, and the datapath's cache follows.
+    with lab.traffic() as losses:
+        assert api.call("POST", "/v1/drains?wait=true", {"links": [["s", "a"]]})["state"] == "done"
+        lab.set_link(("s", "a"), False)
+        time.sleep(0.2)
+    assert_no_loss(losses)
+    assert {"".join(s["carried_on"]) for s in services(api)} == {"sbct"}

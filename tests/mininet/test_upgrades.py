@@ -95,3 +95,40 @@ def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_rerou
     assert [(d["id"], d["links"]) for d in api.get("/v1/drains")] == [(drain, ["south"])]
     assert {link["state"] for link in api.get("/v1/links")} == {"up"}
     assert not any("0x88cc" in ofctl("dump-flows", bridge) for bridge in lab.bridges.values())
+
+
+
+def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
+    old_controller, tmp_path, new_state
+):
+    data = network("st", "sat", "sbt", "sct", "sdt", mover="sbt", evicted="sct")
+    ends = [{"switch": switch, "port": 9, "vlan": 10} for switch in "st"]
+    circuit = {"ends": ends, "demand": 1, "path": [*"st"], "protect": True, "avoid": [*"bcd"]}
+    data["circuits"] = {"acme": circuit}
+    (file := tmp_path / "net.json").write_text(json.dumps(data))
+    lab, state = Emulation(hitless.load_scenario(file)), new_state()
+    controller = old_controller(releases.THIRD, file, state, "--timeout=500ms", "--hold-down=1s")
+    lab.connect(f"tcp:{controller.openflow}", {"d": 0})
+    api = controller.client
+    api.wait_until_ready()
+    times = {"start": timestamp_text(time.time()), "end": timestamp_text(time.time() + 600)}
+    window = "/v1/windows/" + api.call("POST", "/v1/windows", {"switches": ["c"], **times})["id"]
+    eventually(lambda: api.get(window)["state"] == "ready")
+    lab.set_link(("s", "t"), False)
+    eventually(lambda: "on a bypass" in (api.get("/v1/circuits/acme")["reason"] or ""))
+    time.sleep(0.1)  # The group has been acknowledged, and the datapath's cache follows.
+    with lab.traffic() as losses:
+        lab.relays["d"].frozen = True
+        stalled = api.call("POST", "/v1/reroutes?wait=true", {"paths": {"mover": [*"sdt"]}})
+        assert stalled["state"] == "stalled"
+        upgrade(controller)
+        eventually(lambda: sum(s["in_sync"] for s in api.get("/v1/switches")) >= 5)
+        lab.relays["d"].frozen = False
+        eventually(lambda: state_of(api, stalled["id"]) == "done")
+        assert api.get("/v1/circuits/acme")["carried_on"] == [*"sat"]
+        assert (api.get(window)["state"], api.get(window)["moved"]) == ("ready", ["evicted"])
+        assert [drain["id"] for drain in api.get("/v1/drains")] == [api.get(window)["drain"]]
+        api.call("DELETE", window)
+        eventually(lambda: api.get(window)["state"] == "cancelled")
+    assert_no_loss(losses)
+    assert api.get("/v1/flows/evicted")["carried_on"] == [*"sct"] and not api.get("/v1/drains")
