@@ -35,7 +35,7 @@ log = logging.getLogger("hitless")
 _LOOK_AGAIN = 0.25
 _UNFIT_FOR = 5.0
 _COLLECT_EVERY = 2000, 2, 50_000
-"""Young objects are collected in small lots, so that no collection holds the hub up for long."""
+"""Young objects are collected in small lots, so that no collection holds up the event loop."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,9 @@ def serve(file: Path, state: Path | DatabaseUrl, settings: Settings, endpoints: 
         url = endpoints.advertised or f"{scheme}://{_from_outside(bound)}"
         metrics = Metrics()
         controller = Controller(scenario, settings, metrics, url, election)
-        sys.setswitchinterval(0.0005)  # The hub gets the interpreter back soon from a thread.
+        sys.setswitchinterval(
+            0.0005
+        )  # The event loop gets the interpreter back soon from a thread.
         candidate = _Candidate(controller, election, file) if election else None
         if election and candidate:
             election.start(url, wakeup.wake)
@@ -217,9 +219,9 @@ class _Candidate:
 
     def _tell(self, standing: Standing) -> None:
         told, self._told = self._told, standing
-        if standing.trouble and not told.trouble:
-            log.error("%s", standing.trouble)
-        elif told.trouble and not standing.trouble:
+        if standing.fault and not told.fault:
+            log.error("%s", standing.fault)
+        elif told.fault and not standing.fault:
             log.warning("the database %s answers again", self._election.url)
         is_news = (standing.term, standing.leader) != (told.term, told.leader)
         if is_news and standing.leader and not self._election.holds(standing.term):

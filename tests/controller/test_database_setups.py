@@ -98,7 +98,7 @@ def test_no_session_leaks_while_the_synchronous_replica_is_stopped(replicated, s
         eventually(lambda: attempts() >= 4)
         # The one commit that awaits the replica cannot be ended. The other session is in use.
         eventually(lambda: len(primary.sql(url, f"SELECT pid {SESSIONS}")) <= 2, seconds=5)
-        eventually(lambda: "synchronous replica" in election.standing.trouble)
+        eventually(lambda: "synchronous replica" in election.standing.fault)
     finally:
         monkeypatch.undo()
         replica.start()

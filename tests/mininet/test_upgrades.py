@@ -1,17 +1,19 @@
 """An earlier release is killed under traffic, and this one carries on from its state."""
 
 import json
+import time
 
 import pytest
 
 import hitless
 from hitless.cli.controller_process import ControllerProcess
+from hitless.formats.times import timestamp_text
 from hitless.lab.emulation import Emulation
 from hitless.rollout.intent.jobs import ENDED
 from scripts import postgres
 from scripts.benchmarks import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
-from tests.support.rig import FIVE, NEW, OLD, eventually, scenario_data
+from tests.support.rig import FIVE, NEW, OLD, eventually, network, scenario_data
 
 pytestmark = pytest.mark.mininet
 
@@ -95,7 +97,6 @@ def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_rerou
     assert [(d["id"], d["links"]) for d in api.get("/v1/drains")] == [(drain, ["south"])]
     assert {link["state"] for link in api.get("/v1/links")} == {"up"}
     assert not any("0x88cc" in ofctl("dump-flows", bridge) for bridge in lab.bridges.values())
-
 
 
 def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(

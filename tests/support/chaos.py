@@ -169,7 +169,7 @@ class Chaos(CheckedWorld):
             not resting
             or engine.ledger.pending
             or engine.ledger.unconfirmed
-            or engine.records.trouble
+            or engine.records.journal_fault
         ):
             return
         flow = self.rng.choice(resting)

@@ -58,7 +58,7 @@ def create_app(
         if (why := status.unready(controller.engine, controller.now())) is None:
             return jsonify(status="ready")
         # This route needs no token, so it gives away no names where one is set.
-        if not access.is_open and why != controller.engine.records.trouble:
+        if not access.is_open and why != controller.engine.records.journal_fault:
             is_failing = controller.engine.errors.failing(controller.now())
             why = "a step fails. See the log" if is_failing else "not every switch is ready"
         return problems.problem(503, why)

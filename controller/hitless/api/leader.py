@@ -31,7 +31,7 @@ def check(controller: Backend) -> Response | None:
     if request.blueprint != "v1" or controller.leads:
         return None
     shows = (
-        request.method in ("GET", "HEAD") and controller.has_engine and controller.standing.trouble
+        request.method in ("GET", "HEAD") and controller.has_engine and controller.standing.fault
     )
     return None if shows else refusal(controller)
 

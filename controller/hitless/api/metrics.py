@@ -125,11 +125,11 @@ def _in_pieces(family: Metric) -> Iterator[bytes]:
 
 def _standing(controller: Backend) -> Iterator[GaugeMetricFamily]:
     standing, engine = controller.standing, controller.engine if controller.leads else None
-    trouble = engine.records.trouble if engine else standing.trouble
+    fault = engine.records.journal_fault if engine else standing.fault
     is_ready = engine is not None and status.unready(engine, controller.now()) is None
     for name, text, value in (
         ("ready", "1 if /readyz is 200.", is_ready),
-        ("state_writable", "0 while the state cannot be written.", not trouble),
+        ("state_writable", "0 while the state cannot be written.", not fault),
         ("leader", "1 on the leader.", controller.leads),
         ("term", "The number of the latest term.", standing.term),
         ("other_controllers", "Those that share the state.", len(standing.others)),

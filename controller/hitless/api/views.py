@@ -175,13 +175,14 @@ def failures(controller: Backend, link: Link | None) -> Callable[[], Json]:
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:
+    asked = {} if job.started and job.request.partly else job.request.paths
     moved = {name: after.path for name, (_, after) in job.changes.items() if after}
     return {
         "id": job.id,
         "kind": job.request.kind,
         "state": job.state,
         "reason": job.reason or None,
-        "paths": (moved or job.request.paths) if with_plan else None,
+        "paths": (moved or asked) if with_plan else None,
         "plan": job.plan.to_dict() if job.plan and with_plan else None,
         "round": job.position.number + 1,
         "rounds": [

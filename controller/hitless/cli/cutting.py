@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from hitless.lab.emulation import Emulation
 
 _WATCHED = 2.0
-"""How long the link stays cut. A flow that is dark for most of that has not come back."""
+"""How long the link stays cut. A flow that is down for most of that has not come back."""
 _LAST_PACKETS = 0.2
 
 _Outages = dict[str, float | None]

@@ -59,10 +59,10 @@ def _print(report: Mapping[str, Any]) -> None:
     print()
     switches = [(own["switch"], *_outcome(own)) for own in report["switches"]]
     print_table(("If this switch fails", *after), switches)
-    dark = sum(bool(own["exposed"]) for own in report["links"])
+    harmful = sum(bool(own["exposed"]) for own in report["links"])
     stranding = sum(bool(own["stranded"]) for own in report["links"])
     print(
-        f"\nOf {count(len(links), 'link failure')}, {dark} would interrupt a flow, "
+        f"\nOf {count(len(links), 'link failure')}, {harmful} would interrupt a flow, "
         f"and {stranding} would leave one with no path."
     )
 

@@ -67,7 +67,7 @@ def command(
         str,
         o.option(
             "--hold-down",
-            "How long a mended link is left unused, and a switch may be unreachable.",
+            "How long a repaired link is left unused, and a switch may be unreachable.",
             "TIME",
         ),
     ] = "5s",

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hitless.formats.schema import RoutedSpec, unknown, within
+from hitless.model.circuit import services_of
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link, Network, Path
@@ -65,7 +66,7 @@ def check_new_paths(
     for name, hops in paths.items():
         with within(name):
             if name not in flows:
-                raise ScenarioError(unknown("flow", name, flows))
+                raise ScenarioError(unknown("flow", name, services_of(flows)))
             flow, path = flows[name], check_path(hops, network)
             if (path[0], path[-1]) != flow.ends:
                 raise ScenarioError(

@@ -17,6 +17,7 @@ from hitless.formats.path import check_new_paths
 from hitless.formats.schema import FlowSpec, ScenarioSpec, validate, within
 from hitless.formats.text import FilePath
 from hitless.model.bulk import bulk
+from hitless.model.circuit import services_of
 from hitless.model.errors import Place, ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.match import MatchIndex
@@ -88,7 +89,7 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
             names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
             raise ScenarioError(
                 f"the link {network.arc_text(arc)} starts over capacity: {rate_text(load)} from "
-                f"{listing(names)}, of {rate_text(network.capacity[arc])}. "
+                f"{listing(services_of(names))}, of {rate_text(network.capacity[arc])}. "
                 "Raise its capacity, lower a demand or change a path",
                 (*_place(flows[names[-1]]), "path"),
             )

@@ -290,7 +290,7 @@ class DataPlane:
         elif end and end[:2] == last[:2]:
             fault = f"{name} leaves {last.switch} with the wrong tags"
         elif not fault and (was_delivered or not any(step.bypass_to for step in steps)):
-            fault = f"{name} is dropped at {path[-1]}"  # A bypass that fails only leaves it dark.
+            fault = f"{name} is dropped at {path[-1]}"  # A bypass that fails only leaves it down.
         is_new = not self.paths.get(name)
         if is_new and end == last and not fault:
             self.restarting.discard(name)

@@ -68,7 +68,7 @@ class SimulatedNetwork:
         return asyncio.run_coroutine_threadsafe(call(), self._loop).result(30)
 
     def set_link(self, either: Arc, up: bool) -> None:
-        """Cut or mend the link with this arc. Call it through `do`."""
+        """Cut or repair the link with this arc. Call it through `do`."""
         for arc in self.plane.network.link[either].arcs:
             self.switches[arc[0]].set_port(self.plane.network.port[arc], up)
 

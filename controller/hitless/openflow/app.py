@@ -117,7 +117,7 @@ class HitlessApp(framework.App):  # type: ignore[misc]
             channel.reading.add(message.xid, message.buf)
             self._pass_on_listing(channel)
         if len(message.buf) > _LONG_PART:
-            framework.give_way()  # A large table must not keep the hub to itself.
+            framework.give_way()  # A large table must not keep the event loop to itself.
 
     @on(ofp_event.EventOFPPortDescStatsReply, _MAIN)
     def _ports_listed(self, event: Any) -> None:

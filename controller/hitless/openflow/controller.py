@@ -87,9 +87,9 @@ class Controller:
 
     @property
     def why_not_leading(self) -> str:
-        term, leader, *_, trouble = self.standing
-        if trouble:
-            return trouble
+        term, leader, *_, fault = self.standing
+        if fault:
+            return fault
         if leader and term != self.term and self.election and not self.election.holds(term):
             return f"this controller is a standby. The leader is {leader}"
         return self.unfit or "no controller leads just now. Try again"
@@ -305,7 +305,7 @@ class Controller:
         result = self.plan(launcher.task_for(request, ledger, frozenset(), time.monotonic()))
         self._read_tables({switch for path in result.paths.values() for switch in path})
         finish = partial(prepare, request, ledger, result, frozenset())
-        # Adding a flow reads the ledger's indexes, which only the hub may do.
+        # Adding a flow reads the ledger's indexes, which only the event loop may do.
         prepared = finish() if request.flow else framework.in_thread(finish)
         return launcher.preview(request, prepared, ledger, time.monotonic())
 

@@ -1,4 +1,4 @@
-"""Stepping the engine on the hub, and doing all its I/O: the journal, the switches, the workers."""
+"""Stepping the engine, and doing all its I/O: the journal, the switches and the workers."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -37,7 +37,7 @@ class Driver:
     def __init__(self, controller: "Controller") -> None:
         self._controller = controller
         self.stepping = framework.Semaphore(1)
-        """Held from a step until its batch is saved, as the hub goes on during that write."""
+        """Held from a step until its batch is saved, as events go on during that write."""
         self._timer, self._woken = framework.Signal(), False
         self._busy_since = inf
         self._askers: dict[Order, framework.Signal] = {}
@@ -108,7 +108,7 @@ class Driver:
             self._timer.wait(min(-inf if self._woken else wake_at - time.monotonic(), 1))
 
     def _give_way_if_long(self) -> None:
-        """The long parts of a large job must not add up to one pause of the hub."""
+        """The long parts of a large job must not add up to one pause of the event loop."""
         if time.monotonic() > self._busy_since + _LONG_STEP:
             framework.give_way()
             self._busy_since = time.monotonic()

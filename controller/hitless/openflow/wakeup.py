@@ -1,4 +1,4 @@
-"""Waking a green thread for a signal, or from a thread outside the hub."""
+"""Waking a green thread for a signal, or from a thread outside the event loop."""
 
 import signal
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Heavy planning in other processes, so that the hub keeps serving switches and REST."""
+"""Heavy planning in other processes, so that the event loop keeps serving switches and REST."""
 
 import signal
 import sys

@@ -184,7 +184,7 @@ class Engine:
 
     def saved(self, now: float) -> None:
         """The last step's batch is in the journal."""
-        was_late = self.records.trouble or self._link_news
+        was_late = self.records.journal_fault or self._link_news
         with self.errors.contained("going on after a save", now):
             self.records.saved()
             if was_late:
@@ -208,7 +208,7 @@ class Engine:
     @property
     def _is_saved(self) -> bool:
         """Whether the tables want what the ledger says, so that more may be decided."""
-        return not (self.records.trouble or self.wanted.has_staged)
+        return not (self.records.journal_fault or self.wanted.has_staged)
 
     def _publish(self) -> bool:
         """Let the tables have the rules of the steps that are saved. True if there were any."""
@@ -248,7 +248,7 @@ class Engine:
                     to_plan += part.look(now) or ()
                 except Exception as error:
                     self.errors.note(work, error, now)
-        can_write = not self.records.trouble
+        can_write = not self.records.journal_fault
         only_prepares = can_write and self.runner.only_prepares and not self.runner.stalled
         self.observed.put_off_proofs(only_prepares, now)
         self.observed.tables.expect_more(only_prepares or (can_write and self.healer.has_backlog))
@@ -256,12 +256,12 @@ class Engine:
 
     def _gather_changes(self, now: float) -> Batch | None:
         """All that has changed, unless none of it needs the journal."""
-        trouble = self.records.trouble
-        if trouble and now < self._retry_at and not self.orders.waiting:
+        fault = self.records.journal_fault
+        if fault and now < self._retry_at and not self.orders.waiting:
             return None
         self._link_news.take()
         batch = merged([self.records.to_save(), *self.orders.stage(now)])
-        if batch or trouble:
+        if batch or fault:
             return batch or Batch()  # Only a write shows that the journal works again.
         self.saved(now)
         self._has_rules_to_send = False  # They go out with this very step.
@@ -277,7 +277,7 @@ class Engine:
 
     def _wake_at(self, now: float) -> float:
         times = [self.observed.wake_at, self.counters.wake_at]
-        if self.records.trouble:
+        if self.records.journal_fault:
             times.append(self._retry_at)
         elif self.records.has_unsaved or self.wanted.has_staged:
             times.append(now)

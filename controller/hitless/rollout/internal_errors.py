@@ -1,4 +1,4 @@
-"""Containing unforeseen errors, so that trouble with one flow or job stops no other."""
+"""Containing unforeseen errors, so that an error in one flow or job stops no other."""
 
 import logging
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from hitless.rollout.settings import RETRY
 log = logging.getLogger("hitless")
 
 _REMEMBERED = 3 * RETRY
-"""Work that has failed is tried again after RETRY. If it has not failed by now, it is mended."""
+"""Work that has failed is tried again after RETRY. If it has not failed by now, it is repaired."""
 
 
 class _Error(NamedTuple):

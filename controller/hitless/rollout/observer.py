@@ -16,7 +16,7 @@ _NAMED = 5
 class Observer:
     def job_changed(self, job: Job) -> None:
         """The job has entered the state that it shows."""
-        trouble = job.state not in ("queued", "running", "done")
+        is_amiss = job.state not in ("queued", "running", "done")
         details = [job.reason] if job.reason else []
         if job.plan and job.state == "running":
             flows, rounds = len(services_of(job.changes)), len(job.plan.rounds)
@@ -24,7 +24,7 @@ class Observer:
         names = listing(services_of(job.changes or job.request.names), _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
         text += f" ({names})" if names else ""
-        level = logging.WARNING if trouble else logging.INFO
+        level = logging.WARNING if is_amiss else logging.INFO
         log.log(level, "%s", text, extra={"reroute": job.id, "state": job.state})
 
     def round_ended(self, job: Job, timing: RoundTiming) -> None:

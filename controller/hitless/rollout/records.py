@@ -111,7 +111,7 @@ class Records:
         self.history = History(last_event, epoch)
         self.job_ended = Topic[Ending]()
         self.live: dict[str, Job] = {}
-        self.trouble = ""
+        self.journal_fault = ""
         """Why the journal cannot be written, while that is so."""
         self._told: dict[str, Job | None] = {}
         """For each job that has changed since the last save, its record then."""
@@ -121,8 +121,10 @@ class Records:
     def get(self, name: str) -> Job | None:
         """A job that has not ended, as it was last saved."""
         job = self._told.get(name) or self.live.get(name)
-        if job and self.trouble:
-            return replace(job, state="stalled" if job.started else "queued", reason=self.trouble)
+        if job and self.journal_fault:
+            return replace(
+                job, state="stalled" if job.started else "queued", reason=self.journal_fault
+            )
         return job
 
     def take_news(self) -> dict[str, Job]:
@@ -182,8 +184,8 @@ class Records:
 
     def saved(self) -> None:
         """What `to_save` gave is in the journal, and nothing has changed since."""
-        if self.trouble:
-            self.trouble = ""
+        if self.journal_fault:
+            self.journal_fault = ""
             self._observer.journal_recovered()
         self._ledger.mark_saved()
         self.history.mark_saved()
@@ -199,8 +201,8 @@ class Records:
 
     def fail(self, why: str) -> None:
         """Nothing can be saved for now."""
-        if not self.trouble:
+        if not self.journal_fault:
             self._observer.journal_failed(why)
-        if why != self.trouble:
-            self.trouble = why
+        if why != self.journal_fault:
+            self.journal_fault = why
             self._news.update((n, job) for n in self.live if (job := self.get(n)))

@@ -72,7 +72,7 @@ class Standing(NamedTuple):
     others: tuple[str, ...] = ()
     differing: tuple[str, ...] = ()
     """Those of the other controllers whose scenario file is not the same as ours."""
-    trouble: str = ""
+    fault: str = ""
     """Why the database says nothing now."""
 
 
@@ -90,7 +90,7 @@ def is_led(session: Session) -> bool:
 
 
 class Election:
-    """It runs on a thread of its own, so that a busy hub does not cost the lease."""
+    """It runs on a thread of its own, so that a busy event loop does not cost the lease."""
 
     def __init__(self, url: DatabaseUrl) -> None:
         """Raises ScenarioError if the database cannot be used."""
@@ -149,7 +149,7 @@ class Election:
         self._abstain_until = time.monotonic() + abstain
 
     def attend(self) -> None:
-        """The hub shows that it is alive. One that has hung must not keep the lease."""
+        """The event loop shows that it is alive. One that has hung must not keep the lease."""
         self._attended_at = time.monotonic()
 
     def _run(self) -> None:
@@ -170,7 +170,7 @@ class Election:
             self._end_term()
             if not isinstance(error, Unavailable):
                 log.exception("internal error")
-            self.standing = Standing(before.term, trouble=str(error))
+            self.standing = Standing(before.term, fault=str(error))
         if self.standing != before:
             self._changed()
 
@@ -215,7 +215,7 @@ class Election:
 
 
 class TermTables(Postgres):
-    """The leader's way to the tables. `wait` runs a call while the hub goes on."""
+    """The leader's way to the tables. `wait` runs a call while the event loop goes on."""
 
     def __init__(self, election: Election, term: int, wait: Callable[..., Any]) -> None:
         super().__init__(Session(election.url, _JOURNAL_PATIENCE, election.host), term)
@@ -230,7 +230,7 @@ class TermTables(Postgres):
 
     def _in_term(self, call: Callable[[], object]) -> object:
         if not self._election.holds(self.term):
-            raise Unavailable(self._election.standing.trouble or "this controller no longer leads")
+            raise Unavailable(self._election.standing.fault or "this controller no longer leads")
         self._session.close_if_ended()
         try:
             return call()

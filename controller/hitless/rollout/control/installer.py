@@ -72,7 +72,7 @@ class Installer:
         with self._errors.contained("installing flows", now):
             if self._install(paths, now):
                 return
-        # One of them is in trouble, so each is tried by itself.
+        # One of them cannot be installed, so each is tried by itself.
         for name in paths:
             if not self._placements.is_moving(name):
                 with self._errors.contained(f"installing {name}", now):

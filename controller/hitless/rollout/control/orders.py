@@ -22,6 +22,7 @@ from hitless.rollout.records import Batch, Records
 from hitless.rollout.state.ledger import Ledger
 
 CANCELLED = "it was cancelled"
+_KEYS_KEPT = 64
 
 
 class _Staged(NamedTuple):
@@ -61,6 +62,8 @@ class Orders:
         self._ledger, self._exclusions, self._records = ledger, ledger.exclusions, records
         self._runner, self._queue, self._former_dpids = runner, queue, former_dpids
         self.waiting = deque[Order]()
+        self._keyed = deque[Job](maxlen=_KEYS_KEPT)
+        """The latest jobs with a key. One may end while a repeat of it is on its way here."""
         self._staged: dict[Order, _Staged] = {}
         self._answers: list[tuple[Order, object]] = []
 
@@ -124,15 +127,17 @@ class Orders:
                 return _Staged(Batch(switches={dpid: None}), partial(self._forget_switch, dpid))
 
     def _submit(self, request: Request, key: str | None, now: float) -> _Staged:
-        for earlier in self._records.live.values() if key is not None else ():
-            if earlier.key == key:
-                return _Staged(Batch(), partial(self._records.get, check_same(earlier, request).id))
+        jobs = (*self._records.live.values(), *self._keyed) if key is not None else ()
+        if found := next((job for job in jobs if job.key == key), None):
+            earlier = check_same(found, request)
+            return _Staged(Batch(), lambda: self._records.get(earlier.id) or earlier)
         self._queue.check_room(request, ahead=len(self._staged))
         job = self._records.new(request, now, key)
 
         def carry_out() -> Job:
             self._records.adopt(job)
             self._queue.add(job)
+            self._keyed.extend([job] if key is not None else [])
             return job
 
         return _Staged(Batch([(job, True)]), carry_out)

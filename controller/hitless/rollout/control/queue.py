@@ -206,10 +206,10 @@ class Queue:
 
     def _may_take(self, entry: _Entry, run: Run, names: list[str], now: float) -> bool:
         """Whether the request is a way out for these flows, which another job holds."""
-        request, observed, troubled = entry.job.request, self._observed, run.troubled
+        request, observed, awaited = entry.job.request, self._observed, run.held_up_by
         if run not in self._runner.stalled:
             return False
-        if request.kind == "delete" or not troubled.isdisjoint(request.switches):
+        if request.kind == "delete" or not awaited.isdisjoint(request.switches):
             return True
         places = ((run.schedule.changes[n].flow, progress_of(run, n, observed).path) for n in names)
         deliveries = self._placements.footprints(now).deliveries
@@ -218,12 +218,12 @@ class Queue:
         paths = [request.goals.get(name, ()) for name in names]
         since = (
             observed.unreachable[switch].since
-            for switch in troubled
+            for switch in awaited
             if switch in observed.unreachable
         )
         patient_until = max(since, default=-inf) + observed.settings.timeout
         waited = bool(run.abort) or self._has_come(patient_until, now)
-        return waited and all(troubled.isdisjoint(path) for path in paths)
+        return waited and all(awaited.isdisjoint(path) for path in paths)
 
     def _take_off(self, entry: _Entry, draft: Ledger, releases: list[Release], now: float) -> None:
         """The request keeps its place in the queue meanwhile."""

@@ -17,7 +17,7 @@ from hitless.rollout.state.ledger import Ledger
 
 _SHORTEST_PERIOD, _RULES_A_SECOND, _SWITCHES_A_SECOND = 2.0, 4000, 50
 _RULES_AT_ONCE, _SWITCHES_AT_ONCE, _BETWEEN_REQUESTS = 2000, 20, 0.03
-"""Counts are compared across switches, so all are asked as close together as the hub bears."""
+"""Counts are compared across switches, so all are asked as close together as they can be."""
 _WATCH_PERIOD = 0.6  # Open vSwitch renews its counters twice a second.
 _MARKERS_LEAD = 0.05
 """A switch that is busy counting holds up markers, whose delay would then be taken for a queue."""

@@ -38,7 +38,7 @@ def is_any_down(run: Run, deliveries: Deliveries) -> bool:
 def held_up(run: Run) -> Reasons:
     """Those that need an unreachable switch. The controller's own work does not wait for one."""
     unreachable, found = run.observed.unreachable, Reasons()
-    for switch in run.troubled & unreachable.keys():
+    for switch in run.held_up_by & unreachable.keys():
         flows = run.schedule.rules.get(switch, {}).values()
         found |= dict.fromkeys(flows, unreachable[switch].why)
     return found

@@ -66,7 +66,7 @@ class Placements:
         self._put(flow.name, Placement(flow))
 
     def withdraw(self, name: str, has_rules: bool = True) -> list[str]:
-        """Forget a pending flow. Returns the switches in trouble that may keep a rule of it."""
+        """Forget a pending flow. Returns the faulty switches that may keep a rule of it."""
         switches = self._retire(name) if has_rules else []
         self._put(name, None)
         return switches
@@ -153,7 +153,7 @@ class Placements:
             raise RuntimeError(f"a flow that is {old.name} cannot become {new.name}")
 
     def _retire(self, name: str) -> list[str]:
-        """Note where a flow that goes may leave rules. Returns the switches that are in trouble."""
+        """Note where a flow that goes may leave rules. Returns the switches that are faulty."""
         placement, observed = self._ledger.placement(name), self._observed
         assert placement is not None
         flow, installed, unconfirmed = placement

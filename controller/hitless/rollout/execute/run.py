@@ -156,7 +156,7 @@ class Run:
         return switch not in self.unproved
 
     @property
-    def troubled(self) -> set[str]:
+    def held_up_by(self) -> set[str]:
         """The switches that hold it up."""
         found = set(self._refusals) if self.position.undoing else set()
         if unreachable := self.observed.unreachable:
@@ -168,7 +168,7 @@ class Run:
         unreachable, timeout = self.observed.unreachable, self.observed.settings.timeout
         found = [
             unreachable[switch].why if switch in unreachable else self._refusals[switch]
-            for switch in sorted(self.troubled)
+            for switch in sorted(self.held_up_by)
         ]
         if not found and self.awaited_arcs and now >= self.waiting_since + 2 * timeout:
             arcs = map(self.schedule.network.arc_text, sorted(self.awaited_arcs))

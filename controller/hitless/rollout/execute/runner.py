@@ -188,7 +188,7 @@ class Runner:
     def _judge(self, run: Run, refusal: str | None, now: float) -> bool:
         """Turn the job back if it cannot go on. True if any flow was released.
 
-        The controller's own work ties no flow to another, so it releases only those in trouble.
+        The controller's own work ties no flow to another, so it releases only those affected.
         """
         job, deliveries = self._records.live[run.id], self._deliveries(now)
         if job.abort and not run.abort:

@@ -59,7 +59,7 @@ class CompiledSchedule:
         rounds: Rounds,
         exposed: Set[str] | None = None,
     ) -> None:
-        """Off the hub, the `exposed` flows must be given: finding them uses the ledger's index."""
+        """On a thread, the `exposed` flows must be given: finding them uses the ledger's index."""
         if exposed is None:
             exposed = {n for n, c in changes.items() if ledger.is_exposed(c.flow, not all(c))}
         self.network, self.changes = ledger.network, dict(changes)

@@ -31,7 +31,7 @@ class Links:
         self.blocked: dict[Arc, str] = {}
         """The same for each arc that carries nothing. A link may be silent one way only."""
         self.held_until: dict[Arc, float] = {}
-        """For each link that has been mended, the end of its hold-down."""
+        """For each link that has been repaired, the end of its hold-down."""
         self._holds: dict[Arc, float] = {}
         self.changed = Topic[Arc]()
         """It names each arc that has become blocked, or no longer is."""

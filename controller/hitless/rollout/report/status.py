@@ -115,7 +115,7 @@ def _standing(engine: Engine, flow: Flow, footprint: Footprint | None, now: floa
     if not placement.installed and is_moving:
         job = engine.records.live[engine.placements.holder[flow.name].id]
         state: FlowState = "pending" if flow.name in engine.ledger.pending else "moving"
-        return FlowStatus(flow, state, engine.records.trouble or job.reason or None)
+        return FlowStatus(flow, state, engine.records.journal_fault or job.reason or None)
     if not placement.installed:
         return FlowStatus(flow, "pending", engine.installer.obstacle(placement, flow.path, now))
     if not route:
@@ -167,8 +167,8 @@ def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
 
 def unready(engine: Engine, now: float) -> str | None:
     """Why the controller cannot act on all of its network. Drained switches do not count."""
-    if engine.records.trouble:
-        return engine.records.trouble
+    if engine.records.journal_fault:
+        return engine.records.journal_fault
     if failing := engine.errors.failing(now):
         return failing
     observed, ledger, runner = engine.observed, engine.ledger, engine.runner

@@ -266,7 +266,7 @@ class Healer:
         case.obstacle, case.searched_at = obstacle, step.now
 
     def _start(self, heals: list[Heal], step: _Step) -> None:
-        """Start them as one job. If that fails, halve them until the flow in trouble is found."""
+        """Start them as one job. If that fails, halve them until the flow at fault is found."""
         launcher, now = self._launcher, step.now
         try:
             causes = dict.fromkeys(self._cases[heal.names[0]].why for heal in heals)

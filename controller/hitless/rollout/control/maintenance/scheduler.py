@@ -203,19 +203,18 @@ class Scheduler:
         """Its links and switches stay excluded until they are sound, and have passed a probe."""
         observed, elements, attempts = self._observed, window.elements, self._attempts_of(window)
         arcs = observed.network.arcs_of(elements.links, elements.switches)
-        arcs &= observed.network.link.keys()
+        arcs, tables = arcs & observed.network.link.keys(), observed.tables.of
         links = {observed.network.link[arc] for arc in arcs}
         switches = sorted({end for link in links for end in link.ends})
         faults = sorted(filter(None, map(observed.links.blocked.get, arcs)))
-        faults += filter(None, map(observed.fault_of, switches))
+        unfit = [s for s in switches if s in observed.unreachable or not tables[s].is_fit_for_flows]
+        faults += filter(None, map(observed.fault_of, unfit))
         is_starting = now < observed.watched_since + observed.settings.hold_down
         is_held_down = any(now < observed.links.held_until.get(link.key, -inf) for link in links)
         if faults and not is_starting and now >= observed.awaits_switches_until():
             self._warn(window, f"it is waiting, as {faults[0]}", now)
-        is_settled = (
-            all(map(observed.is_in_sync, switches)) and window.drain not in self._records.live
-        )
-        if faults or is_starting or is_held_down or not is_settled:
+        is_draining = window.drain in self._records.live
+        if faults or unfit or is_starting or is_held_down or is_draining:
             attempts.probe_mark = 0
             return
         attempts.probe_mark = mark = attempts.probe_mark or observed.probe(arcs, now)

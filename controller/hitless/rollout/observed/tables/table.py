@@ -92,6 +92,12 @@ class Table:
         )
 
     @property
+    def is_fit_for_flows(self) -> bool:
+        """As `in_sync`, except that it may have refused entries other than guards."""
+        lacking = self.unsettled - self.refused.keys()
+        return self.current and not (lacking or self.unreadable or self.missing_guards)
+
+    @property
     def unsettled(self) -> Set[Key]:
         """The entries that the switch has not listed as they are wanted."""
         return self.differing.keys() | self.unread.keys()
@@ -293,7 +299,7 @@ class Table:
         return bool(self._held_before)
 
     def _back_off(self, now: float) -> None:
-        """The pause is as long as the trouble has lasted, however many entries have met it."""
+        """The pause is as long as the refusals have lasted, however many entries have met it."""
         self._refusing_since = min(self._refusing_since, now)
         self.retry_at = now + min(_SHORTEST_PAUSE + now - self._refusing_since, _LONGEST_PAUSE)
 
