@@ -8,10 +8,10 @@ from hitless.lab.careless import entry_for, key_for
 from hitless.lab.counts import Counts
 from hitless.lab.flow_table import Entry, is_control
 from hitless.rollout import events
-from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
-from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Meter, Rule
+from hitless.rollout.rules.entries import DROP, PROBE_PRIORITY, Rule
 from hitless.rollout.rules.probes import CANARY
+from tests.support.counters import Counters
 from tests.support.world import Switch, World
 
 FOREIGN_COOKIE = 7
@@ -53,7 +53,7 @@ class ScriptedSwitch(Switch):
             world.tell(self.name, self.connection, events.PortChanged(self.name, number, told))
 
 
-class ScriptedWorld(World):
+class ScriptedWorld(Counters, World):
     is_running, is_strict = True, False
 
     def __init__(self, *arguments):
@@ -150,24 +150,3 @@ class ScriptedWorld(World):
                 foreign.add(ForeignRule(*rule, FOREIGN_COOKIE, port or DROP))
                 foreign.count += 1
         return super().listing(read)._replace(foreign=foreign)
-
-    def send(self, commands):
-        for command in commands:
-            if isinstance(command, CountRules):
-                self.after(self.hop(), partial(self._count, command))
-        super().send(commands)
-
-    def _count(self, request):
-        name, switch = request.switch, self.switches[request.switch]
-        if switch.hung:
-            return
-        if request.meters:
-            numbers = [key.number for key in switch.accepted if isinstance(key, Meter)]
-            meters = switch.counts.of_meters(numbers, self.now).items()
-            counts = {Meter(number): MeterCount(*own) for number, own in meters}
-            self.tell(name, switch.connection, events.MetersCounted(name, counts))
-        held = (rule for rule in dict.fromkeys(request.rules) if rule in switch.accepted)
-        counts = [
-            RuleCount(r, switch.accepted[r], *switch.counts.of_rule(r, self.now)) for r in held
-        ]
-        self.tell(name, switch.connection, events.RulesCounted(name, request.token, counts))

@@ -1,62 +1,8 @@
-"""Circuits, parallel links and path rules for random cases, and a search for leaks."""
+"""A search for frames that leak into or out of a circuit."""
 
-from collections import Counter
-from itertools import pairwise, product
+from itertools import product
 
 from hitless.lab.dataplane import Place
-
-
-def add_services(data, rng):
-    """Give a case some of each, and its links just the capacity that this takes."""
-    seconds = {}
-    for link in list(data["links"]):
-        if rng.random() < 0.3:
-            name = seconds[frozenset(link["ends"])] = "".join(link["ends"]) + "2"
-            data["links"].append({**link, "name": name})
-
-    def over_either(path):
-        hops = path[:1]
-        for a, b in pairwise(path):
-            second = seconds.get(frozenset((a, b)))
-            hops += [second, b] if second and rng.random() < 0.5 else [b]
-        return hops
-
-    data["circuits"], before, after = {}, Counter(), Counter()
-    switches = sorted({end for link in data["links"] for end in link["ends"]})
-    for number, (name, flow) in enumerate(list(data["flows"].items())):
-        old, new = flow["path"], data["reroute"][name]
-        if (common := [s for s in old[1:-1] if s in new]) and rng.random() < 0.4:
-            flow["via"] = [rng.choice(common)]
-        if (unused := [s for s in switches if s not in old + new]) and rng.random() < 0.3:
-            flow["avoid"] = [rng.choice(unused)]
-        flow["path"], data["reroute"][name] = over_either(old), over_either(new)
-        if is_circuit := rng.random() < 0.5:
-            ports = [{"port": 50, "vlan": 4094 - number}, {"port": 51 + number}]
-            flow["ends"] = [{"switch": s, **rng.choice(ports)} for s in (old[0], old[-1])]
-            data["circuits"][name] = data["flows"].pop(name)
-        for load, path in ((before, flow["path"]), (after, data["reroute"][name])):
-            for way in (path, path[::-1])[: 1 + is_circuit]:
-                load.update(dict.fromkeys(pairwise(way), flow["demand"]))
-    for link in data["links"]:
-        a, b = link["ends"]
-        arcs = (a, link.get("name", b)), (b, link.get("name", a))
-        spare = 20 if link["capacity"] == 20 else rng.choice([0, 0, 1, 3])
-        link["capacity"] = [max(before[arc], after[arc]) + spare for arc in arcs]
-
-
-def strays(plane, customers):
-    """The frames that leave the network anywhere but at their own circuit's far end.
-
-    `customers` has the two ends of each direction of every circuit that there has ever been.
-    """
-    found = []
-    for ingress, egress in customers:
-        start = Place(*ingress[:2], (ingress.vlan,) if ingress.vlan else ())
-        for last in plane.walk(start, {})[-1:]:
-            has_left = last.port not in plane.network.arc_from[last.switch]
-            if has_left and last != Place(*egress[:2], (egress.vlan,) if egress.vlan else ()):
-                found.append((start, last))
-    return found
 
 
 def leaks(plane, flows, ports=()):

@@ -112,7 +112,7 @@ class VirtualController(logging.Handler):
         launcher, ledger = self.engine.launcher, self.engine.at_rest(request)
         proposal = self.plan(launcher.task_for(request, ledger, frozenset(), self.now()))
         self.world.say(TablesWanted(list(self.scenario.network.switches)))
-        self.world.run(0.02)
+        self.sleep(0.02)
         prepared = prepare(request, ledger, proposal, frozenset())
         return launcher.preview(request, prepared, ledger, self.now())
 

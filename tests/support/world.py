@@ -64,6 +64,7 @@ class Switch:
     accepted: dict = field(default_factory=dict)
     foreign: set = field(default_factory=set)
     """Another application's rules, which drop what they match."""
+    counts: object = None
     inbox: list = field(default_factory=list)
     disturbed_at: float = -100.0
 

@@ -1,7 +1,6 @@
-"""Checking protection by what the simulated switches hold, and not by what the engine believes."""
+"""What the switches' groups and rules would do if a link failed."""
 
 from collections import Counter
-from itertools import pairwise
 
 import networkx as nx
 
@@ -48,15 +47,17 @@ def overloads(plane):
     ]
 
 
-def has_a_way_round(plane, flow, link):
+def has_a_way_round(plane, flow, avoided, mtu):
     """Whether the flow could be given a bypass, with every other flow keeping its own."""
-    network, load, graph = plane.network, load_with(plane, link), nx.DiGraph()
+    network, link = plane.network, plane.network.link[avoided]
+    load, graph = load_with(plane, link), nx.DiGraph()
+    mtu = mtu + 4 if mtu else min(plane.mtu.get(arc, 1500) for arc in plane.ways[flow.name])
     graph.add_nodes_from(network.switches)
     for arc in network.link.keys() - set(link.arcs) - flow.path_rules.barred(network):
-        if not flow.demand or load[arc] + flow.demand <= network.capacity[arc]:
+        has_room = not flow.demand or load[arc] + flow.demand <= network.capacity[arc]
+        if has_room and all(plane.passes(own, mtu) for own in network.link[arc].arcs):
             graph.add_edge(arc[0], network.head(arc))
-    (arc,) = set(link.arcs).intersection(pairwise(flow.path))
-    return nx.has_path(graph, arc[0], network.head(arc))
+    return nx.has_path(graph, avoided[0], network.head(avoided))
 
 
 def is_transit(key):
