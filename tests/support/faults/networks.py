@@ -34,7 +34,7 @@ def add_a_crowd(data, rng):
 
 
 def add_services(data, rng):
-    """Add circuits, parallel links and path rules, and give the links the capacity that they take."""
+    """Add circuits, parallel links and path rules, and the capacity that they take."""
     seconds = {}
     for link in list(data["links"]):
         if rng.random() < 0.3:

@@ -19,6 +19,11 @@ class Plane(DataPlane):
     def _carry(self, flow, path):
         super()._carry(self.watched.get(flow.name, flow), path)
 
+    def _trace(self, flow, before=None):
+        """The packets of a flow that has been written off, and is still down, are not followed."""
+        is_down = flow.name in self.restarting and flow.name not in self.arriving
+        super()._trace(flow, None if is_down else before)
+
     def unwatch(self, flow):
         super().unwatch(flow)
         self.restarting.discard(flow.name)

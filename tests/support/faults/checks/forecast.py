@@ -1,6 +1,6 @@
 """What is said about failures that have not happened, against walks with their ports down."""
 
-from tests.support.faults.checks import status, walks
+from tests.support.faults.checks import walks
 from tests.support.faults.world import TIMEOUT
 
 

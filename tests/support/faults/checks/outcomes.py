@@ -26,15 +26,20 @@ def _its_own(run, job):
 def a_done_job_is_on_the_switches(run, job):
     for name in _its_own(run, job) if job.state == "done" else ():
         path = run.plane.paths[name]
-        assert path == job.paths[name], f"{job} is done, and {name} goes {path}"
+        was_blanked = name in run.packets.blanked and name not in run.plane.arriving
+        if not (was_blanked and _reads_down(run, name)):
+            assert path == job.paths[name], f"{job} is done, and {name} goes {path}"
+
+
+def _reads_down(run, name):
+    return run.rest.services()[service_of(run.plane.watched[name])]["state"] == "down"
 
 
 def a_job_that_is_rolled_back_leaves_its_flows_as_they_were(run, job):
     for name in _its_own(run, job) if job.state == "rolled_back" and job.kind != "put" else ():
         path, old = run.plane.paths[name], job.before.get(name)
         if old and path != old and name not in job.inherited:
-            said = run.rest.services()[service_of(run.plane.watched[name])]
-            assert said["state"] == "down", f"{job} is rolled back, and {name} goes {path}"
+            assert _reads_down(run, name), f"{job} is rolled back, and {name} goes {path}"
 
 
 def no_flow_is_moved_onto_too_narrow_a_link(run, job):
@@ -100,7 +105,7 @@ def no_link_is_overbooked(run, before):
         return
     for name in filter(run.world.is_delivered, plane.watched):
         demand = plane.watched[name].demand
-        load.update({arc: demand for arc in plane.ways[name]})
+        load.update(dict.fromkeys(plane.ways[name], demand))
         if demand > before.demands.get(name, 0):
             raised.update(plane.ways[name])
     for arc, rate in load.items():

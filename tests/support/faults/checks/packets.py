@@ -24,6 +24,8 @@ class Packets:
         self._run, self._world, self._plane = run, run.world, run.plane
         self._called_down = set()
         """The links that have really failed, and that the controller still calls down."""
+        self.blanked = set()
+        """The flows that have lost a rule to a blank switch."""
         self._known_dead = {}
         """For each moment at which rules were sent, the arcs known to be dead."""
 
@@ -39,7 +41,7 @@ class Packets:
             self._known_dead[self._world.now] = known
 
     def _ask_about_failed_links(self):
-        """No marker can follow the last packets on a link that is down, so they are not followed."""
+        """No marker can cross a link that is down, so its last packets are not followed."""
         broken = self._world.broken_links()
         if broken == self._called_down:
             return
@@ -60,7 +62,8 @@ class Packets:
         plane.set(switch, key, entry)
         if is_rule and delivered:
             run.check(no_flow_is_turned_onto_a_dead_link, delivered, switch, self, sent_at)
-        if is_rule and key[0] >= CIRCUIT_PRIORITY - 1:
+        only_drops = entry and not (entry.port or entry.rewrites)
+        if is_rule and key[0] >= CIRCUIT_PRIORITY - 1 and not only_drops:
             run.orders.follow_moved_ends()
             run.check(no_frame_reaches_another_customer)
 
@@ -87,7 +90,8 @@ class Packets:
     def write_off_flows_at(self, switch):
         """Its tables are about to be emptied."""
         plane = self._plane
-        passing = (n for n in plane.watched if switch in (*plane.carried_on(n), *plane.paths[n]))
+        passing = [n for n in plane.watched if switch in (*plane.carried_on(n), *plane.paths[n])]
+        self.blanked.update(passing)
         plane.restarting.update(passing)
 
     def should_have_known(self, arc, switch, sent_at):

@@ -28,7 +28,7 @@ class Shown:
         return [Elements(self._run.network, own) for own in self.drains + begun]
 
     def ordered(self):
-        """Each flow or circuit that a customer sends, with its directions and what is said of it."""
+        """Each flow or circuit that a customer sends, its directions, and what is said of it."""
         for name, said in self.services.items():
             if directions := self._run.orders.directions(name):
                 yield name, directions, said

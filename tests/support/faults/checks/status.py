@@ -143,9 +143,9 @@ def _ways(run, shown, flow, directions):
         is_open = not any(own.meets(hops, flow.ends) for own in shown.exclusions)
         works = link not in broken and all(map(world.is_well, link.ends))
         is_captured = any(world.switches[end].foreign for end in link.ends)
-        if is_open and works and barred.isdisjoint(link.arcs) and not is_captured:
-            if has_room(run, directions, arc, held):
-                graph.add_edge(arc[0], network.head(arc))
+        is_allowed = is_open and barred.isdisjoint(link.arcs)
+        if is_allowed and works and not is_captured and has_room(run, directions, arc, held):
+            graph.add_edge(arc[0], network.head(arc))
     needed = {switch for (switch,) in flow.path_rules.via}
     return (way for way in nx.all_simple_paths(graph, *flow.ends) if needed <= set(way))
 
