@@ -3,10 +3,36 @@
 from dataclasses import replace
 
 from hitless.lab.dataplane import DataPlane
+from hitless.lab.flow_table import FlowTable, is_control
 from hitless.model.match import VLAN_PRESENT
 
 
+class _Table(FlowTable):
+    """It remembers what it did with each packet until it changes, as walks repeat."""
+
+    def __init__(self):
+        super().__init__()
+        self._outputs = {}
+
+    def set(self, key, entry):
+        super().set(key, entry)
+        if not is_control(key[1]):
+            self._outputs.clear()
+
+    def forward(self, in_port, tags, fields):
+        if "eth_src" in fields:
+            return super().forward(in_port, tags, fields)  # It is a probe.
+        packet = in_port, tags, tuple(fields.items()), *self.ports_down
+        if packet not in self._outputs:
+            self._outputs[packet] = super().forward(in_port, tags, fields)
+        return self._outputs[packet]
+
+
 class Plane(DataPlane):
+    def __init__(self, scenario):
+        super().__init__(scenario.network, scenario.flows.values(), watching=False)
+        self.tables = {name: _Table() for name in self.tables}
+
     def set_demand(self, name, demand):
         """The flow's packets in flight stay where they are."""
         flow = self.watched[name]

@@ -45,7 +45,7 @@ class FaultyWorld(Counters, World):
         """When each switch or arc last failed, or was mended."""
         settings = Settings(timeout=TIMEOUT, audit=2.0, hold_down=1.0, **transcript.options)
         super().__init__(scenario, settings, db, Random(transcript.timing))
-        self.plane = Plane(self.network, scenario.flows.values(), watching=False)
+        self.plane = Plane(scenario)
         self.plane.queued = self.queued
         self.plane.mtu = {(switch, hop): mtu for switch, hop, mtu in self.conditions.mtus}
         if self.conditions.has_fast_lane:

@@ -10,6 +10,7 @@ from hitless.model.match import CIRCUIT_PRIORITY
 from tests.support.faults.orders import service_of
 from tests.support.faults.world import TIMEOUT
 
+_TRUSTED = "up", "unknown"
 _KINDS = {
     "in flight": "no_packet_in_flight_is_dropped",
     "dropped": "no_flow_is_dropped",
@@ -23,7 +24,7 @@ class Packets:
     def __init__(self, run):
         self._run, self._world, self._plane = run, run.world, run.plane
         self._called_down = set()
-        """The links that have really failed, and that the controller still calls down."""
+        """The links that have failed both ways, or have failed and are still called down."""
         self.blanked = set()
         """The flows that have lost a rule to a blank switch."""
         self._known_dead = {}
@@ -37,18 +38,22 @@ class Packets:
         is_troubled = self._plane.dead or self._called_down or self._world.ports_down
         if is_troubled and any(hasattr(command, "batches") for command in commands):
             self._ask_about_failed_links()
-            known = self._world.told_down() | self._plane.written_off
+            known = self._world.told_down() | self._silent_arcs()
             self._known_dead[self._world.now] = known
 
     def _ask_about_failed_links(self):
         """No marker can cross a link that is down, so its last packets are not followed."""
         broken = self._world.broken_links()
-        if broken == self._called_down:
-            return
-        said = self._run.rest.links()
-        doubtful = broken | self._called_down
-        self._called_down = {own for own in doubtful if said[own]["state"] not in ("up", "unknown")}
+        self._called_down |= {link for link in broken if self._plane.dead.issuperset(link.arcs)}
+        if broken != self._called_down:
+            said, doubtful = self._run.rest.links(), broken | self._called_down
+            self._called_down = {own for own in doubtful if said[own]["state"] not in _TRUSTED}
         self._plane.written_off = {arc for link in self._called_down for arc in link.arcs}
+
+    def _silent_arcs(self):
+        """Those that are dead one way only, and that the controller has found."""
+        dead, back = self._plane.dead, self._world.network.back
+        return {arc for arc in dead & self._plane.written_off if back[arc] not in dead}
 
     def change_table(self, switch, key, entry, sent_at):
         plane, run = self._plane, self._run
