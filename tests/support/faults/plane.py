@@ -45,6 +45,11 @@ class Plane(DataPlane):
     def _carry(self, flow, path):
         super()._carry(self.watched.get(flow.name, flow), path)
 
+    def _passes(self, flow, switch):
+        """A flow that has been written off has no path, so any switch may bring it back."""
+        is_written_off = self._may_stop(flow.name) and not self.paths[flow.name]
+        return is_written_off or super()._passes(flow, switch)
+
     def _trace(self, flow, before=None):
         """The packets of a flow that has been written off, and is still down, are not followed."""
         is_down = flow.name in self.restarting and flow.name not in self.arriving
