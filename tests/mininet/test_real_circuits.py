@@ -88,7 +88,7 @@ def with_hosts(data, **places):
 
 def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     data = with_hosts(network("sat"), h1=("s", 11), h2=("a", 11), h3=("t", 11), h4=("a", 12))
-    lab, controller, api = start(data, "--timeout=500ms", lags={"s": 0})
+    lab, controller, api = start(data, "--timeout=20s", lags={"s": 0})
     vlans = range(100, 200)
 
     def for_each_vlan(method, name, *hosts):
@@ -99,9 +99,9 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
         with ThreadPoolExecutor(20) as pool:
             return set(pool.map(send, vlans))
 
-    def restart():
+    def restart(timeout):
         controller.stop(kill=True)
-        controller.start()
+        controller.start(timeout)
         eventually(lambda: sum(switch["in_sync"] for switch in api.get("/v1/switches")) == 2)
 
     def from_host(name):
@@ -110,9 +110,9 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     assert for_each_vlan("PUT", "old", "h1", "h2") == {201}
     assert from_host("h1") == sorted(("h2", frame(vlan, vlan)) for vlan in vlans)
     lab.relays["s"].frozen = True
-    restart()
+    restart("--timeout=500ms")
     answers = for_each_vlan("DELETE", "old")
-    restart()
+    restart("--timeout=3s")
     assert for_each_vlan("PUT", "new", "h3", "h4") == {201}
     assert from_host("h1") == [] and answers == {202}
     assert from_host("h3") == sorted(("h4", frame(vlan, vlan)) for vlan in vlans)
@@ -121,7 +121,6 @@ def test_a_hundred_deleted_circuits_leak_nothing_into_the_next_hundred(start):
     assert "output" not in ofctl("dump-flows", "s")
 
 
-@pytest.mark.mininet(alone=False)
 def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rules(start, tmp_path):
     data = with_hosts(network("st", "su"), h1=("s", 11), h2=("s", 12), h3=("t", 11))
     data["circuits"] = {"wire": {"ends": ["h2", "h3"], "demand": 0}}
@@ -136,7 +135,6 @@ def test_a_flow_goes_back_out_of_its_port_and_a_switch_that_leaves_loses_its_rul
     eventually(lambda: "cookie" not in ofctl("dump-flows", "u"), 10)
 
 
-@pytest.mark.mininet(alone=False)
 def test_a_whole_port_circuit_keeps_both_tags_only_with_the_documented_vlan_limit(start):
     data = with_hosts(network("sat"), h1=("s", 11), h2=("t", 11))
     lab, _, _ = start(data | {"circuits": {"wire": {"ends": ["h1", "h2"], "demand": 0}}})

@@ -126,7 +126,9 @@ def test_every_link_of_abilene_is_cut_in_turn_in_the_middle_of_a_reroute(start):
     lab, _, api = start(data, "--protect", "--hold-down=0")
     ways = [{name: flow.path for name, flow in lab.scenario.flows.items()}, lab.scenario.reroute]
     for number, link in enumerate(lab.scenario.network.links):
+        eventually(lambda: {link["state"] for link in api.get("/v1/links")} == {"up"})
         eventually(lambda: not any(is_failed_over(lab, switch) for switch in lab.bridges))
+        all_protected(api)
         eventually(lambda: api.send("GET", "/readyz")[0] == 200)
         paths = ways[(number + 1) % 2]
         with lab.traffic() as losses:
@@ -134,6 +136,7 @@ def test_every_link_of_abilene_is_cut_in_turn_in_the_middle_of_a_reroute(start):
             time.sleep(0.02 * (number % 5))
             lab.set_link(link.ends, False)
             time.sleep(1.2 * BRIEF)
+            eventually(lambda: "down" in {link["state"] for link in api.get("/v1/links")})
         lab.set_link(link.ends, True)
         eventually(lambda job=job: state_of(api, job) in ENDED)
         assert_brief(losses)
@@ -152,7 +155,6 @@ def test_a_heal_takes_flows_off_their_bypass_without_losing_a_packet(start):
     assert_no_loss(losses)
 
 
-@pytest.mark.mininet(alone=False)
 def test_no_host_can_send_a_frame_into_a_bypass(start):
     lab, _, api = start(ring(), "--protect")
     all_protected(api)
@@ -172,3 +174,21 @@ def test_no_host_can_send_a_frame_into_a_bypass(start):
 
     assert len(tags) >= 3 and not is_dropped(header)
     assert all(is_dropped(f"{header},dl_vlan={tag}") for tag in tags)
+
+
+@pytest.mark.parametrize("flows", [2, 200])
+def test_a_drain_takes_flows_off_a_bypass_that_is_in_use(start, flows):
+    data = network("st", "sat", "sbct", **{f"f{number}": "st" for number in range(flows)})
+    for number, flow in enumerate(data["flows"].values()):
+        flow["demand"] = 0.5 if number % 50 < 2 else 0
+    lab, _, api = start(data, "--protect")
+    all_protected(api)
+    lab.set_link(("s", "t"), False)
+    eventually(lambda: {"".join(s["carried_on"] or "") for s in services(api)} == {"sat"})
+    time.sleep(0.1)  # The group has been acknowledged, and the datapath's cache follows.
+    with lab.traffic() as losses:
+        assert api.call("POST", "/v1/drains?wait=true", {"links": [["s", "a"]]})["state"] == "done"
+        lab.set_link(("s", "a"), False)
+        time.sleep(0.2)
+    assert_no_loss(losses)
+    assert {"".join(s["carried_on"]) for s in services(api)} == {"sbct"}
