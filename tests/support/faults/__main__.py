@@ -7,6 +7,7 @@ import json
 import logging
 import multiprocessing
 import os
+import re
 import sys
 import time
 from collections import Counter, defaultdict
@@ -30,7 +31,7 @@ def _arguments():
     add("count", type=int, nargs="?", default=1, help="how many seeds to run")
     add("--workers", type=int, default=os.cpu_count(), help="by default, one for each core")
     add("--shrink", type=Path, metavar="FOLDER", help="write a transcript of each kind of failure")
-    add("--kind", help="heed only the failures whose kind contains this, and stop at the first")
+    add("--kind", help="heed only the failures whose kind matches this, and stop at the first")
     add("--replay", type=Path, nargs="+", metavar="FILE", help="run transcripts, and no seeds")
     add("--timings", type=int, default=1, help="replay each with so many different timings")
     add("--log", action="store_true", help="print the steps, the answers and the controller's log")
@@ -102,7 +103,7 @@ def _run_all(arguments):
     for name, transcript, failures, counts in _results(_cases(arguments), workers):
         seen += counts + Counter(runs=1)
         for kind, text in failures.items():
-            if (arguments.kind or "") in kind:
+            if re.search(arguments.kind or "", kind):
                 failing[kind].append((name, text, transcript))
         if seen["runs"] % 500 == 0:
             print(f"{seen['runs']:,} runs, {len(failing)} kinds of failure", file=sys.stderr)

@@ -28,7 +28,7 @@ def a_done_job_is_on_the_switches(run, job):
         path = run.plane.paths[name]
         was_blanked = name in run.packets.blanked and name not in run.plane.arriving
         if not (was_blanked and _reads_down(run, name)):
-            assert path == job.paths[name], f"{job} is done, and {name} goes {path}"
+            assert path == job.paths[name], f"{job} is done on {job.paths[name]}: {name} goes {path}"
 
 
 def _reads_down(run, name):
@@ -64,10 +64,12 @@ OF_EVERY_JOB = (
 
 def a_done_reroute_did_what_was_asked(run, job, paths, before):
     for name, path in paths.items() if job.state == "done" else ():
+        # The first link between two switches goes unnamed in an answer.
+        path = tuple(hop for hop in path if hop in run.plane.tables or hop in run.network.parallel)
         if name in job.paths:
-            assert job.paths[name] == tuple(path), f"{job} takes {name} {job.paths[name]}"
+            assert job.paths[name] == path, f"{job} takes {name} {job.paths[name]}"
         elif before.is_alone(job):
-            assert run.plane.paths[name] == tuple(path), f"{job} is done, and leaves {name} out"
+            assert run.plane.paths[name] == path, f"{job} is done, and leaves {name} out"
 
 
 def a_done_order_is_on_the_switches(run, order, before):

@@ -43,6 +43,7 @@ def finish(run):
         wait_until_idle(run)
     checks = [*at_rest.CHECKS, *status.PATIENCE, *forecast.PATIENCE, *homes.PATIENCE]
     run.check_together(checks, partial(Shown, run), 60)
+    run.wait(2, lambda: run.world.writing is None)
     before = Shown(run).lasting()
     breaking.crash(run)
     run.check(at_rest.a_restart_forgets_nothing, before)
