@@ -105,7 +105,7 @@ def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
     data = network("st", "sat", "sbt", "sct", "sdt", mover="sbt", evicted="sct")
     ends = [{"switch": switch, "port": 9, "vlan": 10} for switch in "st"]
     circuit = {"ends": ends, "demand": 1, "path": [*"st"], "protect": True, "avoid": [*"bcd"]}
-    data["circuits"] = {"acme": circuit}
+    data["circuits"], data["flows"]["evicted"]["avoid"] = {"acme": circuit}, [[*"st"], "a", "d"]
     (file := tmp_path / "net.json").write_text(json.dumps(data))
     lab, state = Emulation(hitless.load_scenario(file)), new_state()
     controller = old_controller(releases.THIRD, file, state, "--timeout=500ms", "--hold-down=1s")
