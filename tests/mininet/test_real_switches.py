@@ -18,7 +18,7 @@ from hitless.cli.controller_process import ControllerProcess
 from hitless.lab import private
 from hitless.lab.emulation import Emulation
 from hitless.planning.paper.blocks import split
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 from scripts.benchmarks.workloads import backbone, topology
 from tests.commands.test_discover import discovering
 from tests.support.certificates import issue

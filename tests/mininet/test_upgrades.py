@@ -7,7 +7,7 @@ import pytest
 import hitless
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
-from hitless.rollout.jobs import ENDED
+from hitless.rollout.intent.jobs import ENDED
 from scripts import postgres
 from scripts.benchmarks import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of

@@ -15,9 +15,8 @@ from hitless.model.errors import Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout import events
-from hitless.rollout.control.tasks import Compute
+from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.engine import Engine
-from hitless.rollout.observed.counters.readings import CountRules
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
 from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
@@ -37,6 +36,7 @@ from hitless.rollout.rules.entries import (
     meter_in,
 )
 from hitless.rollout.rules.probes import CANARY
+from hitless.rollout.work import Compute
 from hitless.store.journal import SqlJournal
 from hitless.store.sqlite import Sqlite
 from tests.support.links import Links

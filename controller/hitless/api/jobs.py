@@ -11,9 +11,9 @@ from hitless.api.access import origin
 from hitless.api.backend import Backend
 from hitless.api.problems import problem
 from hitless.model.errors import NotFound, Refused, quote
+from hitless.rollout.control.orders import CANCELLED, check_same
 from hitless.rollout.events import Submit
-from hitless.rollout.intent.orders import CANCELLED, check_same
-from hitless.rollout.jobs import ENDED, Job, Request
+from hitless.rollout.intent.jobs import ENDED, Job, Request
 
 _LONGEST_WAIT = 600.0
 _FEW_FLOWS = 100
@@ -93,6 +93,7 @@ def answer(controller: Backend, job: Job, waited: bool) -> Response:
         and not (job.plan.has_schedule and job.abort in ("", CANCELLED))
     ):
         members = {"id": job.id, "state": job.state, "plan": view["plan"]}
+        members |= {"stranded": job.stranded} if job.stranded else {}
         response = problem(409, job.reason, **members, conflict=view["plan"].get("conflict"))
     else:
         response = jsonify(view)

@@ -2,11 +2,11 @@
 
 import logging
 
+from hitless.model.circuit import services_of
 from hitless.model.errors import listing
 from hitless.model.network import arc_text
 from hitless.model.units import count
-from hitless.rollout.history import service_names
-from hitless.rollout.jobs import Job, RoundTiming
+from hitless.rollout.intent.jobs import Job, RoundTiming
 
 log = logging.getLogger("hitless")
 
@@ -19,11 +19,9 @@ class Observer:
         trouble = job.state not in ("queued", "running", "done")
         details = [job.reason] if job.reason else []
         if job.plan and job.state == "running":
-            details.append(
-                f"{count(len(job.changes), 'flow')}, {count(len(job.plan.rounds), 'round')}"
-            )
-        services = service_names(change.flow for change in job.changes.values())
-        names = listing(services or job.request.names, _NAMED)
+            flows, rounds = len(services_of(job.changes)), len(job.plan.rounds)
+            details.append(f"{count(flows, 'flow')}, {count(rounds, 'round')}")
+        names = listing(services_of(job.changes or job.request.names), _NAMED)
         text = ": ".join((f"{job.request.kind} {job.id} {job.state}", *details))
         text += f" ({names})" if names else ""
         level = logging.WARNING if trouble else logging.INFO

@@ -7,12 +7,12 @@ from typing import Any, Protocol
 from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
 from hitless.rollout.history import HistoryEvent, Shelf
+from hitless.rollout.intent.jobs import ENDED, Job
 from hitless.rollout.intent.services import Service
-from hitless.rollout.jobs import ENDED, Job
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 EVENTS = 10_000

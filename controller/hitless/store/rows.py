@@ -19,8 +19,8 @@ from hitless.model.schedule import Plan
 from hitless.model.terms import Terms
 from hitless.rollout.history import Happening, HistoryEvent
 from hitless.rollout.intent.drains import Drain
+from hitless.rollout.intent.jobs import Change, Job, Origin, Position, Request, RoundTiming
 from hitless.rollout.intent.windows import Window
-from hitless.rollout.jobs import Change, Job, Origin, Position, Request, RoundTiming
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.state.bypasses import Stage, StoredBypass
 from hitless.rollout.state.leftovers import Leftover
@@ -190,6 +190,7 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
         "keeps_demand": request.keeps_demand,
         "max_moves": request.max_moves,
         "keeps_homes": request.keeps_homes,
+        "partly": request.partly,
         "transit": request.transit,
         "origin": request.origin,
         "adds_flow": job.adds_flow,
@@ -227,6 +228,7 @@ def read_job(
         work.get("keeps_demand", False),
         work.get("max_moves"),
         work.get("keeps_homes", bool(work["lifts"])),
+        work.get("partly", False),
         work.get("transit", False),
         Origin(*work.get("origin", ["unknown"])),
     )
