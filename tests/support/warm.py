@@ -81,7 +81,7 @@ class Fork:
         with ExitStack() as stack:
             files = [stack.enter_context(far_end), stdout, stderr]
             files += map(stack.enter_context, namespaces.open_own())
-            origin = _origin("serve" if arguments[:1] == ["serve"] else "other")
+            origin = _origin("serve" if arguments[:1] in (["serve"], ["discover"]) else "other")
             socket.send_fds(origin, [b"!"], [file.fileno() for file in files])
         with line:
             request = [arguments, environment, os.getcwd(), os.nice(0)]
