@@ -6,8 +6,8 @@ from pathlib import Path
 
 import hitless
 
-FIRST, SECOND = "e861981", "789e0e6"
-"""They write state formats 1 and 2."""
+FIRST, SECOND, THIRD = "e861981", "789e0e6", "49c5c6e"
+"""They write state formats 1, 2 and 5."""
 
 _ROOT = Path(__file__).parents[2]
 
