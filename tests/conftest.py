@@ -25,6 +25,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 controller_process.Popen = warm.popen
 
+PATIENT = {
+    "test_simulation.py",
+    "test_on_a_virtual_clock.py",
+    "test_requests_together.py",
+    "formats",
+    "planning",
+}
 SLOW_TO_IMPORT = ("hitless.library", "setuptools")
 """Loaded once for all Mininet tests. Mininet takes `distutils` from setuptools."""
 
@@ -80,6 +87,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "virtual" in item.fixturenames:
             item.add_marker("virtual")
+        if "virtual" in item.fixturenames or PATIENT & {item.path.name, item.path.parent.name}:
+            item.add_marker("patient")
     # The fault runs are the longest tests. Left until last, they would keep a processor idle.
     items.sort(key=lambda item: item.path.name != "test_simulation.py")
 

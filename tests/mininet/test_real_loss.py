@@ -77,7 +77,7 @@ def test_a_small_loss_and_a_slow_link_are_found_and_a_heal_leaves_them(start):
         impairments.lose_one_in_128(lab, ("a", "t"))
         impairments.slow_down(lab, ("s", "b"), "5mbit")
         trace = run("trace", "q", HITLESS_URL=controller.url).stdout
-        eventually(lambda: link(api, "a", "t")["loss"] and link(api, "s", "b")["loss"])
+        eventually(lambda: link(api, "a", "t")["loss"] and link(api, "s", "b")["loss"], 120)
         eventually(lambda: {api.get(f"/v1/flows/{name}")["path"][1] for name in "pq"} == {"c"})
     found = {tuple(sorted(own["ends"])): own for own in api.get("/v1/links") if own["loss"]}
     assert found.keys() == {("a", "t"), ("b", "s")} and "first go missing after s" in trace

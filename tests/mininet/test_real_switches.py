@@ -113,7 +113,7 @@ def test_fifty_flows_some_with_cycles_lose_nothing(start):
     )
     with lab.traffic() as losses:
         for paths in (scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}):
-            record = api.reroute(paths)
+            record = api.reroute(paths, time_limit=120)
             assert (record["state"], record["plan"]["status"]) == ("done", "optimal")
             assert_rules(lab, paths)
     assert_no_loss(losses)

@@ -97,7 +97,6 @@ def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_rerou
     assert not any("0x88cc" in ofctl("dump-flows", bridge) for bridge in lab.bridges.values())
 
 
-
 def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
     old_controller, tmp_path, new_state
 ):
