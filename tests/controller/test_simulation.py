@@ -49,8 +49,7 @@ def test_a_failing_seed_is_shrunk_to_a_transcript_that_fails_alike(tmp_path):
 
 @pytest.mark.parametrize(
     ("bug", "first", "kind"),
-    [
-    ],
+    [],
 )
 def test_a_planted_bug_is_caught(bug, first, kind):
     """`first` only saves time: if this seed comes to miss the bug, later ones run."""

@@ -28,7 +28,9 @@ def a_done_job_is_on_the_switches(run, job):
         path = run.plane.paths[name]
         was_blanked = name in run.packets.blanked and name not in run.plane.arriving
         if not (was_blanked and _reads_down(run, name)):
-            assert path == job.paths[name], f"{job} is done on {job.paths[name]}: {name} goes {path}"
+            assert path == job.paths[name], (
+                f"{job} is done on {job.paths[name]}: {name} goes {path}"
+            )
 
 
 def _reads_down(run, name):
