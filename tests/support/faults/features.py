@@ -88,7 +88,7 @@ def _slow_disk(transcript, rng):
 
 
 def _busy(transcript, rng):
-    transcript.conditions["pause"] = rng.choice([0.01, 0.02, 0.03])
+    transcript.conditions["pause"] = rng.choice([0.01, 0.02, 0.03, 0.03])
 
 
 _PROTECT = [{}, {"protect": True}, {"protect": True, "priority": 1}]
@@ -109,7 +109,7 @@ FEATURES = {
     "fast lane": Feature(0.5, _conditions(has_fast_lane=True)),
     "counters": Feature(0.3, _conditions(has_counters=True), ("lose", "oversend")),
     "slow disk": Feature(0.35, _slow_disk),
-    "busy machine": Feature(0.8, _busy),
+    "busy machine": Feature(0.85, _busy),
     "bad luck": Feature(0.5),
     "repeats": Feature(0.4, moves=("again",)),
     "crashes": Feature(0.5, moves=("crash", "fill_disk")),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hitless.lab.flow_table import is_control, table_of
 from hitless.model.match import FLOW_PRIORITY
-from tests.support.faults.checks import forecast, status, walks
+from tests.support.faults.checks import forecast, homes, status, walks
 from tests.support.faults.checks.shown import Shown
 from tests.support.faults.checks.windows import OVER
 from tests.support.faults.orders import MEGABIT
@@ -23,12 +23,12 @@ def every_request_ends(run, shown):
 
 
 def every_window_ends(run, shown):
-    """A window waits for as long as its flows have no room to return. They are then given some."""
+    """One may go on waiting for flows that cannot return."""
     for said in shown.windows if run.windows.are_in_use else ():
-        is_waiting = said["state"] == "returning" and "cannot return" in (said["warning"] or "")
-        assert said["state"] in OVER or is_waiting, (
-            f"a window is {said['state']}: {said['warning']}"
-        )
+        away = homes.away(shown.services).keys() & said["moved"]
+        could_go = any(homes.could_go_home(run, shown, name) for name in away)
+        if not (said["state"] == "returning" and said["warning"] and away and not could_go):
+            assert said["state"] in OVER, f"a window is {said['state']}: {said['warning']}"
 
 
 def nothing_stays_drained(run, shown):
@@ -132,6 +132,7 @@ def the_history_can_be_read(run, shown):
 
 CHECKS = (
     every_request_ends,
+    every_window_ends,
     the_controller_becomes_ready,
     status.what_is_listed_was_ordered,
     nothing_stays_drained,

@@ -27,7 +27,7 @@ def could_go_home(run, shown, name):
         return False
     if not (world.has_been_sound(home, _CALM) and status.is_in_view(run, directions, said)):
         return False
-    if any(world.switches[own].foreign for own in run.network.switches_on(home)):
+    if any(status.captures(run, own, said) for own in run.network.switches_on(home)):
         return False
     if any(name in job.paths for job in run.jobs.live.values()):
         return False

@@ -4,6 +4,7 @@ from collections import Counter
 
 import networkx as nx
 
+from hitless.model.match import FULL, VLAN_PRESENT
 from tests.support.faults.orders import MEGABIT
 from tests.support.faults.world import TIMEOUT
 
@@ -140,12 +141,19 @@ def _ways(run, shown, flow, directions):
         hops = (arc[0], *network.hops(arc))
         is_open = not any(own.meets(hops, flow.ends) for own in shown.exclusions)
         works = link not in broken and all(map(world.is_well, link.ends))
-        is_captured = any(world.switches[end].foreign for end in link.ends)
+        is_captured = any(captures(run, end, shown.services[flow.name]) for end in link.ends)
         is_allowed = is_open and barred.isdisjoint(link.arcs)
         if is_allowed and works and not is_captured and has_room(run, directions, arc, held):
             graph.add_edge(arc[0], network.head(arc))
     needed = {switch for (switch,) in flow.path_rules.via}
     return (way for way in nx.all_simple_paths(graph, *flow.ends) if needed <= set(way))
+
+
+def captures(run, switch, said):
+    """Whether another application's rule there would take this flow's or circuit's packets."""
+    own = run.plane.watched[said["name"]].match
+    tags = [(("vlan_vid", VLAN_PRESENT | tag, FULL["vlan_vid"]),) for tag in said.get("tags") or ()]
+    return any(match in (own, *tags) for _, match in run.world.switches[switch].foreign)
 
 
 def has_room(run, directions, arc, held):
