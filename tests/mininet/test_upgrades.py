@@ -1,17 +1,19 @@
 """An earlier release is killed under traffic, and this one carries on from its state."""
 
 import json
+import time
 
 import pytest
 
 import hitless
 from hitless.cli.controller_process import ControllerProcess
+from hitless.formats.times import timestamp_text
 from hitless.lab.emulation import Emulation
 from hitless.rollout.intent.jobs import ENDED
 from scripts import postgres
 from scripts.benchmarks import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
-from tests.support.rig import FIVE, NEW, OLD, eventually, scenario_data
+from tests.support.rig import FIVE, NEW, OLD, eventually, network, scenario_data
 
 pytestmark = pytest.mark.mininet
 
@@ -97,14 +99,13 @@ def test_from_format_2_with_its_probe_rules_circuits_a_drain_and_a_stalled_rerou
     assert not any("0x88cc" in ofctl("dump-flows", bridge) for bridge in lab.bridges.values())
 
 
-
 def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
     old_controller, tmp_path, new_state
 ):
     data = network("st", "sat", "sbt", "sct", "sdt", mover="sbt", evicted="sct")
     ends = [{"switch": switch, "port": 9, "vlan": 10} for switch in "st"]
     circuit = {"ends": ends, "demand": 1, "path": [*"st"], "protect": True, "avoid": [*"bcd"]}
-    data["circuits"] = {"acme": circuit}
+    data["circuits"], data["flows"]["evicted"]["avoid"] = {"acme": circuit}, [[*"st"], "a", "d"]
     (file := tmp_path / "net.json").write_text(json.dumps(data))
     lab, state = Emulation(hitless.load_scenario(file)), new_state()
     controller = old_controller(releases.THIRD, file, state, "--timeout=500ms", "--hold-down=1s")
