@@ -110,6 +110,7 @@ class Records:
         """Added to `now`, it gives the time of day."""
         self.history = History(last_event, epoch)
         self.job_ended = Topic[Ending]()
+        """It names each job once its end is saved, and it has left `live`."""
         self.live: dict[str, Job] = {}
         self.journal_fault = ""
         """Why the journal cannot be written, while that is so."""
@@ -119,8 +120,8 @@ class Records:
         self._news: dict[str, Job] = {}
 
     def get(self, name: str) -> Job | None:
-        """A job that has not ended, as it was last saved."""
-        job = self._told.get(name) or self.live.get(name)
+        """A job that has not ended, as it was last saved. One that never was may yet vanish."""
+        job = self._told[name] if name in self._told else self.live.get(name)
         if job and self.journal_fault:
             return replace(
                 job, state="stalled" if job.started else "queued", reason=self.journal_fault
@@ -150,8 +151,6 @@ class Records:
         self._told.setdefault(name, self.live[name])
         if job.state != self.live[name].state and job.state in (*ENDED, "stalled"):
             self.history.note(of_job(job, self._ledger.network), now)
-            if job.state in ENDED:
-                self.job_ended.announce([Ending(name, job.state, job.reason)])
         self.live[name] = job
         if job.state in ENDED or not changes.keys() <= _PASSING:
             self._unsaved[name] = self._unsaved.get(name, False) or not _WORK.isdisjoint(changes)
@@ -198,6 +197,7 @@ class Records:
                 self._observer.job_changed(job)
             if job.state in ENDED:
                 del self.live[name]
+                self.job_ended.announce([Ending(name, job.state, job.reason)])
 
     def fail(self, why: str) -> None:
         """Nothing can be saved for now."""
