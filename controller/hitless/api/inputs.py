@@ -4,7 +4,7 @@ from datetime import datetime
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, create_model
 
 from hitless.formats import values
 from hitless.formats.schema import (
@@ -22,6 +22,7 @@ from hitless.formats.schema import (
 )
 from hitless.formats.times import parse_timestamp
 from hitless.model.problem import Method, Options, Rates
+from hitless.model.terms import REPORTED
 
 _IGNORED = "Ignored, so that what GET returns can be PUT."
 _DEFAULTS = Options()
@@ -94,24 +95,16 @@ class RebalanceRequest(DryRunBody, _Planned):
     )
 
 
-class _Put(DryRunBody):
+_REPORTED: dict[str, Any] = {key: (Any, Field(None, description=_IGNORED)) for key in REPORTED}
+_Reported = create_model("_Reported", __base__=DryRunBody, **_REPORTED)
+
+
+class _Put(_Reported):  # type: ignore[misc, valid-type]
     demand: Rate = Field(  # type: ignore[assignment]
         None,
         description="Mbit/s, or text such as '500 kbps'. One that exists keeps its own.",
         json_schema_extra=_without_default,
     )
-    name: Any = Field(None, description=_IGNORED)
-    state: Any = Field(None, description=_IGNORED)
-    measured: Any = Field(None, description=_IGNORED)
-    reason: Any = Field(None, description=_IGNORED)
-    delivered: Any = Field(None, description=_IGNORED)
-    loss: Any = Field(None, description=_IGNORED)
-    policed: Any = Field(None, description=_IGNORED)
-    carried_on: Any = Field(None, description=_IGNORED)
-    home: Any = Field(None, description=_IGNORED)
-    protection: Any = Field(None, description=_IGNORED)
-    exposed: Any = Field(None, description=_IGNORED)
-    protection_reason: Any = Field(None, description=_IGNORED)
 
 
 class FlowRequest(_Put, FlowSpec):

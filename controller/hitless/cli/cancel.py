@@ -6,22 +6,18 @@ from urllib.parse import quote
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json
+from hitless.cli.remote import follow
 
 
 def command(
+    client: Remote,
     reroute: Annotated[str, typer.Argument(help="The reroute's id.", metavar="ID")],
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Undo a reroute that has not ended, safely."""
-    from hitless.cli.client import Client
-    from hitless.cli.remote import follow
-
-    client = Client(url, token, authority)
     path = f"/v1/reroutes/{quote(reroute, safe='')}/cancel"
     if not dry_run:
         follow(client, client.call("POST", path), as_json)

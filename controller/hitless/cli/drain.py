@@ -4,29 +4,25 @@ import time
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 from urllib.parse import quote as url_quote
 from urllib.parse import urlencode
 
-import typer
-
 from hitless.cli import options as o
-from hitless.cli import windows
-from hitless.cli.output import note, print_outcome, progress
+from hitless.cli import remote, windows
+from hitless.cli.client import ApiError, Client
+from hitless.cli.option_groups import ChoosingPaths, Remote
+from hitless.cli.output import note, progress
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.network import Arc
 from hitless.model.problem import Options
 from hitless.planning.budget import Budget
 
-if TYPE_CHECKING:
-    from hitless.cli.client import Client
-
 
 def command(
-    file: Annotated[
-        Path | None,
-        typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="FILE"),
-    ] = None,
+    client: Remote,
+    settings: ChoosingPaths,
+    file: o.OfflineFile = None,
     link: Annotated[
         list[str] | None,
         o.option(
@@ -50,23 +46,10 @@ def command(
     restore: Annotated[bool, o.option("--restore", "Put the flows back, and then lift.")] = False,
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
-    time_limit: o.TimeLimit = "10",
-    overload: o.Overload = "0",
-    detours: o.Detours = False,
-    rates: o.Rates = "stated",
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Move all flows off links or switches, now or in a maintenance window."""
-    from hitless.cli import remote
-    from hitless.cli.client import Client
-    from hitless.cli.remote import link_named
-
-    links, switches = [o.read("--link", link_named, own) for own in link or ()], switch or []
-    settings = o.planning(time_limit, "auto", overload, detours, rates)
-    o.check_offline(file, rates)
-    client = Client(url, token, authority)
+    links, switches = [o.read("--link", remote.link_named, own) for own in link or ()], switch or []
+    o.check_offline(file, settings)
     body = {"links": links, "switches": switches, "transit": transit, **asdict(settings)}
     if not links and not switches:
         raise ScenarioError("nothing is named. Add --link A,B or --switch NAME")
@@ -82,9 +65,8 @@ def command(
         for drain in _drains_of(client, links, switches):
             path = f"/v1/drains/{url_quote(drain)}"
             if dry_run:
-                remote.show_preview(
-                    client.call("DELETE", f"{path}?{query}"), as_json, detours, client
-                )
+                preview = client.call("DELETE", f"{path}?{query}")
+                remote.show_preview(preview, as_json, settings.detours, client)
                 note(f"drain {drain} would be lifted")
             elif restore:
                 _restore(client, f"{path}?{query}", as_json)
@@ -92,29 +74,21 @@ def command(
                 client.call("DELETE", path)
                 print(f"drain {drain} lifted")
     elif file:
-        remote.show_preview(_offline(file, links, switches, transit, settings), as_json, detours)
-    elif dry_run:
-        remote.show_preview(
-            client.call("POST", "/v1/drains?dry_run=true", body), as_json, detours, client
-        )
+        preview = _offline(file, links, switches, transit, settings)
+        remote.show_preview(preview, as_json, settings.detours)
     else:
-        record = remote.start(client, "POST", "/v1/drains", body, as_json)
-        if not as_json:
-            print_outcome(record, remote.spelling(client))
+        remote.move(client, "/v1/drains", body, dry_run, as_json)
 
 
-def _restore(client: "Client", path: str, as_json: bool) -> None:
-    from hitless.cli.client import ApiError
-    from hitless.cli.remote import start
-
+def _restore(client: Client, path: str, as_json: bool) -> None:
     try:
-        start(client, "DELETE", path, None, as_json)
+        remote.start(client, "DELETE", path, None, as_json)
     except ApiError as error:  # Not a lost connection, after which it may well have gone on.
         error.add_note("The drain stays in force. --lift ends it without moving flows.")
         raise
 
 
-def _drains_of(client: "Client", links: list[Arc | str], switches: list[str]) -> list[str]:
+def _drains_of(client: Client, links: list[Arc | str], switches: list[str]) -> list[str]:
     """The drains to lift. One that holds more than was named is not lifted by accident."""
     meaning: dict[frozenset[str], set[frozenset[str]]] = {}
     for link in client.get("/v1/links"):
@@ -148,10 +122,8 @@ def _offline(
     from hitless.planning.paths.drains import plan_drain
 
     scenario = load_scenario(file)
-    labels, emptied = (
-        check_elements(links, switches, scenario.network),
-        set(() if transit else switches),
-    )
+    labels = check_elements(links, switches, scenario.network)
+    emptied = set(() if transit else switches)
     arcs = scenario.network.arcs_of(labels, emptied)
     traffic = scenario.traffic._replace(no_transit=set(switches) - emptied)
     with progress() as report:

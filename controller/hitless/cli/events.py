@@ -6,36 +6,31 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from itertools import chain
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 from urllib.parse import urlencode
 
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.client import Client
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json, printable
 from hitless.model.errors import Unavailable
-
-if TYPE_CHECKING:
-    from hitless.cli.client import Client
 
 _PAGE = 200
 
 
 def command(
+    client: Remote,
     name: Annotated[
         str | None, typer.Argument(help="Only this flow's or circuit's.", metavar="NAME")
     ] = None,
     follow: Annotated[bool, o.option("--follow", "Go on printing them as they happen.")] = False,
     limit: Annotated[int, o.option("--limit", "How many past ones to print.", "N", min=0)] = 50,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Show who changed what, and what has failed. The newest comes last."""
-    from hitless.cli.client import Client
-
-    client, only = Client(url, token, authority), {"flow": name} if name else {}
+    only = {"flow": name} if name else {}
     newest = client.get("/v1/events?limit=1")
     last = newest[0]["id"] if newest else 0
     events = _past(client, only, last, limit)[::-1]
@@ -48,7 +43,7 @@ def command(
         print(json.dumps(event) if as_json else _line(event), flush=True)
 
 
-def _past(client: "Client", only: dict[str, str], last: int, limit: int) -> list[Any]:
+def _past(client: Client, only: dict[str, str], last: int, limit: int) -> list[Any]:
     found: list[Any] = []
     while len(found) < limit:
         before, size = found[-1]["id"] if found else last + 1, min(limit - len(found), _PAGE)
@@ -59,7 +54,7 @@ def _past(client: "Client", only: dict[str, str], last: int, limit: int) -> list
     return found
 
 
-def _coming(client: "Client", only: dict[str, str], last: int) -> Iterator[Any]:
+def _coming(client: Client, only: dict[str, str], last: int) -> Iterator[Any]:
     """It goes on through restarts and take-overs, and misses nothing."""
     while True:
         with suppress(Unavailable):

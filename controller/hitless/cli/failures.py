@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json, print_table
 from hitless.model.errors import listing
 from hitless.model.units import count
@@ -15,6 +16,7 @@ _NAMED = 3
 
 
 def command(
+    client: Remote,
     file: Annotated[
         Path | None,
         typer.Argument(help="Work offline, from this scenario file.", metavar="FILE"),
@@ -23,16 +25,11 @@ def command(
         bool, o.option("--protect", "With a file: protect the flows that do not say.")
     ] = False,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Say what the failure of each link and each switch would do."""
-    from hitless.cli.client import Client
-
     if protect and not file:
         typer.echo("--protect is for a file. These are the controller's own bypasses.", err=True)
-    report = _offline(file, protect) if file else Client(url, token, authority).get("/v1/failures")
+    report = _offline(file, protect) if file else client.get("/v1/failures")
     if as_json:
         print_json(report)
     else:

@@ -35,6 +35,7 @@ from hitless.cli import (
     windows,
 )
 from hitless.cli.help import Command, Commands
+from hitless.cli.option_groups import expanded
 from hitless.cli.output import note
 from hitless.model.errors import HitlessError, ScenarioError
 
@@ -55,7 +56,7 @@ for job, modules in {
 }.items():
     for module in modules:
         name = module.__name__.rpartition(".")[2].strip("_").replace("_", "-")
-        app.command(name, cls=Command, rich_help_panel=job)(module.command)
+        app.command(name, cls=Command, rich_help_panel=job)(expanded(module.command))
 for name, text, commands in (
     ("circuit", "List, show, add, change and delete circuits.", services.commands("circuit")),
     ("flow", "The same for flows.", services.commands("flow")),
@@ -63,7 +64,7 @@ for name, text, commands in (
 ):
     group = typer.Typer(cls=Commands, no_args_is_help=True, help=text, rich_markup_mode=None)
     for verb, command in commands.items():
-        group.command(verb, cls=Command, rich_help_panel="Commands")(command)
+        group.command(verb, cls=Command, rich_help_panel="Commands")(expanded(command))
     app.add_typer(group, name=name, rich_help_panel="Manage the network")
 
 

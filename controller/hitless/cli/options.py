@@ -7,10 +7,9 @@ from typing import Annotated, Any, Literal, TypeVar
 import typer
 
 from hitless.formats.text import reading
-from hitless.formats.values import parse_duration, parse_share, parse_time_limit
-from hitless.model import problem
+from hitless.formats.values import parse_duration
 from hitless.model.errors import ScenarioError
-from hitless.model.problem import Method, Options
+from hitless.model.problem import Options
 
 _Value = TypeVar("_Value")
 
@@ -29,15 +28,15 @@ def read(flag: str, parse: Callable[[str], _Value], text: str) -> _Value:
 
 
 File = Annotated[Path, typer.Argument(help="A scenario file, YAML or JSON.", metavar="FILE")]
+OfflineFile = Annotated[
+    Path | None,
+    typer.Argument(help="Plan offline, from this scenario file: a dry run.", metavar="FILE"),
+]
 Json = Annotated[bool, option("--json", "Print JSON.")]
-TimeLimit = Annotated[str, option("--time-limit", "Seconds that planning may take.", "SECONDS")]
 Overload = Annotated[
     str, option("--overload", "Transient overload to allow, such as 10%.", "SHARE")
 ]
 Detours = Annotated[bool, option("--detours", "Allow temporary paths, to end a deadlock.")]
-Planner = Annotated[
-    Method, option("--method", "auto, two-flow, exact, or the paper's baseline or mip.", "NAME")
-]
 Settle = Annotated[
     str | None,
     option(
@@ -56,14 +55,6 @@ OpenFlow = Annotated[str, option("--openflow", "The OpenFlow address.", "HOST:PO
 Capacity = Annotated[
     str, option("--capacity", "The capacity of a link with no known speed.", "RATE")
 ]
-Rates = Annotated[
-    problem.Rates,
-    option(
-        "--rates",
-        "With 'measured', plan with each flow's recent peak where that is larger.",
-        "stated|measured",
-    ),
-]
 Cut = Annotated[
     str | None,
     option(
@@ -73,18 +64,8 @@ Cut = Annotated[
     ),
 ]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
-Url = Annotated[
-    list[str],
-    option(
-        "--url", "The controller's REST address. Repeat it, or use commas, for standbys.", "URL"
-    ),
-]
 Token = Annotated[str | None, option("--token", "The REST API's bearer token.", "TEXT")]
-Authority = Annotated[
-    Path | None, option("--ca-cert", "The authority of the controller's certificate.", "PEM")
-]
 
-URL = ["http://127.0.0.1:8080"]
 OPENFLOW = "127.0.0.1:6653"
 
 
@@ -98,15 +79,8 @@ def confirming(confirm: str, wait: str | None) -> list[str]:
     return [f"--confirm={confirm}", *([] if wait is None else [f"--settle={wait}"])]
 
 
-def check_offline(file: Path | None, rates: problem.Rates) -> None:
-    if file and rates == "measured":
+def check_offline(file: Path | None, settings: Options) -> None:
+    if file and settings.rates == "measured":
         raise ScenarioError(
             "only a running controller measures. Leave out the file", source="--rates"
         )
-
-
-def planning(
-    time_limit: str, method: Method, overload: str, detours: bool, rates: problem.Rates = "stated"
-) -> Options:
-    seconds = read("--time-limit", parse_time_limit, time_limit)
-    return Options(seconds, method, read("--overload", parse_share, overload), detours, rates)

@@ -6,17 +6,15 @@ from typing import Annotated
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.option_groups import OfflinePlanning
 from hitless.cli.output import print_json, print_plan, progress
 from hitless.model.errors import ScenarioError
 
 
 def command(
+    settings: OfflinePlanning,
     file: o.File,
     as_json: o.Json = False,
-    time_limit: o.TimeLimit = "10",
-    method: o.Planner = "auto",
-    overload: o.Overload = "0",
-    detours: o.Detours = False,
     html: Annotated[Path | None, o.option("--html", "Write a page to step through.", "OUT")] = None,
     svg: Annotated[
         Path | None, o.option("--svg", "Write a figure, a panel a round.", "OUT")
@@ -28,7 +26,6 @@ def command(
     """
     from hitless.library import load_scenario, plan
 
-    settings = o.planning(time_limit, method, overload, detours)
     scenario = load_scenario(file)
     for out in (html, svg):
         if out and out.exists() and out.samefile(file):
@@ -45,7 +42,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print_plan(result, detours)
+        print_plan(result, settings.detours)
     if html or svg:
         from hitless.pictures.panels import of_plan
 

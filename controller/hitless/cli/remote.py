@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from hitless.cli.client import ApiError, Client
-from hitless.cli.output import Spelling, note, print_json, print_paths, print_plan
+from hitless.cli.output import Spelling, note, print_json, print_outcome, print_paths, print_plan
 from hitless.formats.values import parse_name
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
@@ -64,6 +64,17 @@ def show_preview(
         print_plan(plan, detours, spell)
     if not plan.has_schedule:
         raise typer.Exit(1)
+
+
+def move(client: Client, path: str, body: Mapping[str, Any], dry_run: bool, as_json: bool) -> None:
+    """Have the controller choose new paths. Then show its plan, or follow it."""
+    if dry_run:
+        preview = client.call("POST", f"{path}?dry_run=true", body)
+        show_preview(preview, as_json, body["detours"], client)
+        return
+    record = start(client, "POST", path, body, as_json)
+    if not as_json:
+        print_outcome(record, spelling(client))
 
 
 def start(client: Client, method: str, path: str, body: Any, as_json: bool) -> Any:

@@ -7,10 +7,14 @@ from typing import Annotated
 import typer
 
 from hitless.cli import options as o
+from hitless.cli import remote
+from hitless.cli.option_groups import Planning, Remote
 from hitless.model.errors import ScenarioError, quote
 
 
 def command(
+    client: Remote,
+    settings: Planning,
     moves: Annotated[
         list[str],
         typer.Argument(
@@ -20,18 +24,8 @@ def command(
     ],
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
-    time_limit: o.TimeLimit = "10",
-    method: o.Planner = "auto",
-    overload: o.Overload = "0",
-    detours: o.Detours = False,
-    rates: o.Rates = "stated",
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Have the controller move flows, and follow the rounds."""
-    from hitless.cli import remote
-    from hitless.cli.client import Client
     from hitless.library import load_scenario
 
     paths = {}
@@ -51,9 +45,9 @@ def command(
             if name in paths:
                 raise ScenarioError(f"{quote(name)} is given two paths. Remove one")
             paths[name] = path
-    client = Client(url, token, authority)
-    body = {"paths": paths, **asdict(o.planning(time_limit, method, overload, detours, rates))}
+    body = {"paths": paths, **asdict(settings)}
     if dry_run:
-        remote.show_preview(client.call("POST", "/v1/plans", body), as_json, detours, client)
+        preview = client.call("POST", "/v1/plans", body)
+        remote.show_preview(preview, as_json, settings.detours, client)
     else:
         remote.start(client, "POST", "/v1/reroutes", body, as_json)

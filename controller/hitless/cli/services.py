@@ -4,22 +4,24 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import Signature, signature
-from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import quote as url_quote
 
 import typer
 
 from hitless.cli import options as o
+from hitless.cli import remote
+from hitless.cli.client import Client
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import note, print_json, printable
+from hitless.cli.remote import names, spelling
 from hitless.cli.service_tables import ends_text, print_services
 from hitless.model.errors import Refused, ScenarioError, quote
+from hitless.model.terms import REPORTED
 
 _END = re.compile(r"(?P<place>.+?)(?::(?P<port>\d+))?(?:[./](?P<vlan>\d+(?:-\d+)?|untagged))?")
 _CLEARED = "none"
 _RATES = "demand", "measured", "delivered"
-_READ_ONLY = {"name", "state", "reason", "home", "tags", "loss", "policed", "protection", "exposed"}
-_READ_ONLY |= {"measured", "delivered", "protection_reason"}
 _State = Literal["installed", "moving", "pending", "down"]
 
 
@@ -90,14 +92,12 @@ class _Services:
     """The commands for one kind: "flow" or "circuit"."""
 
     kind: str
-    client: Any
+    client: Client
 
     def path(self, name: str) -> str:
         return f"/v1/{self.kind}s/{url_quote(name, safe='')}"
 
     def list(self, wanted: Callable[[Any], bool], as_json: bool) -> None:
-        from hitless.cli.remote import spelling
-
         found = list(filter(wanted, self.client.get(f"/v1/{self.kind}s")))
         if as_json:
             print_json(found)
@@ -107,8 +107,6 @@ class _Services:
             print(f"No {self.kind} is found.")
 
     def show(self, item: Any, as_json: bool) -> None:
-        from hitless.cli.remote import spelling
-
         if as_json:
             print_json(item)
             return
@@ -122,7 +120,7 @@ class _Services:
     def put(
         self, name: str, body: dict[str, Any], is_new: bool, dry_run: bool, as_json: bool
     ) -> None:
-        if key := min(body.keys() & _READ_ONLY, default=None):
+        if key := min(body.keys() & {*REPORTED, "tags"}, default=None):
             raise ScenarioError(f"{quote(key)} is only reported, and cannot be set", source="--set")
         if is_new and self.client.send("GET", self.path(name))[0] == 200:
             raise Refused(f"{quote(name)} exists. Change it with `hitless {self.kind} set`")
@@ -139,8 +137,6 @@ class _Services:
         self.change("PUT", name, body, dry_run, as_json)
 
     def change(self, method: str, name: str, body: Any, dry_run: bool, as_json: bool) -> None:
-        from hitless.cli import remote
-
         answer = self.client.call(method, self.path(name) + "?dry_run=true" * dry_run, body)
         if dry_run:
             remote.show_preview(answer, as_json, False, self.client)
@@ -156,17 +152,9 @@ class _Services:
             print(f"{self.kind} {name} deleted")
 
 
-def _of(kind: str, url: list[str], token: str | None, authority: Path | None) -> _Services:
-    from hitless.cli.client import Client
-
-    return _Services(kind, Client(url, token, authority))
-
-
 def _body(
     ends: list[str] | None, lists: dict[str, str | None], others: dict[str, Any]
 ) -> dict[str, Any]:
-    from hitless.cli.remote import names
-
     body = {key: value for key, value in others.items() if value not in (None, {})}
     for key, text in lists.items():
         if text is not None:
@@ -178,6 +166,7 @@ def _body(
 
 def commands(kind: str) -> dict[str, Any]:
     def list_(
+        client: Remote,
         text: Annotated[
             str,
             typer.Argument(
@@ -188,9 +177,6 @@ def commands(kind: str) -> dict[str, Any]:
         switch: Annotated[str | None, _own("--switch", "Only those that pass it.", "NAME")] = None,
         away: Annotated[bool, _own("--away", "Only those that are not at home.")] = False,
         as_json: o.Json = False,
-        url: o.Url = o.URL,
-        token: o.Token = None,
-        authority: o.Authority = None,
     ) -> None:
         """List them, with their ends."""
 
@@ -203,7 +189,7 @@ def commands(kind: str) -> dict[str, Any]:
                 text.casefold() in words.casefold() and state in (None, item["state"]) and is_there
             )
 
-        services = _of(kind, url, token, authority)
+        services = _Services(kind, client)
         if switch is not None:
             known = [own["name"] for own in services.client.get("/v1/switches")]
             if switch not in known:
@@ -212,27 +198,19 @@ def commands(kind: str) -> dict[str, Any]:
                 raise ScenarioError(unknown("switch", switch, known), source="--switch")
         services.list(is_wanted, as_json)
 
-    def show(
-        name: _Name,
-        as_json: o.Json = False,
-        url: o.Url = o.URL,
-        token: o.Token = None,
-        authority: o.Authority = None,
-    ) -> None:
+    def show(client: Remote, name: _Name, as_json: o.Json = False) -> None:
         """Show all about one."""
-        services = _of(kind, url, token, authority)
+        services = _Services(kind, client)
         services.show(services.client.get(services.path(name)), as_json)
 
     def delete(
+        client: Remote,
         name: _Name,
         dry_run: o.DryRun = False,
         as_json: o.Json = False,
-        url: o.Url = o.URL,
-        token: o.Token = None,
-        authority: o.Authority = None,
     ) -> None:
         """Delete one. Its history stays."""
-        services = _of(kind, url, token, authority)
+        services = _Services(kind, client)
         if kind == "flow" and "ends" in services.client.get(services.path(name)):
             raise ScenarioError(f"{quote(name)} is a circuit. Use `hitless circuit delete`")
         services.change("DELETE", name, None, dry_run, as_json)
@@ -243,6 +221,7 @@ def commands(kind: str) -> dict[str, Any]:
 
 def _putting(kind: str, is_new: bool) -> Any:
     def put(
+        client: Remote,
         name: _Name,
         ends: _Ends = None,
         source: _From = None,
@@ -258,15 +237,12 @@ def _putting(kind: str, is_new: bool) -> Any:
         others: _Set = None,
         dry_run: o.DryRun = False,
         as_json: o.Json = False,
-        url: o.Url = o.URL,
-        token: o.Token = None,
-        authority: o.Authority = None,
     ) -> None:
         given = {"from": source, "to": target, "match": _pairs("--match", match), "demand": demand}
         terms = {"description": description, "protect": protect, "police": police}
         lists = {"path": path, "via": via, "avoid": avoid}
         body = _body(ends, lists, {**given, **terms, **_pairs("--set", others)})
-        _of(kind, url, token, authority).put(name, body, is_new, dry_run, as_json)
+        _Services(kind, client).put(name, body, is_new, dry_run, as_json)
 
     # Each kind is offered only its own way of saying whose traffic it carries.
     foreign = ("ends",) if kind == "flow" else ("source", "target", "match")

@@ -9,26 +9,22 @@ from urllib.parse import quote
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json, print_table
+from hitless.cli.remote import follow, spelling
 from hitless.cli.service_tables import print_services
 from hitless.cli.windows import print_windows
 from hitless.model.errors import NOTHING_TO_FORWARD, listing
 
 
 def command(
+    client: Remote,
     reroute: Annotated[
         str | None, typer.Argument(help="Follow this reroute instead.", metavar="ID")
     ] = None,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Show the controller's switches, links, flows, circuits and latest reroutes."""
-    from hitless.cli.client import Client
-    from hitless.cli.remote import follow, spelling
-
-    client = Client(url, token, authority)
     if reroute:
         follow(client, client.get(f"/v1/reroutes/{quote(reroute, safe='')}"), as_json)
         return

@@ -6,6 +6,7 @@ from urllib.parse import quote
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json, print_table, rate_cell
 from hitless.model.units import percent
 
@@ -13,16 +14,12 @@ _HEADINGS = "", "Switch", "In", "Out", "Mbit/s", "Drops", "Next link", "Delay"
 
 
 def command(
+    client: Remote,
     name: Annotated[str, typer.Argument(help="A flow or circuit.", metavar="NAME")],
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Follow a flow or circuit hop by hop, and show where it loses packets."""
-    from hitless.cli.client import Client
-
-    trace = Client(url, token, authority).get(f"/v1/flows/{quote(name, safe='')}/trace")
+    trace = client.get(f"/v1/flows/{quote(name, safe='')}/trace")
     if as_json:
         print_json(trace)
         return

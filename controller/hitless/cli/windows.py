@@ -2,18 +2,17 @@
 
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 from urllib.parse import quote
 
 import typer
 
 from hitless.cli import options as o
+from hitless.cli.client import Client
+from hitless.cli.option_groups import Remote
 from hitless.cli.output import print_json, print_table, printable
 from hitless.formats.times import local_text, parse_typed_time
 from hitless.model.errors import ScenarioError
-
-if TYPE_CHECKING:
-    from hitless.cli.client import Client
 
 Start = Annotated[
     str | None,
@@ -46,7 +45,7 @@ def times(start: str | None, end: str | None) -> dict[str, str]:
     return {"start": first.isoformat(), "end": _time("--end", end, first).isoformat()}
 
 
-def send(client: "Client", method: str, path: str, body: Any, dry_run: bool, as_json: bool) -> None:
+def send(client: Client, method: str, path: str, body: Any, dry_run: bool, as_json: bool) -> None:
     window = client.call(method, path + "?dry_run=true" * dry_run, body)
     if as_json:
         print_json(window)
@@ -85,39 +84,26 @@ def print_windows(windows: list[Any]) -> None:
     print_table(("Window", "On", "Start", "End", "State", "Note"), map(row, windows))
 
 
-def _client(url: list[str], token: str | None, authority: Any) -> "Client":
-    from hitless.cli.client import Client
-
-    return Client(url, token, authority)
-
-
-def list_(
-    as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
-) -> None:
+def list_(client: Remote, as_json: o.Json = False) -> None:
     """List the windows. `hitless drain --start` books one."""
-    windows = _client(url, token, authority).get("/v1/windows")
+    windows = client.get("/v1/windows")
     (print_json if as_json else print_windows)(windows)
 
 
 def set_(
+    client: Remote,
     window: _Id,
     start: Start = None,
     end: End = None,
     note: Note = None,
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Move or extend a window.
 
     `--end +1h` extends it by an hour. With `--end now`, the work is done and the flows return.
     """
-    client, path = _client(url, token, authority), f"/v1/windows/{quote(window, safe='')}"
+    path = f"/v1/windows/{quote(window, safe='')}"
     (first, last), body = _span(client.get(path)), {"note": note}
     if start:
         # A time with no day is the one nearest to the present start.
@@ -130,16 +116,14 @@ def set_(
 
 
 def cancel(
+    client: Remote,
     window: _Id,
     dry_run: o.DryRun = False,
     as_json: o.Json = False,
-    url: o.Url = o.URL,
-    token: o.Token = None,
-    authority: o.Authority = None,
 ) -> None:
     """Cancel a window. Flows that it has moved return."""
     path = f"/v1/windows/{quote(window, safe='')}"
-    send(_client(url, token, authority), "DELETE", path, None, dry_run, as_json)
+    send(client, "DELETE", path, None, dry_run, as_json)
 
 
 COMMANDS: dict[str, Any] = {"list": list_, "set": set_, "cancel": cancel}

@@ -27,3 +27,8 @@ class Terms:
 
 
 NO_TERMS = Terms()
+REPORTED = (
+    *("name", "state", "reason", "carried_on", "home", "measured", "delivered", "loss"),
+    *("policed", "protection", "exposed", "protection_reason"),
+)
+"""What the controller says of a flow or circuit. Nobody can set these."""
