@@ -39,8 +39,8 @@ def test_no_transcript_of_an_earlier_fault_fails():
 
 
 def test_a_failing_seed_is_shrunk_to_a_transcript_that_fails_alike(tmp_path):
-    bug = "--plant=retire_no_bypass", "--kind=bypass_or_meter_is_left_behind"
-    (kind,) = fault_runs(SHRUNK, 50, *bug, "--shrink", tmp_path)["failures"]
+    bug = "--plant=retire_no_bypass", "--kind=no_entry_of_a_bypass_or_meter_is_left_behind"
+    (kind,) = fault_runs(0, 50, *bug, "--shrink", tmp_path)["failures"]
     (file,) = tmp_path.iterdir()
     assert len(Transcript.read(file).steps) <= 3
     assert kind in fault_runs("--replay", file, *bug)["failures"]
@@ -49,7 +49,20 @@ def test_a_failing_seed_is_shrunk_to_a_transcript_that_fails_alike(tmp_path):
 
 @pytest.mark.parametrize(
     ("bug", "first", "kind"),
-    [],
+    [
+        ("ignore_errors", 16, "no_flow_is_dropped"),
+        ("believe_any_canary", 7, "no_flow_is_dropped"),
+        ("send_no_markers", 23, "no_packet_in_flight_is_dropped"),
+        ("send_only_plain_probes", 301, "no_packet_in_flight_is_dropped"),
+        ("undo_onto_anything", 115, "no_flow_is_turned_onto_a_dead_link"),
+        ("heal_only_once", 18, "a_flow_with_a_way_is_healed"),
+        ("heal_only_on_port_status", 19, "a_flow_with_a_way_is_healed"),
+        ("call_every_flow_delivered", 11, "not_delivered_does_not_read_installed"),
+        ("guard_nothing", 0, "no_frame_leaks"),
+        ("read_nothing_back", 82, "no_flow_is_dropped"),
+        ("bypass_without_room", 0, "no_failure_would_overload_a_link"),
+        ("retire_no_bypass", 0, "is_left_behind"),
+    ],
 )
 def test_a_planted_bug_is_caught(bug, first, kind):
     """`first` only saves time: if this seed comes to miss the bug, later ones run."""
