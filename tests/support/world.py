@@ -11,7 +11,7 @@ from hitless.lab.careless import entry_for, key_for
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry
 from hitless.lab.quirks import Quirks
-from hitless.model.errors import Unavailable
+from hitless.model.errors import HitlessError, Unavailable
 from hitless.model.match import FLOW_PRIORITY
 from hitless.planning.budget import Budget
 from hitless.rollout import events
@@ -341,12 +341,12 @@ class World(Links, Observer):
         return Listing(rules | others, foreign)
 
     def compute(self, engine, command):
-        dies = self.rng.random() < self.worker_deaths
-        result = (
-            Unavailable("it died")
-            if dies
-            else command.finish(command.task.work(Budget(60, time.monotonic)))
-        )
+        try:
+            if self.rng.random() < self.worker_deaths:
+                raise Unavailable("it died")
+            result = command.finish(command.task.work(Budget(60, time.monotonic)))
+        except HitlessError as error:
+            result = error
         if engine is self.engine:
             self.say(events.Planned(command.name, result))
 

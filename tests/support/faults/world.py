@@ -16,6 +16,8 @@ from tests.support.faults.plane import Plane
 from tests.support.world import World
 
 TIMEOUT = 1.0
+TIME_TO_LIST = 0.4
+"""A switch that has connected has listed its table after so long."""
 
 
 class Conditions(NamedTuple):

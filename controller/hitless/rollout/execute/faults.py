@@ -35,10 +35,13 @@ def is_any_down(run: Run, deliveries: Deliveries) -> bool:
     return any(flow is None or deliveries.is_down(Placement(flow)) for flow in flows)
 
 
-def held_up(run: Run) -> Reasons:
+def held_up(run: Run, now: float) -> Reasons:
     """Those that need an unreachable switch. The controller's own work does not wait for one."""
     unreachable, found = run.observed.unreachable, Reasons()
-    for switch in run.held_up_by & unreachable.keys():
+    # Until a switch has had time to connect after a restart, it is not known where its flows are.
+    is_starting = now < run.observed.awaits_switches_until()
+    expected = run.observed.switches.unheard if is_starting else set()
+    for switch in (run.held_up_by & unreachable.keys()) - expected:
         flows = run.schedule.rules.get(switch, {}).values()
         found |= dict.fromkeys(flows, unreachable[switch].why)
     return found

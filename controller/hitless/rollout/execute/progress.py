@@ -92,6 +92,8 @@ def undo_would_harm(run: Run, name: str, deliveries: Deliveries) -> str | None:
         return None
 
     old = change.before.path
+    for switch in set(deliveries.lost_at(change.before)).difference(here.heading):
+        return f"switch {switch} has lost its rule"
     if why := fault(entered & set(pairwise(old))) or observed.captures.captured(change.before, old):
         return why
     is_down = all(deliveries.cut_off(change.flow, path) for path in (here.path, here.heading))

@@ -19,6 +19,7 @@ from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Sta
 from hitless.rollout.intent.jobs import Job, Position, RoundTiming
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
+from hitless.rollout.rules.entries import Key
 from hitless.rollout.state.ledger import Ledger
 
 Step = Position | Literal["forward", "back"]
@@ -232,6 +233,8 @@ class Run:
 
     def _is_settled(self, switch: str) -> bool:
         table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
+        if lost := self._lost_and_unneeded(switch):
+            flows = {rule: name for rule, name in flows.items() if rule not in lost}
         is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
         is_connected = self.observed.is_connected(switch)
         if table.holds(flows.keys()) and (table.current if is_connected else not is_needed):
@@ -249,6 +252,21 @@ class Run:
             name = self.schedule.changes[flows[refused]].flow.service
             self._refusals[switch] = f"switch {switch} refused the rule for {name}: {why}"
         return False
+
+    def _lost_and_unneeded(self, switch: str) -> set[Key]:
+        """The old rules that the switch refuses to take back, of flows that are leaving it."""
+        table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
+        if self.position.undoing:
+            return set()
+        found = set()
+        for rule in filter(flows.__contains__, table.refused):
+            after, detour = self.schedule.changes[flows[rule]].after, self.detours.get(flows[rule])
+            if rule in table.wanted and switch not in (
+                *(after.path if after else ()),
+                *(detour or ()),
+            ):
+                found.add(rule)
+        return found
 
     def network_changed(self) -> None:
         self.needs_review = True

@@ -149,6 +149,8 @@ class Runner:
                     steps += self._advance_or_end(run, now)
             if run.id in self.runs:
                 self._agenda.wake(run, max(run.wake_at, self.errors.retry_at(work)))
+            if run in self.stalled and now < (missed_at := self._observed.awaits_switches_until()):
+                self._agenda.wake(run, missed_at)
 
     def _advance_or_end(self, run: Run, now: float) -> bool:
         try:
@@ -201,13 +203,13 @@ class Runner:
             is_at_gate = Stage.PROTECTING in run.closed_gates
             run.is_urgent = is_at_gate and faults.is_any_down(run, deliveries)
         if job.request.is_own:
-            found |= faults.held_up(run)
+            found |= faults.held_up(run, now)
             if run.abort:
                 found |= dict.fromkeys(run.schedule.changes, run.abort)
             if found:
                 self.release_flows(run, found, _first(found), now)
             return bool(found)
-        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & faults.held_up(run):
+        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & faults.held_up(run, now):
             # The circuit is down until it is put back, so that waits for no switch.
             self.release_flows(run, run.schedule.changes, run.abort, now)
             return True

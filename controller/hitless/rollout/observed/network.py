@@ -272,7 +272,8 @@ class ObservedNetwork:
     def may_hold_stray(self, switch: str, key: Key) -> bool:
         """Whether the switch may still forward by a version of this entry that is not wanted."""
         table = self.tables.of[switch]
-        if key in table.differing or not (table.was_listed and table.has_listed({key})):
+        was_looked_for = table.was_listed or (table.known and key in table.wanted)
+        if key in table.differing or not (was_looked_for and table.has_listed({key})):
             return True
         if key in table.spared:
             return True

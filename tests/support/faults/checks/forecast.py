@@ -27,11 +27,12 @@ def the_forecast_matches_the_walk(run, shown):
     world, broken = run.world, run.world.broken_links()
     if not (world.is_all_well() and all(map(world.can_be_known, run.plane.dead))):
         return
-    for name, directions, _ in _at_rest(run, shown):
+    for name, directions, said in _at_rest(run, shown):
         for link, row in zip(run.network.links, shown.failures["links"], strict=True):
             is_lost = not rides_out(run, directions, link)
             if link not in broken:
-                assert (name in row["exposed"]) == is_lost, f"{name} is misjudged on {link}"
+                is_exposed = name in row["exposed"]
+                assert is_exposed == is_lost, f"{name} on {link}: {said['protection_reason']}"
         passed = {hop for own in directions for hop in run.plane.carried_on(own)}
         for row in shown.failures["switches"]:
             is_lost = row["switch"] in passed

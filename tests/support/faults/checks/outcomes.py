@@ -5,6 +5,7 @@ from collections import Counter
 from tests.support.faults.jobs import clock_of
 from tests.support.faults.orders import service_of
 from tests.support.faults.rest import LOST
+from tests.support.faults.world import TIME_TO_LIST
 
 _FRESH = 0.5
 """A record that is older than this was held up by the disk or a crash, and proves nothing now."""
@@ -26,11 +27,17 @@ def _its_own(run, job):
 def a_done_job_is_on_the_switches(run, job):
     for name in _its_own(run, job) if job.state == "done" else ():
         path = run.plane.paths[name]
-        was_blanked = name in run.packets.blanked and name not in run.plane.arriving
-        if not (was_blanked and _reads_down(run, name)):
+        if not _stops_at_a_blank_switch(run, name):
             assert path == job.paths[name], (
                 f"{job} is done on {job.paths[name]}: {name} goes {path}"
             )
+
+
+def _stops_at_a_blank_switch(run, name):
+    """The controller learns of that once the switch has listed its table."""
+    if name not in run.packets.blanked or name in run.plane.arriving:
+        return False
+    return run.world.now < run.packets.blanked[name] + TIME_TO_LIST or _reads_down(run, name)
 
 
 def _reads_down(run, name):
@@ -51,6 +58,8 @@ def no_flow_is_moved_onto_too_narrow_a_link(run, job):
     for name in _its_own(run, job):
         spec = run.orders.spec(service_of(run.plane.watched[name])) or {}
         old = run.network.arcs_on(job.before.get(name) or job.paths[name])
+        if "ends" in spec:  # A circuit was on those links both ways.
+            old = [*old, *map(run.network.back.get, old)]
         for arc in set(run.network.arcs_on(job.paths[name])).difference(old):
             if not run.plane.passes(arc, spec.get("mtu", 0)):
                 is_measured = run.rest.links()[run.network.link[arc]]["mtu"]
@@ -81,7 +90,8 @@ def a_done_order_is_on_the_switches(run, order, before):
         return
     for name in run.orders.directions(order.name):
         job = run.jobs.latest.get(name)
-        if job and job.kind == "put" and job.id not in before.jobs and is_fresh(run, job):
+        is_its_job = job and job.kind == "put" and job.id not in before.jobs
+        if is_its_job and is_fresh(run, job) and not _stops_at_a_blank_switch(run, name):
             assert name in run.plane.arriving, f"{job} is done, and {name} does not arrive"
             path = tuple(order.spec.get("path", ())) if name == order.name else ()
             assert path in ((), run.plane.paths[name]), f"{job} is done, and not on {path}"

@@ -25,8 +25,8 @@ class Packets:
         self._run, self._world, self._plane = run, run.world, run.plane
         self._called_down = set()
         """The links that have failed both ways, or have failed and are still called down."""
-        self.blanked = set()
-        """The flows that have lost a rule to a blank switch."""
+        self.blanked = {}
+        """When each flow last lost a rule to a blank switch."""
         self._known_dead = {}
         """For each moment at which rules were sent, the arcs known to be dead."""
 
@@ -87,7 +87,7 @@ class Packets:
         if job.kind != "heal" or job.paths:
             return
         rounds = job.record["plan"]["rounds"]
-        names = {update["flow"] for own in rounds for update in own["updates"]}
+        names = {update["flow"] for own in rounds for update in own}
         for name in sorted(names & self._plane.watched.keys()):
             self._run.check(only_a_flow_that_is_down_is_taken_off, name)
             self._plane.restarting.add(name)
@@ -96,7 +96,7 @@ class Packets:
         """Its tables are about to be emptied."""
         plane = self._plane
         passing = [n for n in plane.watched if switch in (*plane.carried_on(n), *plane.paths[n])]
-        self.blanked.update(passing)
+        self.blanked.update(dict.fromkeys(passing, self._world.now))
         plane.restarting.update(passing)
 
     def should_have_known(self, arc, switch, sent_at):

@@ -8,6 +8,7 @@ from hitless.model.match import FLOW_PRIORITY
 from hitless.rollout.rules.probes import CANARY
 from tests.support.faults.checks import status
 from tests.support.faults.orders import MEGABIT
+from tests.support.faults.world import TIME_TO_LIST
 
 
 def _mend_after(world, seconds, mend, *arguments):
@@ -150,7 +151,7 @@ def blank(run, switch):
         del own.accepted[rule]
         plane.set(switch, key_for(rule), None)
     _reconnect(world, switch)
-    world.after(0.4, partial(run.check, status.a_flow_whose_end_is_blank_reads_down, switch))
+    world.after(TIME_TO_LIST, partial(run.check, status.a_flow_whose_end_is_blank_reads_down, switch))
 
 
 def intrude(run, switch, name):
