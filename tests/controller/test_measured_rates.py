@@ -99,3 +99,11 @@ def test_heals_and_new_flows_leave_headroom(virtual):
     assert (
         r.api.call("PUT", "/v1/flows/new", {"from": "s", "to": "t", "demand": 30})["path"][1] == "d"
     )
+
+
+def test_a_link_that_is_measured_to_be_overloaded_gives_a_warning_and_no_refusal(virtual):
+    r = virtual(fan({"loud": ("a", 10), "quiet": ("b", 10)}))
+    r.plane.sending["loud"] = 150e6
+    eventually(lambda: (r.flow("loud")["measured"] or 0) > 140)
+    record = r.api.reroute(via(quiet="a"))
+    assert record["state"] == "done" and "loud sends 150" in record["plan"]["warnings"][0]

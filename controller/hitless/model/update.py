@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+from hitless.model.circuit import spoken
+
 Action = Literal["add", "change", "remove"]
 
 
@@ -19,4 +21,4 @@ class Update(NamedTuple):
 
     def __str__(self) -> str:
         target = "" if self.next is None else f" → {self.next}"
-        return f"{self.action} {self.flow} at {self.switch}{target}"
+        return f"{self.action} {spoken(self.flow)} at {self.switch}{target}"

@@ -3,10 +3,11 @@
 from collections import ChainMap, Counter
 from collections.abc import Mapping
 from itertools import islice, pairwise
+from math import inf
 
 from hitless.model.circuit import spoken
 from hitless.model.errors import UnsafeSchedule
-from hitless.model.network import Arc
+from hitless.model.network import UNLIMITED, Arc
 from hitless.model.problem import Move, Problem
 from hitless.model.schedule import Rounds
 from hitless.planning.unconfirmed_verifier import check_in_doubt
@@ -30,6 +31,8 @@ def verified_reserve(
     """
     network, moves, rules = ledger.network, [], {}
     capacity = network.capacity
+    if overload == inf:
+        capacity, overload = dict.fromkeys(capacity, UNLIMITED), 0.0
     shift: dict[Arc, int] = {}
     raised_by: dict[Arc, str] = {}
     bypassing, switch_overs = ledger.bypassing, Counter[str]()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from math import inf
 
 from hitless.model.circuit import services_of, spoken
 from hitless.model.errors import listing
@@ -14,8 +15,6 @@ from hitless.rollout.intent.jobs import Change, new_paths
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
-
-_ANY_OVERLOAD = 1e6
 
 
 def rival_rules(
@@ -83,7 +82,7 @@ def overloads(
     draft, real = at_rates(ledger, excess), dict(changes)
     for name in changes.keys() & excess.keys():
         real[name] = Change(*(f and replace(f, demand=excess[name]) for f in changes[name]))
-    rises = verified_reserve(real, plan.rounds, draft, _ANY_OVERLOAD, len(plan.rounds) - 1)
+    rises = verified_reserve(real, plan.rounds, draft, inf, len(plan.rounds) - 1)
     arriving = [(name, path) for name, path in new_paths(changes, plan) if name in excess]
     for arc, rise in rises.items():
         if (load := draft.load[arc] + rise) > (capacity := ledger.network.capacity[arc]):

@@ -81,8 +81,9 @@ def a_flow_whose_end_is_blank_reads_down(run, switch):
 
 def carried_on_is_where_the_packets_go(run, shown):
     for name, directions, said in shown.ordered():
-        if is_in_view(run, directions, said) and can_be_known(run, name):
-            way = run.plane.carried_on(name) if run.world.is_delivered(name) else None
+        if is_in_view(run, directions, said) and all(can_be_known(run, own) for own in directions):
+            is_delivered = all(map(run.world.is_delivered, directions))
+            way = run.plane.carried_on(name) if is_delivered else None
             assert said["carried_on"] == way, f"{name} goes {way}, not {said['carried_on']}"
 
 

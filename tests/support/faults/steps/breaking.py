@@ -151,7 +151,9 @@ def blank(run, switch):
         del own.accepted[rule]
         plane.set(switch, key_for(rule), None)
     _reconnect(world, switch)
-    world.after(TIME_TO_LIST, partial(run.check, status.a_flow_whose_end_is_blank_reads_down, switch))
+    world.after(
+        TIME_TO_LIST, partial(run.check, status.a_flow_whose_end_is_blank_reads_down, switch)
+    )
 
 
 def intrude(run, switch, name):
