@@ -12,7 +12,7 @@ from hitless.model.schedule import Plan, Update
 if TYPE_CHECKING:
     from hitless.library import load_scenario, plan, verify
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "HitlessError",
     "Plan",

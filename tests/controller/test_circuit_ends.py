@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hitless.lab.dataplane import Place
 from hitless.model.match import VLAN_PRESENT
-from hitless.rollout.rules.ranges import cover
+from hitless.rollout.rules.fragments import cover
 from tests.support.rig import Clock, network
 from tests.support.world import SPARE_PORT
 

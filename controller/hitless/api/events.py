@@ -69,7 +69,7 @@ def _lines(
         while controller.leads and is_allowed():
             if controller.now() >= quiet_since + _HEARTBEAT:
                 quiet_since = controller.now()
-                yield ": listening\n\n"
+                yield f": listening\nid: {after}\n\n"  # So that a reconnection misses nothing.
             elif (newest := controller.engine.records.history.last_saved) > after:
                 events = controller.journal.events(_AT_ONCE, flow, after=after)
                 for event in events:

@@ -99,7 +99,7 @@ class _Routed(BaseModel):
     policed: bool | None = Field(description="Whether its meter is in place. Null if not asked.")
     protection: Level | None = Field(description="As the switches have shown. Null if not asked.")
     exposed: list[str | Pair] = Field(description="Links whose failure it would not ride out.")
-    protection_reason: str | None = Field(description="Why it is exposed on the first of them.")
+    protection_reason: str | None = Field(description="Why it is exposed, or needs a larger MTU.")
 
 
 class End(BaseModel):

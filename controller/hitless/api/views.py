@@ -162,7 +162,7 @@ def _protection(found: Protection | None) -> Json:
     return {
         "protection": found.level if found else None,
         "exposed": [link.name if link.parallel else link.ends for link in exposed],
-        "protection_reason": next(iter(exposed.values()), None),
+        "protection_reason": found.reason if found else None,
     }
 
 

@@ -70,7 +70,9 @@ for name, text, commands in (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"hitless {__version__}")
+        from hitless.store.journal import FORMAT_VERSION
+
+        print(f"hitless {__version__} (state format {FORMAT_VERSION})")
         raise typer.Exit
 
 

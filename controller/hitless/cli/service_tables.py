@@ -46,6 +46,6 @@ def _away(item: Any) -> str:
 
 def _protection(item: Any) -> str:
     if not item.get("exposed"):
-        return item.get("protection") or ""
+        return ", but ".join(filter(None, (item.get("protection"), item.get("protection_reason"))))
     links = listing(link if isinstance(link, str) else " – ".join(link) for link in item["exposed"])
     return f"{item['protection']}: exposed on {links}, as {item['protection_reason']}"

@@ -94,7 +94,8 @@ def _with_local_zone_as_offset(words: str) -> str:
     for month in (1, 7):
         local = datetime(datetime.now().year, month, 1).astimezone()
         if (name := local.tzname() or "").isalpha():
-            words = re.sub(rf"\b{name}\b(?: \(UTC[+-]\d+\))?", f"{local:%z}", words, flags=re.I)
+            by_itself = rf"(?<![\w/]){name}(?![\w/])(?: \(UTC[+-]\d+\))?"
+            words = re.sub(by_itself, f"{local:%z}", words, flags=re.I)
     return words
 
 

@@ -11,7 +11,7 @@ from hitless.model.network import Path
 from hitless.model.scenario import Scenario
 from hitless.rollout.rules import entries
 from hitless.rollout.rules.flows import actions_of, rule_of
-from hitless.rollout.rules.ranges import fragments
+from hitless.rollout.rules.fragments import fragments_with
 
 Edit = tuple[str, Key, Entry | None]
 """A switch, a rule, and what the rule is to do, or None to delete it."""
@@ -72,9 +72,10 @@ def edits(
         )
         for switch in old | new:
             if old.get(switch) != new.get(switch):
-                for number, rule in enumerate(fragments(rule_of(flow, switch))):
+                parts = fragments_with(rule_of(flow, switch), new.get(switch))
+                for number, (rule, action) in enumerate(parts.items()):
                     label = f"{name}, part {number}" if number else name
-                    found[switch, label] = switch, rule, entry_for(new.get(switch))
+                    found[switch, label] = switch, rule, entry_for(action)
     return found
 
 

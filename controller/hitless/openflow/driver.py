@@ -15,7 +15,7 @@ from hitless.planning.paths.drains import Proposal
 from hitless.rollout.control.queue import MAX_QUEUE
 from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.engine import Engine
-from hitless.rollout.events import Event, Order, Planned, Ready
+from hitless.rollout.events import ClockSet, Event, Order, Planned, Ready
 from hitless.rollout.intent.jobs import ENDED, Job
 from hitless.rollout.observed.network import SwitchCommand
 from hitless.rollout.observed.probing.bypass_probes import BypassProbe
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 _UNANSWERED = object()
 _LONGEST_SAVE = 120.0
 _LONG_STEP = 0.008
+_CLOCK_STEP = 0.5
+"""Reading two clocks takes a moment, so a smaller difference may be no step."""
 
 
 class Driver:
@@ -115,7 +117,9 @@ class Driver:
 
     def _step(self, engine: Engine) -> float:
         """Returns when to do it again."""
-        controller = self._controller
+        controller, epoch = self._controller, time.time() - time.monotonic()
+        if abs(epoch - engine.records.epoch) > _CLOCK_STEP:
+            engine.handle(ClockSet(epoch), time.monotonic())
         if not controller.leads:
             self.pass_on_answers(engine)
             for order in list(self._askers):

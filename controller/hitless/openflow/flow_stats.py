@@ -55,3 +55,8 @@ def read_match(fields: bytes) -> Match:
             value = int.from_bytes(fields[start:middle]) & mask
             found.append((name or f"field_{kind:04x}_{number >> 1}", value, mask))
     return tuple(sorted(found))
+
+
+def known(count: int) -> int | None:
+    """A switch gives all ones for a counter that it lacks."""
+    return None if count == 2**64 - 1 else count

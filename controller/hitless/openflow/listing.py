@@ -10,7 +10,7 @@ from functools import lru_cache
 
 from hitless.model.match import LOWEST_FLOW_PRIORITY, Match
 from hitless.openflow import rules
-from hitless.openflow.flow_stats import listed_rules, read_match, split
+from hitless.openflow.flow_stats import known, listed_rules, read_match, split
 from hitless.openflow.framework import ofproto
 from hitless.openflow.kinds import OTHER_KINDS, Kind
 from hitless.rollout.counters.readings import CountRules, RuleCount
@@ -29,7 +29,6 @@ from hitless.rollout.rules.entries import (
 
 _COUNT = struct.Struct("!32xI4x")
 _PACKET_IN_MATCH_AT = 24
-_NO_COUNT = 2**64 - 1
 _CUT_SHORT = "its listing ends inside an entry, as when one of over 64 KiB is not split into parts"
 _MOST_REMEMBERED = 2**17
 _spellings: dict[Match, bytes] = {}
@@ -157,13 +156,13 @@ class Counting:
         self._sought = None if b"" in spellings else spellings
 
     def counts(self, reply: bytes) -> list[RuleCount]:
-        """Those in one part of the listing. A switch gives all ones for what it lacks."""
-        listed = listed_rules(reply, self._sought) or ()
-        return [
-            RuleCount(*_our_entry(priority, body), packets, octets)
-            for priority, _, cookie, packets, octets, body in listed
-            if cookie == COOKIE and priority != CONTROL_PRIORITY and octets != _NO_COUNT
-        ]
+        """Those in one part of the listing."""
+        found = []
+        for priority, _, cookie, packets, octets, body in listed_rules(reply, self._sought) or ():
+            if cookie == COOKIE and priority != CONTROL_PRIORITY:
+                rule, action = _our_entry(priority, body)
+                found.append(RuleCount(rule, action, known(packets), known(octets)))
+        return found
 
 
 @lru_cache(maxsize=_MOST_REMEMBERED)

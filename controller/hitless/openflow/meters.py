@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Iterator
 
+from hitless.openflow.flow_stats import known
 from hitless.openflow.framework import ofproto
 from hitless.openflow.rules import barrier
 from hitless.rollout.counters.readings import MeterCount
@@ -68,9 +69,12 @@ def _words(entry: bytes) -> tuple[bytes, bytes]:
     return entry[12:16], entry[16:20]
 
 
-def counts_in(reply: bytes) -> dict[Meter, MeterCount]:
+def counts_in(reply: bytes) -> dict[Meter, MeterCount | None]:
     entries = (entry for entry in _entries(reply, size_at=4) if len(entry) == _COUNTS.size)
-    return {Meter(n): MeterCount(*counts) for n, _, *counts in map(_COUNTS.unpack, entries)}
+    return {
+        Meter(number): None if None in map(known, counts) else MeterCount(*counts)
+        for number, _, *counts in map(_COUNTS.unpack, entries)
+    }
 
 
 def _entries(reply: bytes, size_at: int) -> Iterator[bytes]:

@@ -16,6 +16,7 @@ class Wakeup:
         for number in numbers:
             signal.signal(number, lambda received, _: self.signals.append(received))
         signal.set_wakeup_fd(self._outside.fd.dup().detach(), warn_on_full_buffer=False)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, numbers)
 
     def wake(self) -> None:
         with suppress(OSError):

@@ -150,7 +150,7 @@ class Engine:
                 self.counters.counted(switch, token, counts, now)
                 return self._network_news.take() or self.counters.wake_at < wake_at
             case events.MetersCounted(switch, counts):
-                self.counters.meters.setdefault(switch, {}).update(counts)
+                self.counters.meters[switch].update(counts)
                 return False
             case events.Trace(flows):
                 self.counters.trace(flows, now)
@@ -162,6 +162,8 @@ class Engine:
                 self._to_note.append(what)
             case events.TablesWanted(switches):
                 observed.read_again(switches)
+            case events.ClockSet(epoch):
+                self.records.set_clock(epoch)
             case events.Stopping():
                 self.wanted.drop_neighbour_rules()
             case _:

@@ -76,7 +76,8 @@ class RulesCounted(NamedTuple):
 
 class MetersCounted(NamedTuple):
     switch: str
-    counts: Mapping[Meter, MeterCount]
+    counts: Mapping[Meter, MeterCount | None]
+    """None for a meter that keeps no counts."""
 
 
 # What the controller itself says
@@ -105,6 +106,12 @@ class Noted(NamedTuple):
     """Something for the history that only the engine's owner knows of."""
 
     what: Happening
+
+
+class ClockSet(NamedTuple):
+    """The time of day has been stepped, as by NTP."""
+
+    epoch: float
 
 
 class Stopping(NamedTuple):
@@ -174,7 +181,7 @@ SwitchEvent = (
     | RulesCounted
     | MetersCounted
 )
-Event = SwitchEvent | Planned | TablesWanted | Trace | Noted | Stopping | Order
+Event = SwitchEvent | Planned | TablesWanted | Trace | Noted | ClockSet | Stopping | Order
 
 
 class Ready(NamedTuple):

@@ -59,14 +59,14 @@ class HistoryEvent(NamedTuple):
 
 class History:
     def __init__(self, last_id: int, epoch: float) -> None:
-        self._epoch = epoch
+        self.epoch = epoch
         self._last_id = self.last_saved = last_id
         self.unsaved = deque[HistoryEvent](maxlen=_MOST_UNSAVED)
 
     def stamped(self, what: Happening, now: float) -> HistoryEvent:
         """For a caller that saves it by itself."""
         self._last_id += 1
-        return HistoryEvent(self._last_id, now + self._epoch, what)
+        return HistoryEvent(self._last_id, now + self.epoch, what)
 
     def note(self, what: Happening, now: float) -> None:
         self.unsaved.append(self.stamped(what, now))

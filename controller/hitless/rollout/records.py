@@ -108,6 +108,7 @@ class Records:
         self._ledger, self._observer = ledger, observer
         self.epoch = epoch
         """Added to `now`, it gives the time of day."""
+        self.clock_changed = Topic[float]()
         self.history = History(last_event, epoch)
         self.job_ended = Topic[Ending]()
         """It names each job once its end is saved, and it has left `live`."""
@@ -118,6 +119,10 @@ class Records:
         """For each job that has changed since the last save, its record then."""
         self._unsaved: dict[str, bool] = {}
         self._news: dict[str, Job] = {}
+
+    def set_clock(self, epoch: float) -> None:
+        self.epoch = self.history.epoch = epoch
+        self.clock_changed.announce([epoch])
 
     def get(self, name: str) -> Job | None:
         """A job that has not ended, as it was last saved. One that never was may yet vanish."""

@@ -1,18 +1,23 @@
 """Opening the state file: for one controller only, and never at the cost of what it holds."""
 
 import fcntl
+import logging
 import os
 import pwd
 import shlex
 import sqlite3
+import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 
 from hitless.model.errors import ScenarioError, listing
 from hitless.rollout.records import Stored
 from hitless.store.journal import ADDED_IN, FORMAT_VERSION, TABLES, Damaged, SqlJournal
 from hitless.store.sqlite import APPLICATION_ID, Sqlite, upgrade
+
+log = logging.getLogger("hitless")
 
 _CURE = "It was left as it is. Restore a backup, or name another file with --state"
 
@@ -29,6 +34,7 @@ def open_journal(path: Path) -> Iterator[SqlJournal]:
             if real.exists() and real.stat().st_size > 0:
                 with _reading(real) as db:
                     stored = _inspect(db)
+                    _keep_a_copy_if_older(db, real)
             db = stack.enter_context(
                 closing(sqlite3.connect(real, timeout=0.2, isolation_level=None))
             )
@@ -44,6 +50,31 @@ def open_journal(path: Path) -> Iterator[SqlJournal]:
         except ScenarioError as error:
             raise ScenarioError(_wrong_owner(path) or error.problem, source=str(path)) from None
         yield SqlJournal(Sqlite(db), stored)
+
+
+def _keep_a_copy_if_older(db: sqlite3.Connection, path: Path) -> None:
+    """The older release cannot open the file once it is upgraded. No earlier copy is replaced."""
+    version = db.execute("PRAGMA user_version").fetchone()[0]
+    if not 0 < version < FORMAT_VERSION:
+        return
+    endings = chain([""], (f".{number}" for number in count(2)))
+    names = (Path(f"{path}.format-{version}{ending}") for ending in endings)
+    copy = next(name for name in names if not name.exists())
+    try:
+        copy.touch(mode=stat.S_IMODE(path.stat().st_mode))
+        with closing(sqlite3.connect(copy)) as target:
+            db.backup(target)
+    except (OSError, sqlite3.Error) as error:
+        with suppress(OSError):
+            copy.unlink()
+        raise ScenarioError(
+            f"must be upgraded, and cannot be copied to {copy} first ({error}). "
+            "It was left as it is. Free some disk space, or let the controller write to its folder"
+        ) from None
+    log.warning(
+        "upgrading the state from format %d to %d. The older release can open its copy, %s",
+        *(version, FORMAT_VERSION, copy),
+    )
 
 
 def _wrong_owner(path: Path) -> str | None:

@@ -35,6 +35,7 @@ def _arguments():
     add("--replay", type=Path, nargs="+", metavar="FILE", help="run transcripts, and no seeds")
     add("--timings", type=int, default=1, help="replay each with so many different timings")
     add("--log", action="store_true", help="print the steps, the answers and the controller's log")
+    add("--rules", action="store_true", help="with --log, print every change to a table too")
     add("--plant", metavar="BUG", help="a function of tests/support/planted_bugs.py")
     add("--json", action="store_true", help="print the failures and the counts as JSON")
     arguments = parser.parse_args()
@@ -135,6 +136,8 @@ def main():
         os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
     arguments, start = _arguments(), time.monotonic()
     logging.basicConfig(level=logging.ERROR, handlers=[logging.NullHandler()])
+    if arguments.rules:
+        logging.getLogger("faults").setLevel(logging.DEBUG)
     if arguments.plant:
         from tests.support import planted_bugs
 

@@ -87,7 +87,7 @@ class Orders:
 
         def is_replaced(other):
             if other.is_in_doubt:
-                return keeps_its_turn and other.ended_at < order.sent_at
+                return keeps_its_turn and other.sent_at < order.sent_at and other.ended_at <= now
             return other.ended_at < now
 
         if is_done:

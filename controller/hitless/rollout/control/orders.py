@@ -117,7 +117,8 @@ class Orders:
             case Withdraw(name) if name in self._ledger.flows:
                 return _Staged(Batch(), lambda: False)
             case Withdraw(name, origin):
-                jobs = [job for job in self._queue.jobs if name in job.request.flow_names]
+                queued = (self._records.live[job.id] for job in self._queue.jobs)
+                jobs = [job for job in queued if name in job.request.flow_names]
                 return self._cancel(jobs, "the flow was deleted", True, origin, now)
             case Lift(name, origin):
                 return self._lift(self.drain(name), origin, now)

@@ -245,7 +245,8 @@ class Policing:
     def _passes(self, own: _Policed, rate: int, now: float) -> bool:
         """Whether the rate is more than the flow's meter can have let through."""
         most = 1000 * (_FAR_ABOVE * own.band.kilobits + own.band.burst_kilobits / 2)
-        is_settled = now >= own.changed_at + _GRACE + 2 * self._rates.period
+        period = max(self._rates.period, self._rates.slow_pace(own.switch))
+        is_settled = now >= own.changed_at + _GRACE + 2 * period
         return rate > most and is_settled and self._is_shown(own)
 
     def _is_shown(self, own: _Policed) -> bool:

@@ -1,24 +1,24 @@
 """Reading the switches' counters: which to ask for and when, and whom to tell the answers."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from math import inf
 
 from hitless.rollout.counters.loss import Loss
 from hitless.rollout.counters.rates import Rates
-from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
+from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount, passed
+from hitless.rollout.counters.watch import WATCH_PERIOD
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.probing.markers import markers_for
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import Meter, Rule, meter_in
+from hitless.rollout.rules.entries import Meter, Rule
 from hitless.rollout.rules.flows import rule_of
-from hitless.rollout.rules.ranges import fragments
+from hitless.rollout.rules.fragments import fragments
 from hitless.rollout.state.ledger import Ledger
 
 _SHORTEST_PERIOD, _RULES_A_SECOND, _SWITCHES_A_SECOND = 2.0, 4000, 50
 _RULES_AT_ONCE, _SWITCHES_AT_ONCE, _BETWEEN_REQUESTS = 2000, 20, 0.03
 """Counts are compared across switches, so all are asked as close together as they can be."""
-_WATCH_PERIOD = 0.6  # Open vSwitch renews its counters twice a second.
 _MARKERS_LEAD = 0.05
 """A switch that is busy counting holds up markers, whose delay would then be taken for a queue."""
 
@@ -34,7 +34,7 @@ class Counters:
         self._ledger, self._observed, self._tables = ledger, observed, observed.tables.of
         self.rates = rates
         self.loss = Loss(ledger, observed, self.rates, is_moving)
-        self.meters: dict[str, dict[Meter, MeterCount]] = {}
+        self.meters: dict[str, dict[Meter, MeterCount | None]] = {s: {} for s in self._tables}
         self._to_ask = deque[str]()
         self._routine = self._close_look = 0
         """The tokens of the latest routine reading, and of the latest for the watches."""
@@ -84,11 +84,13 @@ class Counters:
         self.rates.period = max(_SHORTEST_PERIOD, period)
         self._next_routine_at = now + (self.rates.period if self._to_ask else _SHORTEST_PERIOD / 4)
         self.rates.forget_deleted()
+        for switch, table in self._tables.items():
+            self.rates.paces.forget_all_but(switch, table.wanted)
         self.loss.forget_deleted()
 
     def _request(self, switch: str, number: int, rules: Iterable[Rule], singly: bool) -> CountRules:
         has_meters = any(isinstance(key, Meter) for key in self._tables[switch].besides_rules)
-        if self._tables[switch].ranges:
+        if self._tables[switch].fragmented:
             rules = (part for rule in rules for part in fragments(rule))
         return CountRules(switch, number, tuple(rules), singly, has_meters)
 
@@ -96,7 +98,7 @@ class Counters:
         self.loss.review(now)
         self._close_look, self._watched = token(), {}
         # An even beat would keep step with the switches' own or with bursts, and hide their noise.
-        self._watch_at = now + _WATCH_PERIOD * (0.6 + 0.8 * (now * 997 % 1))
+        self._watch_at = now + WATCH_PERIOD * (0.6 + 0.8 * (now * 997 % 1))
         self._count_watched_at = now + _MARKERS_LEAD
         for watch in self.loss.watches.values():
             headers = markers_for([watch.flow], lambda _: False, self._ledger.network)[:1]
@@ -117,35 +119,32 @@ class Counters:
             watch = self.loss.watch(name, now)
             if watch.kept_until <= now:
                 self._observed.probe(((switch, switch) for switch in watch.switches), now)
-            watch.kept_until = now + 2 * _WATCH_PERIOD
+            watch.kept_until = now + 2 * WATCH_PERIOD
 
-    def counted(self, switch: str, number: int, counts: Iterable[RuleCount], now: float) -> None:
-        if self._tables[switch].ranges and number in (self._close_look, self._routine):
-            counts = self._with_ranges(switch, number, counts)
+    def counted(self, switch: str, number: int, counts: Collection[RuleCount], now: float) -> None:
+        if number not in (self._close_look, self._routine):
+            return
+        if self._tables[switch].fragmented:
+            counts = self._with_fragments_joined(switch, number, counts)
+        self.rates.paces.counted(switch, counts, now)
         if number == self._close_look:
             self._tell_watches(switch, counts, now)
             return
-        if number != self._routine:
-            return
         starting, ending = self._ledger.starting[switch], self._ledger.ending[switch]
-        rates, loss = self.rates, self.loss
         for count in counts:
-            sent = arrived = None
-            if name := starting.get(count.rule):
-                meter = self._meter_of(switch, count)
-                rates.entered(name, count, meter, now)
-                sent = count.packets - (meter.dropped_packets if meter else 0)
-            if last := ending.get(count.rule):
-                rates.left(last, count, now, is_first=sent is not None)
-                name, arrived = last, count.packets if sent is None else sent
-            if name:
-                loss.counted(name, number, sent, arrived, now)
+            first, last = starting.get(count.rule), ending.get(count.rule)
+            if first:
+                self.rates.entered(first, count, self.meters[switch], now)
+            if last:
+                self.rates.left(last, count, now, is_first=bool(first))
+            if name := first or last:
+                self.loss.counted(name, number, switch, passed(count, self.meters[switch]), now)
 
-    def _with_ranges(
+    def _with_fragments_joined(
         self, switch: str, number: int, counts: Iterable[RuleCount]
     ) -> list[RuleCount]:
-        """A range's count is that of all its fragments, which may come in several answers."""
-        whole = {part: rule for rule in self._tables[switch].ranges for part in fragments(rule)}
+        """A rule's count is that of all its fragments, which may come in several answers."""
+        whole = {part: rule for rule in self._tables[switch].fragmented for part in fragments(rule)}
         found = []
         for count in counts:
             if (rule := whole.get(count.rule)) is None:
@@ -156,20 +155,19 @@ class Counters:
                 self._fragments[key] = number, {}
             (parts := self._fragments[key][1])[count.rule] = count
             if len(parts) == len(fragments(rule)):
-                packets, octets = (sum(own) for own in list(zip(*parts.values(), strict=True))[2:])
-                found.append(RuleCount(rule, count.body, packets, octets))
+                packets = _total([part.packets for part in parts.values()])
+                octets = _total([part.octets for part in parts.values()])
+                found.append(RuleCount(rule, parts[fragments(rule)[0]].body, packets, octets))
                 del self._fragments[key]
         return found
 
     def _tell_watches(self, switch: str, counts: Iterable[RuleCount], now: float) -> None:
         for count in counts:
             for name in self._watched.pop((switch, count.rule), ()):
-                watch, meter = self.loss.watches.get(name), self._meter_of(switch, count)
-                if watch and watch.counted(
-                    switch, count, meter.dropped_packets if meter else 0, now
-                ):
+                watch = self.loss.watches.get(name)
+                if watch and watch.counted(switch, count, self.meters[switch], now):
                     self.loss.judge(watch, now)
 
-    def _meter_of(self, switch: str, count: RuleCount) -> MeterCount | None:
-        meter = meter_in(count.body)
-        return self.meters.get(switch, {}).get(meter) if meter else None
+
+def _total(counts: list[int | None]) -> int | None:
+    return None if None in counts else sum(filter(None, counts))

@@ -26,6 +26,8 @@ class Sample(NamedTuple):
     arrived: int
     delay: float | None
     """Of a marker between the two counters, at about that time."""
+    doubt: int = 0
+    """By how much a counter that is seldom renewed may be out of date."""
 
     @property
     def gap(self) -> int:
@@ -54,7 +56,8 @@ def _shown_by(samples: Sequence[Sample], size: int) -> float:
     # One slow marker may have been held up on its way to the controller, and counts for less.
     longest = max(delays[-1] / _BURSTINESS, delays[max(len(delays) - 2, 0)])
     queued = _BURSTINESS * sent / (last.at - first.at) * (longest - delays[0])
-    if lost < max(_FEWEST_PACKETS, queued, LEAST_SHARE * sent) or sent <= 0:
+    doubt = max(sample.doubt for sample in samples)
+    if lost < max(_FEWEST_PACKETS, queued + doubt, LEAST_SHARE * sent) or sent <= 0:
         return 0.0
     return min(lost / sent, 1.0)
 

@@ -8,15 +8,17 @@ packets are then taken at their word.
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from math import inf
 
+from hitless.model.circuit import spoken
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link
 from hitless.model.units import percent
 from hitless.rollout.counters import gaps
 from hitless.rollout.counters.rates import Rates
+from hitless.rollout.counters.segments import Tally, comparable
 from hitless.rollout.counters.watch import Watch
 from hitless.rollout.observed.lossy_links import LossCause
 from hitless.rollout.observed.network import ObservedNetwork
@@ -38,12 +40,13 @@ class _Ends:
 
     flow: Flow
     token: int = 0
-    counts: tuple[int | None, int | None] = None, None
-    """The packets at its first and last switch, in the reading with that token so far."""
-    sent: int = 0
-    arrived: int = 0
-    widest: int | None = None
-    """The widest gap between those two."""
+    counts: dict[str, Tally | None] = field(default_factory=dict)
+    """At its first and last switch, in the reading with that token so far."""
+    compared: tuple[Tally, Tally] | None = None
+    compared_at: float = 0.0
+    gap: int = 0
+    """By how much the gap between those two has grown, since the first comparison."""
+    widest: int = 0
     rises: int = 0
     """How many readings in a row have widened it."""
     share: float | None = None
@@ -65,12 +68,14 @@ class Loss:
         self._suspects: dict[str, tuple[int, float]] = {}
         """Each with its `rises`, and the share that its latest readings would mean."""
         self._losing: set[str] = set()
-        self._vouched_at: dict[Arc, float] = {}
+        self._vouched_until: dict[Arc, float] = {}
         self.watches: dict[str, Watch] = {}
 
     def share(self, name: str, now: float) -> float | None:
         own = self._ends.get(name)
         if own is None or own.share is None or self._rates.delivered(name, now) is None:
+            return None
+        if self.why_unknown(name, now):
             return None
         if not own.share:
             return 0.0
@@ -78,58 +83,80 @@ class Loss:
             return None
         return own.share if now < own.until else 0.0
 
+    def why_unknown(self, name: str, now: float) -> str | None:
+        """If that is for want of a counter."""
+        own, watch = self._ends.get(name), self.watches.get(name)
+        for switch in (s for s, tally in own.counts.items() if tally is None) if own else ():
+            if self._rates.paces.counts_packets(switch):
+                return f"switch {switch} does not count what its meters drop"
+            return f"switch {switch} does not count packets"
+        if watch and (switch := watch.never_renewed(now) or ""):
+            return f"the counters of switch {switch} have not been seen to change"
+        return None
+
     def is_vouched_for(self, link: Link, now: float) -> bool:
         """Whether a flow has lately sent packets over the link, and lost none."""
-        return now < self._vouched_at.get(link.key, -inf) + _LASTS + 2 * self._rates.period
+        return now < self._vouched_until.get(link.key, -inf) + 2 * self._rates.period
 
     def _vouch(self, own: _Ends, now: float) -> None:
         own.share = own.share or 0.0
         if now >= own.until:
             network = self._ledger.network
             for arc in network.arcs_on(own.flow.path):
-                self._vouched_at[network.link[arc].key] = now
+                self._vouched_until[network.link[arc].key] = now + self._lasting(own.flow)
 
     def losing_arc(self, flow: Flow) -> Arc | None:
         return next((arc for arc in pairwise(flow.path) if arc in self._lossy.of), None)
 
     # The routine
 
-    def counted(
-        self, name: str, number: int, sent: int | None, arrived: int | None, now: float
-    ) -> None:
+    def counted(self, name: str, number: int, switch: str, tally: Tally | None, now: float) -> None:
         """Take the count at one end of a flow, or at both if it passes only one switch."""
         flow, own = self._ledger.flows[name], self._ends.get(name)
         if own is None or own.flow is not flow:
             own = self._ends[name] = _Ends(flow, share=0.0 if own and own.share == 0 else None)
-        if own.token == number:
-            sent, arrived = (own.counts[0], arrived) if sent is None else (sent, own.counts[1])
-        own.token, own.counts = number, (sent, arrived)
-        if sent is None or arrived is None:
+        is_second = own.token == number or flow.path[0] == flow.path[-1]
+        own.token, own.counts[switch] = number, tally
+        sent, arrived = own.counts.get(flow.path[0]), own.counts.get(flow.path[-1])
+        if not (is_second and sent and arrived):
             return
-        if sent == own.sent and arrived == own.arrived and own.widest is not None:
+        if own.compared == (sent, arrived):
             own.share, own.rises = own.share or 0.0, 0
-        else:
+        elif not self._is_out_of_date(own, sent, arrived, now):
             self._compare(own, sent, arrived, now)
 
-    def _compare(self, own: _Ends, sent: int, arrived: int, now: float) -> None:
-        name, gap = own.flow.name, sent - arrived
-        more, growth = sent - own.sent, gap - (own.sent - own.arrived)
-        was_reset = arrived < own.arrived or more < 0
-        own.sent, own.arrived = sent, arrived
-        if own.widest is None or was_reset or self._is_moving(name):
-            own.widest, own.rises = gap, 0
+    def _is_out_of_date(self, own: _Ends, sent: Tally, arrived: Tally, now: float) -> bool:
+        """Whether a switch that is slow to renew its counters has yet to do so."""
+        paces = [self._rates.slow_pace(switch) for switch in own.flow.ends]
+        if not (own.compared and any(paces)) or now >= own.compared_at + 2 * max(paces):
+            return False
+        ends = zip(paces, own.compared, (sent, arrived), strict=True)
+        return any(pace and old == new for pace, old, new in ends)
+
+    def _compare(self, own: _Ends, sent: Tally, arrived: Tally, now: float) -> None:
+        name, before = own.flow.name, own.compared
+        own.compared, own.compared_at = (sent, arrived), now
+        was_reset = before and (
+            sent.packets < before[0].packets or arrived.packets < before[1].packets
+        )
+        if before is None or was_reset or self._is_moving(name):
+            own.gap = own.widest = own.rises = 0
             return
+        at_first, at_last = comparable([before[0], sent], [before[1], arrived])
+        more = at_first[1] - at_first[0]
+        growth = more - (at_last[1] - at_last[0])
+        own.gap += growth
         own.rises = own.rises + 1 if growth >= gaps.LEAST_SHARE * more > 0 else 0
         # One reading that was out of step can set a high which a small loss takes minutes to pass.
-        is_suspect = own.rises >= (1 if gap > own.widest else 2)
-        own.widest = max(own.widest, gap)
+        is_suspect = own.rises >= (1 if own.gap > own.widest else 2)
+        own.widest = max(own.widest, own.gap)
         if name in self.watches:
             return
         if not is_suspect:
             self._vouch(own, now)
             return
         share, arc = min(growth / more, 1.0), self.losing_arc(own.flow)
-        if arc and now < self._lossy.of[arc].found_at + _LASTS:
+        if arc and now < self._lossy.of[arc].found_at + self._lasting(own.flow):
             # One pair of readings is noisy, so it counts for no more than the links lose.
             on_links = (self._lossy.of.get(arc) for arc in pairwise(own.flow.path))
             self._report(own, min(share, sum(loss.share for loss in on_links if loss)), now)
@@ -137,11 +164,16 @@ class Loss:
             self._suspects[name] = own.rises, share
 
     def _report(self, own: _Ends, share: float, now: float) -> None:
-        own.share, own.until = share, now + max(_LASTS, 2 * self._rates.period)
+        own.share, own.until = share, now + max(self._lasting(own.flow), 2 * self._rates.period)
         if own.flow.name not in self._losing:
             self._losing.add(own.flow.name)
             if len(self._losing) <= _LOGGED:
-                log.warning("flow %s loses %s of its packets", own.flow.name, percent(share))
+                log.warning(
+                    "flow %s loses %s of its packets", spoken(own.flow.name), percent(share)
+                )
+
+    def _lasting(self, flow: Flow) -> float:
+        return _LASTS + 2 * max(map(self._rates.slow_pace, flow.ends))
 
     def forget_deleted(self) -> None:
         for name in self._ends.keys() - self._ledger.flows.keys():
@@ -152,7 +184,7 @@ class Loss:
     def watch(self, name: str, now: float) -> Watch:
         flow = self._ledger.flows[name]
         if name not in self.watches or self.watches[name].flow is not flow:
-            self.watches[name] = Watch(flow, self._ledger.network, now)
+            self.watches[name] = Watch(flow, self._ledger.network, self._rates.paces, now)
         return self.watches[name]
 
     @property
@@ -164,7 +196,7 @@ class Loss:
         for name in [name for name in self._losing if not self.share(name, now)]:
             self._losing.remove(name)
             if len(self._losing) < _LOGGED:
-                log.warning("flow %s is no longer seen to lose packets", name)
+                log.warning("flow %s is no longer seen to lose packets", spoken(name))
         for name, watch in list(self.watches.items()):
             if watch.flow is not self._ledger.flows.get(name) or (
                 now >= watch.kept_until and not self._is_worth_keeping(watch, now)
@@ -180,7 +212,9 @@ class Loss:
         name = watch.flow.name
         if self._is_moving(name):
             return False
-        if now < watch.since + _WATCH_FOR:
+        if now < watch.since + _WATCH_FOR * watch.slowness:
+            return True
+        if watch.never_renewed(now) and len(self.watches) < _MOST_WATCHES:
             return True
         if name in self._losing:
             # One flow is enough to keep an eye on each link.
@@ -192,7 +226,7 @@ class Loss:
         is_growing = samples and samples[-1].gap > max(
             s.gap for s in samples[: 1 + len(samples) // 2]
         )
-        return bool(is_growing) and now < watch.since + 2 * _WATCH_FOR
+        return bool(is_growing) and now < watch.since + 2 * _WATCH_FOR * watch.slowness
 
     def judge(self, watch: Watch, now: float) -> None:
         """The watch has a new reading."""

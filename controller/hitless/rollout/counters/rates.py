@@ -4,7 +4,9 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from hitless.rollout.counters.paces import Paces
 from hitless.rollout.counters.readings import MeterCount, RuleCount
+from hitless.rollout.rules.entries import Meter, meter_in
 from hitless.rollout.state.ledger import Ledger
 
 # Open vSwitch brings its counters up to date twice a second, so a short window would be noisy.
@@ -18,7 +20,11 @@ class _Gauge:
     """Which counter it reads."""
     count: int
     at: float
+    """When it was last read."""
     grew_at: float
+    changed_at: float
+    """As `grew_at`, but never before the first reading."""
+    is_slow: bool = False
     spans: list[tuple[float, int]] = field(default_factory=list)
     """The seconds and bytes between the latest readings."""
     rate: int | None = None
@@ -27,19 +33,27 @@ class _Gauge:
     peaks: deque[tuple[float, int]] | None = None
     """The recent rates that no later one has matched, with their times."""
 
-    def read(self, count: int, now: float) -> None:
-        if count == self.count and self.rate == 0 and self.is_settled:
+    def read(self, count: int, now: float, pace: float | None, is_slow: bool) -> None:
+        """`pace` is how often the counter is renewed, and `is_slow` if it is read more often."""
+        self.is_slow = is_slow
+        is_stale = pace and is_slow and now < self.changed_at + 2 * pace
+        if count == self.count and (is_stale or (self.rate == 0 and self.is_settled)):
             self.at = now
             return
         # A count that has fallen was reset, at a time that is not known.
         if count >= self.count:
-            self.spans.append((now - self.at, count - self.count))
+            may_be_late = is_slow or (pace is None and count > self.count)
+            since = self.changed_at if may_be_late else self.at
+            self.spans.append((now - since, count - self.count))
         if count != self.count:
-            self.grew_at = now
+            self.grew_at = self.changed_at = now
         self.count, self.at = count, now
         seconds = sum(span[0] for span in self.spans)
         while self.spans and seconds - self.spans[0][0] >= _WINDOW:
             seconds -= self.spans.pop(0)[0]
+        if pace is None and any(span[1] for span in self.spans):
+            self.rate, self.is_settled = None, False  # It is not known how long that took.
+            return
         if seconds >= _LEAST_WINDOW:
             self.rate = round(8 * sum(span[1] for span in self.spans) / seconds)
         self.is_settled = seconds >= _WINDOW
@@ -66,39 +80,51 @@ class Rates:
         """For each policed flow, the latest byte counts of its rule and its meter."""
         self.period: float = earlier.period if earlier else 0.0
         """The time between readings."""
+        self.paces: Paces = earlier.paces if earlier else Paces()
 
-    def entered(self, name: str, count: RuleCount, meter: MeterCount | None, now: float) -> None:
+    def slow_pace(self, switch: str) -> float:
+        """0 unless the switch renews its counters less often than they are read."""
+        pace = self.paces.of(switch) or 0.0
+        return pace if pace > 1.5 * self.period else 0.0
+
+    def entered(
+        self, name: str, count: RuleCount, meters: Mapping[Meter, MeterCount | None], now: float
+    ) -> None:
         """A rule counts what is offered. Its meter, if that works, says what has passed."""
-        if meter and self._is_counting(name, count, meter):
-            gauge = self._read(
-                self._gauges, name, "meter", meter.octets - meter.dropped_octets, now
-            )
-        else:
-            gauge = self._read(self._gauges, name, count.rule, count.octets, now)
-        if gauge.rate and gauge.rate > self._ledger.flows[name].demand:
+        flow, key = self._ledger.flows[name], meter_in(count.body)
+        meter = meters.get(key) if key else None
+        if count.octets is None or (key in meters and meter is None):
+            return
+        source: object = count.rule
+        octets = count.octets
+        if meter and self._is_counting(name, count.octets, meter):
+            source, octets = "meter", meter.octets - meter.dropped_octets
+        gauge = self._gauges[name] = self._read(
+            self._gauges.get(name), source, flow.path[0], octets, now
+        )
+        if gauge.rate and gauge.rate > flow.demand:
             self._above.add(name)
 
-    def _is_counting(self, name: str, count: RuleCount, meter: MeterCount) -> bool:
+    def _is_counting(self, name: str, by_its_rule: int, meter: MeterCount) -> bool:
         """A rule's count lags behind its meter's, but not by two readings."""
         earlier = self._offered.setdefault(name, deque(maxlen=3))
-        earlier.append((count.octets, meter.octets))
+        earlier.append((by_its_rule, meter.octets))
         by_rule, by_meter = (len(set(counts)) for counts in zip(*earlier, strict=True))
         return by_meter > 1 or by_rule < 3
 
     def left(self, name: str, count: RuleCount, now: float, is_first: bool) -> None:
-        if is_first:
+        if is_first and name in self._gauges:
             self._delivered[name] = self._gauges[name]
-        else:
-            self._read(self._delivered, name, count.rule, count.octets, now)
+        elif not is_first and count.octets is not None:
+            gauge, switch = self._delivered.get(name), self._ledger.flows[name].path[-1]
+            self._delivered[name] = self._read(gauge, count.rule, switch, count.octets, now)
 
     def _read(
-        self, gauges: dict[str, _Gauge], name: str, source: object, count: int, now: float
+        self, gauge: _Gauge | None, source: object, switch: str, count: int, now: float
     ) -> _Gauge:
-        gauge = gauges.get(name)
-        if gauge and gauge.source == source and self._is_fresh(gauge, now):
-            gauge.read(count, now)
-        else:
-            gauge = gauges[name] = _Gauge(source, count, now, now if count else now - _RECENT)
+        if not (gauge and gauge.source == source and self._is_fresh(gauge, now)):
+            return _Gauge(source, count, now, now if count else now - _RECENT, now)
+        gauge.read(count, now, self.paces.of(switch), bool(self.slow_pace(switch)))
         return gauge
 
     def forget_deleted(self) -> None:
@@ -121,7 +147,9 @@ class Rates:
     def is_idle(self, name: str, now: float) -> bool:
         """Whether its counter is known to be 0, or to have stood still for a minute."""
         gauge = self._gauges.get(name)
-        return bool(gauge and self._is_fresh(gauge, now) and now >= gauge.grew_at + _RECENT)
+        if gauge is None or gauge.is_slow:
+            return False
+        return self._is_fresh(gauge, now) and now >= gauge.grew_at + _RECENT
 
     def above_demand(self, now: float) -> dict[str, int]:
         """The flows that have sent more than their demand for a whole window, with their rates."""

@@ -173,8 +173,15 @@ class Measuring(Wait):
 
     def _is_awaited(self, arc: Arc, now: float) -> bool:
         """Where a switch is late with its answers, the last measurement has to do."""
-        is_late = any(self.observed.probes.doubts_switch(end, now) for end in self._ends(arc))
-        return self.observed.sizing.is_awaited(arc, self._mark) and not is_late
+        observed = self.observed
+        if any(observed.probes.doubts_switch(end, now) for end in self._ends(arc)):
+            return False
+        if observed.sizing.is_awaited(arc, self._mark):
+            return True
+        if arc in observed.mtus.of or not observed.probes.routes.may_catch_markers(arc):
+            return False
+        observed.sizing.verify([arc], now)  # Its switches have only just connected.
+        return True
 
 
 WAITS: Mapping[Stage, type[Wait]] = {

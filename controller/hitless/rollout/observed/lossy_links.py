@@ -36,7 +36,8 @@ class LossyLinks:
 
     def inherit(self, earlier: "LossyLinks", arcs: Mapping[Arc, Arc]) -> None:
         self.of = {new: earlier.of[old] for old, new in arcs.items() if old in earlier.of}
-        self._holds = {new: earlier._holds[old] for old, new in arcs.items() if old in earlier.of}
+        holds = earlier._holds
+        self._holds = {new: holds[old] for old, new in arcs.items() if old in holds}
 
     @property
     def avoided(self) -> list[Arc]:

@@ -15,7 +15,8 @@ from hitless.rollout.changes import Topic
 
 log = logging.getLogger("hitless")
 
-TAG_BYTES = 4
+TAG_BYTES, USUAL_MTU = 4, 1500
+_LARGEST_FOR_TAGS = 1600
 
 
 class Mtu(NamedTuple):
@@ -28,8 +29,19 @@ class Mtu(NamedTuple):
 
 
 def _tags(flow: Flow) -> int:
-    """How many its frames bear between switches."""
-    return any(name == "vlan_vid" and value for name, value, _ in flow.match) or bool(flow.leg)
+    """How many its frames bear between switches. Those of a range keep their own."""
+    if flow.leg:
+        return 2 if flow.leg.ingress.last_vlan else 1
+    return int(any(name == "vlan_vid" and value for name, value, _ in flow.match))
+
+
+class Shortfall(NamedTuple):
+    link: Link
+    mtu: int
+    needed: int
+
+    def __str__(self) -> str:
+        return f"the link {self.link} has an MTU of {self.mtu}, and needs {self.needed}"
 
 
 class Mtus:
@@ -113,14 +125,41 @@ class Mtus:
         for arc in filter(narrow.__contains__, pairwise(path)):
             link, needed = self._network.link[arc], self.needed(flow, present)
             ways = [way for way in (link.arcs if flow.leg else [arc]) if way in self.of]
-            passes = min(self.of[way].with_tags(_tags(flow)) for way in ways)
+            mtu = min((self.of[way] for way in ways), key=lambda own: own.with_tags(_tags(flow)))
             basis = "its 'mtu' is" if flow.terms.mtu else "its present path passes"
-            return f"the link {link} has an MTU of {passes}, and {basis} {needed}"
+            text = f"the link {link} has an MTU of {mtu.plain}, and {basis} {needed}"
+            if for_tags := mtu.plain - mtu.with_tags(_tags(flow)):
+                text += f", which with its tags needs {needed + for_tags}"
+            return text
         return None
 
     def too_small_for(self, flow: Flow) -> str | None:
         """In words, a link of its own path that does not pass the `mtu` that it states."""
         return self.narrowing(flow, (), flow.path, is_return=False) if flow.terms.mtu else None
+
+    def shortfall_on_a_bypass(self, flow: Flow, bypass: Path) -> Shortfall | None:
+        """Where the largest packets that its path passes would be dropped."""
+        arcs = self._network.arcs_on(bypass)
+        tags = dict.fromkeys(arcs[:-1], _tags(flow) + 1) | {arcs[-1]: _tags(flow)}
+        return self._shortfall(tags, self._full_size(flow))
+
+    def shortfall_on_its_path(self, flow: Flow) -> Shortfall | None:
+        """Where a customer's frame of full size would be dropped, with any tag that it may keep."""
+        is_whole_port = flow.leg is not None and flow.leg.ingress.vlan is None
+        tags = dict.fromkeys(self._network.arcs_on(flow.path), _tags(flow) + is_whole_port)
+        return self._shortfall(tags, flow.terms.mtu or USUAL_MTU)
+
+    def _full_size(self, flow: Flow) -> int:
+        """A path that has been widened to make room for tags carries no larger packets for that."""
+        passed = self.needed(flow, flow.path)
+        is_widened = not flow.terms.mtu and USUAL_MTU < passed <= _LARGEST_FOR_TAGS
+        return USUAL_MTU if is_widened else passed
+
+    def _shortfall(self, tags: Mapping[Arc, int], size: int) -> Shortfall | None:
+        for arc, number in tags.items():
+            if (mtu := self.of.get(arc)) and (missing := size - mtu.with_tags(number)) > 0:
+                return Shortfall(self._network.link[arc], mtu.plain, mtu.plain + missing)
+        return None
 
     def _arcs(self, flow: Flow, path: Path) -> list[Arc]:
         """A circuit's two directions move together, so both count."""

@@ -109,7 +109,7 @@ class ObservedNetwork:
             self.port_changed(switch, port, up, now)
 
     def table_read(self, switch: str, number: int, listing: Listing, now: float) -> None:
-        table, listing = self.tables.of[switch], self.tables.with_ranges(switch, listing)
+        table, listing = self.tables.of[switch], self.tables.with_fragments_joined(switch, listing)
         was_current, was_known, foreign = table.current, table.known, table.foreign
         was_readable, was_stable = not table.unreadable, not table.losses.unstable
         if (differing := self.tables.listed(switch, number, listing, now)) is None:
@@ -145,7 +145,7 @@ class ObservedNetwork:
         if errors or self.refusals:
             added = [key for key, body in request.changes.items() if body is not None]
             self.refusals.accepted(switch, added)
-            errors = {**session.table.refused, **errors} if session.table.ranges else errors
+            errors = {**session.table.refused, **errors} if session.table.fragmented else errors
             self.refusals.note(switch, {key: errors[key] for key in added if key in errors}, now)
         if switch in self.unreachable or canary.installed != had_canary:
             self.probes.wake(switch, now)

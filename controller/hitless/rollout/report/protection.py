@@ -1,5 +1,7 @@
 """How well each flow is protected, by what the switches have confirmed."""
 
+from collections.abc import Mapping
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from hitless.model.flow import Flow
@@ -19,6 +21,12 @@ class Protection(NamedTuple):
     """Those whose failure it would not ride out, each with the cause."""
     bypasses: dict[Arc, Path]
     """For each of the others, the way that it would take round."""
+    too_narrow: str | None = None
+    """Why one of those would drop its largest packets."""
+
+    @property
+    def reason(self) -> str | None:
+        return "; ".join(filter(None, (*islice(self.exposed.values(), 1), self.too_narrow))) or None
 
     @property
     def level(self) -> Level:
@@ -28,7 +36,8 @@ class Protection(NamedTuple):
 
     def with_other(self, other: "Protection") -> "Protection":
         """For a circuit, from its two directions."""
-        return Protection(self.links + other.links, other.exposed | self.exposed, self.bypasses)
+        links, exposed = self.links + other.links, other.exposed | self.exposed
+        return Protection(links, exposed, self.bypasses, self.too_narrow or other.too_narrow)
 
 
 class Protections:
@@ -61,7 +70,14 @@ class Protections:
                 exposed |= {network.link[own]: why for own in crossed}
             else:
                 bypasses[arc] = self._book.of_flow[flow.name][arc].path
-        return Protection(links, exposed, bypasses)
+        return Protection(links, exposed, bypasses, self._why_too_narrow(flow, bypasses))
+
+    def _why_too_narrow(self, flow: Flow, bypasses: Mapping[Arc, Path]) -> str | None:
+        for arc, path in bypasses.items():
+            if shortfall := self._observed.mtus.shortfall_on_a_bypass(flow, path):
+                link = self._network.link[arc]
+                return f"its bypass round {link} would drop its largest packets, as {shortfall}"
+        return None
 
     def _why_exposed(self, flow: Flow, arc: Arc) -> str | None:
         bypass = self._book.of_flow.get(flow.name, {}).get(arc)

@@ -74,7 +74,9 @@ def _with_counts(engine: Engine, status: FlowStatus, now: float) -> FlowStatus:
         arc = engine.counters.loss.losing_arc(flow)
         where = f" on the link {engine.ledger.network.link[arc]}" if arc else ""
         notes.append(f"it loses {percent(loss)} of its packets{where}")
-    if why := engine.observed.mtus.too_small_for(flow):
+    if why := engine.counters.loss.why_unknown(flow.name, now):
+        notes.append(f"its loss is not known, as {why}")
+    if why := engine.observed.mtus.too_small_for(flow) or _why_too_narrow_a_bypass(engine, status):
         notes.append(f"it loses its largest packets, as {why}")
     if engine.policing.is_asked_for(flow):
         why = engine.policing.why_unpoliced(flow)
@@ -82,6 +84,15 @@ def _with_counts(engine: Engine, status: FlowStatus, now: float) -> FlowStatus:
         policed = why is None
     reason, delivered = "; ".join(filter(None, notes)), engine.rates.delivered(flow.name, now)
     return status._replace(reason=reason or None, delivered=delivered, loss=loss, policed=policed)
+
+
+def _why_too_narrow_a_bypass(engine: Engine, status: FlowStatus) -> str | None:
+    """Of those that it is on."""
+    book, mtus = engine.ledger.bypasses, engine.observed.mtus
+    bypasses = book.of_flow.get(status.flow.name, {}) if status.is_bypassed else {}
+    in_use = (own.path for arc, own in bypasses.items() if arc in book.in_use and own.path)
+    shortfalls = (mtus.shortfall_on_a_bypass(status.flow, path) for path in in_use)
+    return next(map(str, filter(None, shortfalls)), None)
 
 
 def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hitless.model.network import Arc, Link
 from hitless.rollout.counters import gaps
+from hitless.rollout.counters.paces import PROMPT
 from hitless.rollout.counters.watch import Watch
 from hitless.rollout.engine import Engine
 from hitless.rollout.rules.entries import Body, Rule
@@ -40,7 +41,8 @@ def has_seen_enough(engine: Engine, name: str, now: float) -> bool:
         return watch is None or now >= watch.since + _SHORTEST_LOOK
     if watch.readings[-1].at < watch.readings[0].at + _SHORTEST_LOOK:
         return False
-    samples = watch.samples(0, len(watch.arcs))
+    if not (samples := watch.samples(0, len(watch.arcs))):
+        return True
     sent, growth = samples[-1].sent - samples[0].sent, samples[-1].gap - samples[0].gap
     is_growing = growth > 1 and growth >= gaps.LEAST_SHARE * sent
     return not is_growing or bool(gaps.lost_share(samples))
@@ -57,8 +59,10 @@ def hops(engine: Engine, watch: Watch) -> list[Hop]:
         rate = policed = None
         if len(readings) > 1:
             old, new = readings[0], readings[-1]
-            octets = new.counts[number].octets - old.counts[number].octets
-            rate = round(8 * octets / (new.at - old.at))
+            before, after = old.counts[number].octets, new.counts[number].octets
+            is_prompt = (engine.rates.paces.of(switch) or 0) <= PROMPT
+            if before is not None and after is not None and is_prompt:
+                rate = round(8 * (after - before) / (new.at - old.at))
             policed = new.policed - old.policed if number == 0 else 0
         body, packets = (count.body, count.packets) if count else (None, None)
         ports = in_ports[number], out_ports[number]
@@ -74,13 +78,15 @@ def _with_link(hop: Hop, engine: Engine, watch: Watch, number: int) -> Hop:
     observed, arc = engine.observed, watch.arcs[number]
     samples = watch.samples(number, number + 1)
     hop = hop._replace(link=observed.network.link[arc], fault=hop.fault or _fault_of(engine, arc))
-    if len(samples) < 2:
-        return hop
-    share, recent = gaps.lost_share(samples), samples[-gaps.FEWEST_SAMPLES :]
     # A marker's time includes the way to one switch, and the way back from the other.
-    delays = sorted(sample.delay for sample in recent if sample.delay)
+    readings = list(watch.readings)[-gaps.FEWEST_SAMPLES :]
+    delays = sorted(filter(None, (reading.delays[number] for reading in readings)))
     ends = (observed.probes.round_trip(switch) for switch in observed.network.link[arc].ends)
     delay = max(delays[len(delays) // 2] - sum(ends) / 2, 0.0) if delays else None
+    is_idle = len(readings) > 1 and readings[0].counts == readings[-1].counts
+    if len(samples) < 2 and not is_idle:
+        return hop._replace(delay=delay)
+    share, recent = gaps.lost_share(samples), samples[-gaps.FEWEST_SAMPLES :]
     lost = max(recent[-1].gap - recent[0].gap, 0) if share else 0
     return hop._replace(lost=lost, loss=share, delay=delay)
 

@@ -17,7 +17,7 @@ FIRST_GROUP, GROUP_COUNT = 0x48690000, 0x10000
 METERS = range(0x4000, 0x8000)
 """Nor have meters."""
 VLAN_RANGE = "vlan_range"
-"""In a match, with the first and last VLAN in place of a value and a mask. See `ranges.py`."""
+"""In a match, with the first and last VLAN in place of a value and a mask. See `fragments.py`."""
 CONTROL_PRIORITY = 7
 """Of the rules that bring frames to the controller: low, to let other applications' win."""
 PROBE_PRIORITY = 0xFFFF
@@ -39,8 +39,8 @@ class Phase(IntEnum):
     GROUPS = auto()
     NEXT_HOPS = auto()
     RULES = auto()
-    OLD_RANGES = auto()
-    """A range that changes keeps its old rules until the new ones cover the VLANs that stay."""
+    OLD_FRAGMENTS = auto()
+    """A range that changes keeps its old fragments until the new ones cover the VLANs that stay."""
     OLD_NEXT_HOPS = auto()
     OLD_GROUPS = auto()
     OLD_INNER_GROUPS = auto()

@@ -12,12 +12,13 @@ make it another customer's there.
 """
 
 from collections.abc import Collection, Iterable, Iterator
+from itertools import product
 
 from hitless.model.circuit import UNTAGGED, End
 from hitless.model.match import CIRCUIT_PRIORITY, Match
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import EDGE_PRIORITY, INNER_TAG_PRIORITY, arriving
-from hitless.rollout.rules.ranges import fragments
+from hitless.rollout.rules.fragments import ON_VLAN_0, fragments
 
 STRAY_PRIORITY = CIRCUIT_PRIORITY - 1
 _TAG_TYPES = 0x8100, 0x88A8
@@ -37,8 +38,12 @@ def end_guards(end: End, far_end: End, delivered: Collection[Match]) -> Iterator
         for match in delivered if end.vlan else ():
             if shared := _narrowed(match, rule.match[1:]):
                 yield Rule(STRAY_PRIORITY, shared)
-    for kind in _TAG_TYPES if end.vlan and far_end.vlan == UNTAGGED else ():
-        yield Rule(INNER_TAG_PRIORITY, (("eth_type", kind, 0xFFFF), *arriving(end)))
+    tagged = [arriving(end)] if end.vlan else []
+    if end.vlan == UNTAGGED:
+        tagged = [arriving(End(end.switch, end.port)) + ON_VLAN_0]
+        yield Rule(STRAY_PRIORITY, tagged[0])
+    for kind, match in product(_TAG_TYPES, tagged if far_end.vlan == UNTAGGED else ()):
+        yield Rule(INNER_TAG_PRIORITY, (("eth_type", kind, 0xFFFF), *match))
 
 
 def _narrowed(match: Match, vlan: Match) -> Match:

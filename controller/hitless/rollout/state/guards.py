@@ -10,8 +10,8 @@ from hitless.model.network import LOCAL, Network
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import DROP, Entry, Key, Rule
 from hitless.rollout.rules.flows import on_vlan
+from hitless.rollout.rules.fragments import cover
 from hitless.rollout.rules.isolation import STRAY_PRIORITY, end_guards, tag_guards
-from hitless.rollout.rules.ranges import cover
 
 _TELLTALE_RULES = 3
 """A change of masks that was cut short leaves fewer rules for single tags than this."""

@@ -1,6 +1,6 @@
 """The books: what was asked for, where each flow last stood, and the bandwidth set aside."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Container, Iterable, Mapping, Set
 from copy import copy
 from dataclasses import replace
 from itertools import chain
@@ -35,6 +35,8 @@ class Ledger:
         """The circuits whose two directions were left on different links."""
         self.bypassing: dict[str, list[Arc]] = {}
         """For each flow that may be going round a failed link, the arcs that this adds."""
+        self.moving: Container[str] = ()
+        """The flows that jobs hold."""
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job can add, and what bypasses carry."""
         self.matches = MatchIndex()
@@ -108,8 +110,14 @@ class Ledger:
         return placement.arcs + round_failures if round_failures else placement.arcs
 
     def book_bypasses(self) -> None:
-        """Count each flow on the bypasses that are in use, and on no others."""
+        """Count each flow on the bypasses that are in use, and on no others.
+
+        A moving flow stays booked on those that it has left, as its job may count on that room.
+        """
         bypassing = {n: arcs for n, arcs in self.bypasses.arcs_in_use().items() if n in self.flows}
+        for name in filter(self.moving.__contains__, self.bypassing):
+            own = bypassing.setdefault(name, [])
+            own += [arc for arc in self.bypassing[name] if arc not in own]
         if bypassing == self.bypassing:
             return
         for sign, by_flow in ((-1, self.bypassing), (1, bypassing)):

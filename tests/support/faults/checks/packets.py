@@ -5,9 +5,10 @@ tells the plane the few cases in which a flow may stop.
 """
 
 from hitless.lab.dataplane import Place
-from hitless.lab.flow_table import is_control, table_of
+from hitless.lab.flow_table import GROUPS, is_control, table_of
 from hitless.model.match import CIRCUIT_PRIORITY
 from tests.support.faults.orders import service_of
+from tests.support.faults.rest import log
 from tests.support.faults.world import TIMEOUT
 
 _TRUSTED = "up", "unknown"
@@ -60,10 +61,13 @@ class Packets:
         if is_control(key[1]):
             plane.set(switch, key, entry)
             return
+        log.debug("%s sets %s to %s", switch, key, entry and entry[::2])
         is_rule = table_of(key) == 0
         delivered = [n for n in plane.arriving if plane.is_delivered(n)] if plane.dead else []
         if is_rule and entry is None:
             self._excuse_removal(switch, key, sent_at)
+        if table_of(key) == GROUPS:
+            self._excuse_failing_over(switch)
         plane.set(switch, key, entry)
         if is_rule and delivered:
             run.check(no_flow_is_turned_onto_a_dead_link, delivered, switch, self, sent_at)
@@ -71,6 +75,13 @@ class Packets:
         if is_rule and key[0] >= CIRCUIT_PRIORITY - 1 and not only_drops:
             run.orders.follow_moved_ends()
             run.check(no_frame_reaches_another_customer)
+
+    def _excuse_failing_over(self, switch):
+        """A flow counts as down there while its link is called down, though that works again."""
+        plane = self._plane
+        for name, way in plane.ways.items():
+            if any(arc[0] == switch for arc in plane.written_off.intersection(way)):
+                plane.arriving.discard(name)
 
     def _excuse_removal(self, switch, key, sent_at):
         """A flow may lose its first rule to a request that was under way when that was sent."""

@@ -49,13 +49,18 @@ class Alternatives:
         return bool(constraints.captured([flow]) or observed.captures.captured(flow, flow.path))
 
     def load(self, name: str, more: Load | None = None) -> Load:
-        """With the worst case of every job under way. There is always room where the flow is."""
+        """With the worst case of every job under way. There is always room on the flow's path.
+
+        A bypass that overloads a link does so only until the repair, so there it may lack room.
+        """
         ledger, load = self._ledger, dict(self._ledger.load)
         for arc, rate in (more or {}).items():
             load[arc] += rate
         for placement in filter(None, map(ledger.placement, ledger.together([name]))):
+            for arc in placement.arcs:
+                load[arc] = min(load[arc], ledger.network.capacity[arc])
             for arc in set(ledger.booked_arcs(placement)):
-                load[arc] = min(load[arc], ledger.network.capacity[arc]) - placement.flow.demand
+                load[arc] -= placement.flow.demand
         return load
 
     def path_for(self, name: str, load: Load | None, beyond_doubt: bool = False) -> Path:

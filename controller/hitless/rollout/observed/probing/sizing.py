@@ -13,7 +13,7 @@ from hitless.model.match import PROBE, VLAN_PRESENT
 from hitless.model.network import Arc, Network
 from hitless.model.terms import LARGEST_MTU
 from hitless.rollout.observed.links import Port
-from hitless.rollout.observed.mtus import TAG_BYTES, Mtu, Mtus
+from hitless.rollout.observed.mtus import TAG_BYTES, USUAL_MTU, Mtu, Mtus
 from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Pacer
 from hitless.rollout.observed.probing.routes import Routes
@@ -22,7 +22,7 @@ from hitless.rollout.rules.probes import MARKER_SOURCE, MARKER_TARGET
 from hitless.rollout.timers import Timers
 
 _HEADERS = ("eth_dst", MARKER_TARGET), ("eth_src", MARKER_SOURCE), ("eth_type", PROBE)
-_SMALLEST, _USUAL = 46, 1500
+_SMALLEST = 46
 _SHORTEST_PERIOD, _ROUTINE_A_SECOND = 10.0, 10
 _NARROW_PERIOD = 3.0
 _WIDE_PERIOD = 600.0
@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
 
 def _search(known: Mtu | None, looks_higher: bool) -> Generator[_Trial, bool, Mtu]:
     """Yields each trial, and is told whether its frame has passed."""
-    expected = known.plain if known else _USUAL
+    expected = known.plain if known else USUAL_MTU
     passing, failing = _SMALLEST, LARGEST_MTU + 1
     if not (yield _Trial(expected, tries=8)):
         failing = expected
@@ -157,7 +157,7 @@ class Sizing:
 
     def _is_narrow(self, arc: Arc) -> bool:
         known = self._mtus.of.get(arc)
-        return known is None or known.plain < max(self._mtus.widest, _USUAL)
+        return known is None or known.plain < max(self._mtus.widest, USUAL_MTU)
 
     @property
     def wake_at(self) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.rules.entries import Body, Key, Phase
-from hitless.rollout.rules.ranges import is_range, split
+from hitless.rollout.rules.fragments import has_fragments, split
 
 
 class Write(NamedTuple):
@@ -18,10 +18,10 @@ class Write(NamedTuple):
     def batches(self) -> list[list[tuple[Key, Body | None]]]:
         """The changes in their order of writing, with a barrier between each batch and the next."""
         found: dict[Phase, list[tuple[Key, Body | None]]] = {}
-        has_ranges = any(map(is_range, self.changes))
-        for key, body in (split(self.changes) if has_ranges else self.changes).items():
-            is_old_range = has_ranges and body is None and key.phase(body) == Phase.RULES
-            phase = Phase.OLD_RANGES if is_old_range else key.phase(body)
+        is_split = any(map(has_fragments, self.changes))
+        for key, body in (split(self.changes) if is_split else self.changes).items():
+            is_old_fragment = is_split and body is None and key.phase(body) == Phase.RULES
+            phase = Phase.OLD_FRAGMENTS if is_old_fragment else key.phase(body)
             found.setdefault(phase, []).append((key, body))
         return [found[phase] for phase in sorted(found)]
 

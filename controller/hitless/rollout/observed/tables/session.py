@@ -13,8 +13,8 @@ from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Writ
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key, Meter, Metered, Rule
+from hitless.rollout.rules.fragments import joined, split
 from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH, is_control
-from hitless.rollout.rules.ranges import joined, split
 from hitless.rollout.settings import Settings
 
 _SECONDS_PER_RULE = 0.002
@@ -81,7 +81,7 @@ class Session:
             self.request, size = table.start_write(keys, token(), now), len(keys)
         elif overdue or to_read or not table.current or now >= self.audit_at:
             read = self._read(now)
-            if read.only and table.ranges:
+            if read.only and table.fragmented:
                 read = read._replace(only=tuple(split(dict.fromkeys(read.only))))
             self.request = read._replace(other_kinds=self._needs_other_kinds(read))
             size = len(table.wanted)
@@ -122,7 +122,7 @@ class Session:
         return not table.besides_rules.isdisjoint(table.unread)
 
     def _is_worth_counting(self, foreign: bool) -> bool:
-        if not self._can_count or self._count_differs or self.table.ranges:
+        if not self._can_count or self._count_differs or self.table.fragmented:
             return False
         if foreign and self.table.foreign:
             return False  # A count cannot show that one of those rules has changed.
@@ -181,9 +181,11 @@ class Session:
         return differing
 
     def _asked_for(self, only: tuple[Key, ...]) -> Iterable[Key]:
-        """With each range in place of its fragments."""
+        """With each rule in place of its fragments."""
         return (
-            joined(dict.fromkeys(only, UNKNOWN), self.table.ranges) if self.table.ranges else only
+            joined(dict.fromkeys(only, UNKNOWN), self.table.fragmented)
+            if self.table.fragmented
+            else only
         )
 
     def _is_made_anew(self, key: Key, held: Body | None) -> bool:

@@ -26,8 +26,8 @@ from hitless.rollout.rules.entries import (
     label_in,
     meter_in,
 )
+from hitless.rollout.rules.fragments import fragments, has_fragments, joined
 from hitless.rollout.rules.probes import ON_EVERY_SWITCH
-from hitless.rollout.rules.ranges import fragments, is_range, joined
 from hitless.rollout.settings import Settings
 
 TAKEN = "another application has a rule with the same match and priority"
@@ -61,8 +61,8 @@ class Table:
         """Rules that were found here and are left alone, as their flows are to be installed."""
         self.besides_rules: set[Key] = set()
         """The entries of other kinds that are wanted, or may be held."""
-        self.ranges: dict[Rule, None] = {}
-        """The rules for ranges of VLANs that are wanted, or may be held."""
+        self.fragmented: dict[Rule, None] = {}
+        """The rules with fragments that are wanted, or may be held."""
         self.foreign = ForeignRules()
         self.canary = Canary(settings.timeout)
         self.losses = Losses()
@@ -165,8 +165,8 @@ class Table:
     def want(self, key: Key, body: Body | None) -> None:
         held = self.differing.get(key, self.wanted.get(key))
         self.recalled.discard(key)
-        if isinstance(key, Rule) and is_range(key):
-            self.ranges[key] = None
+        if isinstance(key, Rule) and has_fragments(key):
+            self.fragmented[key] = None
         if not isinstance(key, Rule):
             self.besides_rules.add(key)
         elif self._relabelled or body != action_in(body) or held != action_in(held):
@@ -274,7 +274,7 @@ class Table:
         """Take the barrier reply, with the errors before it. False if it was only the canary's."""
         if self._probing:
             self.canary.written(write.changes.keys(), errors, now)
-        for rule in self.ranges.keys() & self._held_before.keys() if errors else ():
+        for rule in self.fragmented.keys() & self._held_before.keys() if errors else ():
             # Some of its fragments may have been accepted.
             if error := next(filter(None, map(errors.get, fragments(rule))), None):
                 errors, self._held_before[rule] = {**errors, rule: error}, UNKNOWN
@@ -305,12 +305,16 @@ class Table:
 
     # Reading
 
-    def with_ranges(self, held: Mapping[Key, Body], spared: Set[Key]) -> Mapping[Key, Body]:
-        """A listing in which each range's fragments are one rule."""
+    def with_fragments_joined(
+        self, held: Mapping[Key, Body], spared: Set[Key]
+    ) -> Mapping[Key, Body]:
+        """A listing in which each rule's fragments are joined."""
         known = self.wanted.keys(), self.differing.keys(), self.unread.keys()
-        self.ranges = {rule: None for rule in self.ranges if any(rule in keys for keys in known)}
-        ranges = sorted(self.ranges, key=lambda rule: rule not in self.wanted)
-        ranges += (key for key in spared if isinstance(key, Rule) and is_range(key))
+        self.fragmented = {
+            rule: None for rule in self.fragmented if any(rule in keys for keys in known)
+        }
+        ranges = sorted(self.fragmented, key=lambda rule: rule not in self.wanted)
+        ranges += (key for key in spared if isinstance(key, Rule) and has_fragments(key))
         return joined(held, ranges) if ranges else held
 
     def suspects(self, held: Mapping[Key, Body], spared: Set[Key]) -> Collection[Key]:

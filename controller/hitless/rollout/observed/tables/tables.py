@@ -7,7 +7,7 @@ from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.observed.tables.session import Session
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.entries import UNKNOWN, Body, Key
-from hitless.rollout.rules.ranges import is_range
+from hitless.rollout.rules.fragments import has_fragments
 from hitless.rollout.settings import Settings
 from hitless.rollout.timers import Timers
 
@@ -33,7 +33,7 @@ class Tables:
         self._timers = Timers[str]()
         self._stirred: dict[str, None] = {}
         self._spared: set[Key] = set()
-        self._spared_ranges: set[Key] = set()
+        self._spared_fragmented: set[Key] = set()
         self._left_alone: dict[Key, dict[str, None]] = {}
 
     def stir(self, switch: str) -> Session:
@@ -60,12 +60,12 @@ class Tables:
     def spare(self, key: Key) -> None:
         """Leave this rule wherever it is found, as its flow may be using it."""
         self._spared.add(key)
-        self._spared_ranges.update(filter(is_range, [key]))
+        self._spared_fragmented.update(filter(has_fragments, [key]))
 
     def unspare(self, key: Key) -> None:
         """Have the rule removed wherever it was found and is not wanted."""
         self._spared.discard(key)
-        self._spared_ranges.discard(key)
+        self._spared_fragmented.discard(key)
         for switch in self._left_alone.pop(key, ()):
             table = self.stir(switch).table
             table.spared.pop(key, None)
@@ -73,8 +73,10 @@ class Tables:
                 table.want(key, None)
                 table.differing.setdefault(key, UNKNOWN)
 
-    def with_ranges(self, switch: str, listing: Listing) -> Listing:
-        return listing._replace(ours=self.of[switch].with_ranges(listing.ours, self._spared_ranges))
+    def with_fragments_joined(self, switch: str, listing: Listing) -> Listing:
+        return listing._replace(
+            ours=self.of[switch].with_fragments_joined(listing.ours, self._spared_fragmented)
+        )
 
     def listed(self, switch: str, number: int, listing: Listing, now: float) -> list[Key] | None:
         """As `Session.listed`."""
