@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from hitless.lab.counts import NO_COUNT
 from hitless.rollout import events
 from hitless.rollout.counters.readings import CountRules, MeterCount, RuleCount
 from hitless.rollout.rules.entries import Meter
@@ -23,10 +24,15 @@ class Counters:
         if request.meters:
             numbers = [key.number for key in switch.accepted if isinstance(key, Meter)]
             meters = switch.counts.of_meters(numbers, self.now).items()
-            counts = {Meter(number): MeterCount(*own) for number, own in meters}
+            counts = {Meter(n): None if NO_COUNT in own else MeterCount(*own) for n, own in meters}
             self.tell(name, switch.connection, events.MetersCounted(name, counts))
         held = (rule for rule in dict.fromkeys(request.rules) if rule in switch.accepted)
         counts = [
-            RuleCount(r, switch.accepted[r], *switch.counts.of_rule(r, self.now)) for r in held
+            RuleCount(r, switch.accepted[r], *map(_known, switch.counts.of_rule(r, self.now)))
+            for r in held
         ]
         self.tell(name, switch.connection, events.RulesCounted(name, request.token, counts))
+
+
+def _known(count):
+    return None if count == NO_COUNT else count

@@ -25,7 +25,11 @@ class ScriptedSwitch(Switch):
         self.name, self._world = name, world
         self.refuse, self.refuses_probe_rules, self.received = lambda _: False, False, []
         self.online = self.returns_packets = True
-        self.edge_ports, self.lagging, self.counts = {}, deque(), Counts(name, world.plane)
+        self.edge_ports, self.lagging, self.counts = (
+            {},
+            deque(),
+            Counts(name, world.plane, lambda: self.quirks),
+        )
 
     @property
     def silent(self):

@@ -22,10 +22,11 @@ from hitless.rollout.observed.probing.markers import Marker
 from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
-from hitless.rollout.observed.tables.requests import Counts, Listing, Read
+from hitless.rollout.observed.tables.requests import Counts, Features, Listing, Read
 from hitless.rollout.observer import Observer
 from hitless.rollout.rules.entries import (
     DROP,
+    Band,
     Buckets,
     Group,
     Meter,
@@ -266,6 +267,8 @@ class World(Links, Observer):
         if port is not None and (why := self._why_invalid(switch, rule, port)):
             errors[rule] = why
             return
+        if isinstance(port, Band):
+            port = Band(*switch.quirks.rounded(port))
         if isinstance(rule, Meter) and port is None:
             for user in [k for k, body in switch.accepted.items() if meter_in(body) == rule]:
                 self._accept(name, token, sent_at, user, None)
@@ -284,6 +287,10 @@ class World(Links, Observer):
             return "no groups"
         if isinstance(key, Meter) and not switch.quirks.has_meters:
             return "no meters"
+        if isinstance(key, Group) and key.number > switch.quirks.most_groups:
+            return "no such group id"
+        if isinstance(key, Meter) and key.number > switch.quirks.most_meters:
+            return "no such meter id"
         if meter_in(body) and meter_in(body) not in switch.accepted:
             return "no such meter"
         is_in_second = isinstance(key, NextHop) or label_in(body)
@@ -319,7 +326,11 @@ class World(Links, Observer):
         elif isinstance(command, Read):
             if command.ports:
                 self.tell(name, connection, events.PortsListed(name, self.ports_of(name)))
-            listing = self.listing(command)
+            quirks, listing = self.switches[name].quirks, self.listing(command)
+            if command.features and quirks.tells_features == "yes":
+                listing = listing._replace(
+                    features=Features(quirks.most_groups, quirks.most_meters)
+                )
             self.tell(name, connection, events.TableListed(name, command.token, listing))
         elif not isinstance(command, CountPort):
             for _ in range(1 + (self.rng.random() < 0.05)):

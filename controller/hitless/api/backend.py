@@ -1,6 +1,6 @@
 """What the REST routes need of the controller that they run in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Protocol, TypeVar
 
 from hitless.model.network import Host
@@ -9,7 +9,9 @@ from hitless.planning.paths.drains import Proposal
 from hitless.rollout.engine import Engine
 from hitless.rollout.events import Event, Order
 from hitless.rollout.intent.jobs import Job, Request
+from hitless.rollout.observed.tables.requests import Trial
 from hitless.rollout.records import Journal
+from hitless.rollout.rules.entries import Body, Key
 from hitless.rollout.work import Task
 from hitless.store.lease import Standing
 
@@ -54,6 +56,9 @@ class Backend(Protocol):
 
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         """The job's record once the condition holds, or as it is when the time or term is up."""
+
+    def try_out(self, switch: str, entries: Mapping[Key, Body]) -> Trial | None:
+        """Write, list and delete these. None if the switch does not answer."""
 
     def plan(self, task: Task) -> Proposal: ...
 

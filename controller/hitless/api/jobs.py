@@ -64,9 +64,8 @@ def outcome(controller: Backend, job: Job, wait: bool) -> Job:
 
     def at_rest(job: Job) -> bool:
         if job.state != "queued" or not job.reason:
-            held_since.clear()
             return job.state in (*ENDED, "stalled")
-        # Held up by a fault, which may last for days.
+        # Held up by a fault, which may last for days. Between whiles it may wait for other work.
         held_since.append(controller.now())
         return held_since[-1] - held_since[0] > controller.engine.settings.timeout + 1
 

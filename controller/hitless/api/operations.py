@@ -1,14 +1,17 @@
-"""The REST routes for maintenance windows, going home and the history."""
+"""The REST routes for maintenance windows, going home, the history and checking a switch."""
 
 from dataclasses import replace
 
 from flask import Response, current_app, jsonify
 from flask import request as http_request
 
-from hitless.api import events, flows, inputs, jobs, schemas, windows
+from hitless.api import events, flows, inputs, jobs, schemas, views, windows
 from hitless.api.access import Access
 from hitless.api.problems import documented
 from hitless.api.routes import JOB, backend, choose_paths, is_dry_run, json_list, list_of, v1
+from hitless.formats.schema import unknown
+from hitless.model.errors import NotFound
+from hitless.rollout.report.check import Check
 
 __all__ = ["v1"]
 _WINDOW = {200: schemas.Window, **documented(409)}
@@ -70,3 +73,15 @@ def list_events(query: inputs.EventsQuery) -> Response:
     access: Access = current_app.extensions["access"]
     authorization = http_request.headers.get("Authorization", "")
     return events.stream(backend(), query.flow, lambda: bool(access.holder(authorization)))
+
+
+@v1.get("/switches/<path:name>/check", responses={200: schemas.Check})
+def check_switch(path: inputs.FlowPath) -> Response:
+    """What a switch can do for Hitless, and the cure for what it cannot. No traffic is disturbed"""
+    controller = backend()
+    if path.name not in (switches := controller.engine.ledger.network.switches):
+        raise NotFound(unknown("switch", path.name, switches))
+    check = Check(controller.engine, path.name)
+    trial = controller.try_out(path.name, check.entries)
+    findings = check.findings(trial, has_standby=controller.standing.term > 0)
+    return jsonify(switch=path.name, findings=list(map(views.finding, findings)))

@@ -46,6 +46,19 @@ class Switch(BaseModel):
     )
 
 
+class Finding(BaseModel):
+    need: str
+    ok: bool | None = Field(description="Null where it is not known.")
+    purpose: str = Field(alias="for")
+    in_use: bool = Field(description="Whether the network as it runs now has that need.")
+    advice: str | None
+
+
+class Check(BaseModel):
+    switch: str
+    findings: list[Finding]
+
+
 class Link(BaseModel):
     name: str | None = Field(None, description="Present if it has one.")
     ends: Pair

@@ -17,6 +17,7 @@ from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Job
 from hitless.rollout.intent.services import Service
 from hitless.rollout.report import status
+from hitless.rollout.report.check import Finding
 from hitless.rollout.report.forecast import forecast
 from hitless.rollout.report.protection import Protection
 
@@ -49,6 +50,16 @@ def switches(controller: Backend) -> list[Json]:
         }
         for name, switch in engine.ledger.network.switches.items()
     ]
+
+
+def finding(found: Finding) -> Json:
+    return {
+        "need": found.need,
+        "ok": found.ok,
+        "for": found.purpose,
+        "in_use": found.is_in_use,
+        "advice": found.advice,
+    }
 
 
 def links(controller: Backend) -> list[Json]:

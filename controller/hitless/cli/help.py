@@ -10,6 +10,7 @@ _OPTION_GROUPS = {
     "Planning": "time-limit method overload detours rates max-moves",
     "Rounds": "confirm settle queue-delay",
     "Faults": "heal protect police hold-down revert timeout audit",
+    "Switches": "meter-ids group-ids",
     "Listening": "openflow rest advertise token tokens",
     "TLS": "rest-cert rest-key openflow-cert openflow-key openflow-ca",
     "Adding flows": "flows seed demands scale",

@@ -13,6 +13,7 @@ import typer
 from hitless import __version__
 from hitless.cli import (
     cancel,
+    check,
     copy_state,
     demo,
     discover,
@@ -51,7 +52,7 @@ for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
     "Plan offline": (plan, verify, failures),
-    "Run the controller": (serve, status, trace, events, copy_state),
+    "Run the controller": (serve, status, check, trace, events, copy_state),
     "Move flows": (reroute, drain, rebalance, revert, cancel),
 }.items():
     for module in modules:

@@ -4,16 +4,21 @@ import gc
 import logging
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from hitless.cli import options as o
-from hitless.formats.values import parse_duration
+from hitless.formats.values import parse_duration, parse_ids
 from hitless.model.errors import ScenarioError, quote
 
 if TYPE_CHECKING:
     from hitless.store.location import DatabaseUrl
 
 log = logging.getLogger("hitless")
+
+
+def _ids_option(kind: str, usual: str) -> Any:
+    text = f"The {kind} ids that Hitless may own. [default: {usual}, or lower if a switch says so]"
+    return o.option(f"--{kind}-ids", text, "FIRST-LAST")
 
 
 def command(
@@ -80,6 +85,8 @@ def command(
     audit: Annotated[
         str, o.option("--audit", "The time between checks of each table.", "TIME")
     ] = "10s",
+    meter_ids: Annotated[str | None, _ids_option("meter", "16384-32767")] = None,
+    group_ids: Annotated[str | None, _ids_option("group", "0x48690000-0x4869ffff")] = None,
     rest_cert: Annotated[
         Path | None, o.option("--rest-cert", "Serve REST over TLS.", "PEM")
     ] = None,
@@ -119,6 +126,8 @@ def command(
         police=police,
         revert=None if revert is None else o.read("--revert", parse_duration, revert),
         queue_delay=o.read("--queue-delay", parse_duration, queue_delay),
+        meter_ids=None if meter_ids is None else o.read("--meter-ids", parse_ids, meter_ids),
+        group_ids=None if group_ids is None else o.read("--group-ids", parse_ids, group_ids),
     )
     addresses = o.read("--openflow", parse_address, openflow), o.read("--rest", parse_address, rest)
     place = o.read("--state", parse_location, state) if state else default_path(file)

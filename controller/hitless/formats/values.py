@@ -28,6 +28,7 @@ MAX_TEXT = 1000
 _PREFIX = {"": 0, "k": 3, "m": 6, "g": 9, "t": 12}
 _SECONDS = {"s": 0, "sec": 0, "ms": -3, "msec": -3, "us": -6, "µs": -6, "μs": -6}
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_LARGEST_ID = 0xFFFF0000
 
 
 def parse_name(value: object) -> str:
@@ -255,3 +256,16 @@ def _quantity(value: object, what: str, cure: str) -> tuple[Decimal, str]:
     if Decimal(parts[1]) < 0:
         raise ScenarioError(f"{quote(value)} is negative. Give {what} of zero or more")
     return abs(Decimal(parts[1])), parts[2]
+
+
+def parse_ids(text: str) -> range:
+    """The ids of groups or meters, as 1-2046 or 0x100-0x1ff."""
+    try:
+        ends = [end.strip().lower() for end in re.split(r"[-–]|\.\.", text)]
+        first, last = (int(end, 16 if end.startswith("0x") else 10) for end in ends)
+    except ValueError:
+        raise ScenarioError(f"{quote(text)} is not a range of ids. Write it as 1-2046") from None
+    if not 1 <= first <= last <= _LARGEST_ID:
+        cure = f"Give the lower id first, and keep both from 1 to {_LARGEST_ID:#x}"
+        raise ScenarioError(f"{quote(text)} is not a usable range. {cure}")
+    return range(first, last + 1)

@@ -161,7 +161,9 @@ class DataPlane:
         entering = self.tables[first.switch].matching(_packet(first, _fields(flow)))
         if meter := entering and self.meter_at(first.switch, entering):
             rate = min(rate, meter[1])
-        for arc in takewhile(lambda arc: arc[0] != switch, self.ways[flow.name]):
+        step = self._left_at[flow.name].get(switch)  # A bypass may pass the switch before that.
+        leaving = step and self._arc(step.out)
+        for arc in takewhile(lambda arc: arc != leaving, self.ways[flow.name]):
             rate *= 0 if arc in self.dead else 1 - self.losing.get(arc, 0)
         return rate
 

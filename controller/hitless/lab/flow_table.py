@@ -92,7 +92,10 @@ class FlowTable:
         while entry and entry.port is None and entry.rewrites:
             tags, (what, value) = entry.retagged(tags), entry.rewrites[-1]
             if what == "metadata":
-                entry, metadata = self.lookup({"in_port": in_port, "metadata": value}), value
+                entry, metadata = (
+                    self.lookup({**fields, "in_port": in_port, "metadata": value}),
+                    value,
+                )
             else:
                 entry = self._bucket(value) if what == "group" else None
         if entry is None or entry.port is None or entry.port == in_port:

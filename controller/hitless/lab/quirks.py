@@ -1,9 +1,10 @@
 """Odd behaviours that real OpenFlow switches have shown, for a simulated one to copy."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from hitless.lab import wire
 from hitless.lab.flow_table import Key
 from hitless.model.match import FULL, Match
 
@@ -28,6 +29,20 @@ class Quirks:
     has_groups: bool = True
     has_meters: bool = True
     has_second_table: bool = True
+    tells_features: Literal["yes", "refuses", "ignores"] = "yes"
+    most_groups: int = 0xFFFFFF00
+    most_meters: int = 0xFFFF0000
+    """With `most_groups`, the highest id that it takes."""
+    most_rules: int = 1_000_000
+    """As it reports. It takes more all the same."""
+    meter_step: int = 1
+    """It rounds a meter's rate and burst up to a multiple of this."""
+    counter_pace: float = 0.0
+    """It renews its counters only every so many seconds."""
+    lacks_counters: Collection[Literal["packets", "bytes", "meters"]] = ()
+    """It answers all ones for these."""
+    merges_segments: int = 1
+    """It counts so many packets as one, as with segmentation offload."""
     local_name: str = ""
     """The name of its LOCAL port, which it lists only if this is set."""
 
@@ -36,6 +51,17 @@ class Quirks:
         if was_up or not up:
             return up
         return {"true": True, "stale": False, "nothing": None}[self.on_port_up]
+
+    def rounded(self, band: tuple[int, int]) -> tuple[int, int]:
+        rate, burst = (amount + -amount % self.meter_step for amount in band)
+        return rate, burst
+
+    def features(self, kind: int) -> list[bytes]:
+        if kind == wire.GROUP_FEATURES:
+            return [wire.group_features(self.most_groups * self.has_groups)]
+        if kind == wire.METER_FEATURES:
+            return [wire.meter_features(self.most_meters * self.has_meters)]
+        return [wire.table_features(n, self.most_rules) for n in range(1 + self.has_second_table)]
 
     def refuses(self, match: Match) -> bool:
         is_for_neighbours = any(name == "icmpv6_type" for name, _, _ in match)

@@ -32,6 +32,7 @@ _TABLE_FULL, _BAD_COMMAND, _BAD_FIELD, _BAD_PORT = (5, 1), (5, 6), (4, 6), (2, 4
 _BAD_TYPE, _BAD_TABLE, _BAD_GROUP = (1, 1), (5, 2), (2, 9)
 _GROUP_EXISTS, _UNKNOWN_GROUP = (6, 0), (6, 8)
 _METER_EXISTS, _UNKNOWN_METER = (12, 1), (12, 3)
+_INVALID_GROUP, _INVALID_METER = (6, 1), (12, 2)
 _IS_SLAVE, _STALE, _NO_ROLES = (1, 10), (11, 0), (11, 1)
 
 _Error = tuple[int, int]
@@ -68,7 +69,7 @@ class SimulatedSwitch:
         self.received: list[FlowMod] = []
         self.packets_in = Counter[int]()
         self.listings = self.markers_in = 0
-        self._counts = Counts(name, plane)
+        self._counts = Counts(name, plane, lambda: self.quirks)
         self._lagging: deque[tuple[Key, Entry | None]] = deque()
         self.roles: dict[asyncio.StreamWriter, int] = {}
         """Each open connection, with its controller's role."""
@@ -184,6 +185,8 @@ class SimulatedSwitch:
         if mod.command == wire.DELETE_GROUP:
             self._delete_with_users(key)
             return None
+        if mod.number > self.quirks.most_groups:
+            return _INVALID_GROUP
         if (key in accepted) != (mod.command == wire.MODIFY_GROUP):
             return _GROUP_EXISTS if key in accepted else _UNKNOWN_GROUP
         if any(self._lacks_group(bucket.rewrites) for bucket in mod.buckets):
@@ -195,10 +198,12 @@ class SimulatedSwitch:
         key = meter_key(number)
         if command == wire.DELETE_METER:
             self._delete_with_users(key)
+        elif number > self.quirks.most_meters:
+            return _INVALID_METER
         elif (key in self._accepted()) != (command == wire.MODIFY_METER):
             return _UNKNOWN_METER if command == wire.MODIFY_METER else _METER_EXISTS
         else:
-            self._set(key, Entry(None, band=band))
+            self._set(key, Entry(None, band=self.quirks.rounded(band)))
         return None
 
     def _delete_with_users(self, key: Key) -> None:
@@ -291,7 +296,12 @@ class SimulatedSwitch:
 
     def _statistics(self, xid: int, body: bytes) -> bytes:
         asked = int.from_bytes(body[:2])
-        if asked == wire.PORT_DESC:
+        if asked in wire.FEATURES and self.quirks.tells_features != "yes":
+            refuses = self.quirks.tells_features == "refuses"
+            return _error(_BAD_TYPE, wire.MULTIPART_REQUEST, xid, body) if refuses else b""
+        if asked in wire.FEATURES:
+            entries = self.quirks.features(asked)
+        elif asked == wire.PORT_DESC:
             entries = [self._port(number) for number in self.ports]
             if self.quirks.local_name:
                 entries.append(wire.port(wire.LOCAL, True, 0, self.quirks.local_name.encode()))
@@ -348,7 +358,7 @@ class SimulatedSwitch:
                 *key, entry.port, entry.cookie, entry.rewrites, self.verbose_masks
             )
             counts = self._counts.of_rule(key, now) if self._plane.paths else (0, 0)
-            entries.append(wire.with_counts(listed, *counts) if counts[1] else listed)
+            entries.append(wire.with_counts(listed, *counts) if any(counts) else listed)
         return entries
 
     def _meters(self, with_counts: bool) -> list[bytes]:

@@ -19,6 +19,7 @@ MODIFY_GROUP, DELETE_GROUP = MODIFY_METER, DELETE_METER = 1, 2
 SELECT, FAST_FAILOVER = 1, 3
 AGGREGATE, PORT_STATS, GROUP_DESC, PORT_DESC = 2, 4, 7, 13
 METER_STATS, METER_CONFIG = 9, 10
+GROUP_FEATURES, METER_FEATURES, TABLE_FEATURES = FEATURES = 8, 11, 12
 IN_PORT, TABLE, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 
 _HEADER = struct.Struct("!BBHI")
@@ -135,6 +136,20 @@ def meter_config(number: int, band: tuple[int, int]) -> bytes:
 
 def meter_stats(number: int, counts: tuple[int, ...]) -> bytes:
     return struct.pack("!IH10xQQ8xQQ", number, 56, *counts)
+
+
+def group_features(most: int) -> bytes:
+    all_four_types = 0b1111
+    return struct.pack("!II4I16x", all_four_types, 0, *[most] * 4)
+
+
+def meter_features(most: int) -> bytes:
+    dropping, in_kilobits_with_burst_and_counts = 0b10, 0b1101
+    return struct.pack("!IIIBB2x", most, dropping, in_kilobits_with_burst_and_counts, 1, 0)
+
+
+def table_features(table: int, most: int) -> bytes:
+    return struct.pack("!HB5x32xQQII", 64, table, 2**64 - 1, 2**64 - 1, 0, most)
 
 
 def read_selection(body: bytes) -> tuple[int, int, int, Match]:

@@ -69,7 +69,10 @@ class HitlessApp(framework.App):  # type: ignore[misc]
 
     @on(ofp_event.EventOFPRoleReply, _MAIN)
     def _role_granted(self, event: Any) -> None:
-        if role := self._controller.role(event.msg.datapath):
+        channel = self._controller.channel_of(event.msg.datapath)
+        if channel and (trial := channel.trial_of(event.msg.xid)):
+            trial.takes_roles = True
+        elif role := self._controller.role(event.msg.datapath):
             role.answered(event.msg)
             self._controller.role_changed(event.msg.datapath.id)
 
@@ -110,6 +113,8 @@ class HitlessApp(framework.App):  # type: ignore[misc]
         message = event.msg
         if not (channel := self._controller.channel_of(message.datapath)):
             return
+        if trial := channel.trial_of(message.xid):
+            trial.listed(message.xid, message.buf)
         name = self._controller.names.get(message.datapath.id)
         if name and (counts := channel.counts_in(name, message.xid, message.buf)):
             self._controller.driver.tell(counts)

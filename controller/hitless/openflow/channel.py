@@ -1,16 +1,18 @@
 """One switch's connection: sending the engine's requests, and matching answers to them by xid."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import Any
 
 from hitless.openflow import meters, rules
 from hitless.openflow.framework import ofproto, parser
-from hitless.openflow.kinds import OTHER_KINDS
+from hitless.openflow.kinds import messages_for
 from hitless.openflow.listing import Counting, Reading
+from hitless.openflow.trial import TryingOut
 from hitless.rollout.counters.readings import CountRules
 from hitless.rollout.events import Event, MetersCounted, RulesCounted
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
-from hitless.rollout.rules.entries import Key, Rule
+from hitless.rollout.rules.entries import Body, Key
 
 _BACK_IN_STEP = 0.5
 _MOST_COUNTINGS = 64
@@ -22,6 +24,7 @@ class Channel:
         self.token = 0
         self.errors: dict[Key, str] = {}
         self.reading: Reading | None = None
+        self.trials: list[TryingOut] = []
         self._counting: dict[int, Counting] = {}
         self._meters_xid: int | None = None
         self._keys: dict[int, Key] = {}
@@ -53,22 +56,18 @@ class Channel:
         """All the changes and their barriers, in one write."""
         self.token, self.errors, self._keys = request.token, {}, {}
         self.reading = None
-        messages: list[bytes] = []
-        for batch in request.batches():
-            if messages:
-                messages.append(rules.barrier(self._next_xid()))
-            messages += (self._messages(key, body) for key, body in batch)
+        messages = messages_for(request, self._next_xid, self._keys)
         self._last_xid = self._next_xid()
-        self.send(b"".join(messages) + rules.barrier(self._last_xid))
+        self.send(messages + rules.barrier(self._last_xid))
 
-    def _messages(self, key: Key, body: Any) -> bytes:
-        def next_xid() -> int:
-            self._keys[xid := self._next_xid()] = key
-            return xid
+    def try_out(self, entries: Mapping[Key, Body]) -> TryingOut:
+        """The caller takes it out of `trials` when it has waited long enough."""
+        self.trials.append(trial := TryingOut(entries, self._next_xid))
+        self.send(trial.data)
+        return trial
 
-        if isinstance(key, Rule):
-            return rules.flow_mod(next_xid(), key, body, version=self.token)
-        return OTHER_KINDS[type(key)].messages(next_xid, key, body)
+    def trial_of(self, xid: int) -> TryingOut | None:
+        return next((trial for trial in self.trials if xid in trial.xids), None)
 
     def read(self, request: Read) -> None:
         self.token, self._keys = request.token, {}
@@ -79,6 +78,8 @@ class Channel:
     def barrier_answered(self, xid: int) -> bool:
         """True if that ends a write."""
         self._hang_up_at = inf
+        for trial in self.trials:
+            trial.barrier_answered(xid)
         if self.reading and xid == self._last_xid:
             self.reading.has_passed_barrier = True
             return False
@@ -143,6 +144,9 @@ class Channel:
 
     def refuse(self, xid: int, error: str) -> bool:
         """False if the error is of no concern."""
+        if trial := self.trial_of(xid):
+            trial.refused(xid, error)
+            return False
         if xid in self._keys:
             self.errors.setdefault(self._keys[xid], error)
         elif xid == self._meters_xid:

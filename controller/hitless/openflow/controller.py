@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -26,10 +26,12 @@ from hitless.rollout import events
 from hitless.rollout.engine import Engine
 from hitless.rollout.history import Happening
 from hitless.rollout.intent.jobs import Job, Request
+from hitless.rollout.observed.tables.requests import Trial
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
 from hitless.rollout.plan.prepare import prepare
 from hitless.rollout.records import Journal
+from hitless.rollout.rules.entries import Body, Key
 from hitless.rollout.settings import Settings
 from hitless.rollout.work import Task
 from hitless.store.lease import Election, Standing
@@ -54,7 +56,7 @@ class Controller:
         self.url, self.election = url, election
         self.switchboard = Switchboard(self._connection_changed)
         self.relay = NeighbourRelay()
-        self.former_switches = FormerSwitches(self._former_switch_emptied)
+        self.former_switches = FormerSwitches(settings, self._former_switch_emptied)
         self.term, self.engines_retired = 0, 0
         self.unfit = ""
         """Why the last attempt to take over failed."""
@@ -293,6 +295,17 @@ class Controller:
 
     def wait(self, job: Job, until: Callable[[Job], bool], seconds: float) -> Job:
         return self.driver.wait(job, until, seconds)
+
+    def try_out(self, switch: str, entries: Mapping[Key, Body]) -> Trial | None:
+        channel = self.channel(self.scenario.network.switches[switch].dpid)
+        if not (channel and self.leads and self.engine.observed.tables.of[switch].current):
+            return None
+        trial, deadline = channel.try_out(entries), time.monotonic() + self._settings.timeout
+        while not trial.is_over and time.monotonic() < deadline:
+            framework.sleep(0.005)
+        channel.trials.remove(trial)
+        without_speed = {n for n, port in channel.datapath.ports.items() if not port.curr_speed}
+        return trial.result(without_speed) if trial.is_over else None
 
     def plan(self, task: Task) -> Proposal:
         result = task.work(NO_TIME) if task.light else self._previewers.run(task)

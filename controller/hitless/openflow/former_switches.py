@@ -8,8 +8,10 @@ from collections.abc import Callable
 from math import inf
 
 from hitless.openflow.channel import Channel
+from hitless.rollout.observed.tables.ids import Ids
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.observed.tokens import token
+from hitless.rollout.settings import Settings
 
 log = logging.getLogger("hitless")
 
@@ -17,9 +19,9 @@ _ASK_AGAIN = 2.0
 
 
 class FormerSwitches:
-    def __init__(self, emptied: Callable[[int], None]) -> None:
+    def __init__(self, settings: Settings, emptied: Callable[[int], None]) -> None:
         """`emptied` is called with the dpid of one that has listed no rule of ours."""
-        self._emptied = emptied
+        self._settings, self._emptied = settings, emptied
         self._asked_at: dict[int, float] = {}
 
     def visit(self, channel: Channel, now: float) -> None:
@@ -31,8 +33,8 @@ class FormerSwitches:
 
     def listed(self, channel: Channel, listing: Listing) -> None:
         dpid = channel.datapath.id
-        if listing.ours:
-            channel.write(Write(f"{dpid:#x}", token(), dict.fromkeys(listing.ours)))
+        if ours := Ids(self._settings).ours(listing.ours, known=()):
+            channel.write(Write(f"{dpid:#x}", token(), dict.fromkeys(ours)))
         elif not listing.fault:
             log.info("the switch 0x%016x, which has left the file, holds no rule of ours", dpid)
             self._asked_at.pop(dpid, None)

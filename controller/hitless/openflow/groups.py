@@ -7,8 +7,6 @@ from hitless.openflow import actions
 from hitless.openflow.framework import ofproto
 from hitless.openflow.rules import barrier
 from hitless.rollout.rules.entries import (
-    FIRST_GROUP,
-    GROUP_COUNT,
     UNKNOWN,
     Body,
     Bucket,
@@ -62,8 +60,7 @@ def entries_in(reply: bytes) -> dict[Key, Body] | None:
         size, kind, number = _GROUP.unpack_from(reply, at)
         if size < _GROUP.size or at + size > len(reply):
             return None
-        if FIRST_GROUP <= number < FIRST_GROUP + GROUP_COUNT:
-            found[Group(number)] = _buckets(kind, reply[at + _GROUP.size : at + size])
+        found[Group(number)] = _buckets(kind, reply[at + _GROUP.size : at + size])
         at += size
     return found if at == len(reply) else None
 

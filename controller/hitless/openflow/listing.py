@@ -8,20 +8,21 @@ import struct
 from collections.abc import Callable
 from functools import lru_cache
 
-from hitless.model.match import LOWEST_FLOW_PRIORITY, Match
-from hitless.openflow import rules
+from hitless.model.match import FLOW_PRIORITY, LOWEST_FLOW_PRIORITY, Match
+from hitless.openflow import features, rules
 from hitless.openflow.flow_stats import known, listed_rules, read_match, split
 from hitless.openflow.framework import ofproto
 from hitless.openflow.kinds import OTHER_KINDS, Kind
 from hitless.rollout.counters.readings import CountRules, RuleCount
 from hitless.rollout.observed.tables.foreign import ForeignRule, ForeignRules
-from hitless.rollout.observed.tables.requests import Counts, Listing, Read
+from hitless.rollout.observed.tables.requests import Counts, Features, Listing, Read
 from hitless.rollout.rules.entries import (
     CONTROL_PRIORITY,
     COOKIE,
     UNKNOWN,
     Body,
     Key,
+    NextHop,
     Retag,
     Rule,
     RuleBody,
@@ -39,7 +40,7 @@ class Reading:
     """The messages that make up one `Read`, and the replies to them so far."""
 
     def __init__(self, request: Read, next_xid: Callable[[], int]) -> None:
-        self._ours: dict[Key, Body] = {}
+        self.ours: dict[Key, Body] = {}
         self._foreign = ForeignRules()
         self._fault = ""
         self._is_narrow = request.only is not None
@@ -74,6 +75,13 @@ class Reading:
                 self._unanswered.add(xid := next_xid())
                 self._kinds[xid] = kind
                 messages.append(kind.list_all(xid))
+        self._second_table = ForeignRules() if request.other_kinds else None
+        self._features: dict[int, int] = {}
+        self._said: dict[int, bytes] = {}
+        """By their kind, the features that the switch has told. It need not answer."""
+        for kind_of_features in (features.GROUPS, features.METERS) if request.features else ():
+            self._features[xid := next_xid()] = kind_of_features
+            messages.append(features.request(xid, kind_of_features))
         if request.ports:
             messages.append(rules.list_ports(next_xid()))
         self.data = b"".join(messages)
@@ -87,17 +95,19 @@ class Reading:
         """None until it is complete. The barrier shows that the stream is still in step."""
         if not self._fault and (self._unanswered or not self.has_passed_barrier):
             return None
-        if self._sought is not None and not all(rule in self._ours for rule in self._only):
+        if self._sought is not None and not all(rule in self.ours for rule in self._only):
             self._sought = None  # One is missing, or is spelt in another way.
             for part in self._parts:
                 self._take_rules(part)
         ours, every = self._counts.values() or (None, None)
         counts = None if ours is None or every is None else Counts(ours, every - ours)
-        return Listing(self._ours, self._foreign, counts, self._fault)
+        most_groups = features.most_groups(self._said.get(features.GROUPS, b""))
+        told = Features(most_groups, features.most_meters(self._said.get(features.METERS, b"")))
+        return Listing(self.ours, self._foreign, counts, self._fault, told, self._second_table)
 
     def is_optional(self, xid: int) -> bool:
         """A switch that has no groups, or no second table, may refuse to list them."""
-        return xid in self._kinds
+        return xid in self._kinds or xid in self._features
 
     def refused(self, xid: int, error: str) -> None:
         if xid not in self._unanswered:
@@ -114,11 +124,15 @@ class Reading:
         """Take a count, or one part of a listing."""
         if xid in self._counts and len(reply) == _COUNT.size:
             (self._counts[xid],) = _COUNT.unpack(reply)
+        if xid in self._features:
+            self._said[self._features[xid]] = reply
         if xid not in self._unanswered:
             return
         if xid in self._kinds:
+            if self._kinds[xid] is OTHER_KINDS[NextHop]:
+                self._take_second_table(reply)
             entries = self._kinds[xid].entries_in(reply)
-            self._ours |= entries or {}
+            self.ours |= entries or {}
             is_whole = entries is not None
         else:
             self._parts += [reply] if self._sought is not None else []
@@ -134,17 +148,25 @@ class Reading:
         for priority, timeouts, cookie, _, _, body in listed or ():
             if cookie == COOKIE:
                 rule, action = _our_entry(priority, body)
-                self._ours[rule] = UNKNOWN if timeouts else action
+                self.ours[rule] = UNKNOWN if timeouts else action
             else:
                 self._foreign.count += 1
                 # It matters only if it could outrank, or be replaced by, one of ours.
                 if priority >= LOWEST_FLOW_PRIORITY or priority == CONTROL_PRIORITY:
-                    fields, instructions = split(body)
-                    match = read_match(fields)
-                    effect = rules.body_in(None, instructions)
-                    effect = effect if isinstance(effect, int | Retag) else None
-                    self._foreign.add(ForeignRule(priority, match, cookie, effect))
+                    self._foreign.add(_foreign_rule(priority, cookie, body))
         return listed is not None
+
+    def _take_second_table(self, reply: bytes) -> None:
+        for priority, _, cookie, _, _, body in listed_rules(reply) or ():
+            if cookie != COOKIE and priority >= FLOW_PRIORITY and self._second_table is not None:
+                self._second_table.add(_foreign_rule(priority, cookie, body))
+
+
+def _foreign_rule(priority: int, cookie: int, body: bytes) -> ForeignRule:
+    fields, instructions = split(body)
+    effect = rules.body_in(None, instructions)
+    action = effect if isinstance(effect, int | Retag) else None
+    return ForeignRule(priority, read_match(fields), cookie, action)
 
 
 class Counting:

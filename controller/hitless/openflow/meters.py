@@ -7,7 +7,7 @@ from hitless.openflow.flow_stats import known
 from hitless.openflow.framework import ofproto
 from hitless.openflow.rules import barrier
 from hitless.rollout.counters.readings import MeterCount
-from hitless.rollout.rules.entries import METERS, UNKNOWN, Band, Body, Key, Meter
+from hitless.rollout.rules.entries import UNKNOWN, Band, Body, Key, Meter
 
 _HEADER = struct.Struct("!BBHIH")
 _METER = struct.Struct("!HI")
@@ -57,10 +57,8 @@ def entries_in(reply: bytes) -> dict[Key, Body] | None:
     entries = list(_entries(reply, size_at=0))
     for entry in entries:
         key, band = Meter(int.from_bytes(entry[4:8])), Band(*map(int.from_bytes, _words(entry)))
-        if key.number in METERS:
-            found[key] = (
-                band if entry[2:20] == _meter(key, band)[:18] and not entry[24:] else UNKNOWN
-            )
+        is_as_ours = entry[2:20] == _meter(key, band)[:18] and not entry[24:]
+        found[key] = band if is_as_ours else UNKNOWN
     return found if _FIRST_ENTRY + sum(map(len, entries)) == len(reply) else None
 
 

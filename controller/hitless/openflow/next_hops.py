@@ -25,7 +25,7 @@ def messages(next_xid: Callable[[], int], key: NextHop, body: int | ToGroup | No
 
 
 def list_all(xid: int) -> bytes:
-    return rules.list_table(xid, ours_only=True, table=NEXT_HOP_TABLE)
+    return rules.list_table(xid, table=NEXT_HOP_TABLE)
 
 
 def entries_in(reply: bytes) -> dict[Key, Body] | None:

@@ -29,6 +29,7 @@ _FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _PACKET_OUT = struct.Struct("!BBHIIIH6x")
 _LIST_TABLE = struct.Struct("!BBHIHH4xB3xII4xQQ")
 _LIST_PORTS = struct.Struct("!BBHIHH4x")
+_ROLE = struct.Struct("!BBHII4xQ")
 _MATCH = struct.Struct("!HH")
 _OURS, _ANY = (COOKIE, ALL_BITS), (0, 0)  # a cookie and its mask
 
@@ -85,6 +86,12 @@ def _unmetered_body(rule: Rule | None, instructions: bytes) -> Action | Labelled
 
 def barrier(xid: int) -> bytes:
     return _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, _HEADER.size, xid)
+
+
+def ask_for_role(xid: int) -> bytes:
+    """It changes nothing."""
+    header = ofproto.OFP_VERSION, ofproto.OFPT_ROLE_REQUEST, _ROLE.size, xid
+    return _ROLE.pack(*header, ofproto.OFPCR_ROLE_NOCHANGE, 0)
 
 
 def list_table(xid: int, ours_only: bool = False, match: Match = (), table: int = 0) -> bytes:

@@ -22,3 +22,6 @@ class Settings:
     """For how long a flow's home must be healthy before the flow goes back by itself."""
     queue_delay: float = 0.0
     """The longest that a packet waits on one link, in a queue that no marker may share."""
+    meter_ids: range | None = None
+    group_ids: range | None = None
+    """With `meter_ids`, those that Hitless may own. None leaves the choice to it."""

@@ -154,8 +154,8 @@ def bypass_text(stored: StoredBypass) -> str:
 
 
 def read_bypass(text: str) -> StoredBypass:
-    ((a, b), path, tag, after_push), stage, failed_over, flows = json.loads(text)
-    bypass = Bypass((a, b), tuple(path), tag, after_push)
+    ((a, b), path, tag, *more), stage, failed_over, flows = json.loads(text)
+    bypass = Bypass((a, b), tuple(path), tag, *more)
     return StoredBypass(bypass, Stage(stage), failed_over, tuple(flows))
 
 

@@ -58,7 +58,11 @@ class FaultyWorld(Counters, World):
         for name, switch in self.switches.items():
             own = dict(transcript.switches.get(name, {}))
             switch.lag, switch.quirks = own.pop("lag", 0), Quirks(**own)
-            switch.counts = Counts(name, self.plane) if self.conditions.has_counters else None
+            switch.counts = (
+                Counts(name, self.plane, partial(getattr, switch, "quirks"))
+                if self.conditions.has_counters
+                else None
+            )
 
     # The engine's owner
 

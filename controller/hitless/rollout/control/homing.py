@@ -34,7 +34,9 @@ class Homing:
         self._ledger, self._observed, self._records = ledger, observed, records
         self._placements, self._queue = placements, queue
         self._moved = Inbox(placements.changed)
-        self._news = News(*observed.topics, ledger.exclusions.changed, records.job_ended)
+        self._news = News(
+            *observed.topics, ledger.exclusions.changed, ledger.load_changed, records.job_ended
+        )
         self._away: set[str] = set()
         self._healthy_since: dict[Path, float] = earlier._healthy_since if earlier else {}
         self._due_at, self._rests_until = inf, -inf

@@ -19,7 +19,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.stages import Stage
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import METERS, Band, Body, Entry, Key, Meter, Rule, meter_in
+from hitless.rollout.rules.entries import Band, Body, Entry, Key, Meter, Rule, meter_in
 from hitless.rollout.rules.flows import band_of, rule_of
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Ledger
@@ -81,9 +81,11 @@ class Policing:
         """Call this before anything is written to a table that has just been read."""
         for switch, held in first_listings.items():
             starting = self._ledger.starting[switch]
+            ids = self._observed.tables.session[switch].ids.meters
             for rule in starting.keys() & held.keys():
                 meter, flow = meter_in(held[rule]), self._goal(starting[rule], now)
-                if meter in held and meter not in self._meters[switch] and meter and flow:
+                is_usable = meter and meter in held and meter.number in ids
+                if is_usable and meter not in self._meters[switch] and meter and flow:
                     own = self._take(flow, meter, now)
                     found, own.is_referred_to = held[meter], True
                     own.is_being_lowered = not (isinstance(found, Band) and found <= own.band)
@@ -101,6 +103,8 @@ class Policing:
         """Every answer of a switch brings a step, so the unsettled meters need no timer."""
         for name in self._changed.take():
             self._follow(name, now)
+        if now >= self._check_at:
+            self._changed.add(dict.fromkeys(sorted(self._without_ids)))
         if self._refusals.take() or now >= self._check_at:
             self._reconsider_refused()
         for name in list(self._unsettled):
@@ -176,11 +180,9 @@ class Policing:
 
     def _free_meters(self, switch: str) -> Iterator[Meter]:
         """One that the switch may still hold may still be referred to."""
-        taken, lingering = self._meters[switch], self._observed.tables.of[switch].besides_rules
-        for step in range(len(METERS)):
-            meter = Meter(METERS[(len(taken) + step) % len(METERS)])
-            if meter not in taken and meter not in lingering:
-                yield meter
+        taken, session = self._meters[switch], self._observed.tables.session[switch]
+        free = session.ids.free_meters(session.table.besides_rules, start=len(taken))
+        return (meter for meter in free if meter not in taken)
 
     def _take(self, flow: Flow, meter: Meter, now: float) -> _Policed:
         own = self._flows[flow.name] = _Policed(*_entry_of(flow), meter, band_of(flow), now)

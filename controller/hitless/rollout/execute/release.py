@@ -82,8 +82,8 @@ def _placement(
     change = before, after = run.schedule.changes[name]
     here = progress_of(run, name, run.observed)
     path = here.path or here.heading
-    if here.heading and deliveries.cut_off(change.flow, path):
-        works = not deliveries.cut_off(change.flow, here.heading)
+    if here.heading and deliveries.is_broken(change.flow, path):
+        works = not deliveries.is_broken(change.flow, here.heading)
         if works or _works_sooner(change.flow, here.heading, path, run.observed):
             path = here.heading
     if not path:

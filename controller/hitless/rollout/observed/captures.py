@@ -5,11 +5,14 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 from hitless.model.flow import Flow
+from hitless.model.match import FLOW_PRIORITY
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observed.tables.foreign import ForeignRules, foreign_text
 from hitless.rollout.observed.tables.tables import Tables
-from hitless.rollout.rules.entries import UNKNOWN, Action, Rule
+from hitless.rollout.rules.entries import UNKNOWN, Action, Rule, label_for
 from hitless.rollout.rules.flows import action_of, actions_of, rule_of
+
+_ALL_BUT_THE_TAG = 2**64 - 2**12
 
 
 class _Hop(NamedTuple):
@@ -27,12 +30,30 @@ class Captures:
         self._network, self._tables = network, tables
         self.switches: set[str] = set()
         """Those on which other applications' rules might outrank ours."""
+        self.in_second_table: set[str] = set()
+        """Those on which they might outrank our next-hop rules."""
 
     def table_read(self, switch: str) -> None:
-        if self._tables.of[switch].foreign:
-            self.switches.add(switch)
-        else:
-            self.switches.discard(switch)
+        for found, rules in (
+            (self.switches, self._tables.of[switch].foreign),
+            (self.in_second_table, self._tables.session[switch].second_table),
+        ):
+            if rules:
+                found.add(switch)
+            else:
+                found.discard(switch)
+
+    def rival_of_next_hop(self, flow: Flow, arc: Arc, wholly: bool) -> str | None:
+        """In words, a rule in table 1 that would take some or all of a protected flow's packets."""
+        switch, network = arc[0], self._network
+        foreign, label = self._tables.session[switch].second_table, label_for(network.port[arc], 0)
+        rule = Rule(FLOW_PRIORITY, (*flow.match, ("metadata", label, _ALL_BUT_THE_TAG)))
+        arriving = [
+            network.back[own] for own in network.arcs_on(flow.path) if network.head(own) == switch
+        ]
+        in_port = network.port[arriving[0]] if arriving else flow.terminals(network)[0].port
+        other = (foreign.capturing if wholly else foreign.overlapping)(rule, in_port, UNKNOWN)
+        return foreign_text(switch, other, table=1) if other else None
 
     def displaced(self, flow: Flow, path: Path) -> str | None:
         """Why one of the flow's rules could not be put on this path."""

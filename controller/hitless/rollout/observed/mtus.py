@@ -5,7 +5,7 @@ An MTU here is what may follow a frame's Ethernet header and its VLAN tags.
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -137,17 +137,17 @@ class Mtus:
         """In words, a link of its own path that does not pass the `mtu` that it states."""
         return self.narrowing(flow, (), flow.path, is_return=False) if flow.terms.mtu else None
 
-    def shortfall_on_a_bypass(self, flow: Flow, bypass: Path) -> Shortfall | None:
+    def shortfalls_on_a_bypass(self, flow: Flow, bypass: Path) -> Iterator[Shortfall]:
         """Where the largest packets that its path passes would be dropped."""
         arcs = self._network.arcs_on(bypass)
         tags = dict.fromkeys(arcs[:-1], _tags(flow) + 1) | {arcs[-1]: _tags(flow)}
-        return self._shortfall(tags, self._full_size(flow))
+        return self._shortfalls(tags, self._full_size(flow))
 
-    def shortfall_on_its_path(self, flow: Flow) -> Shortfall | None:
+    def shortfalls_on_its_path(self, flow: Flow) -> Iterator[Shortfall]:
         """Where a customer's frame of full size would be dropped, with any tag that it may keep."""
         is_whole_port = flow.leg is not None and flow.leg.ingress.vlan is None
         tags = dict.fromkeys(self._network.arcs_on(flow.path), _tags(flow) + is_whole_port)
-        return self._shortfall(tags, flow.terms.mtu or USUAL_MTU)
+        return self._shortfalls(tags, flow.terms.mtu or USUAL_MTU)
 
     def _full_size(self, flow: Flow) -> int:
         """A path that has been widened to make room for tags carries no larger packets for that."""
@@ -155,11 +155,10 @@ class Mtus:
         is_widened = not flow.terms.mtu and USUAL_MTU < passed <= _LARGEST_FOR_TAGS
         return USUAL_MTU if is_widened else passed
 
-    def _shortfall(self, tags: Mapping[Arc, int], size: int) -> Shortfall | None:
+    def _shortfalls(self, tags: Mapping[Arc, int], size: int) -> Iterator[Shortfall]:
         for arc, number in tags.items():
             if (mtu := self.of.get(arc)) and (missing := size - mtu.with_tags(number)) > 0:
-                return Shortfall(self._network.link[arc], mtu.plain, mtu.plain + missing)
-        return None
+                yield Shortfall(self._network.link[arc], mtu.plain, mtu.plain + missing)
 
     def _arcs(self, flow: Flow, path: Path) -> list[Arc]:
         """A circuit's two directions move together, so both count."""

@@ -109,7 +109,9 @@ class ObservedNetwork:
             self.port_changed(switch, port, up, now)
 
     def table_read(self, switch: str, number: int, listing: Listing, now: float) -> None:
-        table, listing = self.tables.of[switch], self.tables.with_fragments_joined(switch, listing)
+        table, session = self.tables.of[switch], self.tables.session[switch]
+        second_table = session.second_table
+        listing = self.tables.with_fragments_joined(switch, session.as_meant(number, listing))
         was_current, was_known, foreign = table.current, table.known, table.foreign
         was_readable, was_stable = not table.unreadable, not table.losses.unstable
         if (differing := self.tables.listed(switch, number, listing, now)) is None:
@@ -122,7 +124,7 @@ class ObservedNetwork:
             self.confusing_masks.add(switch)
         self.captures.table_read(switch)
         self.refusals.note(switch, table.take_silent_refusals(), now)
-        if differing or table.foreign is not foreign:
+        if differing or table.foreign is not foreign or session.second_table is not second_table:
             self._surprises.announce([switch])
         taken = [other for key in differing if (other := table.foreign.at(key))]
         for other in taken:

@@ -74,7 +74,7 @@ class Protections:
 
     def _why_too_narrow(self, flow: Flow, bypasses: Mapping[Arc, Path]) -> str | None:
         for arc, path in bypasses.items():
-            if shortfall := self._observed.mtus.shortfall_on_a_bypass(flow, path):
+            for shortfall in self._observed.mtus.shortfalls_on_a_bypass(flow, path):
                 link = self._network.link[arc]
                 return f"its bypass round {link} would drop its largest packets, as {shortfall}"
         return None
@@ -100,8 +100,8 @@ class Protections:
             return why
         if plan is None or link.key in plan.stale or flow.name not in plan.protected[arc]:
             return NOT_IN_PLACE
-        if link.key in protector.short_of_tags:
-            return "no VLAN is left for a bypass. Widen 'transport_vlans'"
+        if link.key in protector.short_of_ids:
+            return protector.short_of_ids[link.key]
         if link.key in switch_errors.dropping:
             return switch_errors.dropping[link.key][0].why
         needs = "room and the MTU" if self._observed.mtus.too_narrow_for_a_bypass(flow) else "room"

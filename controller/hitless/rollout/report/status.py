@@ -91,8 +91,8 @@ def _why_too_narrow_a_bypass(engine: Engine, status: FlowStatus) -> str | None:
     book, mtus = engine.ledger.bypasses, engine.observed.mtus
     bypasses = book.of_flow.get(status.flow.name, {}) if status.is_bypassed else {}
     in_use = (own.path for arc, own in bypasses.items() if arc in book.in_use and own.path)
-    shortfalls = (mtus.shortfall_on_a_bypass(status.flow, path) for path in in_use)
-    return next(map(str, filter(None, shortfalls)), None)
+    found = (own for path in in_use for own in mtus.shortfalls_on_a_bypass(status.flow, path))
+    return next(map(str, found), None)
 
 
 def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:

@@ -12,16 +12,19 @@ from hitless.model.circuit import End
 from hitless.model.match import CIRCUIT_PRIORITY
 from hitless.model.network import Arc, Network, Path
 from hitless.rollout.rules.entries import (
+    GROUP_IDS,
+    IDS_A_BYPASS,
     IN_PORT,
     Action,
     Bucket,
     Buckets,
     Entry,
+    Group,
     NextHop,
     Retag,
     Rule,
     ToGroup,
-    groups_for,
+    groups_from,
     label_for,
 )
 from hitless.rollout.rules.flows import arriving, on_vlan
@@ -39,6 +42,12 @@ class Bypass(NamedTuple):
     tag: int = 0
     after_push: bool = False
     """Whether it is for rules that have pushed a tag of their own."""
+    first_group: int = 0
+    """0 for the id that goes with its tag."""
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return groups_from(self.first_group or GROUP_IDS[IDS_A_BYPASS * self.tag])
 
     def label(self, network: Network) -> int:
         return label_for(network.port[self.arc], self.tag)
@@ -53,7 +62,7 @@ def entries_of(bypass: Bypass, failed_over: bool, network: Network) -> list[Entr
         return [*entries, Entry(switch, NextHop(label, 0), port)]
     arcs = network.arcs_on(bypass.path)
     spare, tag = network.port[arcs[0]], bypass.tag if len(arcs) > 1 else 0
-    usual, turning_back, inner = groups_for(bypass.tag)
+    usual, turning_back, inner = bypass.groups
 
     def failover(backup: Bucket) -> Buckets:
         return Buckets(True, (backup,) if failed_over else (Bucket(port, port), backup))

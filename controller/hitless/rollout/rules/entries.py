@@ -12,10 +12,9 @@ from hitless.formats.match import match_to_dict
 from hitless.model.match import FULL, Match
 
 COOKIE = 0x4869746C65737300  # "Hitless"
-FIRST_GROUP, GROUP_COUNT = 0x48690000, 0x10000
-"""Groups have no cookie, so ours are those in this range of ids."""
-METERS = range(0x4000, 0x8000)
-"""Nor have meters."""
+GROUP_IDS, METER_IDS = range(0x48690000, 0x486A0000), range(0x4000, 0x8000)
+"""Groups and meters have no cookie, so as a rule ours are those with these ids."""
+IDS_A_BYPASS = 4
 VLAN_RANGE = "vlan_range"
 """In a match, with the first and last VLAN in place of a value and a mask. See `fragments.py`."""
 CONTROL_PRIORITY = 7
@@ -160,7 +159,7 @@ class Group(NamedTuple):
     number: int
 
     def phase(self, body: "Body | None") -> Phase:
-        is_inner = self == groups_for(self.number % GROUP_COUNT // 4)[-1]
+        is_inner = self == groups_from(self.number - self.number % IDS_A_BYPASS)[-1]
         if body is None:
             return Phase.OLD_INNER_GROUPS if is_inner else Phase.OLD_GROUPS
         return Phase.INNER_GROUPS if is_inner else Phase.GROUPS
@@ -169,9 +168,9 @@ class Group(NamedTuple):
         return f"group_id={self.number}"
 
 
-def groups_for(tag: int) -> tuple[Group, ...]:
+def groups_from(first: int) -> tuple[Group, ...]:
     """A bypass's usual group, the one for packets that turn back, and its inner one."""
-    return tuple(Group(FIRST_GROUP + 4 * tag + offset) for offset in range(3))
+    return tuple(Group(first + offset) for offset in range(3))
 
 
 # Meters

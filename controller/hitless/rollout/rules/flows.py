@@ -82,3 +82,9 @@ def band_of(flow: Flow) -> Band:
 
 def port_of(action: Action) -> int:
     return action.port if isinstance(action, Retag) else action
+
+
+def pushes_a_tag(flow: Flow, switch: str) -> bool:
+    """As the first rule of a circuit that takes a whole port, a range or untagged frames does."""
+    leg = flow.leg
+    return leg is not None and leg.ingress.switch == switch and leg.ingress.swapped_vlan is None

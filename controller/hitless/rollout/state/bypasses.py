@@ -138,7 +138,7 @@ class Bypasses:
             stored = None
             if record := self.records.get(bypass):
                 stored = StoredBypass(bypass, record.stage, record.failed_over, tuple(record.flows))
-            found[json.dumps(bypass)] = stored
+            found[json.dumps(bypass if bypass.first_group else bypass[:-1])] = stored
         return found
 
     def mark_saved(self) -> None:

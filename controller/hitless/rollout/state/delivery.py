@@ -71,10 +71,14 @@ class Deliveries:
         verdict = self._along(flow, path)
         return verdict.cause if verdict.delivery is Delivery.DOWN else None
 
+    def is_broken(self, flow: Flow, path: Path) -> bool:
+        """Whether it is cut off there, or a switch there has lost its rule for good."""
+        return bool(self.cut_off(flow, path) or self.lost_at(flow.on(path)))
+
     def is_down(self, placement: Placement) -> bool:
         """Whether it stays down unless it is moved. A rule that is on its way does not count."""
         flow = placement.flow
-        if not placement.installed or self.cut_off(flow, flow.path) or self.lost_at(flow):
+        if not placement.installed or self.is_broken(flow, flow.path):
             return True
         return bool(self.lifeless) and any(self.lifeless.keys() & arc for arc in placement.arcs)
 
@@ -201,6 +205,12 @@ class Deliveries:
                 return self.lifeless[switch]
             if why := self._table_fault(flow, observed.tables.of[switch], is_settled):
                 return why
+        for arc in self._network.arcs_on(flow.path) if observed.captures.in_second_table else ():
+            is_labelled = label_in(observed.tables.of[arc[0]].held(rule_of(flow, arc[0])))
+            if is_labelled and (
+                rival := observed.captures.rival_of_next_hop(flow, arc, wholly=True)
+            ):
+                return f"{rival} takes its packets"
         first, last = flow.terminals(self._network)
         return links.end_fault(last) or links.end_fault(first)
 

@@ -63,7 +63,8 @@ class Packets:
             return
         log.debug("%s sets %s to %s", switch, key, entry and entry[::2])
         is_rule = table_of(key) == 0
-        delivered = [n for n in plane.arriving if plane.is_delivered(n)] if plane.dead else []
+        arriving = filter(plane.is_delivered, plane.arriving) if plane.dead else ()
+        delivered = {name: plane.paths[name] for name in arriving}
         if is_rule and entry is None:
             self._excuse_removal(switch, key, sent_at)
         if table_of(key) == GROUPS:
@@ -124,7 +125,11 @@ class Packets:
 
 def no_flow_is_turned_onto_a_dead_link(run, delivered, switch, packets, sent_at):
     for name in delivered:
+        specs = run.orders.specs(service_of(run.plane.watched[name]))
+        may_be_exposed = not all(own.get("protect", run.world.settings.protect) for own in specs)
         for arc in run.plane.dead.intersection(run.plane.ways[name]):
+            if may_be_exposed and arc in run.network.arcs_on(delivered[name]):
+                continue  # It was on a bypass, and has been asked to give up its protection.
             is_known = packets.should_have_known(arc, switch, sent_at)
             assert not is_known, f"{switch} turns {name} onto the dead link {arc}"
 

@@ -54,9 +54,11 @@ def a_flow_that_is_delivered_does_not_read_down(run, shown):
 
 
 def is_in_view(run, directions, said):
-    """Whether every switch works that the flow passes, or is said to."""
+    """Whether every switch works that the flow passes, or is said to, and probes return."""
     hops = {*said["path"], *(hop for own in directions for hop in run.plane.carried_on(own))}
-    return all(map(run.world.is_well, hops & run.world.switches.keys()))
+    switches, links = run.world.switches, map(run.network.link.get, run.plane.ways[directions[0]])
+    is_unprobed = any(all(switches[end].mute for end in link.ends) for link in links)
+    return all(map(run.world.is_well, hops & switches.keys())) and not is_unprobed
 
 
 def a_flow_whose_end_is_dead_reads_down(run, shown):

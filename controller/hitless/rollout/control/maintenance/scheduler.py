@@ -66,6 +66,7 @@ class Scheduler:
             ledger.exclusions.changed,
             ledger.exclusions.window_changed,
             ledger.bypasses.stage_changed,
+            ledger.load_changed,
             records.clock_changed,
             runner.changed,
             runner.placements.came_to_rest,

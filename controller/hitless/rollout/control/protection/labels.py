@@ -59,8 +59,10 @@ class Labels:
         return found[0] if found else None
 
     def unsettled(self) -> Iterator[Arc]:
-        """The arcs that are not yet as they are assigned, although their switch can be reached."""
-        for arc in self._waiting.keys() | self._unshown.keys():
+        """The arcs that are not yet as they are assigned, and can soon be."""
+        is_refused = self._lifecycle.is_refused
+        waiting = {arc for arc, own in self._waiting.items() if not all(map(is_refused, own))}
+        for arc in waiting | self._unshown.keys():
             if arc[0] not in self._observed.unreachable:
                 yield arc
 
@@ -72,7 +74,7 @@ class Labels:
     def update(self, now: float) -> bool:
         """True if any arc was looked at."""
         for arc, rules in list(self._unshown.items()):
-            while rules and not self._observed.may_hold_stray(arc[0], rules[-1]):
+            while rules and not self._is_awaited(arc[0], rules[-1]):
                 rules.pop()
             if not rules or arc[0] in self._observed.unreachable:
                 del self._unshown[arc]
@@ -81,6 +83,10 @@ class Labels:
         for arc in dict.fromkeys(arcs):
             self._relabel(arc, now)
         return bool(arcs)
+
+    def _is_awaited(self, switch: str, rule: Rule) -> bool:
+        is_refused = rule in self._observed.tables.of[switch].refused
+        return not is_refused and self._observed.may_hold_stray(switch, rule)
 
     def _relabel(self, arc: Arc, now: float) -> None:
         book, assignment, waiting = self._book, dict(self._assigned[arc]), set()

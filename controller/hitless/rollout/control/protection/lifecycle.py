@@ -11,7 +11,7 @@ from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.bypasses import Bypass, entries_of
-from hitless.rollout.rules.entries import CONTROLLER, Entry
+from hitless.rollout.rules.entries import CONTROLLER, GROUP_IDS, Entry
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.rules.probes import BYPASS_END
 from hitless.rollout.settings import TIMER
@@ -74,23 +74,52 @@ class Lifecycle:
             return []
         return entries_of(bypass, self._book.records[bypass].failed_over, self._network)
 
+    def is_refused(self, bypass: Bypass) -> bool:
+        """Whether a switch refuses an entry that the bypass is waiting for."""
+        tables, wait = self._observed.tables.of, self._waits.get(bypass)
+        return wait is not None and any(key in tables[s].refused for s, key, _ in wait.entries)
+
     # What is asked for
 
     def obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
-        """The bypass along this path, made anew if need be. None if no tag is free."""
+        """The bypass along this path, made anew if need be. None if no tag or group is free."""
         for bypass in self._book.over.get(arc, ()):
             is_usable = not path or self._book.records[bypass].stage is not Stage.REMOVING
             is_alike = (bypass.path, bypass.after_push) == (path, after_push)
+            is_usable = is_usable and (not path or self._has_usable_ids(bypass))
             if is_alike and is_usable and bypass.tag not in self._switch_errors.claimed_tags:
                 self._revive(bypass, now)
                 return bypass
-        tag = self._new_tag() if path else 0
-        if tag is None:
+        first_group = self._free_groups(arc[0]) if path else 0
+        if first_group is None or (tag := self._new_tag() if path else 0) is None:
             return None
-        bypass = Bypass(arc, path, tag, after_push)
+        bypass = Bypass(arc, path, tag, after_push, first_group)
         self._book.add(bypass, Record(failed_over=bool(path) and self._is_failed_over(arc)))
         self._waits[bypass] = _Wait(now)
         return bypass
+
+    def shortage(self, arc: Arc) -> str:
+        """Why `obtain` has found none."""
+        if self._free_groups(arc[0]) is None:
+            return f"switch {arc[0]} has no group id left for a bypass. Widen --group-ids if it can"
+        return "no VLAN is left for a bypass. Widen 'transport_vlans'"
+
+    def _has_usable_ids(self, bypass: Bypass) -> bool:
+        """Until its switch has said which it has, those of an earlier controller count."""
+        session = self._observed.tables.session[bypass.arc[0]]
+        fits = all(group.number in session.ids.groups for group in bypass.groups)
+        return fits or not session.table.known
+
+    def _free_groups(self, switch: str) -> int | None:
+        """A `first_group` for a new bypass that starts at this switch."""
+        session = self._observed.tables.session[switch]
+        if session.ids.groups == GROUP_IDS:
+            return 0
+        arcs = self._network.arc_from[switch].values()
+        others = (bypass for arc in arcs for bypass in self._book.round(arc))
+        taken = {group for bypass in others for group in bypass.groups}
+        groups = session.ids.free_groups(taken | session.table.besides_rules)
+        return groups[0].number if groups else None
 
     def _revive(self, bypass: Bypass, now: float) -> None:
         stage = self._book.records[bypass].stage

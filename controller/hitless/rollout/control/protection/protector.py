@@ -26,7 +26,7 @@ from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.bypasses import Bypass
-from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.rules.flows import pushes_a_tag, rule_of
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.bypasses import StoredBypass
 from hitless.rollout.state.constraints import Cause, Constraints
@@ -60,7 +60,8 @@ class Protector:
         self._failover = Failover(ledger, observed, self.lifecycle)
         self.plan: BypassPlan | None = None
         """None for as long as no flow has asked for protection."""
-        self.short_of_tags: set[Arc] = set()
+        self.short_of_ids: dict[Arc, str] = {}
+        """The links for whose bypasses no VLAN or group id is left, each with the cure."""
         self._changed_at: dict[Arc, int] = {}
         """For each link, a token from when its bypasses last changed."""
         self._awaited: dict[Run, set[Arc]] = {}
@@ -97,6 +98,8 @@ class Protector:
         self.lifecycle.advance(now)
         for name in touched:
             self._follow(plan, name)
+        if touched or is_review:
+            self.switch_errors.notice_rivals(plan.protected)
         tables = observed.tables.of.values()
         may_plan = now >= self._tables_awaited_until or all(table.known for table in tables)
         if self._error_news.take() or is_review:
@@ -123,7 +126,7 @@ class Protector:
             times.append(now)
         if self._is_busy or observed.bypasses.late:
             times.append(now + _LOOK_AGAIN)
-        if plan.is_frozen or self.short_of_tags or self.labels.outdated:
+        if plan.is_frozen or self.short_of_ids or self.labels.outdated:
             times.append(now + RETRY)  # No event marks the end of a hold-down or a refusal.
         self._due_at = min(times)
 
@@ -201,7 +204,7 @@ class Protector:
         stuck = self._network.switches if is_unguardable else self._observed.unreachable
         for bypass in self.labels.waiting_for(stuck.keys()):
             plan.forget(self._network.link[bypass.arc], bypass.path)
-        plan.stale.update(dict.fromkeys(self.short_of_tags))
+        plan.stale.update(dict.fromkeys(self.short_of_ids))
 
     def _barred_to(self, flow: Flow) -> Set[Arc]:
         """Inside a bypass too, a foreign rule, a small MTU or a drain may be in its way."""
@@ -232,13 +235,13 @@ class Protector:
             self._assign(plan, link, now)
 
     def _assign(self, plan: BypassPlan, link: Link, now: float) -> None:
-        self.short_of_tags.discard(link.key)
+        self.short_of_ids.pop(link.key, None)
         for arc in link.arcs:
             found: dict[tuple[Path, bool], Bypass | None] = {}
             assignment: Assignment = {}
             for name, flow in plan.protected[arc].items():
                 path = plan.chosen[arc].get(name, ())
-                kind = path, bool(path) and _pushes_a_tag(flow, arc[0])
+                kind = path, bool(path) and pushes_a_tag(flow, arc[0])
                 if kind not in found:
                     found[kind] = self._obtain(arc, *kind, now)
                 if bypass := found[kind]:
@@ -267,7 +270,7 @@ class Protector:
             return None
         if bypass := self.lifecycle.obtain(arc, path, after_push, now):
             return bypass
-        self.short_of_tags.add(self._network.link[arc].key)
+        self.short_of_ids[self._network.link[arc].key] = self.lifecycle.shortage(arc)
         return self.lifecycle.obtain(arc, (), False, now)
 
     # Jobs that wait
@@ -289,9 +292,3 @@ class Protector:
         for path in {flow.path for flow in flows if self.is_protected(flow)}:
             links.update(self._network.link[arc].key for arc in self._network.arcs_on(path))
         return links
-
-
-def _pushes_a_tag(flow: Flow, switch: str) -> bool:
-    """As the first rule of a circuit that takes a whole port, a range or untagged frames does."""
-    leg = flow.leg
-    return leg is not None and leg.ingress.switch == switch and leg.ingress.swapped_vlan is None

@@ -2,11 +2,12 @@
 
 import logging
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
+from hitless.model.flow import Flow
 from hitless.model.network import Arc
 from hitless.rollout.changes import Topic
 from hitless.rollout.observed.network import ObservedNetwork
@@ -40,6 +41,7 @@ class SwitchErrors:
         """The tags that a flow has since asked for, as its VLAN."""
         self.changed = Topic[str]()
         self._times = Counter[Hashable]()
+        self._rivals: dict[str, str] = {}
         self._audited_at: dict[str, float] = {}
 
     def why_unfit(self, switch: str) -> str | None:
@@ -60,6 +62,25 @@ class SwitchErrors:
                 if key in table.wanted:
                     self._refused(switch, key, error, now)
         self._notice_dropped_probes(now)
+
+    def notice_rivals(self, protected: Mapping[Arc, Mapping[str, Flow]]) -> None:
+        """Where another application's rule would take them, flows are kept out of table 1."""
+        captures, found = self._observed.captures, dict[str, str]()
+        for switch in sorted(captures.in_second_table):
+            arcs = self._network.arc_from[switch].values()
+            flows = ((flow, arc) for arc in arcs for flow in protected[arc].values())
+            rivals = (captures.rival_of_next_hop(*own, wholly=False) for own in flows)
+            if rival := next(filter(None, rivals), None):
+                found[switch] = f"{rival} would take protected flows' packets"
+        if found == self._rivals:
+            return
+        for switch in self._rivals.keys() - found.keys():
+            self.no_labels.pop(switch, None)
+        for switch in found.keys() - self._rivals.keys():
+            log.warning("%s", found[switch])
+        self.no_labels |= {switch: SwitchError(why, inf) for switch, why in found.items()}
+        self._rivals = found
+        self.changed.announce()
 
     def _forget(self, now: float) -> None:
         if now < self.wake_at:

@@ -80,8 +80,8 @@ class ForeignRules:
         return self._views[shape, shared]
 
 
-def foreign_text(switch: str, rule: ForeignRule) -> str:
-    text = Rule(rule.priority, rule.match)
+def foreign_text(switch: str, rule: ForeignRule, table: int = 0) -> str:
+    text = f"table={table}," * bool(table) + str(Rule(rule.priority, rule.match))
     return f"another application's rule on {switch} (cookie={rule.cookie:#x},{text})"
 
 

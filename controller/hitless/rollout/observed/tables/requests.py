@@ -1,6 +1,6 @@
 """What the engine asks of a switch's table, and what the switch answers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 from hitless.rollout.observed.tables.foreign import ForeignRules
@@ -41,6 +41,8 @@ class Read(NamedTuple):
     """Whether each of `only` is asked for by itself, or picked out of one listing."""
     other_kinds: bool = False
     """Whether our entries that are not rules are listed too. Those are always listed whole."""
+    features: bool = False
+    """Whether the switch is also asked how many groups and meters it can have."""
 
 
 class Counts(NamedTuple):
@@ -50,12 +52,33 @@ class Counts(NamedTuple):
     foreign: int
 
 
+class Features(NamedTuple):
+    """What a switch says of itself. None where it does not answer."""
+
+    most_groups: int | None = None
+    most_meters: int | None = None
+
+
 class Listing(NamedTuple):
     """A switch's answer to a `Read`."""
 
     ours: Mapping[Key, Body]
+    """With every group and meter, until `Ids` has left out those of others."""
     foreign: ForeignRules
     counts: Counts | None = None
     """None unless the switch was asked to count its rules, and did."""
     fault: str = ""
     """Why the listing cannot be believed, if it cannot."""
+    features: Features = Features()
+    second_table: ForeignRules | None = None
+    """Other applications' rules in table 1, if that was listed."""
+
+
+class Trial(NamedTuple):
+    """What a switch did with some entries that were written, listed and deleted again."""
+
+    errors: Mapping[Key, str]
+    listed: Set[Key]
+    takes_roles: bool | None
+    table_sizes: Mapping[int, int]
+    ports_without_speed: Set[int]

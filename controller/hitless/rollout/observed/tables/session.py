@@ -9,10 +9,12 @@ from collections.abc import Iterable, Mapping, Set
 from math import inf
 
 from hitless.rollout.observed.tables.foreign import ForeignRules
+from hitless.rollout.observed.tables.ids import Ids
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
+from hitless.rollout.observed.tables.rounding import Rounding
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.observed.tokens import token
-from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key, Meter, Metered, Rule
+from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key, Meter, Metered, NextHop, Rule
 from hitless.rollout.rules.fragments import joined, split
 from hitless.rollout.rules.probes import CANARY, ON_EVERY_SWITCH, is_control
 from hitless.rollout.settings import Settings
@@ -26,6 +28,9 @@ _SMALL_TABLE, _MOST_SINGLY = 100, 8
 class Session:
     def __init__(self, table: Table, settings: Settings) -> None:
         self.table, self._timeout, self._probing = table, settings.timeout, settings.probes
+        self.ids, self._rounding = Ids(settings), Rounding(table)
+        self.second_table = ForeignRules()
+        """Other applications' rules in table 1."""
         self.connected = False
         self.request: Write | Read | None = None
         self.sent_at = self.expected_at = 0.0
@@ -83,7 +88,8 @@ class Session:
             read = self._read(now)
             if read.only and table.fragmented:
                 read = read._replace(only=tuple(split(dict.fromkeys(read.only))))
-            self.request = read._replace(other_kinds=self._needs_other_kinds(read))
+            other_kinds = self._needs_other_kinds(read)
+            self.request = read._replace(other_kinds=other_kinds, features=not table.current)
             size = len(table.wanted)
         else:
             return None
@@ -118,7 +124,9 @@ class Session:
         if not table.current:
             return True
         if read.only is None:
-            return bool(table.besides_rules or table.unreadable)
+            return bool(table.besides_rules or table.unreadable or self.second_table)
+        if self._read_after > self.last_read and any(map(_is_next_hop, table.besides_rules)):
+            return True  # A flow is about to enter, and table 1 may have a rule that takes it.
         return not table.besides_rules.isdisjoint(table.unread)
 
     def _is_worth_counting(self, foreign: bool) -> bool:
@@ -139,11 +147,28 @@ class Session:
         request, table = self.request, self.table
         if not isinstance(request, Write) or request.token != number:
             return False
+        if table.besides_rules:
+            self._rounding.written(own for own in request.changes.items() if own[0] not in errors)
         if table.acknowledged(request, errors, now) and table.unread:
             pause = patience if len(table.unread) > _MOST_SINGLY else 0.0
             self._read_back_at = min(self._read_back_at, now + pause)
         self.request, self._timeouts = None, 0
         return True
+
+    def as_meant(self, number: int, listing: Listing) -> Listing:
+        """Without other applications' groups and meters, and without the switch's rounding."""
+        request = self.request
+        if not (isinstance(request, Read) and request.token == number and request.other_kinds):
+            return listing
+        if request.features:
+            self.ids.features = listing.features
+        if (
+            listing.second_table is not None
+            and listing.second_table.digest != self.second_table.digest
+        ):
+            self.second_table = listing.second_table
+        ours = self.ids.ours(listing.ours, self.table.besides_rules)
+        return listing._replace(ours=self._rounding.as_written(ours, self.sent_at))
 
     def listed(
         self, number: int, listing: Listing, spared: Set[Key], now: float
@@ -214,3 +239,7 @@ class Session:
         self._foreign_count = foreign.count
         if foreign.digest != self.table.foreign.digest:
             self.table.foreign, self.table.retry_at = foreign, self.sent_at
+
+
+def _is_next_hop(key: Key) -> bool:
+    return isinstance(key, NextHop)

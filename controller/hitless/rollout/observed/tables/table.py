@@ -173,12 +173,12 @@ class Table:
             self._note_relabelling(key, held if self.known else UNKNOWN, body)
         if self.mislabelled and action_in(body) != action_in(self.wanted.get(key)):
             self.mislabelled.discard(key)
+        if self.refused and body != self.wanted.get(key):
+            self.refused.pop(key, None)
         if body is None:
             self.wanted.pop(key, None)
         else:
             self.wanted[key] = body
-        if self.refused:
-            self.refused.pop(key, None)
         self._note_held(key, held)
 
     def _note_relabelling(self, rule: Rule, held: Body | None, body: Body | None) -> None:
@@ -349,7 +349,7 @@ class Table:
                 if body is None and key not in self.wanted:
                     self.besides_rules.discard(key)
                 continue
-            if self._may_be_late(key, asked_at):
+            if self.may_be_late(key, asked_at):
                 continue
             if change:
                 del self.unread[key]
@@ -373,7 +373,7 @@ class Table:
         else:
             self.mislabelled.discard(key)
 
-    def _may_be_late(self, key: Key, asked_at: float) -> bool:
+    def may_be_late(self, key: Key, asked_at: float) -> bool:
         """A switch that is behind its barriers may list what is on its way to being replaced."""
         if (change := self.unread.get(key)) is None:
             return key in self._unproved
