@@ -32,6 +32,8 @@ PATIENT = {
     "formats",
     "planning",
 }
+collect_ignore = [] if os.environ.get("HITLESS_GUEST") else ["kernel"]
+"""Those tests take over their machine, so only scripts/kernel-tests runs them, in its guest."""
 SLOW_TO_IMPORT = ("hitless.library", "setuptools")
 """Loaded once for all Mininet tests. Mininet takes `distutils` from setuptools."""
 

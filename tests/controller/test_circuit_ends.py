@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hitless.lab.dataplane import Place
 from hitless.model.match import VLAN_PRESENT
 from hitless.rollout.rules.fragments import cover
-from tests.support.rig import Clock, network
+from tests.support.rig import Clock, eventually, network
 from tests.support.world import SPARE_PORT
 
 
@@ -195,3 +195,20 @@ def test_a_crash_at_any_point_of_a_change_of_ends_loses_no_circuit(virtual, writ
     put(r, "acme", *NEW_ENDS)
     Clock.sleep(3)
     assert_between(r, NEW_ENDS, OLD_ENDS)
+
+
+@pytest.mark.parametrize(
+    ("far", "tags"), [(("t", 5), (5,)), (("t", "untagged"), ()), (("s", 5), (5,))]
+)
+def test_a_frame_on_vlan_0_is_untagged_and_hides_no_other_tag(virtual, far, tags):
+    ends = [end("s", 7, "untagged"), end(far[0], 8, far[1])]
+    circuit = {"ends": ends, "demand": 1, "protect": True, "police": True}
+    r = virtual(network("sat", "sbt") | {"circuits": {"c": circuit}})
+    for path in ("sat", "sbt") if far[0] == "t" else ("s",):
+        assert r.api.reroute({"c": [*path]})["state"] == "done"
+        assert comes_out(r, "s", 7, (0,)) == comes_out(r, "s", 7, ()) == (far[0], 8, tags)
+    assert eventually(lambda: r.flow("c")["measured"]) == pytest.approx(1, rel=0.1)
+    assert not [line for line in r.controller.messages if "repair" in line]
+    r.plane.leaving |= {"c", "c:back"}
+    r.api.call("DELETE", "/v1/circuits/c")
+    assert comes_out(r, "s", 7, (0,)) is None and r.switch("s")["leftovers"] == []

@@ -9,7 +9,7 @@ from hitless.lab.flow_table import Entry, table_of
 from hitless.rollout.events import PortChanged
 from hitless.rollout.rules.entries import Group
 from hitless.rollout.rules.flows import rule_of
-from tests.support import protection
+from tests.support.faults.checks import walks
 from tests.support.rig import Clock, eventually, fan, network, via
 from tests.support.scripted import FOREIGN_COOKIE
 
@@ -36,12 +36,12 @@ def way(r, name="f"):
 
 def way_without(r, *ends, name="f"):
     link = r.scenario.network.link[ends]
-    return protection.way_with(r.plane, r.plane.watched[name], link)
+    return walks.way_with(r.plane, r.plane.watched[name], link)
 
 
 def extras(r):
     tables = r.plane.tables.values()
-    return [key for t in tables for key in t.entries if table_of(key) or protection.is_transit(key)]
+    return [key for t in tables for key in t.entries if table_of(key) or walks.is_transit(key)]
 
 
 def always(r, condition):
@@ -86,7 +86,7 @@ def test_the_higher_priority_gets_the_room_and_the_other_says_why_it_has_none(vi
     assert (state(r, "vip"), state(r, "big")) == (("full", []), ("none", [["s", "t"]]))
     assert "no way round the link s – t has room" in r.flow("big")["protection_reason"]
     assert "\nhitless_flows_exposed 1" in r.api.get("/metrics")
-    assert way_without(r, "s", "t", name="big") is None and not protection.overloads(r.plane)
+    assert way_without(r, "s", "t", name="big") is None and not walks.overloads(r.plane)
     r.plane.leaving.add("plain")
     r.api.call("DELETE", "/v1/flows/plain")
     is_protected(r, "big")
@@ -97,7 +97,7 @@ def test_a_flow_is_protected_in_every_round_of_a_reroute(virtual):
     results = always(r, lambda: all(way_without(r, *arc) for arc in r.plane.ways["f"]))
     assert r.api.reroute(via(f="d"))["state"] == "done"
     assert results and all(results)
-    eventually(lambda: not protection.unused_entries(r.plane))
+    eventually(lambda: not walks.unused_entries(r.plane))
 
 
 def test_a_plan_warns_where_it_lowers_protection(virtual):

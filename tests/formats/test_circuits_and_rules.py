@@ -68,7 +68,7 @@ def test_a_circuits_reroute_moves_both_directions_and_its_waypoints_reverse():
     scenario = load(circuits=given, reroute={"acme": SECOND})
     assert scenario.reroute == {"acme": tuple(SECOND), "acme:back": tuple(SECOND[::-1])}
     assert [[str(u) for u in step] for step in hitless.plan(scenario).rounds] == [
-        ["change acme at u → uv2", "change acme:back at v → uv2"]
+        ["change acme at u → uv2", "change acme (reverse) at v → uv2"]
     ]
 
 

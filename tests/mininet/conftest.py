@@ -11,11 +11,11 @@ from hitless.lab.emulation import Emulation
 def start(tmp_path):
     """Start an emulation and its controller. Both end with the test's namespaces."""
 
-    def start(file, *options, connect=True, burst=1, lags=None):
+    def start(file, *options, connect=True, burst=1, lags=None, datapath="user"):
         if isinstance(file, dict):
             (tmp_path / "net.json").write_text(json.dumps(file))
             file = tmp_path / "net.json"
-        lab = Emulation(hitless.load_scenario(file), burst)
+        lab = Emulation(hitless.load_scenario(file), burst, datapath)
         controller = ControllerProcess(file, tmp_path / "state.db", *options)
         controller.start()
         if connect:

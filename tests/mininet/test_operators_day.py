@@ -67,9 +67,11 @@ def test_untagged_ends_and_ranges_share_a_port_and_ends_change_under_traffic(sta
         ("a", frame(3)): ("c", frame(3, 5)),
         ("a", frame(4, 21)): ("c", frame(4)),
         ("c", frame(5)): ("a", frame(5, 21)),
+        ("a", frame(10, 0)): ("c", frame(10, 5)),
     }
     # A second tag must not carry a frame from an untagged end into another circuit's VLAN.
     strays = [("a", frame(6, 9)), ("b", frame(7)), ("c", frame(8, 5, 15)), ("a", frame(9, 21, 5))]
+    strays.append(("c", frame(11, 9, 0)))
     assert arrivals(lab, [*delivered, *strays]) == sorted(delivered.values())
 
     with lab.traffic() as losses:

@@ -1,5 +1,6 @@
 """Bypasses on Open vSwitch, with packets counted."""
 
+import json
 import re
 import time
 from ipaddress import IPv4Address
@@ -7,8 +8,9 @@ from ipaddress import IPv4Address
 import pytest
 
 from hitless.lab import private
+from tests.support import manual
 from tests.support.real import assert_no_loss, ofctl, state_of
-from tests.support.rig import ENDED, eventually, network, scenario_data
+from tests.support.rig import ENDED, eventually, network, run, scenario_data
 
 pytestmark = pytest.mark.mininet
 
@@ -83,6 +85,30 @@ def test_every_link_is_ridden_out_with_no_controller_and_a_restart_rewrites_noth
     all_protected(api)
     assert not before and "duration=0." not in ofctl("dump-group-stats", lab.bridges["a"])
     assert not [line for line in controller.messages if "repair" in line or "reports" in line]
+
+
+def test_with_the_manuals_bfd_a_switch_fails_over_from_a_silent_link_by_itself(start):
+    lab, controller, api = start(network("st", "sat", p="st"), "--protect", "--hold-down=1s")
+    (command,) = manual.blocks("Links that fail with their ports up", "sh", "protection")
+    ports = [lab.interface(arc) for arc in (("s", "t"), ("t", "s"))]
+    for port in ports:
+        private.run("sh", "-c", command.replace("eth1", port))
+    for port in ports:
+        private.run("ovs-vsctl", "wait-until", "interface", port, "bfd_status:forwarding=true")
+    eventually(lambda: (f := api.get("/v1/flows/p"))["carried_on"] == [*"st"] and not f["reason"])
+    all_protected(api)
+    with lab.traffic() as losses:
+        checked = run("check", "--json", HITLESS_URL=controller.url)
+    assert_no_loss(losses)
+    findings = json.loads(checked.stdout)["findings"]
+    assert checked.returncode == 0 and not [own for own in findings if own["ok"] is False]
+    assert [own["ok"] for own in findings if own["need"] in ("meters", "table 1")] == [True] * 6
+    controller.stop(kill=True)
+    with lab.traffic() as losses:
+        lab.silence(("s", "t"))
+        time.sleep(3)
+    assert losses["p"].lost
+    assert_brief(losses, 2)
 
 
 def test_switching_it_on_and_off_a_silent_link_and_its_return(start):

@@ -104,6 +104,7 @@ def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
 ):
     data = network("st", "sat", "sbt", "sct", "sdt", mover="sbt", evicted="sct")
     ends = [{"switch": switch, "port": 9, "vlan": 10} for switch in "st"]
+    ends[0]["vlan"] = "untagged"  # It gains a rule for VLAN 0.
     circuit = {"ends": ends, "demand": 1, "path": [*"st"], "protect": True, "avoid": [*"bcd"]}
     data["circuits"], data["flows"]["evicted"]["avoid"] = {"acme": circuit}, [[*"st"], "a", "d"]
     (file := tmp_path / "net.json").write_text(json.dumps(data))
@@ -132,4 +133,7 @@ def test_from_format_5_in_mid_reroute_during_a_window_and_with_a_bypass_in_use(
         api.call("DELETE", window)
         eventually(lambda: api.get(window)["state"] == "cancelled")
     assert_no_loss(losses)
+    assert "in_port=9,dl_vlan=0 actions=set_field" in ofctl(
+        "--no-names", "dump-flows", lab.bridges["s"]
+    )
     assert api.get("/v1/flows/evicted")["carried_on"] == [*"sct"] and not api.get("/v1/drains")

@@ -10,11 +10,14 @@ from pathlib import Path
 from tests.support.rig import ROOT
 
 
-def blocks(heading, language):
+def section(heading, page="operating"):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    return text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+
+
+def blocks(heading, language, page="operating"):
     """The code blocks of one section."""
-    page = (ROOT / "docs/operating.md").read_text()
-    section = page.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
-    return re.findall(rf"```{language}\n(.*?)```", section, re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", section(heading, page), re.DOTALL)
 
 
 def unit():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -41,6 +41,12 @@ def command(
     lag: Annotated[
         str, o.option("--lag", "Every second switch applies its rules this late.", "TIME")
     ] = "0",
+    datapath: Annotated[
+        Literal["kernel", "user"],
+        o.option(
+            "--datapath", "Open vSwitch's datapath. 'kernel' needs its module.", "kernel|user"
+        ),
+    ] = "user",
     cut: o.Cut = None,
     prompt: Annotated[bool, o.option("--cli", "Stay in Mininet's prompt afterwards.")] = False,
     confirm: o.Confirm = "probes",
@@ -69,10 +75,11 @@ def command(
             private.run_privately([sys.executable, "-P", "-m", "hitless", *sys.argv[1:]])
         )
     note("Starting Open vSwitch and Mininet, in namespaces of their own.")
+    lab = Emulation(scenario, burst, datapath)
     if link:
-        cutting.in_mininet(file, Emulation(scenario, burst), link, options, as_json)
+        cutting.in_mininet(file, lab, link, options, as_json)
         return
-    trial = _Trial(Emulation(scenario, burst), 2 * repeat if repeat else 1, late, detours)
+    trial = _Trial(lab, 2 * repeat if repeat else 1, late, detours)
     if not _emulate(file, trial, options, compare, prompt, as_json):
         raise typer.Exit(1)
 

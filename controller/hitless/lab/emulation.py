@@ -62,10 +62,12 @@ def check_fit(scenario: Scenario) -> None:
 
 
 class Emulation:
-    def __init__(self, scenario: Scenario, burst: int = 1) -> None:
+    def __init__(
+        self, scenario: Scenario, burst: int = 1, datapath: private.Datapath = "user"
+    ) -> None:
         """With a `burst`, each flow keeps its mean rate but sends that many packets at a time."""
         self.scenario, self.burst, self.notes = scenario, burst, list[str]()
-        self.largest_frame = 1000
+        self.datapath, self.largest_frame = datapath, 1000
         self.relays: dict[str, Relay] = {}
         self._queue_bytes = 14_000 + 2000 * burst
         network = scenario.network
@@ -76,7 +78,7 @@ class Emulation:
         self.bridges = _node_names(network.switches, "s", taken)
         self.hosts = _node_names(self._hosts, "h", taken)
         self.scale = self._scale()
-        self.folder = private.start_open_vswitch()
+        self.folder = private.start_open_vswitch(datapath)
         self.net = self._build()
         self._shape()
         self._managers: dict[str, socket.socket] = {}
@@ -115,7 +117,7 @@ class Emulation:
         Mininet.inited = True  # Or it would raise kernel limits for the whole machine.
         network, net = self.scenario.network, Mininet(controller=None, switch=OVSSwitch)
         options = {
-            "datapath": "user",
+            "datapath": self.datapath,
             "protocols": "OpenFlow13",
             "failMode": "secure",
             "batch": True,
@@ -147,11 +149,9 @@ class Emulation:
             lines += [f"link set dev {member} master {name} up" for member in members]
             private.run("ip", "-batch", "-", text="\n".join(lines) + "\n")
         for node in map(net.get, self.hosts.values()):
-            # The userspace datapath does not fill in checksums that a host leaves to hardware.
-            node.cmd(
-                f"ethtool -K {node.defaultIntf()} tx off; ip route add "
-                f"default dev {node.defaultIntf()}"
-            )
+            node.cmd(f"ip route add default dev {node.defaultIntf()}")
+            if self.datapath == "user":  # It does not fill in checksums that are left to hardware.
+                node.cmd(f"ethtool -K {node.defaultIntf()} tx off")
         return net
 
     def interface(self, arc: Arc) -> str:

@@ -12,7 +12,7 @@ from hitless.rollout.rules.probes import MARKER_SOURCE, MARKER_TARGET
 GROUPS, METERS = -1, -2
 """In place of a table's number, or of a priority."""
 Key = tuple[int, Match]
-"""A rule's priority and match. Rules that match on metadata are in table 1."""
+"""A rule's priority and match. Rules that test metadata, if only with no bits, are in table 1."""
 _Shape = tuple[int, tuple[tuple[str, int], ...]]
 Tags = tuple[int, ...]
 """A packet's VLANs, outermost first."""

@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 from hitless.model.errors import Unavailable, listing
 from hitless.waiting import heeding_signals
@@ -21,8 +22,11 @@ from hitless.waiting import heeding_signals
 _INSIDE = "HITLESS_PRIVATE_LAB"
 _TOOLS = ("unshare", "setpriv", "mnexec", "ovs-vswitchd", "ovsdb-server", "ip", "tc", "ethtool")
 _DEBIAN_PYTHON = "/usr/lib/python3/dist-packages"
+_MODULE = Path("/sys/module/openvswitch")
 _SBIN = ":/usr/sbin:/sbin"
 _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child")
+
+Datapath = Literal["kernel", "user"]
 
 
 def obstacle() -> str | None:
@@ -69,7 +73,19 @@ def run_privately(command: Sequence[str]) -> int:
                     signal.signal(number, handler)
 
 
-def start_open_vswitch() -> Path:
+def load_kernel_datapath() -> None:
+    """The module stays loaded, which is the one trace that is left outside the namespaces."""
+    modprobe = shutil.which("modprobe", path=os.environ.get("PATH", "") + _SBIN)
+    if modprobe and not _MODULE.exists():
+        subprocess.run([modprobe, "openvswitch"], capture_output=True)
+    if not _MODULE.exists():
+        raise Unavailable(
+            "the kernel module openvswitch cannot be loaded here, as in a container. "
+            "Use --datapath user"
+        )
+
+
+def start_open_vswitch(datapath: Datapath = "user") -> Path:
     """Start the daemons and make Mininet importable. Returns the private folder."""
     if not inside():
         raise Unavailable("Open vSwitch is started only inside run_privately")
@@ -82,8 +98,11 @@ def start_open_vswitch() -> Path:
     run("ovsdb-tool", "create")
     run("ovsdb-server", f"--remote=punix:{folder}/db.sock", *quiet)
     run("ovs-vsctl", "--no-wait", "init")
-    # This one thread is every switch's forwarding hardware, so it must not wait for a processor.
-    run("nice", "-n", "-20", "ovs-vswitchd", "--disable-system", *quiet)
+    if datapath == "kernel":
+        load_kernel_datapath()
+    only_user = ["--disable-system"] if datapath == "user" else []
+    # In userspace, one thread is every switch's hardware, so it must not wait for a processor.
+    run("nice", "-n", "-20", "ovs-vswitchd", *only_user, *quiet)
     if spec := _mininet():
         sys.modules["mininet"] = module = importlib.util.module_from_spec(spec)
         assert spec.loader is not None

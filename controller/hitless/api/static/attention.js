@@ -27,7 +27,7 @@ const CONCERNS = [
   ["reroutes", "reroute", "being undone", "warn", (r) => r.state === "rolling_back", (r) => r.reason],
   ...both(["not yet installed", "warn", (f) => f.state === "pending", (f) => f.reason]),
   ...both(["on a bypass", "warn", (f) => f.state !== "down" && f.state !== "pending" && isBypassed(f), (f) => f.reason]),
-  ...both(["not fully protected", "warn", (f) => f.state === "installed" && !isBypassed(f) && f.exposed.length, (f) => f.protection_reason]),
+  ...both(["not fully protected", "warn", (f) => f.state === "installed" && !isBypassed(f) && f.protection_reason, (f) => f.protection_reason]),
   ...both(["not policed", "warn", (f) => f.state === "installed" && f.policed === false, (f) => f.reason]),
   ["links", "link", "nearly full", "warn", (l) => overload(l) > NEARLY_FULL && overload(l) <= FULL, (l) => `at ${percent(overload(l))}`],
   ["links", "link", "held down", "warn", (l) => l.held_down_until && !isFaulty(l), (l) => `new paths avoid it until ${time(l.held_down_until)}`],

@@ -315,7 +315,7 @@ class Table:
         }
         ranges = sorted(self.fragmented, key=lambda rule: rule not in self.wanted)
         ranges += (key for key in spared if isinstance(key, Rule) and has_fragments(key))
-        return joined(held, ranges) if ranges else held
+        return joined(held, dict.fromkeys(ranges)) if ranges else held
 
     def suspects(self, held: Mapping[Key, Body], spared: Set[Key]) -> Collection[Key]:
         """The entries of a whole listing that may have news.
