@@ -175,7 +175,9 @@ class Engine:
     def ready(self, now: float) -> Ready:
         """Compare what is wanted with what is observed, and do a bounded amount about it."""
         self._notice_first_listings(now)
-        only_sends, self._has_rules_to_send = self._has_rules_to_send, False
+        # What is about to be sent was decided before the latest news of a link, if there is any.
+        only_sends = self._has_rules_to_send and not self._link_news
+        self._has_rules_to_send = False
         to_plan = [] if only_sends else self._act(now)
         to_save = self._gather_changes(now)
         self._notice_first_listings(now)

@@ -142,12 +142,16 @@ def _arcs_to_measure(run: "Run") -> set[Arc]:
 
 
 class Measuring(Wait):
-    """If a new path is found too narrow, the old one is measured too before that is believed."""
+    """If a new path is found too narrow, the old one is measured too before that is believed.
+
+    A link that could not be measured is asked again before each later round.
+    """
 
     def begin(self, now: float) -> None:
         run = self.run
-        self._is_needed = not run.position.has_begun and not run.request.is_own
-        self._awaited = _arcs_to_measure(run) if self._is_needed else set()
+        is_open = not run.is_measured and not run.abort and self.observed.settings.probes
+        self._is_needed = is_open and not run.request.is_own
+        self._awaited = self._to_measure = _arcs_to_measure(run) if self._is_needed else set()
         self._mark, self._has_looked_back = run.size_mark, False
 
     def look_again_at(self, now: float) -> float | None:
@@ -157,6 +161,7 @@ class Measuring(Wait):
         self._awaited = {arc for arc in self._awaited if self._is_awaited(arc, now)}
         if self._awaited and now < self.since + observed.settings.timeout:
             return now + LOOK_AGAIN
+        run.is_measured = observed.mtus.of.keys() >= self._to_measure
         narrowing = ((m, observed.mtus.narrowing(*m, run.request.keeps_homes)) for m in _moves(run))
         if not (narrowed := [(move, why) for move, why in narrowing if why]):
             return None

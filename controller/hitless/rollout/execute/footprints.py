@@ -8,11 +8,14 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
+from hitless.model.errors import listing
 from hitless.model.network import Arc
 from hitless.rollout.execute.progress import Progress, progress_of
 from hitless.rollout.execute.run import Run
+from hitless.rollout.history import service_names
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.entries import label_in
 from hitless.rollout.state.delivery import Deliveries, Delivery, Verdict
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -106,6 +109,20 @@ class Footprints:
             if own.installed
             and drain.passed_by(self.carried_on(own), own.flow.ends, self._ledger.network)
         ]
+
+    def why_not_clear(self, drain: Drain) -> str | None:
+        """What it carries, or what a failure would still send over it."""
+        book, network = self._ledger.bypasses, self._ledger.network
+        if flows := [self._ledger.flows[name] for name in self.carried_by(drain)]:
+            return f"it would still carry {listing(service_names(flows))}"
+        for bypass in book.records:
+            table, path = self._observed.tables.of.get(bypass.arc[0]), bypass.path
+            if not (table and table.refused and path and bypass.arc in network.link):
+                continue
+            is_stuck = bypass.label(network) in map(label_in, map(table.held, table.refused))
+            if is_stuck and drain.passed_by(pairwise(path), (path[0], path[-1]), network):
+                return f"switch {path[0]} refuses to take a flow off a bypass over it"
+        return None
 
 
 def _in_job(run: Run, name: str, here: Progress) -> Placement:

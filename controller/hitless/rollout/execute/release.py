@@ -84,7 +84,7 @@ def _placement(
     path = here.path or here.heading
     if here.heading and deliveries.is_broken(change.flow, path):
         works = not deliveries.is_broken(change.flow, here.heading)
-        if works or _works_sooner(change.flow, here.heading, path, run.observed):
+        if works or _may_work_sooner(change.flow, here.heading, path, run.observed):
             path = here.heading
     if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
@@ -99,12 +99,12 @@ def _placement(
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
 
 
-def _works_sooner(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
-    """Whether the path needs only some of the repairs that the other one needs."""
+def _may_work_sooner(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
+    """Whether the other path needs a repair that this one does not."""
     if observed.captures.captured(flow, path):
         return False
     dead, dead_on_other = (observed.links.blocked.keys() & pairwise(p) for p in (path, other))
-    return dead < dead_on_other
+    return not dead_on_other <= dead
 
 
 def _missing_direction(run: Run, name: str) -> Placement:

@@ -68,6 +68,8 @@ class Run:
         """Whether one of its flows is down. This is kept up to date only at the gates."""
         self.size_mark = 0
         """When the links that flows will enter were asked for their MTU."""
+        self.is_measured = False
+        """Whether each of them has given one."""
         self.too_narrow: dict[str, str] = {}
         """The flows whose new path has then been found not to pass their packets, and why."""
         self.needs_review = True
@@ -254,19 +256,16 @@ class Run:
         return False
 
     def _lost_and_unneeded(self, switch: str) -> set[Key]:
-        """The old rules that the switch refuses to take back, of flows that are leaving it."""
+        """The rules that the switch refuses, of flows that are leaving it or being withdrawn."""
         table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
+        refused = (rule for rule in table.refused if rule in flows and rule in table.wanted)
+        return {rule for rule in refused if not self._will_need(flows[rule], switch)}
+
+    def _will_need(self, name: str, switch: str) -> bool:
+        before, after = self.schedule.changes[name]
         if self.position.undoing:
-            return set()
-        found = set()
-        for rule in filter(flows.__contains__, table.refused):
-            after, detour = self.schedule.changes[flows[rule]].after, self.detours.get(flows[rule])
-            if rule in table.wanted and switch not in (
-                *(after.path if after else ()),
-                *(detour or ()),
-            ):
-                found.add(rule)
-        return found
+            return before is not None
+        return switch in (after.path if after else ()) or switch in self.detours.get(name, ())
 
     def network_changed(self) -> None:
         self.needs_review = True

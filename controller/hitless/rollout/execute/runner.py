@@ -267,9 +267,7 @@ class Runner:
         """While a drain was under way, a failure may have sent flows onto a bypass over it."""
         if run.request.kind != "drain":
             return None
-        names = self.placements.footprints(now).carried_by(self._records.live[run.id].drain)
-        flows = [self._ledger.flows[name] for name in names]
-        return f"it would still carry {listing(service_names(flows))}" if flows else None
+        return self.placements.footprints(now).why_not_clear(self._records.live[run.id].drain)
 
     def _timings(self, run: Run, now: float) -> tuple[RoundTiming, ...]:
         timings = self._records.live[run.id].timings

@@ -105,12 +105,17 @@ class Mtus:
         return narrow if narrow.isdisjoint(own) else narrow - own
 
     def too_narrow_for_a_bypass(self, flow: Flow) -> frozenset[Arc]:
-        """A bypass adds a tag. That alone bars a link only if the flow states its `mtu`."""
-        if flow.terms.mtu:
-            return self._narrower_than(flow.terms.mtu, _tags(flow) + 1)
-        if not self.differ:
+        """A bypass adds a tag. That alone bars a link only if the flow states its `mtu`.
+
+        A direction that cannot be measured is taken to be like the other.
+        """
+        if not (flow.terms.mtu or self.differ):
             return frozenset()
-        return self._narrower_than(self.needed(flow, flow.path) - TAG_BYTES, _tags(flow) + 1)
+        size = flow.terms.mtu or self.needed(flow, flow.path) - TAG_BYTES
+        narrow = self._narrower_than(size, _tags(flow) + 1)
+        if len(self.of) == len(self._network.link):
+            return narrow
+        return narrow.union(set(map(self._network.back.__getitem__, narrow)) - self.of.keys())
 
     def narrowing(self, flow: Flow, present: Path, path: Path, is_return: bool) -> str | None:
         """In words, a link by which this path would pass less than the flow needs.

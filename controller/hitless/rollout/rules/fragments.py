@@ -63,7 +63,7 @@ def fragments(rule: Rule) -> tuple[Rule, ...]:
 
 def fragments_with(rule: Rule, body: Body | None) -> dict[Rule, Body | None]:
     """Each with what it does."""
-    found = dict.fromkeys(fragments(rule), body)
+    found: dict[Rule, Body | None] = dict.fromkeys(fragments(rule), body)
     if len(found) > 1 and rule in found and isinstance(body, RuleBody):
         found[_fragments(rule)[1]] = _for_vlan_0(body)
     return found

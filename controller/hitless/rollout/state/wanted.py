@@ -22,6 +22,7 @@ from hitless.rollout.rules.entries import (
     Retag,
     Rule,
     action_in,
+    label_in,
 )
 from hitless.rollout.rules.flows import actions_of, port_of, rule_of, rules_of
 from hitless.rollout.rules.probes import LISTENER
@@ -68,6 +69,9 @@ class WantedEntries:
     def stage_label(self, arc: Arc, rule: Rule, label: int | None) -> None:
         """Whenever the rule leads onto this arc, it is to do so by the label. No job need know."""
         self._staged_labels.append((arc, rule, label))
+        table = self._observed.tables.of[arc[0]]
+        if label and label_in(table.differing.get(rule)) == label and not table.lacks(rule):
+            table.recalled.add(rule)
 
     def stage_meter(self, switch: str, rule: Rule, meter: Meter | None) -> None:
         """Wherever the rule leads, it is to pass this meter first. No job need know."""

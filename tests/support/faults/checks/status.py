@@ -180,7 +180,9 @@ def held_by_others(run, shown, but):
             paths = [path, plane.paths[name]]
             if said["state"] != "installed":
                 jobs = [job for job in run.jobs.all.values() if name in (job.before or ())]
-                paths += [own for job in jobs[-2:] for own in (job.paths[name], job.before[name])]
+                paths += [
+                    own for job in jobs[-2:] for own in (job.paths.get(name), job.before[name])
+                ]
             arcs = Counter({arc for own in paths for arc in run.network.arcs_on(own or ())})
             arcs += Counter(plane.ways[name]) - Counter(run.network.arcs_on(plane.paths[name]))
             for arc, times in arcs.items() if name not in but else ():

@@ -72,7 +72,11 @@ class Failover:
         self.wake_at = now + _LOOK_AGAIN if is_returning else inf
 
     def _book_load(self) -> None:
-        self._book.in_use = set(self._outages)
+        """A switch that has lost every link sends nothing into its bypasses."""
+        blocked, links_of = self._observed.links.blocked.keys(), self._network.arc_from
+        self._book.in_use = {
+            arc for arc in self._outages if not blocked >= set(links_of[arc[0]].values())
+        }
         self._ledger.book_bypasses()
 
     def _flows_of(self, bypass: Bypass) -> list[Flow]:

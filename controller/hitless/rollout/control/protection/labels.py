@@ -11,7 +11,7 @@ from hitless.model.network import Arc
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.bypasses import Bypass
-from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.entries import Rule, label_in
 from hitless.rollout.state.bypasses import Stage
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
@@ -51,8 +51,25 @@ class Labels:
         self._assigned[arc], self._fresh[arc] = assignment, None
         return is_change
 
-    def review_outdated(self) -> None:
+    def review(self, now: float) -> None:
+        """The network has changed, and with it which bypasses the flows depend on."""
+        for arc in sorted(self._unshown.keys() & self._observed.links.blocked.keys()):
+            self._take_back_unsent(arc, now)
         self._fresh.update(dict.fromkeys(sorted(self.outdated)))
+
+    def _take_back_unsent(self, arc: Arc, now: float) -> None:
+        """The link has failed while its switch still has the old labels."""
+        book, table = self._book, self._observed.tables.of[arc[0]]
+        usable = (b for b in book.round(arc) if book.records[b].stage is not Stage.REMOVING)
+        by_label: dict[int | None, Bypass] = {b.label(self._network): b for b in usable}
+        for name, (_, rule) in self._assigned[arc].items():
+            held = by_label.get(label_in(table.differing.get(rule)))
+            new = book.of_flow.get(name, {}).get(arc)
+            if held and new and held != new and self._keeps(name, held, new):
+                self._lifecycle.revive(held, now)
+                book.join(name, book.leave(name, arc), held)
+                self._label(arc, rule, held)
+                self.outdated.add(arc)
 
     def assigned(self, name: str, arc: Arc) -> Bypass | None:
         found = self._assigned.get(arc, {}).get(name)

@@ -88,7 +88,7 @@ class Lifecycle:
             is_alike = (bypass.path, bypass.after_push) == (path, after_push)
             is_usable = is_usable and (not path or self._has_usable_ids(bypass))
             if is_alike and is_usable and bypass.tag not in self._switch_errors.claimed_tags:
-                self._revive(bypass, now)
+                self.revive(bypass, now)
                 return bypass
         first_group = self._free_groups(arc[0]) if path else 0
         if first_group is None or (tag := self._new_tag() if path else 0) is None:
@@ -121,7 +121,7 @@ class Lifecycle:
         groups = session.ids.free_groups(taken | session.table.besides_rules)
         return groups[0].number if groups else None
 
-    def _revive(self, bypass: Bypass, now: float) -> None:
+    def revive(self, bypass: Bypass, now: float) -> None:
         stage = self._book.records[bypass].stage
         if stage is Stage.RETIRING:
             self._enter(bypass, Stage.READY, now)

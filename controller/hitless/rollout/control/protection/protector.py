@@ -104,10 +104,10 @@ class Protector:
         may_plan = now >= self._tables_awaited_until or all(table.known for table in tables)
         if self._error_news.take() or is_review:
             self._restrict(plan, now)
+        if is_review:
+            self.labels.review(now)
         if may_plan:
             self._plan(plan, now)
-        if is_review:
-            self.labels.review_outdated()
         has_changed = self.labels.update(now)
         if has_changed or is_review or touched:
             self._failover.look(now)

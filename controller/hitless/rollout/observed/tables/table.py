@@ -164,6 +164,8 @@ class Table:
 
     def want(self, key: Key, body: Body | None) -> None:
         held = self.differing.get(key, self.wanted.get(key))
+        if body is None and not self.known and key in self.wanted:
+            held = UNKNOWN  # An earlier controller may have written it.
         self.recalled.discard(key)
         if isinstance(key, Rule) and has_fragments(key):
             self.fragmented[key] = None
