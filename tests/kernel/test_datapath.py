@@ -23,17 +23,22 @@ def report(what, losses):
     print(f"\n{what}: {lost:,} of {sent:,} packets lost")
 
 
-def test_the_papers_example_loses_nothing_where_all_at_once_does(tmp_path):
+def test_the_papers_example_loses_nothing_where_a_timer_does(tmp_path):
     data = scenario_data()
     for item in (*data["links"], *data["flows"].values()):
         item["capacity" if "capacity" in item else "demand"] /= 10
     (file := tmp_path / "five.json").write_text(json.dumps(data))
-    done = run("emulate", file, "--datapath=kernel", "--repeat=15", "--compare", "--json")
-    found = json.loads(done.stdout)
-    ours = found["hitless"]
-    print(f"\nThe paper's example: {json.dumps(found)}")
-    assert (done.returncode, ours["reroutes"], ours["rounds"], ours["lost"]) == (0, 30, [4], 0)
-    assert ours["sent"] > 1000 and found["all_at_once"]["lost"] > 0
+
+    def emulate(*options):
+        done = run("emulate", file, "--datapath=kernel", "--json", *options)
+        print(f"\nThe paper's example, {' '.join(options)}: {json.dumps(json.loads(done.stdout))}")
+        assert done.returncode == 0
+        return json.loads(done.stdout)
+
+    ours = emulate("--repeat=15")["hitless"]
+    assert (ours["reroutes"], ours["rounds"], ours["lost"]) == (30, [4], 0) and ours["sent"] > 1000
+    lagging = emulate("--repeat=5", "--lag=300ms", "--compare")
+    assert lagging["hitless"]["lost"] == 0 < lagging["timer"]["lost"]
 
 
 def crowd(*paths):
@@ -56,7 +61,7 @@ def test_two_hundred_flows_move_without_loss_and_are_healed(start):
     assert_no_loss(losses)
 
     def ways():
-        return {(flow["state"], *flow["carried_on"]) for flow in api.get("/v1/flows")}
+        return {(flow["state"], *(flow["carried_on"] or ())) for flow in api.get("/v1/flows")}
 
     with lab.traffic() as losses:
         lab.set_link(("a", "t"), False)

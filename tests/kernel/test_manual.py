@@ -68,7 +68,7 @@ def is_ready():
 
 @contextmanager
 def serving():
-    with subprocess.Popen(f"exec hitless {SERVE}", shell=True) as controller:
+    with subprocess.Popen(f"exec hitless {SERVE} 2> serve.log", shell=True) as controller:
         try:
             eventually(is_ready, LONG)
             yield

@@ -1,6 +1,7 @@
 """The features that a seed can switch on, and what each adds to the network or the options."""
 
 from collections.abc import Callable
+from random import Random
 from typing import NamedTuple
 
 from tests.support.faults import networks
@@ -71,6 +72,23 @@ def _quirks(transcript, rng):
         switch |= {name: value for name, value, share in _QUIRKS if rng.random() < share}
 
 
+def _hardware(transcript, rng):
+    for switch in _each_switch(transcript):
+        switch |= rng.choice(_HARDWARE)
+
+
+_HARDWARE = (
+    {},
+    {"counter_pace": 10},
+    {"lacks_counters": ["packets"]},
+    {"lacks_counters": ["bytes", "meters"]},
+    {"merges_segments": 20},
+    {"most_groups": 4096, "most_meters": 2046},
+    {"most_groups": 4096, "most_meters": 2046, "counter_pace": 5},
+    {"tells_features": "refuses"},
+)
+
+
 def _narrow_links(transcript, rng):
     mtus = transcript.conditions["mtus"] = []
     for link in transcript.network["links"]:
@@ -139,4 +157,6 @@ def set_up(names, rng, timing):
     for name in names:
         if FEATURES[name].set_up:
             FEATURES[name].set_up(transcript, rng)
+    if "quirks" in names:
+        _hardware(transcript, Random(timing))
     return transcript

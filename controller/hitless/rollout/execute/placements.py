@@ -137,6 +137,7 @@ class Placements:
             ledger.services.grant(Service.of(placement.flow))
         else:
             ledger.leftovers.retire(new, (), self._observed)
+            self._wanted.stop_removing(old)
         ledger.guards.count_tag(new.leg.tag, -1)
 
     def _keep_one_way_in(self, old: Flow, new: Flow, placement: Placement | None) -> None:

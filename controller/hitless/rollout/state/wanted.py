@@ -88,6 +88,11 @@ class WantedEntries:
         for rule in rules_of(flow):
             self._observed.tables.spare(rule)
 
+    def stop_removing(self, flow: Flow) -> None:
+        """It was taken off the switches in vain, and is to be put back."""
+        for rule in rules_of(flow):
+            self._observed.tables.stop_removing(rule)
+
     def stop_sparing(self, flow: Flow) -> None:
         """Once this step is saved, those that are not wanted are strays."""
         self._unspared += rules_of(flow)

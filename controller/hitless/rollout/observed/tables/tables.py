@@ -62,6 +62,17 @@ class Tables:
         self._spared.add(key)
         self._spared_fragmented.update(filter(has_fragments, [key]))
 
+    def stop_removing(self, key: Key) -> None:
+        """Spare it also on the switches that still hold it, as they have refused its removal."""
+        self.spare(key)
+        for switch, table in self.of.items():
+            if key not in table.wanted and (held := table.held(key)) not in (None, UNKNOWN):
+                table.spared[key] = held
+                del table.differing[key]
+                table.refused.pop(key, None)
+                self._left_alone.setdefault(key, {})[switch] = None
+                self.stir(switch)
+
     def unspare(self, key: Key) -> None:
         """Have the rule removed wherever it was found and is not wanted."""
         self._spared.discard(key)
