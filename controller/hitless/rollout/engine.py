@@ -219,6 +219,7 @@ class Engine:
         has_rules = self.wanted.publish()
         self.runner.rounds_sent()
         self.ledger.leftovers.review(self.observed)
+        self.ledger.borrowed_ids.review(self.observed)
         return has_rules
 
     def _parts(self, now: float) -> dict[str, _Part]:

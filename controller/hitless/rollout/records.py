@@ -40,6 +40,7 @@ class Stored(NamedTuple):
     """Formats before the fourth have none."""
     bypasses: dict[str, StoredBypass]
     windows: dict[str, Window]
+    borrowed_ids: list[str]
     last_event: int
 
 
@@ -57,6 +58,7 @@ class Batch(NamedTuple):
     bypasses: Mapping[str, StoredBypass | None] = {}
     windows: Mapping[str, Window | None] = {}
     events: Mapping[int, HistoryEvent] = {}
+    borrowed_ids: Mapping[str, str | None] = {}
 
 
 _KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_flows")]
@@ -184,6 +186,7 @@ class Records:
             bypasses=ledger.bypasses.unsaved(),
             windows=ledger.exclusions.unsaved_windows,
             events={event.id: event for event in self.history.unsaved},
+            borrowed_ids=ledger.borrowed_ids.unsaved,
         )
 
     def saved(self) -> None:

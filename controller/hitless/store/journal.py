@@ -34,11 +34,20 @@ TABLES = {
     "services": ("name, service", "name"),
     "bypasses": ("id, bypass", "id"),
     "windows": ("id, booking", "id"),
+    "borrowed_ids": ("id, switch", "id"),
     "events": ("id, shelf, flows, event", "id"),
 }
 """Each table's columns, and the order of its rows."""
 
-ADDED_IN = {"leftovers": 3, "switches": 3, "services": 4, "bypasses": 4, "windows": 5, "events": 5}
+ADDED_IN = {
+    "leftovers": 3,
+    "switches": 3,
+    "services": 4,
+    "bypasses": 4,
+    "windows": 5,
+    "events": 5,
+    "borrowed_ids": 6,
+}
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
 
@@ -70,8 +79,8 @@ class SqlJournal:
 
     def _read_all(self) -> Stored:
         tables = "flows", "file_flows", "drains", "leftovers", "switches", "services", "bypasses"
-        *others, windows, jobs, ((last_event,),) = self._db.read(
-            *map(_all_of, (*tables, "windows")),
+        *others, windows, borrowed_ids, jobs, ((last_event,),) = self._db.read(
+            *map(_all_of, (*tables, "windows", "borrowed_ids")),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
             ("SELECT max(id) FROM {events}", ()),
         )
@@ -90,6 +99,7 @@ class SqlJournal:
                 {name: Service(known.get(text) or rows.read_flow(text)) for name, text in services},
                 {key: rows.read_bypass(text) for key, text in bypasses},
                 {key: rows.read_window(text) for key, text in windows},
+                [key for key, _ in borrowed_ids],
                 last_event or 0,
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
@@ -215,6 +225,7 @@ def _flow_changes(batch: Batch) -> Iterator[Statement]:
     bypasses = {key: new and rows.bypass_text(new) for key, new in batch.bypasses.items()}
     yield from _replace("bypasses", bypasses)
     yield from _replace("windows", {n: w and rows.window_text(w) for n, w in batch.windows.items()})
+    yield from _replace("borrowed_ids", batch.borrowed_ids)
     # A dpid has 64 bits, which SQL's integers cannot all hold.
     yield from _replace("switches", {f"{d:016x}": name for d, name in batch.switches.items()})
     if batch.file_flows is not None:

@@ -36,6 +36,7 @@ _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS {services} (name text PRIMARY KEY, service text NOT NULL)",
     "CREATE TABLE IF NOT EXISTS {bypasses} (id text PRIMARY KEY, bypass text NOT NULL)",
     "CREATE TABLE IF NOT EXISTS {windows} (id text PRIMARY KEY, booking text NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS {borrowed_ids} (id text PRIMARY KEY, switch text NOT NULL)",
     "CREATE TABLE IF NOT EXISTS {events} (id bigint PRIMARY KEY, shelf integer NOT NULL, "
     "flows text NOT NULL, event text NOT NULL, UNIQUE (shelf, id))",
     # `term` is a key, so that a write's lock on it holds up a new term and not a renewal.

@@ -45,7 +45,8 @@ _UPGRADES = (
     );
     CREATE INDEX events_by_shelf ON events (shelf, id);
     """,
-    "",  # A window no longer has a row among the drains. The engine folds those in as it starts.
+    # A window no longer has a row among the drains. The engine folds those in as it starts.
+    "CREATE TABLE borrowed_ids (id TEXT PRIMARY KEY, switch TEXT NOT NULL);",
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",

@@ -131,6 +131,7 @@ class Recovery:
             exclusions.put_window(window)
         for key, leftover in stored.leftovers.items():
             ledger.leftovers.put(key, leftover)
+        ledger.borrowed_ids.restore(stored.borrowed_ids, self._observed)
         self._protector.restore(stored.bypasses.values(), self._now)
         ledger.mark_saved()
         for window in windows:

@@ -10,7 +10,7 @@ from hitless.model.network import Arc, Path
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.bypasses import Bypass, entries_of
-from hitless.rollout.rules.entries import DROP, NextHop, Rule, action_in, label_in
+from hitless.rollout.rules.entries import DROP, UNKNOWN, NextHop, Rule, action_in, label_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -225,7 +225,7 @@ class Deliveries:
             return f"switch {switch} does not keep a rule that keeps circuits apart"
         if table.differing and _lacks_next_hop(table, rule):
             return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        if table.lacks(rule) and (is_settled or table.differing[rule] is None):
+        if table.lacks(rule) and (is_settled or _was_last_seen_missing(table, rule)):
             other = table.foreign.at(rule)
             if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = self._observed.refusal_text(switch, rule)
@@ -235,6 +235,11 @@ class Deliveries:
     def _lacks_a_rule(self, flow: Flow) -> bool:
         switches = self._network.switches_on(flow.path)
         return any(self._observed.tables.of[s].lacks(rule_of(flow, s)) for s in switches)
+
+
+def _was_last_seen_missing(table: Table, rule: Rule) -> bool:
+    held = table.held(rule)
+    return (table.held_before.get(rule, UNKNOWN) if held == UNKNOWN else held) is None
 
 
 def _with_bypass(route: Path, path: Path, bypass: Bypass) -> Path:

@@ -14,6 +14,7 @@ from hitless.rollout.intent.exclusions import Exclusions
 from hitless.rollout.intent.services import Services
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.borrowed_ids import BorrowedIds
 from hitless.rollout.state.bypasses import Bypasses
 from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
@@ -44,6 +45,7 @@ class Ledger:
         self.guards = Guards(network)
         self.leftovers = Leftovers(network, self.guards)
         self.bypasses = Bypasses(self.guards)
+        self.borrowed_ids = BorrowedIds(network)
         self.through = {name: set[str]() for name in (*network.switches, *network.parallel)}
         """The flows that stand on each switch and parallel link."""
         self.starting: dict[str, dict[Rule, str]] = {name: {} for name in network.switches}
@@ -243,7 +245,8 @@ class Ledger:
     def has_unsaved(self) -> bool:
         exclusions = self.exclusions.unsaved_drains or self.exclusions.unsaved_windows
         others = exclusions or self.services.unsaved or self.leftovers.unsaved
-        return bool(self._unsaved_flows or others or self.bypasses.has_unsaved)
+        entries = self.bypasses.has_unsaved or self.borrowed_ids.unsaved
+        return bool(self._unsaved_flows or others or entries)
 
     def unsaved_flows(self) -> dict[str, Placement | None]:
         return {name: self.placement(name) for name in self._unsaved_flows}
@@ -251,5 +254,5 @@ class Ledger:
     def mark_saved(self) -> None:
         self._unsaved_flows = {}
         self.bypasses.mark_saved()
-        self.services.unsaved, self.leftovers.unsaved = {}, {}
+        self.services.unsaved, self.leftovers.unsaved, self.borrowed_ids.unsaved = {}, {}, {}
         self.exclusions.unsaved_drains, self.exclusions.unsaved_windows = {}, {}

@@ -64,7 +64,9 @@ class WantedEntries:
             self.stage(switch, rule_of(flow, switch), action)
 
     def stage_entries(self, entries: Iterable[Entry]) -> None:
-        self._staged += entries
+        for entry in entries:
+            self._ledger.borrowed_ids.note(entry.switch, entry.key, self._observed)
+            self._staged.append(entry)
 
     def stage_label(self, arc: Arc, rule: Rule, label: int | None) -> None:
         """Whenever the rule leads onto this arc, it is to do so by the label. No job need know."""

@@ -2,7 +2,7 @@
 
 All in the range that the operator has given are ours, and so are all in the usual range. A switch
 that reports a lower maximum leaves only ids that others may use too. There we own just those that
-we have written, or that our rules refer to.
+we have borrowed, or that our rules refer to.
 """
 
 from collections.abc import Container, Iterator, Mapping, Set
@@ -27,6 +27,9 @@ class Ids:
         self._settings, self.features = settings, Features()
         self.of_others: set[Key] = set()
         """The groups and meters that were listed, and are not ours."""
+        self.borrowed: set[Group | Meter] = set()
+        self.absent: set[Group | Meter] = set()
+        """Those of the borrowed that the latest listing lacked."""
 
     @property
     def meters(self) -> range:
@@ -40,9 +43,10 @@ class Ids:
     def ours(self, listed: Mapping[Key, Body], known: Container[Key]) -> Mapping[Key, Body]:
         """Of a listing with every kind of entry. We want or have written those `known`."""
         doubtful = {
-            key for key in listed if isinstance(key, Group | Meter) and not self._is_reserved(key)
+            key for key in listed if isinstance(key, Group | Meter) and not self.is_reserved(key)
         }
-        self.of_others = {key for key in doubtful if key not in known}
+        self.absent = self.borrowed - doubtful
+        self.of_others = {key for key in doubtful - self.borrowed if key not in known}
         if not self.of_others:
             return listed
         self.of_others.difference_update(map(meter_in, listed.values()))
@@ -63,7 +67,7 @@ class Ids:
                 return groups
         return None
 
-    def _is_reserved(self, key: Group | Meter) -> bool:
+    def is_reserved(self, key: Group | Meter) -> bool:
         if isinstance(key, Meter):
             return key.number in (self._settings.meter_ids or METER_IDS)
         return key.number in (self._settings.group_ids or GROUP_IDS)

@@ -74,7 +74,8 @@ class Table:
         """Whether it has been read on this connection."""
         self.unreadable = ""
         """Why the last listing of the whole table was not believed. Rules are then read singly."""
-        self._held_before: dict[Key, Body | None] = {}
+        self.held_before: dict[Key, Body | None] = {}
+        """What the switch held of each entry of the latest write."""
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
         """The rules that differ only in label or meter, and whether each always had a label."""
@@ -260,13 +261,13 @@ class Table:
 
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:
         """These entries are in doubt from now until the barrier reply."""
-        self._held_before = {key: self.differing[key] for key in keys}
+        self.held_before = {key: self.differing[key] for key in keys}
         self.differing.update(dict.fromkeys(keys, UNKNOWN))
         self.besides_rules.update(key for key in keys if not isinstance(key, Rule))
         if self.unread:
             for key in keys:
                 if self.unread.pop(key, None):
-                    self._held_before[key] = UNKNOWN  # The last change was only acknowledged.
+                    self.held_before[key] = UNKNOWN  # The last change was only acknowledged.
         changes = {key: self.wanted.get(key) for key in keys}
         if self._probing:
             changes |= self.canary.join(number, bool(keys), now)
@@ -276,11 +277,11 @@ class Table:
         """Take the barrier reply, with the errors before it. False if it was only the canary's."""
         if self._probing:
             self.canary.written(write.changes.keys(), errors, now)
-        for rule in self.fragmented.keys() & self._held_before.keys() if errors else ():
+        for rule in self.fragmented.keys() & self.held_before.keys() if errors else ():
             # Some of its fragments may have been accepted.
             if error := next(filter(None, map(errors.get, fragments(rule))), None):
-                errors, self._held_before[rule] = {**errors, rule: error}, UNKNOWN
-        for key, before in self._held_before.items():
+                errors, self.held_before[rule] = {**errors, rule: error}, UNKNOWN
+        for key, before in self.held_before.items():
             body = write.changes[key]
             if errors and key in errors:
                 if body == self.wanted.get(key):
@@ -294,11 +295,11 @@ class Table:
             if self.canary.installed:
                 self._unproved[key] = write.token
             self._note_held(key, body)
-        if errors and not errors.keys().isdisjoint(self._held_before):
+        if errors and not errors.keys().isdisjoint(self.held_before):
             self._back_off(now)
-        elif self._held_before and not self.losses.unstable:
+        elif self.held_before and not self.losses.unstable:
             self._refusing_since = inf
-        return bool(self._held_before)
+        return bool(self.held_before)
 
     def _back_off(self, now: float) -> None:
         """The pause is as long as the refusals have lasted, however many entries have met it."""
