@@ -268,3 +268,15 @@ def test_protection_is_listed_and_a_chosen_links_bypasses_are_drawn(rig, page):
     page.locator('[data-link="s – t"]').dispatch_event("click")
     expect(page.locator(".failure")).to_contain_text("2 flows by s → a → t")
     expect(page.locator("#map .route.bypass")).not_to_have_count(0)
+
+
+def test_a_flow_on_a_bypass_is_drawn_where_it_really_runs(rig, page):
+    r = rig(network("st", "sat", safe="st"), "--protect")
+    page.goto(r.controller.url)
+    page.locator("#rows tr", has_text="safe").click()
+    expect(page.locator("#map .link.on-route")).to_have_attribute("data-link", "s – t")
+    r.cut("s", "t")
+    expect(page.locator("#keys")).to_contain_text("present path, with its bypass")
+    drawn = page.locator("#map .link.on-route").evaluate_all("all => all.map(l => l.dataset.link)")
+    assert sorted(drawn) == ["a – s", "a – t"]
+    expect(page.locator("#attention")).to_contain_text("on a bypass")

@@ -26,7 +26,7 @@ function ofService(item) {
     ["Constraints", rulesText(item)],
     ["Protection", item.protection],
     ["Exposed on", item.exposed.length > 0 && `${item.exposed.map(linkText).join(", ")}: ${item.protection_reason}`],
-    ["On a bypass", item.exposed.length === 0 && item.protection_reason],
+    ["Its bypass", item.exposed.length === 0 && item.protection_reason],
     ["Stated", rate(item.demand)],
     ["Measured", rate(item.measured)],
     ["Delivered", rate(item.delivered)],

@@ -86,8 +86,8 @@ def _placement(
         works = not deliveries.is_broken(change.flow, here.heading)
         if works or _may_work_sooner(change.flow, here.heading, path, run.observed):
             path = here.heading
-    is_lone_rule_in_doubt = len(path) == 1 and not here.certain and job.adds_flow
-    if not path or is_lone_rule_in_doubt:
+    is_being_added = before is None and job.request.kind == "put"
+    if not path or (is_being_added and len(path) == 1 and not here.certain):
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
             return Placement(change.flow, installed=False), "before"
