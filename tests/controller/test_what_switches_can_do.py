@@ -178,3 +178,10 @@ def test_a_range_needs_room_for_two_tags(rig):
     assert status == 409 and "the link s – t has an MTU of 1500" in answer["detail"]
     assert "needs 1504" in answer["detail"]
     assert r.api.send("PUT", "/v1/circuits/c", circuit("10-20", mtu=1496))[0] == 201
+
+
+def test_a_check_finds_at_once_that_an_mtu_has_been_raised(rig):
+    r = rig(network("st") | {"circuits": {"whole": circuit(None)}})
+    assert findings(r, "s")["the MTU of s – t"]["ok"] is False
+    r.plane.mtu = dict.fromkeys(r.scenario.network.link, 1504)
+    assert findings(r, "s")["the MTU of s – t"]["ok"]

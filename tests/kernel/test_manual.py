@@ -166,7 +166,9 @@ def test_the_unit_starts_reloads_outlives_a_kill_and_takes_a_backup():
         with Pings(prompt, "A reload, a kill and a restored backup"):
             file.write_text(file.read_text().replace("capacity: 10000", "capacity: 9000"))
             shell("systemctl reload hitless")
-            eventually(lambda: is_ready() and API.get("/v1/links")[0]["capacity"] == 9000, LONG)
+            eventually(
+                lambda: is_ready() and API.get("/v1/links")[0]["capacity"] == [9000] * 2, LONG
+            )
             shell(f'sqlite3 {state} ".backup copy.db"')
             move_to(LONG_WAY)
             assert main_process() == first

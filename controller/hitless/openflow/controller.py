@@ -301,7 +301,9 @@ class Controller:
         if not (channel and self.leads and self.engine.observed.tables.of[switch].current):
             return None
         trial, deadline = channel.try_out(entries), time.monotonic() + self._settings.timeout
-        while not trial.is_over and time.monotonic() < deadline:
+        self.driver.tell(events.MtusWanted(switch))
+        sizing = self.engine.observed.sizing
+        while (not trial.is_over or sizing.is_awake(switch)) and time.monotonic() < deadline:
             framework.sleep(0.005)
         channel.trials.remove(trial)
         without_speed = {n for n, port in channel.datapath.ports.items() if not port.curr_speed}

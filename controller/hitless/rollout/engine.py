@@ -162,6 +162,8 @@ class Engine:
                 self._to_note.append(what)
             case events.TablesWanted(switches):
                 observed.read_again(switches)
+            case events.MtusWanted(switch):
+                observed.sizing.wake(switch, now)
             case events.ClockSet(epoch):
                 self.records.set_clock(epoch)
             case events.Stopping():

@@ -90,6 +90,12 @@ class Planned(NamedTuple):
     result: object
 
 
+class MtusWanted(NamedTuple):
+    """An operator is checking this switch, and may just have raised an MTU."""
+
+    switch: str
+
+
 class TablesWanted(NamedTuple):
     """A preview needs to know other applications' latest rules on these switches."""
 
@@ -181,7 +187,9 @@ SwitchEvent = (
     | RulesCounted
     | MetersCounted
 )
-Event = SwitchEvent | Planned | TablesWanted | Trace | Noted | ClockSet | Stopping | Order
+Event = (
+    SwitchEvent | Planned | MtusWanted | TablesWanted | Trace | Noted | ClockSet | Stopping | Order
+)
 
 
 class Ready(NamedTuple):

@@ -14,7 +14,6 @@ from hitless.model.network import Arc
 from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.bypasses import Bypass
-from hitless.rollout.state.bypasses import ON_THE_SWITCHES
 from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 
@@ -48,7 +47,7 @@ class Failover:
     def restore(self) -> None:
         """A link that was failed over before a restart must pass a hold-down after it."""
         for bypass, record in self._book.records.items():
-            if record.failed_over and record.stage in ON_THE_SWITCHES:
+            if record.failed_over and bypass.arc in self._network.link:
                 self._outages[bypass.arc] = _Outage(self._observed.watched_since)
         self._book_load()
 

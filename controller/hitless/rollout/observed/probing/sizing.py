@@ -88,11 +88,19 @@ class Sizing:
         self._look_higher_at: dict[Arc, float] = {}
 
     def wake(self, switch: str, now: float) -> None:
-        """A port has come up, or the switch has begun to catch markers."""
+        """Measure its links over the whole range, as when a port has come up."""
         for out in self._network.arc_from[switch].values():
             for arc in (out, self._network.back[out]):
                 self._look_higher_at.pop(arc, None)
                 self._due.bring_forward(arc, now)
+
+    def is_awake(self, switch: str) -> bool:
+        """Whether some of its links have yet to be measured since then."""
+        outward = self._network.arc_from[switch].values()
+        arcs = filter(
+            self._routes.catches_markers, (*outward, *(self._network.back[a] for a in outward))
+        )
+        return any(arc in self._under_way or arc not in self._look_higher_at for arc in arcs)
 
     def verify(self, arcs: Iterable[Arc], now: float) -> int:
         """Measure these at once. Returns a mark for `is_awaited`."""

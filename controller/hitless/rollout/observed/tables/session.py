@@ -162,6 +162,8 @@ class Session:
             return listing
         if request.features:
             self.ids.features = listing.features
+        if listing.fault:
+            return listing
         if (
             listing.second_table is not None
             and listing.second_table.digest != self.second_table.digest
