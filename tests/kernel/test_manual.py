@@ -163,6 +163,7 @@ def test_the_unit_starts_reloads_outlives_a_kill_and_takes_a_backup():
         eventually(is_ready, LONG)
         assert main_process() == first
 
+        prompt("py net.staticArp()")  # Nobody answers ARP during a restart, which is slow here.
         with Pings(prompt, "A reload, a kill and a restored backup"):
             file.write_text(file.read_text().replace("capacity: 10000", "capacity: 9000"))
             shell("systemctl reload hitless")
