@@ -165,3 +165,29 @@ def test_a_trace_of_a_circuit_has_both_directions_and_the_delay_of_their_queues(
     assert trace["hops"][0]["delay"] < 0.002 < trace["back"][0]["delay"]
     assert "set_vlan:5,output:9" in trace["back"][-1]["rule"]
     assert not any(hop["first_to_lose"] for hop in trace["hops"] + trace["back"])
+
+
+def lossy_one_way(virtual, *options):
+    """A circuit that has been healed off s-a-t, where only its reverse direction lost packets."""
+    ends = [{"switch": switch, "port": 9} for switch in "st"]
+    circuit = {"ends": ends, "demand": 8, "path": [*"sat"]}
+    r = virtual(network("sat", "sbt", "sxy") | {"circuits": {"c": circuit}}, "--heal", *options)
+    r.plane.losing["t", "a"] = 0.3
+    eventually(lambda: r.flow("c")["path"] == [*"sbt"])
+    return r
+
+
+def test_a_circuit_does_not_go_home_to_a_link_that_loses_its_reverse_direction(virtual):
+    r = lossy_one_way(virtual, "--revert=1s")
+    Clock.sleep(10)
+    assert [job["kind"] for job in r.api.get("/v1/reroutes")] == ["heal"]
+
+
+def test_a_heal_lets_a_move_onto_a_lossy_link_end_first(virtual):
+    r = lossy_one_way(virtual)
+    r.switches["b"].lag = 1
+    name = r.start({"c": [*"sat"]})
+    eventually(lambda: r.flow("c")["path"] == [*"sat"])
+    r.network.set_link(("x", "y"), False)  # Any news has the healer look at lossy links.
+    assert r.reaches(name)["state"] == "done" and not r.record(name)["reason"]
+    eventually(lambda: r.flow("c")["path"] == [*"sbt"])

@@ -87,6 +87,7 @@ class Returns:
         if broken := flow.path_rules.broken_by(path, network):
             return f"that path {broken}"
         why = constraints.obstacle(flow, path) or constraints.loss_on(path)
+        why = why or (constraints.loss_on(path[::-1]) if flow.leg else None)
         why = why or constraints.narrowing(flow, path, is_return=True)
         return why or constraints.unreachable_on(path)
 

@@ -30,7 +30,7 @@ class Affected:
         if (placement := self._footprints.placement(name)) is None:
             return None
         flow = placement.flow
-        if why := self.why_not_on(flow, flow.path):
+        if why := self.why_broken(flow, flow.path) or self._constraints.loss_on(flow.path):
             return why
         if not placement.installed:
             return self._why_not_installable(flow)
@@ -51,17 +51,16 @@ class Affected:
             return f"switch {switch} refuses its rule"
         return None
 
-    def why_not_on(self, flow: Flow, path: Path) -> str | None:
-        """Why the flow should not be on this path."""
+    def why_broken(self, flow: Flow, path: Path) -> str | None:
+        """Why the flow cannot rely on this path. One that is only lossy still carries it."""
         if not self._observed.captures.switches.isdisjoint(path):
-            return self._why_not_on(flow, path)
+            return self._why_broken(flow, path)
         # With no foreign rule on the path, all its flows fare alike.
         if path not in self._reasons:
-            self._reasons[path] = self._why_not_on(flow, path)
+            self._reasons[path] = self._why_broken(flow, path)
         return self._reasons[path]
 
-    def _why_not_on(self, flow: Flow, path: Path) -> str | None:
+    def _why_broken(self, flow: Flow, path: Path) -> str | None:
         given_up = self._constraints.given_up
         gone = (self._observed.unreachable[s].why for s in path[1:-1] if s in given_up)
-        why = self._constraints.fault_on(flow, path) or next(gone, None)
-        return why or self._constraints.loss_on(path)
+        return self._constraints.fault_on(flow, path) or next(gone, None)

@@ -36,7 +36,7 @@ class Preemption:
         is_being_added = before is None and run.request.kind == "put"
         if goal is None or (is_being_added and (run.abort or run not in self._runner.stalled)):
             return False
-        if run in self._runner.stalled or self._affected.why_not_on(goal, goal.path):
+        if run in self._runner.stalled or self._affected.why_broken(goal, goal.path):
             return bool(self._way(run, name, is_stuck=True))
         # Patience doubles, so that a way through switches that are merely slow wins in the end.
         patience = DOUBT * 2 ** (max(attempts - 1, 0) / 2)
