@@ -122,7 +122,7 @@ class Pings:
         answered = list(map(int, re.findall(r"icmp_seq=(\d+) ttl", Path("pings").read_text())))
         lost = max(answered) - len(set(answered))
         print(f"\n{self._what}: {lost} of {max(answered):,} pings lost")
-        assert error or (lost == 0 and len(answered) > 20)
+        assert error or (lost == 0 and len(answered) > 50)
 
 
 def test_links_with_a_delay_lose_nothing_and_one_with_a_loss_is_found():

@@ -52,14 +52,7 @@ def a_promised_bypass_is_wide_enough(run, shown):
                 bypass = [arc for arc in way if arc not in path]
                 for arc in bypass:
                     size = said["mtu"] + 4 * ("ends" in said and arc != bypass[-1])
-                    is_wide = plane.passes(arc, size) or not _can_be_found_narrow(run, arc, size)
-                    assert is_wide, f"{name} would not fit {arc}, round {link}"
-
-
-def _can_be_found_narrow(run, arc, size):
-    """A direction is measured by the switch that it leads to, which must return probes."""
-    ways = (own for own in run.network.link[arc].arcs if not run.plane.passes(own, size))
-    return any(not run.world.switches[run.network.head(own)].mute for own in ways)
+                    assert plane.passes(arc, size), f"{name} would not fit {arc}, round {link}"
 
 
 PATIENCE = {
