@@ -58,7 +58,7 @@ class Backend(Protocol):
         """The job's record once the condition holds, or as it is when the time or term is up."""
 
     def try_out(self, switch: str, entries: Mapping[Key, Body]) -> Trial | None:
-        """Write, list and delete these, and measure its links. None if it does not answer."""
+        """Try these entries on the switch, and measure its links. None if it does not answer."""
 
     def plan(self, task: Task) -> Proposal: ...
 

@@ -303,7 +303,7 @@ class Controller:
         trial, deadline = channel.try_out(entries), time.monotonic() + self._settings.timeout
         self.driver.tell(events.MtusWanted(switch))
         sizing = self.engine.observed.sizing
-        while (not trial.is_over or sizing.is_awake(switch)) and time.monotonic() < deadline:
+        while (not trial.is_over or sizing.is_measuring(switch)) and time.monotonic() < deadline:
             framework.sleep(0.005)
         channel.trials.remove(trial)
         without_speed = {n for n, port in channel.datapath.ports.items() if not port.curr_speed}

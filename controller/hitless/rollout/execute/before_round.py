@@ -144,13 +144,15 @@ def _arcs_to_measure(run: "Run") -> set[Arc]:
 class Measuring(Wait):
     """If a new path is found too narrow, the old one is measured too before that is believed.
 
-    A link that could not be measured is asked again before each later round.
+    A link that could not be measured is tried again before each later round.
     """
 
     def begin(self, now: float) -> None:
         run = self.run
-        is_open = not run.is_measured and not run.abort and self.observed.settings.probes
-        self._is_needed = is_open and not run.request.is_own
+        has_links_to_measure = (
+            not run.is_measured and not run.abort and self.observed.settings.probes
+        )
+        self._is_needed = has_links_to_measure and not run.request.is_own
         self._awaited = self._to_measure = _arcs_to_measure(run) if self._is_needed else set()
         self._mark, self._has_looked_back = run.size_mark, False
 

@@ -69,7 +69,7 @@ class Run:
         self.size_mark = 0
         """When the links that flows will enter were asked for their MTU."""
         self.is_measured = False
-        """Whether each of them has given one."""
+        """Whether the MTU of each of those links is known."""
         self.too_narrow: dict[str, str] = {}
         """The flows whose new path has then been found not to pass their packets, and why."""
         self.needs_review = True

@@ -309,7 +309,10 @@ class Runner:
         self.carry_out(self.consider(run, names, self._ledger.draft(), now), why, now)
 
     def supersede(self, run: Run, names: Iterable[str], why: str, now: float) -> None:
-        """As `release_flows`, for a heal. A user's job that is stalled on its way is superseded."""
+        """As `release_flows`, for a heal.
+
+        A user's stalled job then ends as superseded, unless it was already being undone.
+        """
         release = self.consider(run, names, self._ledger.draft(), now)
         if run in self.stalled and not (run.request.is_own or run.abort):
             release.ends.update(

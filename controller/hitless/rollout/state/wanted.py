@@ -91,7 +91,7 @@ class WantedEntries:
             self._observed.tables.spare(rule)
 
     def stop_removing(self, flow: Flow) -> None:
-        """It was taken off the switches in vain, and is to be put back."""
+        """The circuit did not reach its new ends, so the old rules that are left may stay."""
         for rule in rules_of(flow):
             self._observed.tables.stop_removing(rule)
 

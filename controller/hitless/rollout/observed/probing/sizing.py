@@ -94,8 +94,8 @@ class Sizing:
                 self._look_higher_at.pop(arc, None)
                 self._due.bring_forward(arc, now)
 
-    def is_awake(self, switch: str) -> bool:
-        """Whether some of its links have yet to be measured since then."""
+    def is_measuring(self, switch: str) -> bool:
+        """Whether some of its links have yet to be measured since `wake` was called for it."""
         outward = self._network.arc_from[switch].values()
         arcs = filter(
             self._routes.catches_markers, (*outward, *(self._network.back[a] for a in outward))

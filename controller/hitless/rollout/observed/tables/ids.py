@@ -29,7 +29,7 @@ class Ids:
         """The groups and meters that were listed, and are not ours."""
         self.borrowed: set[Group | Meter] = set()
         self.absent: set[Group | Meter] = set()
-        """Those of the borrowed that the latest listing lacked."""
+        """The borrowed ids that the latest listing did not have."""
 
     @property
     def meters(self) -> range:

@@ -75,7 +75,7 @@ class Table:
         self.unreadable = ""
         """Why the last listing of the whole table was not believed. Rules are then read singly."""
         self.held_before: dict[Key, Body | None] = {}
-        """What the switch held of each entry of the latest write."""
+        """For each entry of the latest write, what the switch held before it."""
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
         """The rules that differ only in label or meter, and whether each always had a label."""
