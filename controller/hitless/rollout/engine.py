@@ -195,6 +195,7 @@ class Engine:
             self.records.saved()
             if was_late:
                 self.runner.release_endangered(now)
+                self.protector.failover.take_back_unsent(now)
             if not self.records.has_unsaved:
                 self._has_rules_to_send = self._publish()
         self.orders.carry_out()
@@ -220,6 +221,7 @@ class Engine:
         """Let the tables have the rules of the steps that are saved. True if there were any."""
         has_rules = self.wanted.publish()
         self.runner.rounds_sent()
+        self.protector.failover.groups_sent()
         self.ledger.leftovers.review(self.observed)
         self.ledger.borrowed_ids.review(self.observed)
         return has_rules

@@ -61,7 +61,7 @@ def verified_reserve(
         # One change takes the flow off its bypass and onto its new path, so it is never on both.
         if name in bypassing and switch_overs[name] == 1:
             entered = set(pairwise(move.new)) - set(pairwise(move.old))
-            for arc in entered.intersection(bypassing[name]):
+            for arc in filter(entered.__contains__, bypassing[name]):
                 count(arc, -demand)
     load = ChainMap(shift, ledger.load) if shift else ledger.load
     problem = Problem(tuple(moves), capacity, load, overload, network, rules)

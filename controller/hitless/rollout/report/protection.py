@@ -77,6 +77,10 @@ class Protections:
             for shortfall in self._observed.mtus.shortfalls_on_a_bypass(flow, path):
                 link = self._network.link[arc]
                 return f"its bypass round {link} would drop its largest packets, as {shortfall}"
+        stated = bypasses.values() if flow.terms.mtu and self._observed.settings.probes else ()
+        for arc in (arc for path in stated for arc in self._network.arcs_on(path)):
+            if arc not in self._observed.mtus.of:
+                return f"its bypass passes {self._network.arc_text(arc)}, whose MTU is not measured"
         return None
 
     def _why_exposed(self, flow: Flow, arc: Arc) -> str | None:

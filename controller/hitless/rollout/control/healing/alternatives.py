@@ -59,7 +59,7 @@ class Alternatives:
         for placement in filter(None, map(ledger.placement, ledger.together([name]))):
             for arc in placement.arcs:
                 load[arc] = min(load[arc], ledger.network.capacity[arc])
-            for arc in set(ledger.booked_arcs(placement)):
+            for arc in ledger.booked_arcs(placement):
                 load[arc] -= placement.flow.demand
         return load
 

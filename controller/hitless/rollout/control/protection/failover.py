@@ -31,6 +31,8 @@ class _Outage:
     mark: int = 0
     """Of the probe that must cross it, once its hold-down is over."""
     ended_at: float | None = None
+    is_sent: bool = False
+    """Whether the switch has been told to keep to the bypasses."""
 
 
 class Failover:
@@ -48,7 +50,7 @@ class Failover:
         """A link that was failed over before a restart must pass a hold-down after it."""
         for bypass, record in self._book.records.items():
             if record.failed_over and bypass.arc in self._network.link:
-                self._outages[bypass.arc] = _Outage(self._observed.watched_since)
+                self._outages[bypass.arc] = _Outage(self._observed.watched_since, is_sent=True)
         self._book_load()
 
     def look(self, now: float) -> None:
@@ -69,6 +71,18 @@ class Failover:
         self._book_load()
         is_returning = not self._outages.keys() <= blocked.keys()
         self.wake_at = now + _LOOK_AGAIN if is_returning else inf
+
+    def groups_sent(self) -> None:
+        for outage in self._outages.values():
+            outage.is_sent = True
+
+    def take_back_unsent(self, now: float) -> None:
+        """A link may have come back while its failover waited to be saved. Its flows are on it."""
+        deliveries = Deliveries(self._ledger, self._observed, now)
+        for arc, outage in self._outages.items():
+            if not (outage.is_sent or arc in self._observed.links.blocked):
+                outage.ended_at = now
+                self._set_groups(arc, False, deliveries)
 
     def _book_load(self) -> None:
         """A switch that has lost every link sends nothing into its bypasses."""

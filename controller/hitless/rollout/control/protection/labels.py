@@ -12,6 +12,7 @@ from hitless.rollout.control.protection.lifecycle import Lifecycle
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.rules.entries import Rule, label_in
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.bypasses import Stage
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.wanted import WantedEntries
@@ -30,7 +31,8 @@ class Labels:
         keeps: Callable[[str, Bypass, Bypass | None], bool],
     ) -> None:
         """`keeps` says whether a flow stays on its present bypass, although it is given another."""
-        self._book, self._network, self._keeps = ledger.bypasses, ledger.network, keeps
+        self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
+        self._keeps = keeps
         self._observed, self._wanted, self._lifecycle = observed, wanted, lifecycle
         self.outdated: set[Arc] = set()
         """The arcs on which some flow has kept a bypass that it is no longer assigned."""
@@ -53,7 +55,7 @@ class Labels:
 
     def review(self, now: float) -> None:
         """The network has changed, and with it which bypasses the flows depend on."""
-        for arc in sorted(self._unshown.keys() & self._observed.links.blocked.keys()):
+        for arc in sorted(self._book.over.keys() & self._observed.links.blocked.keys()):
             self._take_back_unsent(arc, now)
         self._fresh.update(dict.fromkeys(sorted(self.outdated)))
 
@@ -62,14 +64,25 @@ class Labels:
         book, table = self._book, self._observed.tables.of[arc[0]]
         usable = (b for b in book.round(arc) if book.records[b].stage is not Stage.REMOVING)
         by_label: dict[int | None, Bypass] = {b.label(self._network): b for b in usable}
-        for name, (_, rule) in self._assigned[arc].items():
+        if by_label.keys().isdisjoint(map(label_in, table.differing.values())):
+            return
+        for name, rule in self._rules_leading_onto(arc).items():
             held = by_label.get(label_in(table.differing.get(rule)))
             new = book.of_flow.get(name, {}).get(arc)
-            if held and new and held != new and self._keeps(name, held, new):
+            if held and held != new and self._keeps(name, held, new):
                 self._lifecycle.revive(held, now)
-                book.join(name, book.leave(name, arc), held)
+                if new:
+                    book.leave(name, arc)
+                book.join(name, rule, held)
                 self._label(arc, rule, held)
-                self.outdated.add(arc)
+                if arc in self._assigned:
+                    self.outdated.add(arc)
+
+    def _rules_leading_onto(self, arc: Arc) -> dict[str, Rule]:
+        """By flow. After a restart, nothing is assigned yet."""
+        names = sorted(self._ledger.crossing([arc], ()))
+        rules = {name: rule_of(self._ledger.flows[name], arc[0]) for name in names}
+        return rules | {name: rule for name, (_, rule) in self._assigned.get(arc, {}).items()}
 
     def assigned(self, name: str, arc: Arc) -> Bypass | None:
         found = self._assigned.get(arc, {}).get(name)

@@ -57,7 +57,7 @@ class Protector:
         self._error_news = News(self.switch_errors.changed)
         self.lifecycle = Lifecycle(ledger, observed, wanted, self.switch_errors)
         self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
-        self._failover = Failover(ledger, observed, self.lifecycle)
+        self.failover = Failover(ledger, observed, self.lifecycle)
         self.plan: BypassPlan | None = None
         """None for as long as no flow has asked for protection."""
         self.short_of_ids: dict[Arc, str] = {}
@@ -74,7 +74,7 @@ class Protector:
 
     def restore(self, stored: Iterable[StoredBypass], now: float) -> None:
         self.lifecycle.restore(stored, now)
-        self._failover.restore()
+        self.failover.restore()
 
     def is_protected(self, flow: Flow) -> bool:
         return flow.terms.is_protected(self._observed.settings.protect)
@@ -110,8 +110,8 @@ class Protector:
             self._plan(plan, now)
         has_changed = self.labels.update(now)
         if has_changed or is_review or touched:
-            self._failover.look(now)
-            plan.set_failed(self._failover.failed_links)
+            self.failover.look(now)
+            plan.set_failed(self.failover.failed_links)
         if may_plan and not plan.next_stale():
             self._release_jobs()
         self._schedule(plan, may_plan, now)
@@ -121,7 +121,7 @@ class Protector:
         self._is_busy = self.lifecycle.is_busy or self.labels.is_busy or not may_plan
         if may_plan and not (plan.stale or any(self.labels.unsettled())):
             self.is_starting = False
-        times = [self.switch_errors.wake_at, self._failover.wake_at]
+        times = [self.switch_errors.wake_at, self.failover.wake_at]
         if may_plan and plan.next_stale():
             times.append(now)
         if self._is_busy or observed.bypasses.late:
