@@ -1,23 +1,28 @@
-"""Repeat the evaluation of "Short Schedules for Fast Flow Rerouting" on the Topology Zoo."""
+"""Repeat the evaluation of "Short Schedules for Fast Flow Rerouting" on the Topology Zoo.
+
+It is `hitless generate` and `hitless compare`, with their files kept, and a summary of those.
+"""
 
 import argparse
+import csv
+import json
 import statistics
+import subprocess
 import sys
-import time
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
-from functools import partial
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
-from random import Random
+from typing import Any
 
-from hitless.model.problem import Problem
-from hitless.planning.budget import Budget
-from hitless.planning.methods import plan_directly
+import topohub
+
+import hitless
+from hitless.model.problem import Move, Problem
 from hitless.planning.paper import two_flow
-from hitless.planning.paper.blocks import Fork, split
-from scripts import plots, zoo_cases
-from scripts.benchmarks.timing import duration, median_time, timed
+from hitless.planning.paper.blocks import split
+from scripts import plots
+from scripts.benchmarks.timing import duration
 
 # The paper's table: the percentage of cases with 2 to 6 rounds.
 PAPER = {
@@ -27,106 +32,111 @@ PAPER = {
     "Garr201104": (21, 68, 10, 1, 0.0006),
     "Switch": (10, 77, 13, 0.03, 0),
 }
+METHODS = {"two-flow": "Algorithm 2, corrected", "baseline": "Algorithm 1"}
+
+Rows = dict[str, dict[str, str]]
+"""One case's rows of the CSV file, by method."""
 
 
-@dataclass
-class Tally:
-    enumerated: bool
-    counts: Counter[str] = field(default_factory=Counter)
-    optimal: Counter[int] = field(default_factory=Counter)
-    baseline: Counter[int] = field(default_factory=Counter)
-    times: list[tuple[float, float]] = field(default_factory=list)
-
-    def share(self, part: str, whole: str) -> float:
-        return 100 * self.counts[part] / max(1, self.counts[whole])
+def networks() -> list[str]:
+    folder = Path(topohub.__file__).parent / "data" / "topozoo"
+    return sorted(f"topozoo/{path.stem}" for path in folder.glob("*.json"))
 
 
-def printed_rounds(blocks: list[Fork], waits: list[two_flow.Wait]) -> int:
+def paper_cases(source: str, count: int, seed: int = 0) -> Iterator[dict[str, Any]]:
+    """Two flows of demand 1 between the same ends, on links with no room to spare."""
+    try:
+        return hitless.generate(source, 2, 0, seed, count, paths="any", same_ends=True, demand=1)
+    except hitless.ScenarioError as error:
+        print(f"left out {error}", file=sys.stderr)
+        return iter(())
+
+
+def _compare(cases: Path, *methods: str) -> dict[str, Rows]:
+    table, options = cases.with_suffix(".csv"), [f"--method={method}" for method in methods]
+    command = [sys.executable, "-m", "hitless", "compare", str(cases), *options, f"--csv={table}"]
+    subprocess.run(command, check=True)
+    found: dict[str, Rows] = defaultdict(dict)
+    with table.open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            found[row["case"]][row["method"]] = row
+    return found
+
+
+def _printed_rounds(scenario: Mapping[str, Any]) -> int:
     """Algorithm 2 as printed: if any free block needs preparing, all of them wait."""
+    flows = scenario["flows"].items()
+    moves = tuple(Move(n, 1, tuple(f["path"]), tuple(scenario["reroute"][n])) for n, f in flows)
+    before = Counter(arc for move in moves for arc in pairwise(move.old))
+    after = Counter(arc for move in moves for arc in pairwise(move.new))
+    blocks = [block for move in moves for block in split(move)[0]]
+    waits = two_flow.dependencies(Problem(moves, before | after, before), blocks)
     layers = list(zip(blocks, two_flow.earliest_rounds([1] * len(blocks), waits), strict=True))
     delay = max(block.earliest for block, layer in layers if layer == 1) - 1
     return max(layer + delay + block.cleanup for block, layer in layers)
 
 
-def study(source: str, cases: int, seed: int) -> Tally | None:
-    rng, name = Random(f"{seed} {Path(source).stem}"), Path(source).stem
-    found = zoo_cases.Cases.of(zoo_cases.load(source), rng, most_ends=400 if name in PAPER else 200)
-    if found is None:
-        return None
-    cases *= 10 if name in PAPER else 1
-    tally = Tally(found.all_ends and sum(found.sizes) <= cases)
-    timed_cases: list[Problem] = []
-    for number, problem in enumerate(found.draw(cases, rng)):
-        tally.counts.update(pairs=2, cyclic=sum(bool(split(move)[1]) for move in problem.moves))
-        if (blocks := zoo_cases.blocks_of(problem)) is None:
-            continue
-        waits = two_flow.dependencies(problem, blocks)
-        best = two_flow.shortest(blocks, waits)
-        tally.counts.update(acyclic=1, stuck=best is None, feasible=best is not None)
-        if best is not None:
-            tally.optimal[len(best)] += 1
-            tally.baseline[len(two_flow.baseline(blocks, waits))] += 1
-            tally.counts["too long"] += printed_rounds(blocks, waits) > len(best)
-        if not timed_cases or rng.random() * number < 1:
-            timed_cases[:] = [problem]
-    for problem in timed_cases:
-        budget = Budget(600, time.monotonic)
-        seconds, plan = timed(plan_directly, problem, "mip", budget)
-        assert len(plan.rounds) == len(plan_directly(problem, "two-flow", budget).rounds)
-        tally.times.append((median_time(9, plan_directly, problem, "two-flow", budget), seconds))
-    return tally
+def _tally(cases: Path, results: Mapping[str, Rows]) -> dict[str, Counter[Any]]:
+    """For each network, how many cases have each property."""
+    tallies: dict[str, Counter[Any]] = defaultdict(Counter)
+    with cases.open(encoding="utf-8") as file:
+        for case in map(json.loads, file):
+            tally, rows = tallies[case["name"].rsplit("-", 2)[0]], results[case["name"]]
+            status, rounds = rows["two-flow"]["status"], rows["two-flow"]["rounds"]
+            tally.update(cases=1, cyclic=status == "error", acyclic=status != "error")
+            tally.update(stuck=status == "infeasible", solved=bool(rounds))
+            if rounds:
+                tally.update((method, int(rows[method]["rounds"])) for method in METHODS)
+                tally["too long"] += _printed_rounds(case["scenario"]) > int(rounds)
+    return tallies
 
 
-def percentages(counts: list[Counter[int]]) -> dict[int, float]:
-    """The distribution over networks, each counting alike."""
-    used = [count for count in counts if count]
-    rounds = sorted(set().union(*used))
-    return {n: statistics.mean(100 * count[n] / count.total() for count in used) for n in rounds}
+def _share(tallies: list[Counter[Any]], part: object, whole: str = "solved") -> float:
+    """In per cent, with each network counting alike."""
+    return statistics.mean([100 * own[part] / own[whole] for own in tallies if own[whole]] or [0])
 
 
-def report(tallies: dict[str, Tally], out: Path) -> None:
+def _report(tallies: dict[str, Counter[Any]], out: Path) -> None:
     every = list(tallies.values())
-    cases = sum(tally.counts["pairs"] for tally in every) // 2
-    print(
-        f"{len(every)} networks, {sum(t.enumerated for t in every)} "
-        f"enumerated whole, {cases:,} cases\n"
-    )
-    print("| Network | | 2 | 3 | 4 | 5 | 6 | No schedule | Cyclic pairs | Printed too long |")
+    print(f"\n{len(every)} networks, {sum(tally['cases'] for tally in every):,} cases\n")
+    print("| Network | | 2 | 3 | 4 | 5 | 6 | No schedule | Cyclic | Printed too long |")
     print("|---" * 10 + "|")
     rows = {name: [tally] for name, tally in tallies.items() if name in (*PAPER, "SwitchL3")}
     for name, group in (rows | {"Mean of all": every}).items():
-        rounds = percentages([tally.optimal for tally in group])
-        pairs = ("stuck", "acyclic"), ("cyclic", "pairs"), ("too long", "feasible")
-        extras = [statistics.mean(tally.share(*pair) for tally in group) for pair in pairs]
-        figures = [*(rounds.get(n, 0) for n in range(2, 7)), *extras]
-        print(
-            f"| {name} | ours | "
-            f"{' | '.join(f'{x:.1f}' if x >= 0.05 else f'{x:.1g}' for x in figures)} |"
-        )
+        figures = [_share(group, ("two-flow", rounds)) for rounds in range(2, 7)]
+        figures += _share(group, "stuck", "acyclic"), _share(group, "cyclic", "cases")
+        figures.append(_share(group, "too long"))
+        print(f"| {name} | ours | {' | '.join(f'{figure:.1f}' for figure in figures)} |")
         if name in PAPER:
             print(f"| | paper | {' | '.join(map(str, PAPER[name]))} | | | |")
-    bars = {
-        "Algorithm 2, corrected": percentages([tally.optimal for tally in every]),
-        "Algorithm 1": percentages([tally.baseline for tally in every]),
-    }
-    print()
-    for name, shares in bars.items():
-        mean = sum(n * share for n, share in shares.items()) / 100
-        print(f"{name}: {min(shares)} to {max(shares)} rounds, {mean:.2f} on average")
-    ours, mip = zip(*(pair for tally in every for pair in tally.times), strict=True)
-    print(
-        f"Median time: {duration(statistics.median(ours))}; the MIP: "
-        f"{duration(statistics.median(mip))}"
-    )
+    bars = {}
+    for method, title in METHODS.items():
+        lengths = sorted({key[1] for tally in every for key in tally if key[0] == method})
+        shares = bars[title] = {rounds: _share(every, (method, rounds)) for rounds in lengths}
+        mean = sum(rounds * share for rounds, share in shares.items()) / 100
+        print(f"\n{title}: {min(shares)} to {max(shares)} rounds, {mean:.2f} on average")
     plots.bar_plot(out / "study-rounds.svg", bars, "Rounds", "Cases with a schedule (%)")
-    plots.time_plot(out / "study-times.svg", {"Algorithm 2, corrected": ours, "MIP": mip})
+
+
+def _report_times(results: Mapping[str, Rows], out: Path) -> None:
+    planned = [rows for rows in results.values() if rows["two-flow"]["seconds"]]
+    assert all(rows["mip"]["rounds"] == rows["two-flow"]["rounds"] for rows in planned)
+    times = {
+        title: [float(rows[method]["seconds"]) for rows in planned]
+        for method, title in (("two-flow", METHODS["two-flow"]), ("mip", "MIP"))
+    }
+    for title, seconds in times.items():
+        print(
+            f"{title}: a median of {duration(statistics.median(seconds))} in {len(seconds)} cases"
+        )
+    plots.time_plot(out / "study-times.svg", times)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/study", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="three networks and few cases")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for data and plots")
     parser.add_argument(
         "--also",
         type=Path,
@@ -139,23 +149,19 @@ def main() -> None:
     for file in arguments.also:
         if not file.is_file():
             parser.error(f"{file} is not a file. Check the path")
-    sources = [
-        s for s in zoo_cases.networks() if not arguments.quick or Path(s).stem in list(PAPER)[:3]
-    ]
-    sources += map(str, arguments.also)
-    tallies = {}
-    with ProcessPoolExecutor() as pool:
-        work = partial(study, cases=100 if arguments.quick else 10_000, seed=arguments.seed)
-        for number, (source, tally) in enumerate(
-            zip(sources, pool.map(work, sources), strict=True), 1
-        ):
-            print(
-                f"{number}/{len(sources)} {Path(source).stem}{' left out' * (not tally)}",
-                file=sys.stderr,
-            )
-            if tally:
-                tallies[Path(source).stem] = tally
-    report(tallies, arguments.out)
+    sources = [s for s in networks() if not arguments.quick or Path(s).stem in list(PAPER)[:3]]
+    out, each = arguments.out, 10 if arguments.quick else 200
+    out.mkdir(parents=True, exist_ok=True)
+    every, timed = out / "study.jsonl", out / "study-timed.jsonl"
+    with every.open("w") as all_cases, timed.open("w") as first_cases:
+        for source in (*sources, *map(str, arguments.also)):
+            count = each * (20 if Path(source).stem in PAPER else 1)
+            for number, case in enumerate(paper_cases(source, count, arguments.seed)):
+                print(json.dumps(case), file=all_cases)
+                if number == 0:
+                    print(json.dumps(case), file=first_cases)
+    _report(_tally(every, _compare(every, *METHODS, "greedy", "sequential")), out)
+    _report_times(_compare(timed, "two-flow", "mip"), out)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from hitless.model.scenario import Scenario
 from hitless.model.schedule import Plan, Update
 
 if TYPE_CHECKING:
-    from hitless.library import load_scenario, plan, verify
+    from hitless.library import generate, import_topology, load_scenario, plan, verify
 
 __version__ = "0.4.0"
 __all__ = [
@@ -20,6 +20,8 @@ __all__ = [
     "ScenarioError",
     "UnsafeSchedule",
     "Update",
+    "generate",
+    "import_topology",
     "load_scenario",
     "plan",
     "verify",

@@ -1,24 +1,27 @@
 """The Python interface."""
 
+import os
 import time
-from collections.abc import Mapping
-from typing import Any, get_args
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any, Literal, get_args
 
 from hitless.formats.scenario import read_scenario
 from hitless.formats.schedule import parse_rounds
 from hitless.formats.schema import unknown, within
-from hitless.formats.text import FilePath
-from hitless.formats.values import parse_share, parse_time_limit
+from hitless.formats.text import FilePath, reading
+from hitless.formats.values import parse_rate, parse_share, parse_time_limit
 from hitless.model.errors import ScenarioError, quote
 from hitless.model.problem import Method, Options
 from hitless.model.scenario import Scenario
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Plan, Update
 from hitless.planning.budget import Budget, Progress
 from hitless.planning.paths.first_paths import with_paths
 from hitless.planning.planner import plan_reroute, problem_for
 from hitless.planning.verifier import check
 
 _METHODS = get_args(Method)
+_MOST_FLOWS = 20_000
 
 
 def load_scenario(path_or_mapping: FilePath | Mapping[str, Any]) -> Scenario:
@@ -70,15 +73,95 @@ def plan(
 
 
 def verify(
-    scenario: Scenario, plan: Plan | Mapping[str, Any], *, overload: float | str = 0
+    scenario: Scenario,
+    plan: Plan | Mapping[str, Any] | Sequence[Sequence[Update | Mapping[str, Any]]],
+    *,
+    overload: float | str = 0,
 ) -> None:
-    """Raise UnsafeSchedule unless the plan, or its JSON form, does the reroute safely.
+    """Raise UnsafeSchedule unless the plan does the reroute safely.
 
+    It may also be a plan's JSON form, or a list of rounds, each of which is a list of updates.
     Only the plan's rounds are read: an overload must be allowed here, whatever the plan says.
     """
     _check_loaded(scenario)
     rounds = plan.rounds if isinstance(plan, Plan) else parse_rounds(plan)
     check(problem_for(scenario.traffic, scenario.reroute, rounds, _share(overload)), rounds)
+
+
+def import_topology(
+    *sources: FilePath, capacity: float | str = "1G", report: Progress | None = None
+) -> dict[str, Any]:
+    """Another tool's topology, or one of topohub's by name, in the shape of a scenario file.
+
+    `capacity` is for the links that have no known speed. `report` is told of every change made.
+
+    >>> import hitless
+    >>> len(hitless.import_topology("topozoo/Abilene")["links"])
+    14
+    """
+    from hitless.formats.conversion import to_scenario
+    from hitless.formats.graph_files import read_topologies
+
+    if not sources or not all(isinstance(source, str | os.PathLike) for source in sources):
+        raise ScenarioError(f"{quote(sources)} names no file. Give a path, or a topohub name")
+    with within("capacity"):
+        default = parse_rate(capacity)
+    names = [os.fspath(source) for source in sources]
+    topology = read_topologies(names)
+    with reading(", ".join(names)):
+        return to_scenario(topology, default, report or (lambda _: None))
+
+
+def generate(
+    topology: FilePath | Mapping[str, Any] | Scenario,
+    flows: int = 2,
+    spare: float | str = "5%",
+    seed: int = 0,
+    count: int = 1,
+    *,
+    paths: Literal["short", "any"] = "short",
+    same_ends: bool = False,
+    demand: float | str | None = None,
+) -> Iterator[dict[str, Any]]:
+    """Seeded cases, each a `name` and a `scenario` for `load_scenario`.
+
+    The topology is whatever `import_topology` or `load_scenario` reads or returns. Each direction
+    of a link holds its load before or after the reroute, whichever is more, and `spare` on top.
+
+    >>> import hitless
+    >>> (case,) = hitless.generate("topozoo/Abilene", flows=20, spare="10%", seed=1)
+    >>> case["name"], len(hitless.load_scenario(case["scenario"]).reroute)
+    ('Abilene-1-1', 20)
+    """
+    from hitless.formats.graph_files import IS_A_SCENARIO
+    from hitless.planning.random_cases import RandomCases, Recipe
+
+    for key, number, least, most in (
+        ("flows", flows, 1, _MOST_FLOWS),
+        ("count", count, 0, 10**9),
+        ("seed", seed, -(2**64), 2**64),
+    ):
+        if not (isinstance(number, int) and least <= number <= most):
+            problem = f"{quote(number)} is not allowed. Give a whole number from {least} to {most}"
+            raise ScenarioError(problem, (key,))
+    if paths not in ("short", "any"):
+        raise ScenarioError(unknown("kind of paths", paths, ("short", "any")), ("paths",))
+    with within("demand"):
+        rate = None if demand is None else parse_rate(demand)
+        if rate == 0:
+            raise ScenarioError("is 0, so no link could be full. Give more, or leave it out")
+    recipe = Recipe(flows, _share(spare, "spare"), paths, same_ends, rate)
+    if isinstance(topology, Scenario | Mapping):
+        scenario = topology if isinstance(topology, Scenario) else read_scenario(topology)
+        return RandomCases(scenario.network, recipe).cases("case", seed, count)
+    try:
+        network = read_scenario(import_topology(topology)).network
+    except ScenarioError as error:
+        if error.problem != IS_A_SCENARIO:
+            raise
+        network = read_scenario(topology).network
+    with reading(topology):
+        return RandomCases(network, recipe).cases(PurePath(topology).stem, seed, count)
 
 
 def _check_loaded(scenario: object) -> None:
@@ -87,8 +170,8 @@ def _check_loaded(scenario: object) -> None:
         raise ScenarioError(problem, ("scenario",))
 
 
-def _share(overload: float | str) -> float:
-    if overload == 0:
+def _share(share: float | str, key: str = "overload") -> float:
+    if share == 0:
         return 0.0
-    with within("overload"):
-        return parse_share(overload)
+    with within(key):
+        return parse_share(share)

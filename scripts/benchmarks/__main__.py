@@ -22,6 +22,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "two-flows": planning.two_flows,
     "waypoints": planning.waypoints,
     "long-paths": planning.long_paths,
+    "long-tangles": planning.long_tangles,
+    "experiment": planning.experiment,
     "many-flows": planning.many_flows,
     "ten-thousand": planning.ten_thousand,
     "tight": planning.tight,

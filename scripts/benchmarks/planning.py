@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import shlex
 import statistics
 import subprocess
 import sys
@@ -14,13 +15,14 @@ from random import Random
 
 import hitless
 from hitless.formats.scenario import scenario_text
-from hitless.model.problem import Options, Problem
+from hitless.model.problem import Options
 from hitless.model.schedule import Status
 from hitless.planning.budget import Budget
 from hitless.planning.methods import plan_directly
+from hitless.planning.paper.blocks import split
 from hitless.planning.paths.drains import plan_drain
 from hitless.planning.verifier import check
-from scripts import zoo_cases
+from scripts import paper_study
 from scripts.benchmarks import straight
 from scripts.benchmarks.timing import compare, duration, median_time, say, timed
 from scripts.benchmarks.workloads import FIVE, backbone, chain, peak_megabytes, topology
@@ -29,17 +31,16 @@ _BASELINE_SECONDS = 60
 
 
 def two_flows() -> None:
-    rng, ours, verifying, whole, theirs = Random(0), [], [], [], []
-    for name in zoo_cases.networks()[::4]:
-        cases = zoo_cases.Cases.of(zoo_cases.load(name), rng, most_ends=10)
-        acyclic = (
-            (p for p in cases.draw(200, rng) if zoo_cases.blocks_of(p) is not None) if cases else ()
-        )
-        for problem in islice(acyclic, 3):
+    ours, verifying, whole, theirs = [], [], [], []
+    for name in paper_study.networks()[::4]:
+        cases = (hitless.load_scenario(c["scenario"]) for c in paper_study.paper_cases(name, 200))
+        pairs = ((scenario, scenario.traffic.problem(scenario.reroute)) for scenario in cases)
+        acyclic = (pair for pair in pairs if not any(split(move)[1] for move in pair[1].moves))
+        for scenario, problem in islice(acyclic, 3):
             budget = Budget(600, time.monotonic)
             ours.append(median_time(25, plan_directly, problem, "two-flow", budget))
             plan = plan_directly(problem, "two-flow", budget)
-            whole.append(median_time(25, hitless.plan, _scenario_of(problem)))
+            whole.append(median_time(25, hitless.plan, scenario))
             verifying.append(median_time(25, check, problem, plan.rounds) if plan.rounds else 0)
             seconds, other = timed(plan_directly, problem, "mip", budget)
             assert len(other.rounds) == len(plan.rounds)
@@ -51,15 +52,38 @@ def two_flows() -> None:
     compare("mean", statistics.mean(ours), "the paper's MIP", statistics.mean(theirs))
 
 
-def _scenario_of(problem: Problem) -> hitless.Scenario:
-    rates = problem.capacity
-    links = [
-        {"ends": [a, b], "capacity": [rates.get((a, b), 0), rates.get((b, a), 0)]}
-        for a, b in sorted({(min(arc), max(arc)) for arc in rates})
-    ]
-    flows = {move.flow: {"demand": move.demand, "path": [*move.old]} for move in problem.moves}
-    reroute = {move.flow: [*move.new] for move in problem.moves}
-    return hitless.load_scenario({"links": links, "flows": flows, "reroute": reroute})
+def long_tangles() -> None:
+    """The outside set of Foerster, Ludwig, Marcinkowski and Schmid, and a random order."""
+    if folder := os.environ.get("HITLESS_TEST_SETS"):
+        lines = Path(folder, "cases/long-tangles.jsonl").read_text().splitlines()
+        for case in map(json.loads, lines):
+            seconds, plan = timed(hitless.plan, hitless.load_scenario(case["scenario"]))
+            assert len(plan.rounds) == case.get("rounds", len(plan.rounds))
+            theirs = duration(case["seconds"]) if "seconds" in case else "no answer"
+            ours = f"{len(plan.rounds)} rounds, {plan.status}, in {duration(seconds)}"
+            say(f"{case['name']}: {ours}; Gurobi, as published: {theirs}")
+    old = [f"n{number}" for number in range(20_000)]
+    new = [old[0], *Random(0).sample(old[1:-1], len(old) - 2), old[-1]]
+    ends = {tuple(sorted(arc)) for path in (old, new) for arc in pairwise(path)}
+    links = [{"ends": pair, "capacity": 1} for pair in sorted(ends)]
+    data = {"links": links, "flows": {"f": {"demand": 1, "path": old}}, "reroute": {"f": new}}
+    for limit in (10, 0):
+        seconds, plan = timed(hitless.plan, hitless.load_scenario(data), limit)
+        ours = f"{len(plan.rounds)} rounds, {plan.status}, in {duration(seconds)}"
+        say(f"20,000 switches in a random order, with a limit of {limit} s: {ours}")
+
+
+def experiment() -> None:
+    """`generate` piped into `compare`, with its three usual methods."""
+    hitless_ = f"{shlex.quote(sys.executable)} -m hitless"
+    found = []
+    for count in (1000, 10_000):
+        cases = f"{hitless_} generate topozoo/Abilene --flows 10 --count {count}"
+        began, command = time.monotonic(), f"{cases} | {hitless_} compare - --csv {os.devnull}"
+        shell = subprocess.Popen(command, shell=True, stdout=subprocess.DEVNULL)
+        found.append((os.wait4(shell.pid, 0)[2].ru_maxrss / 1024, time.monotonic() - began))
+    compare("10,000 cases", found[1][1], "1,000", found[0][1])
+    say(f"the largest process: {found[1][0]:.0f} MB, and {found[0][0]:.0f} MB for 1,000")
 
 
 def waypoints() -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, create_model
 
 from hitless.formats import values
+from hitless.formats.schedule import UpdateSpec
 from hitless.formats.schema import (
     CircuitEnds,
     CircuitSpec,
@@ -25,6 +26,7 @@ from hitless.model.problem import Method, Options, Rates
 from hitless.model.terms import REPORTED
 
 _IGNORED = "Ignored, so that what GET returns can be PUT."
+_MOST_ROUNDS = 10_000
 _DEFAULTS = Options()
 _DETOURS = "Allow temporary paths, to end a deadlock."
 
@@ -58,6 +60,10 @@ class DryRunBody(Strict):
 
 class RerouteRequest(DryRunBody, _Planned):
     paths: Annotated[dict[str, Hops], Named] = Field(description="New paths, by flow.")
+    rounds: Annotated[list[list[UpdateSpec]], Field(max_length=_MOST_ROUNDS)] | None = Field(
+        None, description="Your own schedule, in a plan's form. It is verified, and run as given."
+    )
+    step: StrictBool = Field(False, description="Pause after each round but the last.")
 
 
 class DrainRequest(DryRunBody, _Planned):

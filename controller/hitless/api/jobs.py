@@ -13,7 +13,7 @@ from hitless.api.problems import problem
 from hitless.model.errors import NotFound, Refused, quote
 from hitless.rollout.control.orders import CANCELLED, check_same
 from hitless.rollout.events import Submit
-from hitless.rollout.intent.jobs import ENDED, Job, Request
+from hitless.rollout.intent.jobs import ENDED, HALTED, Job, Request
 
 _LONGEST_WAIT = 600.0
 _FEW_FLOWS = 100
@@ -64,7 +64,7 @@ def outcome(controller: Backend, job: Job, wait: bool) -> Job:
 
     def at_rest(job: Job) -> bool:
         if job.state != "queued" or not job.reason:
-            return job.state in (*ENDED, "stalled")
+            return job.state in (*ENDED, *HALTED)
         # Held up by a fault, which may last for days. Between whiles it may wait for other work.
         held_since.append(controller.now())
         return held_since[-1] - held_since[0] > controller.engine.settings.timeout + 1
@@ -82,6 +82,11 @@ def record_text(controller: Backend, name: str, with_plan: bool = True) -> str:
     return json.dumps(view)
 
 
+def no_schedule(why: str, plan: views.Json, **members: object) -> Response:
+    counterexample = plan.get("conflict", {}).get("counterexample", {})
+    return problem(409, why, **members, **counterexample, plan=plan, conflict=plan.get("conflict"))
+
+
 def answer(controller: Backend, job: Job, waited: bool) -> Response:
     give_way_if_large(controller, job.changes)
     view = views.reroute(job)
@@ -91,11 +96,11 @@ def answer(controller: Backend, job: Job, waited: bool) -> Response:
         and job.plan
         and not (job.plan.has_schedule and job.abort in ("", CANCELLED))
     ):
-        members = {"id": job.id, "state": job.state, "plan": view["plan"]}
+        members: views.Json = {"id": job.id, "state": job.state}
         members |= {"stranded": job.stranded} if job.stranded else {}
-        response = problem(409, job.reason, **members, conflict=view["plan"].get("conflict"))
+        response = no_schedule(job.reason, view["plan"], **members)
     else:
         response = jsonify(view)
-        response.status_code = 200 if waited and job.state in (*ENDED, "stalled") else 202
+        response.status_code = 200 if waited and job.state in (*ENDED, *HALTED) else 202
     response.headers["Location"] = f"/v1/reroutes/{job.id}"
     return response

@@ -140,7 +140,7 @@ def _standing(controller: Backend) -> Iterator[GaugeMetricFamily]:
 
 def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
     engine = controller.engine
-    observed, runner, network = engine.observed, engine.runner, engine.ledger.network
+    observed, network = engine.observed, engine.ledger.network
     connected = list(filter(observed.is_connected, network.switches))
     for name, text, value in (
         ("switches_connected", "Switches connected.", len(connected)),
@@ -152,7 +152,7 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         (
             "reroutes_stalled",
             "Reroutes now stalled.",
-            len(runner.stalled),
+            sum(job.state == "stalled" for job in engine.records.live.values()),
         ),
         ("requests_queued", "Requests that have not started.", len(engine.queue.jobs)),
     ):

@@ -10,7 +10,8 @@ from hitless.api.access import Access
 from hitless.api.problems import documented
 from hitless.api.routes import JOB, backend, choose_paths, is_dry_run, json_list, list_of, v1
 from hitless.formats.schema import unknown
-from hitless.model.errors import NotFound
+from hitless.model.errors import NotFound, Refused
+from hitless.rollout.events import GoOn
 from hitless.rollout.report.check import Check
 
 __all__ = ["v1"]
@@ -63,6 +64,21 @@ def start_revert(
         job = jobs.fetch(controller, earlier)
         request = replace(request, paths=job.request.paths) if job.request.keeps_homes else request
     return choose_paths(request, query, body.dry_run, header.key)
+
+
+@v1.post("/reroutes/<id>/next", responses=JOB)
+def take_next_round(path: inputs.IdPath, query: inputs.WaitQuery) -> Response:
+    """Let a paused reroute take its next round. A dry run answers with its record, if it could"""
+    controller = backend()
+    job = jobs.fetch(controller, path.id)
+    if job.state != "paused":
+        raise Refused(f"the reroute {job.id} is {job.state}. Only one that is paused can go on")
+    if is_dry_run(query):
+        return jsonify(views.reroute(job))
+    paused_at = job.position
+    controller.ask(GoOn(job.id))
+    job = controller.wait(job, lambda job: (job.state, job.position) != ("paused", paused_at), 5.0)
+    return jobs.answer(controller, jobs.outcome(controller, job, query.wait), query.wait)
 
 
 @v1.get("/events", responses={200: list_of(schemas.Event)})

@@ -15,6 +15,7 @@ from hitless.api.backend import Backend
 from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
+from hitless.formats.schedule import to_rounds
 from hitless.formats.schema import validate, within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.network import Path
@@ -187,7 +188,9 @@ def _reroute_request(body: inputs.RerouteRequest) -> Request:
     implied: dict[str, Path] = {}
     for name in filter(known.__contains__, paths):
         implied |= Service.of(known[name]).paths(paths[name], name)
-    return Request("reroute", {**paths, **implied, **paths}, options=body.options)
+    rounds = None if body.rounds is None else to_rounds(body.rounds)
+    paths = {**paths, **implied, **paths}
+    return Request("reroute", paths, options=body.options, rounds=rounds, step=body.step)
 
 
 def _preview(request: Request, query: inputs.PictureQuery) -> Response:
@@ -200,6 +203,8 @@ def _preview(request: Request, query: inputs.PictureQuery) -> Response:
         before = tasks.traffic(set())
     proposal = controller.preview(request)
     paths, plan, found = proposal.paths, proposal.plan, views.preview(proposal)
+    if request.rounds is not None and not plan.has_schedule:
+        return jobs.no_schedule(plan.why_not, found)
     if before and query.loads:
         found["loads"] = controller.in_thread(
             lambda: views.loads(panels.step_loads(before, paths, plan))

@@ -202,6 +202,9 @@ class Conflict(BaseModel):
     extra: list[Extra] = Field(description="Capacity to add that frees the reroute.")
     least: bool = Field(description="Whether no smaller total would do.")
     overload: float | None = Field(description="A transient overload that would do instead.")
+    counterexample: dict[str, Any] | None = Field(
+        None, description="For rounds of your own: the round, the updates and the reason."
+    )
 
 
 class Overload(BaseModel):
@@ -232,6 +235,7 @@ class Plan(BaseModel):
     conflict: Conflict | None = None
     overloads: list[Overload] = []
     detours: dict[str, list[str]] = {}
+    further_detours: list[tuple[str, list[str]]] = []
     warnings: list[str] = []
     fullest: Fullest | None = None
 

@@ -159,14 +159,14 @@ class Client:
         return self.call("GET", path)
 
     def reroute(self, paths: Mapping[str, Sequence[str]], **options: Any) -> Any:
-        """Reroute, and return the record once it has ended or stalled."""
+        """Reroute, and return the record once it has ended, stalled or paused."""
         return self.call("POST", "/v1/reroutes?wait=true", {"paths": dict(paths), **options})
 
     def follow(self, record: Any) -> Iterator[Any]:
-        """A reroute's record as it changes, until it has ended."""
+        """A reroute's record as it changes, until it has ended or paused."""
         while True:
             yield record
-            if record["state"] in ENDED:
+            if record["state"] in (*ENDED, "paused"):
                 return
             time.sleep(0.03 if record["state"] == "running" and len(record["paths"]) < 100 else 0.3)
             record = self.get(f"/v1/reroutes/{record['id']}")

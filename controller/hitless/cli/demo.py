@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 from subprocess import TimeoutExpired
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,7 +11,7 @@ from hitless.cli import options as o
 from hitless.cli.output import end_on_sigterm, print_plan, print_table
 from hitless.model.errors import listing
 from hitless.model.scenario import Scenario
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Plan, Rounds, rounds_to_json
 from hitless.model.units import count, rate_text
 from hitless.waiting import heeding_signals
 
@@ -28,7 +28,7 @@ def command(
         typer.Argument(help="A scenario file. [default: the paper's example]", metavar="FILE"),
     ] = None,
     web: Annotated[
-        bool, o.option("--web", "Keep the network running behind the live page instead.")
+        bool, o.option("--web", "Step through the reroute in a browser, on the live page.")
     ] = False,
     settle: Annotated[
         str | None,
@@ -38,16 +38,25 @@ def command(
     ] = None,
     confirm: o.Confirm = "probes",
     detours: o.Detours = False,
+    schedule: o.Schedule = None,
+    unsafe: o.Unsafe = False,
     cut: o.Cut = None,
 ) -> None:
     """The whole job on simulated switches. Needs no root."""
     from hitless.cli import cutting
     from hitless.cli.controller_process import ControllerProcess
+    from hitless.cli.own_schedule import own_schedule
     from hitless.lab.simulation import SimulatedNetwork
     from hitless.library import load_scenario
 
     file, options = file or _EXAMPLE, o.confirming(confirm, settle or ("700ms" if web else None))
     scenario = load_scenario(file)
+    own = own_schedule(scenario, schedule, unsafe)
+    if own and own.fault:
+        print(f"Unsafe in {own.fault}.\nIt runs on simulated tables, with no controller.\n")
+        raise typer.Exit(_show_damage("Your rounds:", scenario, own.rounds))
+    asked = {"detours": detours} | ({"rounds": rounds_to_json(own.rounds)} if own else {})
+    options += ["--heal", "--hold-down=1s"] if web else []
     end_on_sigterm()
     if cut is not None:
         cutting.in_simulation(file, scenario, cutting.link_called(cut, scenario), options)
@@ -65,15 +74,21 @@ def command(
             "real controller over OpenFlow 1.3.\n"
         )
         if web:
-            print(f"Open {controller.url}/ in a browser. Ctrl-C stops.", flush=True)
-            raise typer.Exit(heeding_signals(controller.process.wait, TimeoutExpired))
-        if not _show(scenario, controller.client, network, detours):
+            from hitless.cli.lesson_server import serving
+
+            with serving(scenario, controller.client, network, asked) as url:
+                start = ', and press "Next round"' if scenario.reroute else ""
+                print(f"Open {url}/ in a browser{start}. Ctrl-C stops.", flush=True)
+                raise typer.Exit(heeding_signals(controller.process.wait, TimeoutExpired))
+        if not _show(scenario, controller.client, network, asked):
             raise typer.Exit(1)
 
 
-def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", detours: bool) -> bool:
+def _show(
+    scenario: Scenario, client: "Client", network: "SimulatedNetwork", asked: dict[str, Any]
+) -> bool:
     from hitless.cli.remote import follow
-    from hitless.lab.careless import try_all_at_once
+    from hitless.lab.careless import all_at_once
 
     if not scenario.reroute:
         print(
@@ -85,9 +100,9 @@ def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", det
         (f.name, rate_text(f.demand), " → ".join(f.path), " → ".join(path)) for f, path in moves
     )
     print_table(["Flow", "Demand", "Old path", "New path"], rows)
-    body = {"paths": scenario.reroute, "detours": detours}
+    body = {"paths": scenario.reroute, **asked}
     print("\nPOST /v1/plans")
-    print_plan(plan := Plan.from_dict(client.call("POST", "/v1/plans", body)), detours)
+    print_plan(plan := Plan.from_dict(client.call("POST", "/v1/plans", body)), asked["detours"])
     if not plan.has_schedule:
         return False
     print("\nPOST /v1/reroutes")
@@ -99,9 +114,17 @@ def _show(scenario: Scenario, client: "Client", network: "SimulatedNetwork", det
         f"\nHitless:     {outcome} in the switches and their queues, over "
         f"{plane.changes - before} FlowMods."
     )
+    _show_damage("All at once:", scenario, all_at_once(scenario))
+    return record["state"] == "done" and arrived and not plane.violations
+
+
+def _show_damage(title: str, scenario: Scenario, rounds: Rounds) -> bool:
+    """Whether there is any."""
+    from hitless.lab.careless import Rehearsal
+
     orders = 200 if len(scenario.reroute) <= 10 else 10
-    broken, faults = try_all_at_once(scenario, orders)
-    print(f"All at once: {broken} of {orders} random orders break something.")
+    broken, faults = Rehearsal(scenario, rounds).damage(orders)
+    print(f"{title} {broken} of {orders} random orders break something.")
     for fault in faults[:4]:
         print(f"             {fault}")
-    return record["state"] == "done" and arrived and not plane.violations
+    return broken > 0

@@ -16,7 +16,9 @@ from hitless.cli import options as o
 from hitless.cli.output import note, print_json, print_table
 from hitless.formats.text import reading
 from hitless.formats.values import parse_duration
-from hitless.model.errors import Refused, listing
+from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing
+from hitless.model.schedule import Rounds, rounds_to_json
+from hitless.rollout.settings import TIMER
 
 if TYPE_CHECKING:
     from hitless.cli.client import Client
@@ -52,6 +54,8 @@ def command(
     confirm: o.Confirm = "probes",
     settle: o.Settle = None,
     detours: o.Detours = False,
+    schedule: o.Schedule = None,
+    unsafe: o.Unsafe = False,
     as_json: o.Json = False,
 ) -> None:
     """The whole job in Mininet, with traffic, reporting loss. Needs root.
@@ -59,6 +63,7 @@ def command(
     Exits with 1 if Hitless loses a packet, or one strays.
     """
     from hitless.cli import cutting
+    from hitless.cli.own_schedule import own_schedule
     from hitless.lab import private
     from hitless.lab.emulation import Emulation, check_fit
     from hitless.library import load_scenario, plan
@@ -66,10 +71,13 @@ def command(
     options, late = o.confirming(confirm, settle), o.read("--lag", parse_duration, lag)
     scenario = load_scenario(file)
     link = None if cut is None else cutting.link_called(cut, scenario)
+    own = own_schedule(scenario, schedule, unsafe)
+    if own and own.fault and (repeat or compare or prompt or late):
+        raise ScenarioError("an unsafe schedule runs once, and alone. Leave out the other options")
     if not private.inside():
         with reading(file):
             check_fit(scenario)
-        if not link and not (result := plan(scenario, detours=detours)).has_schedule:
+        if not (link or own) and not (result := plan(scenario, detours=detours)).has_schedule:
             raise Refused(result.why_not)
         raise typer.Exit(
             private.run_privately([sys.executable, "-P", "-m", "hitless", *sys.argv[1:]])
@@ -79,7 +87,9 @@ def command(
     if link:
         cutting.in_mininet(file, lab, link, options, as_json)
         return
-    trial = _Trial(lab, 2 * repeat if repeat else 1, late, detours)
+    if own and own.fault:
+        raise typer.Exit(_run_unsafe(lab, own.rounds, own.fault, as_json))
+    trial = _Trial(lab, 2 * repeat if repeat else 1, late, detours, own and own.rounds)
     if not _emulate(file, trial, options, compare, prompt, as_json):
         raise typer.Exit(1)
 
@@ -92,6 +102,8 @@ class _Trial:
     reroutes: int
     lag: float
     detours: bool
+    rounds: Rounds | None = None
+    """The user's own, for the way there. The way back is planned."""
 
     @property
     def ends(self) -> list[Mapping[str, Any]]:
@@ -104,8 +116,10 @@ class _Trial:
         records, times = [], []
         with self.lab.traffic() as losses:
             for paths in islice(cycle(self.ends), first, first + self.reroutes):
+                is_given = self.rounds is not None and paths is self.lab.scenario.reroute
+                given = {"rounds": rounds_to_json(self.rounds or ())} if is_given else {}
                 began = time.monotonic()
-                records.append(record := client.reroute(paths, detours=self.detours))
+                records.append(record := client.reroute(paths, detours=self.detours, **given))
                 times.append(time.monotonic() - began)
                 note(
                     f"reroute {len(records)} of {self.reroutes}: {record['state']} after "
@@ -165,6 +179,26 @@ def _emulate(
     return not (report["hitless"]["lost"] or report["hitless"]["strayed"]) and all_done
 
 
+def _run_unsafe(lab: "Emulation", rounds: Rounds, fault: UnsafeSchedule, as_json: bool) -> bool:
+    """Whether it did any damage. The updates that go wrong land first, and the others late."""
+    from hitless.lab.careless import edits, edits_for
+
+    scenario, lateness = lab.scenario, 0.3
+    note(f"Unsafe in {fault}.")
+    note(f"It is written straight to the bridges. The rest of that round lands {lateness} s late.")
+    lab.push(edits(scenario, {}, {n: flow.path for n, flow in scenario.flows.items()}).values())
+    time.sleep(lateness)
+    with lab.traffic() as losses:
+        for number, updates in enumerate(rounds, 1):
+            first = fault.updates if number == fault.round else ()
+            for part, pause in ((first, lateness), ([u for u in updates if u not in first], TIMER)):
+                lab.push(edit for update in part for edit in edits_for(scenario, update))
+                time.sleep(pause if part else 0)
+    totals = _totals(losses, 1) | {"rounds": [len(rounds)]}
+    _print({"scale": lab.scale, "unsafe": totals}, as_json)
+    return bool(totals["lost"] or totals["strayed"])
+
+
 def _totals(losses: Mapping[str, "Loss"], reroutes: int) -> dict[str, Any]:
     flows = {name: {"sent": loss.sent, "lost": loss.lost} for name, loss in losses.items()}
     totals = {key: sum(flow[key] for flow in flows.values()) for key in ("sent", "lost")}
@@ -176,14 +210,19 @@ def _print(report: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(report)
         return
-    names = {"hitless": "Hitless", "timer": "Barriers and a timer", "all_at_once": "All at once"}
+    names = {
+        "hitless": "Hitless",
+        "timer": "Barriers and a timer",
+        "all_at_once": "All at once",
+        "unsafe": "Your unsafe rounds",
+    }
     rows = (
         (name, r["reroutes"], ", ".join(map(str, r["rounds"])), r["sent"], r["lost"])
         for key, name in names.items()
         if (r := report.get(key))
     )
     print_table(["Method", "Reroutes", "Rounds each", "Packets sent", "Packets lost"], rows)
-    if strayed := report["hitless"]["strayed"]:
+    if strayed := (report.get("hitless") or report["unsafe"])["strayed"]:
         print(f"\n{strayed} packets came out at a wrong port, or with the wrong tags.")
     if "timer" in report:
         ours, timer = (report[key]["seconds"] * 1000 for key in ("hitless", "timer"))

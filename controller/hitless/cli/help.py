@@ -13,9 +13,9 @@ _OPTION_GROUPS = {
     "Switches": "meter-ids group-ids",
     "Listening": "openflow rest advertise token tokens",
     "TLS": "rest-cert rest-key openflow-cert openflow-key openflow-ca",
-    "Adding flows": "flows seed demands scale",
+    "Adding flows": "flows seed demands scale spare paths same-ends",
     "Slow switches and links": "delay lag queue",
-    "Output": "json html svg log-json",
+    "Output": "json csv html svg log-json",
 }
 # A command with --url is a client, and its --token is then a means of reaching the controller.
 _CLIENT_GROUP = {"Reaching the controller": "url token ca-cert"}

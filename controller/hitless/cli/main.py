@@ -14,6 +14,7 @@ from hitless import __version__
 from hitless.cli import (
     cancel,
     check,
+    compare,
     copy_state,
     demo,
     discover,
@@ -22,7 +23,9 @@ from hitless.cli import (
     events,
     failures,
     from_sat,
+    generate,
     import_,
+    next_,
     plan,
     rebalance,
     reroute,
@@ -52,8 +55,9 @@ for job, modules in {
     "Try it": (demo, emulate, simulate),
     "Make a scenario file": (import_, discover, from_sat),
     "Plan offline": (plan, verify, failures),
+    "Run an experiment": (generate, compare),
     "Run the controller": (serve, status, check, trace, events, copy_state),
-    "Move flows": (reroute, drain, rebalance, revert, cancel),
+    "Move flows": (reroute, next_, drain, rebalance, revert, cancel),
 }.items():
     for module in modules:
         name = module.__name__.rpartition(".")[2].strip("_").replace("_", "-")

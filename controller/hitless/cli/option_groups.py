@@ -60,7 +60,7 @@ def _client(
 
 
 _TIME_LIMIT = "Seconds that planning may take."
-_METHOD = "auto, two-flow, exact, or the paper's baseline or mip."
+_METHOD = "auto, two-flow, exact; the paper's baseline or mip; or sequential or greedy."
 _RATES = "With 'measured', plan with each flow's recent peak where that is larger."
 
 
@@ -80,3 +80,4 @@ Planning = Annotated[Options, _Group(_planning)]
 OfflinePlanning = Annotated[Options, _Group(_planning, without=("rates",))]
 ChoosingPaths = Annotated[Options, _Group(_planning, without=("method",))]
 Returning = Annotated[Options, _Group(_planning, without=("method", "rates"))]
+Comparing = Returning

@@ -63,6 +63,12 @@ Cut = Annotated[
         "A,B|NAME",
     ),
 ]
+Schedule = Annotated[
+    Path | None, option("--schedule", "Run these rounds of your own, once verified.", "PLAN.json")
+]
+Unsafe = Annotated[
+    bool, option("--unsafe", "Run --schedule even if it is unsafe, and count the damage.")
+]
 DryRun = Annotated[bool, option("--dry-run", "Show the plan, and move nothing.")]
 Token = Annotated[str | None, option("--token", "The REST API's bearer token.", "TEXT")]
 

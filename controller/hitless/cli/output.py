@@ -1,17 +1,21 @@
 """Printing for people. Names are never read as markup."""
 
+import csv
 import json
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 from rich.cells import cell_len, set_cell_size
 
 from hitless.model.circuit import services_of, spoken
-from hitless.model.schedule import Fullest, Plan
+from hitless.model.errors import ScenarioError
+from hitless.model.schedule import GIVEN, Fullest, Plan
 from hitless.model.units import count, rate_text
 from hitless.planning.budget import Progress
 
@@ -43,6 +47,38 @@ def print_scenario(
     sys.stdout.buffer.write(scenario_text(data, as_json, link_comments).encode())
 
 
+def check_is_not_input(out: Path | None, *inputs: Path | str) -> None:
+    if out and out.exists() and any(os.path.exists(own) and out.samefile(own) for own in inputs):
+        raise ScenarioError("is a file that is being read. Choose another name", source=str(out))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
+    try:
+        with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            yield file
+    except OSError as error:
+        problem = f"cannot be written ({error.strerror}). Choose another place"
+        raise ScenarioError(problem, source=str(path)) from None
+
+
+class CsvWriter:
+    """A text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def __init__(self, file: TextIO, headings: Sequence[str]) -> None:
+        self._file, self._writer = file, csv.writer(file)
+        self._writer.writerow(headings)
+
+    def add(self, rows: Iterable[Sequence[object]]) -> None:
+        self._writer.writerows(map(self._as_text, row) for row in rows)
+        self._file.flush()
+
+    @staticmethod
+    def _as_text(cell: object) -> object:
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@"))
+        return f"'{cell}" if is_formula else cell
+
+
 def end_on_sigterm() -> None:
     """Leave through `finally` blocks, so that child processes and folders are cleared away."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -72,6 +108,9 @@ def print_paths(
 
 def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> None:
     """`detours` says whether they were allowed."""
+    if plan.method == GIVEN and not plan.has_schedule:
+        print(plan.why_not)
+        return
     if not plan.has_schedule:
         print(f"No safe schedule ({plan.status}). {plan.why_not}")
         if plan.conflict and plan.conflict.extra and not detours:
@@ -87,9 +126,14 @@ def print_plan(plan: Plan, detours: bool, spell: Spelling = " → ".join) -> Non
         for i, u in enumerate(updates)
     ]
     print_table(["Round", "Flow", "Switch", "Action", "Next hop"], rows)
-    bound = f"at least {plan.lower_bound} are needed"
-    proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
-    print(f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method}).")
+    if plan.method == GIVEN:
+        print(f"\n{count(len(plan.rounds), 'round')}, as given. The verifier has passed them.")
+    else:
+        bound = f"at least {plan.lower_bound} are needed"
+        proof = "no safe schedule is shorter" if plan.status == "optimal" else bound
+        print(
+            f"\n{count(len(plan.rounds), 'round')}, {plan.status}: {proof} (method: {plan.method})."
+        )
     _print_fullest(plan.fullest, spell)
     for warning in plan.warnings:
         print(f"Warning: {warning}.")

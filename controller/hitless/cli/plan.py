@@ -7,8 +7,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.option_groups import OfflinePlanning
-from hitless.cli.output import print_json, print_plan, progress
-from hitless.model.errors import ScenarioError
+from hitless.cli.output import check_is_not_input, print_json, print_plan, progress, writing
 
 
 def command(
@@ -28,8 +27,7 @@ def command(
 
     scenario = load_scenario(file)
     for out in (html, svg):
-        if out and out.exists() and out.samefile(file):
-            raise ScenarioError("is the scenario file. Choose another name", source=str(out))
+        check_is_not_input(out, file)
     with progress() as report:
         result = plan(
             scenario,
@@ -48,16 +46,10 @@ def command(
 
         figure = of_plan(scenario.network, scenario.traffic, scenario.reroute, result)
         if html:
-            _write(html, figure.page(file.name))
+            with writing(html) as page:
+                page.write(figure.page(file.name))
         if svg:
-            _write(svg, figure.svg())
+            with writing(svg) as drawing:
+                drawing.write(figure.svg())
     if not result.has_schedule:
         raise typer.Exit(1)
-
-
-def _write(path: Path, text: str) -> None:
-    try:
-        path.write_text(text, encoding="utf-8", errors="replace")
-    except OSError as error:
-        problem = f"cannot be written ({error.strerror}). Choose another place"
-        raise ScenarioError(problem, source=str(path)) from None

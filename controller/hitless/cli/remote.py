@@ -12,7 +12,7 @@ from hitless.cli.output import Spelling, note, print_json, print_outcome, print_
 from hitless.formats.values import parse_name
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.network import Arc, arc_text
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Plan, Update
 
 
 def names(text: str) -> list[str]:
@@ -77,18 +77,23 @@ def move(client: Client, path: str, body: Mapping[str, Any], dry_run: bool, as_j
         print_outcome(record, spelling(client))
 
 
-def start(client: Client, method: str, path: str, body: Any, as_json: bool) -> Any:
-    """Start a reroute and follow it. Exits with 1 unless it ends as done."""
+def start(client: Client, method: str, path: str, body: Any, as_json: bool, shown: int = 0) -> Any:
+    """Start a reroute and follow it. Exits with 1 unless it ends as done, or pauses."""
     try:
         record = client.call(method, path, body)
     except ApiError as error:
         if as_json:
             print_json(error.body)
         raise
-    record = follow(client, record, as_json)
-    if record["state"] != "done":
+    record = follow(client, record, as_json, shown)
+    if record["state"] not in ("done", "paused"):
         raise typer.Exit(1)
     return record
+
+
+def next_round(client: Client, record: Mapping[str, Any], as_json: bool) -> Any:
+    path = f"/v1/reroutes/{record['id']}/next"
+    return start(client, "POST", path, None, as_json, shown=len(record["rounds"]))
 
 
 def _where_time_went(timing: Mapping[str, Any]) -> str:
@@ -103,10 +108,10 @@ def _where_time_went(timing: Mapping[str, Any]) -> str:
     return f"{text}; no marker crossed {unflushed}" if unflushed else text
 
 
-def follow(client: Client, first: Any, as_json: bool = False) -> Any:
-    """Print each round as it lands, until the reroute ends."""
+def follow(client: Client, first: Any, as_json: bool = False, shown: int = 0) -> Any:
+    """Print each round as it lands, after the `shown` ones, until the reroute ends or pauses."""
     say = note if as_json else lambda text: print(text, flush=True)
-    shown, standing, record = 0, None, first
+    standing, record = None, first
     try:
         for record in client.follow(first):
             for timing in record["rounds"][shown:]:
@@ -125,6 +130,12 @@ def follow(client: Client, first: Any, as_json: bool = False) -> Any:
     except KeyboardInterrupt:
         note(f"The reroute goes on in the controller. To undo it: hitless cancel {first['id']}")
         raise
+    if record["state"] == "paused":
+        coming = (Update(**update) for update in record["plan"]["rounds"][record["round"]])
+        say(f"  Round {record['round'] + 1} is next: {listing(map(str, coming))}.")
+        say(
+            f"  To send it: hitless next {record['id']}. To undo all: hitless cancel {record['id']}"
+        )
     for warning in (record["plan"] or {}).get("warnings", ()):
         if warning not in (record["reason"] or ""):
             say(f"Warning: {warning}.")

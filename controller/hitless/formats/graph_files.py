@@ -32,6 +32,7 @@ FORMATS = (
     "links (CSV or an edge list)"
 )
 
+IS_A_SCENARIO = "is a scenario file already. Use it as it is"
 # A key with a block or a flow collection for its value, which no table of links has.
 _YAML = re.compile(
     r"^[\w-]+:[ ]*+(?:[\[{]|(?:#.*)?\n(?>(?:[ ]*+(?:#.*)?\n)*)(?:[ ]*+- |[ ]++\S+:\s))",
@@ -91,7 +92,7 @@ def _from_document(text: str) -> Topology:
                 topology: Topology = importer.read(data)
                 return topology
     if _is_scenario(data):
-        raise ScenarioError("is a scenario file already. Use it as it is")
+        raise ScenarioError(IS_A_SCENARIO)
     refuse_lookalike(data)
     raise UnknownFormat("is JSON or YAML, but no topology of a known kind")
 

@@ -1,8 +1,10 @@
 """Reading a file as text, however it was saved."""
 
 import codecs
+import io
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ MAX_FILE_BYTES = 32 * 2**20
 
 FilePath = str | os.PathLike[str]
 
+_NOT_TEXT = "is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,6 +53,34 @@ def read_text(path: FilePath) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if fenced := re.fullmatch(r"```\w*(\n.*\n)```", text.rstrip(), re.DOTALL):
         text = fenced[1]  # Pasted from Markdown. Its lines keep their numbers.
+    return _tidied(text)
+
+
+def read_lines(path: FilePath) -> Iterator[str]:
+    """As `read_text`, a line at a time, for a file of any size. "-" is the standard input."""
+    with reading(path):
+        try:
+            with open(sys.stdin.fileno() if path == "-" else path, "rb") as file:
+                encoding = _encoding_by_start(file.peek(4)) or "utf-8"
+                with io.TextIOWrapper(file, encoding, errors="surrogateescape") as text:
+                    while line := text.readline(MAX_FILE_BYTES):
+                        yield _tidied(_as_western(line).strip("\ufeff\x1a"))
+        except OSError as error:
+            raise ScenarioError(f"cannot be read ({error.strerror}). Check the path") from None
+        except UnicodeError:
+            raise ScenarioError(_NOT_TEXT) from None
+
+
+def _as_western(line: str) -> str:
+    """A line that was not UTF-8 is taken for Windows-1252."""
+    try:
+        line.encode()
+    except UnicodeError:
+        return line.encode(errors="surrogateescape").decode("cp1252", "replace")
+    return line
+
+
+def _tidied(text: str) -> str:
     return unicodedata.normalize("NFC", text.replace("\N{NO-BREAK SPACE}", " "))
 
 
@@ -62,11 +93,16 @@ def reading(path: FilePath) -> Iterator[None]:
         raise ScenarioError(error.problem, error.place, os.fspath(path), error.line) from None
 
 
+def _encoding_by_start(raw: bytes) -> str | None:
+    marked = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
+    if not marked and b"\0" in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return marked
+
+
 def _decode(raw: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ("utf-8", "cp1252"):
+    known = _encoding_by_start(raw)
+    for encoding in [known] if known else ["utf-8", "cp1252"]:
         # Editors save as UTF-8 and leave the declaration alone, so that comes second.
         declared = _as_declared(raw) if encoding == "cp1252" else None
         try:
@@ -77,7 +113,7 @@ def _decode(raw: bytes) -> str:
             _check_western(raw)
         if "\0" not in text:
             return text
-    raise ScenarioError("is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8")
+    raise ScenarioError(_NOT_TEXT)
 
 
 def _as_declared(raw: bytes) -> str | None:

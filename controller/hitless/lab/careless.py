@@ -6,11 +6,14 @@ from random import Random
 from hitless.lab import wire
 from hitless.lab.dataplane import DataPlane
 from hitless.lab.flow_table import Entry, Key, group_key, meter_key
+from hitless.model.errors import ScenarioError, quote
 from hitless.model.match import FLOW_PRIORITY, VLAN_PRESENT, Match
 from hitless.model.network import Path
 from hitless.model.scenario import Scenario
+from hitless.model.schedule import Rounds, Update
+from hitless.planning.in_order import in_order
 from hitless.rollout.rules import entries
-from hitless.rollout.rules.flows import actions_of, rule_of
+from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.rules.fragments import fragments_with
 
 Edit = tuple[str, Key, Entry | None]
@@ -79,25 +82,58 @@ def edits(
     return found
 
 
-def try_all_at_once(scenario: Scenario, orders: int) -> tuple[int, list[str]]:
-    """Land every update in seeded random orders. How many orders broke something, and what."""
-    paths = {name: flow.path for name, flow in scenario.flows.items()}
-    plane, rng = DataPlane(scenario.network, scenario.flows.values()), Random(0)
-
-    def land(changes: list[Edit]) -> None:
-        for change in changes:
-            plane.set(*change)
-
-    there = list(edits(scenario, paths, scenario.reroute).values())
-    back = list(
-        edits(scenario, scenario.reroute, {name: paths[name] for name in scenario.reroute}).values()
+def edits_for(scenario: Scenario, update: Update) -> list[Edit]:
+    """Raises ScenarioError if no switch could be sent this update."""
+    network, flow, (switch, _, action, hop) = (
+        scenario.network,
+        scenario.flows.get(update.flow),
+        update,
     )
-    land(list(edits(scenario, {}, paths).values()))
-    broken, faults = 0, dict[str, None]()
-    for _ in range(orders):
-        plane.violations.clear()
-        land(rng.sample(there, len(there)))
-        broken += bool(plane.violations)
-        faults.update(dict.fromkeys(plane.violations))
-        land(back)
-    return broken, list(faults)
+    if not (flow and switch in network.switches and (hop is None or (switch, hop) in network.link)):
+        problem = f"{quote(str(update))} names an unknown flow, switch or link. Correct it"
+        raise ScenarioError(problem)
+    body = None if action == "remove" else action_of(flow, switch, hop, network)
+    parts = fragments_with(rule_of(flow, switch), body)
+    return [(switch, rule, entry_for(own)) for rule, own in parts.items()]
+
+
+def all_at_once(scenario: Scenario) -> Rounds:
+    """Every update of the reroute, in one round."""
+    network, flows = scenario.network, scenario.flows
+    moves = (
+        in_order(n, flows[n].path, (), p, network=network) for n, p in scenario.reroute.items()
+    )
+    return [[update for rounds in moves for updates in rounds for update in updates]]
+
+
+class Rehearsal:
+    """A copy of the simulated switches' tables, on which updates can land in any order."""
+
+    def __init__(self, scenario: Scenario, rounds: Rounds) -> None:
+        self._plane = DataPlane(scenario.network, scenario.flows.values())
+        self._rounds = rounds
+        self._edits = {u: edits_for(scenario, u) for updates in rounds for u in updates}
+        for edit in edits(scenario, {}, {n: f.path for n, f in scenario.flows.items()}).values():
+            self._plane.set(*edit)
+
+    def run(self, rng: Random) -> list[tuple[Update, list[str]]]:
+        """Each update as it lands, with what breaks then. A round's order is random."""
+        plane, story, undo = self._plane, [], list[Edit]()
+        for update in (u for updates in self._rounds for u in rng.sample(updates, len(updates))):
+            plane.violations.clear()
+            for switch, key, entry in self._edits[update]:
+                undo.append((switch, key, plane.tables[switch].entries.get(key)))
+                plane.set(switch, key, entry)
+            story.append((update, list(plane.violations)))
+        for edit in reversed(undo):
+            plane.set(*edit)
+        return story
+
+    def damage(self, orders: int) -> tuple[int, list[str]]:
+        """How many of these seeded orders break something, and what."""
+        rng, broken, faults = Random(0), 0, dict[str, None]()
+        for _ in range(orders):
+            found = [fault for _, own in self.run(rng) for fault in own]
+            broken += bool(found)
+            faults.update(dict.fromkeys(found))
+        return broken, list(faults)

@@ -67,6 +67,8 @@ class SimulatedSwitch:
         self.verbose_masks = False
         self.entries_per_part = 200
         self.received: list[FlowMod] = []
+        self.overhear: Callable[[FlowMod | None], None] = lambda _: None
+        """Called with those same FlowMods, and with None for each barrier reply."""
         self.packets_in = Counter[int]()
         self.listings = self.markers_in = 0
         self._counts = Counts(name, plane, lambda: self.quirks)
@@ -235,6 +237,7 @@ class SimulatedSwitch:
         else:
             self.received.append(mod)
             del self.received[:-10_000]
+            self.overhear(mod)
             if self.refuse(mod):
                 return _TABLE_FULL
         key = mod.priority, mod.match
@@ -274,6 +277,7 @@ class SimulatedSwitch:
     def _answer(self, writer: asyncio.StreamWriter, kind: int, xid: int, body: bytes) -> None:
         if kind == wire.BARRIER_REQUEST:
             _send(writer, wire.message(wire.BARRIER_REPLY, xid) * (1 + self.repeat_barriers))
+            self.overhear(None)
         elif kind == wire.ECHO_REQUEST:
             _send(writer, wire.message(wire.ECHO_REPLY, xid, body))
         elif kind == wire.FEATURES_REQUEST:

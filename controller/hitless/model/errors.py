@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Iterable
+from typing import Any
 
 from hitless.model.update import Update
 
@@ -47,6 +48,10 @@ class UnsafeSchedule(HitlessError):
         if not self.updates:
             return f"round {self.round}: {self.reason}"
         return f"round {self.round}: with {listing(map(str, self.updates))} applied, {self.reason}"
+
+    def to_dict(self) -> dict[str, Any]:
+        updates = [update._asdict() for update in self.updates]
+        return {"safe": False, "round": self.round, "updates": updates, "reason": self.reason}
 
 
 class NotFound(HitlessError):

@@ -12,7 +12,7 @@ from hitless.model.network import NO_NETWORK, UNLIMITED, Arc, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.schedule import LinkLoad
 
-Method = Literal["auto", "two-flow", "exact", "baseline", "mip"]
+Method = Literal["auto", "two-flow", "exact", "baseline", "mip", "sequential", "greedy"]
 Rates = Literal["stated", "measured"]
 
 

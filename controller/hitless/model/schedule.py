@@ -14,6 +14,15 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
 
 Rounds = Sequence[Sequence[Update]]
+GIVEN = "given"
+"""The method of a plan whose rounds are the caller's own."""
+
+
+def rounds_to_json(rounds: Rounds) -> list[list[dict[str, Any]]]:
+    return [
+        [{"switch": s, "flow": f, "action": a, "next": n} for s, f, a, n in updates]
+        for updates in rounds
+    ]
 
 
 class Overload(NamedTuple):
@@ -82,6 +91,8 @@ class Conflict:
     """Whether it is proved that no smaller total of extra capacity would do."""
     overload: float | None = None
     """A transient overload, in whole per cent up to 100, that does the work of `extra`."""
+    counterexample: Mapping[str, Any] | None = None
+    """For a caller's own rounds, how the verifier has found them to go wrong."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -91,6 +102,7 @@ class Conflict:
             "extra": [{"link": list(a), "capacity": megabits(r)} for a, r in self.extra.items()],
             "least": self.least,
             "overload": self.overload,
+            **({"counterexample": self.counterexample} if self.counterexample else {}),
         }
 
 
@@ -107,6 +119,15 @@ class Plan:
     warnings: tuple[str, ...] = ()
     fullest: Fullest | None = None
     """Given where Hitless chose the paths."""
+    further_detours: tuple[tuple[str, Path], ...] = ()
+    """A caller's own rounds may take a flow over more than one temporary path."""
+
+    @property
+    def temporary_paths(self) -> dict[str, list[Path]]:
+        found = {name: [path] for name, path in self.detours.items()}
+        for name, path in self.further_detours:
+            found[name].append(path)
+        return found
 
     @property
     def has_schedule(self) -> bool:
@@ -132,10 +153,7 @@ class Plan:
             "status": self.status,
             "lower_bound": self.lower_bound,
             "method": self.method,
-            "rounds": [
-                [{"switch": s, "flow": f, "action": a, "next": n} for s, f, a, n in updates]
-                for updates in self.rounds
-            ],
+            "rounds": rounds_to_json(self.rounds),
         }
         if self.conflict:
             found["conflict"] = self.conflict.to_dict()
@@ -143,6 +161,8 @@ class Plan:
             found["overloads"] = [overload.to_dict() for overload in self.overloads]
         if self.detours:
             found["detours"] = {name: list(path) for name, path in self.detours.items()}
+        if self.further_detours:
+            found["further_detours"] = [[name, list(path)] for name, path in self.further_detours]
         if self.warnings:
             found["warnings"] = list(self.warnings)
         if self.fullest:
@@ -157,7 +177,8 @@ class Plan:
             links = tuple(map(tuple, why["links"]))
             extra = {tuple(e["link"]): round(e["capacity"] * MEGA) for e in why["extra"]}
             flows = tuple(why["flows"])
-            conflict = Conflict(why["message"], flows, links, extra, why["least"], why["overload"])
+            rest = why["least"], why["overload"], why.get("counterexample")
+            conflict = Conflict(why["message"], flows, links, extra, *rest)
         overloads = tuple(
             Overload(tuple(o["link"]), round(o["load"] * MEGA), round(o["capacity"] * MEGA))
             for o in data.get("overloads", ())
@@ -174,4 +195,5 @@ class Plan:
             detours,
             tuple(data.get("warnings", ())),
             Fullest.from_dict(data["fullest"]) if data.get("fullest") else None,
+            tuple((name, tuple(path)) for name, path in data.get("further_detours", ())),
         )

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
+from itertools import count
 from typing import NamedTuple
 
 from hitless.model.network import Arc, Link, Network, Path, arc_text
@@ -13,6 +14,8 @@ from hitless.model.units import MEGA, rate_text
 from hitless.pictures.layout import Layout, Point, short, text_width
 
 _LABELLED_LINKS = 20
+_PALETTE = "blue", "orange", "purple", "cyan", "red", "green", "yellow", "pink", "brown", "grey"
+_NAMED_COLOURS = {name: number for number, name in enumerate(_PALETTE)} | {"gray": 9}
 # Where an arc's load may be written, best first: how far along it, and how many pixels aside.
 _SPOTS = [(share, aside) for aside in (0, 12, -12) for share in (0.28, 0.34, 0.22, 0.4)]
 
@@ -71,7 +74,11 @@ def diamond(at: Point, size: float) -> str:
 
 
 def colours(routes: Sequence[Route]) -> dict[str, int]:
-    return {name: i for i, name in enumerate(dict.fromkeys(route.name for route in routes))}
+    """Numbers in the palette. A flow that is named for a colour gets that one."""
+    names = dict.fromkeys(route.name for route in routes)
+    own = {name: _NAMED_COLOURS[name.lower()] for name in names if name.lower() in _NAMED_COLOURS}
+    free = (number for number in count() if number not in own.values())
+    return {name: own[name] if name in own else next(free) for name in names}
 
 
 class Pen:

@@ -2,17 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, pairwise
 from typing import Any
 
-from hitless.model.errors import listing
+from hitless.model.errors import UnsafeSchedule, listing
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Traffic
-from hitless.model.schedule import Plan, Update
+from hitless.model.schedule import Plan, Rounds, Update
 from hitless.model.units import count
 from hitless.pictures.drawing import Panel, Route
 from hitless.pictures.figure import Figure
+from hitless.planning.given import plan_given, with_plain_hops
 from hitless.planning.planner import problem_for
 from hitless.planning.verifier import replay
 
@@ -49,6 +52,28 @@ def of_plan(network: Network, traffic: Traffic, paths: Mapping[str, Path], plan:
     return Figure(network, panels, shown, list(routes.values()))
 
 
+def of_schedule(
+    traffic: Traffic, paths: Mapping[str, Path], rounds: Rounds, fault: UnsafeSchedule | None
+) -> Figure:
+    """Anyone's rounds. If they are unsafe, the last panel shows the updates that go wrong."""
+    network = traffic.network
+    plan = replace(plan_given(traffic, paths, rounds, _ANY_OVERLOAD), status="feasible")
+    if fault is None:
+        return of_plan(network, traffic, paths, plan)
+    routes = {n: _route(flow)._replace(new=paths.get(n, ())) for n, flow in traffic.flows.items()}
+    shown = _featured(routes, [routes[name] for name in paths])
+    drawable = [u for u in fault.updates if u.switch in network.switches]
+    safe = list(rounds[: fault.round - 1] if fault.updates else rounds)
+    plan = replace(plan, rounds=with_plain_hops([*safe, drawable], network))
+    panels = [
+        Panel("Before", [], traffic.load, carrying={r.flow: set(pairwise(r.old)) for r in shown}),
+        *_rounds(network, traffic, paths, plan, shown),
+    ]
+    title = f"Round {fault.round} is unsafe" if fault.updates else "The end is wrong"
+    panels[-1] = replace(panels[-1], title=title, notes=[str(fault).partition(": ")[2]])
+    return Figure(network, panels, shown, list(routes.values()))
+
+
 def _route(flow: Flow) -> Route:
     circuit = flow.leg.circuit if flow.leg else ""
     return Route(flow.name, flow.path, via=flow.path_rules.via, circuit=circuit)
@@ -59,8 +84,6 @@ def _featured(routes: Mapping[str, Route], wanted: Sequence[Route]) -> list[Rout
     names = list(dict.fromkeys(route.name for route in wanted))
     if len(names) > _FEATURED:
         return []
-    # The first colour is blue, which a flow of that name had better get.
-    names.sort(key=lambda name: name != "blue")
     return [route for name in names for route in routes.values() if route.name == name]
 
 
@@ -78,8 +101,10 @@ def _rounds(
     network: Network, traffic: Traffic, paths: Mapping[str, Path], plan: Plan, shown: list[Route]
 ) -> Iterator[Panel]:
     rules = {route.flow: dict(network.arcs_on(route.old)) for route in shown}
-    loads = step_loads(traffic, paths, plan)
-    for number, (updates, load) in enumerate(zip(plan.rounds, loads, strict=False), 1):
+    loads, load = step_loads(traffic, paths, plan), dict[Arc, int]()
+    for number, updates in enumerate(plan.rounds, 1):
+        with suppress(UnsafeSchedule):  # A round that drops packets or loops has no loads.
+            load = next(loads, load)
         carrying = {
             r.flow: _walk(
                 network, r.old[0], rules[r.flow], [u for u in updates if u.flow == r.flow]
@@ -96,6 +121,7 @@ def _rounds(
 def _walk(network: Network, source: str, rules: dict[str, str], updates: list[Update]) -> set[Arc]:
     """The arcs that a flow may be on during a round. The round is then applied to `rules`."""
     options = set(rules.items()) | {(u.switch, u.next) for u in updates if u.next}
+    options &= network.link.keys()
     reached = [source]
     for switch in reached:
         reached += {network.back[arc][0] for arc in options if arc[0] == switch} - set(reached)

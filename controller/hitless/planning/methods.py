@@ -11,6 +11,7 @@ from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Method, Problem
 from hitless.model.schedule import Conflict, Plan
 from hitless.model.units import rate_text
+from hitless.planning.baselines import plan_baseline
 from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention
@@ -40,7 +41,7 @@ def direct_plans(
     moving = sum(move.old != move.new for move in problem.moves)
     if method == "auto":
         method = "exact" if tangles or moving > 2 else "two-flow"
-    elif method != "exact":
+    elif method in ("two-flow", "baseline", "mip"):
         _check_reach(method, moving, tangles)
     forks = [*blocks, *(f for t in tangles for f in t if f.old != f.new)] if tangles else blocks
     if conflict := _broken_constraint(problem) or _overload_at_the_end(problem, forks):
@@ -49,10 +50,17 @@ def direct_plans(
         contention = Contention.of(problem, blocks, tangles)
         reserve = _FINISHING * (began - budget.left())
         yield from exact_plans(contention, budget.less(reserve), patience, problem.network)
+    elif method in ("sequential", "greedy"):
+        yield plan_baseline(problem, method, _quick_bound(forks, tangles), budget)
     elif method == "mip":
         yield _by_mip(problem, blocks, budget)
     else:
         yield _by_waits(problem, blocks, method, budget, patience)
+
+
+def _quick_bound(forks: list[Fork], tangles: list[Tangle]) -> int:
+    """The rounds that the moves would need on an empty network, at the least."""
+    return max([2 * bool(tangles), *(fork.earliest + fork.cleanup for fork in forks)])
 
 
 def _by_waits(

@@ -47,7 +47,7 @@ def _plan(
     if not plan.has_schedule or not (verify or options.overload):
         return plan
     peak = check(problem, plan.rounds)
-    return replace(plan, overloads=_overloads(peak, problem)) if options.overload else plan
+    return replace(plan, overloads=overloads_of(peak, problem)) if options.overload else plan
 
 
 def _directly_or_by_detours(
@@ -95,6 +95,6 @@ def _overload_for(extra: Mapping[Arc, int], problem: Problem) -> float | None:
     return percent / 100 if percent <= 100 else None
 
 
-def _overloads(peak: Mapping[Arc, int], problem: Problem) -> tuple[Overload, ...]:
+def overloads_of(peak: Mapping[Arc, int], problem: Problem) -> tuple[Overload, ...]:
     capacity = problem.capacity
     return tuple(Overload(a, load, capacity[a]) for a, load in peak.items() if load > capacity[a])

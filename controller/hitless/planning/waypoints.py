@@ -29,7 +29,7 @@ def safe_order(
     start: dict[str, list[str]] = {}
     for switch, following in steps:
         start.setdefault(switch, []).append(following)
-    if not _delivers(start, ends, via):
+    if not delivers(start, ends, via):
         return None, True
     seen: set[frozenset[str]] = set()
     order: list[str] = []
@@ -40,7 +40,7 @@ def safe_order(
         for switch in untried[-1]:
             if switch not in order and (state := frozenset((*order, switch))) not in seen:
                 seen.add(state)
-                if _delivers(start | {s: [changes[s]] for s in state}, ends, via):
+                if delivers(start | {s: [changes[s]] for s in state}, ends, via):
                     order.append(switch)
                     untried.append(iter(changes))
                     break
@@ -52,15 +52,23 @@ def safe_order(
     return order, True
 
 
-def _delivers(onward: Mapping[str, Sequence[str]], ends: Arc, via: Via) -> bool:
-    """Whether every way arrives, past all the waypoints. One that outlasts the switches loops."""
+def delivers(onward: Mapping[str, Sequence[str]], ends: Arc, via: Via) -> bool:
+    """Whether every way from the source arrives, with no loop and past all the waypoints."""
     source, target = ends
-    packets = {(source, passed_after(via, 0, [source]))}
-    for _ in range(len(onward) + 1):
-        packets.discard((target, len(via)))
-        if not packets:
-            return True
-        if any(switch == target or switch not in onward for switch, _ in packets):
+    inbound = {source: 0}
+    for switch in (reached := [source]):
+        if switch != target and not onward.get(switch):
             return False
-        packets = {(b, passed_after(via, n, [b])) for a, n in packets for b in onward[a]}
-    return False
+        for hop in onward[switch] if switch != target else ():
+            if hop not in inbound:
+                reached.append(hop)
+            inbound[hop] = inbound.get(hop, 0) + 1
+    fewest = {source: passed_after(via, 0, [source])}
+    for switch in (in_order := [] if inbound[source] else [source]):
+        for hop in onward[switch] if switch != target else ():
+            passed = passed_after(via, fewest[switch], [hop])
+            fewest[hop] = min(passed, fewest.get(hop, passed))
+            inbound[hop] -= 1
+            if not inbound[hop]:
+                in_order.append(hop)
+    return len(in_order) == len(reached) and fewest.get(target) == len(via)

@@ -144,6 +144,13 @@ class Cancel:
 
 
 @dataclass(frozen=True, eq=False)
+class GoOn:
+    """Let a paused job take its next round."""
+
+    job: str
+
+
+@dataclass(frozen=True, eq=False)
 class Withdraw:
     """Cancel the requests for a new flow. Answered with whether that was all there was of it."""
 
@@ -174,7 +181,7 @@ class ForgetSwitch:
     dpid: int
 
 
-Order = Submit | Cancel | Withdraw | Lift | SetWindow | ForgetSwitch
+Order = Submit | Cancel | GoOn | Withdraw | Lift | SetWindow | ForgetSwitch
 SwitchEvent = (
     Connected
     | Disconnected

@@ -16,7 +16,7 @@ _NAMED = 5
 class Observer:
     def job_changed(self, job: Job) -> None:
         """The job has entered the state that it shows."""
-        is_amiss = job.state not in ("queued", "running", "done")
+        is_amiss = job.state not in ("queued", "running", "paused", "done")
         details = [job.reason] if job.reason else []
         if job.plan and job.state == "running":
             flows, rounds = len(services_of(job.changes)), len(job.plan.rounds)

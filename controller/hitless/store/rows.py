@@ -15,7 +15,7 @@ from hitless.model.landmarks import Landmarks
 from hitless.model.network import Arc
 from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Plan, Update
 from hitless.model.terms import Terms
 from hitless.rollout.history import Happening, HistoryEvent
 from hitless.rollout.intent.drains import Drain
@@ -163,7 +163,15 @@ def progress_text(job: Job) -> str:
     """The small part of a job, written again before every round."""
     plain = {name: getattr(job, name) for name in _AS_THEY_ARE}
     moves = {"position": job.position, "timings": job.timings}
-    return json.dumps({**plain, **moves, "let_go": job.released, "note": job.note})
+    return json.dumps(
+        {
+            **plain,
+            **moves,
+            "let_go": job.released,
+            "note": job.note,
+            "allowed_rounds": job.allowed_rounds,
+        }
+    )
 
 
 def work_text(job: Job, pause: Callable[[], None]) -> str:
@@ -193,6 +201,8 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
         "partly": request.partly,
         "transit": request.transit,
         "origin": request.origin,
+        "rounds": request.rounds,
+        "step": request.step,
         "adds_flow": job.adds_flow,
         "deferred": job.deferred,
         "stranded": job.stranded,
@@ -231,6 +241,8 @@ def read_job(
         work.get("partly", False),
         work.get("transit", False),
         Origin(*work.get("origin", ["unknown"])),
+        work.get("rounds") and [[Update(*own) for own in updates] for updates in work["rounds"]],
+        work.get("step", False),
     )
     return Job(
         name,
@@ -245,5 +257,6 @@ def read_job(
         released=progress.get("let_go", {}),
         note=progress.get("note", ""),
         adds_flow=work.get("adds_flow", False),
+        allowed_rounds=progress.get("allowed_rounds", 1),
         **{name: progress[name] for name in _AS_THEY_ARE},
     )

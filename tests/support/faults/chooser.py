@@ -1,14 +1,19 @@
 """Choosing a seed's steps. It looks at the switches to aim well, and the steps are plain data."""
 
 from copy import deepcopy
+from itertools import islice, pairwise
 from random import Random
 
+import networkx as nx
+
+from hitless.model.schedule import rounds_to_json
+from hitless.planning.in_order import in_order, side_by_side
 from tests.support.faults import features
 from tests.support.faults.orders import services_in
 from tests.support.world import SPARE_PORT
 
 _REPEATABLE = {
-    *("reroute", "put", "delete", "cancel", "drain", "lift", "revert", "rebalance"),
+    *("reroute", "put", "delete", "cancel", "go_on", "drain", "lift", "revert", "rebalance"),
     *("book", "cancel_window", "move_window_end"),
 }
 _KEYED = "reroute", "drain", "revert"
@@ -113,8 +118,40 @@ class Chooser:
                 if name in ordered and rng.random() < share:
                     paths[name] = self._listed[name]["path"] if list(ordered[name]) == new else new
             flags = {"detours": self._maybe(0.2), "wait": self._maybe(0.3)}
+            flags["step"] = self._maybe(0.6) if "pauses" in self.features else None
             if paths:
                 yield _step("reroute", paths=paths, dry_run=self._maybe(0.05), **flags)
+
+    def reroute_by_own_rounds(self):
+        """From where the packets go now, often by way of other paths. Some are unsafe."""
+        rng, network, paths, schedules = self.rng, self._run.network, {}, []
+        names = [n for n in self._names() if n in self._other_paths and n in self._plane.arriving]
+        for name in rng.sample(names, min(len(names), rng.choice([1, 1, 2]))):
+            old = self._plane.paths[name]
+            graph = nx.Graph(link.ends for link in network.links)
+            others = list(islice(nx.all_simple_paths(graph, old[0], old[-1]), 20))
+            stops = [old, *map(tuple, rng.choices(others, k=rng.choice([0, 0, 1, 2])))]
+            if rng.random() < 0.8:
+                paths[name] = rng.choice([self._other_paths[name], self._listed[name]["path"]])
+            stops.append(tuple(paths.get(name, old)))
+            for own, way in zip(self._run.orders.directions(name), (1, -1), strict=False):
+                legs = (
+                    in_order(own, a[::way], (), b[::way], network=network)
+                    for a, b in pairwise(stops)
+                )
+                schedules.append([updates for leg in legs for updates in leg])
+        rounds = side_by_side(schedules)
+        if len(rounds) > 1 and rng.random() < 0.3:
+            number = rng.randrange(len(rounds) - 1)
+            rounds[number : number + 2] = [rounds[number] + rounds[number + 1]]
+        step = self._maybe(0.4) if "pauses" in self.features else None
+        yield _step("reroute", paths=paths, rounds=rounds_to_json(rounds), step=step)
+
+    def go_on(self):
+        if not any(job.state == "paused" for job in self._run.jobs.live.values()):
+            yield from self.reroute()
+            yield _step("wait", seconds=0.3)
+        yield _step("go_on")
 
     def cancel(self):
         if self._run.is_idle:

@@ -143,6 +143,8 @@ FEATURES = {
     "drains": Feature(0.45, moves=("drain", "drain", "lift")),
     "windows": Feature(0.3, moves=("book", "book", "book", "change_window")),
     "reverts": Feature(0.35, moves=("revert",) * 2),
+    "own rounds": Feature(0.3, moves=("reroute_by_own_rounds",) * 3),
+    "pauses": Feature(0.3, moves=("go_on", "go_on", "go_on")),
 }
 
 

@@ -19,6 +19,8 @@ class Job:
     """Where the packets of its flows went when it began."""
     inherited: set = field(default_factory=set)
     """The flows that it took over from a job that had not finished with them."""
+    times_told: int = 0
+    """How often it was told to go on."""
     when_ended: list = field(default_factory=list)
 
     id = property(lambda self: self.record["id"])

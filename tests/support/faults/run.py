@@ -44,7 +44,7 @@ class Run(logging.Handler):
         self.change_table = self.packets.change_table
         self.drains = {}
         """The request of each drain that is done, until somebody asks to lift it."""
-        self.lifted = set()
+        self.lifted, self.has_pauses = set(), False
         self.keys = {}
         """The job that each idempotency key has been answered with."""
 

@@ -23,6 +23,7 @@ const CONCERNS = [
   ...both(["losing packets", "bad", (f) => f.state !== "down" && f.loss > 0, (f) => f.reason]),
   ["hosts", "host", "with a stale address", "bad", (h) => h.fault, (h) => h.fault],
   ["windows", "window", "at risk", "warn", (w) => w.warning, (w) => w.warning],
+  ["reroutes", "reroute", "paused", "warn", (r) => r.state === "paused", (r) => `after round ${r.round}`],
   ["reroutes", "reroute", "held up", "warn", (r) => r.state === "queued" && r.reason, (r) => r.reason],
   ["reroutes", "reroute", "being undone", "warn", (r) => r.state === "rolling_back", (r) => r.reason],
   ...both(["not yet installed", "warn", (f) => f.state === "pending", (f) => f.reason]),

@@ -35,7 +35,7 @@ function draw() {
     circuits.length && count(circuits.length, "circuit"),
     `fullest link ${percent(most)}`,
   ].filter(Boolean).join(" · "));
-  for (const part of [drawAttention, drawRisks, drawChange, drawDrains, drawEvents, drawReroutes, drawDetails, drawTable, drawScene]) part();
+  for (const part of view.parts) part();
 }
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -112,13 +112,14 @@ async function poll() {
   for (;;) {
     const poked = new Promise((resolve) => (view.refresh = resolve));
     const took = await refresh().then((took) => (report(), took), (error) => (report(error), 0));
-    const moving = took && network.reroutes.some((r) => isUnderWay(r) && r.state !== "stalled");
+    const moving = took && network.reroutes.some((r) => isUnderWay(r) && !["stalled", "paused"].includes(r.state));
     const pause = Math.max(document.hidden ? 5000 : moving ? 150 : 1000, Math.min(IDLE * took / (moving ? 2 : 1), 5000));
     await Promise.race([poked, sleep(pause)]);
   }
 }
 
 Object.assign(view, { draw, reveal });
+view.parts.push(drawAttention, drawRisks, drawChange, drawDrains, drawEvents, drawReroutes, drawDetails, drawTable, drawScene);
 drawScale($("scale"));
 onPick((item) => (item && pick(item)) || select(item, false));
 $("login").onsubmit = (event) => {

@@ -3,7 +3,7 @@
 import { $, button, make, mention, show } from "./dom.js";
 import { network, service, share, spelled, stated, stepsOn } from "./network.js";
 import { act, list, select } from "./view.js";
-import { count, number, pathText, percent } from "./words.js";
+import { count, number, pathText, percent, updateText } from "./words.js";
 
 const NAMED = 6;
 const NEARLY_FULL = 0.9;
@@ -18,9 +18,9 @@ export function involved(plan) {
 }
 
 // The load of each arc at the step on show.
-export function loadsOf({ step, loads }) {
+export function loadsOf({ step, loads }, atFirst = stated) {
   const changed = new Map((loads[step - 1] ?? []).map(({ link, load }) => [stepsOn(link)[0]?.arc, load]));
-  return (arc) => changed.get(arc) ?? stated(arc);
+  return (arc) => changed.get(arc) ?? atFirst(arc);
 }
 
 // The arc with the highest share of its capacity, among those that `counts` accepts.
@@ -81,7 +81,7 @@ export function drawPlan(plan) {
     notices.filter(Boolean).map((text) => make("p.notice", {}, text)),
     rounds.length > 0 && make("div.segments", { key: "steps", role: "group", ariaLabel: "Step to show" }, steps),
     updates.length
-      ? some(updates, (u) => `${u.action} ${u.flow.replace(/:back$/, " (reverse)")} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`, String)
+      ? some(updates, updateText, String)
       : some(items,
         (item) => [mention(item.name, () => select(item)), " ", pathText(spelled((plan.step && paths[item.name]) || item.path), item.kind === "circuit")],
         (words) => mention(words, () => list(`${items[0].kind}s`, "in the preview", (item) => names.has(item.name)))));

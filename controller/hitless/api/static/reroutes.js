@@ -107,6 +107,7 @@ function entry(reroute, index) {
       deferred.length > 0 && make("p.notice", {}, `Old rules may remain on ${deferred.join(", ")}.`),
       timeline(reroute),
       make("div.row", { key: "actions" },
+        state === "paused" && button("Send the next round", attempt(id, () => call("POST", `v1/reroutes/${id}/next`))),
         !ended && button("Cancel reroute", attempt(id, () => call("POST", `v1/reroutes/${id}/cancel`))),
         reroute.started && mention("List its flows", listMoved),
         make("span.dim.how-far", {}, id)),

@@ -6,6 +6,8 @@ export const view = {
   selected: null, // an item's id
   basis: "stated", // what links are coloured by
   listing: null, // {table, filter} once the operator has chosen a table
+  parts: [], // what draws each part of the page, in order
+  lesson: null, // the plan that `demo --web` is showing, with its `step` and the flows' `old` paths
   draw: null, // draws the page again; set by live.js, as are the next two
   refresh: null, // asks the controller again as soon as it can
   reveal: null, // brings an item into the map's view

@@ -33,6 +33,7 @@ export const minute = (when) => zoned.format(new Date(when));
 
 export const pathText = (path, twoWay) => path.join(twoWay ? " ↔ " : " → ");
 
+export const updateText = (u) => `${u.action} ${u.flow.replace(/:back$/, " (reverse)")} at ${u.switch}${u.next ? ` → ${u.next}` : ""}`;
 export const linkText = (nameOrEnds) => [nameOrEnds].flat().join(" – ");
 
 export const drainText = ({ links, switches, transit }) =>

@@ -1,6 +1,6 @@
 """A problem reduced to what matters: segments of flows competing for tight links."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
@@ -148,6 +148,14 @@ class Contention:
             for arc, room in self.spare.items()
         }
         return Contention([self.segments[i] for i in sorted(wanted)], spare, self.arcs)
+
+    def in_one_piece(self, firsts: Container[Fork]) -> "Contention":
+        """The harder contention in which the tangles that begin with these forks move as blocks."""
+        segments = [
+            own._replace(forks=own.forks[:1], keeps=[]) if own.forks[0] in firsts else own
+            for own in self.segments
+        ]
+        return Contention(segments, self.spare, self.arcs)
 
     def peel(self) -> tuple[list[Segment], "Contention", list[Segment]]:
         """Segments that can go first, the core that is left, and segments that can go last.

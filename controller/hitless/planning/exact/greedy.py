@@ -25,7 +25,7 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
     waiting = list(range(len(segments)))
     finishing: dict[int, list[int]] = {}
     found: Timing = []
-    number, latest_start = 0, max(first)
+    number, latest_start, latest_end = 0, max(first), max(last)
     while waiting:
         number += 1
         crowding = {a: max(0.0, 1 - spare[a] / w) if w else 0.0 for a, w in wanted.items()}
@@ -51,7 +51,7 @@ def greedy(contention: Contention, alone: Sequence[Timing], budget: Budget) -> T
                 started.add(i)
         if not finishing and number >= latest_start:
             return None
-        if number > 20 and not budget.left():
+        if number > 20 + latest_end and not budget.left():
             return None
         for i in finishing.pop(number, ()):
             for arc in segments[i].leaves:
@@ -148,28 +148,23 @@ def enough_extra(contention: Contention, budget: Budget) -> dict[int, int]:
     return {arc: rate for arc, rate in extra.items() if rate}
 
 
-def backwards(segment: Segment) -> list[Fork]:
-    """A segment's changing forks from the end of its new path to the start: always loop-free."""
-    at = {fork.new[0]: fork for fork in segment.forks}
-    order = [segment.forks[0]]
-    while order[-1].new[-1] in at:
-        order.append(at[order[-1].new[-1]])
-    return [fork for fork in reversed(order) if fork.old != fork.new]
+def pack(order: Iterable[tuple[Segment, list[Fork]]]) -> Timing:
+    """Turn a safe order of steps into rounds: each step follows those that make its room.
 
-
-def pack(order: Iterable[tuple[Segment, Fork]]) -> Timing:
-    """Turn a safe one-at-a-time order into rounds: each fork follows those that make its room."""
+    A step is some forks of one segment that can change together.
+    """
     vacated: dict[int, int] = {}
     previous: dict[Fork, int] = {}
-    timing = []
-    for segment, fork in order:
+    timing: Timing = []
+    for segment, forks in order:
         enters, leaves, after = segment.enters, segment.leaves, 0
         if segment.tangled:
             enters = leaves = segment.enters + segment.leaves + segment.keeps
             after = previous.get(segment.forks[0], 0)
-        number = max(fork.earliest, after + 1, *(vacated.get(arc, 0) + 1 for arc in enters))
+        earliest = max(fork.earliest for fork in forks)
+        number = max(earliest, after + 1, *(vacated.get(arc, 0) + 1 for arc in enters))
         for arc in leaves:
             vacated[arc] = max(number, vacated.get(arc, 0))
         previous[segment.forks[0]] = number
-        timing.append((fork, number))
+        timing += ((fork, number) for fork in forks)
     return timing

@@ -7,8 +7,11 @@ from collections.abc import Sequence
 
 from hitless.planning.budget import Budget
 from hitless.planning.exact.contention import Contention, Timing, length
+from hitless.planning.exact.untangling import untangle
+from hitless.planning.exact.waypoint_tangles import WaypointTangle
 from hitless.planning.exact.windows import Windows, narrow
 
+_LARGEST_MODEL = 10_000  # one tangle's forks times the rounds. More takes seconds to write down.
 _MOST_PRICED_ROUNDS = 50  # The work grows with their square.
 
 # What one unit of effort buys.
@@ -36,6 +39,13 @@ def within(
         return None, True
     contested = {arc for arc, mask in windows.contested.items() if mask}
     tangles = {i: segment for i, segment in enumerate(part.segments) if segment.tangled}
+    alone = list(alone)
+    for i, segment in tangles.items():
+        if length(alone[i]) > rounds and not (priced or isinstance(segment.forks, WaypointTangle)):
+            found, certain = untangle(segment.forks, rounds, budget, effort)
+            if certain and not found:
+                return None, True
+            alone[i] = found or alone[i]
     fitting = {i for i in tangles if length(alone[i]) <= rounds}
     fixed = {
         i: alone[i]
@@ -53,7 +63,8 @@ def within(
         if contested and plain and rounds <= _MOST_PRICED_ROUNDS and budget.left():
             return _by_pricing(part, rounds, alone, windows, budget, effort)
         return None, False
-    if not budget.allows_solver():
+    longest = max((len(tangles[i].forks) for i in tangles.keys() - fixed.keys()), default=0)
+    if longest * rounds > _LARGEST_MODEL or not budget.allows_solver():
         return None, False
     from hitless.planning.exact.round_model import fill
 

@@ -11,9 +11,10 @@ from hitless.planning.budget import Budget
 from hitless.planning.exact import deadlock
 from hitless.planning.exact.contention import Contention, Segment, Timing, length
 from hitless.planning.exact.deadlock import Deadlock
-from hitless.planning.exact.greedy import backwards, greedy, pack
+from hitless.planning.exact.greedy import greedy, pack
 from hitless.planning.exact.local_deadlocks import has_frozen_block
 from hitless.planning.exact.round_count import within
+from hitless.planning.exact.untangling import by_shortcuts
 from hitless.planning.exact.waypoint_tangles import WaypointTangle
 from hitless.planning.paper import two_flow
 from hitless.planning.paper.blocks import Fork, to_rounds
@@ -22,6 +23,7 @@ METHOD = "exact"
 _EFFORT_ALONE = 3
 _LARGE_CORE = 100  # segments from which many rounds are easier to fill than an order is to find
 _ORDER_TIME = 0.2  # of CP-SAT's deterministic seconds, for each unit of effort
+_LONG_TANGLE = 40  # forks from which the search for an order moves a tangle in one piece
 _MANY_SEGMENTS = 400  # segments from which pricing is tried first
 _QUICK_TRY = 0.15  # the share of its effort that the solver gets before pricing, below that
 _PRICED_AHEAD = 3  # round counts above the bound at which pricing looks for a first good schedule
@@ -107,12 +109,10 @@ class _SchedulesAlone:
     def _search(self, alone: Contention) -> tuple[Timing, int]:
         segment = alone.segments[0]
         forks = segment.forks
-        order = (
-            self._order_by_waypoints(forks, alone)
-            if isinstance(forks, WaypointTangle)
-            else backwards(segment)
-        )
-        best = pack((segment, fork) for fork in order)
+        if isinstance(forks, WaypointTangle):
+            best = pack((segment, [fork]) for fork in self._order_by_waypoints(forks, alone))
+        else:
+            best = by_shortcuts(forks)
         # A tangle's two paths together form a loop or skip a waypoint, so one round is too few.
         for rounds in range(2, length(best)):
             found, certain = within(alone, rounds, [best], self.budget, _EFFORT_ALONE)
@@ -130,11 +130,12 @@ class _SchedulesAlone:
             raise _Unordered(tangle, certain)
         return order
 
-    def order(self, segment: Segment, contention: Contention) -> list[Fork]:
-        """Its changing forks, so that they are safe one at a time on an empty network."""
-        if not isinstance(segment.forks, WaypointTangle):
-            return backwards(segment)
-        return [fork for fork, _ in sorted(self.of(segment, contention)[0], key=lambda e: e[1])]
+    def steps(self, segment: Segment, contention: Contention) -> list[tuple[Segment, list[Fork]]]:
+        """That schedule, round by round."""
+        rounds: dict[int, list[Fork]] = {}
+        for fork, number in self.of(segment, contention)[0]:
+            rounds.setdefault(number, []).append(fork)
+        return [(segment, rounds[number]) for number in sorted(rounds)]
 
 
 class _Search:
@@ -248,19 +249,26 @@ class _Search:
         if len(core.segments) > _LARGE_CORE and self._try(2 * self.bound) and self.best:
             return
         effort = self.effort * _ORDER_TIME
+        long = {s.forks[0] for s in core.segments if _can_go_in_one_piece(s, core)}
+        if long:
+            core = core.in_one_piece(long)
         forks, certain = find_order(core, self.budget, effort) if core.segments else ([], True)
         if forks is not None:
             # The core's segments know only the arcs that are still tight in it.
             whole = {fork: segment for segment in self.part.segments for fork in segment.forks}
-            before, after = (
-                [(p, f) for p in side for f in self.schedules_alone.order(p, core)]
-                for side in (first, last)
-            )
-            self._keep(pack(before + [(whole[fork], fork) for fork in forks] + after))
-        elif certain:
+            steps = self.schedules_alone.steps
+            order = [step for segment in first for step in steps(segment, core)]
+            for fork in forks:
+                order += steps(whole[fork], core) if fork in long else [(whole[fork], [fork])]
+            self._keep(pack(order + [step for segment in last for step in steps(segment, core)]))
+        elif certain and not long:
             raise Deadlock(core, partial(deadlock.has_no_order, self.budget))
         elif self.budget.left():
             self.effort *= 2
+
+
+def _can_go_in_one_piece(segment: Segment, core: Contention) -> bool:
+    return len(segment.forks) >= _LONG_TANGLE and core.overfull.isdisjoint(segment.revisits)
 
 
 def _plain_waits(part: Contention) -> list[two_flow.Wait] | None:

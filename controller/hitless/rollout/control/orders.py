@@ -12,7 +12,16 @@ from typing import NamedTuple
 from hitless.formats.times import timestamp_text, utc_text
 from hitless.model.errors import HitlessError, NotFound, Refused, Unavailable, quote
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.events import Cancel, ForgetSwitch, Lift, Order, SetWindow, Submit, Withdraw
+from hitless.rollout.events import (
+    Cancel,
+    ForgetSwitch,
+    GoOn,
+    Lift,
+    Order,
+    SetWindow,
+    Submit,
+    Withdraw,
+)
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening, HistoryEvent, of_job, of_lift, window_title
 from hitless.rollout.intent.drains import Drain
@@ -114,6 +123,8 @@ class Orders:
             case Cancel(name, origin):
                 job = self._records.live.get(name)
                 return self._cancel([job] if job else [], CANCELLED, job, origin, now)
+            case GoOn(name):
+                return self._go_on(name, now)
             case Withdraw(name) if name in self._ledger.flows:
                 return _Staged(Batch(), lambda: False)
             case Withdraw(name, origin):
@@ -142,6 +153,20 @@ class Orders:
             return job
 
         return _Staged(Batch([(job, True)]), carry_out)
+
+    def _go_on(self, name: str, now: float) -> _Staged:
+        job = self._records.live.get(name)
+        if not (job and job.state == "paused"):
+            state = job.state if job else "over"
+            raise Refused(f"the reroute {name} is {state}. Only one that is paused can go on")
+        change = {"allowed_rounds": job.position.number + 2}
+
+        def carry_out() -> None:
+            if name in self._runner.runs:  # A link may have failed during the write.
+                self._records.update(name, now, **change)
+                self._runner.instructed(name)
+
+        return _Staged(Batch([(self._records.changed(name, now, change), False)]), carry_out)
 
     def _event(self, what: Happening, now: float) -> dict[int, HistoryEvent]:
         event = self._records.history.stamped(what, now)
@@ -196,7 +221,7 @@ class Orders:
                     continue  # A link failed during the write, and that has ended it.
                 self._records.update(name, now, **own)
                 if name in self._runner.runs:
-                    self._runner.cancelled(name)
+                    self._runner.instructed(name)
                 else:
                     self._queue.remove(name)
             return answer

@@ -8,7 +8,7 @@ rule that an earlier controller has left, so a restart rewrites nothing.
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import inf
 
 from hitless.model.circuit import spoken
@@ -139,7 +139,7 @@ class Policing:
         placement = self._ledger.placement(name)
         arcs = set(self._ledger.booked_arcs(placement) if placement else ())
         goals = {after.path for _, after in run.schedule.changes.values() if after}
-        return any(not arcs.isdisjoint(pairwise(p)) for p in (*goals, *run.detours.values()))
+        return any(not arcs.isdisjoint(pairwise(p)) for p in chain(goals, *run.detours.values()))
 
     def _is_awaited(self, own: _Policed) -> bool:
         return not (self._is_refused(own) or own.switch in self._observed.unreachable)

@@ -158,14 +158,14 @@ class Queue:
         kept = [run for run, names in held.items() if not self._may_take(entry, run, names, now)]
         if kept:
             rivals = [Rival(run.id, run.id if run in runner.stalled else "") for run in kept]
-            return self._hold(entry, rivals, "the stalled reroute {}, which holds its flows", now)
+            return self._hold(entry, rivals, "the {} reroute {}, which holds its flows", now)
         claim = self._claim_now(entry, not held, now)
         claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
         contested = ahead.competing(claim)
         rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
         stalls = frozenset(rival.stalled for rival in rivals)
         if "" in stalls or (stalls and stalls == entry.no_room_beside):
-            return self._hold(entry, rivals, "the stalled reroute {} to free capacity", now)
+            return self._hold(entry, rivals, "the {} reroute {} to free capacity", now)
         self._hold(entry, [], "", now)
         entry.claim = claim
         draft = self._ledger.draft() if held else self._ledger
@@ -198,7 +198,8 @@ class Queue:
             stalled = what = ""
         if what or rivals:
             entry.planning_since = entry.result = entry.planned_from = None
-        reason = what and f"waiting for {what.format(stalled)}"
+        state = self._records.live[stalled].state if stalled else ""
+        reason = what and f"waiting for {what.format(state, stalled)}"
         if not entry.seen or reason != self._records.live[entry.job.id].reason:
             self._records.update(entry.job.id, now, reason=reason)
         entry.seen = True

@@ -190,11 +190,23 @@ class InTransit(_Timer):
         for name in (name for name, part in parts.items() if part.switches_over):
             paths = [flow.path for flow in self.schedule.changes[name] if flow]
             longest: dict[str, float] = {}
-            for path in (*paths, self.run.detours.get(name, ())):
+            for path in (*paths, *self.run.detours.get(name, ())):
                 for arc in network.arcs_on(path):
                     longest[arc[0]] = max(network.link[arc].delay, longest.get(arc[0], 0.0))
             found = max(found, sum(longest.values()))
         return found
+
+
+class Paused(Wait):
+    def look_again_at(self, now: float) -> float | None:
+        run = self.run
+        if run.must_pause:
+            run.has_paused = True
+            return float("inf")
+        if run.has_paused:
+            # What was found out about the links and tables ahead may be days old.
+            run.has_paused, run.read_marks, run.tested = False, {}, set()
+        return None
 
 
 WAITS: Mapping[Stage, type[Wait]] = {
@@ -203,4 +215,5 @@ WAITS: Mapping[Stage, type[Wait]] = {
     Stage.SETTLING: Settling,
     Stage.EMPTYING: Emptying,
     Stage.IN_TRANSIT: InTransit,
+    Stage.PAUSED: Paused,
 }

@@ -128,7 +128,7 @@ def _moves(run: "Run") -> list[tuple[Flow, Path, Path]]:
         present = before.path if before else ()
         if after and (present or after.terms.mtu):
             found.append((after, present, after.path))
-            found += [(after, present, run.detours[name])] if name in run.detours else []
+            found += [(after, present, path) for path in run.detours.get(name, ())]
     return found
 
 

@@ -16,7 +16,7 @@ from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute import after_round, before_round
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Stage, Wait
-from hitless.rollout.intent.jobs import Job, Position, RoundTiming
+from hitless.rollout.intent.jobs import Job, Position, RoundTiming, State
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import Key
@@ -75,7 +75,8 @@ class Run:
         self.needs_review = True
         """Whether the network has changed, or the job has turned back, since it was judged."""
         self.position, self.abort = job.position, job.abort
-        self.detours = job.plan.detours if job.plan else {}
+        self.allowed_rounds, self.has_paused = job.allowed_rounds, job.state == "paused"
+        self.detours = job.plan.temporary_paths if job.plan else {}
         self.deferred = set(job.deferred)
         """Switches that only lose rules, and that are not waited for while they cannot."""
         self.stage = Stage.BETWEEN_ROUNDS
@@ -132,6 +133,12 @@ class Run:
         return None
 
     @property
+    def must_pause(self) -> bool:
+        """Whether it may not go on by itself once this round is proved."""
+        following = self.following if self.request.step and not self.abort else None
+        return following is not None and following.number >= self.allowed_rounds
+
+    @property
     def waiting_since(self) -> float:
         return self._wait.since if self._wait else self._stage_began
 
@@ -151,7 +158,7 @@ class Run:
             return set(network.switches)  # Each must guard the new tags.
         paths = {flow.path for change in self.schedule.changes.values() for flow in change if flow}
         arcs = chain(*self.schedule.unconfirmed.values())
-        passed = set(chain(self.schedule.rules, *paths, *self.detours.values(), *arcs))
+        passed = set(chain(self.schedule.rules, *paths, *chain(*self.detours.values()), *arcs))
         return passed & network.switches.keys()
 
     def has_shown(self, switch: str) -> bool:
@@ -166,7 +173,7 @@ class Run:
             found |= unreachable.keys() & ((self.unacknowledged | self.awaited) - self._unseen)
         return found
 
-    def standing(self, now: float) -> tuple[Literal["running", "rolling_back", "stalled"], str]:
+    def standing(self, now: float) -> tuple[State, str]:
         """The state and reason for its record."""
         unreachable, timeout = self.observed.unreachable, self.observed.settings.timeout
         found = [
@@ -176,6 +183,8 @@ class Run:
         if not found and self.awaited_arcs and now >= self.waiting_since + 2 * timeout:
             arcs = map(self.schedule.network.arc_text, sorted(self.awaited_arcs))
             found = [f"no probe has crossed {listing(arcs)}"]
+        if not found and self.has_paused and self.must_pause:
+            return "paused", ""
         if not found:
             return "rolling_back" if self.abort else "running", self.abort
         undoing = f", while undoing because {self.abort}" if self.abort else ""
@@ -265,7 +274,9 @@ class Run:
         before, after = self.schedule.changes[name]
         if self.position.undoing:
             return before is not None
-        return switch in (after.path if after else ()) or switch in self.detours.get(name, ())
+        return switch in (after.path if after else ()) or switch in chain(
+            *self.detours.get(name, ())
+        )
 
     def network_changed(self) -> None:
         self.needs_review = True

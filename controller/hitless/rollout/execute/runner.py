@@ -14,7 +14,7 @@ from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import GATES, Stage
 from hitless.rollout.history import of_lift, service_names
-from hitless.rollout.intent.jobs import End, Job, Position, RoundTiming, State
+from hitless.rollout.intent.jobs import HALTED, End, Job, Position, RoundTiming, State
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
@@ -44,6 +44,7 @@ class Runner:
         self.placements = Placements(ledger, observed, wanted)
         self.runs: dict[str, Run] = {}
         self.stalled: dict[Run, None] = {}
+        """Those that are paused count too."""
         self.at_gate = {gate: dict[Run, None]() for gate in GATES}
         self.held = Topic[str]()
         """It names each job that has come to its gates."""
@@ -73,7 +74,7 @@ class Runner:
         self.placements.hand_over(run)
         self._ledger.reserve(reserve)
         self.runs[job.id] = run
-        if job.state == "stalled":
+        if job.state in HALTED:
             self.stalled[run] = None
         if not job.position.has_begun and self._may_change_bypasses(schedule):
             self.hold(run, Stage.PROTECTING, frozenset())
@@ -123,7 +124,9 @@ class Runner:
                 run.network_changed()
                 self._agenda.wake(run)
 
-    def cancelled(self, name: str) -> None:
+    def instructed(self, name: str) -> None:
+        """A user has cancelled the job, or told it to go on. Its record says which."""
+        self.runs[name].allowed_rounds = self._records.live[name].allowed_rounds
         self._agenda.wake(self.runs[name])
 
     def hold(self, run: Run, gate: Stage, switches: Set[str]) -> None:
@@ -179,10 +182,11 @@ class Runner:
         job = self._records.live[run.id]
         state, reason = run.standing(now)
         if (state, reason) != (job.state, job.reason):
-            self._records.update(run.id, now, state=state, reason=reason)
+            timings = {"timings": self._timings(run, now)} if state == "paused" else {}
+            self._records.update(run.id, now, state=state, reason=reason, **timings)
             self.changed.announce([run.id])
             self.placements.changed.announce(run.schedule.changes)
-            if state == "stalled":
+            if state in HALTED:
                 self.stalled[run] = None
             else:
                 self.stalled.pop(run, None)
@@ -271,7 +275,8 @@ class Runner:
 
     def _timings(self, run: Run, now: float) -> tuple[RoundTiming, ...]:
         timings = self._records.live[run.id].timings
-        if not run.position.has_begun:
+        is_noted = timings and Position(timings[-1].round - 1, timings[-1].undo) == run.position
+        if is_noted or not run.position.has_begun:
             return timings
         return (*timings, run.timing(now, self._records.epoch))
 

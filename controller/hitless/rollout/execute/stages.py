@@ -41,6 +41,8 @@ class Stage(Enum):
     """A probe and markers follow the last packets down each branch that flows have left."""
     IN_TRANSIT = auto()
     """A timer stands in for the links that cannot be probed."""
+    PAUSED = auto()
+    """A job that goes step by step must be told to take its next round."""
     FINISHED = auto()
 
 
@@ -67,7 +69,8 @@ TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
     Stage.TAKING_EFFECT: {Cue.WAIT_IS_OVER: Stage.SETTLING},
     Stage.SETTLING: {Cue.WAIT_IS_OVER: Stage.EMPTYING},
     Stage.EMPTYING: {Cue.WAIT_IS_OVER: Stage.IN_TRANSIT},
-    Stage.IN_TRANSIT: {Cue.WAIT_IS_OVER: Stage.BETWEEN_ROUNDS},
+    Stage.IN_TRANSIT: {Cue.WAIT_IS_OVER: Stage.PAUSED},
+    Stage.PAUSED: {Cue.WAIT_IS_OVER: Stage.BETWEEN_ROUNDS},
     Stage.FINISHED: {},
 }
 FROM_ANY_STAGE: Mapping[Cue, Stage] = {

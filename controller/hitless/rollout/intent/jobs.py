@@ -7,21 +7,32 @@ from typing import Literal, NamedTuple
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
-from hitless.model.schedule import Plan
+from hitless.model.schedule import Plan, Rounds
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.services import Service
 
 Kind = Literal["reroute", "drain", "rebalance", "heal", "put", "delete", "install"]
 State = Literal[
-    "queued", "running", "done", "stalled", "rolling_back", "rolled_back", "failed", "superseded"
+    "queued",
+    "running",
+    "done",
+    "stalled",
+    "paused",
+    "rolling_back",
+    "rolled_back",
+    "failed",
+    "superseded",
 ]
 ENDED: tuple[State, ...] = ("done", "rolled_back", "failed", "superseded")
 
+HALTED: tuple[State, ...] = ("stalled", "paused")
+"""A job may stand like this for days, so other work may pass it or take flows from it."""
 TRANSITIONS: Mapping[State, tuple[State, ...]] = {
     "queued": ("running", "failed"),
     # Back to the queue goes a job that had sent nothing when the controller stopped.
-    "running": ("stalled", "rolling_back", "queued", *ENDED),
-    "stalled": ("running", "rolling_back", "queued", *ENDED),
+    "running": ("stalled", "paused", "rolling_back", "queued", *ENDED),
+    "stalled": ("running", "paused", "rolling_back", "queued", *ENDED),
+    "paused": ("running", "stalled", "rolling_back", *ENDED),
     "rolling_back": ("stalled", *ENDED),
     **dict.fromkeys(ENDED, ()),
 }
@@ -61,6 +72,10 @@ class Request:
     transit: bool = False
     """Whether a drain lets the flows stay that start or end at its switches."""
     origin: Origin = field(default=HITLESS, compare=False)
+    rounds: Rounds | None = None
+    """The caller's own schedule, to be run in place of a planned one."""
+    step: bool = False
+    """Whether to pause after each round but the last."""
 
     @property
     def is_reroute(self) -> bool:
@@ -90,6 +105,12 @@ class Request:
     @property
     def names(self) -> list[str]:
         return list(self.goals)
+
+    @property
+    def bystanders(self) -> list[str]:
+        """The flows that its own rounds move aside and back, and that it gives no path."""
+        touched = {update.flow for updates in self.rounds or () for update in updates}
+        return sorted(touched - self.paths.keys())
 
     def gives_home(self, change: "Change") -> bool:
         """Whether the flow is given its new path on purpose."""
@@ -175,6 +196,8 @@ class Job:
     """Why they left, or why the `stranded` flows stay."""
     adds_flow: bool = False
     """Whether its flow is to be forgotten if it does not get onto the switches."""
+    allowed_rounds: int = 1
+    """How many rounds a job that goes step by step has been told to take."""
 
     @property
     def drain(self) -> Drain:
@@ -194,4 +217,5 @@ class Ending(NamedTuple):
 def new_paths(changes: Mapping[str, Change], plan: Plan | None) -> list[tuple[str, Path]]:
     """Each path that one of these flows is turned onto."""
     moved = [(n, a.path) for n, (b, a) in changes.items() if a and not (b and b.path == a.path)]
-    return moved + [item for item in (plan.detours.items() if plan else ()) if item[0] in changes]
+    detours = plan.temporary_paths.items() if plan else ()
+    return moved + [(name, path) for name, paths in detours if name in changes for path in paths]

@@ -63,8 +63,11 @@ def claim_of(request: Request, ledger: Ledger, footprints: Footprints, settled: 
             adds[arc] = adds.get(arc, 0) + demand
         frees |= was - kept
         anywhere += demand * request.options.detours
+    names = set(ledger.together(request.bystanders)).union(request.names)
+    if request.rounds is not None:  # They may take flows anywhere on the way.
+        anywhere += sum(ledger.flows[name].demand for name in names & ledger.flows.keys())
     new_demand = put.demand * len(request.names) if put else 0
-    return Claim(set(request.names), adds, frees, anywhere, new_demand=new_demand)
+    return Claim(names, adds, frees, anywhere, new_demand=new_demand)
 
 
 class Ahead:

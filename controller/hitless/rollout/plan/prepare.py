@@ -29,7 +29,7 @@ def prepare(
     """It changes nothing, so given a draft it may run on another thread. Raises UnsafeSchedule."""
     flows, rounds = ledger.flows, proposal.plan.rounds
     put, changes = flows_to_put(request, ledger), {}
-    held = ledger.together([*proposal.plan.detours, *proposal.paths])
+    held = ledger.together([*proposal.plan.detours, *proposal.paths, *request.bystanders])
     paths = {name: flows[name].path for name in held if name in flows} | dict(proposal.paths)
     for name, path in paths.items() if proposal.plan.has_schedule else ():
         flow = put.get(name) or flows[name]

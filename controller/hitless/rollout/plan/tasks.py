@@ -20,6 +20,7 @@ from hitless.model.problem import Options, Problem, Traffic
 from hitless.model.schedule import Conflict, Plan, Rounds
 from hitless.model.units import rate_text
 from hitless.planning.budget import Budget
+from hitless.planning.given import plan_given
 from hitless.planning.in_order import in_order, side_by_side
 from hitless.planning.paper.blocks import split
 from hitless.planning.paths.drains import (
@@ -79,6 +80,8 @@ class Tasks:
             return self._return(request)
         with within("paths"):
             paths = check_new_paths(request.paths, flows, self._network)
+        if request.rounds is not None:
+            return self._given(paths, request.rounds, request)
         return self._reroute(paths, flows, request)
 
     def traffic(self, closed: Set[Arc]) -> Traffic:
@@ -176,10 +179,22 @@ class Tasks:
         if traffic:
             traffic = traffic._replace(flows={**traffic.flows, **moving}, load=load)
         traffic = traffic or ledger.traffic(moving, load=load)
-        searches = options.method in ("exact", "mip") or options.detours
+        searches = options.method not in ("auto", "two-flow", "baseline") or options.detours
         light = not searches and _is_simple(traffic.problem(plain))
         work = self._beside(partial(_propose, traffic, plain, options), odd)
         return Task(work, options.time_limit, light)
+
+    def _given(self, paths: _Paths, rounds: Rounds, request: Request) -> Task:
+        ledger = self._ledger
+        flows = {n: ledger.flows[n] for n in (*paths, *request.bystanders) if n in ledger.flows}
+        for flow in (flow for name, flow in flows.items() if self._is_odd(name)):
+            raise Refused(
+                f"{quote(flow.service)} cannot take rounds of your own, as it is not installed on "
+                "one path, or a wider flow can bring it packets on the way. Leave out 'rounds'"
+            )
+        traffic = ledger.traffic(flows, load=dict(ledger.load))
+        work = partial(_as_given, traffic, paths, rounds, request.options.overload)
+        return Task(work, request.options.time_limit, light=sum(map(len, rounds)) < _LIGHT_HOPS)
 
     def _return(self, request: Request) -> Task:
         """If those that would have to swap places cannot, the others go without them."""
@@ -344,6 +359,12 @@ def _is_simple(problem: Problem) -> bool:
 
 def _propose(traffic: Traffic, paths: _Paths, options: Options, budget: Budget) -> Proposal:
     return Proposal(paths, plan_reroute(traffic, paths, options, budget, verify=False))
+
+
+def _as_given(
+    traffic: Traffic, paths: _Paths, rounds: Rounds, overload: float, _: Budget
+) -> Proposal:
+    return Proposal(paths, plan_given(traffic, paths, rounds, overload))
 
 
 def _with_others(work: Work, paths: _Paths, rounds: Rounds, budget: Budget) -> Proposal:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 from hitless.formats.path import check_path
@@ -202,7 +203,7 @@ class Recovery:
                     admission.admit(after, ledger)
                     self._placements.add(Placement(after, installed=False), Service.of(after))
                     job = replace(job, adds_flow=True)
-        for path in job.plan.detours.values() if job.plan else ():
+        for path in chain(*job.plan.temporary_paths.values()) if job.plan else ():
             check_path(path, ledger.network)
         self._records.adopt(job)
         if job.adds_flow:

@@ -83,6 +83,16 @@ def a_done_reroute_did_what_was_asked(run, job, paths, before):
             assert run.plane.paths[name] == path, f"{job} is done, and leaves {name} out"
 
 
+def own_rounds_are_run_as_given(run, job, rounds):
+    if rounds is not None and job.record["started"]:
+        assert job.record["plan"]["rounds"] == rounds, f"{job} runs other rounds"
+
+
+def a_paused_job_waits_to_be_told(run, job, is_step_by_step):
+    sent = sum(not timing["undo"] for timing in job.record["rounds"])
+    assert not is_step_by_step or sent <= 1 + job.times_told, f"{job} has sent {sent} rounds"
+
+
 def a_done_order_is_on_the_switches(run, order, before):
     """A deleted flow's rules are looked for at the end, as some may be left for later."""
     is_the_last = run.orders.possible[order.name] == [order]

@@ -108,13 +108,25 @@ def _but_for_its_path(spec):
 # Moving flows
 
 
-def reroute(run, paths, detours=False, wait=False, dry_run=False, times=1, key=None):
+def reroute(
+    run, paths, detours=False, wait=False, dry_run=False, times=1, key=None, rounds=None, step=False
+):
     def then(call, job, before):
         if _is_fresh(job, before):
             run.check(outcomes.a_done_reroute_did_what_was_asked, job, paths, before)
+            run.check(outcomes.own_rounds_are_run_as_given, job, rounds)
+            run.check(outcomes.a_paused_job_waits_to_be_told, job, step)
 
-    body = {"paths": paths, "detours": detours, "dry_run": dry_run}
+    body = {"paths": paths, "detours": detours, "dry_run": dry_run, "rounds": rounds, "step": step}
+    run.has_pauses |= step
     _ask(run, "POST", f"/v1/reroutes?wait={wait}", body, then, times, key)
+
+
+def go_on(run, times=1):
+    for job in [job for job in run.jobs.live.values() if job.state == "paused"]:
+        for _ in range(times):
+            job.times_told += 1
+            run.rest.send("POST", f"/v1/reroutes/{job.id}/next")
 
 
 def rebalance(run, times=1):

@@ -36,6 +36,10 @@ def settle(run, seconds=1.5 * TIMEOUT):
 def finish(run):
     """The last step of every run: all is mended, and nothing may be left over."""
     breaking.mend(run)
+    deadline = run.world.now + 60
+    while run.has_pauses and run.jobs.live and run.world.now < deadline:
+        requests.go_on(run)
+        run.wait(0.25)
     run.check_soon({at_rest.every_request_ends: 60}, partial(Shown, run))
     run.check_soon({at_rest.every_window_ends: 60}, partial(Shown, run))
     for _ in run.rest.get("/v1/drains"):

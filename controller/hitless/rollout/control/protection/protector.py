@@ -158,7 +158,7 @@ class Protector:
             return placement and (placement.flow, placement.arcs)
         before, after = run.schedule.changes[name]
         flow = (before if run.abort else after) or placement.flow
-        paths = [flow.path, run.detours.get(name, ())]
+        paths = [flow.path, *run.detours.get(name, ())]
         if run in self._runner.stalled:
             paths += [own.path for own in (before, after) if own]
         return flow, list(dict.fromkeys(arc for path in paths for arc in pairwise(path)))
