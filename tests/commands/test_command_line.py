@@ -47,7 +47,7 @@ def test_plan_and_verify_and_their_exit_codes(tmp_path):
     [
         (["plan", "nowhere.yaml"], "nowhere.yaml: cannot be read"),
         (["plan", FIVE, "--overload", "10"], "--overload: '10' is ambiguous"),
-        (["plan", FIVE, "--svg", FIVE], "is the scenario file"),
+        (["plan", FIVE, "--svg", FIVE], "is a file that is being read"),
         (["plan", FIVE, "--html", "/nowhere/out.html"], "cannot be written"),
         (["serve", FIVE, "--settle", "50"], "--settle: '50' is ambiguous"),
         (["serve", FIVE, "--rest", "web"], "--rest: 'web' is not an address"),

@@ -9,7 +9,7 @@ from itertools import pairwise
 import pytest
 
 import hitless
-from hitless.formats.cases import cases_in
+from hitless.formats.cases import Case, cases_in
 from hitless.lab import comparison
 from hitless.model.flow import load_of
 from hitless.model.problem import Options
@@ -117,3 +117,19 @@ def test_reroute_and_next_go_through_own_rounds_step_by_step(rig, schedules):
     assert all(f"round {n} of 8" in own.stdout for n, own in enumerate(outputs, 1))
     assert "paused" in outputs[-2].stdout and "no reroute is paused" in run("next", **url).stderr
     r.assert_on(NEW)
+
+
+def test_a_comparison_spends_no_solver_on_explaining_a_deadlock(monkeypatch):
+    from hitless.planning.exact import order_model
+
+    monkeypatch.setattr(order_model, "find_order", None)
+    monkeypatch.setattr(order_model, "least_extra", None)
+    (case,) = hitless.generate("topozoo/Abilene", flows=20, seed=1)
+    (row,) = comparison._plan(Case("-", 1, json.dumps(case)), ["auto"], Options()).rows
+    assert row.status == "infeasible"
+
+
+def test_cases_may_be_saved_as_one_list(tmp_path):
+    cases, file = list(hitless.generate("topozoo/Abilene", count=3)), tmp_path / "cases.json"
+    file.write_text(json.dumps(cases, indent=1))
+    assert [own.read() for own in cases_in(str(file))] == [tuple(c.values()) for c in cases]

@@ -22,6 +22,7 @@ REQUESTS = [
     ("POST", "/v1/plans", "", {"paths": via(p="b")}),
     ("POST", "/v1/reroutes", "", {"paths": via(p="b")}),
     ("POST", "/v1/reroutes/{id}/cancel", "stalled", None),
+    ("POST", "/v1/reroutes/{id}/next", "paused", None),
     ("POST", "/v1/drains", "", {"switches": ["b"]}),
     ("POST", "/v1/rebalances", "", {}),
     ("DELETE", "/v1/drains/{id}", "drain", None),
@@ -34,13 +35,14 @@ REQUESTS = [
 
 @pytest.fixture(scope="module")
 def busy(tmp_path_factory):
-    """A network with a circuit, a drain and a stalled reroute."""
-    data = fan({"p": ("a", 1), "q": ("a", 1)})
+    """A network with a circuit, a drain, and a stalled and a paused reroute."""
+    data = fan({"p": ("a", 1), "q": ("a", 1), "r": ("a", 1)})
     data["circuits"] = {"acme": {"ends": ENDS, "demand": 1, "path": ["s", "a", "t"]}}
     with Rig(data, tmp_path_factory.mktemp("rig")) as r:
         r.ids = {"drain": r.api.call("POST", "/v1/drains?wait=true", {"switches": ["c"]})["id"]}
         window = {"switches": ["b"], **times(2099)}
         r.ids["window"] = r.api.call("POST", "/v1/windows", window)["id"]
+        r.ids["paused"] = r.reaches(r.start(via(r="b"), step=True), "paused")["id"]
         r.unplug("d")
         r.ids["stalled"] = r.reaches(r.start(via(q="d")), "stalled")["id"]
         yield r

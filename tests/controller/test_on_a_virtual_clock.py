@@ -8,6 +8,7 @@ from random import Random
 import pytest
 
 import hitless
+from hitless.model.schedule import Update
 from hitless.rollout.intent.jobs import Request
 from hitless.rollout.report import status
 from hitless.rollout.rules.flows import rule_of
@@ -91,7 +92,8 @@ def test_a_circuits_delete_that_is_given_up_keeps_the_rules_behind_a_late_first_
 def test_a_flow_released_as_a_round_is_due_gets_none_of_it_and_leaves_no_stray_rule(world_of):
     world = world_of(network("acfdb", "af", "dcb", f="acfdb"))
     assert world.run(20, lambda: is_at_rest(world))
-    job = world.submit(Request("reroute", {"f": (*"afdcb",)}))
+    rounds = [[Update(a, "f", "change", b) for a, b in own] for own in (["cb"], ["af", "dc"])]
+    job = world.submit(Request("reroute", {"f": (*"afdcb",)}, rounds=rounds))
     run = world.run(5, lambda: world.engine.placements.holder.get("f"))
     assert world.run(5, lambda: world.plane.paths["f"] == (*"acb",) and run.position.number == 1)
     world.engine.runner.release_flows(run, ["f"], "of this test", world.now)

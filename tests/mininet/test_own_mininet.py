@@ -17,8 +17,8 @@ from tests.mininet.test_real_switches import mn
 from tests.support.rig import ROOT, TOPOLOGIES, eventually, run
 
 GUIDE = (ROOT / "docs/mininet.md").read_text()
-MN, DISCOVER, SERVE, REROUTE = re.findall(r"```sh\n(?:sudo mn|hitless) (.*)\n```", GUIDE)
-PINGALL, SERVER, CLIENT = re.findall("mininet> (.*)", GUIDE)
+MN, DISCOVER, SERVE, REROUTE, STEP = re.findall(r"```sh\n(?:sudo mn|hitless) (.*)\n```", GUIDE)
+PINGALL, SERVER, CLIENT, DUMP = re.findall("mininet> (.*)", GUIDE)
 CHECKSUMS = re.search("`(py .*)`", GUIDE)[1]
 
 
@@ -75,6 +75,12 @@ def test_three_commands_lead_to_pingall_tcp_and_a_reroute(tmp_path, shape, first
             if detour:
                 assert run("reroute", f"{first}-{second}={detour}").returncode == 0
                 assert api.get(flow)["path"] == detour.split(",")
+            if shape == "ring,4":
+                assert run(*STEP.split()).returncode == 0
+                assert "actions=output" in private.run(*DUMP.split()[1:])
+                while api.get("/v1/reroutes")[0]["state"] == "paused":
+                    assert run("next").returncode == 0
+                assert api.get(flow)["path"] == ["s1", "s2"]
             output = answers(network)
         finally:
             controller.terminate()

@@ -17,7 +17,7 @@ from hitless.planning.planner import plan_reroute
 from scripts.benchmarks.workloads import backbone, topology
 from tests.planning.proofs import ENDLESS, PROOFS, contention_of
 from tests.support.exhaustive import fewest_rounds, first_unsafe_round, random_case, updates_of
-from tests.support.rig import TOPOLOGIES, fan, via
+from tests.support.rig import fan, via
 
 
 def sized(moves, spare):
@@ -170,9 +170,10 @@ def test_whenever_time_runs_out_what_is_claimed_is_true(detours):
 
 
 def test_the_solver_is_not_loaded_when_that_would_overrun_the_limit():
+    *_, case = hitless.generate("topozoo/Abilene", flows=10, spare="25%", seed=1, count=134)
     code = (
         "import sys, hitless; "
-        f"plan = hitless.plan(hitless.load_scenario({str(TOPOLOGIES / 'reversal.yaml')!r}), 0.2); "
+        f"plan = hitless.plan(hitless.load_scenario({case['scenario']!r}), 0.2); "
         "print(plan.status, 'ortools' in sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

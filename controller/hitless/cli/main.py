@@ -57,7 +57,7 @@ for job, modules in {
     "Plan offline": (plan, verify, failures),
     "Run an experiment": (generate, compare),
     "Run the controller": (serve, status, check, trace, events, copy_state),
-    "Move flows": (reroute, next_, drain, rebalance, revert, cancel),
+    "Move flows": (reroute, drain, rebalance, revert, next_, cancel),
 }.items():
     for module in modules:
         name = module.__name__.rpartition(".")[2].strip("_").replace("_", "-")

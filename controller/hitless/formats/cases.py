@@ -1,5 +1,6 @@
 """Cases for an experiment: JSON Lines with a `name` and a `scenario` each, or scenario files."""
 
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -31,11 +32,22 @@ class Case(NamedTuple):
 
 def cases_in(source: str) -> Iterator[Case]:
     has_lines = source == "-" or PurePath(source).suffix.lower() in (".jsonl", ".ndjson")
+    is_first = source != "-"
     for number, line in enumerate(read_lines(source), 1):
         if not (text := line.strip()) or text.startswith(("#", "//", "```")):
             continue
+        if is_first and text.startswith("["):
+            yield from _listed(source)
+            return
+        is_first = False
         has_lines = has_lines or (text[0] + text[-1] == "{}" and '"scenario"' in text)
         if not has_lines:
             yield Case(source)
             return
         yield Case(source, number, text)
+
+
+def _listed(source: str) -> list[Case]:
+    """From a file that is one JSON list. A case's place is then its number."""
+    with open_document(source) as data:
+        return [Case(source, number, json.dumps(own)) for number, own in enumerate(data, 1)]

@@ -125,7 +125,7 @@ def _plan(case: Case, methods: Sequence[Method], options: Options) -> Outcome:
     for method in methods:
         began, own = time.perf_counter(), replace(options, method=method)
         try:
-            budget = Budget(own.time_limit, time.monotonic)
+            budget = Budget(own.time_limit, time.monotonic, explains=own.detours)
             plan = plan_reroute(scenario.traffic, scenario.reroute, own, budget)
         except Exception as error:
             outcome.rows.append(Row(name, method, "error"))

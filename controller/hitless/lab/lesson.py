@@ -32,8 +32,8 @@ def why_it_waits(scenario: Scenario, rounds: Rounds, number: int, update: Update
             pass
     except UnsafeSchedule as fault:
         others = " and ".join(f"“{own}”" for own in fault.updates if own != update)
-        together = f" together with {others}" if others else " before the others"
-        return f"If it were sent in round {number - 1} and landed{together}, {fault.reason}."
+        when = f"with {others}" if others else "first"
+        return f"Suppose that it goes in round {number - 1}, and lands {when}. Then {fault.reason}."
     return f"It would be safe in round {number - 1} too."
 
 

@@ -10,9 +10,13 @@ _LOADING = 0.25  # seconds to import the solver, which nothing can interrupt
 
 class Budget:
     def __init__(
-        self, seconds: float, clock: Callable[[], float], progress: Progress | None = None
+        self,
+        seconds: float,
+        clock: Callable[[], float],
+        progress: Progress | None = None,
+        explains: bool = True,
     ) -> None:
-        self._clock, self._progress = clock, progress
+        self._clock, self._progress, self._explains = clock, progress, explains
         self._deadline = clock() + seconds
 
     def left(self) -> float:
@@ -20,11 +24,15 @@ class Budget:
 
     def share(self, fraction: float) -> "Budget":
         """An allowance that ends after this part of the time left."""
-        return Budget(self.left() * fraction, self._clock, self._progress)
+        return Budget(self.left() * fraction, self._clock, self._progress, self._explains)
 
     def less(self, seconds: float) -> "Budget":
         """An allowance that ends this much earlier."""
-        return Budget(self.left() - seconds, self._clock, self._progress)
+        return Budget(self.left() - seconds, self._clock, self._progress, self._explains)
+
+    def for_explaining(self) -> "Budget":
+        """Narrowing a deadlock down takes far longer than proving it. Not every caller needs it."""
+        return self if self._explains else self.share(0)
 
     def allows_solver(self) -> bool:
         """Whether to turn to the solver. If loading it would use up the time, the time is up."""

@@ -47,6 +47,7 @@ def exact_plans(
             yield Plan("unknown", [], bound, METHOD)
             bound = _find_schedules(searches, allowance := budget)
     except Deadlock as proof:
+        allowance = allowance.for_explaining()
         conflict = deadlock.explain(proof, network, allowance)
         conflict = deadlock.with_remedy(conflict, contention, allowance)
         yield Plan("infeasible", [], 0, METHOD, conflict)

@@ -109,6 +109,8 @@ class Launcher:
         for release in releases:
             names = service_names(release.run.schedule.changes[n].flow for n in release.placements)
             why = f"the {job.request.kind} {job.id} took over {listing(names)}"
+            if job.request.kind == "delete":
+                release.count_as_withdrawn()
             self._runner.carry_out(release, why, now)
 
     def preview(self, request: Request, prepared: Prepared, ledger: Ledger, now: float) -> Proposal:

@@ -29,6 +29,12 @@ class Release(NamedTuple):
     spoils: bool
     """Whether the job can no longer do all that was asked, and so must undo the rest."""
 
+    def count_as_withdrawn(self) -> None:
+        """The flows are being deleted, so those that were never installed leave no trace."""
+        for name, placement in self.placements.items():
+            if placement and not (placement.installed or self.run.schedule.changes[name].before):
+                self.ends[name] = "before"
+
 
 def plan_release(
     run: Run, job: Job, names: Iterable[str], draft: Ledger, deliveries: Deliveries
@@ -90,7 +96,7 @@ def _placement(
     if not path or (is_being_added and len(path) == 1 and not here.certain):
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
-            return Placement(change.flow, installed=False), "before"
+            return Placement(change.flow, installed=False), "between"  # It is accepted.
         return ledger.placement(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"
