@@ -20,6 +20,15 @@ debian_packages() {
             apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# Only unpack Debian's package, as installing it would start a Prometheus server.
+fetch_promtool() (
+    command -v promtool >/dev/null || [[ -x $root/.venv/bin/promtool ]] && return 0
+    folder=$(mktemp -d) && trap 'rm -rf "$folder"' EXIT && cd "$folder" &&
+        { apt-get download -qq promtool || apt-get download -qq prometheus; } 2>/dev/null &&
+        dpkg-deb --fsys-tarfile ./*.deb | tar -x ./usr/bin/promtool &&
+        mv usr/bin/promtool "$root/.venv/bin/"
+)
+
 find_python() {
     local python
     for python in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11}; do

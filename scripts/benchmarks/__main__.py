@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from hitless.lab import private
 from scripts.benchmarks import (
+    availability,
     controller,
     healing,
     hidden_loss,
@@ -68,6 +69,7 @@ IN_MININET: dict[str, Callable[[], object]] = {
     "hot-link": loss.rebalance_by_measured_rates,
     "failures": loss.random_failures,
     "take-overs": standby.take_overs,
+    "availability": availability.against_packets,
 }
 
 

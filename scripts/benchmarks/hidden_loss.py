@@ -15,7 +15,7 @@ from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
 from scripts.benchmarks import impairments, releases
 from scripts.benchmarks.healing import two_ways, wait_for, with_demands
-from scripts.benchmarks.timing import duration, say, timed
+from scripts.benchmarks.timing import duration, say, timed, totals
 from scripts.benchmarks.workloads import FIVE
 
 
@@ -43,7 +43,7 @@ def queues() -> None:
     for what, release in (("with markers", ""), ("the second release", releases.SECOND)):
         with _serving(lab, FIVE, release=release) as api, lab.traffic() as losses:
             times = [timed(api.reroute, ends[turn % 2])[0] for turn in range(40)]
-        lost, sent = (sum(loss[field] for loss in losses.values()) for field in (1, 0))
+        sent, lost, _ = totals(losses)
         say(f"{what}: {lost:,} of {sent:,} lost; {duration(statistics.median(times))} a reroute")
 
 

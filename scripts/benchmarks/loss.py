@@ -23,7 +23,7 @@ from hitless.lab.emulation import Emulation, Loss
 from scripts.benchmarks import releases
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
-from scripts.benchmarks.timing import duration, say, timed
+from scripts.benchmarks.timing import duration, say, timed, totals
 from scripts.benchmarks.workloads import FIVE
 
 _ABILENE = FIVE.with_name("abilene.yaml")
@@ -46,7 +46,7 @@ def _measure(lab: Emulation, what: str, reroutes: int, move: Callable[[int], obj
         for turn in range(reroutes):
             times.append(timed(move, turn % 2)[0])
             time.sleep(0.01)
-    sent, lost = (sum(loss[i] for loss in losses.values()) for i in (0, 1))
+    sent, lost, _ = totals(losses)
     say(
         f"{what}: {lost:,} of {sent:,} packets lost in {reroutes:,} reroutes of "
         f"{duration(statistics.median(times))}"
@@ -132,7 +132,7 @@ def circuits() -> None:
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
 
     def tell(what: str, losses: Mapping[str, Loss]) -> None:
-        sent, lost, _, strayed = map(sum, zip(*losses.values(), strict=True))
+        sent, lost, strayed = totals(losses)
         say(f"{what}: of {sent:,} frames, {lost:,} lost and {strayed:,} mis-tagged or leaked")
 
     with _controlled(lab, file) as controller:

@@ -22,7 +22,7 @@ from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
 from scripts import postgres
 from scripts.benchmarks import releases
-from scripts.benchmarks.timing import compare, duration, say
+from scripts.benchmarks.timing import compare, duration, say, totals
 from scripts.benchmarks.workloads import FIVE, processor_seconds, ring
 
 FAULTS = ("kill -9", "SIGSTOP", "cut from the database", "database restarted", "SIGTERM")
@@ -136,7 +136,7 @@ def take_overs() -> None:
         for fault in FAULTS:
             with lab.traffic() as losses:
                 found = [pair.suffer(fault) for _ in range(13)]
-            sent, lost = (sum(loss[i] for loss in losses.values()) for i in (0, 1))
+            sent, lost, _ = totals(losses)
             times = [one.seconds for one in found]
             say(
                 f"{fault}: {lost:,} of {sent:,} packets lost in {len(found)} take-overs, "

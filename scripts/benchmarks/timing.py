@@ -3,8 +3,10 @@
 import os
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
+
+from hitless.lab.emulation import Loss
 
 # On a busy machine, long work waits its turn and short work does not, which skews their ratio.
 _clock = time.process_time if os.environ.get("PROCESSOR_TIME") else time.perf_counter
@@ -36,3 +38,9 @@ def compare(what: str, seconds: float, baseline: str, baseline_seconds: float) -
 
 def say(line: str) -> None:
     print(f"  {line}", flush=True)
+
+
+def totals(losses: Mapping[str, Loss]) -> tuple[int, int, int]:
+    """The packets that were sent, lost and strayed."""
+    sent, lost, strayed = zip(*((s.sent, s.lost, s.strayed) for s in losses.values()), strict=True)
+    return sum(sent), sum(lost), sum(strayed)

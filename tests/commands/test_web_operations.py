@@ -25,6 +25,7 @@ def is_wholly_in_view(page, locator):
 
 def test_a_circuit_is_added_changed_and_deleted_and_its_history_stays(rig, page):
     r = rig(SERVICES)
+    r.do(lambda: [r.switches[name].set_port(8, True) for name in "st"])
     page.goto(r.controller.url)
     press(page, "Circuits")
     button(page, "Add a circuit…").click()

@@ -28,6 +28,7 @@ def test_no_seed_harms_a_packet_or_gets_a_false_answer():
     often = (
         *("reroute done", "rolling_back", "stalled", "failed", "heal done", "drain done"),
         *("put done", "delete done", "crash", "bypasses", "window ready", "reloaded changes"),
+        *("outages", "kept apart"),
     )
     assert not [what for what in often if found["seen"].get(what, 0) < 10]
     seldom = "superseded", "left rules behind", "rebalance done", "intrusions", "put rolled_back"
@@ -62,6 +63,8 @@ def test_a_failing_seed_is_shrunk_to_a_transcript_that_fails_alike(tmp_path):
         ("read_nothing_back", 82, "no_flow_is_dropped"),
         ("bypass_without_room", 0, "no_failure_would_overload_a_link"),
         ("retire_no_bypass", 0, "is_left_behind"),
+        ("forget_partners", 0, "only_a_heal_brings_partners_together"),
+        ("record_no_outage", 0, "no_outage_is_counted_as_up"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, first, kind):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from hitless.planning.protection.bypass_plan import BypassPlan
 from hitless.rollout.control.healing.affected import Affected
 from hitless.rollout.control.healing.healer import Healer
+from hitless.rollout.control.outages import Outages
 from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
@@ -16,6 +17,7 @@ from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.state.delivery import Deliveries, Delivery, Verdict
 from hitless.rollout.state.guards import Guards
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.leftovers import Leftovers
 from hitless.store import rows
 
@@ -96,3 +98,11 @@ def leave_silent_links_to_the_groups():
 
 def retire_no_bypass():
     Lifecycle.retire = lambda *_: None
+
+
+def forget_partners():
+    Ledger.partners = lambda *_: {}
+
+
+def record_no_outage():
+    Outages._note_down = lambda *_: None

@@ -16,6 +16,7 @@ from hitless.rollout.history import HistoryEvent
 _MOST_LISTENERS = 64
 _LOOK_AGAIN, _HEARTBEAT = 0.1, 5.0
 _AT_ONCE = 50
+_FAR_FUTURE = 1e12
 _listeners: set[object] = set()
 
 
@@ -41,7 +42,10 @@ def view(event: HistoryEvent, flow: str | None) -> Json:
 
 
 def listed(controller: Backend, query: inputs.EventsQuery) -> Iterator[str]:
-    for event in controller.journal.events(query.limit, query.flow, query.before, query.after):
+    period = query.period(0, _FAR_FUTURE) if query.since or query.until else None
+    for event in controller.journal.events(
+        query.limit, query.flow, query.before, query.after, period
+    ):
         controller.give_way()
         yield json.dumps(view(event, query.flow))
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from flask import Response, jsonify
+from flask import request as http_request
 
 from hitless.api import inputs, jobs, traces, views
 from hitless.api.access import origin
@@ -12,9 +13,9 @@ from hitless.formats.circuit import build_circuit
 from hitless.formats.flow import as_stored, build_flow
 from hitless.formats.path import build_path_rules, check_new_paths, path_rules_to_dict
 from hitless.formats.schema import RoutedSpec, unknown, validate, within
-from hitless.formats.terms import TERMS
+from hitless.formats.terms import TERMS, check_partners
 from hitless.formats.values import parse_name
-from hitless.model.errors import NotFound, Refused, ScenarioError, quote
+from hitless.model.errors import CHANGED, Changed, NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.rollout.events import Withdraw
@@ -29,7 +30,29 @@ _RULES = {"via", "avoid", "max_delay", "pinned"}
 
 def get(controller: Backend, name: str, is_circuit: bool) -> Response:
     names = known(controller, name, is_circuit).directions
-    return jsonify(views.service(status.flows(controller.engine, names, controller.now())))
+    return _answer(controller, status.flows(controller.engine, names, controller.now()))
+
+
+def _answer(controller: Backend, found: list[FlowStatus]) -> Response:
+    response = jsonify(views.service(found))
+    response.set_etag(_version(controller, found[0].flow))
+    return response
+
+
+def _version(controller: Backend, flow: Flow) -> str:
+    return (controller.engine.ledger.services.get(flow.name) or Service.of(flow)).version
+
+
+def _if_match(controller: Backend, name: str) -> tuple[str, ...] | None:
+    """Raises Changed. The engine checks again, as an earlier request may be in its queue."""
+    if "If-Match" not in http_request.headers:
+        return None
+    tags = http_request.if_match
+    versions = ("*",) if tags.star_tag else tuple(sorted(tags.as_set(include_weak=True)))
+    flow = status.accepted_flows(controller.engine).get(name)
+    if flow is None or not {"*", _version(controller, flow)}.intersection(versions):
+        raise Changed(CHANGED)
+    return versions
 
 
 def trace(controller: Backend, name: str) -> Response:
@@ -47,7 +70,8 @@ def put(
     ledger = controller.engine.ledger
     with within("name"):
         name = parse_name(name)
-    old = status.accepted_flows(controller.engine).get(name)
+    if_match, accepted = _if_match(controller, name), status.accepted_flows(controller.engine)
+    old = accepted.get(name)
     is_circuit = isinstance(body, inputs.CircuitRequest)
     if old and (old.leg.back if old.leg else is_circuit):
         owner = f"the circuit {quote(old.leg.circuit)}" if old.leg else "a flow"
@@ -66,9 +90,12 @@ def put(
         flow = build_circuit(name, body, ledger.network)[0]
     else:
         raise ScenarioError("'ends' is missing. A new circuit needs them")
+    check_partners(flow, accepted, old.terms.apart_from if old else ())
     # A body with `home` is GET's answer sent back. If its path is untouched, nobody has chosen it.
     keeps_home = old is not None and "home" in body.model_fields_set and flow.path == old.path
-    request = Request("put", flow=flow, keeps_demand=keeps_demand, keeps_homes=keeps_home)
+    request = Request(
+        "put", flow=flow, keeps_demand=keeps_demand, keeps_homes=keeps_home, if_match=if_match
+    )
     if dry_run:
         return jsonify(views.preview(controller.preview(request)))
     if moves_an_end(old, flow):
@@ -81,7 +108,7 @@ def put(
     # A later request may have changed or deleted it already.
     found = status.flows(controller.engine, request.names, controller.now())
     found = found or [FlowStatus(job.changes[own].flow, "installed") for own in request.names]
-    response = jsonify(views.service(found))
+    response = _answer(controller, found)
     response.status_code = 200 if moves_an_end(old, flow) or job.changes[name].before else 201
     return response
 
@@ -113,7 +140,8 @@ def _amended(old: Flow, body: RoutedSpec, network: Network) -> Flow:
 
 
 def delete(controller: Backend, name: str, is_circuit: bool, dry_run: bool) -> Response:
-    request = Request("delete", known(controller, name, is_circuit).paths(()))
+    paths = known(controller, name, is_circuit).paths(())
+    request = Request("delete", paths, if_match=_if_match(controller, name))
     if dry_run:
         return jsonify(views.preview(controller.preview(request)))
     if controller.ask(Withdraw(name, origin())):
@@ -140,5 +168,7 @@ def known(controller: Backend, name: str, is_circuit: bool) -> Service:
 
 def _unfinished(controller: Backend, job: Job) -> Response:
     if job.state in ENDED:
-        return problem(409, job.reason, id=job.id, state=job.state)
+        return problem(
+            412 if job.reason == CHANGED else 409, job.reason, id=job.id, state=job.state
+        )
     return jobs.answer(controller, job, waited=False)

@@ -64,7 +64,7 @@ def check(access: Access) -> Response | None:
             return problem(
                 403, f"the token of {quote(holder.name)} can only read. Use one that can write"
             )
-        g.actor = holder.name
+        g.actor, g.may_write = holder.name, holder.may_write
     if request.content_length and request.mimetype != "application/json":
         return problem(415, _NOT_JSON.format(quote(request.mimetype)))
     return None

@@ -1,5 +1,6 @@
 """What the REST routes accept: bodies, query parameters and headers."""
 
+import re
 from datetime import datetime
 from functools import cache
 from typing import Annotated, Any
@@ -21,7 +22,8 @@ from hitless.formats.schema import (
     Text,
     parsed,
 )
-from hitless.formats.times import parse_timestamp
+from hitless.formats.times import parse_timestamp, utc_text
+from hitless.model.errors import ScenarioError
 from hitless.model.problem import Method, Options, Rates
 from hitless.model.terms import REPORTED
 
@@ -75,6 +77,14 @@ class DrainRequest(DryRunBody, _Planned):
 
 
 _Time = Annotated[float, parsed(parse_timestamp, datetime)]
+
+
+def _in_a_query(value: object) -> float:
+    """The plus sign of an offset arrives as a space, unless the client has escaped it."""
+    return parse_timestamp(re.sub(r"(?<=:\d\d)([.\d]*) (?=\d\d:?\d\d$)", r"\1+", str(value)))
+
+
+_Moment = Annotated[float, parsed(_in_a_query, datetime)]
 
 
 class WindowRequest(DrainRequest):
@@ -165,6 +175,12 @@ class KeyHeader(_Parameters):
     )
 
 
+class MatchHeader(_Parameters):
+    if_match: str | None = Field(
+        None, alias="If-Match", description="The ETag that GET gave. 412 if it has changed since."
+    )
+
+
 class DryRunQuery(_Query):
     dry_run: bool = Field(False, description="Say what would be done, and change nothing.")
 
@@ -193,10 +209,23 @@ class LiftQuery(MoveQuery, _Planned):
 
 class FailuresQuery(_Query):
     link: int | None = Field(None, ge=0, description="Only the link at this index in /v1/links.")
+    switch: str | None = Field(None, description="Only this switch.")
 
 
-class EventsQuery(_Query):
+class PeriodQuery(_Query):
+    since: _Moment | None = Field(None, description="RFC 3339.")
+    until: _Moment | None = Field(None, description="RFC 3339. Left out, it is now.")
     flow: str | None = Field(None, max_length=300, description="Only this flow's or circuit's.")
+
+    def period(self, earliest: float, latest: float) -> tuple[float, float]:
+        """Those times stand in for the ends that are left out."""
+        if self.since and self.until and self.since > self.until:
+            cure = "Give a later time, or an earlier 'since'"
+            raise ScenarioError(f"{utc_text(self.until)} is before 'since'. {cure}", ("until",))
+        return self.since or earliest, self.until or latest
+
+
+class EventsQuery(PeriodQuery):
     limit: int = Field(50, ge=1, le=1000)
     before: int | None = Field(None, ge=1, lt=2**62, description="Only events older than this id.")
     after: int | None = Field(None, ge=0, lt=2**62, description="Only newer ones, oldest first.")

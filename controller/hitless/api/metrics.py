@@ -177,12 +177,21 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         for found in statuses
         if not ((leg := found.flow.leg) and leg.back)
     ]
+    gauge = GaugeMetricFamily(
+        "hitless_service_up", "1 while a flow or circuit is delivered.", labels=["name"]
+    )
+    for found in statuses:
+        gauge.add_metric([found.flow.name], bool(found.carried_on))
+    yield gauge
+    controller.give_way()
     protections = [found.protection for found in statuses if found.protection]
     exposed = sum(bool(protection.exposed) for protection in protections)
     losing = sum(bool(found.loss) for found in statuses)
     unpoliced = sum(found.policed is False for found in statuses)
     bypassed = sum(found.is_bypassed for found in statuses)
+    sharing = sum(bool(found.shares) for found in statuses)
     for name, text, value in (
+        ("sharing", "Flows that are not apart from those that they should be.", sharing),
         ("protected", "Flows that would ride out any link's failure.", len(protections) - exposed),
         ("exposed", "Flows that ask for that, and would not.", exposed),
         ("bypassed", "Flows that are going round a failed link.", bypassed),

@@ -1,20 +1,25 @@
-"""The REST routes for maintenance windows, going home, the history and checking a switch."""
+"""The REST routes for maintenance windows, going home, the record, and checking a switch."""
 
+import json
 from dataclasses import replace
 
-from flask import Response, current_app, jsonify
+from flask import Response, current_app, g, jsonify
 from flask import request as http_request
 
 from hitless.api import events, flows, inputs, jobs, schemas, views, windows
 from hitless.api.access import Access
 from hitless.api.problems import documented
 from hitless.api.routes import JOB, backend, choose_paths, is_dry_run, json_list, list_of, v1
+from hitless.formats.export import scenario_to_dict
 from hitless.formats.schema import unknown
 from hitless.model.errors import NotFound, Refused
 from hitless.rollout.events import GoOn
+from hitless.rollout.report.availability import availability
 from hitless.rollout.report.check import Check
+from hitless.rollout.report.export import as_exported
 
 __all__ = ["v1"]
+_USUAL_PERIOD = 30 * 86_400
 _WINDOW = {200: schemas.Window, **documented(409)}
 
 
@@ -89,6 +94,39 @@ def list_events(query: inputs.EventsQuery) -> Response:
     access: Access = current_app.extensions["access"]
     authorization = http_request.headers.get("Authorization", "")
     return events.stream(backend(), query.flow, lambda: bool(access.holder(authorization)))
+
+
+@v1.get("/availability", responses={200: list_of(schemas.Availability)})
+def list_availability(query: inputs.PeriodQuery) -> Response:
+    """Each flow's and circuit's outages in a period, which is the last 30 days unless given"""
+    controller = backend()
+    engine, now = controller.engine, controller.now()
+    clock = now + engine.records.epoch
+    period = query.period((query.until or clock) - _USUAL_PERIOD, clock)
+    work = availability(engine, controller.journal, period, query.flow, now)
+    texts = controller.in_thread(lambda: [json.dumps(views.availability(own)) for own in work()])
+    if query.flow is not None and not texts:
+        names = (service.name for service in engine.ledger.services)
+        raise NotFound(f"that period has no record of it: {unknown('flow', query.flow, names)}")
+    return json_list(texts)
+
+
+@v1.get("/scenario", responses={200: schemas.Scenario})
+def get_scenario() -> Response:
+    """The network as a scenario file, with every flow and circuit on its home"""
+    controller = backend()
+    ledger = controller.engine.ledger
+    network, services, flows = ledger.network, list(ledger.services), dict(ledger.flows)
+    text = controller.in_thread(
+        lambda: json.dumps(scenario_to_dict(network, as_exported(services, flows, network)))
+    )
+    return Response(text + "\n", mimetype="application/json")
+
+
+@v1.get("/rights", responses={200: schemas.Rights})
+def get_rights() -> Response:
+    """Whose token this is, and whether it may change anything"""
+    return jsonify(name=g.actor, may_write=g.may_write)
 
 
 @v1.get("/switches/<path:name>/check", responses={200: schemas.Check})

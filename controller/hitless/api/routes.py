@@ -16,7 +16,7 @@ from hitless.api.blueprint import Routes
 from hitless.api.problems import documented
 from hitless.formats.path import check_elements, check_new_paths, check_path
 from hitless.formats.schedule import to_rounds
-from hitless.formats.schema import validate, within
+from hitless.formats.schema import unknown, validate, within
 from hitless.model.errors import NotFound, ScenarioError
 from hitless.model.network import Path
 from hitless.pictures import panels
@@ -24,12 +24,15 @@ from hitless.pictures.layout import positions
 from hitless.rollout.events import Cancel, Lift
 from hitless.rollout.intent.jobs import ENDED, Request
 from hitless.rollout.intent.services import Service
+from hitless.rollout.plan.admission import check_sharing
 from hitless.rollout.plan.tasks import Tasks
 from hitless.rollout.report import status
+from hitless.rollout.report.forecast import forecast
 
 v1 = Routes()
 JOB = {200: schemas.Reroute, 202: schemas.Reroute, **documented(409, 503)}
-_DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 503)}
+_DELETED = {200: schemas.Preview, 202: schemas.Reroute, 204: None, **documented(409, 412, 503)}
+_PUT = {**JOB, **documented(412)}
 
 
 def backend() -> Backend:
@@ -85,14 +88,21 @@ def trace_flow(path: inputs.FlowPath) -> Response:
     return flows.trace(backend(), path.name)
 
 
-@v1.put("/flows/<path:name>", responses={**JOB, 200: schemas.FlowAnswer, 201: schemas.Flow})
-def put_flow(path: inputs.FlowPath, body: inputs.FlowRequest, query: inputs.FlowQuery) -> Response:
+@v1.put("/flows/<path:name>", responses={**_PUT, 200: schemas.FlowAnswer, 201: schemas.Flow})
+def put_flow(
+    path: inputs.FlowPath,
+    body: inputs.FlowRequest,
+    query: inputs.FlowQuery,
+    header: inputs.MatchHeader,
+) -> Response:
     """Add a flow if it fits, or change it"""
     return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 
 @v1.delete("/flows/<path:name>", responses=_DELETED)
-def delete_flow(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
+def delete_flow(
+    path: inputs.FlowPath, query: inputs.FlowQuery, header: inputs.MatchHeader
+) -> Response:
     """Remove a flow's rules, first switch first"""
     return flows.delete(backend(), path.name, is_circuit=False, dry_run=is_dry_run(query))
 
@@ -110,17 +120,22 @@ def get_circuit(path: inputs.FlowPath) -> Response:
 
 
 @v1.put(
-    "/circuits/<path:name>", responses={**JOB, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
+    "/circuits/<path:name>", responses={**_PUT, 200: schemas.CircuitAnswer, 201: schemas.Circuit}
 )
 def put_circuit(
-    path: inputs.FlowPath, body: inputs.CircuitRequest, query: inputs.FlowQuery
+    path: inputs.FlowPath,
+    body: inputs.CircuitRequest,
+    query: inputs.FlowQuery,
+    header: inputs.MatchHeader,
 ) -> Response:
     """Add a circuit if it fits, or change it"""
     return flows.put(backend(), path.name, body, is_dry_run(query, body))
 
 
 @v1.delete("/circuits/<path:name>", responses=_DELETED)
-def delete_circuit(path: inputs.FlowPath, query: inputs.FlowQuery) -> Response:
+def delete_circuit(
+    path: inputs.FlowPath, query: inputs.FlowQuery, header: inputs.MatchHeader
+) -> Response:
     """Remove a circuit's rules, both ways"""
     return flows.delete(backend(), path.name, is_circuit=True, dry_run=is_dry_run(query))
 
@@ -174,6 +189,8 @@ def start_reroute(
             if path != known[name].path:
                 constraints.check(known[name], path)
                 constraints.check_mtu(known[name], path)
+        if not (engine.queue.jobs or engine.runner.runs):
+            check_sharing((known[n].on(path) for n, path in paths.items()), engine.ledger, paths)
         job = jobs.submit(controller, request, header.key)
     return jobs.answer(controller, jobs.outcome(controller, job, query.wait), query.wait)
 
@@ -329,14 +346,21 @@ def lift_drain(path: inputs.IdPath, query: inputs.LiftQuery) -> Response:
 @v1.get("/failures", responses={200: schemas.Failures})
 def list_failures(query: inputs.FailuresQuery) -> Response:
     """What the failure of each link and each switch would do"""
-    controller, link = backend(), None
-    if query.link is not None:
-        links = controller.engine.ledger.network.links
-        if query.link >= len(links):
-            raise NotFound(f"there is no link {query.link}. GET /v1/links lists {len(links)}")
-        link = links[query.link]
-    work = views.failures(controller, link)
-    return Response(controller.in_thread(lambda: json.dumps(work())), mimetype="application/json")
+    controller = backend()
+    network = controller.engine.ledger.network
+    links, switches = network.links, list(network.switches)
+    if query.link is not None and query.link >= len(links):
+        raise NotFound(f"there is no link {query.link}. GET /v1/links lists {len(links)}")
+    if query.switch not in (None, *switches):
+        raise NotFound(unknown("switch", query.switch, switches))
+    if query.link is not None or query.switch:
+        links = () if query.link is None else (links[query.link],)
+        switches = [query.switch] if query.switch else []
+    found = forecast(controller.engine, views.flow_statuses(controller), controller.now())
+    return Response(
+        controller.in_thread(lambda: json.dumps(found.to_dict(links, switches))),
+        mimetype="application/json",
+    )
 
 
 @v1.get("/layout", responses={200: schemas.Layout, **documented(409)})

@@ -34,6 +34,7 @@ class Switch(BaseModel):
     dpid: int
     connected: bool
     in_sync: bool = Field(description="Whether it has confirmed every rule it should hold.")
+    since: str | None = Field(description="From when it has been reachable, or has not.")
     drained: bool
     no_transit: bool = Field(description="Whether it is drained of transit traffic alone.")
     position: list[float] | None
@@ -68,6 +69,7 @@ class Link(BaseModel):
     state: status.LinkState = Field(
         description="Silent if it passes no probes. Unknown if nothing tests it."
     )
+    since: str | None = Field(description="From when it has worked, or has not.")
     fault: str | None
     reason: str | None = Field(description="Why its state is unknown, or what it loses.")
     mtu: int | None = Field(description="The largest packet that it has been found to pass.")
@@ -109,6 +111,10 @@ class _Routed(BaseModel):
     police: bool | None = None
     burst: int | None = None
     description: str = ""
+    apart_from: list[str] = []
+    prefer: Literal["delay"] | None = None
+    since: str | None = Field(description="From when it has been delivered, or has not.")
+    shares: list[str | Pair] = Field(description="Links and switches, against 'apart_from'.")
     policed: bool | None = Field(description="Whether its meter is in place. Null if not asked.")
     protection: Level | None = Field(description="As the switches have shown. Null if not asked.")
     exposed: list[str | Pair] = Field(description="Links whose failure it would not ride out.")
@@ -166,6 +172,7 @@ class _Failure(BaseModel):
     bypasses: list[Bypass]
     exposed: list[str] = Field(description="What goes down, and a heal would have to move.")
     stranded: list[str] = Field(description="Those of them that would find no path with room.")
+    both: list[Pair] = Field(description="Pairs that are to be apart, and would go down together.")
     fullest: "LinkLoad | None" = Field(description="Once the others are bypassed or healed.")
 
 
@@ -327,6 +334,32 @@ class Event(BaseModel):
     before: dict[str, Any] | None = Field(description="By the name of each flow or window.")
     after: dict[str, Any] | None
     reroute: str | None = Field(description="The id of its job.")
+
+
+class Outage(BaseModel):
+    start: str
+    end: str | None = Field(description="Null while it lasts.")
+    cause: str
+
+
+class Availability(BaseModel):
+    name: str
+    seconds: float = Field(description="The part of the period for which it was in service.")
+    down_seconds: float
+    unknown_seconds: float = Field(description="No controller was watching it.")
+    availability: float | None = Field(description="The share of 'seconds' that is neither.")
+    outages: list[Outage]
+
+
+class Scenario(BaseModel):
+    """As a scenario file."""
+
+    model_config = ConfigDict(extra="allow")
+
+
+class Rights(BaseModel):
+    name: str
+    may_write: bool
 
 
 class Layout(BaseModel):

@@ -1,6 +1,6 @@
 """The controller's state as the JSON that `schemas` describes."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from hitless.api.backend import Backend
@@ -17,8 +17,8 @@ from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Job
 from hitless.rollout.intent.services import Service
 from hitless.rollout.report import status
+from hitless.rollout.report.availability import Availability
 from hitless.rollout.report.check import Finding
-from hitless.rollout.report.forecast import forecast
 from hitless.rollout.report.protection import Protection
 
 Json = dict[str, Any]
@@ -28,7 +28,7 @@ _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 
 def switches(controller: Backend) -> list[Json]:
-    engine = controller.engine
+    engine, now = controller.engine, controller.now()
     observed, drained = engine.observed, engine.ledger.exclusions.elements()[1]
     no_transit = engine.ledger.exclusions.closed_to_transit()
     return [
@@ -37,6 +37,9 @@ def switches(controller: Backend) -> list[Json]:
             "dpid": switch.dpid,
             "connected": observed.is_connected(name),
             "in_sync": observed.is_in_sync(name),
+            "since": _time(
+                status.since(engine, ("switch", name), name not in observed.unreachable, now)
+            ),
             "drained": name in drained,
             "no_transit": name in no_transit,
             "position": switch.position,
@@ -72,7 +75,7 @@ def links(controller: Backend) -> list[Json]:
             "ports": link.ports,
             "capacity": [megabits(rate) for rate in link.capacity],
             "load": [megabits(engine.ledger.load[arc]) for arc in link.arcs],
-            "state": status.link_state(engine, link),
+            **_link_state(engine, link, now),
             "fault": engine.observed.links.faults.get(link.key),
             "mtu": engine.observed.mtus.of_link(link),
             **_link_loss(engine, link, now),
@@ -81,6 +84,12 @@ def links(controller: Backend) -> list[Json]:
         }
         for link in engine.ledger.network.links
     ]
+
+
+def _link_state(engine: Engine, link: Link, now: float) -> Json:
+    state = status.link_state(engine, link)
+    since = status.since(engine, ("link", str(link)), state == "up", now)
+    return {"state": state, "since": None if state == "unknown" else _time(since)}
 
 
 def _link_loss(engine: Engine, link: Link, now: float) -> Json:
@@ -163,26 +172,24 @@ def service(parts: Sequence[status.FlowStatus]) -> Json:
         "delivered": _rate(found.delivered),
         "loss": _share(found.loss),
         "policed": found.policed,
+        "since": _time(found.since),
+        "shares": [own if isinstance(own, str) else _link_label(own) for own in found.shares],
     }
     return said | own | more | _protection(found.protection)
 
 
-def _protection(found: Protection | None) -> Json:
+def _link_label(link: Link) -> str | Arc:
     """A parallel link is given by its name, and any other by its ends."""
+    return link.name if link.parallel else link.ends
+
+
+def _protection(found: Protection | None) -> Json:
     exposed = found.exposed if found else {}
     return {
         "protection": found.level if found else None,
-        "exposed": [link.name if link.parallel else link.ends for link in exposed],
+        "exposed": list(map(_link_label, exposed)),
         "protection_reason": found.reason if found else None,
     }
-
-
-def failures(controller: Backend, link: Link | None) -> Callable[[], Json]:
-    """Of one link, or of every link and switch. The work that is returned may run on any thread."""
-    engine, network = controller.engine, controller.engine.ledger.network
-    found = forecast(engine, flow_statuses(controller), controller.now())
-    links, switches = ([link], []) if link else (list(network.links), list(network.switches))
-    return lambda: found.to_dict(links, switches)
 
 
 def reroute(job: Job, with_plan: bool = True) -> Json:
@@ -208,6 +215,20 @@ def reroute(job: Job, with_plan: bool = True) -> Json:
         "created": _time(job.created),
         "started": _time(job.started),
         "ended": _time(job.ended),
+    }
+
+
+def availability(found: Availability) -> Json:
+    return {
+        "name": found.name,
+        "seconds": round(found.seconds, 3),
+        "down_seconds": round(found.down, 3),
+        "unknown_seconds": round(found.unknown, 3),
+        "availability": found.share,
+        "outages": [
+            {"start": _time(start), "end": _time(end), "cause": cause}
+            for start, end, cause in found.outages
+        ],
     }
 
 

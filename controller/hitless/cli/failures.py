@@ -8,7 +8,7 @@ import typer
 
 from hitless.cli import options as o
 from hitless.cli.option_groups import Remote
-from hitless.cli.output import print_json, print_table
+from hitless.cli.output import print_json, print_table, printable
 from hitless.model.errors import listing
 from hitless.model.units import count
 
@@ -62,6 +62,14 @@ def _print(report: Mapping[str, Any]) -> None:
         f"\nOf {count(len(links), 'link failure')}, {harmful} would interrupt a flow, "
         f"and {stranding} would leave one with no path."
     )
+    failures = [(f"the link {_link(own)}", own) for own in report["links"]]
+    failures += [(f"the switch {own['switch']}", own) for own in report["switches"]]
+    common: dict[str, list[str]] = {}
+    for element, failure in failures:
+        for pair in failure.get("both", ()):
+            common.setdefault(" and ".join(pair), []).append(element)
+    for pair, elements in common.items():
+        print(printable(f"{pair} would fail together with each of: {', '.join(elements)}."))
 
 
 def _link(failure: Mapping[str, Any]) -> str:

@@ -12,6 +12,7 @@ import typer
 
 from hitless import __version__
 from hitless.cli import (
+    availability,
     cancel,
     check,
     compare,
@@ -21,6 +22,7 @@ from hitless.cli import (
     drain,
     emulate,
     events,
+    export,
     failures,
     from_sat,
     generate,
@@ -53,10 +55,10 @@ app = typer.Typer(
 )
 for job, modules in {
     "Try it": (demo, emulate, simulate),
-    "Make a scenario file": (import_, discover, from_sat),
+    "Make a scenario file": (import_, discover, export, from_sat),
     "Plan offline": (plan, verify, failures),
     "Run an experiment": (generate, compare),
-    "Run the controller": (serve, status, check, trace, events, copy_state),
+    "Run the controller": (serve, status, check, trace, events, availability, copy_state),
     "Move flows": (reroute, drain, rebalance, revert, next_, cancel),
 }.items():
     for module in modules:

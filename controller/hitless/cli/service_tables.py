@@ -19,6 +19,7 @@ def print_services(heading: str, items: list[Any], spell: Spelling) -> None:
         "State": [item["state"] for item in items],
         "Path": [spell(item["path"]) + _away(item) for item in items],
         "Protection": list(map(_protection, items)),
+        "Shares": [_elements(item.get("shares", ())) for item in items],
         "Description": [item.get("description", "") for item in items],
         "Reason": [item["reason"] or "" for item in items],
     }
@@ -44,8 +45,12 @@ def _away(item: Any) -> str:
     return " (not at home)" if item.get("home") not in (None, item["path"]) else ""
 
 
+def _elements(names_or_ends: Any) -> str:
+    return listing(own if isinstance(own, str) else " – ".join(own) for own in names_or_ends)
+
+
 def _protection(item: Any) -> str:
     if not item.get("exposed"):
         return ", but ".join(filter(None, (item.get("protection"), item.get("protection_reason"))))
-    links = listing(link if isinstance(link, str) else " – ".join(link) for link in item["exposed"])
+    links = _elements(item["exposed"])
     return f"{item['protection']}: exposed on {links}, as {item['protection_reason']}"

@@ -49,6 +49,10 @@ _Via = Annotated[str | None, _own("--via", "Switches to pass, in order; or none.
 _Avoid = Annotated[
     str | None, _own("--avoid", "Switches or named links to keep off; or none.", "A,B")
 ]
+_Apart = Annotated[
+    str | None, _own("--apart-from", "Flows or circuits to share nothing with; or none.", "A,B")
+]
+_Prefer = Annotated[str | None, _own("--prefer", "delay, for the quickest path; or none.", "WHAT")]
 _Protect = Annotated[bool | None, _own("--protect/--no-protect", "Give it bypasses.")]
 _Police = Annotated[bool | None, _own("--police/--no-police", "Hold it to its demand.")]
 _Set = Annotated[
@@ -127,7 +131,16 @@ class _Services:
         old = {} if is_new else self.client.get(self.path(name))
         if "path" in body:
             old.pop("home", None)  # So the path becomes its home, even if it is the present one.
-        elif body.keys() & {"ends", "from", "to", "via", "avoid", "max_delay"}:
+        elif body.keys() & {
+            "ends",
+            "from",
+            "to",
+            "via",
+            "avoid",
+            "max_delay",
+            "apart_from",
+            "prefer",
+        }:
             old.pop("path", None)  # It stays on its path if it can, and otherwise gets another.
         body = {
             key: value
@@ -158,7 +171,9 @@ def _body(
     body = {key: value for key, value in others.items() if value not in (None, {})}
     for key, text in lists.items():
         if text is not None:
-            body[key] = text if text == _CLEARED else o.read(f"--{key}", names, text)
+            body[key] = (
+                text if text == _CLEARED else o.read(f"--{key}".replace("_", "-"), names, text)
+            )
     if ends and len(ends) != 2:
         raise ScenarioError("a circuit has two ends. Give both, in order", source="--end")
     return body | ({"ends": [o.read("--end", _end, text) for text in ends]} if ends else {})
@@ -232,6 +247,8 @@ def _putting(kind: str, is_new: bool) -> Any:
         description: _Description = None,
         via: _Via = None,
         avoid: _Avoid = None,
+        apart_from: _Apart = None,
+        prefer: _Prefer = None,
         protect: _Protect = None,
         police: _Police = None,
         others: _Set = None,
@@ -239,8 +256,8 @@ def _putting(kind: str, is_new: bool) -> Any:
         as_json: o.Json = False,
     ) -> None:
         given = {"from": source, "to": target, "match": _pairs("--match", match), "demand": demand}
-        terms = {"description": description, "protect": protect, "police": police}
-        lists = {"path": path, "via": via, "avoid": avoid}
+        terms = {"description": description, "protect": protect, "police": police, "prefer": prefer}
+        lists = {"path": path, "via": via, "avoid": avoid, "apart_from": apart_from}
         body = _body(ends, lists, {**given, **terms, **_pairs("--set", others)})
         _Services(kind, client).put(name, body, is_new, dry_run, as_json)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hitless.formats.schema import RoutedSpec, unknown, within
+from hitless.formats.values import duration_text
 from hitless.model.circuit import services_of
 from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.flow import Flow
@@ -111,7 +112,7 @@ def build_path_rules(spec: RoutedSpec, ends: Arc, network: Network) -> PathRules
 
 def path_rules_to_dict(rules: PathRules) -> dict[str, Any]:
     """The keys that are in use, as a file has them."""
-    delay = None if rules.max_delay is None else f"{round(rules.max_delay * 1000, 9):.15g}ms"
+    delay = None if rules.max_delay is None else duration_text(rules.max_delay)
     found = {
         "via": [list(names) if len(names) > 1 else names[0] for names in rules.via],
         "avoid": [item if isinstance(item, str) else list(item) for item in rules.avoid],

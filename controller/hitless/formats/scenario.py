@@ -15,7 +15,9 @@ from hitless.formats.flow import build_flow, has_own_traffic, is_left_open
 from hitless.formats.network import build_network
 from hitless.formats.path import check_new_paths
 from hitless.formats.schema import FlowSpec, ScenarioSpec, validate, within
+from hitless.formats.terms import check_partners
 from hitless.formats.text import FilePath
+from hitless.model.apart import clash
 from hitless.model.bulk import bulk
 from hitless.model.circuit import services_of
 from hitless.model.errors import Place, ScenarioError, listing, quote
@@ -84,6 +86,7 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
     reroute = {name: path for name, path in spec.reroute.items() if name not in uprooted}
     with within("reroute"):
         scenario = Scenario(network, flows, check_new_paths(reroute, flows, network))
+    _check_kept_apart(scenario)
     for arc, load in scenario.traffic.load.items():
         if must_fit and load > network.capacity[arc]:
             names = [flow.name for flow in flows.values() if arc in pairwise(flow.path)]
@@ -94,6 +97,20 @@ def _build(data: Any, known: Set[str] = frozenset(), must_fit: bool = True) -> S
                 (*_place(flows[names[-1]]), "path"),
             )
     return scenario
+
+
+def _check_kept_apart(scenario: Scenario) -> None:
+    flows, reroute = scenario.flows, scenario.reroute
+    for flow in (flow for flow in flows.values() if flow.terms.apart_from):
+        with within(*_place(flow)):
+            check_partners(flow, flows, ())
+    for name, partners in scenario.traffic.partners.items():
+        if why := clash(flows[name].path, partners, scenario.network):
+            cure = "Change a path, or leave both out"
+            raise ScenarioError(f"the path {why}. {cure}", (*_place(flows[name]), "path"))
+        after = {own: [reroute.get(own, flows[own].path)] for own in partners}
+        if why := clash(reroute.get(name, ()), after, scenario.network):
+            raise ScenarioError(f"the new path {why}. Choose another", ("reroute", name))
 
 
 def _flows(spec: ScenarioSpec, network: Network, known: Set[str]) -> dict[str, Flow]:

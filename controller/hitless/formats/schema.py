@@ -94,8 +94,18 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(values.parse_name, _listed(value))))
+
+
+def _preference(value: Any) -> str:
+    if str(value).strip().lower() != "delay":
+        raise ScenarioError(f"{quote(value)} is not allowed here. Write delay, or leave it out")
+    return "delay"
+
+
 def _any_of(value: Any) -> tuple[str, ...]:
-    if not (names := tuple(dict.fromkeys(map(values.parse_name, _listed(value))))):
+    if not (names := _names(value)):
         raise ScenarioError("the list is empty. Name at least one switch")
     return names
 
@@ -211,6 +221,12 @@ class RoutedSpec(Strict):
         None, description="The bytes that its meter lets through at once, as 64000 or '64 kB'."
     )
     description: Text = ""
+    apart_from: Annotated[tuple[str, ...], parsed(_names, str | list[str])] = Field(
+        (), description="Flows and circuits that share no link with it, and no switch but its ends."
+    )
+    prefer: Annotated[Literal["delay"], parsed(_preference, Literal["delay"])] | None = Field(
+        None, description="With 'delay', it gets the quickest path that has room."
+    )
 
 
 class EndSpec(Strict):

@@ -89,6 +89,21 @@ def parse_typed_time(
     return early
 
 
+def parse_past_time(text: str, now: datetime) -> datetime:
+    """As `parse_typed_time`, looking back. A day alone means its start, and a length means ago."""
+    words = " ".join(text.lower().split())
+    if relative := _RELATIVE.fullmatch(words.removeprefix("-").removesuffix(" ago")):
+        return now - min(parse_typed_time(relative[1], now) - now, timedelta(days=10_000))
+    if re.fullmatch(r"\d{4}-\d\d", words):
+        text += "-01"
+    if not (words == "now" or re.search(r":|\d\s*[ap]m|noon|midnight", words)):
+        text += " 00:00"
+    for days in (1, 7, 366):
+        if (moment := parse_typed_time(text, now, now - timedelta(days))) <= now:
+            return moment
+    return parse_typed_time(text, now)
+
+
 def _with_local_zone_as_offset(words: str) -> str:
     """Names such as CET are not unique, so only the local zone's are understood."""
     for month in (1, 7):
@@ -142,11 +157,11 @@ def _days(word: str, today: date, earliest: date, text: str) -> list[date]:
         return [today + timedelta(("yesterday", "today", "tomorrow").index(word) - 1)]
     if len(word) >= 3 and (days := [d for d in coming if _WEEKDAYS[d.weekday()].startswith(word)]):
         return days
-    dated = _WEEKDAY.sub("", word)
-    for years in ([""], [f" {today.year}", f" {today.year + 1}"]):
+    dated, year = _WEEKDAY.sub("", word), min(today, earliest).year
+    for years in ([""], [f" {year}", f" {year + 1}"]):
         for form in _DATES:
             try:
-                found = [datetime.strptime(dated + year, form).date() for year in years]
+                found = [datetime.strptime(dated + own, form).date() for own in years]
             except ValueError:
                 continue
             if today - _LATELY <= found[0] < today:

@@ -269,3 +269,7 @@ def parse_ids(text: str) -> range:
         cure = f"Give the lower id first, and keep both from 1 to {_LARGEST_ID:#x}"
         raise ScenarioError(f"{quote(text)} is not a usable range. {cure}")
     return range(first, last + 1)
+
+
+def duration_text(seconds: float) -> str:
+    return f"{round(seconds * 1000, 9):.15g}ms"

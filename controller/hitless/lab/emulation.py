@@ -36,6 +36,8 @@ class Loss(NamedTuple):
     """The longest run of lost packets, in seconds."""
     strayed: int = 0
     """Packets that came out at a wrong port, or with the wrong tags."""
+    gaps: Sequence[tuple[float, float]] = ()
+    """For each run of lost packets, the times of day at which its first and last were sent."""
 
 
 def _hosts(scenario: Scenario) -> list[Host]:

@@ -2,18 +2,20 @@
 
 Its arguments are an open connection to a bridge, and an echo request to send on it. It reads its
 streams and the hosts to listen at as one line of JSON, prints "ready", and runs until its input
-ends. Then it prints, for each stream, the packets sent and lost, the longest run of losses, and the
+ends. Then it prints, for each stream, the packets sent and lost, the runs of losses, and the
 packets that came out at a wrong port or altered.
 """
 
 import ctypes
 import json
 import os
+import re
 import select
 import socket
 import struct
 import sys
 import time
+from array import array
 from contextlib import suppress
 from typing import Any
 
@@ -35,12 +37,14 @@ class _Stream:
         self.gap, self.burst, self.sender = 1 / spec["rate"], spec["burst"], sender
         # The streams take turns, so that their bursts do not all come at once.
         self.due = start + turn * self.gap * self.burst
-        self.arrived = bytearray()
+        self.arrived, self.sent_at = bytearray(), array("d")
 
-    def report(self) -> dict[str, float]:
+    def report(self) -> dict[str, Any]:
         outage = max(map(len, self.arrived.split(b"\1"))) * self.gap
         counts = {"sent": len(self.arrived), "lost": self.arrived.count(0), "strayed": self.strayed}
-        return {**counts, "outage": outage}
+        runs = (own.span() for own in re.finditer(b"\0+", self.arrived))
+        gaps = [(self.sent_at[first], self.sent_at[after - 1]) for first, after in runs]
+        return {**counts, "outage": outage, "gaps": gaps}
 
 
 class _Pulse:
@@ -108,6 +112,7 @@ def main() -> None:
                 for _ in range(stream.burst):
                     stream.sender.send(stream.frame + _TAG.pack(mark, index, len(stream.arrived)))
                     stream.arrived.append(0)
+                    stream.sent_at.append(time.time())
                 stream.due += stream.gap * stream.burst
         for ready in select.select(watched, [], [], 0.001)[0]:
             if ready is sys.stdin:

@@ -15,6 +15,9 @@ NOTHING_TO_FORWARD = (
 )
 
 
+CHANGED = "someone else has changed it since you read it. Read it again, and repeat your change"
+
+
 class HitlessError(Exception):
     """A failure whose message is written for the user."""
 
@@ -88,3 +91,7 @@ def listing(items: Iterable[str], most: int = 12) -> str:
     if len(words) > most:
         words[most:] = [f"{len(words) - most} more"]
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+
+
+class Changed(Refused):
+    """What the request would change is no longer as its sender saw it."""

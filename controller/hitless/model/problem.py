@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
+from itertools import chain, pairwise
 from types import MappingProxyType
 from typing import Literal, NamedTuple
 
+from hitless.model.apart import Partners, closed_by
 from hitless.model.flow import Flow
 from hitless.model.network import NO_NETWORK, UNLIMITED, Arc, Network, Path
 from hitless.model.path_rules import NO_RULES, PathRules
@@ -76,13 +77,21 @@ class Traffic(NamedTuple):
     """By flow, the arcs whose MTU is too small for it. A circuit's has both of each link's."""
     no_transit: Set[str] = frozenset()
     """Switches that a flow may start or end at, and may not pass."""
+    partners: Mapping[str, Partners] = {}
+    """By the name of each flow or circuit that has any."""
+    given: Mapping[str, Path] = {}
+    """The flows and circuits whose new path has been chosen already, with that path."""
 
     def barred(self, flow: Flow, ends: Arc | None = None) -> Set[Arc]:
         """The arcs that are closed to this flow in particular."""
-        narrow = self.too_narrow.get(flow.name, frozenset())
-        if not self.no_transit:
-            return narrow
-        return self.network.arcs_of((), self.no_transit - set(ends or flow.ends)).union(narrow)
+        network, found = self.network, self.too_narrow.get(flow.name, frozenset())
+        if path := self.given.get(flow.service):
+            return self.capacity.keys() - network.arcs_of(network.arcs_on(path), ()) | found
+        if self.no_transit:
+            found = found | network.arcs_of((), self.no_transit - set(ends or flow.ends))
+        for other in chain(*self.partners.get(flow.service, {}).values()):
+            found = found | closed_by(other, ends or flow.ends, network)
+        return found
 
     def problem(self, paths: Mapping[str, Path], overload: float = 0.0) -> Problem:
         flows = self.flows

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from hitless.model.apart import partners_among
 from hitless.model.flow import Flow, load_of
 from hitless.model.network import Network, Path
 from hitless.model.problem import Traffic
@@ -17,5 +18,6 @@ class Scenario:
 
     @cached_property
     def traffic(self) -> Traffic:
-        load = load_of(self.flows.values())
-        return Traffic(self.flows, self.network.capacity, load, network=self.network)
+        network, load = self.network, load_of(self.flows.values())
+        partners = partners_among(self.flows)
+        return Traffic(self.flows, network.capacity, load, network=network, partners=partners)

@@ -1,6 +1,7 @@
 """What a flow or circuit is promised, whichever path it is on."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 LARGEST_MTU = 16_000
 
@@ -18,6 +19,10 @@ class Terms:
     burst: int | None = None
     """The bytes that its meter lets through at once. None is for the usual amount."""
     description: str = ""
+    apart_from: tuple[str, ...] = ()
+    """The flows and circuits that must not fail together with it. That binds them too."""
+    prefer: Literal["delay"] | None = None
+    """What its paths are chosen for. None is for few hops, and room to spare."""
 
     def is_policed(self, by_default: bool) -> bool:
         return by_default if self.police is None else self.police
@@ -29,6 +34,6 @@ class Terms:
 NO_TERMS = Terms()
 REPORTED = (
     *("name", "state", "reason", "carried_on", "home", "measured", "delivered", "loss"),
-    *("policed", "protection", "exposed", "protection_reason"),
+    *("policed", "protection", "exposed", "protection_reason", "since", "shares"),
 )
 """What the controller says of a flow or circuit. Nobody can set these."""

@@ -47,3 +47,5 @@ class Budget:
 
 NO_TIME = Budget(0, lambda: 0.0)
 """For work that must not search: the linear algorithm needs no allowance."""
+UNTIMED = Budget(3600, lambda: 0.0)
+"""For work that only its own effort limits."""

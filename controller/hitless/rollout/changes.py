@@ -43,9 +43,10 @@ class News:
 class Inbox(Generic[_Subject]):
     """What has been announced. Its owner must keep emptying it."""
 
-    def __init__(self, topic: Topic[_Subject]) -> None:
+    def __init__(self, *topics: Topic[_Subject]) -> None:
         self._subjects: dict[_Subject, None] = {}
-        topic.subscribers.append(self)
+        for topic in topics:
+            topic.subscribers.append(self)
 
     def __bool__(self) -> bool:
         return bool(self._subjects)

@@ -23,6 +23,7 @@ from hitless.rollout.control.installer import Installer
 from hitless.rollout.control.launch import Launcher
 from hitless.rollout.control.maintenance.scheduler import Scheduler
 from hitless.rollout.control.orders import Orders
+from hitless.rollout.control.outages import Outages
 from hitless.rollout.control.policing import Policing
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.control.queue import Queue
@@ -79,7 +80,7 @@ class Engine:
         self.ledger: Ledger = Ledger(scenario.network)
         ledger = self.ledger
         self.observed = observed = ObservedNetwork(scenario.network, settings, observer, now)
-        self.records = records = Records(ledger, observer, epoch, stored.last_event)
+        self.records = records = Records(ledger, observer, epoch, stored)
         self.errors = errors = InternalErrors()
         self.wanted = wanted = WantedEntries(ledger, observed)
         self.rates: Rates = Rates(ledger, replacing.rates if replacing else None)
@@ -100,11 +101,12 @@ class Engine:
         self.homing: Homing = Homing(
             ledger, observed, records, placements, queue, replacing.homing if replacing else None
         )
-        self.fault_history: FaultHistory = FaultHistory(
-            ledger, observed, records.history, replacing.fault_history if replacing else None
+        self.fault_history = FaultHistory(ledger, observed, records)
+        self.outages: Outages = Outages(
+            ledger, observed, records, runner, replacing.outages if replacing else None
         )
         if replacing:
-            check_reload(replacing.ledger, replacing.runner, scenario.network)
+            check_reload(replacing.ledger, replacing.observed, replacing.runner, scenario.network)
             observed.inherit(replacing.observed, now)
         recovery = Recovery(ledger, observed, records, runner, protector, now)
         found = recovery.recover(scenario, stored, replacing.ledger.network if replacing else None)
@@ -235,6 +237,7 @@ class Engine:
         return {
             _ADOPTING: self.adoption,
             "noting faults": self.fault_history,
+            "noting outages": self.outages,
             "policing": self.policing,
             "protecting": self.protector,
             "moving flows": self.runner,

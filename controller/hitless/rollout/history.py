@@ -28,6 +28,7 @@ class Shelf(IntEnum):
     CHANGES = 1
     HEALS = 2
     FAULTS = 3
+    OUTAGES = 4
 
 
 class Happening(NamedTuple):
@@ -45,6 +46,8 @@ class Happening(NamedTuple):
 
     @property
     def shelf(self) -> Shelf:
+        if self.kind in ("down", "up"):
+            return Shelf.OUTAGES
         if self.kind in ("link", "switch", "loss"):
             return Shelf.FAULTS
         return Shelf.HEALS if self.kind in ("heal", "install") else Shelf.CHANGES

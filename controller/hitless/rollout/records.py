@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from hitless.model.flow import Flow
 from hitless.rollout.changes import Topic
+from hitless.rollout.conditions import Condition, Conditions, Span, Subject
 from hitless.rollout.history import History, HistoryEvent, of_job
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import ENDED, TRANSITIONS, Ending, Job, Request
@@ -42,6 +43,8 @@ class Stored(NamedTuple):
     windows: dict[str, Window]
     borrowed_ids: list[str]
     last_event: int
+    conditions: dict[Subject, Condition]
+    last_span: int
 
 
 class Batch(NamedTuple):
@@ -59,6 +62,8 @@ class Batch(NamedTuple):
     windows: Mapping[str, Window | None] = {}
     events: Mapping[int, HistoryEvent] = {}
     borrowed_ids: Mapping[str, str | None] = {}
+    conditions: Mapping[Subject, Condition | None] = {}
+    spans: Mapping[int, Span] = {}
 
 
 _KEYED_TABLES = [name for name in Batch._fields if name not in ("jobs", "file_flows")]
@@ -94,9 +99,19 @@ class Journal(Protocol):
         """The ids of reroutes, newest first, starting after the one named by `before`."""
 
     def events(
-        self, limit: int, flow: str | None, before: int | None = None, after: int | None = None
+        self,
+        limit: int,
+        flow: str | None,
+        before: int | None = None,
+        after: int | None = None,
+        period: tuple[float, float] | None = None,
     ) -> list[HistoryEvent]:
         """Newest first; or, with `after`, oldest first."""
+
+    def spans(
+        self, period: tuple[float, float], flow: str | None, before: int
+    ) -> tuple[Iterable[Span], float]:
+        """Those that touch the period, and the time from which none has been dropped."""
 
     def write(self, batch: Batch, give_way: Callable[[], None] = ...) -> None:
         """All of it, durably, or none of it and Unavailable.
@@ -106,12 +121,13 @@ class Journal(Protocol):
 
 
 class Records:
-    def __init__(self, ledger: Ledger, observer: Observer, epoch: float, last_event: int) -> None:
+    def __init__(self, ledger: Ledger, observer: Observer, epoch: float, stored: Stored) -> None:
         self._ledger, self._observer = ledger, observer
         self.epoch = epoch
         """Added to `now`, it gives the time of day."""
         self.clock_changed = Topic[float]()
-        self.history = History(last_event, epoch)
+        self.history = History(stored.last_event, epoch)
+        self.conditions = Conditions(stored.conditions, stored.last_span)
         self.job_ended = Topic[Ending]()
         """It names each job once its end is saved, and it has left `live`."""
         self.live: dict[str, Job] = {}
@@ -173,7 +189,8 @@ class Records:
 
     @property
     def has_unsaved(self) -> bool:
-        return bool(self._told or self.history.unsaved) or self._ledger.has_unsaved
+        own = self._told or self.history.unsaved or self.conditions.unsaved
+        return bool(own or self.conditions.unsaved_spans) or self._ledger.has_unsaved
 
     def to_save(self) -> Batch:
         ledger = self._ledger
@@ -187,6 +204,8 @@ class Records:
             windows=ledger.exclusions.unsaved_windows,
             events={event.id: event for event in self.history.unsaved},
             borrowed_ids=ledger.borrowed_ids.unsaved,
+            conditions=self.conditions.unsaved,
+            spans=self.conditions.unsaved_spans,
         )
 
     def saved(self) -> None:
@@ -196,6 +215,7 @@ class Records:
             self._observer.journal_recovered()
         self._ledger.mark_saved()
         self.history.mark_saved()
+        self.conditions.mark_saved()
         told, self._told, self._unsaved = self._told, {}, {}
         for name, before in told.items():
             job = self._news[name] = self.live[name]

@@ -1,22 +1,25 @@
 """Flows, drains and jobs in SQL. Whatever a write has returned from survives a crash."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 from typing import Any, Protocol
 
 from hitless.model.bulk import bulk
 from hitless.model.errors import HitlessError
+from hitless.rollout.conditions import KEPT_FOR, Span
 from hitless.rollout.history import HistoryEvent, Shelf
 from hitless.rollout.intent.jobs import ENDED, Job
 from hitless.rollout.intent.services import Service
 from hitless.rollout.records import Batch, Stored
 from hitless.store import rows
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 HISTORY = 1000
 """The ended jobs that are kept of each class, so that heals cannot push out users' reroutes."""
 EVENTS = 10_000
 """The events that are kept on each shelf."""
+SPANS = 100_000
+"""The rows that the record of outages keeps, unless they are too old."""
 _TRIM_EVERY = 100
 
 Row = tuple[Any, ...]
@@ -36,6 +39,8 @@ TABLES = {
     "windows": ("id, booking", "id"),
     "borrowed_ids": ("id, switch", "id"),
     "events": ("id, shelf, flows, event", "id"),
+    "conditions": ("id, condition", "id"),
+    "spans": ("id, began, ended, flows, span", "id"),
 }
 """Each table's columns, and the order of its rows."""
 
@@ -47,9 +52,12 @@ ADDED_IN = {
     "windows": 5,
     "events": 5,
     "borrowed_ids": 6,
+    "conditions": 7,
+    "spans": 7,
 }
 _ASKED_FOR, _HEALS = 1, 2  # The classes of job that are listed.
 _ROWS_AT_ONCE = 150
+_NAMES_THE_FLOW = " AND replace(flows, ?, '') <> flows"
 
 
 class Damaged(HitlessError):
@@ -59,6 +67,8 @@ class Damaged(HitlessError):
 class Database(Protocol):
     without_plan: str
     """An expression for the column `work`, with its plan, changes and paths left empty."""
+    time_of_event: str
+    """An expression for the time in the column `event`."""
 
     def read(self, *queries: Statement) -> list[list[Row]]:
         """Each query's rows, all as of one moment."""
@@ -79,10 +89,10 @@ class SqlJournal:
 
     def _read_all(self) -> Stored:
         tables = "flows", "file_flows", "drains", "leftovers", "switches", "services", "bypasses"
-        *others, windows, borrowed_ids, jobs, ((last_event,),) = self._db.read(
-            *map(_all_of, (*tables, "windows", "borrowed_ids")),
+        *others, windows, borrowed_ids, conditions, jobs, (last_ids,) = self._db.read(
+            *map(_all_of, (*tables, "windows", "borrowed_ids", "conditions")),
             (_jobs("WHERE ended = 0 ORDER BY number"), ()),
-            ("SELECT max(id) FROM {events}", ()),
+            ("SELECT (SELECT max(id) FROM {events}), (SELECT max(id) FROM {spans})", ()),
         )
         flows, file_flows, drains, leftovers, switches, services, bypasses = others
         try:
@@ -100,7 +110,9 @@ class SqlJournal:
                 {key: rows.read_bypass(text) for key, text in bypasses},
                 {key: rows.read_window(text) for key, text in windows},
                 [key for key, _ in borrowed_ids],
-                last_event or 0,
+                last_ids[0] or 0,
+                dict(starmap(rows.read_condition, conditions)),
+                last_ids[1] or 0,
             )
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise Damaged(f"a stored row cannot be read: {error}") from None
@@ -128,15 +140,33 @@ class SqlJournal:
         return self._column(f"{query} ORDER BY number DESC LIMIT ?", *values, limit)
 
     def events(
-        self, limit: int, flow: str | None, before: int | None = None, after: int | None = None
+        self,
+        limit: int,
+        flow: str | None,
+        before: int | None = None,
+        after: int | None = None,
+        period: tuple[float, float] | None = None,
     ) -> list[HistoryEvent]:
         query = "SELECT id, flows, event FROM {events} WHERE id > ? AND id < ?"
         values: list[object] = [after or 0, before or 2**62]
         if flow is not None:
-            query += " AND replace(flows, ?, '') <> flows"
+            query += _NAMES_THE_FLOW
             values.append(rows.among_names(flow))
+        if period:
+            query += f" AND {self._db.time_of_event} BETWEEN ? AND ?"
+            values += period
         query += f" ORDER BY id {'DESC' if after is None else 'ASC'} LIMIT ?"
         return [rows.read_event(*row) for row in self._db.read((query, [*values, limit]))[0]]
+
+    def spans(
+        self, period: tuple[float, float], flow: str | None, before: int
+    ) -> tuple[Iterable[Span], float]:
+        query = "SELECT began, ended, flows, span FROM {spans} "
+        query += "WHERE ended >= ? AND began <= ? AND id < ?" + _NAMES_THE_FLOW * (flow is not None)
+        values = [*period, before, *([] if flow is None else [rows.among_names(flow)])]
+        oldest = "SELECT ended FROM {spans} WHERE id = (SELECT max(id) FROM {spans}) - ?"
+        found, at_the_limit = self._db.read((query, values), (oldest, [SPANS - 1]))
+        return starmap(rows.read_span, found), at_the_limit[0][0] if at_the_limit else 0.0
 
     def _column(self, query: str, *values: object) -> list[str]:
         return [value for (value,) in self._db.read((query, values))[0]]
@@ -147,7 +177,7 @@ class SqlJournal:
         pause = give_way if size > _ROWS_AT_ONCE else lambda: None
         statements = []
         for statement in chain(
-            _job_changes(batch, pause), _flow_changes(batch), _new_events(batch)
+            _job_changes(batch, pause), _flow_changes(batch), _new_events(batch), _outages(batch)
         ):
             statements.append(statement)
             pause()
@@ -204,6 +234,18 @@ def _new_events(batch: Batch) -> Iterator[Statement]:
         own = "FROM {events} WHERE shelf = ?"
         oldest = f"SELECT id {own} ORDER BY id DESC LIMIT 1 OFFSET ?"
         yield f"DELETE {own} AND id <= ({oldest})", [int(shelf), int(shelf), EVENTS]
+
+
+def _outages(batch: Batch) -> Iterator[Statement]:
+    keys = {rows.subject_text(subject): own for subject, own in batch.conditions.items()}
+    yield from _replace("conditions", dict.fromkeys(k for k, own in keys.items() if not own))
+    conditions = ((key, rows.condition_text(own)) for key, own in keys.items() if own)
+    yield from _put("conditions", conditions, "condition")
+    yield from _put("spans", starmap(rows.span_row, batch.spans.items()), "span")
+    if batch.spans:
+        newest = max(batch.spans)
+        too_old = batch.spans[newest].end - KEPT_FOR
+        yield "DELETE FROM {spans} WHERE id <= ? OR ended < ?", [newest - SPANS, too_old]
 
 
 def _class_of(job: Job) -> int:

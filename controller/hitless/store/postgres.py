@@ -39,6 +39,10 @@ _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS {borrowed_ids} (id text PRIMARY KEY, switch text NOT NULL)",
     "CREATE TABLE IF NOT EXISTS {events} (id bigint PRIMARY KEY, shelf integer NOT NULL, "
     "flows text NOT NULL, event text NOT NULL, UNIQUE (shelf, id))",
+    "CREATE TABLE IF NOT EXISTS {conditions} (id text PRIMARY KEY, condition text NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS {spans} (id bigint PRIMARY KEY, began float8 NOT NULL, "
+    "ended float8 NOT NULL, flows text NOT NULL, span text NOT NULL)",
+    "CREATE INDEX IF NOT EXISTS {spans}_by_end ON {spans} (ended)",
     # `term` is a key, so that a write's lock on it holds up a new term and not a renewal.
     "CREATE TABLE IF NOT EXISTS {lease} (term bigint PRIMARY KEY, leader text, "
     "expires timestamptz NOT NULL, format integer NOT NULL)",
@@ -300,6 +304,8 @@ class Postgres:
         "'plan', NULL, 'changes', jsonb_build_object(), 'paths', jsonb_build_object()))::text, "
         f"{_STAND_IN}, {_BACKSLASH})"
     )
+
+    time_of_event = """substring(event from '"time": ([0-9.]+).$')::float8"""
 
     def __init__(self, session: Session, term: int = -1) -> None:
         self._session, self.term = session, term

@@ -4,7 +4,7 @@ Each format only adds to the one before, so one reader serves them all.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, astuple
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from hitless.model.path_rules import NO_RULES, PathRules
 from hitless.model.problem import Options
 from hitless.model.schedule import Plan, Update
 from hitless.model.terms import Terms
+from hitless.rollout.conditions import Condition, Span, Subject
 from hitless.rollout.history import Happening, HistoryEvent
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Change, Job, Origin, Position, Request, RoundTiming
@@ -55,7 +56,7 @@ def _flow(data: Any) -> Flow:
     if len(rest) > 2:
         rest[2:4] = _path_rules(*rest[2]), rest[3] and _leg(*rest[3])
     if len(rest) > 4:
-        rest[4] = Terms(**rest[4])
+        rest[4] = Terms(**rest[4] | {"apart_from": tuple(rest[4].get("apart_from", ()))})
     return Flow(name, int(demand), tuple(path), source, target, tuple(map(tuple, match)), *rest)
 
 
@@ -125,10 +126,13 @@ def among_names(name: str) -> str:
     return f"\n{_dumps(name)}"
 
 
+def _names_text(names: Iterable[str]) -> str:
+    return "[" + ",".join(map(among_names, names)) + "]"
+
+
 def event_row(event: HistoryEvent) -> tuple[int, int, str, str]:
-    names = "[" + ",".join(map(among_names, event.what.flows)) + "]"
     data = event.what._asdict() | {"time": event.time, "flows": None}
-    return event.id, int(event.what.shelf), names, _dumps(data)
+    return event.id, int(event.what.shelf), _names_text(event.what.flows), _dumps(data)
 
 
 def read_event(number: int, names: str, text: str) -> HistoryEvent:
@@ -138,6 +142,28 @@ def read_event(number: int, names: str, text: str) -> HistoryEvent:
         {"flows": tuple(json.loads(names)), "origin": Origin(*data["origin"])},
     )
     return HistoryEvent(number, time, Happening(**data | own))
+
+
+def subject_text(subject: Subject) -> str:
+    return " ".join(subject)
+
+
+def condition_text(condition: Condition) -> str:
+    return _dumps(condition)
+
+
+def read_condition(subject: str, text: str) -> tuple[Subject, Condition]:
+    kind, _, name = subject.partition(" ")
+    return (kind, name), Condition(*json.loads(text))
+
+
+def span_row(number: int, span: Span) -> tuple[int, float, float, str, str]:
+    return number, span.start, span.end, _names_text(span.names), _dumps([span.kind, span.cause])
+
+
+def read_span(start: float, end: float, names: str, text: str) -> Span:
+    kind, cause = json.loads(text)
+    return Span(kind, start, end, cause, json.loads(names))
 
 
 def leftover_text(leftover: Leftover) -> str:
@@ -203,6 +229,7 @@ def work_text(job: Job, pause: Callable[[], None]) -> str:
         "origin": request.origin,
         "rounds": request.rounds,
         "step": request.step,
+        "if_match": request.if_match,
         "adds_flow": job.adds_flow,
         "deferred": job.deferred,
         "stranded": job.stranded,
@@ -243,6 +270,7 @@ def read_job(
         Origin(*work.get("origin", ["unknown"])),
         work.get("rounds") and [[Update(*own) for own in updates] for updates in work["rounds"]],
         work.get("step", False),
+        None if work.get("if_match") is None else tuple(work["if_match"]),
     )
     return Job(
         name,

@@ -47,6 +47,17 @@ _UPGRADES = (
     """,
     # A window no longer has a row among the drains. The engine folds those in as it starts.
     "CREATE TABLE borrowed_ids (id TEXT PRIMARY KEY, switch TEXT NOT NULL);",
+    """
+    CREATE TABLE conditions (id TEXT PRIMARY KEY, condition TEXT NOT NULL);
+    CREATE TABLE spans (
+        id INTEGER PRIMARY KEY,
+        began REAL NOT NULL,
+        ended REAL NOT NULL,
+        flows TEXT NOT NULL,
+        span TEXT NOT NULL
+    );
+    CREATE INDEX spans_by_end ON spans (ended);
+    """,
 )
 _CURES = {
     "SQLITE_FULL": "Free some disk space",
@@ -71,6 +82,8 @@ class Sqlite:
     without_plan = (
         "json_set(work, '$.plan', NULL, '$.changes', json_object(), '$.paths', json_object())"
     )
+
+    time_of_event = "json_extract(event, '$.time')"
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         """The connection must be in autocommit mode, and the only one that writes."""

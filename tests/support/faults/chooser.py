@@ -195,6 +195,15 @@ class Chooser:
         spec = {"ends": ends, "demand": self.rng.choice([0, 0, 1])}
         yield _step("put", name=f"c{number}", spec=spec)
 
+    def add_a_spare(self):
+        """A circuit that must stay apart from another, mostly between the same switches."""
+        if names := self._names():
+            name = self.rng.choice(names)
+            ends = self._plane.watched[name].ends if self.rng.random() < 0.8 else ()
+            for step in self.add_circuit(*ends):
+                step["spec"]["apart_from"] = [name]
+                yield step
+
     def move_an_end(self):
         """To another switch, which often refuses it."""
         rng, orders = self.rng, self._run.orders

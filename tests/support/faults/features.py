@@ -101,6 +101,13 @@ def _narrow_links(transcript, rng):
         spec |= rng.choice([{}, {"mtu": 1400}, {"mtu": 1500}])
 
 
+def _delays(transcript, rng):
+    for link in transcript.network["links"]:
+        link["delay"] = f"{rng.randint(0, 9)}ms"
+    for spec in services_in(transcript.network).values():
+        spec |= rng.choice([{}, {"prefer": "delay"}])
+
+
 def _slow_disk(transcript, rng):
     transcript.conditions["write_time"] = rng.choice([0.02, 0.02, 0.3])
 
@@ -145,6 +152,8 @@ FEATURES = {
     "reverts": Feature(0.35, moves=("revert",) * 2),
     "own rounds": Feature(0.3, moves=("reroute_by_own_rounds",) * 3),
     "pauses": Feature(0.3, moves=("go_on", "go_on", "go_on")),
+    "partners": Feature(0.3, moves=("add_a_spare",) * 2),
+    "delays": Feature(0.15, _delays),
 }
 
 

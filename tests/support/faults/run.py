@@ -7,14 +7,16 @@ import sqlite3
 import traceback
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
+from math import inf
 from unittest.mock import patch
 
 from hitless.formats.scenario import read_scenario
 from hitless.rollout.observed import tokens
 from hitless.store.sqlite import upgrade
 from tests.support.faults import steps
-from tests.support.faults.checks import answers, outcomes
+from tests.support.faults.checks import answers, apart, outcomes
 from tests.support.faults.checks.packets import Packets
+from tests.support.faults.checks.record import Truth
 from tests.support.faults.checks.windows import Windows
 from tests.support.faults.jobs import Jobs
 from tests.support.faults.orders import Orders
@@ -41,6 +43,7 @@ class Run(logging.Handler):
         self.orders = Orders(world, self.file)
         self.jobs = Jobs(world, self.rest, self._job_began, self._job_ended)
         self.packets, self.windows = Packets(self), Windows(self)
+        self.truth, self.first_fault_at = Truth(self), inf
         self.change_table = self.packets.change_table
         self.drains = {}
         """The request of each drain that is done, until somebody asks to lift it."""
@@ -54,6 +57,9 @@ class Run(logging.Handler):
         log.info("step %s", step)
         arguments = dict(step)
         self.seen[step["do"]] += 1
+        is_a_fault = steps.BY_NAME[step["do"]].__module__.endswith("breaking")
+        if is_a_fault and step["do"] not in ("crash", "fill_disk", "oversend", "mend"):
+            self.first_fault_at = min(self.first_fault_at, self.world.now)
         steps.BY_NAME[arguments.pop("do")](self, **arguments)
         self.rest.go_on(())
 
@@ -127,6 +133,7 @@ class Run(logging.Handler):
         if self.rest.open:
             self.rest.go_on(ready.news)
         self.packets.sent(ready.to_send)
+        self.truth.look()
 
     def saved(self):
         self.windows.look()
@@ -140,7 +147,7 @@ class Run(logging.Handler):
         self.windows.job_began(job)
 
     def _job_ended(self, job):
-        for check in outcomes.OF_EVERY_JOB:
+        for check in (*outcomes.OF_EVERY_JOB, apart.only_a_heal_brings_partners_together):
             self.check(check, job)
 
     def emit(self, record):

@@ -4,11 +4,12 @@ import { $, make, mention, show } from "./dom.js";
 import { open, title } from "./reroutes.js";
 import { covers, fullest, isFaulty, measured, network, stated } from "./network.js";
 import { list, select } from "./view.js";
-import { count, drainText, number, percent, time } from "./words.js";
+import { count, drainText, number, percent, sharesText, time } from "./words.js";
 
 const NAMED = 3;
 const FULL = 1 + 1e-9;
 const NEARLY_FULL = 0.9;
+const NOISE = 1.02; // A measured rate may be this far above the real one.
 const FAR_ABOVE = 1.1; // As for the planner's warning.
 
 const both = (concern) => [["flows", "flow", ...concern], ["circuits", "circuit", ...concern]];
@@ -22,6 +23,7 @@ const CONCERNS = [
   ["links", "link", "losing packets", "bad", (l) => l.loss > 0 && !l.drained, (l) => l.reason],
   ...both(["losing packets", "bad", (f) => f.state !== "down" && f.loss > 0, (f) => f.reason]),
   ["hosts", "host", "with a stale address", "bad", (h) => h.fault, (h) => h.fault],
+  ...both(["not apart", "warn", (f) => f.shares.length > 0, sharesText]),
   ["windows", "window", "at risk", "warn", (w) => w.warning, (w) => w.warning],
   ["reroutes", "reroute", "paused", "warn", (r) => r.state === "paused", (r) => `after round ${r.round}`],
   ["reroutes", "reroute", "held up", "warn", (r) => r.state === "queued" && r.reason, (r) => r.reason],
@@ -38,7 +40,8 @@ const CONCERNS = [
 ];
 
 const isBypassed = (flow) => flow.reason?.startsWith("it is on a bypass");
-const overload = (link) => Math.max(fullest(link, stated), fullest(link, measured));
+const beyondNoise = (share) => (share > NOISE ? share : Math.min(share, 1));
+const overload = (link) => Math.max(fullest(link, stated), beyondNoise(fullest(link, measured)));
 const isUnderWork = (link) => network.windows.some((window) => window.may_begin && covers(window, link));
 
 function name(table, item) {
@@ -59,16 +62,20 @@ export function drawAttention() {
       const reason = why(item) ?? "";
       (byReason.get(reason) ?? byReason.set(reason, []).get(reason)).push(item);
     }
-    const line = ([reason, alike]) =>
-      make("li", { key: alike[0].id },
-        alike.slice(0, NAMED).map((item, i) => [i > 0 && ", ", name(table, item)]),
-        alike.length > NAMED && ` and ${number(alike.length - NAMED)} more`,
+    const line = ([reason, alike]) => {
+      const named = hasTable && alike.length > NAMED + 1 ? NAMED : alike.length;
+      const isAlike = (item) => applies(item) && (why(item) ?? "") === reason;
+      return make("li", { key: alike[0].id },
+        alike.slice(0, named).map((item, i) => [i > 0 && ", ", name(table, item)]),
+        named < alike.length && [" and ", mention(`${number(alike.length - named)} more`, () => list(table, `${words}: ${reason}`, isAlike))],
         reason && `: ${reason.replace(/^is /, "")}`);
+    };
+    const lines = hasTable && byReason.size > NAMED + 1 ? NAMED : byReason.size;
     return make(`div.concern.${level}`, { key: table + words },
       make("div.row.spread", {},
         make("h2", {}, `${count(items.length, noun)} ${words}`),
         hasTable && items.length > 1 && mention("List all", () => list(table, words, applies))),
-      make("ul", {}, [...byReason].slice(0, hasTable ? NAMED : Infinity).map(line)));
+      make("ul", {}, [...byReason].slice(0, lines).map(line), lines < byReason.size && make("li.dim", {}, "and others, for other reasons")));
   }).filter(Boolean);
   // What switches and flows lack is listed already. Any other reason comes before all else.
   const mild = /^(waiting for|not every switch|flows are still|bypasses are still)/.test(network.unready);

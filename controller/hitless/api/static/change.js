@@ -242,7 +242,7 @@ export function drawChange() {
   $("preview").ariaDisabled = sending || !ready || planning === draft;
   $("preview").textContent = planning === draft ? "Planning…" : "Preview";
   $("run").textContent = sending ? "Starting…" : isBooking() ? "Book" : "Run";
-  $("run").ariaDisabled = sending || !runnable;
+  $("run").ariaDisabled = sending || !runnable || !network.rights.may_write;
   $("clear").ariaDisabled = sending || !(ready || drawing || kind !== "reroute");
   $("detours").disabled = $("rates").disabled = $("moves").disabled = sending;
   $("limit").hidden = kind !== "rebalance";

@@ -5,7 +5,7 @@
 import { badge, make } from "./dom.js";
 import { level } from "./scale.js";
 import { fullest, isAway, measured, network, spelled, stated } from "./network.js";
-import { endText, endsText, number, pathText, percent, rulesText } from "./words.js";
+import { endText, endsText, number, pathText, percent, rulesText, sharesText } from "./words.js";
 
 const HEALTHY = ["installed", "up", "connected"];
 const FAILED = ["down", "silent", "miswired", "disconnected", "faulty", "stale"];
@@ -34,7 +34,7 @@ const protection = {
   value: (flow) => LEVELS.indexOf(flow.protection),
   optional: true,
 };
-const serviceNotes = { ...notes((flow) => [flow.reason, isAway(flow) && "away from home", rulesText(flow), flow.description]), optional: true };
+const serviceNotes = { ...notes((flow) => [flow.reason, isAway(flow) && "away from home", sharesText(flow), rulesText(flow), flow.description]), optional: true };
 const hosts = { ...words("Hosts", endsText), unseen: true };
 // An end is never broken or cut short. If both do not fit, the second goes on a line of its own.
 const ends = { ...words("Ends", endsText), wide: true, cell: ({ ends: [a, b] }) => [make("span", {}, `${endText(a)} ↔`), " ", make("span", {}, endText(b))] };
@@ -47,6 +47,9 @@ const load = (title, rate) => ({
     return [make("span.dim", {}, ways), make(`span.share.level${level(share)}`, {}, percent(share))];
   },
 });
+
+// For a search that finds both flows and circuits.
+export const MIXED = [name("Name"), state, protection, ...rates, { ...words("Ends", endsText), wide: true }, path, serviceNotes];
 
 export const COLUMNS = {
   flows: [name("Flow"), state, protection, ...rates, hosts, path, serviceNotes],

@@ -5,9 +5,9 @@ import { $, badge, button, make, mention, show } from "./dom.js";
 import { edit } from "./editor.js";
 import { showEventsOf } from "./events.js";
 import { failureOf } from "./failure.js";
-import { find, isAway, isBypassed, measured, network, routeOf, share, spelled, stated, switchAt, uses } from "./network.js";
-import { list, select, selection } from "./view.js";
-import { count, endText, endsText, linkText, number, pathText, percent, rulesText } from "./words.js";
+import { countText, find, isAway, isBypassed, measured, network, routeOf, share, spelled, stated, switchAt, uses } from "./network.js";
+import { list, listServices, select, selection } from "./view.js";
+import { count, endText, endsText, linkText, number, pathText, percent, rulesText, time } from "./words.js";
 
 const NAMED = 8;
 
@@ -24,6 +24,7 @@ function ofService(item) {
     ["Carried on", isBypassed(item) && pathText(spelled(item.carried_on), item.kind === "circuit")],
     ["Home", isAway(item) && pathText(spelled(item.home), item.kind === "circuit")],
     ["Constraints", rulesText(item)],
+    ["Shares", item.shares.map(linkText).join(", ")],
     ["Protection", item.protection],
     ["Exposed on", item.exposed.length > 0 && `${item.exposed.map(linkText).join(", ")}: ${item.protection_reason}`],
     ["Its bypass", item.exposed.length === 0 && item.protection_reason],
@@ -89,14 +90,17 @@ function users(item) {
   });
 }
 
-function ifItFails(link) {
-  const failure = failureOf(link);
-  if (!failure || !link.users) return null;
-  const { bypasses, exposed, stranded, fullest } = failure;
+// Each line leads to a list of exactly those flows and circuits.
+function ifItFails(item) {
+  const failure = failureOf(item);
+  if (!failure || !(failure.exposed.length || failure.bypasses.length)) return null;
+  const { bypasses, exposed, stranded, both, fullest } = failure;
+  const listing = (names, text) => names.length > 0 && mention(text, () => listServices(`if ${item.label} fails: ${text}`, names));
   const lines = [
-    ...bypasses.map(({ path, flows }) => `${count(flows.length, "flow")} by ${pathText(spelled(path))}`),
-    exposed.length && `${count(exposed.length, "flow")} down until moved`,
-    stranded.length && `${number(stranded.length)} of those with no other path`,
+    ...bypasses.map(({ path, flows }) => listing(flows, `${countText(flows)} by ${pathText(spelled(path))}`)),
+    listing(exposed, `${countText(exposed)} down until moved`),
+    listing(stranded, `${number(stranded.length)} of those with no other path`),
+    listing(both.flat(), `${count(both.length, "pair")} that should be apart`),
     fullest && `Fullest link: ${percent(fullest.share)}`,
   ];
   return make("div.failure", {}, make("h3", {}, "If it fails"), make("ul", {}, lines.filter(Boolean).map((line) => make("li", {}, line))));
@@ -113,7 +117,8 @@ export function drawDetails() {
     make("div.row.spread", {},
       make("h2", {}, item.label),
       button("✕", () => select(null), { className: "plain", ariaLabel: "Close", title: "Close (Esc)" })),
-    make("p", {}, make("span.dim", {}, `${item.kind} `), item.state && badge(item.state), item.drained && badge("drained")),
+    make("p", {}, make("span.dim", {}, `${item.kind} `), item.state && badge(item.state), item.drained && badge("drained"),
+      item.since && make("span.dim", {}, `since ${time(item.since)}`)),
     why && make("p.notice", {}, why.replace(/^is /, "It is ")),
     make("div.row", { key: "actions" },
       label && button(label, onclick),
@@ -121,5 +126,5 @@ export function drawDetails() {
       users(item)),
     make(item.kind === "link" ? "dl.ways" : "dl", {},
       facts.filter(([, value]) => value).map(([term, ...values]) => [make("dt", {}, term), values.map((value) => make("dd", {}, value))])),
-    item.kind === "link" && ifItFails(item)));
+    ["link", "switch"].includes(item.kind) && ifItFails(item)));
 }

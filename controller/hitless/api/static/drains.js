@@ -8,6 +8,8 @@ import { moment, wallTime, zone } from "./times.js";
 import { act, view } from "./view.js";
 import { capital, count, drainText, minute } from "./words.js";
 
+const SLACK = 5000; // ms by which the controller's clock may be ahead
+
 let asking = null; // {id, question, trouble} while an action waits for its second click
 
 function ask(id, label, question) {
@@ -15,14 +17,16 @@ function ask(id, label, question) {
 }
 
 // A question is {text, field, answer, send}. Nothing is sent before its `answer` is pressed.
+// Its `doubt` may return another question, which is then asked instead.
 function pending(id) {
   if (asking?.id !== id) return null;
   const asked = asking;
   const { text, field, answer, send } = asked.question;
   const go = async () => {
     try {
-      await send();
-      if (asking === asked) asking = null;
+      const further = asked.question.doubt?.();
+      if (!further) await send();
+      if (asking === asked) asking = further ? { id, question: further } : null;
     } catch (error) {
       asked.trouble = error.message;
     }
@@ -56,6 +60,8 @@ function windowEntry(window) {
     text: `The new end, in ${zone()}:`,
     field: () => make("input", { id: "new-end", type: "datetime-local", value: wallTime(end), ariaLabel: "New end" }),
     answer: "Set the end",
+    doubt: () => Date.parse(moment($("new-end").value, "end")) <= Date.now() + SLACK && state !== "booked" &&
+      { ...finish, text: `That time is past, so the window would end now. ${finish.text}` },
     send: () => call("PATCH", path, { end: moment($("new-end").value, "end") }),
   };
   const finish = {

@@ -1,10 +1,10 @@
 // The form that adds, changes or deletes one flow or circuit. Each of those has a dry run first.
 
 import { $, make, say, show } from "./dom.js";
-import { network, spelled } from "./network.js";
-import { call, get, getUnless } from "./rest.js";
+import { network, spelled, switchAt } from "./network.js";
+import { call, getUnless } from "./rest.js";
 import { select, view } from "./view.js";
-import { capital, count, pathText } from "./words.js";
+import { capital, count, pathText, plainly } from "./words.js";
 
 const form = $("service");
 const field = (name) => form.elements.namedItem(name);
@@ -14,6 +14,7 @@ const CHOICES = { "": undefined, yes: true, no: false };
 
 let kind = null;
 let isNew = true;
+let opened = null; // the flow or circuit as it was when the form was opened
 let atFirst = {}; // what `described` gave when the form was opened
 let checked = null; // the request that has passed its dry run, until the form is edited
 let edits = 0;
@@ -34,6 +35,9 @@ function described() {
     ...traffic,
     demand: orNothing(typed("demand")),
     path: typed("path") ? words("path") : undefined,
+    apart_from: words("apart_from"),
+    max_delay: orNothing(typed("max_delay")),
+    prefer: orNothing(typed("prefer")),
     priority: orNothing(typed("priority")),
     protect: CHOICES[typed("protect")],
     police: CHOICES[typed("police")],
@@ -47,6 +51,7 @@ function fill(item) {
     ...item,
     path: spelled(item.path).join(", "),
     match: Object.entries(item.match ?? {}).map((pair) => pair.join("=")).join(", "),
+    apart_from: item.apart_from?.join(", "),
     priority: item.priority || "",
     protect: choice(item.protect),
     police: choice(item.police),
@@ -60,7 +65,7 @@ function fill(item) {
 }
 
 export function edit(itemKind, item) {
-  [kind, isNew] = [itemKind, !item];
+  [kind, isNew, opened] = [itemKind, !item, item];
   form.reset();
   if (item) fill(item);
   atFirst = described();
@@ -89,40 +94,62 @@ function route() {
   return `v1/${kind}s/${encodeURIComponent(isNew ? typed("name") : field("name").value)}`;
 }
 
+const differ = (one, other) => JSON.stringify(one) !== JSON.stringify(other);
+
 // Only what the operator has edited is laid over the present state, which may be newer than the form.
-async function bodyToPut() {
+function bodyToPut(present) {
   const now = described();
+  if (now.demand === undefined) throw new Error("Give a demand, in Mbit/s. It may be 0.");
+  if (isNew) return now;
+  const merged = (what, mine, wasShown, was, theirs) => {
+    if (!differ(mine, wasShown)) return theirs;
+    if (differ(was, theirs)) throw new Error(`Someone else has changed its ${what} since you opened this form. Close it, and look again.`);
+    return mine;
+  };
+  const body = { ...present, path: differ(now.path, atFirst.path) ? now.path : undefined };
+  for (const key of Object.keys(now).filter((key) => !["path", "ends"].includes(key))) {
+    body[key] = merged(key.replace("_", " "), now[key], atFirst[key], opened[key], present[key]);
+  }
+  body.ends = now.ends?.map((end, side) => merged(`${side ? "second" : "first"} end`, end, atFirst.ends[side], opened.ends[side], present.ends[side]));
+  return body;
+}
+
+// The request is tied to the version that it was made from, so it can undo nobody's later change.
+async function requestFor(method) {
   if (isNew) {
     const existing = await getUnless(404, route());
     if (!existing.refusal) throw new Error(`${existing.name} exists already. Choose another name, or edit that one.`);
-    return now;
+    return { body: bodyToPut() };
   }
-  const changes = Object.fromEntries(Object.entries(now).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(atFirst[key])));
-  const hasNewEnds = ["ends", "from", "to"].some((key) => key in changes);
-  return { ...(await get(route())), ...(hasNewEnds && { path: undefined }), ...changes };
+  const [present, version] = await call("GET", route(), null, { withVersion: true });
+  const body = method === "PUT" ? bodyToPut(present) : undefined;
+  const movesAnEnd = body?.ends?.some((end, side) => switchAt(end) !== switchAt(present.ends[side]));
+  return { body, movesAnEnd, more: { "If-Match": version } };
 }
 
-function outcome(method, { rounds, paths, warnings }) {
+function outcome(method, { rounds, paths, warnings = [] }, movesAnEnd) {
   const path = paths[typed("name")];
   const way = path?.length ? ` Its path would be ${pathText(spelled(path), kind === "circuit")}.` : "";
   const text = method === "DELETE"
     ? "Deleting it stops its traffic. Its history stays."
     : `It fits.${way} ${rounds.length ? `The change takes ${count(rounds.length, "round")}.` : ""}`;
-  return [make("p", {}, make("b", {}, text), " Nothing has been sent."), (warnings ?? []).map((warning) => make("p.notice", {}, capital(warning)))];
+  const outage = movesAnEnd ? ["Moving an end to another switch causes an outage, as the circuit is taken off and installed again."] : [];
+  return [make("p", {}, make("b", {}, text), " Nothing has been sent."), [...outage, ...warnings].map((warning) => make("p.notice", {}, capital(warning)))];
 }
 
 async function dryRun(method) {
   edited();
   const asked = edits;
-  const send = async (query) => call(method, route() + query, method === "PUT" ? await bodyToPut() : undefined);
   try {
+    const { body, more, movesAnEnd } = await requestFor(method);
+    const send = (query) => call(method, route() + query, body, { more });
     const plan = await send("?dry_run=true");
     if (asked !== edits) return;
-    if (!["optimal", "feasible"].includes(plan.status)) throw new Error(plan.conflict?.message ?? "No safe schedule was found.");
-    checked = () => send("");
-    show($("service-plan"), outcome(method, plan));
-    $("service-save").textContent = method === "DELETE" ? `Delete the ${kind}` : "Save";
-    $("service-save").ariaDisabled = false;
+    if (!["optimal", "feasible"].includes(plan.status)) throw new Error(plainly(plan.conflict?.message ?? "No safe schedule was found."));
+    checked = network.rights.may_write && (() => send(""));
+    show($("service-plan"), outcome(method, plan, movesAnEnd));
+    $("service-save").textContent = method === "DELETE" ? `Delete the ${kind}` : movesAnEnd ? "Save, with an outage" : "Save";
+    $("service-save").ariaDisabled = !checked;
   } catch (error) {
     if (asked === edits) say("service-message", error.message);
   }
@@ -139,7 +166,7 @@ async function save() {
     if (!answer) select(null);
   } catch (error) {
     edited();
-    say("service-message", error.status ? error.message : `${error.message} It may have been done: see What changed.`);
+    say("service-message", error.status === 412 ? "Someone else has changed it since the dry run. Do another dry run." : error.status ? error.message : `${error.message} It may have been done: see What changed.`);
   }
   view.refresh();
 }

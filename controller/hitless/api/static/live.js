@@ -3,7 +3,7 @@
 import { drawAttention } from "./attention.js";
 import { drawChange, pick } from "./change.js";
 import { drawDetails } from "./details.js";
-import { $, make, say, show } from "./dom.js";
+import { $, badge, make, mention, say, show } from "./dom.js";
 import { drawDrains } from "./drains.js";
 import { drawEvents, learnEvents } from "./events.js";
 import { layOut, onPick, reveal } from "./map.js";
@@ -18,6 +18,7 @@ import { select, view } from "./view.js";
 import { capital, count, number, percent, time } from "./words.js";
 
 const IDLE = 10; // The page waits this many times as long as an answer took, to spare the controller.
+const PATIENCE = 3000; // After so many ms with no answer, what is shown is marked as old.
 const BRIEF = 700; // How long a refresh waits for the flows, in ms, before it goes on without them.
 
 // Flows are by far the largest answer, so they are asked for less often and never hold up the rest.
@@ -35,7 +36,15 @@ function draw() {
     circuits.length && count(circuits.length, "circuit"),
     `fullest link ${percent(most)}`,
   ].filter(Boolean).join(" · "));
+  const { name, may_write: mayWrite } = network.rights;
+  show($("account"), sessionStorage.getItem("token") && [name, " ", !mayWrite && badge("read-only"), mention("Sign out", signOut)]);
   for (const part of view.parts) part();
+}
+
+// The page then asks for a token, which may be another.
+function signOut() {
+  sessionStorage.removeItem("token");
+  location.reload();
 }
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -68,12 +77,12 @@ async function refresh() {
   // A controller that has lost its database has no history, and still shows the network.
   const [unended, latest] = lists.map((list) => (list.refusal ? [] : list));
   const reroutes = [...latest, ...unended.filter(({ id }) => !latest.some((r) => r.id === id))];
-  const [[switches, links, drains, allWindows, ready, lastEvent], second] =
-    await timed(get("v1/switches"), get("v1/links"), get("v1/drains"), get("v1/windows"), getUnless(503, "readyz"), learnEvents());
+  const [[switches, links, drains, allWindows, ready, lastEvent, rights], second] =
+    await timed(get("v1/switches"), get("v1/links"), get("v1/drains"), get("v1/windows"), getUnless(503, "readyz"), learnEvents(), get("v1/rights"));
   const windows = allWindows.filter(({ state }) => !["ended", "cancelled"].includes(state));
   await learnPlans(reroutes);
   const news = [reroutes.map((r) => [r.id, r.ended]), switches.map((s) => [s.name, s.connected, s.fault]), links.map((l) => l.state), !ready.refusal, lastEvent];
-  update({ switches, links, drains, windows, reroutes, noHistory: lists[1].refusal, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
+  update({ switches, links, drains, windows, reroutes, rights, noHistory: lists[1].refusal, unready: ready.refusal ?? "", ...(await freshFlows(JSON.stringify(news))) });
   document.querySelector("main").hidden = false;
   if (laidOut !== network.wiring) fetchLayout(network.wiring);
   draw();
@@ -111,7 +120,9 @@ function report(error) {
 async function poll() {
   for (;;) {
     const poked = new Promise((resolve) => (view.refresh = resolve));
+    const late = setTimeout(() => report(new Error("The controller does not answer.")), PATIENCE);
     const took = await refresh().then((took) => (report(), took), (error) => (report(error), 0));
+    clearTimeout(late);
     const moving = took && network.reroutes.some((r) => isUnderWay(r) && !["stalled", "paused"].includes(r.state));
     const pause = Math.max(document.hidden ? 5000 : moving ? 150 : 1000, Math.min(IDLE * took / (moving ? 2 : 1), 5000));
     await Promise.race([poked, sleep(pause)]);

@@ -1,5 +1,6 @@
 // What the controller last said, indexed. Every item has a `kind` and an `id`.
 // An arc is a number: twice its link's index, plus 1 for the direction from the second end.
+import { count } from "./words.js";
 
 export const network = {
   switches: [],
@@ -12,6 +13,7 @@ export const network = {
   windows: [], // those that are not over
   reroutes: [],
   unready: "",
+  rights: { may_write: true }, // those of the page's token
   measured: [], // by arc; null where it is not known
   steps: new Map(), // from a switch, by the next hop of a path: {link, arc, hop, to}
   byId: new Map(),
@@ -26,6 +28,13 @@ export const isAway = ({ home, path }) => Boolean(home?.length && path.length) &
 export const routeOf = (item) => item.carried_on ?? item.path;
 export const isBypassed = (item) => JSON.stringify(routeOf(item)) !== JSON.stringify(item.path);
 export const servicesOf = (names) => new Set(names.map((name) => service(name)?.name ?? name));
+
+// Such as "2 flows and 1 circuit". One that has been deleted counts as a flow.
+export function countText(names) {
+  const circuits = names.filter((name) => find("circuit", name)).length;
+  return [[names.length - circuits, "flow"], [circuits, "circuit"]].filter(([n]) => n).map(([n, kind]) => count(n, kind)).join(" and ");
+}
+
 export const share = (load, capacity) => (load === null ? null : load && load / capacity);
 export const stated = (arc) => network.links[arc >> 1].load[arc & 1];
 export const measured = (arc) => network.measured[arc];

@@ -1,9 +1,9 @@
 // A plan that has not been run: what it would do, and its rounds to step through.
 
 import { $, button, make, mention, show } from "./dom.js";
-import { network, service, share, spelled, stated, stepsOn } from "./network.js";
-import { act, list, select } from "./view.js";
-import { count, number, pathText, percent, updateText } from "./words.js";
+import { countText, network, service, share, spelled, stated, stepsOn } from "./network.js";
+import { act, listServices, select } from "./view.js";
+import { count, number, pathText, percent, plainly, updateText } from "./words.js";
 
 const NAMED = 6;
 const NEARLY_FULL = 0.9;
@@ -45,9 +45,7 @@ function summary(plan, items) {
   if (plan.status === "unknown") return "Time ran out before any schedule was found.";
   if (plan.status === "infeasible") return "There is no safe schedule.";
   if (!plan.rounds.length) return "No flow needs to move.";
-  const kinds = ["flow", "circuit"].map((kind) => [items.filter((item) => item.kind === kind).length, kind]);
-  const what = kinds.filter(([n]) => n).map(([n, kind]) => count(n, kind)).join(" and ");
-  return `${what} to move in ${count(plan.rounds.length, "round")}${plan.status === "optimal" ? ", the fewest possible" : ""}.`;
+  return `${countText(items.map(({ name }) => name))} to move in ${count(plan.rounds.length, "round")}${plan.status === "optimal" ? ", the fewest possible" : ""}.`;
 }
 
 function some(items, line, rest) {
@@ -63,7 +61,8 @@ export function drawPlan(plan) {
   const names = new Set(items.map((item) => item.name));
   const loaded = ({ link, share }) => `${percent(share)} (${pathText(link)})`;
   const notices = [
-    conflict?.message,
+    conflict && plainly(conflict.message),
+    conflict?.links.length && !$("detours").checked && "Temporary paths may free it: tick “Allow detours”, and preview it again.",
     nearlyFull,
     conflict?.extra.length && `Extra capacity would free it: ${conflict.extra.map((e) => `${number(e.capacity)} Mbit/s on ${pathText(e.link)}`).join(", ")}.`,
     ...Object.entries(plan.detours ?? {}).map(([name, path]) => `${name} takes a detour: ${pathText(path)}.`),
@@ -84,5 +83,5 @@ export function drawPlan(plan) {
       ? some(updates, updateText, String)
       : some(items,
         (item) => [mention(item.name, () => select(item)), " ", pathText(spelled((plan.step && paths[item.name]) || item.path), item.kind === "circuit")],
-        (words) => mention(words, () => list(`${items[0].kind}s`, "in the preview", (item) => names.has(item.name)))));
+        (words) => mention(words, () => listServices("in the preview", names))));
 }

@@ -3,7 +3,7 @@
 import { $, badge, button, make, mention, show } from "./dom.js";
 import { network } from "./network.js";
 import { call, get, getUnless } from "./rest.js";
-import { act, list, view } from "./view.js";
+import { act, listServices, view } from "./view.js";
 import { capital, count, duration, linkText, time } from "./words.js";
 
 const STAGES = { planning: "planning", checking: "checking", seconds: "barriers", effect: "taking effect", emptying: "emptying" };
@@ -95,8 +95,7 @@ function entry(reroute, index) {
   const { id, state, reason, created, ended, stranded, deferred } = reroute;
   const isOpen = opened.get(id) ?? (index === 0 || !ended);
   const listMoved = attempt(id, async () => {
-    const moved = new Set(Object.keys((await get(`v1/reroutes/${id}`)).paths));
-    list(network.flows.some((f) => moved.has(f.name)) ? "flows" : "circuits", `in ${title(reroute)}`, (f) => moved.has(f.name));
+    listServices(`in ${title(reroute)}`, Object.keys((await get(`v1/reroutes/${id}`)).paths));
   });
   return make("article", { key: id },
     make("button.summary", { ariaExpanded: isOpen, onclick: act(() => opened.set(id, !isOpen)) },

@@ -1,6 +1,7 @@
 // The controller's public REST API, which is all that the page knows of it.
+import { plainly } from "./words.js";
 
-export async function call(method, path, body, { more, seconds } = {}) {
+export async function call(method, path, body, { more, seconds, withVersion } = {}) {
   const token = sessionStorage.getItem("token");
   const headers = {
     ...(token && { Authorization: `Bearer ${token}` }),
@@ -15,8 +16,8 @@ export async function call(method, path, body, { more, seconds } = {}) {
   } catch {
     throw new Error("The controller does not answer.");
   }
-  if (!response.ok) throw Object.assign(new Error(data.detail), { status: response.status, leader: data.leader });
-  return data;
+  if (!response.ok) throw Object.assign(new Error(plainly(data.detail)), { status: response.status, leader: data.leader });
+  return withVersion ? [data, response.headers.get("ETag")] : data;
 }
 
 export const get = (path) => call("GET", path, null, { seconds: 15 });

@@ -3,7 +3,7 @@
 import { $, make, mention, show } from "./dom.js";
 import { find, network, service, services } from "./network.js";
 import { getSlowly } from "./rest.js";
-import { select, view } from "./view.js";
+import { list, select, view } from "./view.js";
 import { capital, count, number, time } from "./words.js";
 
 const NAMED = 3;
@@ -40,9 +40,11 @@ function worst(noun, failures) {
   const bad = failures.filter(([item, stranded]) => item && stranded).sort((a, b) => b[1] - a[1]);
   if (!bad.length) return null;
   const named = (item, stranded) => make("span.unbroken", {}, mention(item.label, () => select(item)), ` (${number(stranded)})`);
+  const ids = new Set(bad.map(([item]) => item.id));
+  const listAll = () => list(noun === "link" ? "links" : "switches", "would leave flows with no path", ({ id }) => ids.has(id));
   return make("li", {}, `${count(bad.length, noun)} would leave flows with no path: `,
     bad.slice(0, NAMED).map(([item, stranded], i) => [i > 0 && ", ", named(item, stranded)]),
-    bad.length > NAMED && ` and ${number(bad.length - NAMED)} more`, ".");
+    bad.length > NAMED && [" and ", mention(`${number(bad.length - NAMED)} more`, listAll)], ".");
 }
 
 function findings({ links, switches }) {

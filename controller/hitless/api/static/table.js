@@ -1,10 +1,11 @@
 // The table of flows, circuits, links, switches or hosts: searched, sorted, and shown a page at a time.
 
 import { actionOn } from "./change.js";
-import { COLUMNS } from "./columns.js";
+import { COLUMNS, MIXED } from "./columns.js";
 import { $, button, make, show } from "./dom.js";
 import { edit } from "./editor.js";
-import { network } from "./network.js";
+import { network, services } from "./network.js";
+import { matches, parse } from "./search.js";
 import { act, list, select, view } from "./view.js";
 import { capital, number } from "./words.js";
 
@@ -24,8 +25,10 @@ function followView() {
   if (!view.listing) tab = !network.flows.length && network.circuits.length ? "circuits" : "flows";
   if (view.listing === listing) return;
   listing = view.listing;
-  [tab, filter, $("search").value] = [listing.table, listing.filter, ""];
+  [tab, filter] = [listing.table, listing.filter];
+  if (filter) $("search").value = "";
   turnTo(0);
+  if (filter) requestAnimationFrame(() => $("tables").scrollIntoView({ block: "nearest" }));
 }
 
 function turnTo(number) {
@@ -33,10 +36,12 @@ function turnTo(number) {
   $("rows").closest(".scroll").scrollTop = 0;
 }
 
+const tableOf = ({ kind }) => (kind === "switch" ? "switches" : `${kind}s`);
+
 function textOf(row) {
   // Links are updated in place. The others are new at each refresh.
   if (row.kind === "link" || !texts.has(row)) {
-    texts.set(row, COLUMNS[tab].map((column) => column.text?.(row) ?? "").join("\n").toLowerCase());
+    texts.set(row, COLUMNS[tableOf(row)].map((column) => column.text?.(row) ?? "").join("\n").toLowerCase());
   }
   return texts.get(row);
 }
@@ -45,18 +50,19 @@ function matching() {
   const search = $("search").value;
   const inputs = [network[tab], filter, search, sorts[tab]];
   if (found.inputs?.every((input, i) => input === inputs[i])) return found;
-  const words = search.normalize("NFC").toLowerCase().split(/\s+/).filter(Boolean);
+  const query = search.trim() && parse(search);
+  const hits = Object.fromEntries(Object.keys(COLUMNS).map((name) => [name, query ? network[name].filter((row) => matches(query, row, textOf)) : network[name]]));
+  // Whoever looks for a customer need not know whether that has a flow or a circuit.
+  const isAcross = ["flows", "circuits"].includes(tab) && (filter ? filter.isAcross : query);
+  const listed = (isAcross ? [...hits.flows, ...hits.circuits] : hits[tab]).filter((row) => filter?.applies(row) ?? true);
+  const all = listed.some((row) => tableOf(row) !== tab) ? MIXED : COLUMNS[tab];
   const { by, sign } = sorts[tab];
-  const { value } = COLUMNS[tab].find((column) => column.title === by);
+  const { value } = all.find((column) => column.title === by) ?? all[0];
   const compare = (a, b) =>
     a === null || b === null ? (a === null) - (b === null) : sign * (typeof a === "string" ? collator.compare(a, b) : a - b || 0);
-  const rows = network[tab]
-    .filter((row) => (filter?.applies(row) ?? true) && words.every((word) => textOf(row).includes(word)))
-    .map((row) => [value(row), row])
-    .sort(([a], [b]) => compare(a, b))
-    .map(([, row]) => row);
-  const columns = COLUMNS[tab].filter((column) => !column.unseen && (!column.optional || column.title === by || rows.some(column.text)));
-  return (found = { inputs, rows, columns });
+  const rows = listed.map((row) => [value(row), row]).sort(([a], [b]) => compare(a, b)).map(([, row]) => row);
+  const columns = all.filter((column) => !column.unseen && (!column.optional || column.title === by || rows.some(column.text)));
+  return (found = { inputs, rows, columns, hits, total: all === MIXED ? services().length : network[tab].length });
 }
 
 function heading({ title, unit, numeric, wide }, _, columns) {
@@ -80,14 +86,14 @@ function line(row, columns) {
   };
   return make(row.id === view.selected ? "tr.selected" : "tr", { key: row.id, onclick: choose },
     make("td", { title: row.label }, button(row.label, null, { className: "mention", tabIndex })),
-    columns.slice(1).map(({ cell, text, numeric, wide }) =>
-      cell ? make(numeric ? "td.numeric" : wide ? "td.whole" : "td", {}, cell(row)) : make(wide ? "td.wide" : "td", { title: text(row) }, text(row))),
+    columns.slice(1).map(({ title, cell, text, numeric, wide }) =>
+      make(numeric ? "td.numeric" : wide ? "td.wide" : "td", { abbr: title }, (cell ?? text)(row))),
     make("td.action", {}, label && button(label, onclick, { ariaLabel, tabIndex })));
 }
 
 export function drawTable() {
   followView();
-  const { rows, columns } = matching();
+  const { rows, columns, hits, total } = matching();
   const last = Math.max(0, Math.ceil(rows.length / PAGE) - 1);
   page = Math.min(page, last);
   const shown = rows.slice(page * PAGE, (page + 1) * PAGE);
@@ -95,13 +101,13 @@ export function drawTable() {
 
   show($("tabs"), Object.keys(COLUMNS).map((name) =>
     make("button", { key: name, ariaPressed: name === tab, onclick: () => list(name) },
-      capital(name), " ", make("small", {}, number(network[name].length || (network.flowsAt && 0))))));
+      capital(name), " ", make("small", {}, number(hits[name].length || (network.flowsAt && 0))))));
   const kind = { flows: "flow", circuits: "circuit" }[tab];
   show($("add"), kind && button(`Add a ${kind}…`, () => edit(kind)));
   show($("filter"), filter && button(`${filter.label} ✕`, () => list(tab), { className: "chip", ariaLabel: `Remove the filter: ${filter.label}` }));
   const turn = (label, ariaLabel, to) => button(label, act(() => turnTo(Math.max(0, Math.min(to, last)))), { ariaLabel, ariaDisabled: to < 0 || to > last });
   show($("pager"),
-    make("span.dim", {}, `${last ? `${number(page * PAGE + 1)}–${number(page * PAGE + shown.length)}` : number(rows.length)} of ${number(last ? rows.length : network[tab].length)}`),
+    make("span.dim", {}, `${last ? `${number(page * PAGE + 1)}–${number(page * PAGE + shown.length)}` : number(rows.length)} of ${number(last ? rows.length : total)}`),
     last > 0 && [turn("‹", "Previous page", page - 1), turn("›", "Next page", page + 1)]);
   show($("head"), make("tr", {}, columns.map(heading), make("th.action", { ariaLabel: "Action" })));
   const nothing = network[tab].length ? "Nothing matches." : !network.flowsAt ? "Reading…" : `There are no ${tab}.`;
@@ -131,4 +137,4 @@ $("rows").onkeydown = (event) => {
   event.preventDefault();
   focusRow(to);
 };
-$("tall").onclick = () => ($("tall").ariaPressed = $("picture").hidden = !$("picture").hidden);
+$("tall").onclick = () => ($("tall").ariaPressed = document.body.classList.toggle("no-map"));

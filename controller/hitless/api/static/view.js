@@ -19,11 +19,20 @@ export function select(item, reveal = true) {
   view.selected = item?.id ?? null;
   view.draw();
   if (item && reveal) view.reveal(item);
+  if (item && reveal) document.getElementById("details").scrollIntoView({ block: "nearest" });
 }
 
 // Show a table. With a label, show only the rows that `applies` accepts.
 export function list(table, label, applies) {
   view.listing = { table, filter: label ? { label, applies } : null };
+  view.draw();
+}
+
+// Show exactly these flows and circuits, together.
+export function listServices(label, names) {
+  const wanted = new Set(names);
+  const table = network.flows.some(({ name }) => wanted.has(name)) ? "flows" : "circuits";
+  view.listing = { table, filter: { label, isAcross: true, applies: ({ name }) => wanted.has(name) } };
   view.draw();
 }
 

@@ -47,6 +47,7 @@ def plan_with_detours(
             if (
                 name in parked
                 or flow.path_rules.pinned
+                or any(n in paths or n in parked for n in traffic.partners.get(flow.service, ()))
                 or (flow.reverse_name or name) not in traffic.flows
             ):
                 continue

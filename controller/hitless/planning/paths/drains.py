@@ -16,6 +16,7 @@ from hitless.model.schedule import Conflict, Plan
 from hitless.planning.budget import Budget
 from hitless.planning.paths.constrained import rules_in_words
 from hitless.planning.paths.lowering import Stage, effort_for, lower, shorten
+from hitless.planning.paths.promised import Promises, without_preferences
 from hitless.planning.paths.proposal import Proposal as Proposal
 from hitless.planning.paths.proposal import propose
 from hitless.planning.paths.relief import Relief
@@ -72,11 +73,33 @@ def plan_drain(
     schedule and also a conflict, which says why.
     """
     traffic = traffic._replace(closed={*traffic.closed, *arcs})
+    if plain := without_preferences(traffic):
+        # A preference must not be why a drain fails.
+        proposal = _plan(traffic, arcs, switches, options, budget.share(0.6), partly, verify)
+        if proposal.plan.has_schedule and not proposal.stranded:
+            return proposal
+    return _plan(plain or traffic, arcs, switches, options, budget, partly, verify)
+
+
+def _plan(
+    traffic: Traffic,
+    arcs: Set[Arc],
+    switches: Set[str],
+    options: Options,
+    budget: Budget,
+    partly: bool,
+    verify: bool,
+) -> Proposal:
     evicted = {
         flow.name: flow
         for flow in traffic.flows.values()
         if crosses(flow.path, arcs, switches, traffic.no_transit)
     }
+    promises = Promises(traffic, evicted, budget)
+    traffic = promises.choose(is_heal=partly)
+    for name, path in traffic.given.items():
+        if path != traffic.flows[name].path:
+            evicted[name] = traffic.flows[name]
     links = open_links(traffic)
     hopeless, proved, names = dict[str, str](), False, set[str]()
     for flow in evicted.values():
@@ -84,16 +107,22 @@ def plan_drain(
             continue
         names.update(both := [name for name in (flow.name, flow.reverse_name) if name])
         why, certain = _obstacle(flow, switches, links, traffic, partly)
+        if flow.service in promises.stuck and not end_among(flow, switches):
+            why = promises.stuck[flow.service]
         if why:
             hopeless |= dict.fromkeys(both, why)
-            proved |= certain
+            proved |= certain and flow.service not in traffic.partners
     if hopeless and (not partly or len(hopeless) == len(names)):
         return nowhere(hopeless, proved)
     if not evicted:
         return propose(traffic, {}, options, budget)
     with bulk():
         drain = _Drain(traffic, arcs, names - hopeless.keys(), options, budget, verify)
-        return drain.partly(hopeless) if partly else drain.wholly()
+        proposal = drain.partly(hopeless) if partly else drain.wholly()
+    if traffic.partners and proposal.plan.status == "infeasible":
+        # Its proof has taken the partners' paths as fixed.
+        return proposal._replace(plan=replace(proposal.plan, status="unknown"))
+    return proposal
 
 
 def nowhere_text(names: Sequence[str], why: str) -> str:

@@ -1,23 +1,25 @@
 """Paths for the flows and circuits of a scenario that were given none."""
 
 from dataclasses import replace
-from itertools import pairwise
 
-from hitless.model.errors import ScenarioError
+from hitless.model.apart import group_of
+from hitless.model.errors import ScenarioError, listing, quote
 from hitless.model.flow import Flow
+from hitless.model.network import Path
 from hitless.model.problem import Traffic
 from hitless.model.scenario import Scenario
 from hitless.model.units import rate_text
+from hitless.planning.budget import UNTIMED
 from hitless.planning.paths.shortest import (
     CUT_OFF,
     FULL,
-    directions,
     open_links,
     path_for,
     search,
     toll,
     why_no_path,
 )
+from hitless.planning.paths.together import occupy, paths_together
 
 
 def with_paths(scenario: Scenario, must_fit: bool = True) -> Scenario:
@@ -31,24 +33,36 @@ def with_paths(scenario: Scenario, must_fit: bool = True) -> Scenario:
         return toll(load.get(arc, 0) + way.demand, traffic.capacity[arc])
 
     firsts = (f for f in flows.values() if not f.path and not (f.leg and f.leg.back))
-    for flow in sorted(firsts, key=lambda flow: -flow.demand):
+    waiting = {flow.name: flow for flow in sorted(firsts, key=lambda flow: -flow.demand)}
+    for flow in list(waiting.values()):
+        if flow.name not in waiting:
+            continue
         first, last = flow.terminals(scenario.network)
-        ends = first.switch, last.switch
-        path = path_for(traffic, flow, ends)
-        if not path and not must_fit:
-            path = search(traffic, open_links(traffic), flow, ends, crowded).path
-        if not path:
+        ends, paths = (first.switch, last.switch), dict[str, Path]()
+        if flow.name in traffic.partners:
+            group = [waiting[name] for name in group_of(flow.name, traffic.partners, waiting)]
+            paths = paths_together(traffic, group, UNTIMED)
+            if not (paths or must_fit):
+                paths = paths_together(traffic._replace(load={}), group, UNTIMED)
+        elif path := path_for(traffic, flow, ends):
+            paths = {flow.name: path}
+        elif not must_fit:
+            paths = {flow.name: search(traffic, open_links(traffic), flow, ends, crowded).path}
+        if not paths.get(flow.name):
             place = "circuits" if flow.leg else "flows", flow.name
             raise ScenarioError(_refusal(traffic, flow, ends), place)
-        for way, own in zip(directions(traffic, flow), (path, path[::-1]), strict=False):
-            flows[way.name] = way.on(own)
-            for arc in pairwise(own):
-                load[arc] = load.get(arc, 0) + way.demand
+        for name, path in paths.items():
+            occupy(load, waiting[name], path)
+            for own, way in waiting.pop(name).paths_both_ways(path).items():
+                flows[own] = flows[own].on(way)
     return replace(scenario, flows=flows)
 
 
 def _refusal(traffic: Traffic, flow: Flow, ends: tuple[str, str]) -> str:
     why, between = why_no_path(traffic, flow, ends), " and ".join(ends)
+    if not why:
+        partners = listing(map(quote, traffic.partners[flow.name]))
+        return f"no paths with room keep it apart from {partners}. Add a link, or change an end"
     if why == CUT_OFF:
         return f"no links join {between}. Add a link, or change an end"
     if why == FULL:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from heapq import heappop, heappush
+from itertools import pairwise
 from math import inf
 
 from hitless.model.flow import Flow
@@ -219,9 +220,19 @@ class Routing:
 
 
 def _movable(traffic: Traffic, freed: Container[str]) -> Iterator[Flow]:
-    for flow in traffic.flows.values():
-        if len(flow.path) < 2 or (flow.path_rules.pinned and flow.name not in freed):
+    """Each flow keeps clear of where its partners are. So of two partners only one may move."""
+
+    def urgency(flow: Flow) -> tuple[bool, float]:
+        shares = (traffic.load.get(a, 0) / (traffic.capacity[a] or 1) for a in pairwise(flow.path))
+        return flow.name in freed, max(shares, default=0)
+
+    flows, chosen = list(traffic.flows.values()), set[str]()
+    for flow in sorted(flows, key=urgency, reverse=True) if traffic.partners else flows:
+        has_to_wait = not chosen.isdisjoint(traffic.partners.get(flow.service, ()))
+        is_fixed = flow.path_rules.pinned or flow.terms.prefer or has_to_wait
+        if len(flow.path) < 2 or (is_fixed and flow.name not in freed):
             continue
         reverse = traffic.flows.get(flow.reverse_name or flow.name)
         if reverse and (-flow.demand, flow.name) <= (-reverse.demand, reverse.name):
+            chosen.add(flow.service)
             yield flow

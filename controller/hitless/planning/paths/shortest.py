@@ -5,6 +5,7 @@ from dataclasses import replace
 from heapq import heappop, heappush
 from itertools import pairwise
 
+from hitless.model.apart import clash
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import UNLIMITED, Arc, Path
@@ -18,6 +19,8 @@ Price = Callable[[Flow, Arc], int | None]
 
 HOP = 1000
 """The cost of a link. Smaller costs break ties between paths of one length."""
+_NANOSECOND = 2**21
+"""Its cost to a flow that prefers a low delay. The usual costs then only break ties."""
 LIGHT = 0.5
 """The share of its capacity up to which a link's load does not matter."""
 
@@ -77,6 +80,17 @@ def search(
 
     `links` are the traffic's open ones. The flow must be able to go on from the path to a `goal`.
     """
+    cost = cost_of(traffic, flow, ends, price)
+    path = cheapest(links, *ends, cost)
+    if path and is_constrained(flow):
+        allowed = Allowed(flow, traffic.network, goal)
+        if path not in allowed:
+            return allowed.cheapest(links, ends, cost)
+    return Found(path)
+
+
+def cost_of(traffic: Traffic, flow: Flow, ends: Arc, price: Price) -> Callable[[Arc], int | None]:
+    """What a step of a path costs the flow, or both directions of its circuit."""
     network, reverse = traffic.network, directions(traffic, flow)[-1]
     barred = traffic.barred(flow, ends)
 
@@ -91,10 +105,12 @@ def search(
         back = None if other in traffic.closed else price(reverse, other)
         return None if back is None else there + back
 
-    path = cheapest(links, *ends, cost)
-    if path and is_constrained(flow) and path not in (allowed := Allowed(flow, network, goal)):
-        return allowed.cheapest(links, ends, cost)
-    return Found(path)
+    def delay(arc: Arc) -> int | None:
+        if (usual := cost(arc)) is None:
+            return None
+        return round(network.delay.get(arc, 0) * 1e9) * _NANOSECOND + min(usual, 4 * HOP)
+
+    return delay if flow.terms.prefer else cost
 
 
 def path_for(traffic: Traffic, flow: Flow, ends: Arc) -> Path:
@@ -103,12 +119,12 @@ def path_for(traffic: Traffic, flow: Flow, ends: Arc) -> Path:
     `traffic.load` leaves out the flow, and for a circuit both directions. If the flow has a path,
     the new one shares what it can with it, and can be reached from it without skipping a waypoint.
     """
-    return search(traffic, open_links(traffic), flow, ends, _with_headroom(traffic, flow)).path
+    return search(traffic, open_links(traffic), flow, ends, with_headroom(traffic, flow)).path
 
 
 def why_no_path(traffic: Traffic, flow: Flow, ends: Arc) -> str:
     """Why `path_for` finds none, as a clause: CUT_OFF, FULL, or one that names the rule."""
-    return obstacle(traffic, open_links(traffic), flow, ends, _with_headroom(traffic, flow))[0]
+    return obstacle(traffic, open_links(traffic), flow, ends, with_headroom(traffic, flow))[0]
 
 
 def obstacle(
@@ -118,6 +134,11 @@ def obstacle(
     path, certain = search(traffic, links, flow, ends, price)
     if path:
         return "", True
+    if partners := traffic.partners.get(flow.service):
+        path = search(traffic._replace(partners={}), links, flow, ends, price).path
+        if why := clash(path, partners, traffic.network):
+            return f"the best path that is left {why}", certain
+        traffic = traffic._replace(partners={})
     if narrow := traffic.too_narrow.get(flow.name):
         path = search(traffic._replace(too_narrow={}), links, flow, ends, price).path
         for arc in filter(narrow.__contains__, pairwise(path)):
@@ -148,7 +169,7 @@ def obstacle(
     return f"no {sought} {is_left} that keeps its {culprit}", certain
 
 
-def _with_headroom(traffic: Traffic, flow: Flow) -> Price:
+def with_headroom(traffic: Traffic, flow: Flow) -> Price:
     shared = {arc for way in directions(traffic, flow) for arc in pairwise(way.path)}
 
     def price(way: Flow, arc: Arc) -> int | None:

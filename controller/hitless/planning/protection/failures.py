@@ -22,6 +22,8 @@ class Failure(NamedTuple):
     """Those of them that would find no new path with room."""
     fullest: LinkLoad | None
     """Once the others are bypassed or healed."""
+    both: list[tuple[str, str]]
+    """The pairs that are to be apart, and that it would take together."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -30,6 +32,7 @@ class Failure(NamedTuple):
             ],
             "exposed": self.exposed,
             "stranded": self.stranded,
+            "both": self.both,
             "fullest": self.fullest.to_dict() if self.fullest else None,
         }
 
@@ -84,6 +87,7 @@ class Failures:
         """Move the undelivered flows one by one, in the order in which a heal would."""
         flows, stranded = self._traffic.flows, []
         traffic = self._traffic._replace(load=load, closed=self._traffic.closed | failed)
+        traffic = traffic._replace(partners={})  # A heal may break `apart_from`.
         found: dict[object, Path] = {}
         for name in sorted(
             undelivered, key=lambda n: (-flows[n].terms.priority, -flows[n].demand, n)
@@ -91,7 +95,7 @@ class Failures:
             flow = flows[name]
             for own in flow.paths_both_ways(()):
                 _add(load, flows[own].path, -flow.demand)
-            kind = flow.ends, flow.path_rules, bool(flow.leg)
+            kind = flow.ends, flow.path_rules, bool(flow.leg), flow.terms.prefer and flow.name
             path = found.get(kind, ())
             if switch not in flow.ends and not (path and _is_light(traffic, flow, path)):
                 path = found[kind] = path_for(traffic, flow.on(()), flow.ends)
@@ -101,7 +105,10 @@ class Failures:
                 _add(load, way, flow.demand)
         working = {arc: rate for arc, rate in traffic.capacity.items() if arc not in failed}
         fullest = traffic._replace(capacity=working).fullest()
-        return Failure(bypasses, sorted(undelivered), sorted(stranded), fullest)
+        partners = self._traffic.partners
+        pairs = ((a, b) for a in partners.keys() & undelivered for b in partners[a] if a < b)
+        both = sorted(pair for pair in pairs if pair[1] in undelivered)
+        return Failure(bypasses, sorted(undelivered), sorted(stranded), fullest, both)
 
 
 def _is_light(traffic: Traffic, flow: Flow, path: Path) -> bool:

@@ -20,7 +20,7 @@ from hitless.rollout.intent.jobs import Job, Request, new_paths
 from hitless.rollout.intent.services import Service
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.plan import warnings
-from hitless.rollout.plan.admission import once_taken_off, to_take_off
+from hitless.rollout.plan.admission import check_sharing, once_taken_off, to_take_off
 from hitless.rollout.plan.prepare import Prepared, prepare
 from hitless.rollout.plan.tasks import Tasks
 from hitless.rollout.records import Records
@@ -81,6 +81,7 @@ class Launcher:
     ) -> None:
         """Start a queued job, taking flows from others. If it raises, nothing has changed."""
         self._check_open(job.request, prepared, now)
+        _check_kept_apart(prepared, self._ledger)
         self._take_over(job, releases, now)
         # A direction that is not installed stays for as long as the other way does.
         moving = self._ledger.together(prepared.changes)
@@ -116,6 +117,7 @@ class Launcher:
     def preview(self, request: Request, prepared: Prepared, ledger: Ledger, now: float) -> Proposal:
         """What `launch` would start, with its warnings. Raises what that would raise."""
         self._check_open(request, prepared, now)
+        _check_kept_apart(prepared, ledger)
         for name, path in new_paths(prepared.changes, prepared.proposal.plan):
             self._constraints(now).check_mtu(prepared.changes[name].flow, path, request.keeps_homes)
         plan = self._with_warnings(request, prepared, ledger, now)
@@ -182,6 +184,18 @@ class Launcher:
         if request.options.rates == "measured":
             found = chain(warnings.unmeasured(ledger, self._rates, self._observed, now), found)
         return replace(plan, warnings=kept) if (kept := _kept(found)) else plan
+
+
+def _check_kept_apart(prepared: Prepared, ledger: Ledger) -> None:
+    """On its way, a flow need not keep clear of a partner that moves in the same job."""
+    changes, waiting = prepared.changes, prepared.proposal.plan.temporary_paths
+    goals = {name: after.path if after else () for name, (_, after) in changes.items()}
+    check_sharing((after for _, after in changes.values() if after), ledger, goals)
+    moving = {name: () for name, (old, new) in changes.items() if old != new} if waiting else {}
+    parked = (
+        changes[n].flow.on(path) for n in waiting.keys() & changes.keys() for path in waiting[n]
+    )
+    check_sharing(parked, ledger, moving)
 
 
 def _kept(found: Iterable[str]) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ from hitless.rollout.intent.jobs import Job, Request
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observer import Observer
 from hitless.rollout.plan.admission import to_take_off
-from hitless.rollout.plan.claims import EVERYTHING, Ahead, Claim, Rival, claim_of
+from hitless.rollout.plan.claims import EVERYTHING, Ahead, Claim, Rival, claim_of, partners_of
 from hitless.rollout.plan.prepare import Prepared, prepare
 from hitless.rollout.records import Records
 from hitless.rollout.state.ledger import Ledger
@@ -160,6 +160,9 @@ class Queue:
             rivals = [Rival(run.id, run.id if run in runner.stalled else "") for run in kept]
             return self._hold(entry, rivals, "the {} reroute {}, which holds its flows", now)
         claim = self._claim_now(entry, not held, now)
+        moving = (holder[name] for name in holder.keys() & claim.partners)
+        if rivals := [Rival(run.id) for run in moving if run not in runner.stalled]:
+            return self._hold(entry, rivals, "", now)
         claim = claim._replace(anywhere=EVERYTHING) if entry.overtaken else claim
         contested = ahead.competing(claim)
         rivals = [rival for found in contested.values() for rival in found] + ahead.sharing(claim)
@@ -276,7 +279,8 @@ class Queue:
         bystanders = result.changes.keys() - claim.flows
         wanted = any(not ahead.flows[name].stalled for name in bystanders & ahead.flows.keys())
         taken = wanted or not bystanders.isdisjoint(self._busy(releases) if bystanders else ())
-        if taken or (earlier and _has_moved_on(earlier, draft, bystanders | claim.flows, result)):
+        counted_on = bystanders | claim.flows | partners_of(result.changes, draft)
+        if taken or (earlier and _has_moved_on(earlier, draft, counted_on, result)):
             entry.overtaken, entry.seen, self._due_at = True, False, now
             entry.claim = claim._replace(anywhere=EVERYTHING)
         elif plan.has_schedule:

@@ -2,7 +2,7 @@
 
 from hitless.rollout.execute.progress import progress_of, undo_would_harm
 from hitless.rollout.execute.run import Run
-from hitless.rollout.intent.jobs import Job, new_paths
+from hitless.rollout.intent.jobs import Job, Position, new_paths
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.placement import Placement
@@ -26,6 +26,25 @@ def cut_off(run: Run, job: Job, constraints: Constraints) -> Reasons:
         for name, path in new_paths(changes, job.plan):
             if why := constraints.fault_on(changes[name].flow, path):
                 found[name] = why
+    return found
+
+
+def unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reasons:
+    """Those that this round would send back out of the port at which their bypass brings them in.
+
+    Only a rule with a label can do that.
+    """
+    network, book, found = run.schedule.network, run.bypasses, Reasons()
+    is_at_risk = book.in_use and not position.undoing
+    for name, part in run.schedule.rounds[position.number].items() if is_at_risk else ():
+        flow, labelled = run.schedule.changes[name].flow, book.of_flow.get(name, {})
+        for arc in part.during & book.in_use:
+            bypass = deliveries.bypass_taken(flow, arc)
+            if bypass is None or deliveries.bypass_fault(flow, bypass):
+                continue
+            back = network.back[network.arcs_on(bypass.path)[-1]]
+            if back in part.entered(undoing=False) and back not in labelled:
+                found[name] = f"switch {back[0]} could not turn it back at the end of its bypass"
     return found
 
 

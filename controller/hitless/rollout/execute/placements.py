@@ -78,7 +78,7 @@ class Placements:
         for name, change in run.schedule.changes.items():
             self._check(name, State.MOVING)
             self.holder[name] = run
-            new = change.after
+            self._ledger.head_for(name, new := change.after)
             if new and new.leg and not new.same_traffic(self._ledger.flows[name]):
                 self._ledger.new_ends[name] = new
                 self._ledger.guards.count_tag(new.leg.tag, 1)
@@ -120,6 +120,7 @@ class Placements:
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
             ledger.services.forget(ledger.services[name])
         self.holder.pop(name, None)
+        ledger.head_for(name, None)
         self.came_to_rest.announce([name])
         self.changed.announce([name])
 

@@ -16,7 +16,7 @@ from hitless.rollout.counters.rates import Rates
 from hitless.rollout.execute import after_round, before_round
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import FROM_ANY_STAGE, TRANSITIONS, Cue, Stage, Wait
-from hitless.rollout.intent.jobs import Job, Position, RoundTiming, State
+from hitless.rollout.intent.jobs import End, Job, Position, RoundTiming, State
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import Key
@@ -189,6 +189,14 @@ class Run:
             return "rolling_back" if self.abort else "running", self.abort
         undoing = f", while undoing because {self.abort}" if self.abort else ""
         return "stalled", listing(found) + undoing
+
+    def outcome(self, ends: set[End]) -> State:
+        """The state in which it ends, once its flows have come to these places."""
+        if ends <= {"after"} and (ends or not self.abort):
+            return "done"
+        if ends <= {"before"}:
+            return "rolled_back" if self.position.has_begun else "failed"
+        return "superseded"
 
     def refused_flows(self) -> set[str]:
         tables, rules = self.observed.tables.of, self.schedule.rules

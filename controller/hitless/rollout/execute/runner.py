@@ -14,7 +14,7 @@ from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import GATES, Stage
 from hitless.rollout.history import of_lift, service_names
-from hitless.rollout.intent.jobs import HALTED, End, Job, Position, RoundTiming, State
+from hitless.rollout.intent.jobs import HALTED, End, Job, Position, RoundTiming
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
@@ -57,6 +57,7 @@ class Runner:
     def at_rest(self) -> Ledger:
         """A draft with every flow where it last stood, and no job under way."""
         draft = self._ledger.draft()
+        draft.heading = {}
         for run in self.runs.values():
             draft.reserve(run.reserve, -1)
         return draft
@@ -245,6 +246,9 @@ class Runner:
 
     def _take(self, run: Run, step: Step, now: float) -> None:
         if isinstance(step, Position):
+            if harmed := faults.unable_to_turn(run, step, self._deliveries(now)):
+                self.release_flows(run, harmed, _first(harmed), now)
+                return
             self._records.update(run.id, now, position=step, timings=self._timings(run, now))
             run.enter(step, now)
             self._stage_round(run, step)
@@ -350,7 +354,7 @@ class Runner:
     def _end(self, run: Run, ends: set[End], now: float) -> None:
         """`ends` says where the flows that it kept to the last have arrived."""
         job = self._records.live[run.id]
-        state = _outcome(run, ends | set(job.released.values()))
+        state = run.outcome(ends | set(job.released.values()))
         reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))
         more = {"deferred": deferred} if deferred != job.deferred else {}
@@ -381,14 +385,6 @@ class Runner:
             lift = of_lift(drain, request.origin, ledger.flows, ledger.network)
             self._records.history.note(lift, now)
             ledger.exclusions.lift(request.lifts)
-
-
-def _outcome(run: Run, ends: set[End]) -> State:
-    if ends <= {"after"} and (ends or not run.abort):
-        return "done"
-    if ends <= {"before"}:
-        return "rolled_back" if run.position.has_begun else "failed"
-    return "superseded"
 
 
 def _first(reasons: faults.Reasons) -> str:

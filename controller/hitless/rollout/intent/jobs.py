@@ -76,6 +76,8 @@ class Request:
     """The caller's own schedule, to be run in place of a planned one."""
     step: bool = False
     """Whether to pause after each round but the last."""
+    if_match: tuple[str, ...] | None = None
+    """The versions of its flow or circuit that a `put` or `delete` is meant for."""
 
     @property
     def is_reroute(self) -> bool:

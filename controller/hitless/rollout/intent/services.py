@@ -1,8 +1,12 @@
 """What was asked for: flows and circuits, apart from where they are at the moment."""
 
+import hashlib
+import json
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from hitless.formats.circuit import circuit_to_dict
+from hitless.formats.flow import flow_to_dict
 from hitless.model.flow import Flow, untagged
 from hitless.model.network import Path
 
@@ -30,6 +34,13 @@ class Service(NamedTuple):
     def home(self) -> Path:
         """The path that it was last given on purpose. Heals and drains do not change it."""
         return self.flow.path
+
+    @property
+    def version(self) -> str:
+        """It changes with what was asked for, and with nothing else."""
+        flow = self.flow
+        asked = circuit_to_dict(flow) if flow.leg else flow_to_dict(flow)
+        return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()[:16]
 
     def at_home(self, path: Path) -> "Service":
         return self if path == self.home else Service(self.flow.on(path))

@@ -53,6 +53,9 @@ class Links:
         whose = f", to the host {end.host}," if host else ""
         return f"port {end.port} of {end.switch}{whose} {what}"
 
+    def has_a_port_down(self, switch: str) -> bool:
+        return not all(self._ports.get(switch, {}).values())
+
     def ports(self, switch: str) -> Iterable[int]:
         return self._ports.get(switch, ())
 

@@ -19,7 +19,7 @@ from hitless.rollout.observed.probing.pacing import Probe
 from hitless.rollout.observed.probing.probes import CountPort, Probes
 from hitless.rollout.observed.probing.sizing import Sizing
 from hitless.rollout.observed.refusals import Refusals
-from hitless.rollout.observed.switches import Switches, SwitchState
+from hitless.rollout.observed.switches import RECONNECT, Switches, SwitchState
 from hitless.rollout.observed.tables.foreign import foreign_text
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
 from hitless.rollout.observed.tables.table import TAKEN
@@ -55,10 +55,13 @@ class ObservedNetwork:
         """The switches that let a rule evict another whose mask differs."""
         self._stirred: set[str] = set()
         self._first_listings: dict[str, Mapping[Key, Body]] = {}
-        self._surprises = Topic[str]()
+        self.surprises = Topic[str]()
+        """It names each switch whose table or edge ports are not as they were."""
         self._link_news = News(self.links.changed)
         self._started_at = self.watched_since = now
         """When the controller started. A reload does not count."""
+        self.has_heard_all_at = now + RECONNECT + settings.timeout
+        """By then every switch that works has connected, and its links have been probed."""
         self._unprobed: set[str] | None = None
         """While proofs are put off, the switches that have been written to."""
 
@@ -66,7 +69,7 @@ class ObservedNetwork:
     def topics(self) -> list[Topic[Any]]:
         """They announce every event that may cut a flow off, or open a way for one."""
         owners = self.links, self.switches, self.refusals, self.mtus, self.lossy
-        return [self._surprises, *(owner.changed for owner in owners)]
+        return [self.surprises, *(owner.changed for owner in owners)]
 
     def inherit(self, earlier: "ObservedNetwork", now: float) -> None:
         """A reload forgets no fault, and starts no hold-down afresh."""
@@ -99,6 +102,8 @@ class ObservedNetwork:
 
     def port_changed(self, switch: str, port: int, up: bool, now: float) -> None:
         self.links.port_changed((switch, port), up, now)
+        if not self.links.arc_at((switch, port)):
+            self.surprises.announce([switch])
         if up:
             self.probes.wake(switch, now)
             self.sizing.wake(switch, now)
@@ -125,7 +130,7 @@ class ObservedNetwork:
         self.captures.table_read(switch)
         self.refusals.note(switch, table.take_silent_refusals(), now)
         if differing or table.foreign is not foreign or session.second_table is not second_table:
-            self._surprises.announce([switch])
+            self.surprises.announce([switch])
         taken = [other for key in differing if (other := table.foreign.at(key))]
         for other in taken:
             log.warning("%s has replaced one of ours", foreign_text(switch, other))

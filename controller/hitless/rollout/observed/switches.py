@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hitless.rollout.changes import Topic
 from hitless.rollout.observed.tables.session import Session
 
-_RECONNECT = 8.0  # Open vSwitch's longest pause between attempts to reach a controller
+RECONNECT = 8.0  # Open vSwitch's longest pause between attempts to reach a controller
 
 
 class SwitchState(Enum):
@@ -86,7 +86,7 @@ class Switches:
         """Those that have been unreachable since then or longer, and had time to connect at all."""
         found = set()
         for name, (since, _) in self.unreachable.items():
-            grace = _RECONNECT if self.state[name] is SwitchState.UNHEARD else 0.0
+            grace = RECONNECT if self.state[name] is SwitchState.UNHEARD else 0.0
             if since + grace <= latest:
                 found.add(name)
         return found

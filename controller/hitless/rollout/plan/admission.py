@@ -1,13 +1,14 @@
 """The one admission of a flow or circuit, whether it comes from a `PUT`, the file or a reload."""
 
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from itertools import pairwise
 
 from hitless.formats import circuit
 from hitless.formats.scenario import overlap_text
-from hitless.model.errors import Refused, ScenarioError, quote
+from hitless.model.apart import clash
+from hitless.model.errors import CHANGED, Changed, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.units import rate_text
@@ -58,6 +59,44 @@ def check_apart(new: Mapping[str, Flow], ledger: Ledger) -> None:
         raise Refused(error.problem) from None
 
 
+def sharing(flow: Flow, ledger: Ledger, goals: Mapping[str, Path]) -> str | None:
+    """How the flow's path fails to stay apart, once other flows have reached these goals.
+
+    A heal may have left it sharing. While it stays on that path, only new partners count.
+    """
+    partners, old = ledger.partners(flow), ledger.flows.get(flow.name)
+    if old and old.path == flow.path:
+        new = (name for name in flow.terms.apart_from if name not in old.terms.apart_from)
+        partners = {name: partners[name] for name in new if name in partners}
+    after = {name: [goals[name]] if name in goals else paths for name, paths in partners.items()}
+    return clash(flow.path, after, ledger.network)
+
+
+def may_stay(flow: Flow, old: Flow, ledger: Ledger) -> bool:
+    """Whether a `put` that gives no path leaves the flow on the one that it has."""
+    is_choosier = flow.terms.prefer and not old.terms.prefer
+    is_broken = flow.path_rules.broken_by(old.path, ledger.network)
+    return not (is_choosier or is_broken or sharing(flow.on(old.path), ledger, {}))
+
+
+def check_unchanged(request: Request, ledger: Ledger) -> None:
+    """Raise Changed unless the request's flow or circuit is as its sender last saw it."""
+    if request.if_match is not None:
+        service = ledger.services.get(request.names[0])
+        if service is None or not {"*", service.version}.intersection(request.if_match):
+            raise Changed(CHANGED)
+
+
+def check_sharing(flows: Iterable[Flow], ledger: Ledger, goals: Mapping[str, Path]) -> None:
+    for flow in flows:
+        is_bound = flow.terms.apart_from or ledger.partner_index
+        if is_bound and (why := sharing(flow, ledger, goals)):
+            raise Refused(
+                f"{quote(flow.service)} cannot take that path: it {why}. "
+                "Choose another, or move both together"
+            )
+
+
 def best_path(
     flow: Flow, ledger: Ledger, constraints: Constraints, closed: Set[Arc], load: Mapping[Arc, int]
 ) -> tuple[Path, str]:
@@ -69,7 +108,9 @@ def best_path(
             others[arc] -= placement.flow.demand
     taken = constraints.captured([flow, *(placement.flow for placement in placements)])
     traffic = ledger.traffic({}, closed | taken, others)
-    traffic = traffic._replace(too_narrow=constraints.too_narrow([flow]))
+    traffic = traffic._replace(
+        too_narrow=constraints.too_narrow([flow]), partners=ledger.partners_of([flow])
+    )
     first, last = (end.switch for end in flow.terminals(ledger.network))
     path = path_for(traffic, flow, (first, last))
     return path, "" if path else why_no_path(traffic, flow, (first, last))

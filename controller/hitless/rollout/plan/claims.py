@@ -11,6 +11,7 @@ from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Request
+from hitless.rollout.plan.admission import may_stay
 from hitless.rollout.state.ledger import Ledger
 
 EVERYTHING = 1 << 70
@@ -26,6 +27,8 @@ class Claim(NamedTuple):
     """Demand for which it has yet to choose paths."""
     closes: Set[Arc] = frozenset()
     new_demand: int = 0
+    partners: Set[str] = frozenset()
+    """The flows that its own must stay apart from."""
 
 
 class Rival(NamedTuple):
@@ -48,14 +51,14 @@ def claim_of(request: Request, ledger: Ledger, footprints: Footprints, settled: 
         for name in names:
             frees.update(pairwise(ledger.flows[name].path))
             anywhere += ledger.flows[name].demand
-        return Claim(names, adds, frees, anywhere, arcs)
+        return Claim(names, adds, frees, anywhere, arcs, partners=partners_of(names, ledger))
     put = request.flow
     for name, path in request.goals.items():
         old = ledger.flows.get(name)
         demand = max(old.demand if old else 0, put.demand if put else 0)
         was, will = set(pairwise(old.path if old else ())), set(pairwise(path))
         if put and not path:
-            stays = old and settled and not put.path_rules.broken_by(old.path, ledger.network)
+            stays = old and settled and may_stay(put, ledger.flows.get(put.name, old), ledger)
             stays = stays and not moves_an_end(ledger.flows.get(put.name), put)
             will, anywhere = was, anywhere + demand * (not stays)
         kept = was & will if settled and old and old.demand == (put or old).demand else set()
@@ -67,7 +70,13 @@ def claim_of(request: Request, ledger: Ledger, footprints: Footprints, settled: 
     if request.rounds is not None:  # They may take flows anywhere on the way.
         anywhere += sum(ledger.flows[name].demand for name in names & ledger.flows.keys())
     new_demand = put.demand * len(request.names) if put else 0
-    return Claim(names, adds, frees, anywhere, new_demand=new_demand)
+    partners = partners_of(names, ledger).union(put.terms.apart_from if put else ())
+    return Claim(names, adds, frees, anywhere, new_demand=new_demand, partners=partners)
+
+
+def partners_of(names: Iterable[str], ledger: Ledger) -> set[str]:
+    flows = filter(None, map(ledger.flows.get, names)) if ledger.partner_index else ()
+    return {name for flow in flows for name in ledger.partners(flow)}
 
 
 class Ahead:
@@ -76,6 +85,7 @@ class Ahead:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self.flows: dict[str, Rival] = {}
+        self._partners: dict[str, Rival] = {}
         self._adds = Counter[Arc]()
         self._anywhere = 0
         self._in_all = 0
@@ -101,6 +111,7 @@ class Ahead:
             flows[name].demand for name in fresh if name in flows
         )
         self.flows.update(dict.fromkeys(claim.flows, rival))
+        self._partners.update(dict.fromkeys(claim.partners, rival))
         self._adds.update(claim.adds)
         _note(self._entering, claim.adds, rival)
         _note(self._closing, claim.closes, rival)
@@ -112,6 +123,8 @@ class Ahead:
     def sharing(self, claim: Claim) -> list[Rival]:
         """The queued jobs that want its flows, or that it would turn away, or they it."""
         found = [self.flows[name] for name in self.flows.keys() & claim.flows]
+        found += (self.flows[name] for name in self.flows.keys() & claim.partners)
+        found += (self._partners[name] for name in self._partners.keys() & claim.flows)
         found += (self._closing[arc] for arc in self._closing.keys() & claim.adds.keys())
         return found + [self._entering[arc] for arc in self._entering.keys() & claim.closes]
 

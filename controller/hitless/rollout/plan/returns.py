@@ -12,6 +12,7 @@ from hitless.model.network import Arc, Path
 from hitless.model.problem import Options
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import HITLESS, Request
+from hitless.rollout.plan.admission import sharing
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 
@@ -92,6 +93,18 @@ class Returns:
         return why or constraints.unreachable_on(path)
 
     def prospects(self, goals: Goals) -> Prospects:
+        """One that stays may be in the way of a partner, which then stays too."""
+        ledger, sharers = self._ledger, dict[str, str]()
+        while True:
+            found = self._prospects({n: path for n, path in goals.items() if n not in sharers})
+            going = {name: goals[name] for name in found.free + found.swapping}
+            flows = (ledger.flows[n].on(going[n]) for n in sorted(going) if ledger.partner_index)
+            clashes = ((flow.name, sharing(flow, ledger, going)) for flow in flows)
+            if not (first := next((own for own in clashes if own[1]), None)):
+                return found._replace(staying=found.staying | sharers)
+            sharers[first[0]] = f"that path {first[1]}"
+
+    def _prospects(self, goals: Goals) -> Prospects:
         ledger, flows = self._ledger, self._ledger.flows
         staying = {n: why for n, path in goals.items() if (why := self.obstacle(flows[n], path))}
         waiting = sorted(goals.keys() - staying.keys(), key=lambda n: (-flows[n].terms.priority, n))

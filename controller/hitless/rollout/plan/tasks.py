@@ -60,6 +60,7 @@ class Tasks:
     def of(self, request: Request) -> Task:
         """Raises a HitlessError if the request makes no sense any more."""
         flows = self._ledger.flows
+        admission.check_unchanged(request, self._ledger)
         if request.kind == "drain":
             links = [e if e[1] in self._network.switches else e[1] for e in request.links]
             check_elements(links, request.switches, self._network)
@@ -216,7 +217,7 @@ class Tasks:
         return partial(_with_others, work, odd, self._rounds_in_order(odd)) if odd else work
 
     def _drain(self, request: Request) -> Task:
-        ledger, switches = self._ledger, set(() if request.transit else request.switches)
+        ledger, switches = self._ledger.draft(), set(() if request.transit else request.switches)
         no_transit = ledger.exclusions.closed_to_transit() | (set(request.switches) - switches)
         arcs = self._network.arcs_of(request.links, switches)
         near = ledger.crossing(arcs, request.switches)
@@ -237,9 +238,8 @@ class Tasks:
             if name in on_bypasses or crosses(path, arcs, switches, no_transit):
                 why = end_among(flow, switches) or "it is pinned" * flow.path_rules.pinned
                 if not why:
-                    path, why = self._best_path(
-                        flow, {*traffic.closed, *traffic.barred(flow)}, load
-                    )
+                    closed = {*traffic.closed, *traffic.barred(flow)}
+                    path, why = admission.best_path(flow, ledger, self._constraints, closed, load)
             if why and name in on_bypasses:
                 why = f"it is on a bypass, and {why}"
             if why:
@@ -247,6 +247,9 @@ class Tasks:
             for own, hops in ledger.services[name].paths(path, name).items():
                 self._occupy(load, ledger.flows[own], hops)
                 odd[own] = hops
+            ledger.heading = {**ledger.heading, flow.service: flow.on(path)}
+        if odd:
+            traffic = traffic._replace(partners=ledger.partners_of(free.values()))
         work = partial(
             plan_drain, traffic._replace(load=load), arcs, switches, request.options, verify=False
         )
@@ -264,7 +267,7 @@ class Tasks:
         elif not old:
             _check_beside(flows, ledger)
         is_there = old is not None and not ledger.pending.keys() >= flows.keys()
-        stays = old and is_there and not flow.path_rules.broken_by(old.path, self._network)
+        stays = old and is_there and admission.may_stay(flow, old, ledger)
         path = flow.path or (old.path if old and stays else ())
         if not path:
             closed = self._constraints.closed()
@@ -299,10 +302,8 @@ class Tasks:
                 f"{quote(flow.name)} exists with other hosts or another match. "
                 "Leave those as they are, or delete it first"
             )
-        must_move = flow.path not in ((), old.path) or flow.path_rules.broken_by(
-            old.path, self._network
-        )
-        if must_move or any(map(self._is_odd, flows)):
+        stays = flow.path == old.path if flow.path else admission.may_stay(flow, old, ledger)
+        if not stays or any(map(self._is_odd, flows)):
             raise Refused(
                 f"{quote(flow.name)} can change its ends only while it stays on one path. "
                 "Change the path first, or wait until it is installed"

@@ -8,12 +8,16 @@ from hitless.formats.circuit import check_ends, tagged
 from hitless.formats.flow import as_stored
 from hitless.formats.path import check_path
 from hitless.formats.schema import within
-from hitless.model.errors import Refused, ScenarioError, quote
+from hitless.model.apart import group_of, partners_among
+from hitless.model.errors import Refused, ScenarioError, listing, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Network, Path
 from hitless.model.units import rate_text
+from hitless.planning.budget import UNTIMED
+from hitless.planning.paths.together import paths_together
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.services import Service
+from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.plan.admission import best_path
 from hitless.rollout.records import Stored
 from hitless.rollout.state.constraints import Cause, Constraints
@@ -135,6 +139,23 @@ def placed(flow: Flow, ledger: Ledger, constraints: Constraints, may_stray: bool
     )
 
 
+def placed_together(
+    name: str, edited: Mapping[str, Placement], ledger: Ledger, constraints: Constraints
+) -> dict[str, Placement]:
+    """This flow and its partners that have no path yet, if it has any, on paths that are apart."""
+    pathless = {n: own.flow for n, own in edited.items() if not own.flow.path}
+    inside = partners_among(pathless)
+    if len(group := [pathless[own] for own in group_of(name, inside, pathless)]) == 1:
+        return {}
+    partners = {own.name: {**ledger.partners(own), **inside[own.name]} for own in group}
+    traffic = ledger.traffic({}, constraints.closed(Cause.DRAIN))
+    traffic = traffic._replace(partners=partners, too_narrow=constraints.too_narrow(group))
+    if not (paths := paths_together(traffic, group, UNTIMED)):
+        names = listing(quote(own.name) for own in group)
+        raise Refused(f"no paths with room keep {names} apart. Add a link, or change an end")
+    return {own: Placement(pathless[own].on(path), installed=False) for own, path in paths.items()}
+
+
 def renamed(placement: Placement, network: Network) -> Placement:
     """A parallel link that has become the first between its ends is known by those."""
 
@@ -149,9 +170,15 @@ def renamed(placement: Placement, network: Network) -> Placement:
     return Placement(flow, placement.installed, tuple(map(arc, placement.unconfirmed)))
 
 
-def check_reload(ledger: Ledger, runner: Runner, network: Network) -> None:
+def check_reload(
+    ledger: Ledger, observed: ObservedNetwork, runner: Runner, network: Network
+) -> None:
     """Refuse a file that renumbers a switch or port under live traffic."""
     old, holder = ledger.network, runner.placements.holder
+    links, drained = ledger.exclusions.elements()
+    idle = {*drained, *ledger.exclusions.closed_to_transit()}
+    idle.update(switch for switch in old.switches if not observed.is_connected(switch))
+    idle_arcs = old.arcs_of([*links, *observed.links.faults], idle)
     changes = (c for run in runner.runs.values() for c in run.schedule.changes.values())
     installed = (flow for name, flow in ledger.flows.items() if name not in ledger.pending)
     for flow in (*installed, *(flow for change in changes for flow in change if flow)):
@@ -160,10 +187,9 @@ def check_reload(ledger: Ledger, runner: Runner, network: Network) -> None:
             continue
         now = flow if flow.name in holder else renamed(Placement(flow), network).flow
         check_flow(now, network)
-        switches, arcs = (
-            old.switches_on(flow.path),
-            zip(old.arcs_on(flow.path), network.arcs_on(now.path), strict=True),
-        )
+        switches = (switch for switch in old.switches_on(flow.path) if switch not in idle)
+        both = zip(old.arcs_on(flow.path), network.arcs_on(now.path), strict=True)
+        arcs = (pair for pair in both if pair[0] not in idle_arcs)
         dpids = (s for s in switches if old.switches[s].dpid != network.switches[s].dpid)
         ports = (old.link[was] for was, arc in arcs if old.port[was] != network.port[arc])
         changed = [f"the dpid of {s}" for s in dpids] + [f"a port of {link}" for link in ports]
@@ -173,7 +199,7 @@ def check_reload(ledger: Ledger, runner: Runner, network: Network) -> None:
         if changed:
             raise ScenarioError(
                 f"changes {changed[0]}, which the flow {quote(flow.service)} is using. "
-                "State the present number in the file, or drain it first"
+                "State the present number in the file, or first drain or unplug it"
             )
 
 

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from hitless.formats.path import check_path
+from hitless.model.apart import partners_among
 from hitless.model.errors import Refused, ScenarioError, UnsafeSchedule, listing, quote
 from hitless.model.flow import Flow, untagged
 from hitless.model.network import Network
@@ -32,6 +33,7 @@ from hitless.rollout.recovery.file_changes import (
     followed,
     has_moved,
     placed,
+    placed_together,
     renamed,
     with_tags,
 )
@@ -152,14 +154,18 @@ class Recovery:
                 ledger.leftovers.retire(stored.flows.pop(name).flow, (), self._observed)
             edited = {name: Placement(untagged(flow), installed=False), **edited}
         edited |= with_tags(edited, stored, ledger)
+        bound = partners_among({name: own.flow for name, own in edited.items()})
         # A flow with no path takes what is left by those that have one.
         for name in sorted(edited, key=lambda name: not edited[name].flow.path):
+            if name in bound and not edited[name].flow.path:
+                edited |= placed_together(name, {n: edited[n] for n in bound}, ledger, constraints)
             if not (placement := edited[name]).installed:
                 flow = placement.flow if name in uprooted else ledger.ranked(placement.flow)
                 flow = placed(flow, ledger, constraints, may_stray=name in uprooted)
                 placement = edited[name] = Placement(flow, installed=False)
             admission.check_mtu(placement.flow, ledger, self._observed.mtus)
             admission.admit(placement.flow, ledger)
+            admission.check_sharing([placement.flow], ledger, {})
             service = Service.of(placement.flow)
             if placement.installed:
                 service = service.at_home(ledger.services[name].home)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from itertools import pairwise
 
+from hitless.model.apart import partners_among
 from hitless.model.flow import Flow, load_of
 from hitless.model.network import Arc, Path
 from hitless.model.problem import Traffic
@@ -26,4 +27,4 @@ def forecast(engine: Engine, statuses: Iterable[FlowStatus], now: float) -> Fail
     whole = {n: f for n, f in flows.items() if flows.keys() >= set(Service.of(f).directions)}
     closed = engine.constraints(now).closed(Cause.DRAIN, Cause.FAULT, Cause.LIFELESS)
     traffic = Traffic(whole, network.capacity, load_of(whole.values()), closed, network)
-    return Failures(traffic, bypasses)
+    return Failures(traffic._replace(partners=partners_among(whole)), bypasses)

@@ -1,14 +1,16 @@
 """What to tell operators about flows, switches, links and readiness: only what is confirmed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeVar
 
+from hitless.model.apart import shared
 from hitless.model.errors import listing
 from hitless.model.flow import Flow
 from hitless.model.network import Link, Path
 from hitless.model.units import percent
+from hitless.rollout.conditions import Subject
 from hitless.rollout.engine import Engine
-from hitless.rollout.execute.footprints import Footprint
+from hitless.rollout.execute.footprints import Footprint, Footprints
 from hitless.rollout.execute.run import Run
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.report.protection import Protection, Protections
@@ -38,6 +40,10 @@ class FlowStatus(NamedTuple):
     carried_on: Path = ()
     """The way that its packets take, if they arrive."""
     is_bypassed: bool = False
+    since: float | None = None
+    """The time of day from which it has been delivered, or has not."""
+    shares: Sequence[Link | str] = ()
+    """The links and switches that it has in common with those that it should be apart from."""
 
 
 def accepted_flows(engine: Engine) -> dict[str, Flow]:
@@ -61,9 +67,33 @@ def flows(engine: Engine, names: Iterable[str], now: float) -> list[FlowStatus]:
             measured=engine.rates.measured(name, now),
             home=service.paths(service.home)[name] if service else own.flow.path,
             protection=protections.of(own.flow, own.state != "pending"),
+            since=since(engine, ("flow", own.flow.service), bool(own.carried_on), now),
+            shares=_shares(engine, own, footprints),
         )
         found.append(own if own.state == "pending" else _with_counts(engine, own, now))
     return found
+
+
+def since(engine: Engine, subject: Subject, is_up: bool, now: float) -> float | None:
+    """The time of day from which it has worked, or has not. The record may be a step behind."""
+    condition = engine.records.conditions.of.get(subject)
+    if condition and (condition.state == "up") == is_up:
+        return condition.since
+    return now + engine.records.epoch if condition or is_up else None
+
+
+def _shares(engine: Engine, status: FlowStatus, footprints: Footprints) -> list[Link | str]:
+    """By where the packets run, so a bypass counts."""
+    ledger, found = engine.ledger, list[Link | str]()
+    partners = ledger.together(ledger.partners(status.flow)) if ledger.partner_index else ()
+    for other in map(footprints.of, partners):
+        if other:
+            paths = (
+                status.carried_on or status.flow.path,
+                other.verdict.route or other.now.flow.path,
+            )
+            found += shared(*paths, ledger.network)
+    return list(dict.fromkeys(found))
 
 
 def _with_counts(engine: Engine, status: FlowStatus, now: float) -> FlowStatus:
@@ -111,6 +141,7 @@ def circuit(there: FlowStatus, back: FlowStatus) -> FlowStatus:
         policed=there.policed and back.policed,
         protection=protection,
         carried_on=back.carried_on and there.carried_on,
+        shares=list(dict.fromkeys((*there.shares, *back.shares))),
         is_bypassed=worse.state != "down" and (there.is_bypassed or back.is_bypassed),
     )
 

@@ -5,9 +5,10 @@ from copy import copy
 from dataclasses import replace
 from itertools import chain
 
+from hitless.model.apart import Partners
 from hitless.model.flow import Flow
 from hitless.model.match import FULL, MatchIndex
-from hitless.model.network import Arc, Network
+from hitless.model.network import Arc, Network, Path
 from hitless.model.problem import Traffic
 from hitless.rollout.changes import Topic
 from hitless.rollout.intent.exclusions import Exclusions
@@ -19,6 +20,7 @@ from hitless.rollout.state.bypasses import Bypasses
 from hitless.rollout.state.guards import Guards
 from hitless.rollout.state.leftovers import Leftovers
 from hitless.rollout.state.neighbours import Neighbours
+from hitless.rollout.state.partners import PartnerIndex
 from hitless.rollout.state.placement import Placement
 
 
@@ -38,6 +40,9 @@ class Ledger:
         """For each flow that may be going round a failed link, the arcs that this adds."""
         self.moving: Container[str] = ()
         """The flows that jobs hold."""
+        self.heading: dict[str, Flow] = {}
+        """Those flows, as their jobs are to leave them."""
+        self.partner_index = PartnerIndex()
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job can add, and what bypasses carry."""
         self.matches = MatchIndex()
@@ -155,15 +160,32 @@ class Ledger:
     ) -> Traffic:
         """For a planner that may move these flows. The load is this ledger's own unless given."""
         network, load = self.network, self.load if load is None else load
-        no_transit = self.exclusions.closed_to_transit()
-        return Traffic(flows, network.capacity, load, closed, network, no_transit=no_transit)
+        traffic = Traffic(flows, network.capacity, load, closed, network)
+        partners = self.partners_of(flows.values()) if self.partner_index else {}
+        return traffic._replace(no_transit=self.exclusions.closed_to_transit(), partners=partners)
+
+    def partners(self, flow: Flow) -> dict[str, list[Path]]:
+        """Those that it must stay apart from, each with where it is and then where it is going."""
+        return self.partner_index.of(flow, self.flows, self.heading)
+
+    def partners_of(self, flows: Iterable[Flow]) -> dict[str, Partners]:
+        return {flow.service: own for flow in flows if (own := self.partners(flow))}
+
+    def head_for(self, name: str, flow: Flow | None) -> None:
+        if old := self.heading.pop(name, None):
+            self.partner_index.count(old, -1)
+        if flow:
+            self.heading[name] = flow
+            self.partner_index.count(flow, 1)
 
     def _index(self, name: str, old: Placement | None, new: Placement | None) -> None:
         self._unsaved_flows[name] = None
         if old:
+            self.partner_index.count(old.flow, -1)
             for switch in chain(old.flow.path, *old.unconfirmed):
                 self.through[switch].discard(name)
         if new:
+            self.partner_index.count(new.flow, 1)
             for switch in chain(new.flow.path, *new.unconfirmed):
                 self.through[switch].add(name)
         if old and new and old.flow.demand != new.flow.demand:

@@ -1,6 +1,6 @@
 """What must hold of going home: by request, by `--revert`, and after a window."""
 
-from tests.support.faults.checks import status
+from tests.support.faults.checks import apart, status
 from tests.support.faults.checks.shown import Shown
 from tests.support.faults.world import TIMEOUT
 
@@ -31,6 +31,11 @@ def could_go_home(run, shown, name):
         return False
     if any(name in job.paths for job in run.jobs.live.values()):
         return False
+    for other in apart.partners(run, name):
+        paths = shown.services.get(other, {}).get("path"), plane.paths.get(other)
+        paths += tuple(job.paths.get(other) for job in run.jobs.live.values())
+        if any(path and apart.common(run, home, tuple(path)) for path in paths):
+            return False
     arcs, held = run.network.arcs_on(home), status.held_by_others(run, shown, directions)
     links = [run.network.link[arc] for arc in arcs]
     is_wide = all(plane.passes(arc, 1500) for link in links for arc in link.arcs)

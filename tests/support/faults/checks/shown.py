@@ -4,7 +4,18 @@ from functools import cached_property
 
 from tests.support.faults.orders import service_of
 
-_LASTING = "demand", "path", "home", "ends", "tags", "match", "protect", "police", "mtu"
+_LASTING = (
+    "demand",
+    "path",
+    "home",
+    "ends",
+    "tags",
+    "match",
+    "protect",
+    "police",
+    "mtu",
+    "apart_from",
+)
 
 
 class Shown:

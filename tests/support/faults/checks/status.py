@@ -10,7 +10,7 @@ from tests.support.faults.world import TIMEOUT
 
 _RECONNECT = 8.0
 """After a restart, a switch has so much longer to connect."""
-_TERMS = "demand", "ends", "protect", "police", "mtu"
+_TERMS = "demand", "ends", "protect", "police", "mtu", "apart_from", "prefer"
 
 
 def every_request_is_answered(run, shown):

@@ -2,10 +2,12 @@
 
 from functools import partial
 
-from tests.support.faults.checks import at_rest, forecast, homes, status
+from tests.support.faults.checks import apart, at_rest, forecast, homes, record, status
 from tests.support.faults.checks.shown import Shown
 from tests.support.faults.steps import breaking, requests
 from tests.support.faults.world import TIMEOUT
+
+_PATIENCE = status.PATIENCE | forecast.PATIENCE | homes.PATIENCE | apart.PATIENCE
 
 
 def wait(run, seconds):
@@ -30,7 +32,7 @@ def settle(run, seconds=1.5 * TIMEOUT):
     """Luck returns, and what is broken stays broken."""
     breaking.odds(run)
     run.wait(seconds)
-    run.check_soon(status.PATIENCE | forecast.PATIENCE | homes.PATIENCE, partial(Shown, run))
+    run.check_soon(_PATIENCE, partial(Shown, run))
 
 
 def finish(run):
@@ -45,7 +47,7 @@ def finish(run):
     for _ in run.rest.get("/v1/drains"):
         requests.lift(run)
         wait_until_idle(run)
-    checks = [*at_rest.CHECKS, *status.PATIENCE, *forecast.PATIENCE, *homes.PATIENCE]
+    checks = [*at_rest.CHECKS, *_PATIENCE, *record.CHECKS]
     run.check_together(checks, partial(Shown, run), 60)
     run.wait(2, lambda: run.world.writing is None)
     before = Shown(run).lasting()

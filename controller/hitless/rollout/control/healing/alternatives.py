@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 
+from hitless.model.apart import Partners
+from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
 from hitless.model.path_rules import NO_RULES
 from hitless.planning.paths.shortest import CUT_OFF, FULL, path_for, why_no_path
@@ -25,6 +28,8 @@ class Alternatives:
         self._ledger, self._observed, self._footprints = ledger, observed, footprints
         self._constraints = Constraints(ledger, observed, now)
         self._deliveries = footprints.deliveries
+        self.chosen: dict[str, Path] = {}
+        """The new paths of the heals that are about to start."""
 
     def likeness(self, service: list[Placement]) -> object:
         """The same for services that have the same ways open to them, given room."""
@@ -34,6 +39,7 @@ class Alternatives:
             if self._is_singled_out(placement):
                 return flow.name
             found += flow.path, installed, unconfirmed, flow.path_rules
+            found.append(flow.demand if flow.terms.prefer else None)
             found += map(frozenset, self._constraints.too_narrow([flow]).values())
             found.append(tuple(self._ledger.bypassing.get(flow.name, ())))
         return tuple(found)
@@ -41,6 +47,8 @@ class Alternatives:
     def _is_singled_out(self, placement: Placement) -> bool:
         flow, observed, constraints = placement.flow, self._observed, self._constraints
         if observed.refusals.of(flow) or self._deliveries.lost_at(flow):
+            return True
+        if self._ledger.partner_index and self._ledger.partners(flow):
             return True
         if self._ledger.is_exposed(flow, whole_life=not placement.installed):
             return True
@@ -83,16 +91,26 @@ class Alternatives:
         if not beyond_doubt:
             choices.append(closed)
         path, narrow = Path(), constraints.too_narrow([flow])
-        # A path with a smaller MTU is better than none, for a flow that is not delivered.
-        may_narrow = narrow and any(map(self._deliveries.is_down, service))
-        for too_narrow in (narrow, {}) if may_narrow else (narrow,):
-            traffic = traffic._replace(too_narrow=too_narrow)
+        # For a flow that is not delivered, a narrower or a shared path is better than none.
+        is_down = any(map(self._deliveries.is_down, service))
+        mtus = (narrow, {}) if narrow and is_down else (narrow,)
+        for too_narrow, partners in product(mtus, self._ways_apart(flow, is_down)):
+            traffic = traffic._replace(too_narrow=too_narrow, partners={flow.service: partners})
             for number, choice in enumerate(choices):
                 if not path and choice not in choices[:number]:
                     path = path_for(traffic._replace(closed=choice), sought, flow.ends)
         if not (path or beyond_doubt) and self.may_start_afresh(name):
             path = path_for(traffic, sought.on(()), flow.ends)
         return path if path and self._is_a_move(service, path) else ()
+
+    def _ways_apart(self, flow: Flow, is_down: bool) -> list[Partners]:
+        """From all that its partners may be on, from where they are going, and from nothing."""
+        if not (partners := self._ledger.partners(flow)):
+            return [{}]
+        for name in partners.keys() & self.chosen.keys():
+            partners[name].append(self.chosen[name])
+        goals = {name: paths[-1:] for name, paths in partners.items()}
+        return [partners, goals, {}] if is_down else [partners]
 
     def _is_a_move(self, service: list[Placement], path: Path) -> bool:
         name = service[0].flow.name
@@ -108,6 +126,9 @@ class Alternatives:
         service = self._footprints.of_service(name)
         flow = replace(service[0].flow, demand=0)
         traffic = self._ledger.traffic({}, self._constraints.closed_to_heal(service), {})
+        apart = traffic._replace(partners=self._ledger.partners_of([flow]))
+        if apart.partners and not any(map(self._deliveries.is_down, service)):
+            return why_no_path(apart, flow, flow.ends) or CUT_OFF
         if not flow.path_rules or path_for(traffic, flow, flow.ends):
             return CUT_OFF
         if path_for(traffic, replace(flow, path_rules=NO_RULES), flow.ends):

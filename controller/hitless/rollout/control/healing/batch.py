@@ -95,6 +95,8 @@ class HealBatch:
         names = [placement.flow.name for placement in placements]
         self._heals.setdefault(found.work, []).append(Heal(names, found))
         self.names.update(names)
+        if self._ledger.partner_index:
+            self._alternatives.chosen |= found.proposal.paths
         for arc in found.arcs:
             self.added[arc] += demand
         return ""

@@ -73,6 +73,10 @@ class Probes:
         """The time that its latest probe of itself took. 0 if it has returned none."""
         return self._lines[switch, switch].delay
 
+    def unanswered_since(self, arc: Arc) -> float:
+        """When the first probe was sent that has not returned, if there is one."""
+        return self._lines[arc].asked_at if self._judging and arc in self._lines else inf
+
     def doubts(self, arc: Arc, now: float) -> bool:
         return self._judging and self._lines[arc].overdue(now)
 

@@ -1,0 +1,250 @@
+"""Keeping the record of when each flow or circuit was not delivered.
+
+A flow is judged by its footprint, whenever something near it has changed. The journal also gets
+the time once a second. So a controller that starts knows for how long nobody was watching, and
+records that time as unknown.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import islice
+from math import inf
+
+from hitless.model.errors import listing
+from hitless.model.network import Path
+from hitless.rollout.changes import Inbox
+from hitless.rollout.conditions import WATCHED, Condition, Span
+from hitless.rollout.execute.footprints import Footprints
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.history import Happening
+from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.records import Records
+from hitless.rollout.state.ledger import Ledger
+
+_HEARTBEAT = 1.0
+_LONGEST_PAUSE = 3.0
+"""After a longer time without a look, nothing is known of that time."""
+_PATROL, _SECONDS_PER_FLOW = 0.25, 0.0002
+_FLOWS_A_STEP = 200
+_NAMED = 5
+
+
+class Outages:
+    def __init__(
+        self,
+        ledger: Ledger,
+        observed: ObservedNetwork,
+        records: Records,
+        runner: Runner,
+        earlier: "Outages | None",
+    ) -> None:
+        """`earlier` is the one before a reload, which leaves no gap in the record."""
+        self._ledger, self._observed, self._records = ledger, observed, records
+        self._runner, self._conditions = runner, records.conditions
+        self._arcs = Inbox(observed.links.changed)
+        self._switches = Inbox(observed.switches.changed, observed.surprises)
+        self._came_to_rest = Inbox(runner.placements.came_to_rest)
+        self._queue: dict[str, float] = {}
+        """The flows to judge when there is time, each with the moment that gave the reason."""
+        self._patrol_at = self._heartbeat_at = -inf
+        self._looked_at: float | None = earlier._looked_at if earlier else None
+        self._unknown_since: dict[str, float] = earlier._unknown_since if earlier else {}
+        self._routes: dict[str, list[Path]] = earlier._routes if earlier else {}
+        """The ways by which each was last seen to be delivered."""
+        self._watchlist: set[str] | None = None
+        """Those that are down, or that could not be judged yet."""
+        self._ended: dict[Span, list[str]] = defaultdict(list)
+        self._begun: dict[tuple[float, str], list[str]] = defaultdict(list)
+
+    # Questions
+
+    def unknown_since(self, name: str, now: float) -> float | None:
+        """The time of day from which the flow's condition is not known, if it is not."""
+        return self._unknown_since.get(name) or self._start_of_gap(now)
+
+    def _start_of_gap(self, now: float) -> float | None:
+        if self._looked_at is None:
+            return self._conditions.of[WATCHED].since if WATCHED in self._conditions.of else None
+        is_late = now > self._looked_at + _LONGEST_PAUSE
+        return self._looked_at + self._records.epoch if is_late else None
+
+    # Choosing the flows to judge
+
+    @property
+    def wake_at(self) -> float:
+        if self._arcs or self._switches or self._came_to_rest or self._queue:
+            return -inf
+        return min(self._patrol_at, self._heartbeat_at)
+
+    def look(self, now: float) -> None:
+        self._notice_gap(now)
+        if now < self.wake_at:
+            return
+        footprints = self._runner.placements.footprints(now)
+        # These cannot wait, as a heal or a repair may soon hide that they were down.
+        for name in self._services(self._near_changes(footprints)) - self._unknown_since.keys():
+            self._judge(name, now, footprints, now)
+        self._enqueue(self._services(self._came_to_rest.take()), now)
+        if now >= self._patrol_at and not self._queue:
+            self._patrol(now)
+        for name in list(islice(self._queue, _FLOWS_A_STEP)):
+            self._judge(name, self._queue.pop(name), footprints, now)
+        self._write_down(now)
+
+    def _notice_gap(self, now: float) -> None:
+        start, self._looked_at = self._start_of_gap(now), now
+        if start is None and self._watchlist is not None:
+            return
+        recorded = {name for kind, name in self._conditions.of if kind == "flow"}
+        if start is not None:
+            self._unknown_since = dict.fromkeys(recorded, start) | self._unknown_since
+        self._watchlist = recorded | self._services(self._ledger.flows)
+        self._patrol_at = now
+
+    def _near_changes(self, footprints: Footprints) -> set[str]:
+        observed, captures = self._observed, self._observed.captures
+        arcs, switches = self._arcs.take(), self._switches.take()
+        troubled = [
+            switch
+            for switch in switches
+            if not observed.is_in_sync(switch)
+            or observed.links.has_a_port_down(switch)
+            or switch in captures.switches
+            or captures.in_second_table
+        ]
+        return footprints.near(arcs, troubled) if arcs or troubled else set()
+
+    def _patrol(self, now: float) -> None:
+        """Look at the flows whose fate may change with no event to mark that."""
+        ledger, unreachable = self._ledger, self._observed.unreachable
+        names = ledger.crossing((), unreachable).union(ledger.bypassing, ledger.unconfirmed)
+        names.update(*(run.schedule.changes for run in self._runner.stalled))
+        self._enqueue(self._services(names).union(self._watchlist or ()), now)
+        pause = max(_PATROL, _SECONDS_PER_FLOW * len(self._queue))
+        self._patrol_at = now + (pause if self._queue else _HEARTBEAT)
+
+    def _enqueue(self, names: Iterable[str], now: float) -> None:
+        self._queue.update(dict.fromkeys(sorted(names), now))
+
+    def _services(self, names: Iterable[str]) -> set[str]:
+        """By their own names. Those that are waiting to be installed at all are left out."""
+        flows, pending, known = self._ledger.flows, self._ledger.pending, self._conditions.of
+        found = set()
+        for name in names:
+            service = flows[name].service if name in flows else name
+            if name not in pending or ("flow", service) in known:
+                found.add(service)
+        return found
+
+    # Judging one
+
+    def _judge(self, name: str, at: float, footprints: Footprints, now: float) -> None:
+        """Whatever has changed is dated `at`, unless probes show that it began earlier."""
+        assert self._watchlist is not None
+        old, service = self._conditions.of.get(("flow", name)), self._ledger.services.get(name)
+        time = max(at + self._records.epoch, old.since if old else -inf)
+        is_deleted = service is None or service.name != name
+        if not is_deleted and self._waits_for_a_table(name, footprints, now):
+            self._watchlist.add(name)
+            return
+        found = [] if service is None else list(map(footprints.of, service.directions))
+        cause = next((own.verdict.cause for own in found if own and not own.verdict.route), None)
+        run = self._runner.placements.holder.get(name)
+        if is_deleted or (cause and run and run.request.kind == "delete"):
+            self._retire(name, old, time)
+            return
+        routes = [own.verdict.route for own in found if own]
+        is_news = old is None or old.state == "down" or name in self._unknown_since
+        is_new = old is None and not all(own and own.now.installed for own in found)
+        if is_new or (not cause and is_news and not self._is_confirmed(routes, now)):
+            self._watchlist.add(name)
+            return
+        self._end_unknown_time(name, time)
+        if cause:
+            self._watchlist.add(name)
+            self._note_down(name, old, time, cause)
+            return
+        self._watchlist.discard(name)
+        self._routes[name] = routes
+        if old is None or old.state == "down":
+            self._end_outage(name, old, time)
+            first_seen = old.first_seen if old else time
+            self._conditions.put(("flow", name), Condition("up", time, "", first_seen))
+
+    def _waits_for_a_table(self, name: str, footprints: Footprints, now: float) -> bool:
+        """Switches go on forwarding through a restart, and it takes a while to read them again."""
+        flow, observed = self._ledger.flows.get(name), self._observed
+        if flow is None or now >= observed.has_heard_all_at:
+            return False
+        tables = map(observed.tables.of.__getitem__, self._ledger.network.switches_on(flow.path))
+        if all(table.known for table in tables):
+            return False
+        return not footprints.deliveries.cut_off(flow, flow.path)
+
+    def _is_confirmed(self, routes: list[Path], now: float) -> bool:
+        """Nothing being known against a route does not show that it works."""
+        observed, network = self._observed, self._ledger.network
+        is_starting = now < observed.has_heard_all_at
+        for switch in network.switches_on(routes[0]):
+            is_awaited = is_starting or observed.is_connected(switch)
+            table = observed.tables.of[switch]
+            if is_awaited and not (table.current or table.unreadable):
+                return False
+        arcs = (arc for route in routes for arc in network.arcs_on(route))
+        is_probing = is_starting and observed.settings.probes
+        return not is_probing or all(observed.probes.crossed(arc, 0) for arc in arcs)
+
+    def _note_down(self, name: str, old: Condition | None, time: float, cause: str) -> None:
+        if old and old.state == "down":
+            return
+        network, probes = self._ledger.network, self._observed.probes
+        arcs = (arc for route in self._routes.get(name, ()) for arc in network.arcs_on(route))
+        silent_since = min(map(probes.unanswered_since, arcs), default=inf) + self._records.epoch
+        start = max(min(time, silent_since), old.since) if old else time
+        first_seen = old.first_seen if old else start
+        self._conditions.put(("flow", name), Condition("down", start, cause, first_seen))
+        self._begun[start, cause].append(name)
+
+    def _end_outage(self, name: str, old: Condition | None, time: float) -> None:
+        if old and old.state == "down":
+            self._ended[Span("down", old.since, time, old.cause)].append(name)
+
+    def _end_unknown_time(self, name: str, time: float) -> None:
+        if (start := self._unknown_since.pop(name, None)) is not None:
+            self._ended[Span("unknown", start, time)].append(name)
+
+    def _retire(self, name: str, old: Condition | None, time: float) -> None:
+        assert self._watchlist is not None
+        self._watchlist.discard(name)
+        self._routes.pop(name, None)
+        if old:
+            self._end_unknown_time(name, time)
+            self._end_outage(name, old, time)
+            self._ended[Span("in service", old.first_seen, time)].append(name)
+            self._conditions.forget(("flow", name))
+
+    # Writing it down
+
+    def _write_down(self, now: float) -> None:
+        """Flows that have fared alike share their event, and their rows."""
+        history, epoch = self._records.history, self._records.epoch
+        for (start, cause), names in self._begun.items():
+            text = f"{_listed(names)} {'is' if len(names) == 1 else 'are'} down, as {cause}"
+            history.note(Happening("down", text, flows=tuple(sorted(names))), start - epoch)
+            self._patrol_at = min(self._patrol_at, now + _PATROL)
+        for span, names in self._ended.items():
+            self._conditions.keep(span._replace(names=names))
+            if span.kind == "down":
+                text = f"the outage of {_listed(names)} ends after {span.end - span.start:.2f} s"
+                what = Happening("up", f"{text}. It began as {span.cause}")
+                history.note(what._replace(flows=tuple(sorted(names))), span.end - epoch)
+        self._begun.clear()
+        self._ended.clear()
+        if now >= self._heartbeat_at or self._conditions.unsaved:
+            self._heartbeat_at = now + _HEARTBEAT
+            if self._ledger.flows and not self._unknown_since:
+                self._conditions.put(WATCHED, Condition("", now + epoch))
+
+
+def _listed(names: list[str]) -> str:
+    return listing(sorted(names), _NAMED)
