@@ -112,7 +112,8 @@ def test_an_end_moves_to_another_switch_only_if_it_fits_and_keeps_its_history(vi
     assert comes_out(r, "s", 11, (5,)) == ("t", 11, (5,))
     assert put(r, "acme", ("s", 11, 5), ("b", 11, 6))[0] == 200
     assert comes_out(r, "s", 11, (5,)) == ("b", 11, (6,)) and not comes_out(r, "t", 11, (5,))
-    assert len(r.api.get("/v1/events?flow=acme")) == 3
+    kinds = [event["kind"] for event in r.api.get("/v1/events?flow=acme")]
+    assert [kind for kind in kinds if kind not in ("down", "up")] == ["put", "install", "put"]
 
 
 OLD_ENDS, NEW_ENDS = (

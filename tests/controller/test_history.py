@@ -22,21 +22,23 @@ def texts(r, query=""):
 
 def test_a_circuits_whole_life_is_told_also_after_it_is_deleted(virtual):
     r = virtual(fan({"other": ("d", 1)}), "--heal")
+    for end in ENDS:
+        r.switches[end["switch"]].set_port(end["port"], True)
     r.api.call("PUT", "/v1/circuits/acme", {"ends": ENDS, "demand": 1, "path": list("sat")})
     r.api.call("PUT", "/v1/circuits/acme", {"demand": 2})
     drain = r.api.call("POST", "/v1/drains?wait=true", {"switches": ["a"]})
     r.api.call("DELETE", f"/v1/drains/{drain['id']}")
     r.cut("s", "b")
-    eventually(lambda: r.api.get("/v1/events?limit=1")[0]["kind"] == "heal")
+    eventually(lambda: r.api.get("/v1/events?limit=1")[0]["kind"] == "up")
     r.api.call("DELETE", "/v1/circuits/acme")
     r.controller.stop(kill=True)
     r.controller.start()
     events = r.api.get("/v1/events?flow=acme")[::-1]
-    kinds = ["put", "put", "drain", "lift", "link", "heal", "delete"]
+    kinds = ["put", "put", "drain", "lift", "link", "down", "heal", "up", "delete"]
     assert [event["kind"] for event in events] == kinds
     assert [events[1][when]["acme"]["demand"] for when in ("before", "after")] == [1, 2]
     assert (events[1]["actor"], events[1]["address"]) == ("anonymous", "127.0.0.1")
-    assert (events[5]["actor"], events[6]["after"]) == ("hitless", {"acme": None})
+    assert (events[6]["actor"], events[8]["after"]) == ("hitless", {"acme": None})
     assert texts(r, f"flow=acme&limit=1&before={events[2]['id']}") == [events[1]["text"]]
     assert not any("acme" in text for text in texts(r, "flow=other"))
     assert [line for line in r.controller.messages if "heal" in line and "acme" in line]

@@ -29,9 +29,7 @@ def command(
         o.option("--since", "Such as 2027-01-01, 02:00 or 7d. [default: 30 days before]", "TIME"),
     ] = None,
     until: Annotated[str | None, o.option("--until", "The same. [default: now]", "TIME")] = None,
-    as_csv: Annotated[
-        bool, typer.Option("--csv", help="Print CSV, with a row for each flow or circuit.")
-    ] = False,
+    as_csv: Annotated[bool, o.option("--csv", "Print CSV, with a row for each.")] = False,
     as_json: o.Json = False,
 ) -> None:
     """Report outages, downtime and availability, for any period of the last 400 days."""

@@ -44,6 +44,7 @@ class Outages:
         self._arcs = Inbox(observed.links.changed)
         self._switches = Inbox(observed.switches.changed, observed.surprises)
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
+        self._started = Inbox(runner.held)
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -78,6 +79,9 @@ class Outages:
 
     def look(self, now: float) -> None:
         self._notice_gap(now)
+        for run in filter(None, map(self._runner.runs.get, self._started.take())):
+            if run.request.kind == "delete":  # That ends an outage, and does not begin one.
+                self._enqueue(self._services(run.schedule.changes), now)
         if now < self.wake_at:
             return
         footprints = self._runner.placements.footprints(now)

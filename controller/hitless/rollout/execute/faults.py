@@ -37,7 +37,8 @@ def unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reas
     network, book, found = run.schedule.network, run.bypasses, Reasons()
     is_at_risk = book.in_use and not position.undoing
     for name, part in run.schedule.rounds[position.number].items() if is_at_risk else ():
-        flow, labelled = run.schedule.changes[name].flow, book.of_flow.get(name, {})
+        change = run.schedule.changes[name]
+        flow, labelled = change.before or change.flow, book.of_flow.get(name, {})
         for arc in part.during & book.in_use:
             bypass = deliveries.bypass_taken(flow, arc)
             if bypass is None or deliveries.bypass_fault(flow, bypass):
