@@ -2,7 +2,6 @@
 
 import json
 import multiprocessing
-import selectors
 import socket
 import statistics
 import tempfile
@@ -17,14 +16,12 @@ from typing import Any
 import hitless
 from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
-from hitless.formats.address import Address, allow_many_sockets, parse_address
-from hitless.lab import wire
+from hitless.formats.address import parse_address
 from hitless.lab.flow_table import Entry
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.match import FLOW_PRIORITY
 from hitless.model.scenario import Scenario
-from hitless.rollout.rules.entries import COOKIE
-from scripts.benchmarks import floor, releases
+from scripts.benchmarks import bare, floor
 from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import peak_megabytes, processor_share, ring
 
@@ -35,18 +32,13 @@ _BARRIERS_ONLY = "--confirm=barriers", "--settle=0"
 
 @contextmanager
 def running(
-    data: dict[str, Any], *options: str, release: str = ""
+    data: dict[str, Any], *options: str
 ) -> Iterator[tuple[ControllerProcess, SimulatedNetwork, Scenario, float]]:
-    """Also yields the time from starting the controller to its being ready.
-
-    With a `release`, that commit is run in place of this checkout.
-    """
+    """Also yields the time from starting the controller to its being ready."""
     with tempfile.TemporaryDirectory() as folder:
         file, scenario = Path(folder, "net.json"), hitless.load_scenario(data)
         file.write_text(json.dumps(data))
         controller = ControllerProcess(file, Path(folder, "state.db"), *options)
-        if release:
-            controller.environment["PYTHONPATH"] = str(releases.unpack(release, Path(folder)))
         start = time.perf_counter()
         with (
             controller,
@@ -78,43 +70,12 @@ def one_round() -> None:
 
 
 def _bare(scenario: Scenario) -> float:
-    ours, theirs = multiprocessing.Pipe()
-    match = next(iter(scenario.flows.values())).match
-    mods = [
-        wire.FlowMod(wire.ADD, FLOW_PRIORITY, match, 1, COOKIE),
-        wire.FlowMod(wire.DELETE_STRICT, FLOW_PRIORITY, match, None),
+    key = FLOW_PRIORITY, next(iter(scenario.flows.values())).match
+    turns = [
+        bare.flow_mods(scenario, ((switch, key, entry) for switch in scenario.network.switches))
+        for entry in (Entry(1), None)
     ]
-    batches = [wire.flow_mod(1, mod) + wire.message(wire.BARRIER_REQUEST, 2) for mod in mods]
-    arguments = theirs, len(scenario.network.switches), batches
-    process = multiprocessing.get_context("spawn").Process(target=_bare_controller, args=arguments)
-    process.start()
-    with SimulatedNetwork(scenario, Address(*ours.recv()), check=False):
-        seconds: float = ours.recv()
-    process.join()
-    return seconds
-
-
-def _bare_controller(pipe: Any, switches: int, batches: list[bytes]) -> None:
-    allow_many_sockets()
-    server, selector, times = (
-        socket.create_server(("127.0.0.1", 0), backlog=1024),
-        selectors.DefaultSelector(),
-        [],
-    )
-    pipe.send(server.getsockname())
-    connections = [server.accept()[0] for _ in range(switches)]
-    for connection in connections:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.recv(8)
-        selector.register(connection, selectors.EVENT_READ, connection)
-    for turn in range(_ROUNDS):
-        start, owed = time.perf_counter(), 8 * switches
-        for connection in connections:
-            connection.sendall(batches[turn % 2])
-        while owed:
-            owed -= sum(len(key.data.recv(8)) for key, _ in selector.select())
-        times.append(time.perf_counter() - start)
-    pipe.send(statistics.median(times))
+    return statistics.median(bare.write(scenario, turns * (_ROUNDS // 2)))
 
 
 def latency() -> None:
@@ -151,49 +112,49 @@ def _to_first_flow_mod(others: int) -> float:
 
 
 def scale() -> None:
-    figures = []
-    for size in (1, 10):
-        with running(ring(50 * size, 1000 * size, 100 * size)) as (
-            controller,
-            _,
-            scenario,
-            start_up,
-        ):
-            reroute, record = timed(controller.client.reroute, scenario.reroute)
-            assert record["state"] == "done"
-            memory = peak_megabytes(controller.process.pid)
-            controller.stop()
-            start = time.perf_counter()
-            controller.start()
-            controller.client.wait_until_ready(300)
-            figures.append((start_up, time.perf_counter() - start, reroute))
-            memory = max(memory, peak_megabytes(controller.process.pid))
-            drops = sum("disconnected" in line for line in controller.messages)
-            say(
-                f"{50 * size} switches, {1000 * size:,} flows: {memory} "
-                f"MB, {drops} connections dropped"
-            )
-    for what, small, large in zip(
-        ("start-up", "restart", "reroute of 1,000 flows"), *figures, strict=True
-    ):
-        compare(what, large, "a tenth of the size", small)
+    small, large = map(_at_size, (100, 1000))
+    for what in ("start-up", "reroute of a tenth", "restart"):
+        compare(what, large[what], "a tenth of the size", small[what])
+    say(f"memory: {large['memory'] / small['memory']:.1f} times as much")
+
+
+def _at_size(switches: int) -> dict[str, float]:
+    """With a hundred flows for each switch."""
+    with running(ring(switches, 100 * switches, 10 * switches)) as (controller, _, scenario, up):
+        reroute, record = timed(controller.client.reroute, scenario.reroute)
+        assert record["state"] == "done"
+        share = processor_share(controller.process.pid, _IDLING)
+        memory = peak_megabytes(controller.process.pid)
+        jobs = sum(line.startswith("install") and " done" in line for line in controller.messages)
+        drops = sum("disconnected" in line for line in controller.messages)
+        controller.stop()
+        start = time.perf_counter()
+        controller.start()
+        controller.client.wait_until_ready(300)
+        restart = time.perf_counter() - start
+        memory = max(memory, peak_megabytes(controller.process.pid))
+    say(
+        f"{switches:,} switches, {100 * switches:,} flows: {memory} MB, "
+        f"{share:.0%} of a core when idle, {drops} connections dropped, installed in {jobs} jobs"
+    )
+    return {"start-up": up, "reroute of a tenth": reroute, "restart": restart, "memory": memory}
 
 
 def idle() -> None:
-    """Starting on empty switches, and then doing nothing, beside the second release and a floor."""
+    """Starting on empty switches, and then doing nothing, beside a floor."""
     for size in (1, 10):
         data = ring(50 * size, 1000 * size, 0)
-        start_up, share, chatter = _idling(data, "")
-        old_start_up, old_share, _ = _idling(data, releases.SECOND)
+        start_up, share, chatter = _idling(data)
         least_start_up, least_share = floor.measure(hitless.load_scenario(data), chatter, _IDLING)
-        compare(f"start-up with {50 * size} switches", start_up, "the second release", old_start_up)
-        say(f"  only filling the tables: {duration(least_start_up)}")
-        say(f"idle: {share:.1%} of a core; the second release: {old_share:.1%}")
-        say(f"  only exchanging the same messages: {least_share:.1%}")
+        compare(f"starting {50 * size} switches", start_up, "only filling them", least_start_up)
+        say(
+            f"idle: {share:.1%} of a core; only exchanging the same messages: {least_share:.1%}; "
+            f"{share / least_share:.1f} times as much"
+        )
 
 
-def _idling(data: dict[str, Any], release: str) -> tuple[float, float, floor.Chatter]:
-    with running(data, release=release) as (controller, network, _, start_up):
+def _idling(data: dict[str, Any]) -> tuple[float, float, floor.Chatter]:
+    with running(data) as (controller, network, _, start_up):
         switches = network.switches.values()
 
         def asked() -> tuple[int, int]:
@@ -252,10 +213,8 @@ def probing() -> None:
                 waited = sum(timing[stage] for timing in record["rounds"] for stage in stages)
                 figures.append((seconds, waited, after - before))
         (seconds, waited, probes), (timer, _, _) = figures
-        say(
-            f"{flows:,} flows on 500 switches: {probes:,} probes and {duration(waited)} of proof, "
-            f"in {duration(seconds)}; with the timer {duration(timer)}"
-        )
+        compare(f"{flows:,} flows on 500 switches", seconds, "with the timer", timer)
+        say(f"  {probes:,} probes and markers, and {duration(waited)} of proof")
 
 
 def pauses() -> None:
@@ -284,13 +243,17 @@ def pauses() -> None:
             "the metrics": partial(api.get, "/metrics"),
             "reading 30,000 foreign rules": lambda: (network.do(fill_table), api.reroute(ends[0])),
         }
+        longest: dict[str, float] = {}
         for what, action in work.items():
             ours.send(None)
             ours.recv()
             pool.submit(action).result()
             ours.send(None)
-            say(f"{what}: {duration(ours.recv())}")
+            longest[what] = ours.recv()
         watcher.kill()
+    when_idle = longest.pop("nothing")
+    for what, seconds in longest.items():
+        compare(what, seconds, "nothing to do", when_idle)
 
 
 def _watch(url: str, pipe: Any) -> None:

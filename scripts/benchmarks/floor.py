@@ -10,11 +10,10 @@ from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 from hitless.formats.address import Address
-from hitless.lab import wire
 from hitless.lab.careless import edits
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.scenario import Scenario
-from hitless.rollout.rules.entries import COOKIE
+from scripts.benchmarks import bare
 from scripts.benchmarks.workloads import processor_share
 
 _TICK = 0.5
@@ -31,11 +30,7 @@ class Chatter(NamedTuple):
 def measure(scenario: Scenario, chatter: Chatter, seconds: float) -> tuple[float, float]:
     """The time to start and fill every table, and then the share of a core."""
     network, paths = scenario.network, {name: flow.path for name, flow in scenario.flows.items()}
-    tables = dict.fromkeys((switch.dpid for switch in network.switches.values()), b"")
-    for switch, key, entry in edits(scenario, dict.fromkeys(paths, ()), paths).values():
-        assert entry is not None
-        mod = wire.FlowMod(wire.ADD, *key, entry.port, COOKIE)
-        tables[network.switches[switch].dpid] += wire.flow_mod(1, mod)
+    tables = bare.flow_mods(scenario, edits(scenario, dict.fromkeys(paths, ()), paths).values())
     ports = [(network.switches[arc[0]].dpid, port) for arc, port in network.port.items()]
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()

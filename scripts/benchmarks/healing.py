@@ -18,6 +18,7 @@ from hitless.lab.emulation import Emulation
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.network import Arc
 from hitless.model.scenario import Scenario
+from scripts.benchmarks import bare
 from scripts.benchmarks.controller import running
 from scripts.benchmarks.timing import compare, duration, say, timed
 from scripts.benchmarks.workloads import backbone, topology
@@ -123,19 +124,21 @@ def wait_for(condition: Callable[[], object]) -> None:
 
 def backbone_failures() -> None:
     """The busiest link of germany50 fails, and then the busiest switch. Capacity is ample."""
-    figures = []
-    for flows in (1000, 10_000):
-        data = backbone(topology("sndlib/germany50"), flows, spare=0, seed=1)
-        data["links"] = [link | {"capacity": "1T"} for link in data["links"]]
-        with running(data, "--heal") as (controller, network, scenario, _):
-            paths = [flow.path for flow in scenario.flows.values()]
-            ((link, _),) = Counter(arc for p in paths for arc in pairwise(p)).most_common(1)
-            transit = Counter(s for p in paths for s in p[1:-1] if s not in link)
-            ((switch, _),) = transit.most_common(1)
-            links = [link], list(scenario.network.arc_from[switch].values())
-            figures.append([_heal_time(controller, network, arcs) for arcs in links])
-    for what, small, large in zip(("a link", "a switch"), *figures, strict=True):
-        compare(f"{what} under 10,000 flows", large, "under 1,000", small)
+    data = backbone(topology("sndlib/germany50"), 10_000, spare=0, seed=1)
+    data["links"] = [link | {"capacity": "1T"} for link in data["links"]]
+    with running(data, "--heal") as (controller, network, scenario, _):
+        first = {name: flow.path for name, flow in scenario.flows.items()}
+        ((link, _),) = Counter(arc for p in first.values() for arc in pairwise(p)).most_common(1)
+        transit = Counter(s for p in first.values() for s in p[1:-1] if s not in link)
+        ((switch, _),) = transit.most_common(1)
+        places, times = [dict.fromkeys(first, tuple[str, ...]()), first], []
+        for arcs in ([link], list(scenario.network.arc_from[switch].values())):
+            times.append(_heal_time(controller, network, arcs))
+            places.append({f["name"]: tuple(f["path"]) for f in controller.client.get("/v1/flows")})
+    moves = [edits(scenario, old, new) for old, new in pairwise(places)]
+    _, *floors = bare.write(scenario, [bare.flow_mods(scenario, own.values()) for own in moves])
+    for what, seconds, own, least in zip(("link", "switch"), times, moves[1:], floors, strict=True):
+        compare(f"a {what}", seconds, f"only writing its {len(own):,} FlowMods", least)
 
 
 def _heal_time(

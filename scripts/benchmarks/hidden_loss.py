@@ -13,22 +13,18 @@ import hitless
 from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.emulation import Emulation
-from scripts.benchmarks import impairments, releases
+from scripts.benchmarks import impairments
 from scripts.benchmarks.healing import two_ways, wait_for, with_demands
 from scripts.benchmarks.timing import duration, say, timed, totals
 from scripts.benchmarks.workloads import FIVE
 
 
 @contextmanager
-def _serving(
-    lab: Emulation, data: dict[str, Any] | Path, *options: str, release: str = ""
-) -> Iterator[Client]:
+def _serving(lab: Emulation, data: dict[str, Any] | Path, *options: str) -> Iterator[Client]:
     file = data if isinstance(data, Path) else lab.folder / "net.json"
     if isinstance(data, dict):
         file.write_text(json.dumps(data))
     controller = ControllerProcess(file, lab.folder / f"{time.time()}.db", *options)
-    if release:
-        controller.environment["PYTHONPATH"] = str(releases.unpack(release, lab.folder))
     with controller:
         lab.connect(f"tcp:{controller.openflow}")
         controller.client.wait_until_ready()
@@ -36,12 +32,12 @@ def _serving(
 
 
 def queues() -> None:
-    """Bursts wait in a queue of their own, beside the release that sent only plain probes."""
+    """Bursts wait in a queue of their own, which a timer knows nothing of."""
     lab = Emulation(scenario := hitless.load_scenario(FIVE), burst=55)
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
     impairments.give_flows_a_queue(lab, "port")
-    for what, release in (("with markers", ""), ("the second release", releases.SECOND)):
-        with _serving(lab, FIVE, release=release) as api, lab.traffic() as losses:
+    for what, confirm in (("with markers", "probes"), ("barriers and a timer", "barriers")):
+        with _serving(lab, FIVE, f"--confirm={confirm}") as api, lab.traffic() as losses:
             times = [timed(api.reroute, ends[turn % 2])[0] for turn in range(40)]
         sent, lost, _ = totals(losses)
         say(f"{what}: {lost:,} of {sent:,} lost; {duration(statistics.median(times))} a reroute")

@@ -20,10 +20,9 @@ from hitless.cli.client import Client
 from hitless.cli.controller_process import ControllerProcess
 from hitless.lab.careless import edits
 from hitless.lab.emulation import Emulation, Loss
-from scripts.benchmarks import releases
 from scripts.benchmarks.conditions import crowded_cache
 from scripts.benchmarks.failures import Failures
-from scripts.benchmarks.timing import duration, say, timed, totals
+from scripts.benchmarks.timing import compare, duration, say, timed, totals
 from scripts.benchmarks.workloads import FIVE
 
 _ABILENE = FIVE.with_name("abilene.yaml")
@@ -68,10 +67,9 @@ def _both_ways(lab: Emulation, reroutes: int, lags: Mapping[str, float] | None =
 
 
 def read_back() -> None:
-    """A healthy reroute, beside the release that read no rule back and sent no marker."""
+    """A healthy reroute, beside one that waits for barriers and a timer."""
     lab = Emulation(scenario := hitless.load_scenario(FIVE))
     ends = scenario.reroute, {name: flow.path for name, flow in scenario.flows.items()}
-    sources = {"ours": "", "earlier": str(releases.unpack(releases.SECOND, lab.folder))}
     for others, moving in ((0, 0), (2000, 0), (2000, 200)):
         data = yaml.safe_load(FIVE.read_text())
         paths = [*ends[0].values(), *ends[1].values()]
@@ -80,21 +78,18 @@ def read_back() -> None:
         movers = [f"f{4 * n + 2}" for n in range(moving)]
         moves = [end | dict.fromkeys(movers, end["red"]) for end in map(dict, ends)]
         (file := lab.folder / "net.json").write_text(json.dumps(data))
-        times: dict[str, list[float]] = {name: [] for name in sources}
-        for name in [*sources] * 4:
-            controller = ControllerProcess(file, lab.folder / f"{name}-{others}-{moving}.db")
-            controller.environment["PYTHONPATH"] = sources[name]
+        times: dict[str, list[float]] = {"probes": [], "barriers": []}
+        for name in [*times] * 2:
+            state = lab.folder / f"{name}-{others}-{moving}.db"
+            controller = ControllerProcess(file, state, f"--confirm={name}")
             with controller, lab.traffic():
                 lab.connect(f"tcp:{controller.openflow}")
                 controller.client.wait_until_ready()
                 times[name] += (
-                    timed(controller.client.reroute, moves[n % 2])[0] for n in range(40)
+                    timed(controller.client.reroute, moves[n % 2])[0] for n in range(20)
                 )
-        ours, earlier = map(statistics.median, times.values())
-        say(
-            f"{moving + 2} of {others + 2:,} flows: {duration(ours)}; the second release: "
-            f"{duration(earlier)}; {ours / earlier:.2f} times as long"
-        )
+        ours, timer = map(statistics.median, times.values())
+        compare(f"{moving + 2} of {others + 2:,} flows", ours, "barriers and a timer", timer)
 
 
 def bursts() -> None:

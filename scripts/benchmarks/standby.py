@@ -21,7 +21,6 @@ from hitless.lab.flow_table import FlowTable
 from hitless.lab.simulation import SimulatedNetwork
 from hitless.model.errors import Unavailable
 from scripts import postgres
-from scripts.benchmarks import releases
 from scripts.benchmarks.timing import compare, duration, say, totals
 from scripts.benchmarks.workloads import FIVE, processor_seconds, ring
 
@@ -146,7 +145,7 @@ def take_overs() -> None:
 
 
 def restart() -> None:
-    """500 switches and 10,000 flows: this checkout and the first release take turns."""
+    """500 switches and 10,000 flows, beside their first start on empty switches."""
     if not _has_postgres():
         return
     data = ring(500, 10_000, 0)
@@ -154,8 +153,6 @@ def restart() -> None:
     with tempfile.TemporaryDirectory() as name, postgres.Server(durable=True) as server:
         folder, url = Path(name), server.new_database()
         (file := folder / "net.json").write_text(json.dumps(data))
-        release = ControllerProcess(file, folder / "release.db")
-        release.environment["PYTHONPATH"] = str(releases.unpack(releases.FIRST, folder))
         today = ControllerProcess(file, folder / "today.db")
         leader, standby = (ControllerProcess(file, url) for _ in range(2))
         tables: dict[ControllerProcess, dict[str, FlowTable]] = {}
@@ -167,12 +164,14 @@ def restart() -> None:
             found.plane.tables.update(tables.setdefault(one, found.plane.tables))
             return found
 
-        for controller in (release, today, leader):
-            with controller, network(controller):
-                controller.client.wait_until_ready(600)
-                controller.stop(kill=True)
+        for what, one in (("first start", today), ("first start on PostgreSQL", leader)):
+            start = time.perf_counter()
+            with one, network(one):
+                one.client.wait_until_ready(600)
+                times[what] = [(time.perf_counter() - start, processor_seconds(one.process.pid))]
+                one.stop(kill=True)
         for _ in range(3):
-            for what, one in (("first release", release), ("file", today), ("database", leader)):
+            for what, one in (("restart", today), ("on PostgreSQL", leader)):
                 with network(one):
                     times.setdefault(what, []).append(_restart(one))
         with leader, standby, network(leader, standby) as switches:
@@ -181,9 +180,9 @@ def restart() -> None:
                 leader.start()
                 leader, standby = standby, leader
     for column, clock in enumerate(("", ", in the controller's processor time")):
-        old, *new = (statistics.median(t[column] for t in found) for found in times.values())
-        for what, seconds in zip(("restart", "on PostgreSQL", "take-over"), new, strict=True):
-            compare(what + clock, seconds, "the first release's restart", old)
+        medians = {what: statistics.median(t[column] for t in own) for what, own in times.items()}
+        for what in ("restart", "on PostgreSQL", "take-over"):
+            compare(what + clock, medians[what], "the first start", medians["first start"])
 
 
 def _restart(controller: ControllerProcess) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from hitless.formats.times import timestamp_text
 from hitless.lab.emulation import Emulation
 from hitless.rollout.intent.jobs import ENDED
 from scripts import postgres
-from scripts.benchmarks import releases
+from tests.support import releases
 from tests.support.real import assert_no_loss, assert_rules, ofctl, state_of
 from tests.support.rig import FIVE, NEW, OLD, eventually, network, scenario_data
 
@@ -25,7 +25,7 @@ def old_controller(tmp_path):
 
     def start(commit, file, state, *options):
         controller = ControllerProcess(file, state)
-        controller.environment["PYTHONPATH"] = str(releases.unpack(commit, tmp_path, False))
+        controller.environment["PYTHONPATH"] = str(releases.unpack(commit, tmp_path))
         controller.start(*options)
         return controller
 

@@ -150,12 +150,54 @@ class Signal:
         self._event.wait(seconds)
 
 
+class Readable:
+    """Waits until a socket has data, and stays registered with the hub from one wait to the next.
+
+    Eventlet registers anew for each, which costs more than handling a probe does.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self._hub, self._descriptor = eventlet.hubs.get_hub(), descriptor
+        self._listener: Any = None
+        self._waiter: Any = None
+
+    def wait(self) -> None:
+        hub, self._waiter = self._hub, current()
+        if self._listener is None:
+            callbacks = self._has_data, self._waiter.throw, self.close
+            self._listener = hub.add(hub.READ, self._descriptor, *callbacks)
+        try:
+            hub.switch()
+        finally:
+            self._waiter = None
+
+    def _has_data(self, _: int) -> None:
+        if self._waiter is None:
+            self.close()  # The reader is busy, and the hub would spin until it is back.
+        else:
+            self._waiter.switch()
+
+    def close(self) -> None:
+        """Call this before closing the socket."""
+        listener, self._listener = self._listener, None
+        if listener is not None:
+            self._hub.remove(listener)
+
+
 class _Handshake(ofp_handler.OFPHandler):  # type: ignore[misc,name-defined]
     """The framework's source of OpenFlow events."""
 
-    def send_event(self, name: str, event: Any, state: Any = None) -> None:
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._found: dict[tuple[type, Any], list[Callable[[Any], None]]] = {}
+
+    def send_event_to_observers(self, event: Any, state: Any = None) -> None:
         """Handle each on its connection's thread, so that none waits for another switch."""
-        for handle in app_manager.lookup_service_brick(name).get_handlers(event, state):
+        kind = type(event), state
+        if kind not in self._found:
+            apps = map(app_manager.lookup_service_brick, self.get_observers(event, state))
+            self._found[kind] = [own for app in apps for own in app.get_handlers(event, state)]
+        for handle in self._found[kind]:
             try:
                 handle(event)
             except Exception:

@@ -3,7 +3,9 @@
 from contextlib import suppress
 from typing import Any
 
-from hitless.openflow.framework import socket, ssl
+from hitless.openflow.framework import Readable, socket, ssl
+
+_AT_ONCE = 4096  # bytes
 
 
 class Stream:
@@ -15,7 +17,12 @@ class Stream:
         self._connection, self._sending = connection, False
         self.tls = connection if isinstance(connection, ssl.SSLSocket) else None
         self.is_shut = False
-        self.close, self.setsockopt = connection.close, connection.setsockopt
+        self.setsockopt = connection.setsockopt
+        self._readable, self._may_have_more = Readable(connection.fileno()), False
+
+    def close(self) -> None:
+        self._readable.close()
+        self._connection.close()
 
     def settimeout(self, _: float) -> None:
         self._connection.settimeout(None)
@@ -26,10 +33,23 @@ class Stream:
             self._connection.shutdown(socket.SHUT_RDWR)
 
     def recv(self, size: int) -> bytes:
+        size = max(size, _AT_ONCE)
         try:
-            return bytes(self._connection.recv(max(size, 4096)))
+            return bytes(self._connection.recv(size)) if self.tls else self._recv_plain(size)
         except OSError:
             return b""
+
+    def _recv_plain(self, size: int) -> bytes:
+        while True:
+            if not self._may_have_more:
+                self._readable.wait()
+            try:
+                data: bytes = self._connection.fd.recv(size)
+            except BlockingIOError:
+                self._may_have_more = False
+            else:
+                self._may_have_more = len(data) == size
+                return data
 
     def sendall(self, data: bytes) -> None:
         self._sending = True

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, filterfalse, pairwise
 from math import inf
 
 from hitless.model.errors import Refused, UnsafeSchedule
@@ -25,7 +25,7 @@ log = logging.getLogger("hitless")
 
 _FLOWS_A_JOB = 250
 _FLOWS_A_FIRST_JOB = 10_000
-"""While no flow is installed, a pause harms none. Large jobs need far fewer writes and probes."""
+"""While an empty network is filled, a pause harms little. Large jobs need far fewer probes."""
 _TRY_AGAIN = 0.2
 """Refusals and leftovers run out unannounced, so a flow that cannot be installed is tried again."""
 _GATHER, _LONGEST_GATHER = 0.05, 3.0
@@ -49,6 +49,7 @@ class Installer:
         self._unheard = len(ledger.network.switches)
         self._due_at = self._gather_until = -inf
         self._first_heard_at = inf
+        self._is_filling = False
 
     @property
     def wake_at(self) -> float:
@@ -64,7 +65,8 @@ class Installer:
         if now < self.wake_at:
             return
         is_empty = len(ledger.pending) == len(ledger.flows)
-        most = _FLOWS_A_FIRST_JOB if is_empty else _FLOWS_A_JOB
+        self._is_filling = is_empty or (self._is_filling and len(ledger.pending) > _FLOWS_A_JOB)
+        most = _FLOWS_A_FIRST_JOB if self._is_filling else _FLOWS_A_JOB
         paths = self._choose(most, now)
         self._due_at = now if len(paths) >= most else now + _TRY_AGAIN
         if not paths:
@@ -89,8 +91,13 @@ class Installer:
         """The paths of up to `most` flows that can be installed now."""
         ledger, placements = self._ledger, self._placements
         unreachable, paths = self._observed.unreachable.keys(), dict[str, Path]()
-        for name in (*ledger.unconfirmed, *ledger.pending, *ledger.split):
-            if name in placements.holder or name in paths or self._is_spoken_for(name):
+        every = chain(ledger.unconfirmed, ledger.pending, ledger.split)
+        names = list(filterfalse(placements.holder.__contains__, every))
+        if self._is_filling and len(names) > most:
+            # Each job costs writes and probes at every switch that it touches.
+            names.sort(key=lambda name: ledger.flows[name].path[0])
+        for name in names:
+            if name in paths or self._is_spoken_for(name):
                 continue
             flow = ledger.flows[name]
             if name in ledger.pending and not flow.leg and not unreachable.isdisjoint(flow.path):

@@ -6,7 +6,7 @@ records that time as unknown.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from itertools import islice
 from math import inf
 
@@ -24,7 +24,7 @@ from hitless.rollout.state.ledger import Ledger
 _HEARTBEAT = 1.0
 _LONGEST_PAUSE = 3.0
 """After a longer time without a look, nothing is known of that time."""
-_PATROL, _SECONDS_PER_FLOW = 0.25, 0.0002
+_PATROL, _SECONDS_PER_FLOW = 0.25, 0.0005
 _FLOWS_A_STEP = 200
 _NAMED = 5
 
@@ -124,8 +124,7 @@ class Outages:
         names = ledger.crossing((), unreachable).union(ledger.bypassing, ledger.unconfirmed)
         names.update(*(run.schedule.changes for run in self._runner.stalled))
         self._enqueue(self._services(names).union(self._watchlist or ()), now)
-        pause = max(_PATROL, _SECONDS_PER_FLOW * len(self._queue))
-        self._patrol_at = now + (pause if self._queue else _HEARTBEAT)
+        self._patrol_at = now + (_pause_for(self._queue) if self._queue else _HEARTBEAT)
 
     def _enqueue(self, names: Iterable[str], now: float) -> None:
         self._queue.update(dict.fromkeys(sorted(names), now))
@@ -235,7 +234,7 @@ class Outages:
         for (start, cause), names in self._begun.items():
             text = f"{_listed(names)} {'is' if len(names) == 1 else 'are'} down, as {cause}"
             history.note(Happening("down", text, flows=tuple(sorted(names))), start - epoch)
-            self._patrol_at = min(self._patrol_at, now + _PATROL)
+            self._patrol_at = min(self._patrol_at, now + _pause_for(self._watchlist or ()))
         for span, names in self._ended.items():
             self._conditions.keep(span._replace(names=names))
             if span.kind == "down":
@@ -248,6 +247,11 @@ class Outages:
             self._heartbeat_at = now + _HEARTBEAT
             if self._ledger.flows and not self._unknown_since:
                 self._conditions.put(WATCHED, Condition("", now + epoch))
+
+
+def _pause_for(names: Sized) -> float:
+    """Between patrols. It keeps them to a small share of the time that heals need."""
+    return max(_PATROL, _SECONDS_PER_FLOW * len(names))
 
 
 def _listed(names: list[str]) -> str:

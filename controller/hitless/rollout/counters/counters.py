@@ -75,7 +75,7 @@ class Counters:
 
     def _begin_routine(self, now: float) -> None:
         ledger, self._routine = self._ledger, token()
-        for switch in self._tables:
+        for switch in self._tables if len(ledger.pending) < len(ledger.flows) else ():
             names = (*ledger.starting[switch].values(), *ledger.ending[switch].values())
             if any(name not in ledger.pending for name in names):
                 self._to_ask.append(switch)

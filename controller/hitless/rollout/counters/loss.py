@@ -176,7 +176,7 @@ class Loss:
         return _LASTS + 2 * max(map(self._rates.slow_pace, flow.ends))
 
     def forget_deleted(self) -> None:
-        for name in self._ends.keys() - self._ledger.flows.keys():
+        for name in [name for name in self._ends if name not in self._ledger.flows]:
             del self._ends[name]
 
     # Watches

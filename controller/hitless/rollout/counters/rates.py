@@ -129,7 +129,7 @@ class Rates:
 
     def forget_deleted(self) -> None:
         for by_flow in (self._gauges, self._delivered, self._offered):
-            for name in by_flow.keys() - self._ledger.flows.keys():
+            for name in [name for name in by_flow if name not in self._ledger.flows]:
                 del by_flow[name]
 
     def _is_fresh(self, gauge: _Gauge, now: float) -> bool:

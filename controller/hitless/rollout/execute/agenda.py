@@ -42,7 +42,8 @@ class Agenda:
                 self.wake(run)
         for switch in answered:
             for run in self._watchers.get(switch, ()):
-                self.wake(run)
+                if run.may_await_probes_at(switch):
+                    self.wake(run)
 
     def take_due(self, now: float) -> list[Run]:
         """Heals first, and then in the order in which they started."""

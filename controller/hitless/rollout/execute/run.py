@@ -161,6 +161,11 @@ class Run:
         passed = set(chain(self.schedule.rules, *paths, *chain(*self.detours.values()), *arcs))
         return passed & network.switches.keys()
 
+    def may_await_probes_at(self, switch: str) -> bool:
+        if self.stage is Stage.TAKING_EFFECT:
+            return switch in self.awaited
+        return self.stage is not Stage.BARRIERS
+
     def has_shown(self, switch: str) -> bool:
         """Whether the switch is known to forward by this round's rules."""
         return switch not in self.unproved
@@ -252,7 +257,7 @@ class Run:
 
     def _is_settled(self, switch: str) -> bool:
         table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
-        if lost := self._lost_and_unneeded(switch):
+        if table.refused and (lost := self._lost_and_unneeded(switch)):
             flows = {rule: name for rule, name in flows.items() if rule not in lost}
         is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
         is_connected = self.observed.is_connected(switch)

@@ -197,14 +197,22 @@ def why_unknown(engine: Engine, link: Link) -> str | None:
 
 def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
     """Whether all that the table lacks is being sent by these jobs."""
-    if not table.current or table.unreadable:
-        return False
     lacking = {*table.differing, *table.unread, *table.unstable}
     # Without meters or its rules for ARP, a switch has a fault, and still carries every flow.
     lacking.difference_update(k for k in table.refused if is_control(k) or isinstance(k, Meter))
     for run in runs:
         lacking = lacking.difference(run.schedule.rules.get(table.switch, {}))
     return not lacking
+
+
+def _has_flows_to_install(engine: Engine, now: float) -> bool:
+    ledger, constraints = engine.ledger, engine.constraints(now)
+    for name in ledger.pending:
+        flow, run = ledger.flows[name], engine.placements.holder.get(name)
+        blocked = constraints.obstacle(flow, flow.path) or ledger.leftovers.obstacle(flow)
+        if not (blocked or (run and run.request.kind == "put")):
+            return True
+    return False
 
 
 def unready(engine: Engine, now: float) -> str | None:
@@ -216,11 +224,17 @@ def unready(engine: Engine, now: float) -> str | None:
     observed, ledger, runner = engine.observed, engine.ledger, engine.runner
     drained = ledger.exclusions.elements()[1]
     healthy = [run for run in runner.runs.values() if run not in runner.stalled]
+    is_installing = any(
+        run.request.kind == "install" and not ledger.pending.keys().isdisjoint(run.schedule.changes)
+        for run in healthy
+    )
     behind = []
     for name, table in observed.tables.of.items():
         if name in drained or observed.is_in_sync(name):
             continue
-        if name in observed.unreachable or not _is_keeping_up(table, healthy):
+        is_unknown = name in observed.unreachable or not table.current or table.unreadable
+        # Comparing every table with large jobs takes long, and could only change the reason.
+        if is_unknown or not (is_installing or _is_keeping_up(table, healthy)):
             behind.append(name)
     if behind:
         faults = (observed.fault_of(name) for name in behind if name not in observed.unreachable)
@@ -235,13 +249,9 @@ def unready(engine: Engine, now: float) -> str | None:
         return "bypasses are still being installed"
     if engine.adoption.is_busy:
         return "flows are being moved back to their stored paths"
-    constraints, jobs = engine.constraints(now), engine.records.live.values()
-    for name in ledger.pending:
-        flow, run = ledger.flows[name], engine.placements.holder.get(name)
-        blocked = constraints.obstacle(flow, flow.path)
-        blocked = blocked or ledger.leftovers.obstacle(flow)
-        if not (blocked or (run and run.request.kind == "put")):
-            return "flows are still being installed"
+    if is_installing or _has_flows_to_install(engine, now):
+        return "flows are still being installed"
+    jobs = engine.records.live.values()
     # A controller that was killed now would have to confirm all those flows again.
     if any(job.request.kind == "install" and job.state == "done" for job in jobs):
         return "flows are still being saved as installed"

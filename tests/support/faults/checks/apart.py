@@ -7,12 +7,12 @@ from tests.support.faults.world import TIMEOUT
 
 def partners(run, name):
     """Those that it is beyond doubt ordered apart from."""
-    specs = {own: run.orders.spec(own) for own in list(run.orders.possible)}
+    specs = {own: run.orders.specs(own) for own in list(run.orders.possible)}
 
     def names(one, other):
-        return other in specs[one].get("apart_from", ())
+        return all(other in spec.get("apart_from", ()) for spec in specs[one])
 
-    others = (own for own, spec in specs.items() if spec and specs.get(name))
+    others = (own for own in specs if run.orders.spec(own) and specs.get(name))
     return [own for own in others if names(own, name) or names(name, own)]
 
 
