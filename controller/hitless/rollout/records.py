@@ -213,6 +213,7 @@ class Records:
         if self.journal_fault:
             self.journal_fault = ""
             self._observer.journal_recovered()
+            self._news.update(self.live)  # They have all been reported as held up.
         self._ledger.mark_saved()
         self.history.mark_saved()
         self.conditions.mark_saved()
