@@ -125,7 +125,6 @@ def _at_size(switches: int) -> dict[str, float]:
         assert record["state"] == "done"
         share = processor_share(controller.process.pid, _IDLING)
         memory = peak_megabytes(controller.process.pid)
-        jobs = sum(line.startswith("install") and " done" in line for line in controller.messages)
         drops = sum("disconnected" in line for line in controller.messages)
         controller.stop()
         start = time.perf_counter()
@@ -135,7 +134,7 @@ def _at_size(switches: int) -> dict[str, float]:
         memory = max(memory, peak_megabytes(controller.process.pid))
     say(
         f"{switches:,} switches, {100 * switches:,} flows: {memory} MB, "
-        f"{share:.0%} of a core when idle, {drops} connections dropped, installed in {jobs} jobs"
+        f"{share:.0%} of a core when idle, {drops} connections dropped"
     )
     return {"start-up": up, "reroute of a tenth": reroute, "restart": restart, "memory": memory}
 
