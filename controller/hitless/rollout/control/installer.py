@@ -50,6 +50,7 @@ class Installer:
         self._due_at = self._gather_until = -inf
         self._first_heard_at = inf
         self._is_filling = False
+        """Whether the network was empty, and many of its first flows are still to be installed."""
 
     @property
     def wake_at(self) -> float:
@@ -62,10 +63,10 @@ class Installer:
         if self._news.take():
             self._due_at = now
             self._gather(now)
-        if now < self.wake_at:
-            return
         is_empty = len(ledger.pending) == len(ledger.flows)
         self._is_filling = is_empty or (self._is_filling and len(ledger.pending) > _FLOWS_A_JOB)
+        if now < self.wake_at:
+            return
         most = _FLOWS_A_FIRST_JOB if self._is_filling else _FLOWS_A_JOB
         paths = self._choose(most, now)
         self._due_at = now if len(paths) >= most else now + _TRY_AGAIN
@@ -94,7 +95,7 @@ class Installer:
         every = chain(ledger.unconfirmed, ledger.pending, ledger.split)
         names = list(filterfalse(placements.holder.__contains__, every))
         if self._is_filling and len(names) > most:
-            # Each job costs writes and probes at every switch that it touches.
+            # Flows that start together share a job, so that each job touches few switches.
             names.sort(key=lambda name: ledger.flows[name].path[0])
         for name in names:
             if name in paths or self._is_spoken_for(name):
