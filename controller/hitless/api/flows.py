@@ -15,13 +15,14 @@ from hitless.formats.path import build_path_rules, check_new_paths, path_rules_t
 from hitless.formats.schema import RoutedSpec, unknown, validate, within
 from hitless.formats.terms import TERMS, check_partners
 from hitless.formats.values import parse_name
-from hitless.model.errors import CHANGED, Changed, NotFound, Refused, ScenarioError, quote
+from hitless.model.errors import CHANGED, NotFound, Refused, ScenarioError, quote
 from hitless.model.flow import Flow
 from hitless.model.network import Network
 from hitless.rollout.events import Withdraw
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.intent.jobs import ENDED, Job, Request
 from hitless.rollout.intent.services import Service
+from hitless.rollout.plan.admission import check_version
 from hitless.rollout.report import status
 from hitless.rollout.report.status import FlowStatus
 
@@ -35,12 +36,12 @@ def get(controller: Backend, name: str, is_circuit: bool) -> Response:
 
 def _answer(controller: Backend, found: list[FlowStatus]) -> Response:
     response = jsonify(views.service(found))
-    response.set_etag(_version(controller, found[0].flow))
+    response.set_etag(_service_of(controller, found[0].flow).version)
     return response
 
 
-def _version(controller: Backend, flow: Flow) -> str:
-    return (controller.engine.ledger.services.get(flow.name) or Service.of(flow)).version
+def _service_of(controller: Backend, flow: Flow) -> Service:
+    return controller.engine.ledger.services.get(flow.name) or Service.of(flow)
 
 
 def _if_match(controller: Backend, name: str) -> tuple[str, ...] | None:
@@ -50,8 +51,7 @@ def _if_match(controller: Backend, name: str) -> tuple[str, ...] | None:
     tags = http_request.if_match
     versions = ("*",) if tags.star_tag else tuple(sorted(tags.as_set(include_weak=True)))
     flow = status.accepted_flows(controller.engine).get(name)
-    if flow is None or not {"*", _version(controller, flow)}.intersection(versions):
-        raise Changed(CHANGED)
+    check_version(_service_of(controller, flow) if flow else None, versions)
     return versions
 
 

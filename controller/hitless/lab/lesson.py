@@ -1,4 +1,4 @@
-"""What a student is shown of a reroute, beyond what an operator is: the messages, and the whys."""
+"""What the demo shows a student: each round's messages, the tables, and why an update waits."""
 
 import time
 from collections.abc import Iterator

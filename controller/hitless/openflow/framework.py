@@ -189,15 +189,17 @@ class _Handshake(ofp_handler.OFPHandler):  # type: ignore[misc,name-defined]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._found: dict[tuple[type, Any], list[Callable[[Any], None]]] = {}
+        self._handlers_by_kind: dict[tuple[type, Any], list[Callable[[Any], None]]] = {}
 
     def send_event_to_observers(self, event: Any, state: Any = None) -> None:
         """Handle each on its connection's thread, so that none waits for another switch."""
         kind = type(event), state
-        if kind not in self._found:
+        if kind not in self._handlers_by_kind:
             apps = map(app_manager.lookup_service_brick, self.get_observers(event, state))
-            self._found[kind] = [own for app in apps for own in app.get_handlers(event, state)]
-        for handle in self._found[kind]:
+            self._handlers_by_kind[kind] = [
+                own for app in apps for own in app.get_handlers(event, state)
+            ]
+        for handle in self._handlers_by_kind[kind]:
             try:
                 handle(event)
             except Exception:

@@ -98,7 +98,7 @@ def _solved(
 
 
 def _add_path(model: Any, traffic: Traffic, flow: Flow, cost: Callable[[Arc], int | None]) -> _Uses:
-    """With one more step back to its start, a path is a circuit that may leave out any switch."""
+    """With one more step back to its start, a path is a cycle, which CP-SAT can constrain."""
     (first, last), network, rules = _ends(flow, traffic), traffic.network, flow.path_rules
     if first == last:
         return {}

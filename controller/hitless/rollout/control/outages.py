@@ -52,7 +52,8 @@ class Outages:
         self._unknown_since: dict[str, float] = earlier._unknown_since if earlier else {}
         self._routes: dict[str, list[Path]] = earlier._routes if earlier else {}
         """The ways by which each was last seen to be delivered."""
-        self._watchlist: set[str] | None = None
+        self._has_looked = False
+        self._watchlist: set[str] = set()
         """Those that are down, or that could not be judged yet."""
         self._ended: dict[Span, list[str]] = defaultdict(list)
         self._begun: dict[tuple[float, str], list[str]] = defaultdict(list)
@@ -97,8 +98,9 @@ class Outages:
 
     def _notice_gap(self, now: float) -> None:
         start, self._looked_at = self._start_of_gap(now), now
-        if start is None and self._watchlist is not None:
+        if start is None and self._has_looked:
             return
+        self._has_looked = True
         recorded = {name for kind, name in self._conditions.of if kind == "flow"}
         if start is not None:
             self._unknown_since = dict.fromkeys(recorded, start) | self._unknown_since
@@ -123,7 +125,7 @@ class Outages:
         ledger, unreachable = self._ledger, self._observed.unreachable
         names = ledger.crossing((), unreachable).union(ledger.bypassing, ledger.unconfirmed)
         names.update(*(run.schedule.changes for run in self._runner.stalled))
-        self._enqueue(self._services(names).union(self._watchlist or ()), now)
+        self._enqueue(self._services(names).union(self._watchlist), now)
         self._patrol_at = now + (_pause_for(self._queue) if self._queue else _HEARTBEAT)
 
     def _enqueue(self, names: Iterable[str], now: float) -> None:
@@ -143,7 +145,6 @@ class Outages:
 
     def _judge(self, name: str, at: float, footprints: Footprints, now: float) -> None:
         """Whatever has changed is dated `at`, unless probes show that it began earlier."""
-        assert self._watchlist is not None
         old, service = self._conditions.of.get(("flow", name)), self._ledger.services.get(name)
         time = max(at + self._records.epoch, old.since if old else -inf)
         is_deleted = service is None or service.name != name
@@ -217,7 +218,6 @@ class Outages:
             self._ended[Span("unknown", start, time)].append(name)
 
     def _retire(self, name: str, old: Condition | None, time: float) -> None:
-        assert self._watchlist is not None
         self._watchlist.discard(name)
         self._routes.pop(name, None)
         if old:
@@ -234,7 +234,7 @@ class Outages:
         for (start, cause), names in self._begun.items():
             text = f"{_listed(names)} {'is' if len(names) == 1 else 'are'} down, as {cause}"
             history.note(Happening("down", text, flows=tuple(sorted(names))), start - epoch)
-            self._patrol_at = min(self._patrol_at, now + _pause_for(self._watchlist or ()))
+            self._patrol_at = min(self._patrol_at, now + _pause_for(self._watchlist))
         for span, names in self._ended.items():
             self._conditions.keep(span._replace(names=names))
             if span.kind == "down":

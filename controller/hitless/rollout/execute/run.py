@@ -162,6 +162,7 @@ class Run:
         return passed & network.switches.keys()
 
     def may_await_probes_at(self, switch: str) -> bool:
+        """Whether a probe that has passed this switch could end its present wait."""
         if self.stage is Stage.TAKING_EFFECT:
             return switch in self.awaited
         return self.stage is not Stage.BARRIERS
@@ -287,9 +288,7 @@ class Run:
         before, after = self.schedule.changes[name]
         if self.position.undoing:
             return before is not None
-        return switch in (after.path if after else ()) or switch in chain(
-            *self.detours.get(name, ())
-        )
+        return switch in chain(after.path if after else (), *self.detours.get(name, ()))
 
     def network_changed(self) -> None:
         self.needs_review = True

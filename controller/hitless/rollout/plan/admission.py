@@ -15,6 +15,7 @@ from hitless.model.units import rate_text
 from hitless.planning.paths.shortest import path_for, why_no_path
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.intent.jobs import Request
+from hitless.rollout.intent.services import Service
 from hitless.rollout.observed.mtus import Mtus
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
@@ -74,17 +75,20 @@ def sharing(flow: Flow, ledger: Ledger, goals: Mapping[str, Path]) -> str | None
 
 def may_stay(flow: Flow, old: Flow, ledger: Ledger) -> bool:
     """Whether a `put` that gives no path leaves the flow on the one that it has."""
-    is_choosier = flow.terms.prefer and not old.terms.prefer
+    has_new_preference = flow.terms.prefer and not old.terms.prefer
     is_broken = flow.path_rules.broken_by(old.path, ledger.network)
-    return not (is_choosier or is_broken or sharing(flow.on(old.path), ledger, {}))
+    return not (has_new_preference or is_broken or sharing(flow.on(old.path), ledger, {}))
 
 
 def check_unchanged(request: Request, ledger: Ledger) -> None:
     """Raise Changed unless the request's flow or circuit is as its sender last saw it."""
     if request.if_match is not None:
-        service = ledger.services.get(request.names[0])
-        if service is None or not {"*", service.version}.intersection(request.if_match):
-            raise Changed(CHANGED)
+        check_version(ledger.services.get(request.names[0]), request.if_match)
+
+
+def check_version(service: Service | None, if_match: Iterable[str]) -> None:
+    if service is None or {"*", service.version}.isdisjoint(if_match):
+        raise Changed(CHANGED)
 
 
 def check_sharing(flows: Iterable[Flow], ledger: Ledger, goals: Mapping[str, Path]) -> None:
