@@ -167,6 +167,19 @@ def test_a_trace_of_a_circuit_has_both_directions_and_the_delay_of_their_queues(
     assert not any(hop["first_to_lose"] for hop in trace["hops"] + trace["back"])
 
 
+@pytest.mark.parametrize("late", [0, 0.03, 0.06, 0.09])
+def test_a_trace_keeps_the_loss_that_it_found_when_a_heal_moves_the_flow_off_it(virtual, late):
+    r = virtual(network("sat", "sbt", p="sat"), "--heal", prepare=send_at(8e6))
+    eventually(lambda: r.flow("p")["loss"] == 0)
+    r.plane.losing["a", "t"] = 0.3
+    Clock.sleep(3 + late)
+    trace = r.api.get("/v1/flows/p/trace")
+    assert [hop["switch"] for hop in trace["hops"]] == [*"sat"]
+    assert [hop["first_to_lose"] for hop in trace["hops"]] == [False, True, False]
+    assert "has since moved to s → b → t" in trace["reason"] or "it loses" in trace["reason"]
+    eventually(lambda: r.flow("p")["path"] == [*"sbt"])
+
+
 def lossy_one_way(virtual, *options):
     """A circuit that has been healed off s-a-t, where only its reverse direction lost packets."""
     ends = [{"switch": switch, "port": 9} for switch in "st"]

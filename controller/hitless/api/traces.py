@@ -4,6 +4,7 @@ from hitless.api.backend import Backend
 from hitless.api.views import Json
 from hitless.model.errors import Refused, quote
 from hitless.model.units import megabits
+from hitless.rollout.counters.watch import Watch
 from hitless.rollout.events import Trace
 from hitless.rollout.report import status, trace
 from hitless.rollout.rules.entries import body_text
@@ -13,21 +14,33 @@ _LOOK_AGAIN = 0.1
 
 def of_service(controller: Backend, names: tuple[str, ...]) -> Json:
     """It takes a few seconds, as rates and losses need several readings."""
+    watches = _watch_until_known(controller, names)
+    engine = controller.engine
+    parts = status.flows(engine, names, controller.now())
+    found = status.circuit(*parts) if len(parts) > 1 else parts[0]
+    reason = found.reason
+    if (path := engine.ledger.flows[names[0]].path) != watches[0].flow.path:
+        reason = f"it lost packets on the path below, and has since moved to {' → '.join(path)}"
+    there, *back = (_hops(trace.hops(engine, watch)) for watch in watches)
+    said = {"name": names[0], "state": found.state, "reason": reason}
+    return said | {"hops": there, "back": back[0] if back else None}
+
+
+def _watch_until_known(controller: Backend, names: tuple[str, ...]) -> list[Watch]:
+    """It begins again if the flow moves, unless it has found a loss, which may be why it moved."""
     deadline = controller.now() + trace.LONGEST_LOOK
+    watches: list[Watch] = []
     while True:
-        engine = controller.engine
+        engine, now = controller.engine, controller.now()
         if any(name in engine.ledger.pending or name not in engine.ledger.flows for name in names):
             raise Refused(f"{quote(names[0])} is not on the switches. Its 'reason' says why")
+        if any(trace.has_left_a_loss(engine, watch) for watch in watches):
+            return watches
         controller.tell(Trace(names))
-        now = controller.now()
-        if now >= deadline or all(trace.has_seen_enough(engine, name, now) for name in names):
-            break
+        watches = [engine.counters.loss.watches[name] for name in names]
+        if now >= deadline or all(trace.has_seen_enough(watch, now) for watch in watches):
+            return watches
         controller.sleep(_LOOK_AGAIN)
-    parts = status.flows(engine, names, now)
-    found = status.circuit(*parts) if len(parts) > 1 else parts[0]
-    there, *back = (_hops(trace.hops(engine, engine.counters.loss.watches[n])) for n in names)
-    said = {"name": names[0], "state": found.state, "reason": found.reason}
-    return said | {"hops": there, "back": back[0] if back else None}
 
 
 def _hops(hops: list[trace.Hop]) -> list[Json]:

@@ -36,7 +36,7 @@ class Reading(NamedTuple):
 
 class Watch:
     def __init__(self, flow: Flow, network: Network, paces: Paces, now: float) -> None:
-        self.flow, self.since, self._paces = flow, now, paces
+        self.flow, self.network, self.since, self._paces = flow, network, now, paces
         self.switches, self.arcs = network.switches_on(flow.path), network.arcs_on(flow.path)
         self.readings = deque[Reading](maxlen=MOST_SAMPLES)
         self.latest: dict[str, RuleCount] = {}

@@ -34,11 +34,10 @@ class Hop(NamedTuple):
     fault: str | None = None
 
 
-def has_seen_enough(engine: Engine, name: str, now: float) -> bool:
+def has_seen_enough(watch: Watch, now: float) -> bool:
     """A gap that grows takes longer, as only then can it be told from noise."""
-    watch = engine.counters.loss.watches.get(name)
-    if watch is None or not watch.readings:
-        return watch is None or now >= watch.since + _SHORTEST_LOOK
+    if not watch.readings:
+        return now >= watch.since + _SHORTEST_LOOK
     if watch.readings[-1].at < watch.readings[0].at + _SHORTEST_LOOK:
         return False
     if not (samples := watch.samples(0, len(watch.arcs))):
@@ -46,6 +45,15 @@ def has_seen_enough(engine: Engine, name: str, now: float) -> bool:
     sent, growth = samples[-1].sent - samples[0].sent, samples[-1].gap - samples[0].gap
     is_growing = growth > 1 and growth >= gaps.LEAST_SHARE * sent
     return not is_growing or bool(gaps.lost_share(samples))
+
+
+def has_left_a_loss(engine: Engine, watch: Watch) -> bool:
+    """Whether the watch has found a loss, on a path that the flow is no longer on."""
+    if watch.network is not engine.ledger.network:
+        return False  # The file was reloaded, and the path may be gone.
+    if watch.flow.path == engine.ledger.flows[watch.flow.name].path:
+        return False
+    return any(gaps.lost_share(watch.samples(hop, hop + 1)) for hop in range(len(watch.arcs)))
 
 
 def hops(engine: Engine, watch: Watch) -> list[Hop]:
