@@ -7,6 +7,8 @@ from hitless.rollout import events
 from hitless.rollout.rules.entries import CONTROLLER
 from hitless.rollout.rules.probes import BYPASS_SOURCE, CANARY, ECHO
 
+_PROBE_BYTES = 60
+
 
 class Links:
     """A part of `World`, whose clock, switches and data plane it uses."""
@@ -20,6 +22,11 @@ class Links:
             back = self.network.back[arc]
             port = self.network.port[back]
             self.plane.send(arc, partial(self.receive, back[0], port, token, bounce), True)
+
+    def count_port(self, name, port, connection):
+        """It counts only plain probes, so that no flow's traffic vouches for a link."""
+        event = events.PortCounted(name, port, _PROBE_BYTES * self.probes_received[name, port])
+        self.tell(name, connection, event, delay=0.002)
 
     def carry_marker(self, arc, marker):
         is_lost = self.rng.random() < self.loss_odds or arc in self.ports_down
@@ -56,6 +63,7 @@ class Links:
         switch, entries = self.switches[name], self.plane.tables[name].entries
         if not switch.powered:
             return
+        self.probes_received[name, port] += 1
         if bounce and ECHO in entries:
             self.carry(self.network.arc_from[name][port], token, False)
         elif not bounce and CANARY in entries and self.returns_probes(name):

@@ -89,6 +89,7 @@ class World(Links, Observer):
         self.switches = {name: Switch() for name in self.network.switches}
         self.queue_time = dict.fromkeys(self.network.link, 0.001)
         self.ports_down, self.dead_since = set(), {}
+        self.probes_received = Counter()
         self.refusal_odds = self.loss_odds = self.worker_deaths = 0.0
         self.seen, self.planning_time = Counter(), 0.05
         self._events, self._order, self._free_at = [], itertools.count(), {}
@@ -244,7 +245,7 @@ class World(Links, Observer):
         for connection, step in inbox:
             self.handle(name, connection, step)
 
-    def tell(self, name, connection, event):
+    def tell(self, name, connection, event, delay=None):
         def arrive():
             if connection is None or self.switches[name].connection != connection:
                 return
@@ -254,7 +255,7 @@ class World(Links, Observer):
                 self._told_ports[name][event.port] = event.up
             self.say(event)
 
-        self.after(self.hop(), arrive, (name, "out"))
+        self.after(delay or self.hop(), arrive, (name, "out"))
 
     def apply(self, name, token, sent_at, errors, rule, port, _):
         switch = self.switches[name]
@@ -332,7 +333,9 @@ class World(Links, Observer):
                     features=Features(quirks.most_groups, quirks.most_meters)
                 )
             self.tell(name, connection, events.TableListed(name, command.token, listing))
-        elif not isinstance(command, CountPort):
+        elif isinstance(command, CountPort):
+            self.count_port(name, command.port, connection)
+        else:
             for _ in range(1 + (self.rng.random() < 0.05)):
                 self.tell(name, connection, events.Written(name, command.token, errors))
 

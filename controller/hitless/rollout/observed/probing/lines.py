@@ -24,6 +24,8 @@ class Line:
     """Whether each probe has a unicast copy, as none to the group address has passed."""
     count: int | None = None
     """The most that the far port can have received, if it has received only our probes."""
+    received: float = inf
+    """The far port's count, when it was last read."""
     by_echo: bool = False
     """Whether the last probe went by an echo rule."""
     inquire_at: float = -inf

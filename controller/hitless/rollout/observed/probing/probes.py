@@ -185,7 +185,7 @@ class Probes:
         if line.is_awaited:
             self._answered.add(arc[0])
         line.passed, line.delay = max(line.passed, number), min(delay, self._silence / 2)
-        line.asked_at, line.missed, line.count = inf, 0.0, None
+        line.asked_at, line.missed, line.count, line.received = inf, 0.0, None, inf
         if line.passed > line.wanted:
             is_own = arc[0] == arc[1]
             self.pacer.due.set(arc, inf if is_own else self.pacer.next_routine(arc, now))
@@ -197,8 +197,16 @@ class Probes:
         line = self._lines[self._back[back]]
         if line.count is not None and octets > line.count + _STRAY_BYTES:
             line.missed, line.count = 0.0, None
+        if self._may_lose_echoes(self._back[back]) and octets > line.received:
+            line.missed = 0.0
         if line.count is None and line.asked_at < inf:
             line.count = octets
+        line.received = octets
+
+    def _may_lose_echoes(self, arc: Arc) -> bool:
+        """Whether the arc's probes must come back over its reverse, which passes none either."""
+        way_back = self._lines[self._back[arc]]
+        return self._lines[arc].by_echo and way_back.missed > 0 and not way_back.by_echo
 
     # When a line's time has come
 
@@ -318,10 +326,12 @@ class Probes:
         line.missed += min(now - line.sent_at, DOUBT)
         if line.missed >= self._silence:
             self._links.fell_silent(arc, bool(line.passed), now)
-        elif now >= line.inquire_at and route.listener == self._head(arc):
-            line.inquire_at = now + self._silence / 5
-            return [CountPort(route.listener, self._network.port[self._back[arc]])]
-        return []
+            return []
+        far = self._head(arc)
+        if now < line.inquire_at or not (route.listener == far or self._may_lose_echoes(arc)):
+            return []
+        line.inquire_at = now + self._silence / 5
+        return [CountPort(far, self._network.port[self._back[arc]])]
 
     def _ask_table(self, switch: str, now: float) -> None:
         """A read finds a canary that has gone, and a switch that no longer answers."""
