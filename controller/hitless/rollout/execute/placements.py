@@ -104,11 +104,12 @@ class Placements:
                 run.deferred.update(self.withdraw(name))
 
     def _grant(self, run: Run, flow: Flow) -> None:
-        """What a user's request asked for is in force once the flow has arrived."""
+        """What a user's request asked for is in force once the flow has arrived, or has its terms."""
         services, change = self._ledger.services, run.schedule.changes[flow.name]
         old = services[flow.name]
-        if flow.name == old.name and flow == change.after:
-            new = Service.of(flow)
+        has_new_terms = change.before and flow != change.before.on(flow.path)
+        if flow.name == old.name and change.after and (flow == change.after or has_new_terms):
+            new = Service.of(change.after)
             services.grant(new if run.request.gives_home(change) else new.at_home(old.home))
 
     def _put(self, name: str, placement: Placement | None) -> None:

@@ -1,6 +1,6 @@
 """Taking flows out of a job where they stand, so that other work can start from there."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
-from hitless.rollout.intent.jobs import End, Job
+from hitless.rollout.intent.jobs import Change, End, Job
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
@@ -54,6 +54,8 @@ def plan_release(
         leaving |= changes.keys() & draft.together(leaving)
         for name in sorted(leaving):
             placements[name], ends[name] = _placement(run, job, name, draft, deliveries)
+        for name in sorted(leaving) if job.request.kind == "put" else ():
+            _choose_terms(draft.together([name]), changes, placements, ends)
         for name in sorted(leaving):
             if placements[name] is None and any(map(placements.get, draft.together([name]))):
                 placements[name], ends[name] = _missing_direction(run, name), "between"
@@ -104,6 +106,27 @@ def _placement(
     if not (unconfirmed or here.certain):
         unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
+
+
+def _choose_terms(
+    directions: list[str],
+    changes: Mapping[str, Change],
+    placements: dict[str, Placement | None],
+    ends: dict[str, End],
+) -> None:
+    """A service that is left on its way has all its old terms, or all its new ones.
+
+    It has the new ones if they lower its demand, as its new path has room for no more.
+    """
+    found = [(name, changes[name], own) for name in directions if (own := placements.get(name))]
+    if all(own.flow == change.after for _, change, own in found):
+        return
+    has_set_off = any(own.flow != change.before for _, change, own in found)
+    for name, (before, after), own in found:
+        if has_set_off and before and after and before.same_traffic(after):
+            terms = after if after.demand < before.demand else before
+            placements[name] = own._replace(flow=terms.on(own.flow.path))
+            ends[name] = "between"
 
 
 def _may_work_sooner(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:

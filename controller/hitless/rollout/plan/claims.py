@@ -123,8 +123,9 @@ class Ahead:
     def sharing(self, claim: Claim) -> list[Rival]:
         """The queued jobs that want its flows, or that it would turn away, or they it."""
         found = [self.flows[name] for name in self.flows.keys() & claim.flows]
-        found += (self.flows[name] for name in self.flows.keys() & claim.partners)
-        found += (self._partners[name] for name in self._partners.keys() & claim.flows)
+        partners = [self.flows[name] for name in self.flows.keys() & claim.partners]
+        partners += (self._partners[name] for name in self._partners.keys() & claim.flows)
+        found += (rival for rival in partners if not rival.stalled)
         found += (self._closing[arc] for arc in self._closing.keys() & claim.adds.keys())
         return found + [self._entering[arc] for arc in self._entering.keys() & claim.closes]
 

@@ -109,4 +109,5 @@ class Protections:
         if link.key in switch_errors.dropping:
             return switch_errors.dropping[link.key][0].why
         needs = "room and the MTU" if self._observed.mtus.too_narrow_for_a_bypass(flow) else "room"
-        return self._observed.guard_refusal() or f"no way round the link {link} has {needs} for it"
+        no_way = f"no way round the link {link} has {needs} for it"
+        return switch_errors.why_unguardable() or no_way

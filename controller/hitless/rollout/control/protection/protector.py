@@ -190,7 +190,7 @@ class Protector:
         closed |= self._network.arcs_of((), switch_errors.no_transit)
         frozen = constraints.closed(Cause.UNREACHABLE)
         frozen |= self._network.arcs_of(constraints.held_down, ())
-        if is_unguardable := bool(self._observed.guard_refusal()):
+        if is_unguardable := bool(switch_errors.why_unguardable()):
             frozen = frozenset(self._network.capacity)
         shut = {link: arcs for link, (_, arcs) in switch_errors.dropping.items()}
         plan.restrict(

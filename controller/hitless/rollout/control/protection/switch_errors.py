@@ -11,7 +11,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc
 from hitless.rollout.changes import Topic
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.rules.entries import Group, Key, NextHop, Rule, label_in
+from hitless.rollout.rules.entries import DROP, Group, Key, NextHop, Rule, label_in
 from hitless.rollout.rules.probes import BYPASS_END
 from hitless.rollout.settings import RETRY
 from hitless.rollout.state.ledger import Ledger
@@ -35,6 +35,9 @@ class SwitchErrors:
         """Those that take no next-hop rule. No bypass starts there either."""
         self.no_transit: dict[str, SwitchError] = {}
         """Those that no new bypass may pass."""
+        self.no_guards: dict[str, SwitchError] = {}
+        """Those that would let a host send a new tag in. While there are any, no bypass is made."""
+        self._by_switch = self.no_groups, self.no_labels, self.no_transit, self.no_guards
         self.dropping: dict[Arc, tuple[SwitchError, set[Arc]]] = {}
         """By link, the arcs of its bypasses that have dropped probes."""
         self.claimed_tags: set[int] = set()
@@ -48,9 +51,14 @@ class SwitchErrors:
         switch_error = self.no_labels.get(switch) or self.no_groups.get(switch)
         return switch_error.why if switch_error else None
 
+    def why_unguardable(self) -> str | None:
+        """Why no new bypass can be made anywhere."""
+        remembered = (switch_error.why for switch_error in self.no_guards.values())
+        return next(remembered, None) or self._observed.guard_refusal()
+
     @property
     def wake_at(self) -> float:
-        switches = (*self.no_groups.values(), *self.no_labels.values(), *self.no_transit.values())
+        switches = (switch_error for found in self._by_switch for switch_error in found.values())
         switch_errors = (*switches, *(switch_error for switch_error, _ in self.dropping.values()))
         return min((switch_error.until for switch_error in switch_errors), default=inf)
 
@@ -86,7 +94,7 @@ class SwitchErrors:
         if now < self.wake_at:
             return
         self.changed.announce()
-        for found in (self.no_groups, self.no_labels, self.no_transit):
+        for found in self._by_switch:
             for switch in [
                 switch for switch, switch_error in found.items() if now >= switch_error.until
             ]:
@@ -103,6 +111,9 @@ class SwitchErrors:
         elif isinstance(key, NextHop) or is_relabelled:
             why = f"switch {switch} refuses a second table: {error}"
             self._note(self.no_labels, switch, why, now)
+        elif table.wanted[key] == DROP:
+            why = f"switch {switch} refuses a rule that keeps hosts out of a bypass: {error}"
+            self._note(self.no_guards, switch, why, now)
         elif isinstance(key, Rule) and key != BYPASS_END and self._is_transit(key):
             why = f"switch {switch} refuses a rule for a bypass: {error}"
             self._note(self.no_transit, switch, why, now)
