@@ -104,7 +104,7 @@ class Placements:
                 run.deferred.update(self.withdraw(name))
 
     def _grant(self, run: Run, flow: Flow) -> None:
-        """What a user's request asked for is in force once the flow has arrived, or has its terms."""
+        """What a user asked for is in force once the flow has arrived, or has its new terms."""
         services, change = self._ledger.services, run.schedule.changes[flow.name]
         old = services[flow.name]
         has_new_terms = change.before and flow != change.before.on(flow.path)
