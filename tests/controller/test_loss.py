@@ -136,6 +136,12 @@ def test_a_loss_shows_through_that_noise(loss, seconds, conditions):
         assert next(filter(None, shares), 0) == pytest.approx(loss, rel=0.4), seed
 
 
+def test_a_loss_that_has_just_begun_is_not_understated():
+    lost = [0, 0, 0, 1, 1, 1, 2, 2, 2, 602, 902, 1202]
+    samples = [gaps.Sample(at, 1000 * at, 1000 * at - gap, None) for at, gap in enumerate(lost)]
+    assert gaps.lost_share(samples) == pytest.approx(0.3)
+
+
 def test_a_trace_shows_each_hop_and_marks_the_first_that_loses(rig):
     data = network("sabt", **{"p": "sabt", "p/q": "sab", "p/q/trace": "bt"})
     r = rig(data, prepare=send_at(8e6))

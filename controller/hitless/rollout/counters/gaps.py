@@ -59,7 +59,14 @@ def _shown_by(samples: Sequence[Sample], size: int) -> float:
     doubt = max(sample.doubt for sample in samples)
     if lost < max(_FEWEST_PACKETS, queued + doubt, LEAST_SHARE * sent) or sent <= 0:
         return 0.0
-    return min(lost / sent, 1.0)
+    onset = _onset(middles)
+    return min((last.gap - onset.gap) / max(last.sent - onset.sent, 1), 1.0)
+
+
+def _onset(middles: Sequence[Sample]) -> Sample:
+    """Where the loss began. Before that, the gap may have grown a little by chance."""
+    growth = [later.gap - earlier.gap for earlier, later in pairwise(middles)]
+    return next(own for own, grown in zip(middles, growth, strict=False) if 4 * grown >= growth[-1])
 
 
 def _noise(gaps: list[int]) -> int:
