@@ -197,9 +197,8 @@ class Engine:
             self.records.saved()
             if was_late:
                 self.runner.release_endangered(now)
-                self.protector.failover.take_back_unsent(now)
             if not self.records.has_unsaved:
-                self._has_rules_to_send = self._publish()
+                self._has_rules_to_send = self._publish() and not was_late
         self.orders.carry_out()
 
     def not_saved(self, why: str, now: float) -> None:
@@ -223,7 +222,6 @@ class Engine:
         """Let the tables have the rules of the steps that are saved. True if there were any."""
         has_rules = self.wanted.publish()
         self.runner.rounds_sent()
-        self.protector.failover.groups_sent()
         self.ledger.leftovers.review(self.observed)
         self.ledger.borrowed_ids.review(self.observed)
         return has_rules

@@ -44,7 +44,7 @@ class Outages:
         self._arcs = Inbox(observed.links.changed)
         self._switches = Inbox(observed.switches.changed, observed.surprises)
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
-        self._started = Inbox(runner.held)
+        self._started, self._deleted = Inbox(runner.held), Inbox(runner.placements.deleted)
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -85,6 +85,8 @@ class Outages:
                 self._enqueue(self._services(run.schedule.changes), now)
         if now < self.wake_at:
             return
+        for name in sorted(self._deleted.take()):
+            self._retire(name, self._conditions.of.get(("flow", name)), now + self._records.epoch)
         footprints = self._runner.placements.footprints(now)
         # These cannot wait, as a heal or a repair may soon hide that they were down.
         for name in self._services(self._near_changes(footprints)) - self._unknown_since.keys():

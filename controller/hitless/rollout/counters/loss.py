@@ -239,7 +239,7 @@ class Loss:
             self._acquit_links(watch, now)
         elif not self._is_robbed_by_a_narrower_flow(flow):
             self._report(own, share, now)
-            self._blame_links(watch, now)
+            self._blame_links(watch, share, now)
 
     def _is_robbed_by_a_narrower_flow(self, flow: Flow) -> bool:
         """Packets that another flow's rule takes on the way are not lost."""
@@ -248,13 +248,15 @@ class Loss:
         elsewhere = (f for name in others if (f := ledger.flows[name]).path[0] != flow.path[0])
         return any(flow.name in ledger.matches.wider(f.match) for f in elsewhere if not f.leg)
 
-    def _blame_links(self, watch: Watch, now: float) -> None:
+    def _blame_links(self, watch: Watch, flow_share: float, now: float) -> None:
         observed = self._observed
         if observed.captures.warnings(watch.flow, watch.flow.path):
             return  # Another application's rule may be taking them.
         for number, arc in enumerate(watch.arcs):
             is_sound = arc not in observed.links.blocked and arc not in self._ledger.bypasses.in_use
-            if is_sound and (share := gaps.lost_share(watch.samples(number, number + 1))):
+            share = gaps.lost_share(watch.samples(number, number + 1)) if is_sound else 0
+            # Packets that turn up again further on were merged, and not lost.
+            if share and 1 - flow_share <= 2 * (1 - share):
                 self._lossy.found(arc, share, self._cause(arc, now), now)
 
     def _cause(self, arc: Arc, now: float) -> LossCause:

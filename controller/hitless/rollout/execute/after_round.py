@@ -75,7 +75,7 @@ class _Timer(Wait):
         ):
             if seconds is not None:
                 return seconds
-        return TIMER if is_timed else 0.0
+        return max(TIMER, self.observed.tables.of[switch].canary.lag or 0) if is_timed else 0.0
 
 
 class Settling(_Timer):

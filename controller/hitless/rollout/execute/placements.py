@@ -25,6 +25,8 @@ class Placements:
         """It names each flow whose place or goal may have changed."""
         self.came_to_rest = Topic[str]()
         """It names those of them that have left a job, or were found elsewhere."""
+        self.deleted = Topic[str]()
+        """It names each service that is gone. A new one may have its name at once."""
 
     # Questions
 
@@ -119,6 +121,7 @@ class Placements:
             self._wanted.stop_sparing(ledger.flows[name])
         ledger.put(name, placement)
         if placement is None and ledger.flows.keys().isdisjoint(ledger.services[name].directions):
+            self.deleted.announce([ledger.services[name].name])
             ledger.services.forget(ledger.services[name])
         self.holder.pop(name, None)
         ledger.head_for(name, None)

@@ -10,7 +10,7 @@ from hitless.model.network import Arc, Path
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.bypasses import Bypass, entries_of
-from hitless.rollout.rules.entries import DROP, UNKNOWN, NextHop, Rule, action_in, label_in
+from hitless.rollout.rules.entries import DROP, NextHop, Rule, action_in, label_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -122,7 +122,7 @@ class Deliveries:
             return None
         if arc in self._blocked:
             return bypass
-        is_taken = self._has_switched_over(bypass) and self._leads_to(flow, arc, is_in_use=True)
+        is_taken = self.has_switched_over(bypass) and self._leads_to(flow, arc, is_in_use=True)
         return bypass if is_taken else None
 
     # Bypasses
@@ -172,7 +172,7 @@ class Deliveries:
                 return _Unconfirmed(switch, f"switch {switch} has not confirmed its bypass")
         return None
 
-    def _has_switched_over(self, bypass: Bypass) -> bool:
+    def has_switched_over(self, bypass: Bypass) -> bool:
         """Unless its first switch has confirmed groups that prefer the link."""
         if bypass not in self._switched_over:
             table = self._observed.tables.of[bypass.arc[0]]
@@ -218,14 +218,15 @@ class Deliveries:
         switch, rule = table.switch, rule_of(flow, table.switch)
         if table.unreadable and not table.known:
             return self._observed.fault_of(switch)
-        is_unstable = is_settled and table.is_unstable(rule) and rule not in table.mislabelled
+        is_overdue = is_settled or table.was_last_seen_missing(rule)
+        is_unstable = is_overdue and table.is_unstable(rule) and rule not in table.mislabelled
         if is_unstable or table.losses.changes_back(rule):
             return f"switch {switch} does not keep its rule: {table.losses.unstable[rule]}"
         if flow.leg and any(table.wanted.get(other) == DROP for other in table.unstable):
             return f"switch {switch} does not keep a rule that keeps circuits apart"
         if table.differing and _lacks_next_hop(table, rule):
             return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        if table.lacks(rule) and (is_settled or _was_last_seen_missing(table, rule)):
+        if table.lacks(rule) and is_overdue:
             other = table.foreign.at(rule)
             if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = self._observed.refusal_text(switch, rule)
@@ -235,11 +236,6 @@ class Deliveries:
     def _lacks_a_rule(self, flow: Flow) -> bool:
         switches = self._network.switches_on(flow.path)
         return any(self._observed.tables.of[s].lacks(rule_of(flow, s)) for s in switches)
-
-
-def _was_last_seen_missing(table: Table, rule: Rule) -> bool:
-    held = table.held(rule)
-    return (table.held_before.get(rule, UNKNOWN) if held == UNKNOWN else held) is None
 
 
 def _with_bypass(route: Path, path: Path, bypass: Bypass) -> Path:

@@ -67,6 +67,9 @@ class WantedEntries:
         for entry in entries:
             self._ledger.borrowed_ids.note(entry.switch, entry.key, self._observed)
             self._staged.append(entry)
+            table = self._observed.tables.of[entry.switch]
+            if entry.key in table.differing and table.held(entry.key) == entry.body:
+                table.recalled.add(entry.key)
 
     def stage_label(self, arc: Arc, rule: Rule, label: int | None) -> None:
         """Whenever the rule leads onto this arc, it is to do so by the label. No job need know."""

@@ -31,8 +31,6 @@ class _Outage:
     mark: int = 0
     """Of the probe that must cross it, once its hold-down is over."""
     ended_at: float | None = None
-    is_sent: bool = False
-    """Whether the switch has been told to keep to the bypasses."""
 
 
 class Failover:
@@ -47,10 +45,15 @@ class Failover:
         return {self._network.link[arc].key for arc in self._outages}
 
     def restore(self) -> None:
-        """A link that was failed over before a restart must pass a hold-down after it."""
+        """A link that was failed over before a restart must pass a hold-down after it.
+
+        A reload also knows of the failures that the journal has yet to show.
+        """
+        blocked = self._observed.links.blocked
         for bypass, record in self._book.records.items():
-            if record.failed_over and bypass.arc in self._network.link:
-                self._outages[bypass.arc] = _Outage(self._observed.watched_since, is_sent=True)
+            has_failed = record.failed_over or (bypass.path and bypass.arc in blocked)
+            if has_failed and bypass.arc in self._network.link:
+                self._outages[bypass.arc] = _Outage(self._observed.watched_since)
         self._book_load()
 
     def look(self, now: float) -> None:
@@ -71,18 +74,6 @@ class Failover:
         self._book_load()
         is_returning = not self._outages.keys() <= blocked.keys()
         self.wake_at = now + _LOOK_AGAIN if is_returning else inf
-
-    def groups_sent(self) -> None:
-        for outage in self._outages.values():
-            outage.is_sent = True
-
-    def take_back_unsent(self, now: float) -> None:
-        """A link may have come back while its failover waited to be saved. Its flows are on it."""
-        deliveries = Deliveries(self._ledger, self._observed, now)
-        for arc, outage in self._outages.items():
-            if not (outage.is_sent or arc in self._observed.links.blocked):
-                outage.ended_at = now
-                self._set_groups(arc, False, deliveries)
 
     def _book_load(self) -> None:
         """A switch that has lost every link sends nothing into its bypasses."""
@@ -106,6 +97,8 @@ class Failover:
     def _may_return(self, arc: Arc, outage: _Outage, deliveries: Deliveries, now: float) -> bool:
         """A link that may be flapping is still better than a bypass that has failed too."""
         observed, link = self._observed, self._network.link[arc]
+        if not any(map(deliveries.has_switched_over, self._book.round(arc))):
+            return True  # It is back before its groups were changed, so its flows are on it.
         riding = ((f, bypass) for bypass in self._book.round(arc) for f in self._flows_of(bypass))
         held_until = observed.links.held_until.get(link.key, -inf)
         is_held_down = now < max(outage.faulty_at + observed.settings.hold_down, held_until)

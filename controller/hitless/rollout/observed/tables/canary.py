@@ -37,7 +37,9 @@ class Canary:
         """Whether probes have kept showing an old version for longer than the timeout."""
         self.since = 0.0
         """When the wait for a new version began."""
-        self._timeout = timeout
+        self.lag: float | None = None
+        """The least time that a version has taken to show."""
+        self._timeout, self._written_at = timeout, 0.0
         self._written = self._shown = self._marker_rules_written = 0
         self._resend_at = inf
         self._first: tuple[int, int] | None = None
@@ -75,7 +77,7 @@ class Canary:
             self.changed = write
         if self.refusal and now < self.due_at:
             return {}
-        self._written, self.due_at = write, -inf
+        self._written, self._written_at, self.due_at = write, now, -inf
         rules: dict[Key, int] = {} if self.has_echo else {ECHO: IN_PORT}
         missing = sorted(MARKER_RULES.difference(self.marker_rules))
         return rules | dict.fromkeys([*missing, CANARY], CONTROLLER)
@@ -99,6 +101,8 @@ class Canary:
                 return False
             self.stuck, self.due_at, self._resend_at = True, now, now + self._timeout
             return True
+        if version == self._written:
+            self.lag = min(now - self._written_at, self._timeout if self.lag is None else self.lag)
         self._shown, self.stuck = version, False
         self.since, self._resend_at = now, now + self._timeout
         if self._first and version > self._first[1]:

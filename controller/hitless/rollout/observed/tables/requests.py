@@ -82,3 +82,12 @@ class Trial(NamedTuple):
     takes_roles: bool | None
     table_sizes: Mapping[int, int]
     ports_without_speed: Set[int]
+
+
+class Acknowledged(NamedTuple):
+    """A change that has passed its barrier, and has not been read back."""
+
+    body: Body | None
+    token: int
+    at: float
+    before: Body | None

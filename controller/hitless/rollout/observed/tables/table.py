@@ -9,12 +9,11 @@ listed it, and as *unproved* until the canary has shown it in the data plane.
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from math import inf
-from typing import NamedTuple
 
 from hitless.rollout.observed.tables.canary import Canary
 from hitless.rollout.observed.tables.foreign import ForeignRules
 from hitless.rollout.observed.tables.losses import NOT_KEPT, Losses
-from hitless.rollout.observed.tables.requests import Write
+from hitless.rollout.observed.tables.requests import Acknowledged, Write
 from hitless.rollout.rules.entries import (
     DROP,
     UNKNOWN,
@@ -35,21 +34,13 @@ TAKEN = "another application has a rule with the same match and priority"
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 10.0
 
 
-class _Acknowledged(NamedTuple):
-    """A change that has passed its barrier, and has not been read back."""
-
-    body: Body | None
-    token: int
-    at: float
-
-
 class Table:
     def __init__(self, switch: str, settings: Settings) -> None:
         self.switch, self._timeout, self._probing = switch, settings.timeout, settings.probes
         self.wanted: dict[Key, Body] = {}
         self.differing: dict[Key, Body | None] = {}
         """What the switch holds, for each entry where that is not known to be what is wanted."""
-        self.unread: dict[Key, _Acknowledged] = {}
+        self.unread: dict[Key, Acknowledged] = {}
         self.refused: dict[Key, str] = {}
         self.retry_at = inf
         """When the refused entries are offered again."""
@@ -74,7 +65,7 @@ class Table:
         """Whether it has been read on this connection."""
         self.unreadable = ""
         """Why the last listing of the whole table was not believed. Rules are then read singly."""
-        self.held_before: dict[Key, Body | None] = {}
+        self._held_before: dict[Key, Body | None] = {}
         """For each entry of the latest write, what the switch held before it."""
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
@@ -127,6 +118,13 @@ class Table:
     def lacks(self, key: Key) -> bool:
         """Whether the switch may not be forwarding by the entry as it is wanted."""
         return key in self.differing and key not in self._relabelled
+
+    def was_last_seen_missing(self, key: Key) -> bool:
+        """Whatever has been written since."""
+        if key in self.unread:
+            return self.unread[key].before is None
+        held = self.held(key)
+        return (self._held_before.get(key, UNKNOWN) if held == UNKNOWN else held) is None
 
     def was_labelled(self, rule: Rule) -> bool:
         return self._relabelled.get(rule, True)
@@ -261,13 +259,13 @@ class Table:
 
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:
         """These entries are in doubt from now until the barrier reply."""
-        self.held_before = {key: self.differing[key] for key in keys}
+        self._held_before = {key: self.differing[key] for key in keys}
         self.differing.update(dict.fromkeys(keys, UNKNOWN))
         self.besides_rules.update(key for key in keys if not isinstance(key, Rule))
         if self.unread:
             for key in keys:
                 if self.unread.pop(key, None):
-                    self.held_before[key] = UNKNOWN  # The last change was only acknowledged.
+                    self._held_before[key] = UNKNOWN  # The last change was only acknowledged.
         changes = {key: self.wanted.get(key) for key in keys}
         if self._probing:
             changes |= self.canary.join(number, bool(keys), now)
@@ -277,11 +275,11 @@ class Table:
         """Take the barrier reply, with the errors before it. False if it was only the canary's."""
         if self._probing:
             self.canary.written(write.changes.keys(), errors, now)
-        for rule in self.fragmented.keys() & self.held_before.keys() if errors else ():
+        for rule in self.fragmented.keys() & self._held_before.keys() if errors else ():
             # Some of its fragments may have been accepted.
             if error := next(filter(None, map(errors.get, fragments(rule))), None):
-                errors, self.held_before[rule] = {**errors, rule: error}, UNKNOWN
-        for key, before in self.held_before.items():
+                errors, self._held_before[rule] = {**errors, rule: error}, UNKNOWN
+        for key, before in self._held_before.items():
             body = write.changes[key]
             if errors and key in errors:
                 if body == self.wanted.get(key):
@@ -289,17 +287,17 @@ class Table:
                 self._note_held(key, before)
                 continue
             if self._probing:
-                self.unread[key] = _Acknowledged(body, write.token, now)
+                self.unread[key] = Acknowledged(body, write.token, now, before)
             else:
                 self.spared.pop(key, None)
             if self.canary.installed:
                 self._unproved[key] = write.token
             self._note_held(key, body)
-        if errors and not errors.keys().isdisjoint(self.held_before):
+        if errors and not errors.keys().isdisjoint(self._held_before):
             self._back_off(now)
-        elif self.held_before and not self.losses.unstable:
+        elif self._held_before and not self.losses.unstable:
             self._refusing_since = inf
-        return bool(self.held_before)
+        return bool(self._held_before)
 
     def _back_off(self, now: float) -> None:
         """The pause is as long as the refusals have lasted, however many entries have met it."""
