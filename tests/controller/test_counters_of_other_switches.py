@@ -4,6 +4,9 @@ import re
 
 import pytest
 
+from hitless.rollout.counters.paces import Paces
+from hitless.rollout.counters.readings import RuleCount
+from hitless.rollout.rules.entries import Rule
 from tests.controller.test_loss import loss_of, send_at
 from tests.controller.test_other_switches import having
 from tests.support.rig import Clock, eventually, network
@@ -56,6 +59,14 @@ def test_a_loss_of_two_percent_is_found_behind_a_slow_counter(virtual):
     r = started(virtual, {"t": {"counter_pace": 10}})
     r.plane.losing["a", "t"] = 0.02
     assert reported_loss(r, 500) == pytest.approx(0.02, rel=0.4)
+
+
+def test_one_break_in_the_traffic_does_not_make_a_large_table_look_slow():
+    paces = Paces()
+    for reading, now in enumerate([2, 4, 6, 8, 16], start=1):
+        for answer in range(10):
+            paces.counted("s", reading, [RuleCount(Rule(answer, ()), 1, now, now)], now)
+    assert paces.of("s") == 2
 
 
 def test_a_counter_that_becomes_slow_feigns_no_loss(virtual):

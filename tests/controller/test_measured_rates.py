@@ -68,7 +68,7 @@ def test_a_counter_that_is_reset_or_falls_silent_gives_no_false_rate():
     rates, seen = Rates(ledger), []
     for second, megabytes in enumerate([50, 51, 52, 53, 0.5, 1.5, 2.5, 3.5, *[4.5] * 70]):
         count = RuleCount(rule_of(flow, "s"), 1, 0, int(megabytes * 1e6))
-        rates.paces.counted("s", [count], second)
+        rates.paces.counted("s", second + 1, [count], second)
         rates.entered("p", count, {}, second)
         seen.append((rates.measured("p", second), rates.excess(0, second)))
     assert [rate for rate, _ in seen[:9]] == [None, None] + [8_000_000] * 7

@@ -126,7 +126,7 @@ class Counters:
             return
         if self._tables[switch].fragmented:
             counts = self._with_fragments_joined(switch, number, counts)
-        self.rates.paces.counted(switch, counts, now)
+        self.rates.paces.counted(switch, number, counts, now)
         if number == self._close_look:
             self._tell_watches(switch, counts, now)
             return

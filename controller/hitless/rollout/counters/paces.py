@@ -25,6 +25,8 @@ class _Switch:
     counts: dict[Rule, tuple[int | None, float | None]] = field(default_factory=dict)
     """Each rule's latest count, and when that was seen to change."""
     pauses: deque[float] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
+    paused_in: int = 0
+    """The token of the reading that gave the latest pause."""
     pace: float | None = None
     has_packets: bool | None = None
     has_octets: bool | None = None
@@ -34,7 +36,8 @@ class Paces:
     def __init__(self) -> None:
         self._switches: dict[str, _Switch] = {}
 
-    def counted(self, switch: str, counts: Iterable[RuleCount], now: float) -> None:
+    def counted(self, switch: str, number: int, counts: Iterable[RuleCount], now: float) -> None:
+        """A reading may come in many answers with this token, and gives only one pause."""
         own, latest_change = self._switches.setdefault(switch, _Switch()), None
         for rule, _, packets, octets in counts:
             own.has_packets, own.has_octets = packets is not None, octets is not None
@@ -43,9 +46,11 @@ class Paces:
             if count != old and changed_at is not None:
                 latest_change = max(changed_at, latest_change or changed_at)
             own.counts[rule] = count, changed_at if count == old else now
-        if latest_change is not None:
-            own.pauses.append(min(now - latest_change, SLOWEST))
-            own.pace = median_high(own.pauses)
+        if latest_change is None:
+            return
+        longest = own.pauses.pop() if own.paused_in == number else SLOWEST
+        own.pauses.append(min(now - latest_change, longest))
+        own.pace, own.paused_in = median_high(own.pauses), number
 
     def forget_all_but(self, switch: str, rules: Container[object]) -> None:
         if own := self._switches.get(switch):
