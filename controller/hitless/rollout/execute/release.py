@@ -62,7 +62,7 @@ def plan_release(
             # A circuit that has not reached its new ends keeps the bandwidth for its old ones.
             if placements[name] or not moves_an_end(draft.flows.get(name), changes[name].after):
                 draft.put(name, placements[name])
-        for name in sorted(leaving):
+        for name in sorted(placements):
             # Others may have landed on the path set aside for it. Its new path fits with theirs.
             placement, after = placements[name], changes[name].after
             if placement and after and not placement.installed and draft.overfull(placement.arcs):
