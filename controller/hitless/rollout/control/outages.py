@@ -14,11 +14,12 @@ from hitless.model.errors import listing
 from hitless.model.network import Path
 from hitless.rollout.changes import Inbox
 from hitless.rollout.conditions import WATCHED, Condition, Span
-from hitless.rollout.execute.footprints import Footprints
+from hitless.rollout.execute.footprints import Footprint, Footprints
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
 
 _HEARTBEAT = 1.0
@@ -159,10 +160,10 @@ class Outages:
         if is_deleted or (cause and run and run.request.kind == "delete"):
             self._retire(name, old, time)
             return
-        routes = [own.verdict.route for own in found if own]
+        delivered = list(filter(None, found))
         is_news = old is None or old.state == "down" or name in self._unknown_since
         is_new = old is None and not all(own and own.now.installed for own in found)
-        if is_new or (not cause and is_news and not self._is_confirmed(routes, now)):
+        if is_new or (not cause and is_news and not self._is_confirmed(delivered, now)):
             self._watchlist.add(name)
             return
         self._end_unknown_time(name, time)
@@ -171,7 +172,7 @@ class Outages:
             self._note_down(name, old, time, cause)
             return
         self._watchlist.discard(name)
-        self._routes[name] = routes
+        self._routes[name] = [own.verdict.route for own in delivered]
         if old is None or old.state == "down":
             self._end_outage(name, old, time)
             first_seen = old.first_seen if old else time
@@ -187,10 +188,16 @@ class Outages:
             return False
         return not footprints.deliveries.cut_off(flow, flow.path)
 
-    def _is_confirmed(self, routes: list[Path], now: float) -> bool:
+    def _is_confirmed(self, directions: list[Footprint], now: float) -> bool:
         """Nothing being known against a route does not show that it works."""
         observed, network = self._observed, self._ledger.network
-        is_starting = now < observed.has_heard_all_at
+        is_starting, routes = now < observed.has_heard_all_at, [d.verdict.route for d in directions]
+        for flow in (own.now.flow for own in directions):
+            tables = map(observed.tables.of.__getitem__, network.switches_on(flow.path))
+            if any(
+                table.unread and rule_of(flow, table.switch) in table.unread for table in tables
+            ):
+                return False
         for switch in network.switches_on(routes[0]):
             is_awaited = is_starting or observed.is_connected(switch)
             table = observed.tables.of[switch]

@@ -101,6 +101,7 @@ def a_done_order_is_on_the_switches(run, order, before):
     for name in run.orders.directions(order.name):
         job = run.jobs.latest.get(name)
         is_its_job = job and job.kind == "put" and job.id not in before.jobs
+        run.jobs.read([job.id] if is_its_job else ())  # The answer may come before the news.
         if is_its_job and is_fresh(run, job) and not _stops_at_a_blank_switch(run, name):
             assert name in run.plane.arriving, f"{job} is done, and {name} does not arrive"
             path = tuple(order.spec.get("path", ())) if name == order.name else ()
