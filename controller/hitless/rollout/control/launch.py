@@ -88,7 +88,11 @@ class Launcher:
         withdrawn = sorted(prepared.proposal.paths.keys() - {*prepared.changes, *moving})
         unconfirmed = [switch for name in withdrawn for switch in self._placements.withdraw(name)]
         self._begin(job, prepared, seconds, now)
-        self._runner.runs[job.id].deferred.update(unconfirmed)
+        run = self._runner.runs[job.id]
+        run.deferred.update(unconfirmed)
+        if withdrawn and not prepared.changes:
+            # They are gone already, so the job ends before anyone can cancel it.
+            self._runner.release_flows(run, (), "", now)
 
     def take_off(self, job: Job, draft: Ledger, releases: Sequence[Release], now: float) -> None:
         """Take a circuit off the switches for this `put`, unless that would then be refused."""

@@ -80,7 +80,7 @@ class Placements:
         for name, change in run.schedule.changes.items():
             self._check(name, State.MOVING)
             self.holder[name] = run
-            self._ledger.head_for(name, new := change.after)
+            self._ledger.head_for(name, new := change.after, run.detours.get(name, ()))
             if new and new.leg and not new.same_traffic(self._ledger.flows[name]):
                 self._ledger.new_ends[name] = new
                 self._ledger.guards.count_tag(new.leg.tag, 1)

@@ -1,6 +1,6 @@
 """The books: what was asked for, where each flow last stood, and the bandwidth set aside."""
 
-from collections.abc import Container, Iterable, Mapping, Set
+from collections.abc import Container, Iterable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import replace
 from itertools import chain
@@ -42,6 +42,8 @@ class Ledger:
         """The flows that jobs hold."""
         self.heading: dict[str, Flow] = {}
         """Those flows, as their jobs are to leave them."""
+        self._detours: dict[str, Sequence[Path]] = {}
+        """The temporary paths that they take on the way."""
         self.partner_index = PartnerIndex()
         self.load = dict.fromkeys(network.capacity, 0)
         """The flows' demands, plus the most that each job can add, and what bypasses carry."""
@@ -165,17 +167,21 @@ class Ledger:
         return traffic._replace(no_transit=self.exclusions.closed_to_transit(), partners=partners)
 
     def partners(self, flow: Flow) -> dict[str, list[Path]]:
-        """Those that it must stay apart from, each with where it is and then where it is going."""
-        return self.partner_index.of(flow, self.flows, self.heading)
+        """Those that it must stay apart from, each with its paths from now to its job's end."""
+        found = self.partner_index.of(flow, self.flows, self.heading)
+        for name in found.keys() & self.heading.keys():
+            found[name][1:1] = self._detours.get(name, ())
+        return found
 
     def partners_of(self, flows: Iterable[Flow]) -> dict[str, Partners]:
         return {flow.service: own for flow in flows if (own := self.partners(flow))}
 
-    def head_for(self, name: str, flow: Flow | None) -> None:
+    def head_for(self, name: str, flow: Flow | None, detours: Sequence[Path] = ()) -> None:
+        self._detours.pop(name, None)
         if old := self.heading.pop(name, None):
             self.partner_index.count(old, -1)
         if flow:
-            self.heading[name] = flow
+            self.heading[name], self._detours[name] = flow, detours
             self.partner_index.count(flow, 1)
 
     def _index(self, name: str, old: Placement | None, new: Placement | None) -> None:
