@@ -5,6 +5,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.jobs import Job, Position, new_paths
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.delivery import Deliveries
+from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 Reasons = dict[str, str]
@@ -65,6 +66,18 @@ def held_up(run: Run, now: float) -> Reasons:
         flows = run.schedule.rules.get(switch, {}).values()
         found |= dict.fromkeys(flows, unreachable[switch].why)
     return found
+
+
+def undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:
+    """Whether a flow that is not to be added after all can leave rules on an unreachable switch.
+
+    It can once nothing enters it. A circuit that is down until it has its old ends back must.
+    """
+    if not (names := held_up(run, now)):
+        return False
+    places = (progress_of(run, name, run.observed) for name in run.schedule.changes)
+    is_shut = not any(here.path or here.heading for here in places)
+    return is_shut or not ledger.new_ends.keys().isdisjoint(names)
 
 
 def better_off_staying(run: Run, job: Job, deliveries: Deliveries) -> Reasons:

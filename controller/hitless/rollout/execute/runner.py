@@ -214,8 +214,7 @@ class Runner:
             if found:
                 self.release_flows(run, found, _first(found), now)
             return bool(found)
-        if run.abort and job.adds_flow and self._ledger.new_ends.keys() & faults.held_up(run, now):
-            # The circuit is down until it is put back, so that waits for no switch.
+        if run.abort and job.adds_flow and faults.undo_need_not_wait(run, self._ledger, now):
             self.release_flows(run, run.schedule.changes, run.abort, now)
             return True
         if found and not run.abort:

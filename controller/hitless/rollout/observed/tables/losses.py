@@ -6,6 +6,7 @@ keeps changing it back. So the losses are counted, and the third makes a fault.
 """
 
 from collections.abc import Container, Iterable
+from math import inf
 from typing import NamedTuple
 
 from hitless.rollout.rules.entries import Key, Rule
@@ -22,7 +23,8 @@ class _Record(NamedTuple):
 
 
 class Losses:
-    def __init__(self) -> None:
+    def __init__(self, timeout: float) -> None:
+        self._timeout, self._added, self._added_at = timeout, list[Key](), -inf
         self._records: dict[Key, _Record] = {}
         self._evicts: dict[Key, Key] = {}
         """For each rule that has pushed another out of the table, that other rule."""
@@ -49,13 +51,18 @@ class Losses:
             if rule in self.unstable and not self.changes_back(rule):
                 del self.unstable[rule], self._records[rule]
 
-    def blame(self, vanished: Iterable[Key], added: Iterable[Key]) -> list[Key]:
+    def added(self, rules: list[Key], now: float) -> None:
+        """On a slow switch, the loss of a rule that these have evicted is believed only later."""
+        if rules:
+            self._added, self._added_at = rules, now
+
+    def blame(self, vanished: Iterable[Key], now: float) -> list[Key]:
         """Returns the rules just added that have evicted one of those that vanished."""
         victims: dict[object, list[Key]] = {}
         for rule in vanished:
             victims.setdefault(_fields(rule), []).append(rule)
         culprits = []
-        for rule in added if victims else ():
+        for rule in self._added if victims and now < self._added_at + self._timeout else ():
             alike = victims.get(_fields(rule), ())
             if victim := next((other for other in alike if _masks(other) != _masks(rule)), None):
                 self._evicts[rule] = victim

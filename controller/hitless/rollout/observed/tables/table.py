@@ -56,7 +56,7 @@ class Table:
         """The rules with fragments that are wanted, or may be held."""
         self.foreign = ForeignRules()
         self.canary = Canary(settings.timeout)
-        self.losses = Losses()
+        self.losses = Losses(settings.timeout)
         self.known = False
         """Whether the table has ever been read. Until then `differing` means nothing."""
         self.was_listed = False
@@ -361,8 +361,9 @@ class Table:
             self._note_held(key, body)
             self._note_label(key, body)
         self.losses.kept(arrived)
+        self.losses.added([key for key in arrived if key in held], now)
         if surprises and self.current:  # A switch that has restarted has lost its rules honestly.
-            self._count_losses(surprises, dropped, [key for key in arrived if key in held], now)
+            self._count_losses(surprises, dropped, now)
         self.known = self.current = True
         return surprises
 
@@ -381,11 +382,9 @@ class Table:
         is_recent = asked_at < change.at + self._timeout or self.canary.stuck
         return self.current and is_recent and self.canary.proved < change.token
 
-    def _count_losses(
-        self, surprises: list[Key], dropped: Set[Key], added: list[Key], now: float
-    ) -> None:
+    def _count_losses(self, surprises: list[Key], dropped: Set[Key], now: float) -> None:
         vanished = [key for key in surprises if key not in dropped and self.held(key) is None]
-        if culprits := self.losses.blame(vanished, added):
+        if culprits := self.losses.blame(vanished, now):
             # The older rules are repaired, and that will evict these in turn.
             self.differing.update(dict.fromkeys(culprits, UNKNOWN))
             return
