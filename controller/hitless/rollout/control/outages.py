@@ -11,10 +11,12 @@ from itertools import islice
 from math import inf
 
 from hitless.model.errors import listing
+from hitless.model.flow import Flow
 from hitless.model.network import Path
 from hitless.rollout.changes import Inbox
 from hitless.rollout.conditions import WATCHED, Condition, Span
 from hitless.rollout.execute.footprints import Footprint, Footprints
+from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening
 from hitless.rollout.observed.network import ObservedNetwork
@@ -46,6 +48,8 @@ class Outages:
         self._switches = Inbox(observed.switches.changed, observed.surprises)
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
         self._started, self._deleted = Inbox(runner.held), Inbox(runner.placements.deleted)
+        self._taking_off: list[Run] = []
+        """The jobs that take a circuit off the switches, so that it can be given other ends."""
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -84,6 +88,11 @@ class Outages:
         for run in filter(None, map(self._runner.runs.get, self._started.take())):
             if run.request.kind == "delete":  # That ends an outage, and does not begin one.
                 self._enqueue(self._services(run.schedule.changes), now)
+            elif run.request.kind == "install" and not all(run.request.paths.values()):
+                self._taking_off.append(run)
+        self._taking_off = [run for run in self._taking_off if run.id in self._runner.runs]
+        for run in self._taking_off:
+            self._enqueue(self._services(run.schedule.changes), now)
         if now < self.wake_at:
             return
         for name in sorted(self._deleted.take()):
@@ -192,12 +201,8 @@ class Outages:
         """Nothing being known against a route does not show that it works."""
         observed, network = self._observed, self._ledger.network
         is_starting, routes = now < observed.has_heard_all_at, [d.verdict.route for d in directions]
-        for flow in (own.now.flow for own in directions):
-            tables = map(observed.tables.of.__getitem__, network.switches_on(flow.path))
-            if any(
-                table.unread and rule_of(flow, table.switch) in table.unread for table in tables
-            ):
-                return False
+        if any(self._has_rules_on_their_way(own.now.flow, now) for own in directions):
+            return False
         for switch in network.switches_on(routes[0]):
             is_awaited = is_starting or observed.is_connected(switch)
             table = observed.tables.of[switch]
@@ -206,6 +211,14 @@ class Outages:
         arcs = (arc for route in routes for arc in network.arcs_on(route))
         is_probing = is_starting and observed.settings.probes
         return not is_probing or all(observed.probes.crossed(arc, 0) for arc in arcs)
+
+    def _has_rules_on_their_way(self, flow: Flow, now: float) -> bool:
+        for switch in self._ledger.network.switches_on(flow.path):
+            table, rule = self._observed.tables.of[switch], rule_of(flow, switch)
+            is_late = table.is_unproved(rule) and self._observed.is_catching_up(switch, rule, now)
+            if is_late or rule in table.unread:
+                return True
+        return False
 
     def _note_down(self, name: str, old: Condition | None, time: float, cause: str) -> None:
         if old and old.state == "down":

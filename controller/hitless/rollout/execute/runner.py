@@ -85,6 +85,9 @@ class Runner:
         self._agenda.add(run, run.switches)
         if job.request.kind == "drain":
             self._ledger.exclusions.drain_began(job)
+        if job.adds_flow and job.position.undoing:
+            for change in schedule.changes.values():
+                self._wanted.stop_sparing(change.flow)  # The round that is being undone must go.
         for number in range(job.position.number + (not job.position.undoing)):
             self._stage_round(run, Position(number, undoing=False))
         return run

@@ -83,7 +83,7 @@ class ObservedNetwork:
         for old, new in renaming.switches.items():
             table, before = self.tables.of[new], earlier.tables.of[old]
             table.losses, table.unreadable = before.losses, before.unreadable
-            table.canary.has_echo = before.canary.has_echo
+            table.canary.has_echo, table.canary.lag = before.canary.has_echo, before.canary.lag
 
     # What switches say
 

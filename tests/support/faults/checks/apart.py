@@ -26,7 +26,7 @@ def common(run, path, other):
 def only_a_heal_brings_partners_together(run, job):
     plane, is_chosen = run.plane, job.state == "done" and job.kind not in ("heal", "install")
     for name in job.paths if is_chosen else ():
-        if name not in plane.arriving or (job.before or {}).get(name) == job.paths[name]:
+        if name not in plane.arriving or job.paths[name] in ((), (job.before or {}).get(name)):
             continue
         for other in partners(run, service_of(plane.watched[name])):
             last = run.jobs.latest.get(other)

@@ -89,18 +89,18 @@ class Sizing:
 
     def wake(self, switch: str, now: float) -> None:
         """Measure its links over the whole range, as when a port has come up."""
-        for out in self._network.arc_from[switch].values():
-            for arc in (out, self._network.back[out]):
-                self._look_higher_at.pop(arc, None)
-                self._due.bring_forward(arc, now)
+        for arc in self._arcs_at(switch):
+            self._look_higher_at.pop(arc, None)
+            self._due.bring_forward(arc, now)
 
     def is_measuring(self, switch: str) -> bool:
         """Whether some of its links have yet to be measured since `wake` was called for it."""
-        outward = self._network.arc_from[switch].values()
-        arcs = filter(
-            self._routes.catches_markers, (*outward, *(self._network.back[a] for a in outward))
-        )
+        arcs = filter(self._routes.catches_markers, self._arcs_at(switch))
         return any(arc in self._under_way or arc not in self._look_higher_at for arc in arcs)
+
+    def _arcs_at(self, switch: str) -> list[Arc]:
+        outward = self._network.arc_from[switch].values()
+        return [arc for out in outward for arc in (out, self._network.back[out])]
 
     def verify(self, arcs: Iterable[Arc], now: float) -> int:
         """Measure these at once. Returns a mark for `is_awaited`."""
