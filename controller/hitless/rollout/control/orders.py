@@ -223,7 +223,7 @@ class Orders:
                 if name in self._runner.runs:
                     self._runner.instructed(name)
                 else:
-                    self._queue.remove(name)
+                    self._queue.remove(name, now)
             return answer
 
         rows = [(self._records.changed(name, now, own), False) for name, own in changes.items()]

@@ -49,7 +49,6 @@ class Outages:
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
         self._started, self._deleted = Inbox(runner.held), Inbox(runner.placements.deleted)
         self._taking_off: list[Run] = []
-        """The jobs that take a circuit off the switches, so that it can be given other ends."""
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -88,7 +87,7 @@ class Outages:
         for run in filter(None, map(self._runner.runs.get, self._started.take())):
             if run.request.kind == "delete":  # That ends an outage, and does not begin one.
                 self._enqueue(self._services(run.schedule.changes), now)
-            elif run.request.kind == "install" and not all(run.request.paths.values()):
+            elif run.request.takes_off:
                 self._taking_off.append(run)
         self._taking_off = [run for run in self._taking_off if run.id in self._runner.runs]
         for run in self._taking_off:

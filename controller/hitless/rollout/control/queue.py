@@ -97,9 +97,14 @@ class Queue:
     def add(self, job: Job) -> None:
         self._entries[job.id], self._due_at = _Entry(job), -inf
 
-    def remove(self, name: str) -> None:
-        del self._entries[name]
-        self._due_at = -inf
+    def remove(self, name: str, now: float) -> None:
+        """A circuit that was being taken off the switches for it goes no further."""
+        entry, self._due_at = self._entries.pop(name), -inf
+        holder = self._placements.holder
+        run = holder.get(entry.job.request.names[0]) if entry.has_taken_off else None
+        if run and run.request.takes_off:
+            why = f"the put {name} was cancelled"
+            self._runner.release_flows(run, run.schedule.changes, why, now)
 
     def planned(self, name: str, result: object, now: float) -> None:
         if (entry := self._entries.get(name)) and entry.planning_since is not None:

@@ -90,6 +90,11 @@ class Request:
         return self.kind in ("heal", "install")
 
     @property
+    def takes_off(self) -> bool:
+        """Whether it takes a circuit off the switches, so that a `put` can give it other ends."""
+        return self.kind == "install" and not any(self.paths.values())
+
+    @property
     def flows(self) -> tuple[Flow, ...]:
         """Those that a `put` asks for."""
         return Service(self.flow).flows if self.flow else ()

@@ -136,10 +136,14 @@ class Alternatives:
         return CUT_OFF
 
     def may_start_afresh(self, name: str) -> bool:
-        """Whether it has waypoints, and nothing to lose by being taken off the switches first."""
+        """Whether it has nothing to lose by being taken off the switches first.
+
+        That can help only if it has waypoints, or a bypass of its own takes the room that it needs.
+        """
         service, constraints = self._footprints.of_service(name), self._constraints
         flow = service[0].flow
-        if not flow.path_rules.via or constraints.obstacle_to_installing(flow):
+        is_bypassed = any(own.flow.name in self._ledger.bypassing for own in service)
+        if not (flow.path_rules.via or is_bypassed) or constraints.obstacle_to_installing(flow):
             return False
         if any(not constraints.frozen(placement).isdisjoint(flow.ends) for placement in service):
             return False
