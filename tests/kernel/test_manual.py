@@ -129,8 +129,8 @@ def test_links_with_a_delay_lose_nothing_and_one_with_a_loss_is_found():
     with mininet("--link tc,delay=10ms") as prompt:
         shell(f"hitless {DISCOVER}")
         with serving():
-            with Pings(prompt, "TCLink with a delay, 20 reroutes"):
-                for path in (LONG_WAY, SHORT_WAY) * 10:
+            with Pings(prompt, "TCLink with a delay, 60 reroutes"):
+                for path in (LONG_WAY, SHORT_WAY) * 30:
                     assert API.reroute({"h1-h2": path})["state"] == "done"
             prompt("py s1.connectionsTo(s2)[0][0].config(delay='10ms', loss=10)")
             prompt("h2 iperf -s -u > /dev/null &")
