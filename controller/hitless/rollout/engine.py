@@ -5,7 +5,8 @@ something to save, the owner writes it and calls `saved`. Rules are sent only af
 journal is never behind the switches.
 
 Events may come in while the journal is being written. They change only what has been observed,
-or wait in a queue. Flows, jobs and drains change in `ready` and `saved` alone.
+wait in a queue, or drop the rules for ARP as the controller stops. Flows, jobs and drains change
+in `ready` and `saved` alone.
 """
 
 from collections.abc import Callable
@@ -179,7 +180,7 @@ class Engine:
     def ready(self, now: float) -> Ready:
         """Compare what is wanted with what is observed, and do a bounded amount about it."""
         self._notice_first_listings(now)
-        # What is about to be sent was decided before the latest news of a link, if there is any.
+        # Rules that have just been saved go out at once, unless a link has changed since.
         only_sends = self._has_rules_to_send and not self._link_news
         self._has_rules_to_send = False
         to_plan = [] if only_sends else self._act(now)

@@ -19,7 +19,7 @@ class Stage(Enum):
     POLICING = auto()
     """Before anything else: no meter may pass more than the job's schedule has counted on."""
     PROTECTING = auto()
-    """Before the first round: the bypasses of the links that flows will be on must be in place."""
+    """Before the first round: the new paths should have their bypasses. This has a deadline."""
     BETWEEN_ROUNDS = auto()
     ISOLATING = auto()
     """Before a new circuit's first round: every switch must drop its tags at the edge."""

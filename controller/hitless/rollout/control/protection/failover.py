@@ -1,8 +1,9 @@
 """Keeping flows on their bypasses while a link has failed, and taking them back once it is sound.
 
 A group fails over by itself when its port dies. It cannot see a silent link, and it would go back
-the moment that the port is live. So every fault also has the link's own bucket taken out of its
-groups, until the link has passed its hold-down and a probe.
+the moment that the port is live. So a fault also has the link's own bucket taken out of its
+groups, until the link has passed its hold-down and a probe. A bypass that is known to drop all its
+flows is left as it is.
 """
 
 import logging
