@@ -28,14 +28,15 @@ from tests.support.rig import FIVE, NEW, OLD, TOPOLOGIES, eventually, fan, run, 
 pytestmark = pytest.mark.mininet
 
 
-def test_ten_times_there_and_back_loses_nothing_where_all_at_once_does():
-    done = run("emulate", FIVE, "--repeat=10", "--compare", "--json")
+def test_forty_times_there_and_back_loses_nothing_where_all_at_once_does():
+    """On a fast machine, all at once can get through twenty reroutes by luck."""
+    done = run("emulate", FIVE, "--repeat=40", "--compare", "--json")
     report = json.loads(done.stdout)
     ours = report["hitless"]
-    assert (done.returncode, ours["reroutes"], ours["rounds"], ours["lost"]) == (0, 20, [4], 0)
+    assert (done.returncode, ours["reroutes"], ours["rounds"], ours["lost"]) == (0, 80, [4], 0)
     assert (
-        ours["sent"] > 500
-        and report["timer"]["reroutes"] == 20
+        ours["sent"] > 2000
+        and report["timer"]["reroutes"] == 80
         and report["all_at_once"]["lost"] > 0
     )
 
