@@ -91,7 +91,7 @@ class Launcher:
         run = self._runner.runs[job.id]
         run.deferred.update(unconfirmed)
         if withdrawn and not prepared.changes:
-            # They are gone already, so the job ends before anyone can cancel it.
+            # The flows had no rules and are deleted already. A later cancel could not undo that.
             self._runner.release_flows(run, (), "", now)
 
     def take_off(self, job: Job, draft: Ledger, releases: Sequence[Release], now: float) -> None:

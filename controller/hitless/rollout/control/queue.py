@@ -98,7 +98,7 @@ class Queue:
         self._entries[job.id], self._due_at = _Entry(job), -inf
 
     def remove(self, name: str, now: float) -> None:
-        """A circuit that was being taken off the switches for it goes no further."""
+        """If it was to move a circuit's end, the job that takes that circuit off is ended too."""
         entry, self._due_at = self._entries.pop(name), -inf
         holder = self._placements.holder
         run = holder.get(entry.job.request.names[0]) if entry.has_taken_off else None

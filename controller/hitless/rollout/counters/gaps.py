@@ -64,7 +64,10 @@ def _shown_by(samples: Sequence[Sample], size: int) -> float:
 
 
 def _onset(middles: Sequence[Sample]) -> Sample:
-    """Where the loss began. Before that, the gap may have grown a little by chance."""
+    """The first sample after which the gap grew at least a quarter as much as it did last.
+
+    Less than that is taken for chance, from before the loss began.
+    """
     growth = [later.gap - earlier.gap for earlier, later in pairwise(middles)]
     return next(own for own, grown in zip(middles, growth, strict=False) if 4 * grown >= growth[-1])
 

@@ -255,8 +255,9 @@ class Loss:
         for number, arc in enumerate(watch.arcs):
             is_sound = arc not in observed.links.blocked and arc not in self._ledger.bypasses.in_use
             share = gaps.lost_share(watch.samples(number, number + 1)) if is_sound else 0
-            # Packets that turn up again further on were merged, and not lost.
-            if share and 1 - flow_share <= 2 * (1 - share):
+            # If far more reach the flow's end than passed this link, segments were only merged.
+            turn_up_again = 1 - flow_share > 2 * (1 - share)
+            if share and not turn_up_again:
                 self._lossy.found(arc, share, self._cause(arc, now), now)
 
     def _cause(self, arc: Arc, now: float) -> LossCause:

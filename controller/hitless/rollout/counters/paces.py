@@ -37,7 +37,7 @@ class Paces:
         self._switches: dict[str, _Switch] = {}
 
     def counted(self, switch: str, number: int, counts: Iterable[RuleCount], now: float) -> None:
-        """A reading may come in many answers with this token, and gives only one pause."""
+        """One reading may come in many answers, all with this token. Its shortest pause counts."""
         own, latest_change = self._switches.setdefault(switch, _Switch()), None
         for rule, _, packets, octets in counts:
             own.has_packets, own.has_octets = packets is not None, octets is not None
@@ -48,8 +48,8 @@ class Paces:
             own.counts[rule] = count, changed_at if count == old else now
         if latest_change is None:
             return
-        longest = own.pauses.pop() if own.paused_in == number else SLOWEST
-        own.pauses.append(min(now - latest_change, longest))
+        so_far = own.pauses.pop() if own.paused_in == number else SLOWEST
+        own.pauses.append(min(now - latest_change, so_far))
         own.pace, own.paused_in = median_high(own.pauses), number
 
     def forget_all_but(self, switch: str, rules: Container[object]) -> None:

@@ -69,15 +69,16 @@ def held_up(run: Run, now: float) -> Reasons:
 
 
 def undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:
-    """Whether a flow that is not to be added after all can leave rules on an unreachable switch.
+    """Whether a `put` that is being undone may end without an unreachable switch.
 
-    It can once nothing enters it. A circuit that is down until it has its old ends back must.
+    It may once no packet can enter the new flow, as its other rules can be removed later. It also
+    may if it was moving a circuit's end, as that circuit is down until it is put back.
     """
     if not (names := held_up(run, now)):
         return False
     places = (progress_of(run, name, run.observed) for name in run.schedule.changes)
-    is_shut = not any(here.path or here.heading for here in places)
-    return is_shut or not ledger.new_ends.keys().isdisjoint(names)
+    takes_no_packets = not any(here.path or here.heading for here in places)
+    return takes_no_packets or not ledger.new_ends.keys().isdisjoint(names)
 
 
 def better_off_staying(run: Run, job: Job, deliveries: Deliveries) -> Reasons:

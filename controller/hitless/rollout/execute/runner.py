@@ -86,8 +86,9 @@ class Runner:
         if job.request.kind == "drain":
             self._ledger.exclusions.drain_began(job)
         if job.adds_flow and job.position.undoing:
+            # After a restart, a pending flow's rules are left alone. These are to be removed.
             for change in schedule.changes.values():
-                self._wanted.stop_sparing(change.flow)  # The round that is being undone must go.
+                self._wanted.stop_sparing(change.flow)
         for number in range(job.position.number + (not job.position.undoing)):
             self._stage_round(run, Position(number, undoing=False))
         return run

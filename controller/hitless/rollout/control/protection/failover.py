@@ -48,7 +48,7 @@ class Failover:
     def restore(self) -> None:
         """A link that was failed over before a restart must pass a hold-down after it.
 
-        A reload also knows of the failures that the journal has yet to show.
+        After a reload, so must one that has just failed and whose failover was not saved yet.
         """
         blocked = self._observed.links.blocked
         for bypass, record in self._book.records.items():

@@ -38,7 +38,7 @@ class Canary:
         self.since = 0.0
         """When the wait for a new version began."""
         self.lag: float | None = None
-        """The least time that a version has taken to show."""
+        """The shortest time yet from writing a version until a probe has shown it."""
         self._timeout, self._written_at = timeout, 0.0
         self._written = self._shown = self._marker_rules_written = 0
         self._resend_at = inf

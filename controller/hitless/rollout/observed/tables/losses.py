@@ -52,7 +52,7 @@ class Losses:
                 del self.unstable[rule], self._records[rule]
 
     def added(self, rules: list[Key], now: float) -> None:
-        """On a slow switch, the loss of a rule that these have evicted is believed only later."""
+        """Remember these new rules, as on a slow switch an eviction shows in a later listing."""
         if rules:
             self._added, self._added_at = rules, now
 

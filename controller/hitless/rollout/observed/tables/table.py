@@ -120,7 +120,7 @@ class Table:
         return key in self.differing and key not in self._relabelled
 
     def was_last_seen_missing(self, key: Key) -> bool:
-        """Whatever has been written since."""
+        """Whether the switch lacked the entry, before any write that is not read back yet."""
         if key in self.unread:
             return self.unread[key].before is None
         held = self.held(key)
