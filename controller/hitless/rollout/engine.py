@@ -147,11 +147,11 @@ class Engine:
             case events.PortsListed(switch, ports):
                 observed.ports_listed(switch, ports, now)
             case events.PortCounted(switch, port, received_bytes):
-                observed.probes.counted((switch, port), received_bytes)
+                observed.probes.counted((switch, port), received_bytes, now)
             case events.RulesCounted(switch, token, counts):
                 wake_at = self.counters.wake_at
                 self.counters.counted(switch, token, counts, now)
-                return self._network_news.take() or self.counters.wake_at < wake_at
+                return bool(self._network_news) or self.counters.wake_at < wake_at
             case events.MetersCounted(switch, counts):
                 self.counters.meters[switch].update(counts)
                 return False
@@ -180,8 +180,8 @@ class Engine:
     def ready(self, now: float) -> Ready:
         """Compare what is wanted with what is observed, and do a bounded amount about it."""
         self._notice_first_listings(now)
-        # Rules that have just been saved go out at once, unless a link has changed since.
-        only_sends = self._has_rules_to_send and not self._link_news
+        # Rules that have just been saved go out at once, unless the network has changed since.
+        only_sends = self._has_rules_to_send and not self._network_news
         self._has_rules_to_send = False
         to_plan = [] if only_sends else self._act(now)
         to_save = self._gather_changes(now)

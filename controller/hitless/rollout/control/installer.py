@@ -17,6 +17,7 @@ from hitless.rollout.execute.runner import Runner
 from hitless.rollout.intent.jobs import Request
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -149,6 +150,9 @@ class Installer:
                 return observed.unreachable[switch].why
             if switch in refusals:
                 return f"switch {switch} refused its rule: {refusals[switch].error}"
+            table, rule = observed.tables.of[switch], rule_of(flow, switch)
+            if rule in table.refused and rule not in table.wanted:
+                return f"switch {switch} refuses to remove an old rule of it: {table.refused[rule]}"
         if placement.installed and path == flow.path:
             return None
         if not placement.installed and (full := self._ledger.overfull(placement.arcs)):

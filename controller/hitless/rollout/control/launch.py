@@ -99,15 +99,18 @@ class Launcher:
         request, bare = job.request, once_taken_off(job.request, draft)
         proposal = self.task_for(request, bare, frozenset(), now).work(NO_TIME)
         self.preview(request, prepare(request, bare, proposal), bare, now)
-        away = self._constraints(now).unreachable_on(proposal.paths[request.names[0]])
-        if why := away or self._observed.guard_refusal():
+        constraints, path = self._constraints(now), proposal.paths[request.names[0]]
+        refusing = (s for name in request.names for s in constraints.refusing(draft.flows[name]))
+        refusal = next((f"switch {switch} refuses its rules" for switch in refusing), None)
+        if why := constraints.unreachable_on(path) or self._observed.guard_refusal() or refusal:
             raise Refused(
                 f"{quote(request.names[0])} keeps its ends, as {why}. "
                 "Try again when that has changed"
             )
         self._take_over(job, releases, now)
         paths = dict.fromkeys(to_take_off(request, self._ledger), ())
-        own = Request("install", paths, origin=request.origin._replace(why="to change its ends"))
+        origin = request.origin._replace(why="to change its ends")
+        own = Request("install", paths, switches=(path[0], path[-1]), origin=origin)
         self.launch_own(own, self.tasks(now).in_order(paths).work(NO_TIME), 0.0, now)
 
     def _take_over(self, job: Job, releases: Sequence[Release], now: float) -> None:

@@ -7,7 +7,6 @@ from itertools import pairwise
 from hitless.model.network import Arc
 from hitless.rollout.execute.stages import LOOK_AGAIN, Stage, Wait
 from hitless.rollout.observed.probing.markers import Sweep, markers_for
-from hitless.rollout.settings import TIMER
 
 
 class Barriers(Wait):
@@ -75,7 +74,7 @@ class _Timer(Wait):
         ):
             if seconds is not None:
                 return seconds
-        return max(TIMER, self.observed.tables.of[switch].canary.lag or 0) if is_timed else 0.0
+        return self.observed.time_to_take_effect(switch) if is_timed else 0.0
 
 
 class Settling(_Timer):

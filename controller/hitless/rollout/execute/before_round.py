@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 _LONGEST_PROTECTING = 10
 """In timeouts. A bypass that cannot be had is given up well before that."""
+_LONGEST_MEASURING = 10
+"""In timeouts. A narrow link takes dozens of frames, each of which waits in its queue."""
 
 
 class Policing(Wait):
@@ -161,7 +163,9 @@ class Measuring(Wait):
             return None
         run, observed = self.run, self.observed
         self._awaited = {arc for arc in self._awaited if self._is_awaited(arc, now)}
-        if self._awaited and now < self.since + observed.settings.timeout:
+        is_getting_on = any(map(observed.sizing.is_under_way, self._awaited))
+        patience = observed.settings.timeout * (_LONGEST_MEASURING if is_getting_on else 1)
+        if self._awaited and now < self.since + patience:
             return now + LOOK_AGAIN
         run.is_measured = observed.mtus.of.keys() >= self._to_measure
         narrowing = ((m, observed.mtus.narrowing(*m, run.request.keeps_homes)) for m in _moves(run))

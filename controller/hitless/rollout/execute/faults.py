@@ -44,7 +44,7 @@ def unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reas
             bypass = deliveries.bypass_taken(flow, arc)
             if bypass is None or deliveries.bypass_fault(flow, bypass):
                 continue
-            back = network.back[network.arcs_on(bypass.path)[-1]]
+            back = bypass.way_back(network)
             if back in part.entered(undoing=False) and back not in labelled:
                 found[name] = f"switch {back[0]} could not turn it back at the end of its bypass"
     return found

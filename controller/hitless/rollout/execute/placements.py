@@ -20,7 +20,6 @@ class Placements:
         self._ledger, self._observed, self._wanted = ledger, observed, wanted
         self.holder: dict[str, Run] = {}
         """For each flow that is moving, its job."""
-        ledger.moving = self.holder
         self.changed = Topic[str]()
         """It names each flow whose place or goal may have changed."""
         self.came_to_rest = Topic[str]()

@@ -233,6 +233,8 @@ class Run:
         """No packet can reach a rule that is due for removal, so that may wait for its switch."""
         if self.position.undoing or self.schedule.needed[switch] > 0:
             return False
+        if self.request.takes_off and switch in self.request.switches:
+            return False  # The circuit's new ends need it, so the old ones are better kept.
         return switch in self.deferred or self.request.kind not in ("reroute", "rebalance", "put")
 
     # What its runner tells it

@@ -358,7 +358,9 @@ class Runner:
         """`ends` says where the flows that it kept to the last have arrived."""
         job = self._records.live[run.id]
         state = run.outcome(ends | set(job.released.values()))
-        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note))))
+        not_empty = self._why_not_empty(run, now) if state == "done" and job.released else None
+        state = "superseded" if not_empty else state
+        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, not_empty))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))
         more = {"deferred": deferred} if deferred != job.deferred else {}
         if deferred and (job.request.kind, state) == ("delete", "done"):

@@ -57,6 +57,7 @@ class Request:
     links: tuple[Arc, ...] = ()
     """By their labels."""
     switches: tuple[str, ...] = ()
+    """Those to drain, or those of a circuit's new ends while it is taken off."""
     flow: Flow | None = None
     """For a circuit, its first direction."""
     options: Options = field(default_factory=Options)

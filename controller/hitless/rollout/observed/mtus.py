@@ -5,7 +5,7 @@ An MTU here is what may follow a frame's Ethernet header and its VLAN tags.
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -89,9 +89,10 @@ class Mtus:
 
     def needed(self, flow: Flow, present: Path) -> int:
         """Its `mtu`, or else what the path that it is on passes. 0 if that is not known."""
-        if flow.terms.mtu:
-            return flow.terms.mtu
-        known = (self.of[arc] for arc in self._arcs(flow, present) if arc in self.of)
+        return flow.terms.mtu or self._narrowest(self._arcs(flow, present), flow)
+
+    def _narrowest(self, arcs: Iterable[Arc], flow: Flow) -> int:
+        known = (self.of[arc] for arc in arcs if arc in self.of)
         return min((mtu.with_tags(_tags(flow)) for mtu in known), default=0)
 
     def too_narrow(self, flow: Flow, present: Path) -> frozenset[Arc]:
@@ -111,11 +112,13 @@ class Mtus:
         """
         if not (flow.terms.mtu or self.differ):
             return frozenset()
-        size = flow.terms.mtu or self.needed(flow, flow.path) - TAG_BYTES
+        back, arcs = self._network.back, self._arcs(flow, flow.path)
+        measured = (arc if arc in self.of else back.get(arc, arc) for arc in arcs)
+        size = flow.terms.mtu or self._narrowest(measured, flow) - TAG_BYTES
         narrow = self._narrower_than(size, _tags(flow) + 1)
         if len(self.of) == len(self._network.link):
             return narrow
-        return narrow.union(set(map(self._network.back.__getitem__, narrow)) - self.of.keys())
+        return narrow.union(set(map(back.__getitem__, narrow)) - self.of.keys())
 
     def narrowing(self, flow: Flow, present: Path, path: Path, is_return: bool) -> str | None:
         """In words, a link by which this path would pass less than the flow needs.

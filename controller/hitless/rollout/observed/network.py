@@ -27,7 +27,7 @@ from hitless.rollout.observed.tables.tables import Tables
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
 from hitless.rollout.rules.entries import UNKNOWN, Body, Key
-from hitless.rollout.settings import Settings
+from hitless.rollout.settings import TIMER, Settings
 
 log = logging.getLogger("hitless")
 
@@ -129,7 +129,9 @@ class ObservedNetwork:
             self.confusing_masks.add(switch)
         self.captures.table_read(switch)
         self.refusals.note(switch, table.take_silent_refusals(), now)
-        if differing or table.foreign is not foreign or session.second_table is not second_table:
+        has_other_rivals = table.foreign is not foreign or session.second_table is not second_table
+        is_behind = table.current and not was_current and table.differing
+        if differing or has_other_rivals or is_behind:
             self.surprises.announce([switch])
         taken = [other for key in differing if (other := table.foreign.at(key))]
         for other in taken:
@@ -308,6 +310,13 @@ class ObservedNetwork:
         if switch not in self.unreachable and not self.probes.routes.can_witness(switch):
             return "no neighbour can probe it"
         return None
+
+    def time_to_take_effect(self, switch: str) -> float:
+        """For a switch on the timer. A long wait costs little once all its links have failed."""
+        lag, arcs = self.tables.of[switch].canary.lag, self.network.arc_from[switch].values()
+        if lag is None and self.settings.probes and arcs and all(map(self.links.is_down, arcs)):
+            return self.settings.timeout
+        return max(TIMER, lag or 0)
 
     def expects(self, switches: Iterable[str], now: float) -> bool:
         """Whether one of these has gone away so lately that its probes are worth waiting for."""

@@ -39,6 +39,7 @@ from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.plan import admission
 from hitless.rollout.plan.returns import Returns, staying_text
 from hitless.rollout.state.constraints import Cause, Constraints
+from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.work import Task, Work
 
@@ -55,7 +56,7 @@ class Tasks:
     ) -> None:
         self._ledger, self._busy, self._mtus = ledger, busy, observed.mtus
         self._constraints = Constraints(ledger, observed, now)
-        self._network = ledger.network
+        self._network, self._deliveries = ledger.network, Deliveries(ledger, observed, now)
 
     def of(self, request: Request) -> Task:
         """Raises a HitlessError if the request makes no sense any more."""
@@ -155,9 +156,10 @@ class Tasks:
 
     def _reroute(self, paths: _Paths, flows: Mapping[str, Flow], request: Request) -> Task:
         ledger, options = self._ledger, request.options
-        for name, path in paths.items():
-            if path != flows[name].path or name in ledger.pending:
-                self._constraints.check(flows[name], path, request.lifts)
+        moved = [n for n, path in paths.items() if path != flows[n].path or n in ledger.pending]
+        # A reroute that moves nothing is not done if its flows are down on a closed path.
+        for name in moved or filter(self._is_down, paths if request.kind == "reroute" else ()):
+            self._constraints.check(flows[name], paths[name], request.lifts)
         odd = {name: path for name, path in paths.items() if self._is_odd(name)}
         plain = {name: path for name, path in paths.items() if name not in odd}
         # Detours may park any flow that is free to move.
@@ -184,6 +186,10 @@ class Tasks:
         light = not searches and _is_simple(traffic.problem(plain))
         work = self._beside(partial(_propose, traffic, plain, options), odd)
         return Task(work, options.time_limit, light)
+
+    def _is_down(self, name: str) -> bool:
+        placements = filter(None, map(self._ledger.placement, self._ledger.together([name])))
+        return not all(self._deliveries.of(own, is_moving=False).route for own in placements)
 
     def _given(self, paths: _Paths, rounds: Rounds, request: Request) -> Task:
         ledger = self._ledger

@@ -23,6 +23,7 @@ class Protection(NamedTuple):
     """For each of the others, the way that it would take round."""
     too_narrow: str | None = None
     """Why one of those would drop its largest packets."""
+    has_stated_mtu: bool = False
 
     @property
     def reason(self) -> str | None:
@@ -31,13 +32,14 @@ class Protection(NamedTuple):
     @property
     def level(self) -> Level:
         if not self.exposed:
-            return "full"
+            return "partial" if self.too_narrow and self.has_stated_mtu else "full"
         return "none" if self.exposed.keys() >= set(self.links) else "partial"
 
     def with_other(self, other: "Protection") -> "Protection":
         """For a circuit, from its two directions."""
         links, exposed = self.links + other.links, other.exposed | self.exposed
-        return Protection(links, exposed, self.bypasses, self.too_narrow or other.too_narrow)
+        too_narrow = self.too_narrow or other.too_narrow
+        return self._replace(links=links, exposed=exposed, too_narrow=too_narrow)
 
 
 class Protections:
@@ -70,7 +72,8 @@ class Protections:
                 exposed |= {network.link[own]: why for own in crossed}
             else:
                 bypasses[arc] = self._book.of_flow[flow.name][arc].path
-        return Protection(links, exposed, bypasses, self._why_too_narrow(flow, bypasses))
+        too_narrow = self._why_too_narrow(flow, bypasses)
+        return Protection(links, exposed, bypasses, too_narrow, bool(flow.terms.mtu))
 
     def _why_too_narrow(self, flow: Flow, bypasses: Mapping[Arc, Path]) -> str | None:
         for arc, path in bypasses.items():

@@ -49,6 +49,10 @@ class Bypass(NamedTuple):
     def groups(self) -> tuple[Group, ...]:
         return groups_from(self.first_group or GROUP_IDS[IDS_A_BYPASS * self.tag])
 
+    def way_back(self, network: Network) -> Arc:
+        """The arc that leaves by the port at which it ends."""
+        return network.back[network.arcs_on(self.path)[-1]]
+
     def label(self, network: Network) -> int:
         return label_for(network.port[self.arc], self.tag)
 

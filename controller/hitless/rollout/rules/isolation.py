@@ -18,10 +18,17 @@ from hitless.model.circuit import UNTAGGED, End
 from hitless.model.match import CIRCUIT_PRIORITY, Match
 from hitless.rollout.rules.entries import Rule
 from hitless.rollout.rules.flows import EDGE_PRIORITY, INNER_TAG_PRIORITY, arriving
-from hitless.rollout.rules.fragments import ON_VLAN_0, fragments
+from hitless.rollout.rules.fragments import ON_VLAN_0, cover, fragments
+from hitless.rollout.rules.probes import MASK_TRIAL_MATCH
 
 STRAY_PRIORITY = CIRCUIT_PRIORITY - 1
 _TAG_TYPES = 0x8100, 0x88A8
+
+MASK_TRIAL = [Rule(STRAY_PRIORITY, MASK_TRIAL_MATCH + vlans) for vlans in cover(set(range(2, 8)))]
+"""Two idle rules that differ only in a mask. They go with a switch's first guard that has one.
+
+A switch that takes them for one rule is found out then, before any frame depends on a mask.
+"""
 
 
 def tag_guards(switch: str, tags: Iterable[Match], edge_ports: Collection[int]) -> Iterator[Rule]:

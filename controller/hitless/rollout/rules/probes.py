@@ -24,8 +24,8 @@ MARKER_RULES = frozenset(
 )
 """They hand over any frame from the one address or to the other, whatever its other headers."""
 ON_EVERY_SWITCH = frozenset({CANARY, ECHO, *MARKER_RULES})
-TRIAL_MATCH = _probes_from(0x024869746C06)
-"""No frame has it, so a rule with it can be tried out beside live traffic."""
+TRIAL_MATCH, MASK_TRIAL_MATCH = _probes_from(0x024869746C06), _probes_from(0x024869746C07)
+"""No frame has either, so a rule with one can be tried out beside live traffic."""
 LISTENER = Rule(CONTROL_PRIORITY, CANARY.match)
 """In the canary's place where probes only check the cabling."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hitless.formats.circuit import matches_tag
 from hitless.model.flow import Flow
-from hitless.model.network import Arc
+from hitless.model.network import Arc, Network
 from hitless.rollout.changes import Topic
 from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.rules.entries import Rule
@@ -76,6 +76,16 @@ class Bypasses:
     def round(self, arc: Arc) -> list[Bypass]:
         """Those that lead round the arc, without the ones that only turn packets back."""
         return [bypass for bypass in self.over.get(arc, ()) if bypass.path]
+
+    def turning_back(self, name: str, onto: Arc, network: Network) -> list[Arc]:
+        """The flow's arcs whose bypass, or a retiring one, comes in where `onto` goes out."""
+        return [
+            arc
+            for arc, own in self.of_flow.get(name, {}).items()
+            for bypass in self.round(arc)
+            if bypass == own or self.records[bypass].stage is Stage.RETIRING
+            if bypass.way_back(network) == onto
+        ]
 
     def arcs_in_use(self) -> dict[str, list[Arc]]:
         """For each flow, the arcs of its bypasses that are in use."""

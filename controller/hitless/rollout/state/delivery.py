@@ -48,6 +48,7 @@ class Deliveries:
         self._observed, self._blocked, self._now = observed, observed.links.blocked, now
         self._unconfirmed: dict[Bypass, _Unconfirmed | None] = {}
         self._switched_over: dict[Bypass, bool] = {}
+        self._lost: dict[Bypass, str | None] = {}
 
     @cached_property
     def lifeless(self) -> dict[str, str]:
@@ -144,12 +145,23 @@ class Deliveries:
         """Why this flow would not get through, even where others do."""
         if self._observed.captures.takes_on(flow, bypass.path):
             return "another application's rule would take its packets inside its bypass"
+        if switch := self._lost_on(bypass):
+            return f"switch {switch} refuses a rule for its bypass"
         back = self._turning_back(flow, bypass)
         return CANNOT_TURN_BACK if back and back not in self._book.of_flow[flow.name] else None
 
+    def _lost_on(self, bypass: Bypass) -> str | None:
+        """A switch on its way that lacks its rule, and refuses to take it."""
+        if bypass not in self._lost:
+            tables, entries = self._observed.tables.of, entries_of(bypass, False, self._network)
+            refused = ((s, key) for s, key, _ in entries if key in tables[s].refused)
+            lost = (s for s, key in refused if isinstance(key, Rule) and not tables[s].held(key))
+            self._lost[bypass] = next(lost, None)
+        return self._lost[bypass]
+
     def _turning_back(self, flow: Flow, bypass: Bypass) -> Arc | None:
         """The arc by which the flow goes on, if that starts at the port where its bypass ends."""
-        back = self._network.back[self._network.arcs_on(bypass.path)[-1]]
+        back = bypass.way_back(self._network)
         return back if back in pairwise(flow.path) else None
 
     def _unconfirmed_for(self, flow: Flow, bypass: Bypass) -> _Unconfirmed | None:

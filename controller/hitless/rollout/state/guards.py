@@ -11,7 +11,7 @@ from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.rules.entries import DROP, Entry, Key, Rule
 from hitless.rollout.rules.flows import on_vlan
 from hitless.rollout.rules.fragments import cover
-from hitless.rollout.rules.isolation import STRAY_PRIORITY, end_guards, tag_guards
+from hitless.rollout.rules.isolation import MASK_TRIAL, STRAY_PRIORITY, end_guards, tag_guards
 
 _TELLTALE_RULES = 3
 """A change of masks that was cut short leaves fewer rules for single tags than this."""
@@ -94,6 +94,8 @@ class Guards:
         hosts = (host.port for host in network.hosts_on[switch] if not host.implied)
         ports = {*observed.links.ports(switch), *hosts, *(end.port for end in ends), LOCAL}
         yield from tag_guards(switch, tags, ports - network.arc_from[switch].keys())
+        if len(tags) < len(self._tags):
+            yield from MASK_TRIAL
         for end, far_end in ends.items():
             yield from end_guards(
                 end, far_end, self._delivered.get((switch, end.port), {}).values()

@@ -1,9 +1,9 @@
 """The books: what was asked for, where each flow last stood, and the bandwidth set aside."""
 
-from collections.abc import Container, Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 
 from hitless.model.apart import Partners
 from hitless.model.flow import Flow
@@ -38,10 +38,8 @@ class Ledger:
         """The circuits whose two directions were left on different links."""
         self.bypassing: dict[str, list[Arc]] = {}
         """For each flow that may be going round a failed link, the arcs that this adds."""
-        self.moving: Container[str] = ()
-        """The flows that jobs hold."""
         self.heading: dict[str, Flow] = {}
-        """Those flows, as their jobs are to leave them."""
+        """The flows that jobs hold, as those are to leave them."""
         self._detours: dict[str, Sequence[Path]] = {}
         """The temporary paths that they take on the way."""
         self.partner_index = PartnerIndex()
@@ -121,12 +119,13 @@ class Ledger:
     def book_bypasses(self) -> None:
         """Count each flow on the bypasses that are in use, and on no others.
 
-        A moving flow stays booked on those that it has left, as its job may count on that room.
+        A moving flow stays booked on one that it has left, where its job may count on that room.
         """
         bypassing = {n: arcs for n, arcs in self.bypasses.arcs_in_use().items() if n in self.flows}
-        for name in filter(self.moving.__contains__, self.bypassing):
-            own = bypassing.setdefault(name, [])
-            own += [arc for arc in self.bypassing[name] if arc not in own]
+        for name in filter(self.heading.__contains__, self.bypassing):
+            own = bypassing.get(name, [])
+            if kept := [arc for arc in self._counted_on(name) if arc not in own]:
+                bypassing[name] = own + kept
         if bypassing == self.bypassing:
             return
         for sign, by_flow in ((-1, self.bypassing), (1, bypassing)):
@@ -135,6 +134,14 @@ class Ledger:
                     self.load[arc] += sign * self.flows[name].demand
         self.bypassing = bypassing
         self.load_changed.announce()
+
+    def _counted_on(self, name: str) -> list[Arc]:
+        """The arcs of a moving flow's bypasses that it will enter. With a new demand, all."""
+        goal, arcs = self.heading[name], self.bypassing[name]
+        if goal.demand != self.flows[name].demand:
+            return arcs
+        entered = {arc for path in (goal.path, *self._detours[name]) for arc in pairwise(path)}
+        return [arc for arc in arcs if arc in entered]
 
     def _check_split(self, circuit: str) -> None:
         paths = [self.flows[n].path for n in self.services[circuit].directions if n in self.flows]

@@ -61,7 +61,8 @@ class Leftovers:
                 where = listing(switches) or "a switch that has left the file"
                 what = f"VLAN {old.leg.tag} was the tag of the circuit {owner}"
                 return f"{what}, and {where} may still hold a rule for it"
-            is_diverted = not old.leg and old.target != flow.target
+            may_send = leftover.first_dpid in leftover.dpids and old.path != flow.path
+            is_diverted = not old.leg and (old.target != flow.target or may_send)
             if is_diverted and switches and clashes(old.match, flow.match):
                 what = f"its packets were those of the flow {owner}"
                 return f"{what}, and {listing(switches)} may still hold a rule for them"

@@ -165,8 +165,11 @@ def intrude(run, switch, name):
     if any(own["state"] != "installed" for own in run.rest.services().values()):
         return
     rule = 40000, plane.rules_met(plane.watched[name])[-1][1][1]
-    _troubled(run.world, switch).foreign.add(rule)
     plane.tables[switch].set(rule, Entry(None, cookie=7))
+    if any((switch, rule) in plane.rules_met(flow) for flow in plane.watched.values()):
+        plane.tables[switch].set(rule, None)  # The tag is also a customer's VLAN there.
+        return
+    _troubled(run.world, switch).foreign.add(rule)
     run.seen["intrusions"] += 1
 
 

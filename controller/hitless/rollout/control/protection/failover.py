@@ -88,11 +88,14 @@ class Failover:
         return list(filter(None, map(self._ledger.flows.get, self._book.records[bypass].flows)))
 
     def _set_groups(self, arc: Arc, failed_over: bool, deliveries: Deliveries) -> None:
+        blocked = self._observed.links.blocked
         for bypass in self._book.round(arc):
             record, flows = self._book.records[bypass], self._flows_of(bypass)
             # The link may be back before that is known, so nothing is forced onto a dead end.
             is_dead_end = bool(flows) and all(deliveries.why_dropped(f, bypass) for f in flows)
-            if record.failed_over != (wanted := failed_over and not is_dead_end):
+            is_on_the_link = not (arc in blocked or deliveries.has_switched_over(bypass))
+            wanted = failed_over and not (is_dead_end or is_on_the_link)
+            if record.failed_over != wanted:
                 self._lifecycle.set_failed_over(bypass, wanted)
 
     def _may_return(self, arc: Arc, outage: _Outage, deliveries: Deliveries, now: float) -> bool:

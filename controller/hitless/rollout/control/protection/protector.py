@@ -260,10 +260,24 @@ class Protector:
             return not (new and new.path)
         if new:
             return False
-        # Packets that come off another bypass may have to turn back here, which takes a label.
-        return name in self._ledger.bypassing or (
-            is_moving and not self.switch_errors.why_unfit(arc[0])
-        )
+        is_fit = not self.switch_errors.why_unfit(arc[0])
+        if is_moving and (is_fit or name in self._ledger.bypassing):
+            return True
+        return self._may_turn_back_by(name, present)
+
+    def _may_turn_back_by(self, name: str, present: Bypass) -> bool:
+        """Packets that come off another bypass may have to turn back here, which takes a label.
+
+        So a switch that has begun to refuse entries keeps a label that works, until that bypass
+        has been given up.
+        """
+        switch, sources = present.arc[0], self._book.turning_back(name, present.arc, self._network)
+        if any(arc in self._book.in_use or arc in self._observed.links.blocked for arc in sources):
+            return True
+        if not (sources and self.switch_errors.refuses_labels(switch)):
+            return False
+        table, entries = self._observed.tables.of[switch], self.lifecycle.entries(present)
+        return all(table.held(key) == body for at, key, body in entries if at == switch)
 
     def _obtain(self, arc: Arc, path: Path, after_push: bool, now: float) -> Bypass | None:
         if arc[0] in self.switch_errors.no_labels:

@@ -51,6 +51,10 @@ class SwitchErrors:
         switch_error = self.no_labels.get(switch) or self.no_groups.get(switch)
         return switch_error.why if switch_error else None
 
+    def refuses_labels(self, switch: str) -> bool:
+        """As against being kept from them by another application's rule."""
+        return switch in self.no_labels and switch not in self._rivals
+
     def why_unguardable(self) -> str | None:
         """Why no new bypass can be made anywhere."""
         remembered = (switch_error.why for switch_error in self.no_guards.values())

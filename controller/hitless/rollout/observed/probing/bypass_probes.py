@@ -68,7 +68,7 @@ class BypassProbes:
         bypass, sent_at = self._flying.pop(number, (None, now))
         if bypass is None or bypass not in self._lines:
             return None
-        last = self._network.back[self._network.arcs_on(bypass.path)[-1]]
+        last = bypass.way_back(self._network)
         if where != (last[0], self._network.port[last]):
             return None
         line = self._lines[bypass]

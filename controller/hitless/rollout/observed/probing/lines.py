@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
+from hitless.model.network import Arc
+
 DOUBT = 0.2
 """How long an answer may be late before its switch or link is in doubt."""
 
@@ -26,8 +28,8 @@ class Line:
     """The most that the far port can have received, if it has received only our probes."""
     received: float = inf
     """The far port's count, when it was last read."""
-    by_echo: bool = False
-    """Whether the last probe went by an echo rule."""
+    echoed: Arc | None = None
+    """If the last probe went by an echo rule, the arc by which it went there."""
     inquire_at: float = -inf
     """From when its counter, or its table, may be asked for again."""
 

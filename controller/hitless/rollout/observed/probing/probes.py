@@ -190,7 +190,7 @@ class Probes:
             is_own = arc[0] == arc[1]
             self.pacer.due.set(arc, inf if is_own else self.pacer.next_routine(arc, now))
 
-    def counted(self, port: Port, octets: int) -> None:
+    def counted(self, port: Port, octets: int, now: float) -> None:
         """A link that delivers other packets while it drops probes is busy, not silent."""
         if (back := self._links.arc_at(port)) is None:
             return
@@ -199,14 +199,22 @@ class Probes:
             line.missed, line.count = 0.0, None
         if self._may_lose_echoes(self._back[back]) and octets > line.received:
             line.missed = 0.0
+        if octets > line.received and self._owes_all_probes(port[0], now):
+            self._fall_mute(port[0])  # They reach its port, and it returns none.
+            self.wake(port[0], now)
         if line.count is None and line.asked_at < inf:
             line.count = octets
         line.received = octets
 
+    def _owes_all_probes(self, switch: str, now: float) -> bool:
+        """Whether a switch that cannot probe itself has returned none for too long."""
+        is_trusted = switch in self.routes.returning and switch not in self.routes.looping
+        return is_trusted and now >= self._lines[switch, switch].asked_at + self._silence
+
     def _may_lose_echoes(self, arc: Arc) -> bool:
         """Whether the arc's probes must come back over its reverse, which passes none either."""
-        way_back = self._lines[self._back[arc]]
-        return self._lines[arc].by_echo and way_back.missed > 0 and not way_back.by_echo
+        back, lines = self._back[arc], self._lines
+        return lines[arc].echoed == arc and lines[back].missed > 0 and lines[back].echoed != back
 
     # When a line's time has come
 
@@ -266,7 +274,7 @@ class Probes:
             # Nearly every probe is such a one: nothing is late, and the direct route will do.
             route = next(self.routes.over(arc), None)
             if route and not route.bounces and self._is_sound(route, now):
-                line.by_echo = False
+                line.echoed = None
                 return [*self.pacer.send(arc, line, route, self._pause(line, now), now)]
         return self._probe_link_in_doubt(arc, now)
 
@@ -295,7 +303,9 @@ class Probes:
         route, commands = (sound or routes)[0], list[Probe | CountPort]()
         if line.overdue(now) and not route.bounces and route.listener not in self.routes.looping:
             route = self._tell_switch_from_link(line, sound or routes, now)
-        line.by_echo = route.bounces
+            if self._owes_all_probes(self._head(arc), now):
+                commands += self._ask_for_count(arc, now)
+        line.echoed = route.out if route.bounces else None
         is_watched = self._judging and self.routes.is_certain(route) and arc not in links.blocked
         if is_watched and line.overdue(now):
             is_sound = bool(sound) and route.listener not in self.routes.owing
@@ -309,7 +319,7 @@ class Probes:
         own = self._lines[direct.listener, direct.listener]
         own.asked_at = min(own.asked_at, now)
         around = (r for r in routes if r.listener != direct.listener and self.routes.is_certain(r))
-        return direct if line.by_echo else next(around, direct)
+        return direct if line.echoed else next(around, direct)
 
     def _suspect(self, arc: Arc, route: Route | None, now: float) -> list[CountPort]:
         """A probe is overdue. `route` is given if the switches that drive it are beyond doubt."""
@@ -327,8 +337,12 @@ class Probes:
         if line.missed >= self._silence:
             self._links.fell_silent(arc, bool(line.passed), now)
             return []
-        far = self._head(arc)
-        if now < line.inquire_at or not (route.listener == far or self._may_lose_echoes(arc)):
+        can_tell = route.listener == self._head(arc) or self._may_lose_echoes(arc)
+        return self._ask_for_count(arc, now) if can_tell else []
+
+    def _ask_for_count(self, arc: Arc, now: float) -> list[CountPort]:
+        line, far = self._lines[arc], self._head(arc)
+        if now < line.inquire_at:
             return []
         line.inquire_at = now + self._silence / 5
         return [CountPort(far, self._network.port[self._back[arc]])]

@@ -111,6 +111,9 @@ class Sizing:
                 self._due.set(arc, now)
         return mark
 
+    def is_under_way(self, arc: Arc) -> bool:
+        return arc in self._under_way
+
     def is_awaited(self, arc: Arc, mark: int) -> bool:
         return arc in self._wanted and self._done.get(arc, 0) < mark
 
