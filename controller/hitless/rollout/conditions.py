@@ -20,7 +20,7 @@ class Condition(NamedTuple):
     cause: str = ""
     first_seen: float = 0.0
     """When a flow came into service."""
-    flows: Sequence[str] = ()
+    flows: tuple[str, ...] = ()
     """Those that a link or switch was carrying when it failed."""
 
 

@@ -6,6 +6,7 @@ Each format only adds to the one before, so one reader serves them all.
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, astuple
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from hitless.formats.terms import terms_to_dict
@@ -148,13 +149,15 @@ def subject_text(subject: Subject) -> str:
     return " ".join(subject)
 
 
+@lru_cache(maxsize=256)  # Flows that fail together have the same.
 def condition_text(condition: Condition) -> str:
     return _dumps(condition)
 
 
 def read_condition(subject: str, text: str) -> tuple[Subject, Condition]:
     kind, _, name = subject.partition(" ")
-    return (kind, name), Condition(*json.loads(text))
+    condition = Condition(*json.loads(text))
+    return (kind, name), condition._replace(flows=tuple(condition.flows))
 
 
 def span_row(number: int, span: Span) -> tuple[int, float, float, str, str]:

@@ -69,7 +69,7 @@ class FaultHistory:
             self._conditions.put(subject, Condition("up", now + self._records.epoch))
             if old:
                 text = f"{'switch' if kind == 'switch' else 'link'} {name} {_ENDS[kind]}"
-                self._records.history.note(Happening(kind, text, flows=tuple(old.flows)), now)
+                self._records.history.note(Happening(kind, text, flows=old.flows), now)
         self._unconfirmed.remove(subject)
 
     def _has_shown_itself(self, subject: Subject, now: float) -> bool:

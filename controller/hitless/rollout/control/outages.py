@@ -54,8 +54,10 @@ class Outages:
         self._patrol_at = self._heartbeat_at = -inf
         self._looked_at: float | None = earlier._looked_at if earlier else None
         self._unknown_since: dict[str, float] = earlier._unknown_since if earlier else {}
-        self._routes: dict[str, list[Path]] = earlier._routes if earlier else {}
+        self._routes: dict[str, tuple[Path, ...]] = earlier._routes if earlier else {}
         """The ways by which each was last seen to be delivered."""
+        self._silent_since: dict[tuple[Path, ...], float] = {}
+        """From when probes have gone unanswered on those ways. It holds for one look."""
         self._has_looked = False
         self._watchlist: set[str] = set()
         """Those that are down, or that could not be judged yet."""
@@ -98,6 +100,7 @@ class Outages:
             self._retire(name, self._conditions.of.get(("flow", name)), now + self._records.epoch)
         footprints = self._runner.placements.footprints(now)
         # These cannot wait, as a heal or a repair may soon hide that they were down.
+        self._silent_since.clear()
         for name in self._services(self._near_changes(footprints)) - self._unknown_since.keys():
             self._judge(name, now, footprints, now)
         self._enqueue(self._services(self._came_to_rest.take()), now)
@@ -159,7 +162,8 @@ class Outages:
         old, service = self._conditions.of.get(("flow", name)), self._ledger.services.get(name)
         time = max(at + self._records.epoch, old.since if old else -inf)
         is_deleted = service is None or service.name != name
-        if not is_deleted and self._waits_for_a_table(name, footprints, now):
+        is_starting = now < self._observed.has_heard_all_at
+        if is_starting and not is_deleted and self._waits_for_a_table(name, footprints):
             self._watchlist.add(name)
             return
         found = [] if service is None else list(map(footprints.of, service.directions))
@@ -180,16 +184,16 @@ class Outages:
             self._note_down(name, old, time, cause)
             return
         self._watchlist.discard(name)
-        self._routes[name] = [own.verdict.route for own in delivered]
+        self._routes[name] = tuple([own.verdict.route for own in delivered])
         if old is None or old.state == "down":
             self._end_outage(name, old, time)
             first_seen = old.first_seen if old else time
             self._conditions.put(("flow", name), Condition("up", time, "", first_seen))
 
-    def _waits_for_a_table(self, name: str, footprints: Footprints, now: float) -> bool:
+    def _waits_for_a_table(self, name: str, footprints: Footprints) -> bool:
         """Switches go on forwarding through a restart, and it takes a while to read them again."""
         flow, observed = self._ledger.flows.get(name), self._observed
-        if flow is None or now >= observed.has_heard_all_at:
+        if flow is None:
             return False
         tables = map(observed.tables.of.__getitem__, self._ledger.network.switches_on(flow.path))
         if all(table.known for table in tables):
@@ -222,9 +226,11 @@ class Outages:
     def _note_down(self, name: str, old: Condition | None, time: float, cause: str) -> None:
         if old and old.state == "down":
             return
-        network, probes = self._ledger.network, self._observed.probes
-        arcs = (arc for route in self._routes.get(name, ()) for arc in network.arcs_on(route))
-        silent_since = min(map(probes.unanswered_since, arcs), default=inf) + self._records.epoch
+        if (routes := self._routes.get(name, ())) not in self._silent_since:
+            arcs = (arc for route in routes for arc in self._ledger.network.arcs_on(route))
+            since = min(map(self._observed.probes.unanswered_since, arcs), default=inf)
+            self._silent_since[routes] = since + self._records.epoch
+        silent_since = self._silent_since[routes]
         start = max(min(time, silent_since), old.since) if old else time
         first_seen = old.first_seen if old else start
         self._conditions.put(("flow", name), Condition("down", start, cause, first_seen))
@@ -255,7 +261,8 @@ class Outages:
         for (start, cause), names in self._begun.items():
             text = f"{_listed(names)} {'is' if len(names) == 1 else 'are'} down, as {cause}"
             history.note(Happening("down", text, flows=tuple(sorted(names))), start - epoch)
-            self._patrol_at = min(self._patrol_at, now + _pause_for(self._watchlist))
+            not_before = max(self._patrol_at, now + _SECONDS_PER_FLOW * len(names))
+            self._patrol_at = min(not_before, now + _pause_for(self._watchlist))
         for span, names in self._ended.items():
             self._conditions.keep(span._replace(names=names))
             if span.kind == "down":

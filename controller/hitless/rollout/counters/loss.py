@@ -18,7 +18,7 @@ from hitless.model.network import Arc, Link
 from hitless.model.units import percent
 from hitless.rollout.counters import gaps
 from hitless.rollout.counters.rates import Rates
-from hitless.rollout.counters.segments import Tally, comparable
+from hitless.rollout.counters.segments import Tally, can_compare, comparable
 from hitless.rollout.counters.watch import Watch
 from hitless.rollout.observed.lossy_links import LossCause
 from hitless.rollout.observed.network import ObservedNetwork
@@ -90,6 +90,9 @@ class Loss:
             if self._rates.paces.counts_packets(switch):
                 return f"switch {switch} does not count what its meters drop"
             return f"switch {switch} does not count packets"
+        if own and own.compared and not can_compare(*own.compared):
+            first, last = own.flow.ends
+            return f"switch {first} does not count bytes, and {last} may be counting merged packets"
         if watch and (switch := watch.never_renewed(now) or ""):
             return f"the counters of switch {switch} have not been seen to change"
         return None
@@ -139,7 +142,7 @@ class Loss:
         was_reset = before and (
             sent.packets < before[0].packets or arrived.packets < before[1].packets
         )
-        if before is None or was_reset or self._is_moving(name):
+        if before is None or was_reset or self._is_moving(name) or not can_compare(sent, arrived):
             own.gap = own.widest = own.rises = 0
             return
         at_first, at_last = comparable([before[0], sent], [before[1], arrived])

@@ -12,11 +12,17 @@ _SHORTEST_HEADERS, _LONGEST_HEADERS = 42, 98
 """Ethernet, IPv4 and UDP; and Ethernet with three tags, IPv6, and TCP with timestamps."""
 _PAYLOAD = 1400
 _TAG_BYTES = 4
+_LARGEST_FRAME = 1600
 
 
 class Tally(NamedTuple):
     packets: int
     octets: int | None
+
+
+def can_compare(sent: Tally, arrived: Tally) -> bool:
+    """Not if the packets that arrive may have been merged, and only they are counted in bytes."""
+    return sent.octets is not None or (arrived.octets or 0) <= _LARGEST_FRAME * arrived.packets
 
 
 def comparable(sent: Sequence[Tally], arrived: Sequence[Tally]) -> tuple[list[int], list[int]]:

@@ -10,7 +10,7 @@ from hitless.model.network import Network
 from hitless.rollout.counters.gaps import MOST_SAMPLES, Sample
 from hitless.rollout.counters.paces import PROMPT, Paces
 from hitless.rollout.counters.readings import MeterCount, RuleCount, passed
-from hitless.rollout.counters.segments import Tally, comparable
+from hitless.rollout.counters.segments import Tally, can_compare, comparable
 from hitless.rollout.observed.probing.markers import Sweep
 from hitless.rollout.rules.entries import Meter
 
@@ -137,6 +137,8 @@ def _was_reset(old: Reading, new: Reading) -> bool:
 
 def _samples(readings: Sequence[Reading], first: int, last: int, doubt: int) -> list[Sample]:
     known = [(r, a, b) for r in readings if (a := r.passed[first]) and (b := r.passed[last])]
+    if known and not can_compare(known[-1][1], known[-1][2]):
+        return []
     sent, arrived = comparable([own[1] for own in known], [own[2] for own in known])
     found = []
     for (reading, _, _), before, after in zip(known, sent, arrived, strict=True):

@@ -56,13 +56,17 @@ class Isolating(Wait):
 
 
 class AwaitingLateRules(Wait):
-    """A rule that an earlier job has sent must not land after this one has repaired the flow."""
+    """A rule that an earlier job has sent must not land after this one has repaired the flow.
+
+    Nor is a new flow given any rule while a deleted one's may be sending its packets elsewhere.
+    """
 
     def begin(self, now: float) -> None:
         schedule = self.schedule
         in_doubt = schedule.unconfirmed.keys() & schedule.changes.keys()
+        self._new = [new for old, new in schedule.changes.values() if new and not (old or new.leg)]
         if self.run.position.has_begun:
-            in_doubt = set()
+            in_doubt, self._new = set(), []
         self._late = [
             (switch, rule_of(schedule.changes[name].flow, switch))
             for name in in_doubt
@@ -73,7 +77,14 @@ class AwaitingLateRules(Wait):
         # There may be tens of thousands, and one that is still on its way is reason to wait.
         while self._late and not self.observed.is_catching_up(*self._late[-1], now):
             self._late.pop()
-        return now + LOOK_AGAIN if self._late else None
+        self._new = list(filter(self._has_a_namesake, self._new))
+        self.switches = {flow.ends[0] for flow in self._new}
+        return now + LOOK_AGAIN if self._late or self._new else None
+
+    def _has_a_namesake(self, flow: Flow) -> bool:
+        """A switch that refuses to remove the old rule is not waited for."""
+        table, leftovers = self.observed.tables.of[flow.ends[0]], self.run.leftovers
+        return leftovers.may_take_in(flow) and rule_of(flow, table.switch) not in table.refused
 
 
 class Checking(Wait):

@@ -20,6 +20,8 @@ from hitless.rollout.state.delivery import Deliveries, Delivery, Verdict
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
+_NOT_INSTALLED = Verdict(Delivery.DOWN, "it is not installed")
+
 
 class Footprint(NamedTuple):
     now: Placement
@@ -47,7 +49,7 @@ class Footprints:
             here = progress_of(run, name, self._observed)
             is_in_doubt = not (placement.installed or here.certain)
             placement = _in_job(run, name, here._replace(path=()) if is_in_doubt else here)
-        verdict = Verdict(Delivery.DOWN, "it is not installed")
+        verdict = _NOT_INSTALLED
         if placement.installed:
             verdict = self.deliveries.of(placement, is_moving=run is not None)
         return Footprint(placement, run is not None, verdict)

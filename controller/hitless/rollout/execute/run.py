@@ -94,6 +94,7 @@ class Run:
         """Whether the links ahead have been probed, likewise."""
         self._unseen = set(self.unproved)
         self._matches, self.bypasses = ledger.matches, ledger.bypasses
+        self.leftovers = ledger.leftovers
         self._only_adds = not any(change.before for change in schedule.changes.values())
         self._refusals: dict[str, str] = {}
         self._wait: Wait | None = None

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,6 +16,10 @@ from hitless.rollout.rules.flows import action_of, actions_of, rule_of
 from hitless.rollout.state.ledger import Ledger
 
 _Hops = dict[str, tuple[str, ...]]
+_Steps = tuple[tuple[tuple[str, str, str | None], ...], ...]
+"""For each of a flow's rounds: every switch, what it does, and its next hop."""
+_Actions = list[tuple[str, Action | None, Action | None]]
+"""A round's edits, without the rule."""
 _Reach = tuple[set[Arc], set[Arc], set[Arc], bool]
 """What a `Part` has besides its edits."""
 
@@ -43,6 +48,15 @@ class Part(NamedTuple):
 
     def left(self, undoing: bool) -> set[Arc]:
         return self.during - (self.before if undoing else self.after)
+
+
+@dataclass(slots=True)
+class _Move:
+    """What the flows that move alike have in common: each round's actions, and its reach."""
+
+    rounds: list[tuple[_Actions, _Reach]] = field(default_factory=list)
+    switches: dict[str, None] = field(default_factory=dict)
+    flows: int = 0
 
 
 class _RoundSwitches(NamedTuple):
@@ -74,6 +88,7 @@ class CompiledSchedule:
         self.arcs = Counter[Arc]()
         """How many flows enter or leave each arc."""
         self._switches: dict[int, _RoundSwitches] = {}
+        self._moves: dict[object, _Move] = {}
         self._reaches: dict[object, list[_Reach]] = {}
         own: dict[str, dict[int, list[Update]]] = {}
         for number, updates in enumerate(rounds):
@@ -84,31 +99,55 @@ class CompiledSchedule:
                 self._compile_new_ends(name, min(own[name]))
             elif name in changes:
                 self._compile(name, own[name], name in exposed)
+        for move in self._moves.values():
+            self._count(move)
 
     def starting_actions(self, name: str) -> dict[str, Action]:
         return actions_of(self.changes[name].before, self.network, self.unconfirmed.get(name, ()))
 
     def _compile(self, name: str, rounds: Mapping[int, list[Update]], exposed: bool) -> None:
+        (before, _), flow = self.changes[name], self.changes[name].flow
+        steps = tuple(
+            [tuple([(u.switch, u.action, u.next) for u in own]) for own in rounds.values()]
+        )
+        # Many flows make the same move, and only their matches differ then.
+        leaving = name if flow.leg else action_of(flow, flow.path[-1], None, self.network)
+        start = before and before.path, self.unconfirmed.get(name)
+        if (key := (flow.path[0], start, steps, exposed, leaving)) not in self._moves:
+            self._moves[key] = self._move_of(name, steps, exposed)
+        move = self._moves[key]
+        move.flows += 1
+        rules = {switch: rule_of(flow, switch) for switch in move.switches}
+        for switch, rule in rules.items():
+            self.rules.setdefault(switch, {})[rule] = name
+        for number, (actions, reach) in zip(rounds, move.rounds, strict=True):
+            edits = [Edit(switch, rules[switch], old, new) for switch, old, new in actions]
+            self.rounds[number][name] = Part(edits, *reach)
+
+    def _move_of(self, name: str, steps: _Steps, exposed: bool) -> _Move:
         network, (before, _) = self.network, self.changes[name]
         flow, actions = self.changes[name].flow, self.starting_actions(name)
         arcs = *network.arcs_on(before.path if before else ()), *self.unconfirmed.get(name, ())
-        hops = tuple([tuple([(u.switch, u.next) for u in updates]) for updates in rounds.values()])
-        # Many flows make the same move, and their packets can then be on the same arcs.
-        move = flow.path[0], arcs, hops, exposed
-        if move not in self._reaches:
-            self._reaches[move] = _reaches(*move, network)
-        for (number, updates), reach in zip(rounds.items(), self._reaches[move], strict=True):
-            edits = []
-            for switch, _, action, hop in updates:
-                rule, old, new = rule_of(flow, switch), actions.pop(switch, None), None
-                if action != "remove":
+        move = _Move()
+        if (key := (flow.path[0], arcs, steps, exposed)) not in self._reaches:
+            self._reaches[key] = _reaches(*key, network)
+        for updates, reach in zip(steps, self._reaches[key], strict=True):
+            edits = _Actions()
+            for switch, what, hop in updates:
+                old, new = actions.pop(switch, None), None
+                if what != "remove":
                     new = actions[switch] = action_of(flow, switch, hop, network)
-                    self.needed[switch] += 1
-                self.rules.setdefault(switch, {})[rule] = name
-                edits.append(Edit(switch, rule, old, new))
-            part = self.rounds[number][name] = Part(edits, *reach)
-            if part.switches_over:
-                self.arcs.update(part.during - (part.before & part.after))
+                move.switches[switch] = None
+                edits.append((switch, old, new))
+            move.rounds.append((edits, reach))
+        return move
+
+    def _count(self, move: _Move) -> None:
+        for edits, (before, during, after, switches_over) in move.rounds:
+            for switch, _, new in edits:
+                self.needed[switch] += move.flows if new is not None else 0
+            for arc in during - (before & after) if switches_over else ():
+                self.arcs[arc] += move.flows
 
     def _compile_new_ends(self, name: str, number: int) -> None:
         edits = [Edit(*edit) for edit in edge_edits(self.changes[name], self.network)]
@@ -210,7 +249,7 @@ class CompiledSchedule:
 def _reaches(
     source: str,
     arcs: Iterable[Arc],
-    rounds: Iterable[Iterable[tuple[str, str | None]]],
+    rounds: _Steps,
     exposed: bool,
     network: Network,
 ) -> list[_Reach]:
@@ -223,7 +262,7 @@ def _reaches(
         hops[switch] = (*hops.get(switch, ()), next_hop)
     after, passed = _reach(hops, [*hops] if exposed else [source], network)
     for updates in rounds:
-        new = {switch: (hop,) if hop else () for switch, hop in updates}
+        new = {switch: (hop,) if hop else () for switch, _, hop in updates}
         before = during = after
         entries = [*hops, *new] if exposed else [source]
         switches_over = exposed or not passed.isdisjoint(new)

@@ -22,8 +22,8 @@ from hitless.rollout.observed.refusals import Refusals
 from hitless.rollout.observed.switches import RECONNECT, Switches, SwitchState
 from hitless.rollout.observed.tables.foreign import foreign_text
 from hitless.rollout.observed.tables.requests import Listing, Read, Write
-from hitless.rollout.observed.tables.table import TAKEN
 from hitless.rollout.observed.tables.tables import Tables
+from hitless.rollout.observed.tables.writable import TAKEN
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.observer import Observer
 from hitless.rollout.rules.entries import UNKNOWN, Body, Key

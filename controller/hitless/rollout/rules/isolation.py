@@ -16,7 +16,7 @@ from itertools import product
 
 from hitless.model.circuit import UNTAGGED, End
 from hitless.model.match import CIRCUIT_PRIORITY, Match
-from hitless.rollout.rules.entries import Rule
+from hitless.rollout.rules.entries import Key, Rule
 from hitless.rollout.rules.flows import EDGE_PRIORITY, INNER_TAG_PRIORITY, arriving
 from hitless.rollout.rules.fragments import ON_VLAN_0, cover, fragments
 from hitless.rollout.rules.probes import MASK_TRIAL_MATCH
@@ -36,6 +36,21 @@ def tag_guards(switch: str, tags: Iterable[Match], edge_ports: Collection[int]) 
         yield Rule(STRAY_PRIORITY, tag)
         for port in edge_ports:
             yield Rule(EDGE_PRIORITY, arriving(End(switch, port)) + tag)
+
+
+def tag_carried_by(key: Key) -> int | None:
+    """For a circuit's rule that takes frames by their tag alone, the value that it matches."""
+    if isinstance(key, Rule) and key.priority == CIRCUIT_PRIORITY and len(key.match) == 1:
+        return key.match[0][1]
+    return None
+
+
+def guards_tag(key: Key, tag: int) -> bool:
+    """Whether it is a guard that drops this value of `vlan_vid` at some edge port."""
+    if not (isinstance(key, Rule) and key.priority == EDGE_PRIORITY):
+        return False
+    _, value, mask = key.match[-1]
+    return tag & mask == value
 
 
 def end_guards(end: End, far_end: End, delivered: Collection[Match]) -> Iterator[Rule]:

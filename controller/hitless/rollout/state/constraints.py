@@ -46,6 +46,7 @@ class Constraints:
         self._network = ledger.network
         self._deliveries = Deliveries(ledger, observed, now)
         self._closed: dict[tuple[Cause, ...], frozenset[Arc]] = {}
+        self._link_faults: dict[Path, str | None] = {}
 
     # For every flow
 
@@ -102,11 +103,14 @@ class Constraints:
 
     def fault_on(self, flow: Flow, path: Path) -> str | None:
         """What the network has shown to be wrong with this path."""
-        if faults := self._observed.links.faults:
-            for arc in self._network.arcs_on(path):
-                if (link := self._network.link[arc]).key in faults:
-                    return f"the link {link} {faults[link.key]}"
+        if path not in self._link_faults:
+            faults, links = self._observed.links.faults, self._network.link
+            on_path = (links[arc] for arc in self._network.arcs_on(path)) if faults else ()
+            found = (f"the link {own} {faults[own.key]}" for own in on_path if own.key in faults)
+            self._link_faults[path] = next(found, None)
         captures = self._observed.captures
+        if (why := self._link_faults[path]) or not captures.switches:
+            return why
         return captures.displaced(flow, path) or captures.captured(flow, path)
 
     def obstacle(self, flow: Flow, path: Path, lifting: str = "") -> str | None:

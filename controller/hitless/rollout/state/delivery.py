@@ -10,7 +10,7 @@ from hitless.model.network import Arc, Path
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.bypasses import Bypass, entries_of
-from hitless.rollout.rules.entries import DROP, NextHop, Rule, action_in, label_in
+from hitless.rollout.rules.entries import DROP, Group, NextHop, Rule, action_in, label_in
 from hitless.rollout.rules.flows import rule_of
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -41,13 +41,14 @@ class _Unconfirmed(NamedTuple):
 
 
 class Deliveries:
-    """For one moment, as it remembers what it has found of each bypass."""
+    """For one moment, as it remembers what it has found of each path and bypass."""
 
     def __init__(self, ledger: Ledger, observed: ObservedNetwork, now: float) -> None:
         self._network, self._book = ledger.network, ledger.bypasses
         self._observed, self._blocked, self._now = observed, observed.links.blocked, now
         self._unconfirmed: dict[Bypass, _Unconfirmed | None] = {}
         self._switched_over: dict[Bypass, bool] = {}
+        self._by_path: dict[Path, Verdict] = {}
         self._lost: dict[Bypass, str | None] = {}
 
     @cached_property
@@ -96,6 +97,14 @@ class Deliveries:
     # Links
 
     def _along(self, flow: Flow, path: Path) -> Verdict:
+        if flow.name in self._book.of_flow or self._observed.captures.switches:
+            return self._walk(flow, path)
+        # With no bypass and no foreign rule, all the flows of a path fare alike.
+        if path not in self._by_path:
+            self._by_path[path] = self._walk(flow, path)
+        return self._by_path[path]
+
+    def _walk(self, flow: Flow, path: Path) -> Verdict:
         verdict = Verdict(Delivery.DELIVERED, None, path)
         for arc in pairwise(path) if self._blocked or self._book.in_use else ():
             bypass = self.bypass_taken(flow, arc)
@@ -194,6 +203,12 @@ class Deliveries:
             self._switched_over[bypass] = any(table.held(e.key) != e.body for e in usual)
         return self._switched_over[bypass]
 
+    def may_shun_the_link(self, bypass: Bypass) -> bool:
+        """Whether its first switch may hold a group that leaves the link alone."""
+        table = self._observed.tables.of[bypass.arc[0]]
+        usual = (e for e in entries_of(bypass, False, self._network) if isinstance(e.key, Group))
+        return any(table.held(key) not in (None, body) for _, key, body in usual)
+
     def _leads_to(self, flow: Flow, arc: Arc, is_in_use: bool) -> bool:
         """Whether the switch has confirmed the flow's rule with its label.
 
@@ -215,7 +230,9 @@ class Deliveries:
         for switch in self._network.switches_on(flow.path):
             if switch in self.lifeless:
                 return self.lifeless[switch]
-            if why := self._table_fault(flow, observed.tables.of[switch], is_settled):
+            table = observed.tables.of[switch]
+            is_in_doubt = table.differing or table.unreadable or table.losses.unstable
+            if is_in_doubt and (why := self._table_fault(flow, table, is_settled)):
                 return why
         for arc in self._network.arcs_on(flow.path) if observed.captures.in_second_table else ():
             is_labelled = label_in(observed.tables.of[arc[0]].held(rule_of(flow, arc[0])))

@@ -266,9 +266,9 @@ class Ledger:
         found = set[str]().union(*(self.through[switch] for switch in switches))
         for arc in arcs:
             near = (self.through[arc[0]] & self.through[arc[1]]) - found
-            found.update(
-                n for n in near if (placement := self.placement(n)) and arc in placement.arcs
-            )
+            for name in near & self.flows.keys():
+                if arc in pairwise(self.flows[name].path) or arc in self.unconfirmed.get(name, ()):
+                    found.add(name)
         for name, own in self.bypassing.items():
             if not (arcs.isdisjoint(own) and switches.isdisjoint(chain(*own))):
                 found.add(name)

@@ -61,12 +61,17 @@ class Leftovers:
                 where = listing(switches) or "a switch that has left the file"
                 what = f"VLAN {old.leg.tag} was the tag of the circuit {owner}"
                 return f"{what}, and {where} may still hold a rule for it"
-            may_send = leftover.first_dpid in leftover.dpids and old.path != flow.path
-            is_diverted = not old.leg and (old.target != flow.target or may_send)
+            is_diverted = not old.leg and old.target != flow.target
             if is_diverted and switches and clashes(old.match, flow.match):
                 what = f"its packets were those of the flow {owner}"
                 return f"{what}, and {listing(switches)} may still hold a rule for them"
         return None
+
+    def may_take_in(self, flow: Flow) -> bool:
+        """Whether the flow's first switch may still have a deleted flow's rule for its packets."""
+        first = flow.ends[0]
+        dpid, rule = self._network.switches[first].dpid, rule_of(flow, first)
+        return any(self._kept[key].rule_on(dpid) == rule for key in self._by_dpid.get(dpid, ()))
 
     def put(self, key: str, leftover: Leftover | None) -> None:
         self.unsaved[key] = leftover

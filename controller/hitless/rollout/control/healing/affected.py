@@ -17,7 +17,6 @@ class Affected:
         self._ledger, self._observed, self._runner = ledger, observed, runner
         self._constraints = Constraints(ledger, observed, now)
         self._footprints = runner.placements.footprints(now)
-        self._reasons: dict[Path, str | None] = {}
 
     def suspects(self) -> set[str]:
         """The flows that are near something wrong."""
@@ -53,14 +52,8 @@ class Affected:
 
     def why_broken(self, flow: Flow, path: Path) -> str | None:
         """Why the flow cannot rely on this path. One that is only lossy still carries it."""
-        if not self._observed.captures.switches.isdisjoint(path):
-            return self._why_broken(flow, path)
-        # With no foreign rule on the path, all its flows fare alike.
-        if path not in self._reasons:
-            self._reasons[path] = self._why_broken(flow, path)
-        return self._reasons[path]
-
-    def _why_broken(self, flow: Flow, path: Path) -> str | None:
+        if (why := self._constraints.fault_on(flow, path)) or not self._observed.unreachable:
+            return why
         given_up = self._constraints.given_up
         gone = (self._observed.unreachable[s].why for s in path[1:-1] if s in given_up)
-        return self._constraints.fault_on(flow, path) or next(gone, None)
+        return next(gone, None)

@@ -63,6 +63,11 @@ class Failover:
         for arc in blocked:
             if self._book.round(arc) and (arc not in self._outages or self._outages[arc].ended_at):
                 self._outages[arc] = _Outage(now)
+        for switch in sorted(self._observed.refusals.switches):
+            # It may be refusing to change its groups back, from before a restart.
+            for arc in self._network.arc_from[switch].values():
+                if arc not in self._outages and self._is_stuck(arc, deliveries):
+                    self._outages[arc] = _Outage(now, ended_at=now)
         for arc, outage in list(self._outages.items()):
             if arc in blocked:
                 outage.faulty_at, outage.mark = now, 0
@@ -70,7 +75,7 @@ class Failover:
                 outage.ended_at = now
                 log.info("flows are back on the link %s", self._network.link[arc])
             self._set_groups(arc, outage.ended_at is None, deliveries)
-            if not self._book.round(arc) or self._has_emptied(arc, outage, now):
+            if not self._book.round(arc) or self._has_emptied(arc, outage, deliveries, now):
                 del self._outages[arc]
         self._book_load()
         is_returning = not self._outages.keys() <= blocked.keys()
@@ -124,9 +129,14 @@ class Failover:
         missing = (key for key, held in table.differing.items() if held is None)
         return table.current and all(key in table.refused for key in missing)
 
-    def _has_emptied(self, arc: Arc, outage: _Outage, now: float) -> bool:
+    def _is_stuck(self, arc: Arc, deliveries: Deliveries) -> bool:
+        refused = self._observed.tables.of[arc[0]].refused.keys()
+        stuck = (own for own in self._book.round(arc) if not refused.isdisjoint(own.groups))
+        return any(map(deliveries.may_shun_the_link, stuck))
+
+    def _has_emptied(self, arc: Arc, outage: _Outage, deliveries: Deliveries, now: float) -> bool:
         if outage.ended_at is None:
             return False
-        if not self._observed.is_in_sync(arc[0]) and arc[0] in self._observed.unreachable:
+        if any(map(deliveries.may_shun_the_link, self._book.round(arc))):
             outage.ended_at = now  # Its groups have not been changed back yet.
         return now >= outage.ended_at + self._observed.settings.timeout

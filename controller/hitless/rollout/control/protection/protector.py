@@ -22,6 +22,7 @@ from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.stages import Stage
+from hitless.rollout.intent.drains import Drain
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
@@ -290,7 +291,10 @@ class Protector:
     # Jobs that wait
 
     def _release_jobs(self) -> None:
-        """A job waits for the links that its flows will be on, and those that its start changed."""
+        """A job waits for the links that its flows will be on, and those that its start changed.
+
+        A drain also waits for the bypasses that are leaving it, as another may have begun that.
+        """
         unsettled = {self._network.link[arc].key for arc in self.labels.unsettled()}
         awaited, self._awaited = self._awaited, {}
         for run in list(self._runner.at_gate[Stage.PROTECTING]):
@@ -302,6 +306,11 @@ class Protector:
 
     def _links_of(self, run: Run, unsettled: set[Arc]) -> set[Arc]:
         links = {key for key in unsettled if self._changed_at.get(key, 0) > run.number}
+        if (request := run.request).kind == "drain":
+            drain = Drain(run.id, request.links, request.switches, {})
+            for bypass in (own for own in self._book.records if own.arc in self._network.link):
+                if drain.passed_by(pairwise(bypass.path), bypass.arc, self._network):
+                    links.add(self._network.link[bypass.arc].key)
         flows = (after for _, after in run.schedule.changes.values() if after)
         for path in {flow.path for flow in flows if self.is_protected(flow)}:
             links.update(self._network.link[arc].key for arc in self._network.arcs_on(path))

@@ -13,6 +13,7 @@ from hitless.rollout.observed.tables.ids import Ids
 from hitless.rollout.observed.tables.requests import Counts, Listing, Read, Write
 from hitless.rollout.observed.tables.rounding import Rounding
 from hitless.rollout.observed.tables.table import Table
+from hitless.rollout.observed.tables.writable import writable
 from hitless.rollout.observed.tokens import token
 from hitless.rollout.rules.entries import DROP, UNKNOWN, Body, Key, Meter, Metered, NextHop, Rule
 from hitless.rollout.rules.fragments import joined, split
@@ -78,7 +79,7 @@ class Session:
             return None
         table, overdue = self.table, self.request is not None
         self._timeouts += overdue
-        keys = table.to_write(now) if table.current and table.differing else []
+        keys = writable(table, now) if table.current and table.differing else []
         to_write = table.current and (keys or now >= table.canary.due_at)
         to_read = self._read_after > self.last_read or now >= self._read_back_at
         # Reads and writes take turns, so that neither starves the other.

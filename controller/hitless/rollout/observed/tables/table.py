@@ -23,15 +23,13 @@ from hitless.rollout.rules.entries import (
     Rule,
     action_in,
     label_in,
-    meter_in,
 )
 from hitless.rollout.rules.fragments import fragments, has_fragments, joined
+from hitless.rollout.rules.isolation import tag_carried_by
 from hitless.rollout.rules.probes import ON_EVERY_SWITCH
 from hitless.rollout.settings import Settings
 
-TAKEN = "another application has a rule with the same match and priority"
-
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.5, 10.0
+_SHORTEST_PAUSE, LONGEST_PAUSE = 0.5, 10.0
 
 
 class Table:
@@ -131,9 +129,9 @@ class Table:
 
     def may_hold_label(self, label: int | None = None) -> bool:
         """Whether a rule may write this label, or with None any label, against what is wanted."""
-        return self._may_hold(lambda body: label_in(body) == label if label else label_in(body))
+        return self.may_hold(lambda body: label_in(body) == label if label else label_in(body))
 
-    def _may_hold(self, is_sought: Callable[[Body | None], object]) -> bool:
+    def may_hold(self, is_sought: Callable[[Body | None], object]) -> bool:
         if self.withheld or not self.current or any(isinstance(key, Rule) for key in self.unread):
             return True
         strays = [
@@ -176,6 +174,8 @@ class Table:
             self.mislabelled.discard(key)
         if self.refused and body != self.wanted.get(key):
             self.refused.pop(key, None)
+            if body is not None and tag_carried_by(key):
+                self.retry_at = -inf  # It may be waiting for a guard that was refused.
         if body is None:
             self.wanted.pop(key, None)
         else:
@@ -225,37 +225,9 @@ class Table:
 
     # Writing
 
-    def to_write(self, now: float) -> list[Key]:
-        """The entries that differ from what is wanted, and may be written now."""
-        may_retry = not self.refused or now >= self.retry_at
-        keys = [key for key in self.differing if may_retry or key not in self.refused]
-        if self.withheld or self.recalled:
-            keys = [key for key in keys if key not in self.withheld and key not in self.recalled]
-        to_go = {key for key in keys if not (isinstance(key, Rule) or key in self.wanted)}
-        if to_go and self._may_hold(lambda body: label_in(body) or meter_in(body)):
-            # Removing a next hop, a group or a meter would cut off whatever still leads to it.
-            keys = [key for key in keys if key not in to_go]
-        old_guards = {key for key in keys if self.differing[key] == DROP}
-        if old_guards and self.missing_guards:
-            # One mask may be giving way to several, and it guards their tags until they are there.
-            keys = [key for key in keys if key not in old_guards]
-        if not (self.foreign or self.losses.confuses_masks):
-            return keys
-        barred = {key: why for key in keys if (why := self._would_replace(key, now))}
-        if barred:
-            self.refused.update(barred)
-            self.retry_at = now + _LONGEST_PAUSE
-        return [key for key in keys if key not in barred]
-
-    def _would_replace(self, key: Key, now: float) -> str | None:
-        """Why adding the entry would destroy another."""
-        if key not in self.wanted:
-            return None
-        if self.foreign.at(key):
-            return TAKEN  # An ADD ignores cookies.
-        if why := self.losses.eviction(key, self.wanted, now):
-            self._silent_refusals[key] = why
-        return why
+    def bar(self, key: Key, why: str) -> None:
+        """Take the entry for refused, although the switch has sent no error."""
+        self.refused[key] = self._silent_refusals[key] = why
 
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:
         """These entries are in doubt from now until the barrier reply."""
@@ -302,7 +274,7 @@ class Table:
     def _back_off(self, now: float) -> None:
         """The pause is as long as the refusals have lasted, however many entries have met it."""
         self._refusing_since = min(self._refusing_since, now)
-        self.retry_at = now + min(_SHORTEST_PAUSE + now - self._refusing_since, _LONGEST_PAUSE)
+        self.retry_at = now + min(_SHORTEST_PAUSE + now - self._refusing_since, LONGEST_PAUSE)
 
     # Reading
 
@@ -391,7 +363,7 @@ class Table:
         given_up = [key for key in surprises if self.losses.note(key, now) and key in dropped]
         for key in given_up:
             if key in self.differing:
-                self.refused[key] = self._silent_refusals[key] = NOT_KEPT
+                self.bar(key, NOT_KEPT)
                 self.losses.unstable[key] = NOT_KEPT
         if given_up:
             self._back_off(now)

@@ -1,0 +1,64 @@
+"""Which of the entries that differ from what is wanted may be written now, and which must wait."""
+
+from collections.abc import Iterable
+
+from hitless.rollout.observed.tables.table import LONGEST_PAUSE, Table
+from hitless.rollout.rules.entries import DROP, Key, Rule, label_in, meter_in
+from hitless.rollout.rules.isolation import guards_tag, tag_carried_by
+
+TAKEN = "another application has a rule with the same match and priority"
+_UNGUARDED = "it lacks a rule that keeps hosts from sending this tag"
+
+
+def writable(table: Table, now: float) -> list[Key]:
+    """An entry that would do harm is marked as refused, as if the switch had said so."""
+    may_retry = not table.refused or now >= table.retry_at
+    keys = [key for key in table.differing if may_retry or key not in table.refused]
+    if table.withheld or table.recalled:
+        keys = [key for key in keys if key not in table.withheld and key not in table.recalled]
+    to_go = {key for key in keys if not (isinstance(key, Rule) or key in table.wanted)}
+    if to_go and table.may_hold(lambda body: label_in(body) or meter_in(body)):
+        # Removing a next hop, a group or a meter would cut off whatever still leads to it.
+        keys = [key for key in keys if key not in to_go]
+    if keys and (missing := table.missing_guards):
+        # One mask may be giving way to several, and it guards their tags until they are there.
+        keys = [key for key in keys if table.differing[key] != DROP]
+        keys = _without_unguarded(table, keys, missing)
+    if not (table.foreign or table.losses.confuses_masks):
+        return keys
+    return [key for key in keys if not _would_replace(table, key, now)]
+
+
+def _without_unguarded(table: Table, keys: list[Key], missing: list[Key]) -> list[Key]:
+    """A rule for a circuit's tag is added only once no host can send that tag in."""
+    old = [key for key, held in table.differing.items() if held == DROP]
+    given_up = (table.refused.keys() - keys).intersection(missing)
+    waiting = set()
+    for key in keys:
+        tag = tag_carried_by(key) if table.differing[key] is None else None
+        if tag is None or not _any_guards(missing, tag) or _any_guards(old, tag):
+            continue
+        waiting.add(key)
+        if _any_guards(given_up, tag):
+            table.bar(key, _UNGUARDED)
+        else:
+            table.refused.pop(key, None)
+    return [key for key in keys if key not in waiting]
+
+
+def _any_guards(guards: Iterable[Key], tag: int) -> bool:
+    return any(guards_tag(guard, tag) for guard in guards)
+
+
+def _would_replace(table: Table, key: Key, now: float) -> bool:
+    """Whether adding the entry would destroy another."""
+    if key not in table.wanted:
+        return False
+    if table.foreign.at(key):
+        table.refused[key] = TAKEN  # An ADD ignores cookies.
+    elif why := table.losses.eviction(key, table.wanted, now):
+        table.bar(key, why)
+    else:
+        return False
+    table.retry_at = now + LONGEST_PAUSE
+    return True
