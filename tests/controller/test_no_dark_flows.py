@@ -95,8 +95,9 @@ def test_a_flow_gets_out_of_a_reroute_that_is_stalled_for_another(virtual, heal)
     r.drop_at_next_rule("q")
     stalled = r.api.reroute({"f": list("sbt"), "g": list("xqy")})
     assert stalled["state"] == "stalled"
-    r.cut("s", "a")
     r.cut("s", "b")
+    eventually(lambda: "undoing" in r.api.get(f"/v1/reroutes/{stalled['id']}")["reason"])
+    r.cut("s", "a")
     if not heal:
         eventually(lambda: r.flow("f")["state"] == "down")
         r.start(via(f="c"))

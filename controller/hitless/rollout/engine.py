@@ -193,13 +193,13 @@ class Engine:
 
     def saved(self, now: float) -> None:
         """The last step's batch is in the journal."""
-        was_late = self.records.journal_fault or self._link_news
+        may_be_stale = self.records.journal_fault or self._link_news
         with self.errors.contained("going on after a save", now):
             self.records.saved()
-            if was_late:
+            if may_be_stale:
                 self.runner.release_endangered(now)
             if not self.records.has_unsaved:
-                self._has_rules_to_send = self._publish() and not was_late
+                self._has_rules_to_send = self._publish() and not may_be_stale
         self.orders.carry_out()
 
     def not_saved(self, why: str, now: float) -> None:

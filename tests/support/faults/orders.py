@@ -91,9 +91,6 @@ class Orders:
             return other.ended_at < now
 
         if is_done:
-            for other in filter(is_replaced, known):
-                if other.is_in_doubt:
-                    other.ended_at = now  # It has had its turn by now, and perhaps no sooner.
             known[:] = [other for other in known if not is_replaced(other)]
         elif is_done is not None and order in known:
             known.remove(order)

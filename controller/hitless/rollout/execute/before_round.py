@@ -77,14 +77,17 @@ class AwaitingLateRules(Wait):
         # There may be tens of thousands, and one that is still on its way is reason to wait.
         while self._late and not self.observed.is_catching_up(*self._late[-1], now):
             self._late.pop()
-        self._new = list(filter(self._has_a_namesake, self._new))
+        self._new = [flow for flow in self._new if self._has_a_namesake(flow, now)]
         self.switches = {flow.ends[0] for flow in self._new}
         return now + LOOK_AGAIN if self._late or self._new else None
 
-    def _has_a_namesake(self, flow: Flow) -> bool:
-        """A switch that refuses to remove the old rule is not waited for."""
-        table, leftovers = self.observed.tables.of[flow.ends[0]], self.run.leftovers
-        return leftovers.may_take_in(flow) and rule_of(flow, table.switch) not in table.refused
+    def _has_a_namesake(self, flow: Flow, now: float) -> bool:
+        """Whether its first switch has yet to be told to remove that one's rule, or to show it."""
+        if not self.run.leftovers.may_take_in(flow):
+            return False
+        observed, first = self.observed, flow.ends[0]
+        is_late = observed.is_catching_up(first, rule_of(flow, first), now)
+        return is_late or first in observed.unreachable
 
 
 class Checking(Wait):

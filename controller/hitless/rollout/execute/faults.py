@@ -20,7 +20,7 @@ def refused(run: Run, refusal: str | None) -> Reasons:
     return found
 
 
-def cut_off(run: Run, job: Job, constraints: Constraints) -> Reasons:
+def heading_for_a_fault(run: Run, job: Job, constraints: Constraints) -> Reasons:
     """Those whose new path has failed since the job was planned."""
     changes, found = run.schedule.changes, {}
     if constraints.has_faults:
@@ -65,6 +65,20 @@ def held_up(run: Run, now: float) -> Reasons:
     for switch in (run.held_up_by & unreachable.keys()) - expected:
         flows = run.schedule.rules.get(switch, {}).values()
         found |= dict.fromkeys(flows, unreachable[switch].why)
+    return found
+
+
+def new_end_out_of_reach(run: Run, ledger: Ledger, now: float) -> Reasons:
+    """The circuits that are down on their way to an end whose switch has since gone.
+
+    With `--heal`, they are put back at their old ends rather than left waiting for it.
+    """
+    unreachable, found = run.observed.unreachable, Reasons()
+    may_give_up = run.observed.settings.heal and now >= run.observed.awaits_switches_until()
+    for name in ledger.new_ends.keys() & run.schedule.changes.keys() if may_give_up else ():
+        new = set(ledger.new_ends[name].ends).difference(ledger.flows[name].ends)
+        for switch in new & unreachable.keys() & run.held_up_by:
+            found[name] = unreachable[switch].why
     return found
 
 

@@ -208,16 +208,16 @@ class Runner:
         found = faults.refused(run, refusal) | run.too_narrow
         if needs_review and not run.abort:
             constraints = Constraints(self._ledger, self._observed, now)
-            found |= faults.cut_off(run, job, constraints)
+            found |= faults.heading_for_a_fault(run, job, constraints)
             is_at_gate = Stage.PROTECTING in run.closed_gates
             run.is_urgent = is_at_gate and faults.is_any_down(run, deliveries)
         if job.request.is_own:
             found |= faults.held_up(run, now)
-            if run.abort:
-                found |= dict.fromkeys(run.schedule.changes, run.abort)
+            found |= dict.fromkeys(run.schedule.changes if run.abort else (), run.abort)
             if found:
                 self.release_flows(run, found, _first(found), now)
             return bool(found)
+        found |= faults.new_end_out_of_reach(run, self._ledger, now)
         if run.abort and job.adds_flow and faults.undo_need_not_wait(run, self._ledger, now):
             self.release_flows(run, run.schedule.changes, run.abort, now)
             return True

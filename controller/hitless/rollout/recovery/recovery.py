@@ -82,6 +82,8 @@ class Recovery:
         moving = {name for job in under_way for name in job.changes if name not in job.released}
         in_file = {name: untagged(flow) for name, flow in scenario.flows.items()}
         edited = edits(in_file, network, stored, moving)
+        for key, leftover in stored.leftovers.items():
+            ledger.leftovers.put(key, leftover)
         uprooted = self._restore_flows(stored, in_file, edited, moving)
         self._restore_the_rest(stored)
         _check_loads(ledger, before)
@@ -132,8 +134,6 @@ class Recovery:
             if own := exclusions.drains.get(window.drain):
                 windows.append(window := _folded(window, own))
             exclusions.put_window(window)
-        for key, leftover in stored.leftovers.items():
-            ledger.leftovers.put(key, leftover)
         ledger.borrowed_ids.restore(stored.borrowed_ids, self._observed)
         self._protector.restore(stored.bypasses.values(), self._now)
         ledger.mark_saved()

@@ -256,7 +256,7 @@ class Healer:
     def _find_way(self, name: str, case: _Case, step: _Step) -> None:
         service = step.footprints.of_service(name)
         obstacle = step.batch.add(service)
-        if obstacle == FULL and step.preemption.make_room_for(name, step.batch.added):
+        if obstacle == FULL and step.preemption.take_room_for(name, step.batch.added):
             step.batch.forget_searches()
             obstacle = step.batch.add(service)
         if obstacle == FULL and not self._load_when_full:

@@ -77,7 +77,7 @@ class Preemption:
         others = schedule.changes.keys() - self._ledger.together(slow) if slow else ()
         return sorted(name for name in others if self._affected.why(name))
 
-    def make_room_for(self, name: str, added: Load) -> bool:
+    def take_room_for(self, name: str, added: Load) -> bool:
         """Take back what a stalled job has set aside and is not using, if that makes a way.
 
         `added` is load that the ledger does not count yet.

@@ -24,7 +24,7 @@ _LOOK_AGAIN = 0.1
 
 
 @dataclass(slots=True)
-class _Outage:
+class _Failure:
     """The time from an arc's failure until the last packets have left its bypasses."""
 
     faulty_at: float
@@ -38,12 +38,12 @@ class Failover:
     def __init__(self, ledger: Ledger, observed: ObservedNetwork, lifecycle: Lifecycle) -> None:
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
         self._observed, self._lifecycle = observed, lifecycle
-        self._outages: dict[Arc, _Outage] = {}
+        self._failures: dict[Arc, _Failure] = {}
         self.wake_at = inf
 
     @property
     def failed_links(self) -> set[Arc]:
-        return {self._network.link[arc].key for arc in self._outages}
+        return {self._network.link[arc].key for arc in self._failures}
 
     def restore(self) -> None:
         """A link that was failed over before a restart must pass a hold-down after it.
@@ -54,38 +54,40 @@ class Failover:
         for bypass, record in self._book.records.items():
             has_failed = record.failed_over or (bypass.path and bypass.arc in blocked)
             if has_failed and bypass.arc in self._network.link:
-                self._outages[bypass.arc] = _Outage(self._observed.watched_since)
+                self._failures[bypass.arc] = _Failure(self._observed.watched_since)
         self._book_load()
 
     def look(self, now: float) -> None:
         blocked = self._observed.links.blocked
         deliveries = Deliveries(self._ledger, self._observed, now)
         for arc in blocked:
-            if self._book.round(arc) and (arc not in self._outages or self._outages[arc].ended_at):
-                self._outages[arc] = _Outage(now)
+            if self._book.round(arc) and (
+                arc not in self._failures or self._failures[arc].ended_at
+            ):
+                self._failures[arc] = _Failure(now)
         for switch in sorted(self._observed.refusals.switches):
             # It may be refusing to change its groups back, from before a restart.
             for arc in self._network.arc_from[switch].values():
-                if arc not in self._outages and self._is_stuck(arc, deliveries):
-                    self._outages[arc] = _Outage(now, ended_at=now)
-        for arc, outage in list(self._outages.items()):
+                if arc not in self._failures and self._is_stuck(arc, deliveries):
+                    self._failures[arc] = _Failure(now, ended_at=now)
+        for arc, failure in list(self._failures.items()):
             if arc in blocked:
-                outage.faulty_at, outage.mark = now, 0
-            elif outage.ended_at is None and self._may_return(arc, outage, deliveries, now):
-                outage.ended_at = now
+                failure.faulty_at, failure.mark = now, 0
+            elif failure.ended_at is None and self._may_return(arc, failure, deliveries, now):
+                failure.ended_at = now
                 log.info("flows are back on the link %s", self._network.link[arc])
-            self._set_groups(arc, outage.ended_at is None, deliveries)
-            if not self._book.round(arc) or self._has_emptied(arc, outage, deliveries, now):
-                del self._outages[arc]
+            self._set_groups(arc, failure.ended_at is None, deliveries)
+            if not self._book.round(arc) or self._has_emptied(arc, failure, deliveries, now):
+                del self._failures[arc]
         self._book_load()
-        is_returning = not self._outages.keys() <= blocked.keys()
+        is_returning = not self._failures.keys() <= blocked.keys()
         self.wake_at = now + _LOOK_AGAIN if is_returning else inf
 
     def _book_load(self) -> None:
         """A switch that has lost every link sends nothing into its bypasses."""
         blocked, links_of = self._observed.links.blocked.keys(), self._network.arc_from
         self._book.in_use = {
-            arc for arc in self._outages if not blocked >= set(links_of[arc[0]].values())
+            arc for arc in self._failures if not blocked >= set(links_of[arc[0]].values())
         }
         self._ledger.book_bypasses()
 
@@ -103,19 +105,19 @@ class Failover:
             if record.failed_over != wanted:
                 self._lifecycle.set_failed_over(bypass, wanted)
 
-    def _may_return(self, arc: Arc, outage: _Outage, deliveries: Deliveries, now: float) -> bool:
+    def _may_return(self, arc: Arc, failure: _Failure, deliveries: Deliveries, now: float) -> bool:
         """A link that may be flapping is still better than a bypass that has failed too."""
         observed, link = self._observed, self._network.link[arc]
         if not any(map(deliveries.has_switched_over, self._book.round(arc))):
             return True  # It is back before its groups were changed, so its flows are on it.
         riding = ((f, bypass) for bypass in self._book.round(arc) for f in self._flows_of(bypass))
         held_until = observed.links.held_until.get(link.key, -inf)
-        is_held_down = now < max(outage.faulty_at + observed.settings.hold_down, held_until)
+        is_held_down = now < max(failure.faulty_at + observed.settings.hold_down, held_until)
         if is_held_down and not any(deliveries.bypass_fault(*own) for own in riding):
             return False
-        if not outage.mark:
-            outage.mark = observed.probe([arc], now)
-        if observed.probes.crossed(arc, outage.mark):
+        if not failure.mark:
+            failure.mark = observed.probe([arc], now)
+        if observed.probes.crossed(arc, failure.mark):
             return self._has_its_rules(self._network.head(arc))
         can_be_known = observed.unreachable.keys().isdisjoint(link.ends)
         is_sound = can_be_known and self._has_its_rules(self._network.head(arc))
@@ -134,9 +136,9 @@ class Failover:
         stuck = (own for own in self._book.round(arc) if not refused.isdisjoint(own.groups))
         return any(map(deliveries.may_shun_the_link, stuck))
 
-    def _has_emptied(self, arc: Arc, outage: _Outage, deliveries: Deliveries, now: float) -> bool:
-        if outage.ended_at is None:
+    def _has_emptied(self, arc: Arc, failure: _Failure, deliveries: Deliveries, now: float) -> bool:
+        if failure.ended_at is None:
             return False
         if any(map(deliveries.may_shun_the_link, self._book.round(arc))):
-            outage.ended_at = now  # Its groups have not been changed back yet.
-        return now >= outage.ended_at + self._observed.settings.timeout
+            failure.ended_at = now  # Its groups have not been changed back yet.
+        return now >= failure.ended_at + self._observed.settings.timeout

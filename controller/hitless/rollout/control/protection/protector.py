@@ -275,7 +275,7 @@ class Protector:
         switch, sources = present.arc[0], self._book.turning_back(name, present.arc, self._network)
         if any(arc in self._book.in_use or arc in self._observed.links.blocked for arc in sources):
             return True
-        if not (sources and self.switch_errors.refuses_labels(switch)):
+        if not (sources and self.switch_errors.is_refusing(switch)):
             return False
         table, entries = self._observed.tables.of[switch], self.lifecycle.entries(present)
         return all(table.held(key) == body for at, key, body in entries if at == switch)

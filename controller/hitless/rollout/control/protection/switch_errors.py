@@ -51,9 +51,9 @@ class SwitchErrors:
         switch_error = self.no_labels.get(switch) or self.no_groups.get(switch)
         return switch_error.why if switch_error else None
 
-    def refuses_labels(self, switch: str) -> bool:
-        """As against being kept from them by another application's rule."""
-        return switch in self.no_labels and switch not in self._rivals
+    def is_refusing(self, switch: str) -> bool:
+        """Whether it is unfit by its own refusals, and not for another application's rule."""
+        return bool(self.why_unfit(switch)) and switch not in self._rivals
 
     def why_unguardable(self) -> str | None:
         """Why no new bypass can be made anywhere."""
@@ -128,7 +128,8 @@ class SwitchErrors:
 
     def _note(self, found: dict[str, SwitchError], switch: str, why: str, now: float) -> None:
         if switch not in found:
-            found[switch] = self._switch_error(switch, why, now)
+            what, _, _ = why.partition(": ")  # Each kind of refusal has its own count.
+            found[switch] = self._switch_error(what, why, now)
 
     def _switch_error(self, culprit: Hashable, why: str, now: float) -> SwitchError:
         """Each time, it is longer until the next try."""
