@@ -64,12 +64,18 @@ def test_a_failing_seed_is_shrunk_to_a_transcript_that_fails_alike(tmp_path):
         ("bypass_without_room", 0, "no_failure_would_overload_a_link"),
         ("retire_no_bypass", 0, "is_left_behind"),
         ("forget_partners", 248, "only_a_heal_brings_partners_together"),
-        ("record_no_outage", 327, "no_outage_is_counted_as_up"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, first, kind):
     """`first` only saves time: if this seed comes to miss the bug, later ones run."""
     assert fault_runs(first, 600, "--plant", bug, "--kind", kind)["failures"]
+
+
+def test_an_outage_that_is_not_recorded_is_caught():
+    """Few seeds have an outage that lasts long enough, so this has a transcript."""
+    (file,) = (own for own in TRANSCRIPTS if own.stem == "a-long-outage")
+    found = fault_runs("--replay", file, "--plant", "record_no_outage")
+    assert "no_outage_is_counted_as_up" in found["failures"]
 
 
 @pytest.mark.parametrize(

@@ -202,8 +202,11 @@ class Outages:
         flow, observed = self._ledger.flows.get(name), self._observed
         if flow is None:
             return False
-        tables = map(observed.tables.of.__getitem__, self._ledger.network.switches_on(flow.path))
+        tables = [observed.tables.of[s] for s in self._ledger.network.switches_on(flow.path)]
         if all(table.known for table in tables):
+            return False
+        is_resting = name not in self._runner.placements.holder
+        if is_resting and any(t.was_last_seen_missing(rule_of(flow, t.switch)) for t in tables):
             return False
         return not footprints.deliveries.cut_off(flow, flow.path)
 

@@ -108,4 +108,8 @@ class Preemption:
             # A flow's other ways are cleared once it is released, if its switches can show that.
             if placement and self._observed.unreachable.keys().isdisjoint(placement.flow.path):
                 draft.put(name, placement._replace(unconfirmed=()))
+                if draft.bypasses.in_use.isdisjoint(pairwise(placement.flow.path)):
+                    # It has left the failed link, and so its bypass too.
+                    arcs = draft.bypassing.get(name, ())
+                    draft.reserve(dict.fromkeys(arcs, placement.flow.demand), -1)
         return {arc: rate - draft.load[arc] for arc, rate in self._ledger.load.items()}
