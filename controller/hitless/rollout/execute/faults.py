@@ -1,5 +1,7 @@
 """Finding the flows with which a job cannot go on, and those that turning back would harm."""
 
+from itertools import pairwise
+
 from hitless.rollout.execute.progress import progress_of, undo_would_harm
 from hitless.rollout.execute.run import Run
 from hitless.rollout.intent.jobs import Job, Position, new_paths
@@ -80,6 +82,15 @@ def new_end_out_of_reach(run: Run, ledger: Ledger, now: float) -> Reasons:
         for switch in new & unreachable.keys() & run.held_up_by:
             found[name] = unreachable[switch].why
     return found
+
+
+def no_room_for_more(run: Run, ledger: Ledger) -> str | None:
+    """Why a higher demand cannot be granted after all: a bypass in use has taken the room."""
+    for before, after in run.schedule.changes.values() if ledger.bypassing else ():
+        if before and after and after.demand > before.demand:
+            for arc in sorted(ledger.overfull(pairwise(after.path))):
+                return f"a bypass has since taken the room on {ledger.network.arc_text(arc)}"
+    return None
 
 
 def undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:

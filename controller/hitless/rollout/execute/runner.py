@@ -259,7 +259,7 @@ class Runner:
             if run.abort:
                 self.placements.changed.announce(run.schedule.changes)
             return
-        if step == "forward" and (why := self._why_not_empty(run, now)):
+        if step == "forward" and (why := self._why_not_done(run, now)):
             self._turn_back(run, why, now)
             return
         changes, placements = run.schedule.changes, dict[str, Placement | None]()
@@ -274,11 +274,11 @@ class Runner:
         end: End = "after" if step == "forward" else "before"
         self._end(run, {end} if changes else set(), now)
 
-    def _why_not_empty(self, run: Run, now: float) -> str | None:
-        """While a drain was under way, a failure may have sent flows onto a bypass over it."""
-        if run.request.kind != "drain":
-            return None
-        return self.placements.footprints(now).why_not_clear(self._records.live[run.id].drain)
+    def _why_not_done(self, run: Run, now: float) -> str | None:
+        """While the job was under way, a failure may have sent flows onto bypasses."""
+        if run.request.kind == "drain":
+            return self.placements.footprints(now).why_not_clear(self._records.live[run.id].drain)
+        return faults.no_room_for_more(run, self._ledger)
 
     def _timings(self, run: Run, now: float) -> tuple[RoundTiming, ...]:
         timings = self._records.live[run.id].timings
@@ -358,9 +358,9 @@ class Runner:
         """`ends` says where the flows that it kept to the last have arrived."""
         job = self._records.live[run.id]
         state = run.outcome(ends | set(job.released.values()))
-        not_empty = self._why_not_empty(run, now) if state == "done" and job.released else None
-        state = "superseded" if not_empty else state
-        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, not_empty))))
+        undone = self._why_not_done(run, now) if state == "done" and job.released else None
+        state = "superseded" if undone else state
+        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, undone))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))
         more = {"deferred": deferred} if deferred != job.deferred else {}
         if deferred and (job.request.kind, state) == ("delete", "done"):

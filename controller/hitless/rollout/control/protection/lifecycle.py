@@ -251,6 +251,8 @@ class Lifecycle:
             if has_labels or not is_proved or switch in observed.unreachable:
                 return False
             wait.mark, wait.since, wait.entries = token(), now, []
+        if observed.why_timed(switch) and now < wait.since + observed.time_to_take_effect(switch):
+            return False
         if not (bypass.path and bypass.arc in self._book.in_use):
             return True
         observed.bypasses.hurry(bypass, wait.mark, now)
