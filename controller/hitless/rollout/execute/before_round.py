@@ -64,7 +64,7 @@ class AwaitingLateRules(Wait):
     def begin(self, now: float) -> None:
         schedule = self.schedule
         in_doubt = schedule.unconfirmed.keys() & schedule.changes.keys()
-        self._new = [new for old, new in schedule.changes.values() if new and not (old or new.leg)]
+        self._new = [new for old, new in schedule.changes.values() if new and not old]
         if self.run.position.has_begun:
             in_doubt, self._new = set(), []
         self._late = [
@@ -83,7 +83,7 @@ class AwaitingLateRules(Wait):
 
     def _has_a_namesake(self, flow: Flow, now: float) -> bool:
         """Whether its first switch has yet to be told to remove that one's rule, or to show it."""
-        if not self.run.leftovers.may_take_in(flow):
+        if not self.run.leftovers.namesakes(flow):
             return False
         observed, first = self.observed, flow.ends[0]
         is_late = observed.is_catching_up(first, rule_of(flow, first), now)

@@ -56,8 +56,8 @@ class Placements:
         self.add(placement, service)
         if placement.installed:
             self._wanted.stage_flow(placement.flow, placement, ())
-        elif placement.flow.leg or not self._ledger.leftovers.may_take_in(placement.flow):
-            self._wanted.spare(placement.flow)  # Otherwise they are a deleted namesake's.
+        elif not self._ledger.leftovers.may_divert(placement.flow):
+            self._wanted.spare(placement.flow)
 
     def relocate(self, flow: Flow) -> None:
         """Book a flow on the path where the switches were found to carry it."""

@@ -102,7 +102,10 @@ def _placement(
         return ledger.placement(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"
-    unconfirmed = tuple(sorted(here.arcs.difference(pairwise(path))))
+    # A switch that is left with two arcs in doubt gets its rule for the later one.
+    blocked = run.observed.links.blocked
+    in_doubt = here.arcs.difference(pairwise(path))
+    unconfirmed = tuple(sorted(in_doubt, key=lambda arc: (arc not in blocked, arc)))
     if not (unconfirmed or here.certain):
         unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Placement(flow, True, unconfirmed), end if here.certain else "between"

@@ -67,11 +67,16 @@ class Leftovers:
                 return f"{what}, and {listing(switches)} may still hold a rule for them"
         return None
 
-    def may_take_in(self, flow: Flow) -> bool:
-        """Whether the flow's first switch may still have a deleted flow's rule for its packets."""
+    def namesakes(self, flow: Flow) -> list[Flow]:
+        """The deleted flows whose rule for this one's packets its first switch may still hold."""
         first = flow.ends[0]
         dpid, rule = self._network.switches[first].dpid, rule_of(flow, first)
-        return any(self._kept[key].rule_on(dpid) == rule for key in self._by_dpid.get(dpid, ()))
+        kept = map(self._kept.__getitem__, () if flow.leg else self._by_dpid.get(dpid, ()))
+        return [leftover.flow for leftover in kept if leftover.rule_on(dpid) == rule]
+
+    def may_divert(self, flow: Flow) -> bool:
+        """Whether such a rule would send them along another path than the flow's own."""
+        return any(old.path != flow.path for old in self.namesakes(flow))
 
     def put(self, key: str, leftover: Leftover | None) -> None:
         self.unsaved[key] = leftover

@@ -112,7 +112,11 @@ class Session:
             return Read(switch, token(), ports=True)
         foreign = self._read_after > self.last_read
         if table.unreadable:
-            return Read(switch, token(), tuple(table.unread), foreign and self._can_list_foreign)
+            # No listing and no count will show that a new guard has evicted an older one.
+            has_new_guard = any(change.body == DROP for change in table.unread.values())
+            guards = (key for key, body in table.wanted.items() if has_new_guard and body == DROP)
+            only = tuple(dict.fromkeys([*table.unread, *guards]))
+            return Read(switch, token(), only, foreign and self._can_list_foreign)
         if self._is_worth_counting(foreign):
             # That a rule is gone shows in the count.
             only = tuple(key for key, change in table.unread.items() if change.body is not None)
