@@ -28,7 +28,7 @@ _HEARTBEAT = 1.0
 _LONGEST_PAUSE = 3.0
 """After a longer time without a look, nothing is known of that time."""
 _PATROL, _SECONDS_PER_FLOW = 0.25, 0.0005
-_FLOWS_A_STEP, _FEW = 200, 50
+_FLOWS_A_STEP = 200
 _NAMED = 5
 
 
@@ -80,16 +80,9 @@ class Outages:
 
     @property
     def wake_at(self) -> float:
-        if self._arcs or self._switches or self._came_to_rest:
+        if self._arcs or self._switches or self._came_to_rest or self._queue:
             return -inf
-        return min(self._queue_due_at() if self._queue else self._patrol_at, self._heartbeat_at)
-
-    def _queue_due_at(self) -> float:
-        """Heals go first, for a moment. A flow that is judged late is still dated rightly."""
-        heals = (run for run in self._runner.runs.values() if run.request.kind == "heal")
-        if len(self._queue) > _FEW and any(heals):
-            return next(iter(self._queue.values())) + _PATROL
-        return -inf
+        return min(self._patrol_at, self._heartbeat_at)
 
     def look(self, now: float) -> None:
         self._notice_gap(now)
@@ -113,7 +106,7 @@ class Outages:
         self._enqueue(self._services(self._came_to_rest.take()), now)
         if now >= self._patrol_at and not self._queue:
             self._patrol(now)
-        for name in list(islice(self._queue, _FLOWS_A_STEP)) if now >= self._queue_due_at() else ():
+        for name in list(islice(self._queue, _FLOWS_A_STEP)):
             self._judge(name, self._queue.pop(name), footprints, now)
         self._write_down(now)
 
@@ -271,6 +264,7 @@ class Outages:
         for (start, cause), names in self._begun.items():
             text = f"{_listed(names)} {'is' if len(names) == 1 else 'are'} down, as {cause}"
             history.note(Happening("down", text, flows=tuple(sorted(names))), start - epoch)
+            # The heals of many flows need the time more than a patrol does.
             not_before = max(self._patrol_at, now + _SECONDS_PER_FLOW * len(names))
             self._patrol_at = min(not_before, now + _pause_for(self._watchlist))
         for span, names in self._ended.items():

@@ -61,9 +61,8 @@ class Failover:
         blocked = self._observed.links.blocked
         deliveries = Deliveries(self._ledger, self._observed, now)
         for arc in blocked:
-            if self._book.round(arc) and (
-                arc not in self._failures or self._failures[arc].ended_at
-            ):
+            is_news = arc not in self._failures or self._failures[arc].ended_at
+            if is_news and self._book.round(arc):
                 self._failures[arc] = _Failure(now)
         for switch in sorted(self._observed.refusals.switches):
             # It may be refusing to change its groups back, from before a restart.
