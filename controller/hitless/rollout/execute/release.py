@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hitless.model.errors import UnsafeSchedule
 from hitless.model.flow import Flow
 from hitless.model.network import Arc, Path
-from hitless.rollout.execute.new_ends import moves_an_end
+from hitless.rollout.execute.new_ends import has_new_ends, moves_an_end
 from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
@@ -88,6 +88,8 @@ def _placement(
     run: Run, job: Job, name: str, ledger: Ledger, deliveries: Deliveries
 ) -> tuple[Placement | None, End]:
     change = before, after = run.schedule.changes[name]
+    if before and has_new_ends(change) and not _holds_new_ends(run, ledger.together([name])):
+        return Placement(before), "before"
     here = progress_of(run, name, run.observed)
     path = here.path or here.heading
     if here.heading and deliveries.is_broken(change.flow, path):
@@ -109,6 +111,13 @@ def _placement(
     if not (unconfirmed or here.certain):
         unconfirmed = tuple(pairwise(path))[:1]  # Its first switch may or may not have a rule.
     return Placement(flow, True, unconfirmed), end if here.certain else "between"
+
+
+def _holds_new_ends(run: Run, directions: list[str]) -> bool:
+    """Whether the switches have confirmed every rule for a circuit's new port or VLAN."""
+    tables = run.observed.tables.of
+    edits = (e for name in directions for part in run.schedule.parts(name) for e in part.edits)
+    return all(tables[edit.switch].held_action(edit.rule) == edit.after for edit in edits)
 
 
 def _choose_terms(

@@ -60,6 +60,11 @@ class Exclusions:
                 return f"the link {link} is drained"
         return None
 
+    def meeting(self, path: Path, ends: Arc) -> set[str]:
+        """The ids of the drains and windows that a flow between these ends meets on this path."""
+        drains = self._in_effect.values()
+        return {own.id for own in drains if own.passed_by(pairwise(path), ends, self._network)}
+
     def _set(self, name: str, drain: Drain | None) -> None:
         was_in_effect = self._in_effect.pop(name, None) is not None
         if drain:
@@ -110,8 +115,7 @@ class Exclusions:
 
     def has_a_window_on(self, path: Path) -> bool:
         """Whether a window excludes a link or switch of the path."""
-        windows = (own for own in self._in_effect.values() if own.id in self.windows)
-        return any(w.passed_by(pairwise(path), (path[0], path[-1]), self._network) for w in windows)
+        return not self.windows.keys().isdisjoint(self.meeting(path, (path[0], path[-1])))
 
     def put_window(self, window: Window) -> None:
         old = self.windows.get(window.id, window).state

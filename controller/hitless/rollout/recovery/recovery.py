@@ -1,7 +1,7 @@
 """Rebuilding the state from the journal and the scenario file, at start-up and on reload."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -94,7 +94,8 @@ class Recovery:
             admission.check_apart({}, ledger)
         except Refused as error:
             raise ScenarioError(f"does not fit the stored flows: {error}") from None
-        queue = [job for job in stored.jobs if not job.position.has_begun and self._requeue(job)]
+        waiting = (job for job in stored.jobs if not job.position.has_begun)
+        queue = [job for job in waiting if self._requeue(job, edited.keys())]
         dropped = (stored.file_flows.keys() - scenario.flows.keys()) & ledger.flows.keys()
         if names := listing(service_names(ledger.flows[name] for name in sorted(dropped))):
             log.warning("%s left the file but stays in force until deleted over REST", names)
@@ -230,11 +231,15 @@ class Recovery:
             run = runner.begin(job, schedule, {}, now)
             runner.release_flows(run, run.schedule.changes, f"it is no longer safe: {error}", now)
 
-    def _requeue(self, job: Job) -> bool:
-        """Take back the start of a job that has sent nothing. False if it is not to be queued."""
+    def _requeue(self, job: Job, edited: Set[str]) -> bool:
+        """Take back the start of a job that has sent nothing. False if it is not to be queued.
+
+        A flow that it was adding stays if it is among those that the file has `edited` since.
+        """
         records, now = self._records, self._now
         records.adopt(job)
-        for name in self._ledger.pending.keys() & job.request.names if job.adds_flow else ():
+        added = self._ledger.pending.keys() & job.request.names if job.adds_flow else set()
+        for name in added - edited:
             if not moves_an_end(self._ledger.flows[name], job.changes[name].after):
                 self._placements.withdraw(name, has_rules=False)
         if job.abort or job.released or job.request.is_own:

@@ -55,12 +55,13 @@ class Labels:
 
     def review(self, now: float) -> None:
         """The network has changed, and with it which bypasses the flows depend on."""
-        for arc in sorted(self._book.over.keys() & self._observed.links.blocked.keys()):
+        failed = self._observed.links.blocked.keys() | self._book.in_use
+        for arc in sorted(self._book.over.keys() & failed):
             self._take_back_unsent(arc, now)
         self._fresh.update(dict.fromkeys(sorted(self.outdated)))
 
     def _take_back_unsent(self, arc: Arc, now: float) -> None:
-        """The link has failed while its switch still has the old labels."""
+        """The link has failed, or is still avoided, while its switch has the old labels."""
         book, table = self._book, self._observed.tables.of[arc[0]]
         usable = (b for b in book.round(arc) if book.records[b].stage is not Stage.REMOVING)
         by_label: dict[int | None, Bypass] = {b.label(self._network): b for b in usable}

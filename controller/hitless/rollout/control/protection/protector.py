@@ -262,7 +262,10 @@ class Protector:
         if new:
             return False
         is_fit = not self.switch_errors.why_unfit(arc[0])
-        if is_moving and (is_fit or name in self._ledger.bypassing):
+        # A drain that has no reason to move the flow does not wait for the flow's job.
+        meeting, flow = self._ledger.exclusions.meeting, placement.flow
+        must_go = meeting(present.path, flow.ends) - meeting(flow.path, flow.ends)
+        if is_moving and ((is_fit and not must_go) or name in self._ledger.bypassing):
             return True
         return self._may_turn_back_by(name, present)
 
