@@ -219,6 +219,9 @@ class Deliveries:
         rule, table = self._book.records[bypass].flows[flow.name], self._observed.tables.of[arc[0]]
         if not (table.known and label_in(table.wanted.get(rule))):
             return False
+        has_no_way_round = label_in(table.held(rule)) == Bypass(arc).label(self._network)
+        if has_no_way_round and bypass.path and arc in self._blocked:
+            return False
         if is_in_use and not table.lacks(rule):
             return table.was_labelled(rule)
         return rule not in table.differing and rule not in table.unread
