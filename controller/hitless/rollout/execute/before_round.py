@@ -77,13 +77,13 @@ class AwaitingLateRules(Wait):
         # There may be tens of thousands, and one that is still on its way is reason to wait.
         while self._late and not self.observed.is_catching_up(*self._late[-1], now):
             self._late.pop()
-        self._new = [flow for flow in self._new if self._has_a_namesake(flow, now)]
+        self._new = [flow for flow in self._new if self._awaits_a_removal(flow, now)]
         self.switches = {flow.ends[0] for flow in self._new}
         return now + LOOK_AGAIN if self._late or self._new else None
 
-    def _has_a_namesake(self, flow: Flow, now: float) -> bool:
-        """Whether its first switch has yet to be told to remove that one's rule, or to show it."""
-        if not self.run.leftovers.namesakes(flow):
+    def _awaits_a_removal(self, flow: Flow, now: float) -> bool:
+        """Whether its first switch has yet to confirm that a deleted flow's rule is gone."""
+        if not self.run.leftovers.predecessors(flow):
             return False
         observed, first = self.observed, flow.ends[0]
         is_late = observed.is_catching_up(first, rule_of(flow, first), now)
@@ -177,8 +177,8 @@ class Measuring(Wait):
             return None
         run, observed = self.run, self.observed
         self._awaited = {arc for arc in self._awaited if self._is_awaited(arc, now)}
-        is_getting_on = any(map(observed.sizing.is_under_way, self._awaited))
-        patience = observed.settings.timeout * (_LONGEST_MEASURING if is_getting_on else 1)
+        is_progressing = any(map(observed.sizing.is_under_way, self._awaited))
+        patience = observed.settings.timeout * (_LONGEST_MEASURING if is_progressing else 1)
         if self._awaited and now < self.since + patience:
             return now + LOOK_AGAIN
         run.is_measured = observed.mtus.of.keys() >= self._to_measure

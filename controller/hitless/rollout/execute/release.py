@@ -104,7 +104,7 @@ def _placement(
         return ledger.placement(name) if waits else None, "before" if after else "after"
     flow = after if after and after.path == path else (before or change.flow).on(path)
     end: End = "after" if flow == after else "before" if flow == before else "between"
-    # A switch that is left with two arcs in doubt gets its rule for the later one.
+    # A switch with two arcs in doubt gets the rule for the later one, so dead arcs come first.
     blocked = run.observed.links.blocked
     in_doubt = here.arcs.difference(pairwise(path))
     unconfirmed = tuple(sorted(in_doubt, key=lambda arc: (arc not in blocked, arc)))

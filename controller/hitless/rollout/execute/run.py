@@ -235,7 +235,7 @@ class Run:
         if self.position.undoing or self.schedule.needed[switch] > 0:
             return False
         if self.request.takes_off and switch in self.request.switches:
-            return False  # The circuit's new ends need it, so the old ones are better kept.
+            return False  # The new circuit cannot be had without it, so keep the old one.
         return switch in self.deferred or self.request.kind not in ("reroute", "rebalance", "put")
 
     # What its runner tells it

@@ -213,7 +213,8 @@ class Runner:
             run.is_urgent = is_at_gate and faults.is_any_down(run, deliveries)
         if job.request.is_own:
             found |= faults.held_up(run, now)
-            found |= dict.fromkeys(run.schedule.changes if run.abort else (), run.abort)
+            if run.abort:
+                found |= dict.fromkeys(run.schedule.changes, run.abort)
             if found:
                 self.release_flows(run, found, _first(found), now)
             return bool(found)
@@ -358,9 +359,9 @@ class Runner:
         """`ends` says where the flows that it kept to the last have arrived."""
         job = self._records.live[run.id]
         state = run.outcome(ends | set(job.released.values()))
-        undone = self._why_not_done(run, now) if state == "done" and job.released else None
-        state = "superseded" if undone else state
-        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, undone))))
+        why_not = self._why_not_done(run, now) if state == "done" and job.released else None
+        state = "superseded" if why_not else state
+        reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, why_not))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))
         more = {"deferred": deferred} if deferred != job.deferred else {}
         if deferred and (job.request.kind, state) == ("delete", "done"):

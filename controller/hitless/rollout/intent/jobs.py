@@ -115,6 +115,11 @@ class Request:
         return list(self.goals)
 
     @property
+    def elements(self) -> Drain:
+        """The links and switches that a drain names, with every flow that touches them."""
+        return Drain("", self.links, self.switches, {})
+
+    @property
     def bystanders(self) -> list[str]:
         """The flows that its own rounds move aside and back, and that it gives no path."""
         touched = {update.flow for updates in self.rounds or () for update in updates}

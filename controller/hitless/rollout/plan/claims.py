@@ -9,7 +9,6 @@ from hitless.model.network import Arc
 from hitless.rollout.execute.footprints import Footprints
 from hitless.rollout.execute.new_ends import moves_an_end
 from hitless.rollout.execute.run import Run
-from hitless.rollout.intent.drains import Drain
 from hitless.rollout.intent.jobs import Request
 from hitless.rollout.plan.admission import may_stay
 from hitless.rollout.state.ledger import Ledger
@@ -46,8 +45,7 @@ def claim_of(request: Request, ledger: Ledger, footprints: Footprints, settled: 
     if request.kind == "drain":
         network = ledger.network
         arcs = network.arcs_of(request.links, request.switches) & network.capacity.keys()
-        drain = Drain("", request.links, request.switches, {})
-        names = set(ledger.together(footprints.near_drain(drain)))
+        names = set(ledger.together(footprints.near_drain(request.elements)))
         for name in names:
             frees.update(pairwise(ledger.flows[name].path))
             anywhere += ledger.flows[name].demand

@@ -203,8 +203,8 @@ class Deliveries:
             self._switched_over[bypass] = any(table.held(e.key) != e.body for e in usual)
         return self._switched_over[bypass]
 
-    def may_shun_the_link(self, bypass: Bypass) -> bool:
-        """Whether its first switch may hold a group that leaves the link alone."""
+    def may_be_failed_over(self, bypass: Bypass) -> bool:
+        """Whether its first switch may hold a group that uses only the bypass."""
         table = self._observed.tables.of[bypass.arc[0]]
         usual = (e for e in entries_of(bypass, False, self._network) if isinstance(e.key, Group))
         return any(table.held(key) not in (None, body) for _, key, body in usual)

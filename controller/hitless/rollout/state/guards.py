@@ -94,7 +94,8 @@ class Guards:
         hosts = (host.port for host in network.hosts_on[switch] if not host.implied)
         ports = {*observed.links.ports(switch), *hosts, *(end.port for end in ends), LOCAL}
         yield from tag_guards(switch, tags, ports - network.arc_from[switch].keys())
-        if len(tags) < len(self._tags):
+        uses_masks = len(tags) < len(self._tags)
+        if uses_masks:
             yield from MASK_TRIAL
         for end, far_end in ends.items():
             yield from end_guards(

@@ -39,7 +39,7 @@ class Ledger:
         self.bypassing: dict[str, list[Arc]] = {}
         """For each flow that may be going round a failed link, the arcs that this adds."""
         self.heading: dict[str, Flow] = {}
-        """The flows that jobs hold, as those are to leave them."""
+        """Each flow that a job holds, as it will be when that job has ended."""
         self._detours: dict[str, Sequence[Path]] = {}
         """The temporary paths that they take on the way."""
         self.partner_index = PartnerIndex()
@@ -136,7 +136,7 @@ class Ledger:
         self.load_changed.announce()
 
     def _counted_on(self, name: str) -> list[Arc]:
-        """The arcs of a moving flow's bypasses that it will enter. With a new demand, all."""
+        """The arcs of a moving flow's bypasses that it will enter, or all if its demand changes."""
         goal, arcs = self.heading[name], self.bypassing[name]
         if goal.demand != self.flows[name].demand:
             return arcs

@@ -67,7 +67,7 @@ class Leftovers:
                 return f"{what}, and {listing(switches)} may still hold a rule for them"
         return None
 
-    def namesakes(self, flow: Flow) -> list[Flow]:
+    def predecessors(self, flow: Flow) -> list[Flow]:
         """The deleted flows whose rule for this one's packets its first switch may still hold."""
         first = flow.ends[0]
         dpid, rule = self._network.switches[first].dpid, rule_of(flow, first)
@@ -75,8 +75,8 @@ class Leftovers:
         return [leftover.flow for leftover in kept if leftover.rule_on(dpid) == rule]
 
     def may_divert(self, flow: Flow) -> bool:
-        """Whether such a rule would send them along another path than the flow's own."""
-        return any(old.path != flow.path for old in self.namesakes(flow))
+        """Whether a deleted flow's rule may send this one's packets along another path."""
+        return any(old.path != flow.path for old in self.predecessors(flow))
 
     def put(self, key: str, leftover: Leftover | None) -> None:
         self.unsaved[key] = leftover

@@ -166,22 +166,8 @@ def intrude(run, switch, name):
         return
     rule = 40000, plane.rules_met(plane.watched[name])[-1][1][1]
     _troubled(run.world, switch).foreign.add(rule)
-    _set_foreign(run, switch, rule, Entry(None, cookie=7))
+    plane.tables[switch].set(rule, Entry(None, cookie=7))
     run.seen["intrusions"] += 1
-
-
-def _set_foreign(run, switch, rule, entry):
-    """A circuit's tag may also be a customer's VLAN there. That customer is then cut off."""
-    plane = run.plane
-
-    def meeting_it():
-        return [own for own in plane.watched.values() if (switch, rule) in plane.rules_met(own)]
-
-    hit = meeting_it()
-    plane.tables[switch].set(rule, entry)
-    for flow in hit + meeting_it():
-        plane.restarting.add(flow.name)
-        plane.watch(flow)
 
 
 def mend(run):
@@ -198,6 +184,6 @@ def mend(run):
             _reconnect(world, name)
         switch.longest_listing = 10**9
         while switch.foreign:
-            _set_foreign(run, name, _troubled(world, name).foreign.pop(), None)
+            run.plane.tables[name].set(_troubled(world, name).foreign.pop(), None)
     for link in sorted(world.broken_links(), key=lambda link: link.key):
         _set_link(world, link, False)

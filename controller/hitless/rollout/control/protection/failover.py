@@ -133,11 +133,11 @@ class Failover:
     def _is_stuck(self, arc: Arc, deliveries: Deliveries) -> bool:
         refused = self._observed.tables.of[arc[0]].refused.keys()
         stuck = (own for own in self._book.round(arc) if not refused.isdisjoint(own.groups))
-        return any(map(deliveries.may_shun_the_link, stuck))
+        return any(map(deliveries.may_be_failed_over, stuck))
 
     def _has_emptied(self, arc: Arc, failure: _Failure, deliveries: Deliveries, now: float) -> bool:
         if failure.ended_at is None:
             return False
-        if any(map(deliveries.may_shun_the_link, self._book.round(arc))):
+        if any(map(deliveries.may_be_failed_over, self._book.round(arc))):
             failure.ended_at = now  # Its groups have not been changed back yet.
         return now >= failure.ended_at + self._observed.settings.timeout

@@ -22,7 +22,6 @@ from hitless.rollout.control.protection.switch_errors import SwitchErrors
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.execute.stages import Stage
-from hitless.rollout.intent.drains import Drain
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.observed.tokens import token
@@ -252,22 +251,33 @@ class Protector:
 
     def _keeps(self, name: str, present: Bypass, new: Bypass | None) -> bool:
         """Whether the flow's packets depend on its present bypass, and `new` is no substitute."""
-        arc, observed, placement = present.arc, self._observed, self._ledger.placement(name)
+        arc, placement = present.arc, self._ledger.placement(name)
         is_moving = name in self._placements.holder
         if not (placement and (is_moving or arc in placement.arcs)):
             return False
-        has_failed = arc in observed.links.blocked or arc in self._book.in_use
-        if has_failed and present.path:
+        if present.path and self._has_failed(arc):
             return not (new and new.path)
         if new:
             return False
-        is_fit = not self.switch_errors.why_unfit(arc[0])
-        # A drain that has no reason to move the flow does not wait for the flow's job.
-        meeting, flow = self._ledger.exclusions.meeting, placement.flow
-        must_go = meeting(present.path, flow.ends) - meeting(flow.path, flow.ends)
-        if is_moving and ((is_fit and not must_go) or name in self._ledger.bypassing):
+        if is_moving and self._lasts_the_move(placement.flow, present):
             return True
         return self._may_turn_back_by(name, present)
+
+    def _has_failed(self, arc: Arc) -> bool:
+        """Whether the link is down, or its bypasses are still in use."""
+        return arc in self._observed.links.blocked or arc in self._book.in_use
+
+    def _lasts_the_move(self, flow: Flow, present: Bypass) -> bool:
+        """Whether a moving flow keeps the bypass of a link that it is leaving until its job ends.
+
+        An idle one goes at once if its switch is unfit, or if it crosses a drain that the flow's
+        own path does not. That drain would not wait for the job.
+        """
+        if flow.name in self._ledger.bypassing:
+            return True
+        meeting = self._ledger.exclusions.meeting
+        blocks_a_drain = meeting(present.path, flow.ends) - meeting(flow.path, flow.ends)
+        return not (blocks_a_drain or self.switch_errors.why_unfit(present.arc[0]))
 
     def _may_turn_back_by(self, name: str, present: Bypass) -> bool:
         """Packets that come off another bypass may have to turn back here, which takes a label.
@@ -276,7 +286,7 @@ class Protector:
         has been given up.
         """
         switch, sources = present.arc[0], self._book.turning_back(name, present.arc, self._network)
-        if any(arc in self._book.in_use or arc in self._observed.links.blocked for arc in sources):
+        if any(map(self._has_failed, sources)):
             return True
         if not (sources and self.switch_errors.is_refusing(switch)):
             return False
@@ -296,7 +306,7 @@ class Protector:
     def _release_jobs(self) -> None:
         """A job waits for the links that its flows will be on, and those that its start changed.
 
-        A drain also waits for the bypasses that are leaving it, as another may have begun that.
+        A drain also waits for the bypasses that cross it, as an earlier drain may be moving them.
         """
         unsettled = {self._network.link[arc].key for arc in self.labels.unsettled()}
         awaited, self._awaited = self._awaited, {}
@@ -309,8 +319,8 @@ class Protector:
 
     def _links_of(self, run: Run, unsettled: set[Arc]) -> set[Arc]:
         links = {key for key in unsettled if self._changed_at.get(key, 0) > run.number}
-        if (request := run.request).kind == "drain":
-            drain = Drain(run.id, request.links, request.switches, {})
+        if run.request.kind == "drain":
+            drain = run.request.elements
             for bypass in (own for own in self._book.records if own.arc in self._network.link):
                 if drain.passed_by(pairwise(bypass.path), bypass.arc, self._network):
                     links.add(self._network.link[bypass.arc].key)

@@ -226,7 +226,7 @@ class Table:
     # Writing
 
     def bar(self, key: Key, why: str) -> None:
-        """Take the entry for refused, although the switch has sent no error."""
+        """Treat the entry as refused, although the switch has sent no error."""
         self.refused[key] = self._silent_refusals[key] = why
 
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:

@@ -20,7 +20,8 @@ def writable(table: Table, now: float) -> list[Key]:
     if to_go and table.may_hold(lambda body: label_in(body) or meter_in(body)):
         # Removing a next hop, a group or a meter would cut off whatever still leads to it.
         keys = [key for key in keys if key not in to_go]
-    if keys and (missing := table.missing_guards):
+    depends_on_guards = DROP in table.differing.values() or any(map(tag_carried_by, keys))
+    if depends_on_guards and (missing := table.missing_guards):
         # One mask may be giving way to several, and it guards their tags until they are there.
         keys = [key for key in keys if table.differing[key] != DROP]
         keys = _without_unguarded(table, keys, missing)
