@@ -270,7 +270,9 @@ class Engine:
         fault = self.records.journal_fault
         if fault and now < self._retry_at and not self.orders.waiting:
             return None
-        self._link_news.take()
+        if self._link_news.take() and fault:
+            with self.errors.contained("waiting for the journal", now):
+                self.runner.release_endangered(now)
         batch = merged([self.records.to_save(), *self.orders.stage(now)])
         if batch or fault:
             return batch or Batch()  # Only a write shows that the journal works again.

@@ -1,9 +1,18 @@
-"""Finding the flows with which a job cannot go on, and those that turning back would harm."""
+"""What becomes of a job when the network fails under it.
 
+A user's job turns back as a whole, apart from the flows that turning back would harm. The
+controller's own work ties no flow to another, so it only lets go of those that are affected.
+"""
+
+from collections.abc import Collection
 from itertools import pairwise
+from typing import NamedTuple
 
+from hitless.model.errors import listing
 from hitless.rollout.execute.progress import progress_of, undo_would_harm
 from hitless.rollout.execute.run import Run
+from hitless.rollout.execute.stages import Stage
+from hitless.rollout.history import service_names
 from hitless.rollout.intent.jobs import Job, Position, new_paths
 from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.delivery import Deliveries
@@ -14,7 +23,92 @@ Reasons = dict[str, str]
 """By the name of the flow."""
 
 
-def refused(run: Run, refusal: str | None) -> Reasons:
+class Ruling(NamedTuple):
+    """With nothing in it, the job goes on."""
+
+    leaving: Collection[str] = ()
+    """The flows that are to leave the job where they stand."""
+    why: str = ""
+    turn_back: str = ""
+    """Why the rest of the job is to be undone."""
+
+
+def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -> Ruling:
+    """Whenever the job is looked at. `refusal` is a switch's answer to one of its rules."""
+    deliveries = Deliveries(ledger, run.observed, now)
+    needs_review, run.needs_review = run.needs_review, False
+    found = _refused(run, refusal) | run.too_narrow
+    if needs_review and not run.abort:
+        found |= _heading_for_a_fault(run, job, Constraints(ledger, run.observed, now))
+        run.is_urgent = Stage.PROTECTING in run.closed_gates and _is_any_down(run, deliveries)
+    if job.request.is_own:
+        found |= _held_up(run, now)
+        if run.abort:
+            found |= dict.fromkeys(run.schedule.changes, run.abort)
+        return _let_go(found)
+    if not run.abort:
+        found |= _new_end_out_of_reach(run, ledger, now)
+        if not found:
+            return Ruling()
+        return _better_off_staying(run, job, deliveries)._replace(turn_back=_first(found))
+    if job.adds_flow and _undo_need_not_wait(run, ledger, now):
+        return Ruling(list(run.schedule.changes), run.abort)
+    return _better_off_staying(run, job, deliveries) if needs_review else Ruling()
+
+
+def before_round(run: Run, position: Position, ledger: Ledger, now: float) -> Ruling:
+    """A flow that was down when the job was judged may have come to be delivered since."""
+    deliveries = Deliveries(ledger, run.observed, now)
+    if position.undoing:
+        return _stay(run, _harmed_by_undoing(run, deliveries) if run.observed.links.blocked else {})
+    found = _unable_to_turn(run, position, deliveries)
+    return _let_go(found | _taken_off_needlessly(run, position, ledger, deliveries))
+
+
+def before_sending(run: Run, ledger: Ledger, now: float) -> Ruling:
+    """For a job that has yet to begin, or to send the round that it has entered."""
+    observed, position = run.observed, run.position
+    found = _taken_off_needlessly(run, position, ledger, Deliveries(ledger, observed, now))
+    for name, part in run.schedule.rounds[position.number].items() if position.has_begun else ():
+        for arc in part.entered(position.undoing):
+            if arc in observed.links.blocked:
+                found[name] = observed.links.blocked[arc]
+            elif observed.probes.doubts(arc, now):
+                found[name] = f"no probe has lately crossed {observed.network.arc_text(arc)}"
+    return _let_go(found)
+
+
+def _let_go(found: Reasons) -> Ruling:
+    return Ruling(found, _first(found))
+
+
+def _stay(run: Run, found: Reasons) -> Ruling:
+    if not found:
+        return Ruling()
+    names = service_names(run.schedule.changes[name].flow for name in found)
+    stay = "stays where it is" if len(names) == 1 else "stay where they are"
+    return Ruling(found, f"{listing(names)} {stay}, as {_first(found)}")
+
+
+def _first(reasons: Reasons) -> str:
+    return next(iter(reasons.values()), "")
+
+
+def _taken_off_needlessly(
+    run: Run, position: Position, ledger: Ledger, deliveries: Deliveries
+) -> Reasons:
+    """Those that a heal is about to take off the switches, although their paths work again."""
+    changes, found = run.schedule.changes, Reasons()
+    if run.request.kind != "heal" or position.number > 0:
+        return found
+    for name in (name for name, change in changes.items() if not change.after):
+        flows = (ledger.flows[own] for own in ledger.together([name]))
+        if not any(f.name in ledger.pending or deliveries.cut_off(f, f.path) for f in flows):
+            found[name] = f"{changes[name].flow.service} is delivered again"
+    return found
+
+
+def _refused(run: Run, refusal: str | None) -> Reasons:
     """Those whose rule a switch has refused, or that could not be kept apart from others."""
     found = dict.fromkeys(run.refused_flows(), refusal) if refusal else {}
     if not run.position.has_begun and run.new_circuits and (why := run.observed.guard_refusal()):
@@ -22,7 +116,7 @@ def refused(run: Run, refusal: str | None) -> Reasons:
     return found
 
 
-def heading_for_a_fault(run: Run, job: Job, constraints: Constraints) -> Reasons:
+def _heading_for_a_fault(run: Run, job: Job, constraints: Constraints) -> Reasons:
     """Those whose new path has failed since the job was planned."""
     changes, found = run.schedule.changes, {}
     if constraints.has_faults:
@@ -32,14 +126,13 @@ def heading_for_a_fault(run: Run, job: Job, constraints: Constraints) -> Reasons
     return found
 
 
-def unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reasons:
+def _unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reasons:
     """Those that this round would send back out of the port at which their bypass brings them in.
 
     Only a rule with a label can do that.
     """
     network, book, found = run.schedule.network, run.bypasses, Reasons()
-    is_at_risk = book.in_use and not position.undoing
-    for name, part in run.schedule.rounds[position.number].items() if is_at_risk else ():
+    for name, part in run.schedule.rounds[position.number].items() if book.in_use else ():
         change = run.schedule.changes[name]
         flow, labelled = change.before or change.flow, book.of_flow.get(name, {})
         for arc in part.during & book.in_use:
@@ -52,13 +145,13 @@ def unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reas
     return found
 
 
-def is_any_down(run: Run, deliveries: Deliveries) -> bool:
+def _is_any_down(run: Run, deliveries: Deliveries) -> bool:
     """Whether one of its flows is not delivered where the job has found it."""
     flows = (before for before, _ in run.schedule.changes.values())
     return any(flow is None or deliveries.is_down(Placement(flow)) for flow in flows)
 
 
-def held_up(run: Run, now: float) -> Reasons:
+def _held_up(run: Run, now: float) -> Reasons:
     """Those that need an unreachable switch. The controller's own work does not wait for one."""
     unreachable, found = run.observed.unreachable, Reasons()
     # Until a switch has had time to connect after a restart, it is not known where its flows are.
@@ -70,7 +163,7 @@ def held_up(run: Run, now: float) -> Reasons:
     return found
 
 
-def new_end_out_of_reach(run: Run, ledger: Ledger, now: float) -> Reasons:
+def _new_end_out_of_reach(run: Run, ledger: Ledger, now: float) -> Reasons:
     """The circuits that are down on their way to an end whose switch has since gone.
 
     With `--heal`, they are put back at their old ends rather than left waiting for it.
@@ -93,26 +186,30 @@ def no_room_for_more(run: Run, ledger: Ledger) -> str | None:
     return None
 
 
-def undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:
+def _undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:
     """Whether a `put` that is being undone may end without an unreachable switch.
 
     It may once no packet can enter the new flow, as its other rules can be removed later. It also
     may if it was moving a circuit's end, as that circuit is down until it is put back.
     """
-    if not (names := held_up(run, now)):
+    if not (names := _held_up(run, now)):
         return False
     places = (progress_of(run, name, run.observed) for name in run.schedule.changes)
     takes_no_packets = not any(here.path or here.heading for here in places)
     return takes_no_packets or not ledger.new_ends.keys().isdisjoint(names)
 
 
-def better_off_staying(run: Run, job: Job, deliveries: Deliveries) -> Reasons:
+def _better_off_staying(run: Run, job: Job, deliveries: Deliveries) -> Ruling:
     """Those that should stay where they are, while the rest of the job is undone."""
     if not run.position.has_begun:
-        return {}
-    changes, observed = run.schedule.changes, run.observed
-    found = {name: why for name in changes if (why := undo_would_harm(run, name, deliveries))}
+        return Ruling()
+    changes, found = run.schedule.changes, _harmed_by_undoing(run, deliveries)
     new = [name for name, (before, _) in changes.items() if not (before or job.adds_flow)]
-    if any(progress_of(run, name, observed).heading for name in new):
+    if any(progress_of(run, name, run.observed).heading for name in new):
         found |= dict.fromkeys(new, "there was no way before")
-    return found
+    return _stay(run, found)
+
+
+def _harmed_by_undoing(run: Run, deliveries: Deliveries) -> Reasons:
+    harms = ((name, undo_would_harm(run, name, deliveries)) for name in run.schedule.changes)
+    return {name: why for name, why in harms if why}

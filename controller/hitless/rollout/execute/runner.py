@@ -13,14 +13,13 @@ from hitless.rollout.execute.release import Release, plan_release
 from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import GATES, Stage
-from hitless.rollout.history import of_lift, service_names
+from hitless.rollout.history import of_lift
 from hitless.rollout.intent.jobs import HALTED, End, Job, Position, RoundTiming
 from hitless.rollout.internal_errors import InternalErrors
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.records import Records
 from hitless.rollout.rules.entries import action_in
 from hitless.rollout.rules.flows import rule_of
-from hitless.rollout.state.constraints import Constraints
 from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -172,7 +171,10 @@ class Runner:
     def _advance(self, run: Run, now: float) -> bool:
         """True if it has taken a step."""
         refusal = run.observe(self._agenda.take_stirred(run))
-        has_released = self._judge(run, refusal, now)
+        job = self._records.live[run.id]
+        if job.abort and not run.abort:
+            run.turn_back(job.abort)
+        has_released = self._obey(run, faults.judge(run, job, refusal, self._ledger, now), now)
         if run.is_turning_back and run.position.has_begun:
             self._retract(run)
         if has_released:
@@ -196,45 +198,13 @@ class Runner:
             else:
                 self.stalled.pop(run, None)
 
-    def _judge(self, run: Run, refusal: str | None, now: float) -> bool:
-        """Turn the job back if it cannot go on. True if any flow was released.
-
-        The controller's own work ties no flow to another, so it releases only those affected.
-        """
-        job, deliveries = self._records.live[run.id], self._deliveries(now)
-        if job.abort and not run.abort:
-            run.turn_back(job.abort)
-        needs_review, run.needs_review = run.needs_review, False
-        found = faults.refused(run, refusal) | run.too_narrow
-        if needs_review and not run.abort:
-            constraints = Constraints(self._ledger, self._observed, now)
-            found |= faults.heading_for_a_fault(run, job, constraints)
-            is_at_gate = Stage.PROTECTING in run.closed_gates
-            run.is_urgent = is_at_gate and faults.is_any_down(run, deliveries)
-        if job.request.is_own:
-            found |= faults.held_up(run, now)
-            if run.abort:
-                found |= dict.fromkeys(run.schedule.changes, run.abort)
-            if found:
-                self.release_flows(run, found, _first(found), now)
-            return bool(found)
-        found |= faults.new_end_out_of_reach(run, self._ledger, now)
-        if run.abort and job.adds_flow and faults.undo_need_not_wait(run, self._ledger, now):
-            self.release_flows(run, run.schedule.changes, run.abort, now)
-            return True
-        if found and not run.abort:
-            self._turn_back(run, _first(found), now)
-        elif not (run.abort and needs_review):
-            return False
-        if staying := faults.better_off_staying(run, job, deliveries):
-            names = service_names(run.schedule.changes[name].flow for name in staying)
-            stay = "stays where it is" if len(names) == 1 else "stay where they are"
-            why = f"{listing(names)} {stay}, as {_first(staying)}"
-            self.release_flows(run, staying, why, now)
-        return bool(staying)
-
-    def _deliveries(self, now: float) -> Deliveries:
-        return Deliveries(self._ledger, self._observed, now)
+    def _obey(self, run: Run, ruling: faults.Ruling, now: float) -> bool:
+        """True if any flow was released."""
+        if ruling.turn_back:
+            self._turn_back(run, ruling.turn_back, now)
+        if ruling.leaving:
+            self.release_flows(run, ruling.leaving, ruling.why, now)
+        return bool(ruling.leaving)
 
     def _turn_back(self, run: Run, why: str, now: float) -> None:
         self._records.update(run.id, now, abort=why)
@@ -250,8 +220,7 @@ class Runner:
 
     def _take(self, run: Run, step: Step, now: float) -> None:
         if isinstance(step, Position):
-            if harmed := faults.unable_to_turn(run, step, self._deliveries(now)):
-                self.release_flows(run, harmed, _first(harmed), now)
+            if self._obey(run, faults.before_round(run, step, self._ledger, now), now):
                 return
             self._records.update(run.id, now, position=step, timings=self._timings(run, now))
             run.enter(step, now)
@@ -299,24 +268,16 @@ class Runner:
         self._with_unsent_round.clear()
 
     def release_endangered(self, now: float) -> None:
-        """Links may have failed while rounds were waiting to be saved."""
-        observed = self._observed
-        for run in list(self._with_unsent_round):
-            harmed = {}
-            for name, part in run.schedule.rounds[run.position.number].items():
-                for arc in part.entered(run.position.undoing):
-                    if arc in observed.links.blocked:
-                        harmed[name] = observed.links.blocked[arc]
-                    elif observed.probes.doubts(arc, now):
-                        way = observed.network.arc_text(arc)
-                        harmed[name] = f"no probe has lately crossed {way}"
-            if harmed:
-                self.release_flows(run, harmed, _first(harmed), now)
+        """Links may have failed, or come back, while jobs were waiting for the journal."""
+        for run in list(self.runs.values()):
+            if run in self._with_unsent_round or not run.position.has_begun:
+                self._obey(run, faults.before_sending(run, self._ledger, now), now)
 
     # Releasing flows, and ending
 
     def consider(self, run: Run, names: Iterable[str], draft: Ledger, now: float) -> Release:
-        return plan_release(run, self._records.live[run.id], names, draft, self._deliveries(now))
+        deliveries = Deliveries(self._ledger, self._observed, now)
+        return plan_release(run, self._records.live[run.id], names, draft, deliveries)
 
     def release_flows(self, run: Run, names: Iterable[str], why: str, now: float) -> None:
         self.carry_out(self.consider(run, names, self._ledger.draft(), now), why, now)
@@ -391,7 +352,3 @@ class Runner:
             lift = of_lift(drain, request.origin, ledger.flows, ledger.network)
             self._records.history.note(lift, now)
             ledger.exclusions.lift(request.lifts)
-
-
-def _first(reasons: faults.Reasons) -> str:
-    return next(iter(reasons.values()))

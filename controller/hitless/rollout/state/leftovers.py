@@ -78,6 +78,10 @@ class Leftovers:
         """Whether a deleted flow's rule may send this one's packets along another path."""
         return any(old.path != flow.path for old in self.predecessors(flow))
 
+    def carry_along_its_path(self, flow: Flow) -> bool:
+        """Whether a deleted flow's rules may be delivering this one's packets just as it is to."""
+        return bool(self.predecessors(flow)) and not self.may_divert(flow)
+
     def put(self, key: str, leftover: Leftover | None) -> None:
         self.unsaved[key] = leftover
         if old := self._kept.pop(key, None):

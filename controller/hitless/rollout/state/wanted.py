@@ -94,7 +94,7 @@ class WantedEntries:
             self._observed.tables.spare(rule)
 
     def stop_removing(self, flow: Flow) -> None:
-        """The circuit did not reach its new ends, so the old rules that are left may stay."""
+        """The flow is to be installed again, so the old rules that are left may stay."""
         for rule in rules_of(flow):
             self._observed.tables.stop_removing(rule)
 
