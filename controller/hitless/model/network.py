@@ -166,6 +166,19 @@ class Network:
         """The switch that a next hop leads to."""
         return self.back[switch, hop][0] if hop in self.parallel else hop
 
+    def reach(
+        self, hops: Mapping[str, Iterable[str]], entries: Iterable[str]
+    ) -> tuple[set[Arc], set[str]]:
+        """The arcs and switches that a packet can get to, if each switch may use these hops."""
+        arcs, switches = set[Arc](), set(ahead := list(entries))
+        for switch in ahead:
+            for hop in hops.get(switch, ()):
+                arcs.add((switch, hop))
+                if (far := self.reaches(switch, hop)) not in switches:
+                    switches.add(far)
+                    ahead.append(far)
+        return arcs, switches
+
     def delay_of(self, path: Path) -> float:
         return sum(self.delay.get(arc, 0.0) for arc in pairwise(path))
 

@@ -57,7 +57,7 @@ class _Flow:
         self._hops = {switch: [hop] for switch, hop in self._network.arcs_on(move.old)}
         """The next hops that each switch may use in this round."""
         self._sent: list[Update] = []
-        self._switches, self._arcs = self._reach()
+        self._arcs, self._switches = self._reach()
 
     def try_to_send(self, update: Update, added: Counter[Arc]) -> bool:
         """`added` is the load that all the flows have added to each arc so far."""
@@ -77,7 +77,7 @@ class _Flow:
 
     def _occupy(self, added: Counter[Arc]) -> bool:
         """Count the flow on every arc that it may now be on, unless that would be unsafe."""
-        (switches, arcs), problem = self._reach(), self._problem
+        (arcs, switches), problem = self._reach(), self._problem
         entered = arcs - self._arcs
         for arc in entered:
             if problem.load.get(arc, 0) + added[arc] + self._demand > problem.limit(arc):
@@ -94,16 +94,8 @@ class _Flow:
         for switch, _, _, hop in self._sent:
             self._hops[switch] = [hop] if hop else []
         self._sent, before = [], self._arcs
-        self._switches, self._arcs = self._reach()
+        self._arcs, self._switches = self._reach()
         added.subtract(dict.fromkeys(before - self._arcs, self._demand))
 
-    def _reach(self) -> tuple[set[str], set[Arc]]:
-        """The switches and arcs that its packets can get to."""
-        switches, arcs = {self._ends[0]}, set[Arc]()
-        for switch in (ahead := [self._ends[0]]):
-            for hop in self._hops.get(switch, ()):
-                arcs.add((switch, hop))
-                if (far := self._network.reaches(switch, hop)) not in switches:
-                    switches.add(far)
-                    ahead.append(far)
-        return switches, arcs
+    def _reach(self) -> tuple[set[Arc], set[str]]:
+        return self._network.reach(self._hops, self._ends[:1])

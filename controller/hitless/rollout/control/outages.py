@@ -16,7 +16,6 @@ from hitless.model.network import Path
 from hitless.rollout.changes import Inbox
 from hitless.rollout.conditions import WATCHED, Condition, Span
 from hitless.rollout.execute.footprints import Footprint, Footprints
-from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import Happening
 from hitless.rollout.observed.network import ObservedNetwork
@@ -47,8 +46,7 @@ class Outages:
         self._arcs = Inbox(observed.links.changed)
         self._switches = Inbox(observed.switches.changed, observed.surprises)
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
-        self._started, self._deleted = Inbox(runner.held), Inbox(runner.placements.deleted)
-        self._taking_off: list[Run] = []
+        self._deleted = Inbox(runner.placements.deleted)
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -86,14 +84,9 @@ class Outages:
 
     def look(self, now: float) -> None:
         self._notice_gap(now)
-        for run in filter(None, map(self._runner.runs.get, self._started.take())):
-            if run.request.kind == "delete":  # That ends an outage, and does not begin one.
+        for run in self._runner.runs.values():
+            if run.request.takes_off:  # Any step of it may take the circuit down.
                 self._enqueue(self._services(run.schedule.changes), now)
-            elif run.request.takes_off:
-                self._taking_off.append(run)
-        self._taking_off = [run for run in self._taking_off if run.id in self._runner.runs]
-        for run in self._taking_off:
-            self._enqueue(self._services(run.schedule.changes), now)
         if now < self.wake_at:
             return
         for name in sorted(self._deleted.take()):

@@ -260,7 +260,7 @@ def _reaches(
     hops, found = _Hops(), []
     for switch, next_hop in arcs:
         hops[switch] = (*hops.get(switch, ()), next_hop)
-    after, passed = _reach(hops, [*hops] if exposed else [source], network)
+    after, passed = network.reach(hops, [*hops] if exposed else [source])
     for updates in rounds:
         new = {switch: (hop,) if hop else () for switch, _, hop in updates}
         before = during = after
@@ -268,20 +268,8 @@ def _reaches(
         switches_over = exposed or not passed.isdisjoint(new)
         if switches_over:
             either = hops | {switch: hops.get(switch, ()) + hop for switch, hop in new.items()}
-            during, _ = _reach(either, entries, network)
-            after, passed = _reach(hops | new, entries, network)
+            during, _ = network.reach(either, entries)
+            after, passed = network.reach(hops | new, entries)
         hops.update(new)
         found.append((before, during, after, switches_over))
     return found
-
-
-def _reach(hops: _Hops, entries: list[str], network: Network) -> tuple[set[Arc], set[str]]:
-    """The arcs and switches that a packet can get to."""
-    arcs, switches, ahead = set(), set(entries), list(entries)
-    for switch in ahead:
-        for hop in hops.get(switch, ()):
-            arcs.add((switch, hop))
-            if (head := network.head((switch, hop))) not in switches:
-                switches.add(head)
-                ahead.append(head)
-    return arcs, switches
