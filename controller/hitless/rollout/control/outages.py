@@ -7,7 +7,7 @@ records that time as unknown.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sized
-from itertools import islice
+from itertools import filterfalse, islice, pairwise
 from math import inf
 
 from hitless.model.errors import listing
@@ -132,8 +132,19 @@ class Outages:
         ledger, unreachable = self._ledger, self._observed.unreachable
         names = ledger.crossing((), unreachable).union(ledger.bypassing, ledger.unconfirmed)
         names.update(*(run.schedule.changes for run in self._runner.stalled))
-        self._enqueue(self._services(names).union(self._watchlist), now)
-        self._patrol_at = now + (_pause_for(self._queue) if self._queue else _HEARTBEAT)
+        watched = filterfalse(self._waits_for_a_link, self._watchlist)
+        self._enqueue(self._services(names).union(watched), now)
+        names = set(self._queue) | self._watchlist
+        self._patrol_at = now + (_pause_for(names) if names else _HEARTBEAT)
+
+    def _waits_for_a_link(self, name: str) -> bool:
+        """Whether it is down until a link comes back or a job takes it, and so until an event."""
+        flow, old = self._ledger.flows.get(name), self._conditions.of.get(("flow", name))
+        if not (flow and old and old.state == "down") or name in self._unknown_since:
+            return False
+        if name in self._runner.placements.holder or name in self._ledger.bypasses.of_flow:
+            return False
+        return not self._observed.links.blocked.keys().isdisjoint(pairwise(flow.path))
 
     def _enqueue(self, names: Iterable[str], now: float) -> None:
         self._queue.update(dict.fromkeys(sorted(names), now))
