@@ -9,7 +9,7 @@ from hitless.rollout.control.outages import Outages
 from hitless.rollout.control.protection import protector
 from hitless.rollout.control.protection.failover import Failover
 from hitless.rollout.control.protection.lifecycle import Lifecycle
-from hitless.rollout.execute import after_round, faults
+from hitless.rollout.execute import after_round, rulings
 from hitless.rollout.execute.before_round import Checking
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.intent.jobs import Position
@@ -56,7 +56,7 @@ def check_no_link():
 
 
 def undo_onto_anything():
-    faults.undo_would_harm = lambda *_: None
+    rulings.undo_would_harm = lambda *_: None
 
 
 def heal_only_once():

@@ -228,7 +228,11 @@ class Engine:
         return has_rules
 
     def _parts(self, now: float) -> dict[str, _Part]:
-        """Those that may act now, in their order, by what each does."""
+        """Those that may act now, in their order, by what each does.
+
+        When a link fails, the protector keeps flows on their bypasses, the runner turns back the
+        jobs that were heading onto it, and the healer gives flows other paths.
+        """
         if not self._is_saved:
             return {}
         if self.adoption.holds_up(now):

@@ -1,4 +1,4 @@
-"""Keeping the record of when each flow or circuit was not delivered.
+"""Keeping the record of when each flow or circuit was not delivered. Nothing here repairs one.
 
 A flow is judged by its footprint, whenever something near it has changed. The journal also gets
 the time once a second. So a controller that starts knows for how long nobody was watching, and

@@ -6,7 +6,7 @@ from hitless.model.errors import listing
 from hitless.model.network import Arc
 from hitless.rollout.changes import News, Topic
 from hitless.rollout.counters.rates import Rates
-from hitless.rollout.execute import faults
+from hitless.rollout.execute import rulings
 from hitless.rollout.execute.agenda import Agenda
 from hitless.rollout.execute.placements import Placements
 from hitless.rollout.execute.release import Release, plan_release
@@ -174,7 +174,7 @@ class Runner:
         job = self._records.live[run.id]
         if job.abort and not run.abort:
             run.turn_back(job.abort)
-        has_released = self._obey(run, faults.judge(run, job, refusal, self._ledger, now), now)
+        has_released = self._obey(run, rulings.judge(run, job, refusal, self._ledger, now), now)
         if run.is_turning_back and run.position.has_begun:
             self._retract(run)
         if has_released:
@@ -198,7 +198,7 @@ class Runner:
             else:
                 self.stalled.pop(run, None)
 
-    def _obey(self, run: Run, ruling: faults.Ruling, now: float) -> bool:
+    def _obey(self, run: Run, ruling: rulings.Ruling, now: float) -> bool:
         """True if any flow was released."""
         if ruling.turn_back:
             self._turn_back(run, ruling.turn_back, now)
@@ -220,7 +220,7 @@ class Runner:
 
     def _take(self, run: Run, step: Step, now: float) -> None:
         if isinstance(step, Position):
-            if self._obey(run, faults.before_round(run, step, self._ledger, now), now):
+            if self._obey(run, rulings.before_entering(run, step, self._ledger, now), now):
                 return
             self._records.update(run.id, now, position=step, timings=self._timings(run, now))
             run.enter(step, now)
@@ -248,7 +248,7 @@ class Runner:
         """While the job was under way, a failure may have sent flows onto bypasses."""
         if run.request.kind == "drain":
             return self.placements.footprints(now).why_not_clear(self._records.live[run.id].drain)
-        return faults.no_room_for_more(run, self._ledger)
+        return rulings.no_room_for_more(run, self._ledger)
 
     def _timings(self, run: Run, now: float) -> tuple[RoundTiming, ...]:
         timings = self._records.live[run.id].timings
@@ -271,7 +271,7 @@ class Runner:
         """Links may have failed, or come back, while jobs were waiting for the journal."""
         for run in list(self.runs.values()):
             if run in self._with_unsent_round or not run.position.has_begun:
-                self._obey(run, faults.before_sending(run, self._ledger, now), now)
+                self._obey(run, rulings.before_sending(run, self._ledger, now), now)
 
     # Releasing flows, and ending
 

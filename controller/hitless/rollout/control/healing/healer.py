@@ -1,4 +1,4 @@
-"""Finding the flows that are not delivered, and moving them to paths that work.
+"""With `--heal`, moving flows off paths that have a fault, even if a bypass still delivers them.
 
 An event puts the flows that it may touch into a work queue, by name. Each step takes a bounded
 number out, judges each afresh, and heals those that need it together. A flow that cannot be

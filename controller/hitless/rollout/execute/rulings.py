@@ -1,7 +1,9 @@
 """What becomes of a job when the network fails under it.
 
-A user's job turns back as a whole, apart from the flows that turning back would harm. The
-controller's own work ties no flow to another, so it only lets go of those that are affected.
+Every change in the network has each job reviewed. A user's job turns back as a whole: the round
+under way is undone, and then the earlier ones. Flows that this would take onto a dead link or
+switch stay where they are. The controller's own work ties no flow to another, so it only lets go of
+those that are affected. A flow that leaves its job comes to rest, where the healer finds it.
 """
 
 from collections.abc import Collection
@@ -56,7 +58,7 @@ def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -
     return _better_off_staying(run, job, deliveries) if needs_review else Ruling()
 
 
-def before_round(run: Run, position: Position, ledger: Ledger, now: float) -> Ruling:
+def before_entering(run: Run, position: Position, ledger: Ledger, now: float) -> Ruling:
     """A flow that was down when the job was judged may have come to be delivered since."""
     deliveries = Deliveries(ledger, run.observed, now)
     if position.undoing:
