@@ -75,9 +75,9 @@ class Run(logging.Handler):
         return not (self.jobs.live or self.rest.open)
 
     def engine_replaced(self):
-        """The old engine's last news is lost with it."""
+        """The old engine's last news is lost with it, so the driver wakes every request."""
         self.jobs.read(self.jobs.live)
-        self.rest.go_on(self.jobs.all)
+        self.rest.go_on(self.rest.awaited_jobs)
 
     # Checks
 

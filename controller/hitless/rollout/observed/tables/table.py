@@ -65,6 +65,8 @@ class Table:
         """Why the last listing of the whole table was not believed. Rules are then read singly."""
         self._held_before: dict[Key, Body | None] = {}
         """For each entry of the latest write, what the switch held before it."""
+        self._being_added: set[Key] = set()
+        """Those of them that it lacked, also if the write repeats one that had no answer."""
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, bool] = {}
         """The rules that differ only in label or meter, and whether each always had a label."""
@@ -122,7 +124,7 @@ class Table:
         if key in self.unread:
             return self.unread[key].before is None
         held = self.held(key)
-        return (self._held_before.get(key, UNKNOWN) if held == UNKNOWN else held) is None
+        return key in self._being_added if held == UNKNOWN else held is None
 
     def was_labelled(self, rule: Rule) -> bool:
         return self._relabelled.get(rule, True)
@@ -232,6 +234,11 @@ class Table:
     def start_write(self, keys: list[Key], number: int, now: float) -> Write:
         """These entries are in doubt from now until the barrier reply."""
         self._held_before = {key: self.differing[key] for key in keys}
+        self._being_added = {
+            key
+            for key, held in self._held_before.items()
+            if held is None or (held == UNKNOWN and key in self._being_added)
+        }.difference(self.unread)
         self.differing.update(dict.fromkeys(keys, UNKNOWN))
         self.besides_rules.update(key for key in keys if not isinstance(key, Rule))
         if self.unread:
