@@ -217,13 +217,13 @@ class Deliveries:
         if (bypass := self._book.of_flow.get(flow.name, {}).get(arc)) is None:
             return False
         rule, table = self._book.records[bypass].flows[flow.name], self._observed.tables.of[arc[0]]
-        if not (table.known and label_in(table.wanted.get(rule))):
-            return False
-        has_no_way_round = label_in(table.held(rule)) == Bypass(arc).label(self._network)
-        if has_no_way_round and bypass.path and arc in self._blocked:
+        # The label for no bypass is the least of an arc's, and serves only to turn packets back.
+        must_go_round = bypass.path and arc in self._blocked
+        too_low = Bypass(arc).label(self._network) if must_go_round else 0
+        if not table.known or table.least_label(rule) <= too_low:
             return False
         if is_in_use and not table.lacks(rule):
-            return table.was_labelled(rule)
+            return True
         return rule not in table.differing and rule not in table.unread
 
     # Switches

@@ -188,6 +188,8 @@ class Session:
         if listing.fault:
             table.unreadable = listing.fault
             self._can_list_foreign &= request.only is None
+            if request.only is None:
+                self.read_again()  # Other applications' rules may be few enough to be listed.
             return []
         if request.only is None:
             table.unreadable, table.was_listed, self._count_differs = "", True, False

@@ -68,8 +68,8 @@ class Table:
         self._being_added: set[Key] = set()
         """Those of them that it lacked, also if the write repeats one that had no answer."""
         self._unproved: dict[Key, int] = {}
-        self._relabelled: dict[Key, bool] = {}
-        """The rules that differ only in label or meter, and whether each always had a label."""
+        self._relabelled: dict[Key, int] = {}
+        """The rules that differ only in label or meter, each with the least label it has had."""
         self.mislabelled: set[Key] = set()
         """The rules that were last listed with the wanted action, but another label or meter."""
         self._silent_refusals: dict[Key, str] = {}
@@ -126,8 +126,10 @@ class Table:
         held = self.held(key)
         return key in self._being_added if held == UNKNOWN else held is None
 
-    def was_labelled(self, rule: Rule) -> bool:
-        return self._relabelled.get(rule, True)
+    def least_label(self, rule: Rule) -> int:
+        """Of those that the rule has or is changing between. 0 if it may have none."""
+        wanted = label_in(self.wanted.get(rule)) or 0
+        return min(self._relabelled.get(rule, wanted), wanted)
 
     def may_hold_label(self, label: int | None = None) -> bool:
         """Whether a rule may write this label, or with None any label, against what is wanted."""
@@ -185,11 +187,12 @@ class Table:
         self._note_held(key, held)
 
     def _note_relabelling(self, rule: Rule, held: Body | None, body: Body | None) -> None:
-        was_labelled = self._relabelled.pop(rule, None)
-        if was_labelled is not None:
-            held = self.wanted.get(rule)
+        least = label_in(held) or 0
+        if rule in self._relabelled:
+            held, least = self.wanted.get(rule), self.least_label(rule)
+            del self._relabelled[rule]
         if body is not None and action_in(held) == action_in(body):
-            self._relabelled[rule] = was_labelled is not False and bool(label_in(held))
+            self._relabelled[rule] = least
 
     def _note_held(self, key: Key, body: Body | None) -> None:
         wanted = self.wanted.get(key)
@@ -275,6 +278,8 @@ class Table:
         if errors and not errors.keys().isdisjoint(self._held_before):
             self._back_off(now)
         elif self._held_before and not self.losses.unstable:
+            if self.canary.refusal and self._refusing_since < inf:
+                self.canary.due_at = now  # The switch takes rules again, and its links need tests.
             self._refusing_since = inf
         return bool(self._held_before)
 
@@ -350,7 +355,7 @@ class Table:
         is_there = isinstance(key, Rule) and key in self.differing and body not in (None, UNKNOWN)
         if is_there and action_in(body) == action_in(self.wanted.get(key)):
             self.mislabelled.add(key)
-            self._relabelled[key] = bool(label_in(body))
+            self._relabelled[key] = label_in(body) or 0
         else:
             self.mislabelled.discard(key)
 
