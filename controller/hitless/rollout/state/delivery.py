@@ -85,12 +85,12 @@ class Deliveries:
         return bool(self.lifeless) and any(self.lifeless.keys() & arc for arc in placement.arcs)
 
     def lost_at(self, flow: Flow) -> list[str]:
-        """The switches on its path that lack its rule, and refuse to take it back."""
-        tables, found = self._observed.tables.of, []
+        """The switches on its path that lack its rule, and refuse it or cannot be given it."""
+        tables, unreachable, found = self._observed.tables.of, self._observed.unreachable, []
         for switch in self._network.switches_on(flow.path):
             table = tables[switch]
-            is_refused = table.refused and rule_of(flow, switch) in table.refused
-            if is_refused and table.held(rule_of(flow, switch)) is None:
+            stuck = table.differing if switch in unreachable else table.refused
+            if stuck and (rule := rule_of(flow, switch)) in stuck and table.held(rule) is None:
                 found.append(switch)
         return found
 
