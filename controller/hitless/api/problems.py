@@ -11,12 +11,26 @@ from werkzeug.exceptions import HTTPException
 
 from hitless.api.schemas import Problem
 from hitless.formats.schema import explain
-from hitless.model.errors import Changed, NotFound, Refused, ScenarioError, Unavailable
+from hitless.model.errors import (
+    Changed,
+    NotFound,
+    Refused,
+    ScenarioError,
+    Unavailable,
+    UnsafeSchedule,
+)
 
 log = logging.getLogger("hitless")
 
 MEDIA_TYPE = "application/problem+json"
-_STATUS = {ScenarioError: 422, NotFound: 404, Changed: 412, Refused: 409, Unavailable: 503}
+_STATUS = {
+    ScenarioError: 422,
+    NotFound: 404,
+    Changed: 412,
+    Refused: 409,
+    UnsafeSchedule: 409,
+    Unavailable: 503,
+}
 
 
 def problem(status: int, detail: str, **members: Any) -> Response:

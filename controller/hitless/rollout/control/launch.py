@@ -75,13 +75,17 @@ class Launcher:
         self,
         job: Job,
         prepared: Prepared,
+        draft: Ledger,
         releases: Sequence[Release],
         seconds: float,
         now: float,
     ) -> None:
-        """Start a queued job, taking flows from others. If it raises, nothing has changed."""
+        """Start a queued job. If it raises, nothing has changed.
+
+        The `draft` has the flows that it takes from other jobs where those will leave them.
+        """
         self._check_open(job.request, prepared, now)
-        _check_kept_apart(prepared, self._ledger)
+        _check_kept_apart(prepared, draft)
         self._take_over(job, releases, now)
         # A direction that is not installed stays for as long as the other way does.
         moving = self._ledger.together(prepared.changes)

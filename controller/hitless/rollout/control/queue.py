@@ -289,7 +289,7 @@ class Queue:
             entry.overtaken, entry.seen, self._due_at = True, False, now
             entry.claim = claim._replace(anywhere=EVERYTHING)
         elif plan.has_schedule:
-            self._launcher.launch(job, result, releases, entry.seconds, now)
+            self._launcher.launch(job, result, draft, releases, entry.seconds, now)
             del self._entries[job.id]
         elif _is_blocked_by(plan, contested, {release.run.id for release in releases}):
             entry.no_room_beside = frozenset(r.stalled for f in contested.values() for r in f)

@@ -291,7 +291,11 @@ class Run:
         before, after = self.schedule.changes[name]
         if self.position.undoing:
             return before is not None
-        return switch in chain(after.path if after else (), *self.detours.get(name, ()))
+        # A caller's own rounds may take it back to a switch of its old path.
+        to_come = (own[name] for own in self.schedule.rounds[self.position.number :] if name in own)
+        entered = (arc for part in to_come for arc in part.entered(undoing=False))
+        heads = map(self.schedule.network.head, entered)
+        return switch in chain(after.path if after else (), heads, *self.detours.get(name, ()))
 
     def network_changed(self) -> None:
         self.needs_review = True

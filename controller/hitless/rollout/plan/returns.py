@@ -99,10 +99,12 @@ class Returns:
             found = self._prospects({n: path for n, path in goals.items() if n not in sharers})
             going = {name: goals[name] for name in found.free + found.swapping}
             flows = (ledger.flows[n].on(going[n]) for n in sorted(going) if ledger.partner_index)
-            clashes = ((flow.name, sharing(flow, ledger, going)) for flow in flows)
-            if not (first := next((own for own in clashes if own[1]), None)):
+            clashes = {flow: why for flow in flows if (why := sharing(flow, ledger, going))}
+            if not clashes:
                 return found._replace(staying=found.staying | sharers)
-            sharers[first[0]] = f"that path {first[1]}"
+            # First stays one that could not go even if its partners stayed.
+            flow = min(clashes, key=lambda own: not sharing(own, ledger, {}))
+            sharers[flow.name] = f"that path {clashes[flow]}"
 
     def _prospects(self, goals: Goals) -> Prospects:
         ledger, flows = self._ledger, self._ledger.flows

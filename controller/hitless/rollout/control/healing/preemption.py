@@ -36,6 +36,9 @@ class Preemption:
         is_being_added = before is None and run.request.kind == "put"
         if goal is None or (is_being_added and (run.abort or run not in self._runner.stalled)):
             return False
+        reachable = run.edited - self._observed.unreachable.keys()
+        if not all(self._observed.tables.of[switch].known for switch in reachable):
+            return False  # After a restart, their tables will soon show where the flow is.
         if run in self._runner.stalled or self._affected.why_broken(goal, goal.path):
             return bool(self._way(run, name, is_stuck=True))
         # Patience doubles, so that a way through switches that are merely slow wins in the end.
