@@ -7,7 +7,7 @@ round, and their schedules simply run side by side.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import pairwise
@@ -116,11 +116,14 @@ class HealBatch:
                 return False
         return True
 
-    def _search(self, placements: list[Placement]) -> _Way | _NoWay:
+    def _search(self, placements: list[Placement], kept: Set[Arc] = frozenset()) -> _Way | _NoWay:
+        """A circuit needs room beside its own other direction on the `kept` arcs."""
         self.searches += 1
         flow, alternatives = placements[0].flow, self._alternatives
         names = [placement.flow.name for placement in placements]
-        if not (path := alternatives.path_for(flow.name, alternatives.load(flow.name, self.added))):
+        load = dict(alternatives.load(flow.name, self.added))
+        load.update({arc: load[arc] + flow.demand for arc in kept})
+        if not (path := alternatives.path_for(flow.name, load)):
             obstacle = alternatives.why_no_path(flow.name)
             return _NoWay(obstacle, flow.demand if obstacle == FULL else 0)
         proposal = self._tasks.quickly(flow, path).work(NO_TIME)
@@ -128,6 +131,11 @@ class HealBatch:
             arcs = _new_arcs(placements, proposal.paths, self._ledger)
             searched_at = {arc: self.added[arc] for arc in arcs}
             return _Way(_work_for(placements, self._ledger), names, proposal, arcs, searched_at)
+        # No planner can untangle a circuit that is in doubt, so it needs another path.
+        in_doubt = {arc for own in placements[1:] if own.unconfirmed for arc in own.arcs}
+        in_its_way = in_doubt.intersection(pairwise(path)) - kept
+        if in_its_way and isinstance(way := self._search(placements, kept | in_its_way), _Way):
+            return way
         installed = [placement.flow.name for placement in placements if placement.installed]
         if installed and alternatives.may_start_afresh(flow.name):
             proposal = self._tasks.in_order(dict.fromkeys(installed, ())).work(NO_TIME)
