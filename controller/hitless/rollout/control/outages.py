@@ -46,7 +46,7 @@ class Outages:
         self._arcs = Inbox(observed.links.changed)
         self._switches = Inbox(observed.switches.changed, observed.surprises)
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
-        self._deleted = Inbox(runner.placements.deleted)
+        self._started, self._deleted = Inbox(runner.held), Inbox(runner.placements.deleted)
         self._queue: dict[str, float] = {}
         """The flows to judge when there is time, each with the moment that gave the reason."""
         self._patrol_at = self._heartbeat_at = -inf
@@ -84,8 +84,10 @@ class Outages:
 
     def look(self, now: float) -> None:
         self._notice_gap(now)
+        started = self._started.take()
         for run in self._runner.runs.values():
-            if run.request.takes_off:  # Any step of it may take the circuit down.
+            # A delete ends an outage as it starts. Taking a circuit off may begin one at any step.
+            if run.request.takes_off or (run.request.kind == "delete" and run.id in started):
                 self._enqueue(self._services(run.schedule.changes), now)
         if now < self.wake_at:
             return
