@@ -144,10 +144,6 @@ class Rest:
         """Whether a request waits for the journal."""
         return bool(self._backend.asking)
 
-    @property
-    def awaited_jobs(self):
-        return {job for job, _ in self._backend.waiting.values()}
-
     def go_on(self, news):
         """Wake the requests that wait for these jobs, and hand over the answers that have come."""
         self._backend.wake(news)

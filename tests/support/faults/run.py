@@ -75,9 +75,9 @@ class Run(logging.Handler):
         return not (self.jobs.live or self.rest.open)
 
     def engine_replaced(self):
-        """The old engine's last news is lost with it, so the driver wakes every request."""
+        """The old engine's last news is lost with it."""
         self.jobs.read(self.jobs.live)
-        self.rest.go_on(self.rest.awaited_jobs)
+        self.rest.go_on(self.jobs.all)
 
     # Checks
 
