@@ -166,7 +166,7 @@ class Network:
         """The switch that a next hop leads to."""
         return self.back[switch, hop][0] if hop in self.parallel else hop
 
-    def reach(
+    def reachable(
         self, hops: Mapping[str, Iterable[str]], entries: Iterable[str]
     ) -> tuple[set[Arc], set[str]]:
         """The arcs and switches that a packet can get to, if each switch may use these hops."""

@@ -98,4 +98,4 @@ class _Flow:
         added.subtract(dict.fromkeys(before - self._arcs, self._demand))
 
     def _reach(self) -> tuple[set[Arc], set[str]]:
-        return self._network.reach(self._hops, self._ends[:1])
+        return self._network.reachable(self._hops, self._ends[:1])

@@ -45,7 +45,7 @@ def read_demands(data: dict[str, Any]) -> list[Demand]:
         problem = f"{quote(matrix)} is no matrix. Write it as {{source: {{target: rate}}}}"
         raise ScenarioError(problem, ("graph", "demands"))
     names = [(str(n.get("id")), n.get("label", n.get("name"))) for n in data["nodes"]]
-    # Names also fit a network from another file, but only ids tell predecessors apart.
+    # Names also fit a network from another file, but only ids tell namesakes apart.
     label = {key: str(name) for key, name in names if name is not None}
     label = label if len(set(label.values())) == len(names) else {}
     demands = []

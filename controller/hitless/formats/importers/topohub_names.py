@@ -22,8 +22,8 @@ def load(name: str) -> Any:
     data = Path(topohub.__file__).parent / "data"
     known = sorted(p.relative_to(data).with_suffix("").as_posix() for p in data.rglob("*.json"))
     if name not in known:
-        if predecessors := [k for k in known if k.lower().endswith(f"/{name.lower()}")]:
-            choices = " or ".join(map(quote, predecessors[:3]))
+        if namesakes := [k for k in known if k.lower().endswith(f"/{name.lower()}")]:
+            choices = " or ".join(map(quote, namesakes[:3]))
             raise ScenarioError(f"there is no such file. Did you mean {choices}?")
         group = name.partition("/")[0] + "/"
         if not (alike := [k for k in known if "/" in name and k.startswith(group)]):

@@ -82,7 +82,7 @@ class Launcher:
     ) -> None:
         """Start a queued job. If it raises, nothing has changed.
 
-        The `draft` has the flows that it takes from other jobs where those will leave them.
+        In the `draft`, the flows that it takes over have been released from their jobs.
         """
         self._check_open(job.request, prepared, now)
         _check_kept_apart(prepared, draft)

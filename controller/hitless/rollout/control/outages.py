@@ -140,7 +140,7 @@ class Outages:
         self._patrol_at = now + (_pause_for(names) if names else _HEARTBEAT)
 
     def _waits_for_a_link(self, name: str) -> bool:
-        """Whether it is down until a link comes back or a job takes it, and so until an event."""
+        """Whether it is down on a failed link. Only a repair or a job can then bring it back."""
         flow, old = self._ledger.flows.get(name), self._conditions.of.get(("flow", name))
         if not (flow and old and old.state == "down") or name in self._unknown_since:
             return False

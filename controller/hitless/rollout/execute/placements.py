@@ -50,7 +50,7 @@ class Placements:
         self._ledger.services.grant(service)
         self._ledger.put(placement.flow.name, placement)
         self.changed.announce([placement.flow.name])
-        if not placement.installed and self._ledger.leftovers.carry_along_its_path(placement.flow):
+        if not placement.installed and self._ledger.leftovers.may_deliver(placement.flow):
             self._wanted.stop_removing(placement.flow)
 
     def restore(self, placement: Placement, service: Service) -> None:

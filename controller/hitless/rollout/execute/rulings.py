@@ -26,7 +26,7 @@ Reasons = dict[str, str]
 
 
 class Ruling(NamedTuple):
-    """With nothing in it, the job goes on."""
+    """What is to be done about a job. An empty ruling lets it go on."""
 
     leaving: Collection[str] = ()
     """The flows that are to leave the job where they stand."""
@@ -36,7 +36,7 @@ class Ruling(NamedTuple):
 
 
 def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -> Ruling:
-    """Whenever the job is looked at. `refusal` is a switch's answer to one of its rules."""
+    """Decide whether the job can go on. `refusal` is a switch's error for one of its rules."""
     deliveries = Deliveries(ledger, run.observed, now)
     needs_review, run.needs_review = run.needs_review, False
     found = _refused(run, refusal) | run.too_narrow
@@ -59,7 +59,7 @@ def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -
 
 
 def before_entering(run: Run, position: Position, ledger: Ledger, now: float) -> Ruling:
-    """A flow that was down when the job was judged may have come to be delivered since."""
+    """Find the flows that this round would harm. One that was down may be delivered again."""
     deliveries = Deliveries(ledger, run.observed, now)
     if position.undoing:
         return _stay(run, _harmed_by_undoing(run, deliveries) if run.observed.links.blocked else {})
@@ -68,7 +68,7 @@ def before_entering(run: Run, position: Position, ledger: Ledger, now: float) ->
 
 
 def before_sending(run: Run, ledger: Ledger, now: float) -> Ruling:
-    """For a job that has yet to begin, or to send the round that it has entered."""
+    """Find the flows that a job would harm, after it has waited for the journal."""
     observed, position = run.observed, run.position
     found = _taken_off_needlessly(run, position, ledger, Deliveries(ledger, observed, now))
     for name, part in run.schedule.rounds[position.number].items() if position.has_begun else ():

@@ -260,7 +260,7 @@ def _reaches(
     hops, found = _Hops(), []
     for switch, next_hop in arcs:
         hops[switch] = (*hops.get(switch, ()), next_hop)
-    after, passed = network.reach(hops, [*hops] if exposed else [source])
+    after, passed = network.reachable(hops, [*hops] if exposed else [source])
     for updates in rounds:
         new = {switch: (hop,) if hop else () for switch, _, hop in updates}
         before = during = after
@@ -268,8 +268,8 @@ def _reaches(
         switches_over = exposed or not passed.isdisjoint(new)
         if switches_over:
             either = hops | {switch: hops.get(switch, ()) + hop for switch, hop in new.items()}
-            during, _ = network.reach(either, entries)
-            after, passed = network.reach(hops | new, entries)
+            during, _ = network.reachable(either, entries)
+            after, passed = network.reachable(hops | new, entries)
         hops.update(new)
         found.append((before, during, after, switches_over))
     return found

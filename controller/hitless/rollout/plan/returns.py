@@ -102,7 +102,7 @@ class Returns:
             clashes = {flow: why for flow in flows if (why := sharing(flow, ledger, going))}
             if not clashes:
                 return found._replace(staying=found.staying | sharers)
-            # First stays one that could not go even if its partners stayed.
+            # Hold back first a flow whose goal also clashes with where its partners are now.
             flow = min(clashes, key=lambda own: not sharing(own, ledger, {}))
             sharers[flow.name] = f"that path {clashes[flow]}"
 

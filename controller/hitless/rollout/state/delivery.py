@@ -217,7 +217,7 @@ class Deliveries:
         if (bypass := self._book.of_flow.get(flow.name, {}).get(arc)) is None:
             return False
         rule, table = self._book.records[bypass].flows[flow.name], self._observed.tables.of[arc[0]]
-        # The label for no bypass is the least of an arc's, and serves only to turn packets back.
+        # An arc's lowest label leads to no bypass. It only lets packets turn back.
         must_go_round = bypass.path and arc in self._blocked
         too_low = Bypass(arc).label(self._network) if must_go_round else 0
         if not table.known or table.least_label(rule) <= too_low:

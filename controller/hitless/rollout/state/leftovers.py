@@ -78,8 +78,8 @@ class Leftovers:
         """Whether a deleted flow's rule may send this one's packets along another path."""
         return any(old.path != flow.path for old in self.predecessors(flow))
 
-    def carry_along_its_path(self, flow: Flow) -> bool:
-        """Whether a deleted flow's rules may be delivering this one's packets just as it is to."""
+    def may_deliver(self, flow: Flow) -> bool:
+        """Whether a deleted flow's rules may be carrying this one's packets, on its own path."""
         return bool(self.predecessors(flow)) and not self.may_divert(flow)
 
     def put(self, key: str, leftover: Leftover | None) -> None:

@@ -56,7 +56,7 @@ class Alternatives:
             return True
         return bool(constraints.captured([flow]) or observed.captures.captured(flow, flow.path))
 
-    def load(self, name: str, more: Load | None = None) -> Load:
+    def load(self, name: str, more: Load | None = None) -> dict[Arc, int]:
         """With the worst case of every job under way. There is always room on the flow's path.
 
         A bypass that overloads a link does so only until the repair, so there it may lack room.

@@ -117,12 +117,13 @@ class HealBatch:
         return True
 
     def _search(self, placements: list[Placement], kept: Set[Arc] = frozenset()) -> _Way | _NoWay:
-        """A circuit needs room beside its own other direction on the `kept` arcs."""
+        """On the `kept` arcs, a circuit's reverse direction still counts as load."""
         self.searches += 1
         flow, alternatives = placements[0].flow, self._alternatives
         names = [placement.flow.name for placement in placements]
-        load = dict(alternatives.load(flow.name, self.added))
-        load.update({arc: load[arc] + flow.demand for arc in kept})
+        load = alternatives.load(flow.name, self.added)
+        for arc in kept:
+            load[arc] += flow.demand
         if not (path := alternatives.path_for(flow.name, load)):
             obstacle = alternatives.why_no_path(flow.name)
             return _NoWay(obstacle, flow.demand if obstacle == FULL else 0)
@@ -131,7 +132,7 @@ class HealBatch:
             arcs = _new_arcs(placements, proposal.paths, self._ledger)
             searched_at = {arc: self.added[arc] for arc in arcs}
             return _Way(_work_for(placements, self._ledger), names, proposal, arcs, searched_at)
-        # No planner can untangle a circuit that is in doubt, so it needs another path.
+        # The reverse direction may still be on this path, so look for one with room for both.
         in_doubt = {arc for own in placements[1:] if own.unconfirmed for arc in own.arcs}
         in_its_way = in_doubt.intersection(pairwise(path)) - kept
         if in_its_way and isinstance(way := self._search(placements, kept | in_its_way), _Way):

@@ -187,9 +187,10 @@ class Session:
         self.request, self._timeouts = None, 0
         if listing.fault:
             table.unreadable = listing.fault
-            self._can_list_foreign &= request.only is None
             if request.only is None:
                 self.read_again()  # Other applications' rules may be few enough to be listed.
+            else:
+                self._can_list_foreign = False
             return []
         if request.only is None:
             table.unreadable, table.was_listed, self._count_differs = "", True, False

@@ -66,7 +66,7 @@ class Table:
         self._held_before: dict[Key, Body | None] = {}
         """For each entry of the latest write, what the switch held before it."""
         self._being_added: set[Key] = set()
-        """Those of them that it lacked, also if the write repeats one that had no answer."""
+        """The entries of that write which the switch lacked before it was first sent."""
         self._unproved: dict[Key, int] = {}
         self._relabelled: dict[Key, int] = {}
         """The rules that differ only in label or meter, each with the least label it has had."""
@@ -127,7 +127,7 @@ class Table:
         return key in self._being_added if held == UNKNOWN else held is None
 
     def least_label(self, rule: Rule) -> int:
-        """Of those that the rule has or is changing between. 0 if it may have none."""
+        """The lowest label that the rule may have on the switch. 0 if it may have none."""
         wanted = label_in(self.wanted.get(rule)) or 0
         return min(self._relabelled.get(rule, wanted), wanted)
 
