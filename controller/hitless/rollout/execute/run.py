@@ -315,6 +315,11 @@ class Run:
         self.unproved &= self.schedule.rules.keys()
         self._start_over()
 
+    def follow(self, schedule: CompiledSchedule) -> None:
+        """Go on by this schedule, which has the same updates and the same past rounds."""
+        self.schedule, self.tested = schedule, set()
+        self._start_over()
+
     def enter(self, position: Position, now: float) -> None:
         switches = self.schedule.switches(position.number)
         is_afresh = not self.position.has_begun or position.undoing != self.position.undoing

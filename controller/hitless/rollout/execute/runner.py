@@ -10,6 +10,7 @@ from hitless.rollout.execute import rulings
 from hitless.rollout.execute.agenda import Agenda
 from hitless.rollout.execute.placements import Placements
 from hitless.rollout.execute.release import Release, plan_release
+from hitless.rollout.execute.reordering import reordered
 from hitless.rollout.execute.run import Run, Step
 from hitless.rollout.execute.schedule import CompiledSchedule
 from hitless.rollout.execute.stages import GATES, Stage
@@ -220,6 +221,8 @@ class Runner:
 
     def _take(self, run: Run, step: Step, now: float) -> None:
         if isinstance(step, Position):
+            if self._reorder(run, now):
+                return
             if self._obey(run, rulings.before_entering(run, step, self._ledger, now), now):
                 return
             self._records.update(run.id, now, position=step, timings=self._timings(run, now))
@@ -243,6 +246,23 @@ class Runner:
         self.placements.take_back(run, placements)
         end: End = "after" if step == "forward" else "before"
         self._end(run, {end} if changes else set(), now)
+
+    def _reorder(self, run: Run, now: float) -> bool:
+        """True if the job has been given other rounds to come."""
+        plan = self._records.live[run.id].plan
+        if not (found := plan and reordered(run, plan, self._ledger, now)):
+            return False
+        schedule = CompiledSchedule(self._ledger, run.schedule.changes, found.plan.rounds)
+        self._depend_on_missing_rules(schedule)
+        self._records.update(run.id, now, plan=found.plan)
+        self._reserve_anew(run, found.reserve)
+        run.follow(schedule)
+        return True
+
+    def _reserve_anew(self, run: Run, reserve: dict[Arc, int]) -> None:
+        self._ledger.reserve(run.reserve, -1)
+        self._ledger.reserve(reserve)
+        run.reserve = reserve
 
     def _why_not_done(self, run: Run, now: float) -> str | None:
         """While the job was under way, a failure may have sent flows onto bypasses."""
@@ -303,9 +323,7 @@ class Runner:
             passed = [*edited, *schedule.starting_actions(name)]
             self._wanted.stage_flow(schedule.changes[name].flow, placement, passed)
             run.deferred.update(switch for switch in edited if switch in self._observed.unreachable)
-        self._ledger.reserve(run.reserve, -1)
-        self._ledger.reserve(release.reserve)
-        run.reserve = release.reserve
+        self._reserve_anew(run, release.reserve)
         self.placements.take_back(run, placements)
         run.drop(placements)
         self._records.update(run.id, now, released={**job.released, **release.ends}, note=why)
