@@ -15,6 +15,7 @@ from hitless.rollout.execute.run import Run
 from hitless.rollout.history import service_names
 from hitless.rollout.intent.drains import Drain
 from hitless.rollout.observed.network import ObservedNetwork
+from hitless.rollout.rules.bypasses import Bypass
 from hitless.rollout.rules.entries import label_in
 from hitless.rollout.state.delivery import Deliveries, Delivery, Verdict
 from hitless.rollout.state.ledger import Ledger
@@ -118,12 +119,22 @@ class Footprints:
         if flows := [self._ledger.flows[name] for name in self.carried_by(drain)]:
             return f"it would still carry {listing(service_names(flows))}"
         for bypass in book.records:
-            table, path = self._observed.tables.of.get(bypass.arc[0]), bypass.path
-            if not (table and table.refused and path and bypass.arc in network.link):
-                continue
-            is_stuck = bypass.label(network) in map(label_in, map(table.held, table.refused))
-            if is_stuck and drain.passed_by(pairwise(path), (path[0], path[-1]), network):
-                return f"switch {path[0]} refuses to take a flow off a bypass over it"
+            path = bypass.path
+            why = self._why_stuck(bypass) if path and bypass.arc in network.link else None
+            if why and drain.passed_by(pairwise(path), (path[0], path[-1]), network):
+                return why
+        return None
+
+    def _why_stuck(self, bypass: Bypass) -> str | None:
+        """Why its first switch goes on holding a rule that leads to it."""
+        switch, observed = bypass.arc[0], self._observed
+        table = observed.tables.of[switch]
+        if bypass.label(self._ledger.network) in map(label_in, map(table.held, table.refused)):
+            return f"switch {switch} refuses to take a flow off a bypass over it"
+        if switch in observed.unreachable and switch not in self.deliveries.lifeless:
+            placements = map(self.placement, self._ledger.bypasses.records[bypass].flows)
+            if any(own and bypass.arc in own.arcs for own in placements):
+                return f"{observed.unreachable[switch].why}, and keeps a flow on a bypass over it"
         return None
 
 

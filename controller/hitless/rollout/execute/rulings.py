@@ -63,14 +63,14 @@ def before_entering(run: Run, position: Position, ledger: Ledger, now: float) ->
     deliveries = Deliveries(ledger, run.observed, now)
     if position.undoing:
         return _stay(run, _harmed_by_undoing(run, deliveries) if run.observed.links.blocked else {})
-    found = _unable_to_turn(run, position, deliveries)
-    return _let_go(found | _taken_off_needlessly(run, position, ledger, deliveries))
+    return _let_go(_harmed_by_going_on(run, position, ledger, deliveries))
 
 
 def before_sending(run: Run, ledger: Ledger, now: float) -> Ruling:
     """Find the flows that a job would harm, after it has waited for the journal."""
     observed, position = run.observed, run.position
-    found = _taken_off_needlessly(run, position, ledger, Deliveries(ledger, observed, now))
+    deliveries = Deliveries(ledger, observed, now)
+    found = {} if position.undoing else _harmed_by_going_on(run, position, ledger, deliveries)
     for name, part in run.schedule.rounds[position.number].items() if position.has_begun else ():
         for arc in part.entered(position.undoing):
             if arc in observed.links.blocked:
@@ -94,6 +94,13 @@ def _stay(run: Run, found: Reasons) -> Ruling:
 
 def _first(reasons: Reasons) -> str:
     return next(iter(reasons.values()), "")
+
+
+def _harmed_by_going_on(
+    run: Run, position: Position, ledger: Ledger, deliveries: Deliveries
+) -> Reasons:
+    found = _unable_to_turn(run, position, deliveries) if position.has_begun else {}
+    return found | _taken_off_needlessly(run, position, ledger, deliveries)
 
 
 def _taken_off_needlessly(

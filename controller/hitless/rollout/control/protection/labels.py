@@ -29,13 +29,17 @@ class Labels:
         wanted: WantedEntries,
         lifecycle: Lifecycle,
         keeps: Callable[[str, Bypass, Bypass | None], bool],
+        would_drop: Callable[[str, Bypass], bool],
     ) -> None:
-        """`keeps` says whether a flow stays on its present bypass, although it is given another."""
+        """`keeps` says whether a flow stays on its present bypass, although it is given another.
+
+        A flow is not put on a bypass that `would_drop` it.
+        """
         self._ledger, self._book, self._network = ledger, ledger.bypasses, ledger.network
-        self._keeps = keeps
+        self._keeps, self._would_drop = keeps, would_drop
         self._observed, self._wanted, self._lifecycle = observed, wanted, lifecycle
         self.outdated: set[Arc] = set()
-        """The arcs on which some flow has kept a bypass that it is no longer assigned."""
+        """The arcs on which some flow does not have the bypass that it is assigned, for now."""
         self._assigned: dict[Arc, Assignment] = {}
         self._fresh: dict[Arc, None] = {}
         self._waiting: dict[Arc, set[Bypass]] = {}
@@ -139,6 +143,9 @@ class Labels:
                 continue
             if book.records[bypass].stage is not Stage.READY:
                 waiting.add(bypass)
+                continue
+            if self._would_drop(name, bypass):
+                self.outdated.add(arc)
                 continue
             if arc in book.of_flow.get(name, ()):
                 book.leave(name, arc)

@@ -56,7 +56,9 @@ class Protector:
         self.switch_errors = SwitchErrors(ledger, observed)
         self._error_news = News(self.switch_errors.changed)
         self.lifecycle = Lifecycle(ledger, observed, wanted, self.switch_errors)
-        self.labels = Labels(ledger, observed, wanted, self.lifecycle, self._keeps)
+        self.labels = Labels(
+            ledger, observed, wanted, self.lifecycle, self._keeps, self._would_drop
+        )
         self.failover = Failover(ledger, observed, self.lifecycle)
         self.plan: BypassPlan | None = None
         """None for as long as no flow has asked for protection."""
@@ -262,6 +264,15 @@ class Protector:
         if is_moving and self._lasts_the_move(placement.flow, present):
             return True
         return self._may_turn_back_by(name, present)
+
+    def _would_drop(self, name: str, bypass: Bypass) -> bool:
+        """Whether the flow would have to turn back at its end, and cannot have a label in time."""
+        if not (bypass.path and (self._has_failed(bypass.arc) or self.switch_errors.no_labels)):
+            return False
+        back, placement = bypass.way_back(self._network), self._ledger.placement(name)
+        if not (placement and back in placement.arcs) or back in self._book.of_flow.get(name, ()):
+            return False
+        return self._has_failed(bypass.arc) or back[0] in self.switch_errors.no_labels
 
     def _has_failed(self, arc: Arc) -> bool:
         """Whether the link is down, or its bypasses are still in use."""
