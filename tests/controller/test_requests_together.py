@@ -8,6 +8,8 @@ from hitless.rollout.intent.jobs import Request
 from hitless.rollout.settings import Settings
 from hitless.store.sqlite import upgrade
 from tests.support.exhaustive import random_case
+from tests.support.faults.run import play
+from tests.support.faults.transcript import Transcript
 from tests.support.world import World
 
 
@@ -56,3 +58,20 @@ def test_requests_posted_at_once_end_as_they_would_one_at_a_time():
         together += most > 1
         failed += "failed" in result[0]
     assert min(together, failed) >= 20
+
+
+def test_new_flows_that_are_put_at_once_get_ports_of_their_own():
+    """The two names would give the same UDP port."""
+    network = {"links": [{"ends": ["a", "b"], "capacity": 10}], "flows": {}, "circuits": {}}
+    calls = []
+
+    def put_both(run):
+        for name in ("n79", "n343"):
+            body = {"demand": 1, "path": ["a", "b"]}
+            calls.append(run.rest.send("PUT", f"/v1/flows/{name}", body))
+        run.wait(5, lambda: run.is_idle)
+        assert [call.status for call in calls] == [201, 201], calls
+        assert calls[0].answer["match"] != calls[1].answer["match"]
+
+    play(Transcript(network), watch=put_both)
+    assert len(calls) == 2

@@ -84,7 +84,9 @@ def put(
     if old and not body.says_whose_traffic:
         flow = _amended(old, body, ledger.network)
     elif isinstance(body, inputs.FlowRequest):
-        flow = build_flow(name, body, ledger.network, ledger.matches)
+        asked = (request.flow for request in controller.engine.orders.not_started())
+        queued = [own.match for own in asked if own and own.name != name]
+        flow = build_flow(name, body, ledger.network, ledger.matches, queued)
         flow = as_stored(flow, old, ledger.network)
     elif body.says_whose_traffic:
         flow = build_circuit(name, body, ledger.network)[0]

@@ -18,10 +18,12 @@ from hitless.model.units import megabits
 _OWN_PORTS = range(20_000, 60_000)
 
 
-def build_flow(name: str, spec: FlowSpec, network: Network, others: MatchIndex) -> Flow:
+def build_flow(
+    name: str, spec: FlowSpec, network: Network, others: MatchIndex, queued: Container[Match] = ()
+) -> Flow:
     """Resolve a flow's hosts and match. Its path is empty when the spec gives none.
 
-    A match that is left to Hitless keeps clear of the `others`.
+    A match that is left to Hitless keeps clear of the `others`, and of those that are `queued`.
     """
     with within("path"):
         path = check_path(spec.path or (), network)
@@ -34,7 +36,7 @@ def build_flow(name: str, spec: FlowSpec, network: Network, others: MatchIndex) 
         target = _host(spec.target, path[-1:], network, match, "ipv4_dst", own)
     by_hosts = not spec.match or spec.source is not None or spec.target is not None
     if own:
-        match = _own_traffic(name, source, target, others)
+        match = _own_traffic(name, source, target, others, queued)
     elif by_hosts:
         match = parse_match(spec.match or {}, (source, target))
         plain = _without_guessed_macs(match, source, target, spec.match or ())
@@ -116,7 +118,9 @@ def _attached(host: Host, end: Path) -> Host:
     return host
 
 
-def _own_traffic(name: str, source: Host, target: Host, others: MatchIndex) -> Match:
+def _own_traffic(
+    name: str, source: Host, target: Host, others: MatchIndex, queued: Container[Match]
+) -> Match:
     """UDP between two implied hosts, on a port that follows from the flow's name."""
     start = zlib.crc32(name.encode())
     addresses = (
@@ -129,6 +133,6 @@ def _own_traffic(name: str, source: Host, target: Host, others: MatchIndex) -> M
         port = _OWN_PORTS[(start + step) % len(_OWN_PORTS)]
         match = (*addresses, ("udp_dst", port, FULL["udp_dst"]))
         # It may lie inside a flow that takes any port, but it does not take another flow's port.
-        if others.testing(match, "udp_dst") in (None, name):
+        if others.testing(match, "udp_dst") in (None, name) and match not in queued:
             break
     return match

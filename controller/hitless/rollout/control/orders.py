@@ -100,6 +100,12 @@ class Orders:
         answers, self._answers = self._answers, []
         return answers
 
+    def not_started(self) -> list[Request]:
+        """The requests that are queued, or on their way to the queue."""
+        orders = (*self._staged, *self.waiting)
+        unsaved = [order.request for order in orders if isinstance(order, Submit)]
+        return [job.request for job in self._queue.jobs] + unsaved
+
     def drain(self, name: str) -> Drain:
         window = self._exclusions.window_of(name)
         if window and window.state not in OVER:

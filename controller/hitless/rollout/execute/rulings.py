@@ -37,9 +37,11 @@ class Ruling(NamedTuple):
 
 def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -> Ruling:
     """Decide whether the job can go on. `refusal` is a switch's error for one of its rules."""
-    deliveries = Deliveries(ledger, run.observed, now)
     needs_review, run.needs_review = run.needs_review, False
     found = _refused(run, refusal) | run.too_narrow
+    if not (found or needs_review or run.abort or run.observed.unreachable):
+        return Ruling()
+    deliveries = Deliveries(ledger, run.observed, now)
     if needs_review and not run.abort:
         found |= _heading_for_a_fault(run, job, Constraints(ledger, run.observed, now))
         run.is_urgent = Stage.PROTECTING in run.closed_gates and _is_any_down(run, deliveries)

@@ -162,11 +162,11 @@ class Run:
         passed = set(chain(self.schedule.rules, *paths, *chain(*self.detours.values()), *arcs))
         return passed & network.switches.keys()
 
-    def may_await_probes_at(self, switch: str) -> bool:
-        """Whether a probe that has passed this switch could end its present wait."""
-        if self.stage is Stage.TAKING_EFFECT:
-            return switch in self.awaited
-        return self.stage is not Stage.BARRIERS
+    def may_await(self, switch: str) -> bool:
+        """Whether routine news of this switch could end its present wait."""
+        if self.stage in (Stage.BARRIERS, Stage.TAKING_EFFECT):
+            return switch in self.awaited or bool(self.observed.unreachable or self._refusals)
+        return True
 
     def has_shown(self, switch: str) -> bool:
         """Whether the switch is known to forward by this round's rules."""
@@ -245,7 +245,7 @@ class Run:
         if not self.position.has_begun:
             return None
         was_waiting, rules = bool(self.unacknowledged), self.schedule.rules
-        for switch in self._unseen.union(s for s in switches if s in rules):
+        for switch in self._unseen | (rules.keys() & switches):
             self._refusals.pop(switch, None)
             if switch in rules and not self._is_settled(switch):
                 self.unacknowledged.add(switch)
@@ -263,9 +263,7 @@ class Run:
         table, flows = self.observed.tables.of[switch], self.schedule.rules[switch]
         if table.refused and (lost := self._lost_and_unneeded(switch)):
             flows = {rule: name for rule, name in flows.items() if rule not in lost}
-        is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
-        is_connected = self.observed.is_connected(switch)
-        if table.holds(flows.keys()) and (table.current if is_connected else not is_needed):
+        if table.holds(flows.keys()) and (table.current or self._is_away_and_unneeded(switch)):
             return True
         if self.position.undoing and switch not in self.edited:
             return True
@@ -280,6 +278,10 @@ class Run:
             name = self.schedule.changes[flows[refused]].flow.service
             self._refusals[switch] = f"switch {switch} refused the rule for {name}: {why}"
         return False
+
+    def _is_away_and_unneeded(self, switch: str) -> bool:
+        is_needed = self.schedule.needed[switch] > 0 and not self.position.undoing
+        return not (is_needed or self.observed.is_connected(switch))
 
     def _lost_and_unneeded(self, switch: str) -> set[Key]:
         """The rules that the switch refuses, of flows that are leaving it or being withdrawn."""

@@ -148,26 +148,26 @@ class Runner:
         """Take one step of each job that is ready for it."""
         steps = 0
         for run in self._agenda.take_due(now):
-            work = f"the {run.request.kind} {run.id}"
             if steps >= _STEPS_AT_ONCE:
                 self._agenda.wake(run)
                 continue
+            work = f"the {run.request.kind} {run.id}"
             if run.id in self.runs and now >= self.errors.retry_at(work):
-                with self.errors.contained(work, now):
-                    steps += self._advance_or_end(run, now)
+                try:
+                    steps += self._advance(run, now)
+                except Exception as error:
+                    self._give_up(run, work, error, now)
             if run.id in self.runs:
-                self._agenda.wake(run, max(run.wake_at, self.errors.retry_at(work)))
+                self._agenda.wake_later(run, max(run.wake_at, self.errors.retry_at(work)))
             if run in self.stalled and now < (missed_at := self._observed.awaits_switches_until()):
-                self._agenda.wake(run, missed_at)
+                self._agenda.wake_later(run, missed_at)
 
-    def _advance_or_end(self, run: Run, now: float) -> bool:
-        try:
-            return self._advance(run, now)
-        except Exception as error:
-            if run.id in self.runs:
+    def _give_up(self, run: Run, work: str, error: Exception, now: float) -> None:
+        self.errors.note(work, error, now)
+        if run.id in self.runs:
+            with self.errors.contained(work, now):
                 why = f"of an internal error: {error!r}"
                 self.release_flows(run, run.schedule.changes, why, now)
-            raise
 
     def _advance(self, run: Run, now: float) -> bool:
         """True if it has taken a step."""

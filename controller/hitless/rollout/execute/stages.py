@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping, Set
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import TYPE_CHECKING
 
 from hitless.model.network import Arc
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 LOOK_AGAIN = 0.1
 
 
-class Stage(Enum):
+class Stage(IntEnum):
     POLICING = auto()
     """Before anything else: no meter may pass more than the job's schedule has counted on."""
     PROTECTING = auto()
@@ -46,7 +46,7 @@ class Stage(Enum):
     FINISHED = auto()
 
 
-class Cue(Enum):
+class Cue(IntEnum):
     WAIT_IS_OVER = auto()
     NO_ROUND_LEFT = auto()
     ROUND_SENT = auto()
