@@ -33,7 +33,7 @@ from hitless.rollout.work import Compute
 log = logging.getLogger("hitless")
 
 MAX_QUEUE = 256
-_STARTS_AT_ONCE = 16
+_STARTS_AT_ONCE = 32
 
 
 @dataclass(slots=True)

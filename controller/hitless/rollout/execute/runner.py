@@ -26,7 +26,7 @@ from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 from hitless.rollout.state.wanted import WantedEntries
 
-_STEPS_AT_ONCE = 48
+_STEPS_AT_ONCE = 96
 
 
 class Runner:
