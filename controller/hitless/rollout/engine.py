@@ -100,7 +100,7 @@ class Engine:
         self.adoption = Adoption(ledger, observed, records, runner, queue, now)
         self.scheduler = Scheduler(ledger, observed, records, runner, queue)
         self.homing: Homing = Homing(
-            ledger, observed, records, placements, queue, replacing.homing if replacing else None
+            ledger, observed, records, runner, queue, replacing.homing if replacing else None
         )
         self.fault_history = FaultHistory(ledger, observed, records)
         self.outages: Outages = Outages(

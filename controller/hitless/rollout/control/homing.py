@@ -1,13 +1,20 @@
-"""With `--revert`, sending flows home once their homes have been healthy for long enough."""
+"""Sending flows home that nobody has just asked for.
 
-from collections.abc import Mapping
+With `--revert`, they go once their homes have been healthy for long enough. So do, in any case,
+those that a user's revert has left, if their homes became free while it ran.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from math import inf
 
+from hitless.model.errors import listing
 from hitless.model.network import Path
 from hitless.model.problem import Options
 from hitless.rollout.changes import Inbox, News
 from hitless.rollout.control.queue import Queue
-from hitless.rollout.execute.placements import Placements
+from hitless.rollout.execute.runner import Runner
+from hitless.rollout.intent.jobs import HITLESS, Job
 from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.plan.returns import Returns
 from hitless.rollout.records import Records
@@ -26,14 +33,14 @@ class Homing:
         ledger: Ledger,
         observed: ObservedNetwork,
         records: Records,
-        placements: Placements,
+        runner: Runner,
         queue: Queue,
         earlier: "Homing | None",
     ) -> None:
         """`earlier` is the one before a reload, whose clocks go on."""
         self._ledger, self._observed, self._records = ledger, observed, records
-        self._placements, self._queue = placements, queue
-        self._moved = Inbox(placements.changed)
+        self._placements, self._queue = runner.placements, queue
+        self._moved, self._jobs = Inbox(runner.placements.changed), Inbox(runner.changed)
         self._news = News(
             *observed.topics, ledger.exclusions.changed, ledger.load_changed, records.job_ended
         )
@@ -50,6 +57,10 @@ class Homing:
         return max(due_at, self._rests_until, self._observed.awaits_switches_until())
 
     def look(self, now: float) -> None:
+        for job in filter(None, map(self._records.live.get, self._jobs.take())):
+            is_revert = job.request.partly and job.request.origin.actor != HITLESS.actor
+            if is_revert and job.state == "done" and job.stranded:
+                self._follow_up(job, now)
         if self._observed.settings.revert is None:
             self._moved.take()
         if now < self.wake_at:
@@ -59,12 +70,26 @@ class Homing:
         self._rests_until = now + _SECONDS_PER_FLOW * len(self._away)
         returns = Returns(self._ledger, Constraints(self._ledger, self._observed, now))
         times = self._times_to_go(returns, now)
-        asked = {name for job in self._queue.jobs for name in job.request.names}
-        due = (name for name, time in times.items() if time <= now and name not in asked)
-        homes = {n: self._ledger.services[n].home for n in due if not self._placements.is_moving(n)}
+        homes = self._homes_of(name for name, time in times.items() if time <= now)
         self._due_at = min((time for time in times.values() if time > now), default=inf)
         if self._job not in self._records.live:
             self._send_home(homes, returns, now)
+
+    def _homes_of(self, names: Iterable[str]) -> dict[str, Path]:
+        """Of those that are away, and that no job has or is waiting for."""
+        asked = {name for job in self._queue.jobs for name in job.request.names}
+        away = (name for name in names if self._ledger.is_away(name) and name not in asked)
+        return {n: self._ledger.services[n].home for n in away if not self._placements.is_moving(n)}
+
+    def _follow_up(self, job: Job, now: float) -> None:
+        returns = Returns(self._ledger, Constraints(self._ledger, self._observed, now))
+        homes = self._homes_of(job.stranded)
+        if free := returns.prospects(homes).free:
+            request = returns.request({name: homes[name] for name in free}, job.request.options, "")
+            later = self._records.open(replace(request, origin=job.request.origin), now)
+            self._queue.add(later)
+            more = f"that has changed for {listing(free)}, so the reroute {later.id} follows"
+            self._records.update(job.id, now, reason=f"{job.reason}; {more}")
 
     def _times_to_go(self, returns: Returns, now: float) -> dict[str, float]:
         """For each flow whose home is healthy, when it may go there."""
