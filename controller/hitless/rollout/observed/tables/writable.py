@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 from hitless.rollout.observed.tables.table import LONGEST_PAUSE, Table
-from hitless.rollout.rules.entries import DROP, Key, Rule, label_in, meter_in
+from hitless.rollout.rules.entries import DROP, Key, NextHop, Rule, label_in, meter_in
 from hitless.rollout.rules.isolation import guards_tag, tag_carried_by
 
 TAKEN = "another application has a rule with the same match and priority"
 _UNGUARDED = "it lacks a rule that keeps hosts from sending this tag"
+_NO_NEXT_HOP = "it lacks the next-hop rule that this rule leads to"
 
 
 def writable(table: Table, now: float) -> list[Key]:
@@ -25,6 +26,8 @@ def writable(table: Table, now: float) -> list[Key]:
         # One mask may be giving way to several, and it guards their tags until they are there.
         keys = [key for key in keys if table.differing[key] != DROP]
         keys = _without_unguarded(table, keys, missing)
+    if table.besides_rules:
+        keys = _without_dead_ends(table, keys)
     if not (table.foreign or table.losses.confuses_masks):
         return keys
     return [key for key in keys if not _would_replace(table, key, now)]
@@ -40,11 +43,30 @@ def _without_unguarded(table: Table, keys: list[Key], missing: list[Key]) -> lis
         if tag is None or not _any_guards(missing, tag) or _any_guards(old, tag):
             continue
         waiting.add(key)
-        if _any_guards(given_up, tag):
-            table.bar(key, _UNGUARDED)
-        else:
-            table.refused.pop(key, None)
+        _hold_back(table, key, _UNGUARDED if _any_guards(given_up, tag) else None)
     return [key for key in keys if key not in waiting]
+
+
+def _without_dead_ends(table: Table, keys: list[Key]) -> list[Key]:
+    """A rule with a label is written only once the next-hop rule for that label is there."""
+    lacking = (key for key, held in table.differing.items() if held is None)
+    missing = {key.label: key for key in lacking if isinstance(key, NextHop) and not key.in_port}
+    if not missing:
+        return keys
+    given_up, waiting = table.refused.keys() - keys, set()
+    for key in keys:
+        if next_hop := missing.get(label_in(table.wanted.get(key)) or 0):
+            _hold_back(table, key, _NO_NEXT_HOP if next_hop in given_up else None)
+            waiting.add(key)
+    return [key for key in keys if key not in waiting]
+
+
+def _hold_back(table: Table, key: Key, refusal: str | None) -> None:
+    """It counts as refused for as long as the entry that it needs does."""
+    if refusal:
+        table.bar(key, refusal)
+    else:
+        table.refused.pop(key, None)
 
 
 def _any_guards(guards: Iterable[Key], tag: int) -> bool:
