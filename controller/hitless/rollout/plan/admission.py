@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
-from itertools import pairwise
 
 from hitless.formats import circuit
 from hitless.formats.scenario import overlap_text
@@ -29,7 +28,8 @@ def admit(flow: Flow, ledger: Ledger) -> None:
     if other not in (None, flow.name):
         raise Refused(f"{name} is refused: {overlap_text(other or '')}")
     own = Counter(ledger.booked_arcs(old) if old else ())
-    for arc, times in Counter([*pairwise(flow.path), *ledger.bypassing.get(flow.name, ())]).items():
+    new = old._replace(flow=flow) if old else Placement(flow)
+    for arc, times in Counter(ledger.booked_arcs(new)).items():
         needed, booked = times * flow.demand, own[arc] * old.flow.demand if old else 0
         free = ledger.network.capacity[arc] - ledger.load[arc] + booked
         if needed > max(free, booked):

@@ -234,7 +234,8 @@ class Deliveries:
             if switch in self.lifeless:
                 return self.lifeless[switch]
             table = observed.tables.of[switch]
-            is_in_doubt = table.differing or table.unreadable or table.losses.unstable
+            is_behind = table.differing or (is_settled and table.unread)
+            is_in_doubt = is_behind or table.unreadable or table.losses.unstable
             if is_in_doubt and (why := self._table_fault(flow, table, is_settled)):
                 return why
         for arc in self._network.arcs_on(flow.path) if observed.captures.in_second_table else ():
@@ -258,7 +259,8 @@ class Deliveries:
             return f"switch {switch} does not keep a rule that keeps circuits apart"
         if table.differing and _lacks_next_hop(table, rule):
             return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        if table.lacks(rule) and is_overdue:
+        is_not_back_yet = is_settled and rule in table.unread and table.was_last_seen_missing(rule)
+        if is_not_back_yet or (table.lacks(rule) and is_overdue):
             other = table.foreign.at(rule)
             if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = self._observed.refusal_text(switch, rule)
