@@ -93,10 +93,10 @@ class Engine:
         self.launcher = launcher = Launcher(
             ledger, observed, records, runner, self.rates, protector
         )
-        self.healer = Healer(ledger, observed, records, runner, launcher, errors, stopwatch)
+        self.queue = queue = Queue(ledger, observed, records, runner, launcher, observer, stopwatch)
+        self.healer = Healer(ledger, observed, records, runner, launcher, queue, errors, stopwatch)
         is_spoken_for = self.healer.is_about_to_heal
         self.installer = Installer(ledger, observed, runner, launcher, errors, is_spoken_for)
-        self.queue = queue = Queue(ledger, observed, records, runner, launcher, observer, stopwatch)
         self.adoption = Adoption(ledger, observed, records, runner, queue, now)
         self.scheduler = Scheduler(ledger, observed, records, runner, queue)
         self.homing: Homing = Homing(

@@ -82,6 +82,11 @@ class Queue:
     def jobs(self) -> list[Job]:
         return [entry.job for entry in self._entries.values()]
 
+    def awaited_flows(self) -> set[str]:
+        """Those of the requests that no fault holds up, and that will therefore start soon."""
+        jobs = (job for job in self.jobs if not self._records.live[job.id].reason)
+        return {name for job in jobs for name in job.request.names}
+
     def is_planning(self, name: str) -> bool:
         return name in self._entries and self._entries[name].planning_since is not None
 
@@ -305,13 +310,11 @@ class Queue:
 
 def _has_moved_on(then: Ledger, now: Ledger, names: Set[str], prepared: Prepared) -> bool:
     """Whether what the verifier passed against one ledger may not hold against the other."""
-    if any(then.flows.get(name) != now.flows.get(name) for name in names):
-        return True
-    if any(
-        (n in then.pending, then.unconfirmed.get(n)) != (n in now.pending, now.unconfirmed.get(n))
-        for n in names
-    ):
-        return True
+    for name in names:
+        if then.placement(name) != now.placement(name):
+            return True
+        if then.bypassing.get(name) != now.bypassing.get(name):
+            return True
     capacity, rises = now.network.capacity, prepared.reserve.items()
     return any(then.load[arc] < now.load[arc] > capacity[arc] - rise for arc, rise in rises)
 

@@ -1,12 +1,13 @@
 """What a job waits for after a round has been sent, until the round is proved."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from functools import partial
 from itertools import pairwise
 
 from hitless.model.network import Arc
 from hitless.rollout.execute.stages import LOOK_AGAIN, Stage, Wait
 from hitless.rollout.observed.probing.markers import Sweep, markers_for
+from hitless.rollout.rules.entries import Key
 
 
 class Barriers(Wait):
@@ -40,12 +41,17 @@ class TakingEffect(Wait):
         return self._review_at if self._waiting else None
 
     def _has_shown(self, switch: str) -> bool:
-        table = self.observed.tables.of[switch]
         is_in_effect = switch in self.run.clock.timed or self._is_proved(switch)
-        return is_in_effect and table.has_listed(self.schedule.rules.get(switch, {}).keys())
+        return is_in_effect and self.observed.tables.of[switch].has_listed(self._rules_on(switch))
 
     def _is_proved(self, switch: str) -> bool:
-        return self.observed.tables.of[switch].canary.proved >= self._marks[switch] > 0
+        """A rule may have been written once more since the mark, as its label has changed."""
+        table = self.observed.tables.of[switch]
+        is_past_the_mark = table.canary.proved >= self._marks[switch] > 0
+        return is_past_the_mark and table.has_proved(self._rules_on(switch))
+
+    def _rules_on(self, switch: str) -> Set[Key]:
+        return self.schedule.rules.get(switch, {}).keys()
 
     def _review(self, now: float) -> None:
         """Stop waiting for the proofs that are not needed, or that cannot come."""

@@ -94,7 +94,10 @@ def _placement(
     path = here.path or here.heading
     if here.heading and deliveries.is_broken(change.flow, path):
         works = not deliveries.is_broken(change.flow, here.heading)
-        if works or _may_work_sooner(change.flow, here.heading, path, run.observed):
+        is_going_there = not run.position.undoing
+        if works or (
+            is_going_there and _may_work_sooner(change.flow, here.heading, path, run.observed)
+        ):
             path = here.heading
     is_being_added = before is None and job.request.kind == "put"
     if not path or (is_being_added and len(path) == 1 and not here.certain):

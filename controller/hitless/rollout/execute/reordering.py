@@ -4,7 +4,8 @@ The shortest schedule may deliver such a flow with one update, and take it back 
 with the next. Changed from its destination backwards, it stays delivered once it is.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,19 +34,15 @@ def reordered(run: Run, plan: Plan, ledger: Ledger, now: float) -> Reordered | N
         return None  # The first has no tangles, and the second goes backwards already.
     goals = _down_and_tangled(run, Deliveries(ledger, run.observed, now))
     past = run.position.number + 1
-    to_come = _backwards(plan.rounds[past:], goals)
-    if to_come is None:
-        return None
-    rounds, draft = [*plan.rounds[:past], *to_come], ledger.draft()
-    draft.reserve(run.reserve, -1)
-    try:
-        reserve = verified_reserve(
-            run.schedule.changes, rounds, draft, run.request.options.overload
-        )
-    except UnsafeSchedule:
-        return None
-    status = plan.status if len(rounds) == len(plan.rounds) else "feasible"
-    return Reordered(replace(plan, rounds=rounds, status=status), reserve)
+    for to_come in _backwards(plan.rounds[past:], goals):
+        rounds, draft = [*plan.rounds[:past], *filter(None, to_come)], ledger.draft()
+        draft.reserve(run.reserve, -1)
+        with suppress(UnsafeSchedule):
+            overload = run.request.options.overload
+            reserve = verified_reserve(run.schedule.changes, rounds, draft, overload)
+            status = plan.status if len(rounds) == len(plan.rounds) else "feasible"
+            return Reordered(replace(plan, rounds=rounds, status=status), reserve)
+    return None
 
 
 def _down_and_tangled(run: Run, deliveries: Deliveries) -> dict[str, Path]:
@@ -60,17 +57,20 @@ def _down_and_tangled(run: Run, deliveries: Deliveries) -> dict[str, Path]:
     return found
 
 
-def _backwards(rounds: Rounds, goals: Mapping[str, Path]) -> Rounds | None:
-    """The same updates, with those of these flows in that order. None if they are in it already."""
+def _backwards(rounds: Rounds, goals: Mapping[str, Path]) -> Iterator[Rounds]:
+    """The same updates with those of these flows in that order, unless they are in it already.
+
+    The other flows go at the same time, or else afterwards, as they may be waiting for the room.
+    """
     schedules = {}
     for name, path in goals.items():
         own = [[update for update in updates if update.flow == name] for updates in rounds]
         if _changes(own) != _changes(wanted := _one_by_one(own, path)):
             schedules[name] = wanted
-    if not schedules:
-        return None
-    others = [[update for update in updates if update.flow not in schedules] for updates in rounds]
-    return [updates for updates in side_by_side([others, *schedules.values()]) if updates]
+    if schedules:
+        others = [[own for own in updates if own.flow not in schedules] for updates in rounds]
+        yield side_by_side([others, *schedules.values()])
+        yield [*side_by_side(schedules.values()), *others]
 
 
 def _one_by_one(rounds: Rounds, path: Path) -> Rounds:

@@ -24,6 +24,7 @@ from hitless.rollout.control.healing.alternatives import Alternatives
 from hitless.rollout.control.healing.batch import HEAL, NO_SCHEDULE, Heal, HealBatch, together
 from hitless.rollout.control.healing.preemption import Preemption
 from hitless.rollout.control.launch import Launcher
+from hitless.rollout.control.queue import Queue
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.runner import Runner
 from hitless.rollout.history import service_names
@@ -77,6 +78,7 @@ class _Step:
         alternatives = Alternatives(ledger, observed, self.footprints, now)
         self.batch = HealBatch(ledger, self.tasks, alternatives)
         self.preemption = Preemption(ledger, observed, runner, self.affected, alternatives, now)
+        self.requested: set[str] = set()
         self.taken: dict[Run, list[str]] = {}
         self.stranded: dict[str, list[str]] = {}
         """The flows that have newly been found to have no way, by the obstacle."""
@@ -94,12 +96,13 @@ class Healer:
         records: Records,
         runner: Runner,
         launcher: Launcher,
+        queue: Queue,
         errors: InternalErrors,
         stopwatch: Callable[[], float],
     ) -> None:
         self._ledger, self._observed, self._records = ledger, observed, records
         self._runner, self._placements, self._launcher = runner, runner.placements, launcher
-        self._errors, self._stopwatch = errors, stopwatch
+        self._requests, self._errors, self._stopwatch = queue, errors, stopwatch
         self._came_to_rest = Inbox(runner.placements.came_to_rest)
         self._network_news = News(*observed.topics, ledger.exclusions.changed)
         self._job_news = News(ledger.load_changed, runner.changed)
@@ -211,6 +214,7 @@ class Healer:
     def _work(self, step: _Step) -> None:
         now, done = step.now, list[str]()
         batch, preemption = step.batch, step.preemption
+        step.requested = self._requests.awaited_flows()
         for name in self._queue:
             effort = max(len(done), len(batch.names))
             if (
@@ -248,6 +252,8 @@ class Healer:
         case.why = why
         if now < case.not_before:
             return
+        if case.attempts > _FREE_ATTEMPTS and name in step.requested:
+            return  # Heals that keep failing must not starve a user's request.
         if run and step.preemption.is_better_taken(run, name, case.attempts):
             step.taken.setdefault(run, []).append(name)
         elif not self._placements.is_moving(name):

@@ -152,6 +152,9 @@ class Table:
         """Whether every acknowledged change to these entries has been read back."""
         return self.unread.keys().isdisjoint(keys)
 
+    def has_proved(self, keys: Set[Key]) -> bool:
+        return self._unproved.keys().isdisjoint(keys)
+
     def is_unproved(self, key: Key) -> bool:
         """Whether a change to the entry may still be on its way to the data plane."""
         return key in self._unproved or self.canary.proved < self.canary.connected
