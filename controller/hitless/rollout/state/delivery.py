@@ -12,6 +12,7 @@ from hitless.rollout.observed.tables.table import Table
 from hitless.rollout.rules.bypasses import Bypass, entries_of
 from hitless.rollout.rules.entries import DROP, Group, NextHop, Rule, action_in, label_in
 from hitless.rollout.rules.flows import rule_of
+from hitless.rollout.state.bypasses import ON_THE_SWITCHES
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
@@ -212,7 +213,8 @@ class Deliveries:
     def _leads_to(self, flow: Flow, arc: Arc, is_in_use: bool) -> bool:
         """Whether the switch has confirmed the flow's rule with its label.
 
-        While a bypass is in use, a rule that is changing from one label to another also counts.
+        While a bypass is in use, a rule that is changing from one label to another also counts,
+        unless the old label may lead into a bypass that is cut.
         """
         if (bypass := self._book.of_flow.get(flow.name, {}).get(arc)) is None:
             return False
@@ -222,9 +224,14 @@ class Deliveries:
         too_low = Bypass(arc).label(self._network) if must_go_round else 0
         if not table.known or table.least_label(rule) <= too_low:
             return False
-        if is_in_use and not table.lacks(rule):
+        if rule not in table.differing and rule not in table.unread:
             return True
-        return rule not in table.differing and rule not in table.unread
+        return is_in_use and not (table.lacks(rule) or self._has_a_cut_bypass(arc))
+
+    def _has_a_cut_bypass(self, arc: Arc) -> bool:
+        bypasses = self._book.round(arc) if arc in self._blocked else []
+        usable = (own for own in bypasses if self._book.records[own].stage in ON_THE_SWITCHES)
+        return any(step in self._blocked for own in usable for step in pairwise(own.path))
 
     # Switches
 
