@@ -53,6 +53,7 @@ class _Entry:
     """Once a plan of its has gone stale, nothing passes it again."""
     no_room_beside: frozenset[str] = frozenset()
     has_taken_off: bool = False
+    waits_for_own_work: bool = False
 
 
 class Queue:
@@ -82,10 +83,11 @@ class Queue:
     def jobs(self) -> list[Job]:
         return [entry.job for entry in self._entries.values()]
 
-    def awaited_flows(self) -> set[str]:
-        """Those of the requests that no fault holds up, and that will therefore start soon."""
-        jobs = (job for job in self.jobs if not self._records.live[job.id].reason)
-        return {name for job in jobs for name in job.request.names}
+    @property
+    def waits_for_own_work(self) -> bool:
+        """Whether only heals and installs hold up some request, or could spoil its plan."""
+        entries = self._entries.values()
+        return any(own.waits_for_own_work or own.planning_since is not None for own in entries)
 
     def is_planning(self, name: str) -> bool:
         return name in self._entries and self._entries[name].planning_since is not None
@@ -211,6 +213,8 @@ class Queue:
             stalled = what = ""
         if what or rivals:
             entry.planning_since = entry.result = entry.planned_from = None
+        jobs = [self._records.live[rival.id] for rival in rivals if not rival.stalled]
+        entry.waits_for_own_work = bool(jobs) and all(job.request.is_own for job in jobs)
         state = self._records.live[stalled].state if stalled else ""
         reason = what and f"waiting for {what.format(state, stalled)}"
         if not entry.seen or reason != self._records.live[entry.job.id].reason:

@@ -12,7 +12,6 @@ from hitless.rollout.execute.progress import progress_of
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.safety import verified_reserve
 from hitless.rollout.intent.jobs import Change, End, Job
-from hitless.rollout.observed.network import ObservedNetwork
 from hitless.rollout.state.delivery import Deliveries
 from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
@@ -92,13 +91,8 @@ def _placement(
         return Placement(before), "before"
     here = progress_of(run, name, run.observed)
     path = here.path or here.heading
-    if here.heading and deliveries.is_broken(change.flow, path):
-        works = not deliveries.is_broken(change.flow, here.heading)
-        is_going_there = not run.position.undoing
-        if works or (
-            is_going_there and _may_work_sooner(change.flow, here.heading, path, run.observed)
-        ):
-            path = here.heading
+    if here.heading and _is_better_off_ahead(run, change.flow, path, here.heading, deliveries):
+        path = here.heading
     is_being_added = before is None and job.request.kind == "put"
     if not path or (is_being_added and len(path) == 1 and not here.certain):
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
@@ -144,12 +138,19 @@ def _choose_terms(
             ends[name] = "between"
 
 
-def _may_work_sooner(flow: Flow, path: Path, other: Path, observed: ObservedNetwork) -> bool:
-    """Whether the other path needs a repair that this one does not."""
-    if observed.captures.captured(flow, path):
+def _is_better_off_ahead(
+    run: Run, flow: Flow, path: Path, ahead: Path, deliveries: Deliveries
+) -> bool:
+    """The flow is on one of these two paths, and is to be left on the one with less wrong."""
+    observed = run.observed
+    dead, dead_ahead = (observed.links.blocked.keys() & pairwise(own) for own in (path, ahead))
+    if not deliveries.is_broken(flow, ahead):
+        is_on_a_bypass = bool(dead) and not dead_ahead
+        return is_on_a_bypass or deliveries.is_broken(flow, path)
+    if run.position.undoing or observed.captures.captured(flow, ahead):
         return False
-    dead, dead_on_other = (observed.links.blocked.keys() & pairwise(p) for p in (path, other))
-    return not dead_on_other <= dead
+    # If neither works, it goes on unless that needs all the same repairs.
+    return deliveries.is_broken(flow, path) and not dead <= dead_ahead
 
 
 def _missing_direction(run: Run, name: str) -> Placement:

@@ -78,7 +78,6 @@ class _Step:
         alternatives = Alternatives(ledger, observed, self.footprints, now)
         self.batch = HealBatch(ledger, self.tasks, alternatives)
         self.preemption = Preemption(ledger, observed, runner, self.affected, alternatives, now)
-        self.requested: set[str] = set()
         self.taken: dict[Run, list[str]] = {}
         self.stranded: dict[str, list[str]] = {}
         """The flows that have newly been found to have no way, by the obstacle."""
@@ -214,7 +213,6 @@ class Healer:
     def _work(self, step: _Step) -> None:
         now, done = step.now, list[str]()
         batch, preemption = step.batch, step.preemption
-        step.requested = self._requests.awaited_flows()
         for name in self._queue:
             effort = max(len(done), len(batch.names))
             if (
@@ -252,7 +250,7 @@ class Healer:
         case.why = why
         if now < case.not_before:
             return
-        if case.attempts > _FREE_ATTEMPTS and name in step.requested:
+        if case.attempts > _FREE_ATTEMPTS and self._requests.waits_for_own_work:
             return  # Heals that keep failing must not starve a user's request.
         if run and step.preemption.is_better_taken(run, name, case.attempts):
             step.taken.setdefault(run, []).append(name)
