@@ -1,13 +1,13 @@
 """Putting flows onto the switches that are not there yet, and onto one way if they are on two."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from dataclasses import replace
 from itertools import chain, filterfalse, pairwise
 from math import inf
 
 from hitless.model.errors import Refused, UnsafeSchedule
-from hitless.model.network import Path
+from hitless.model.network import Arc, Path
 from hitless.planning.budget import NO_TIME
 from hitless.planning.in_order import in_order
 from hitless.planning.paths.shortest import path_for
@@ -116,14 +116,14 @@ class Installer:
 
     def _goals(self, name: str, now: float) -> Iterator[dict[str, Path]]:
         """Where it can be put now. A circuit may take the path of either direction."""
-        ledger, blocked = self._ledger, self._observed.links.blocked
+        ledger = self._ledger
         placements = {own: s for own in ledger.together([name]) if (s := ledger.placement(own))}
         for placement in placements.values():
             path = self._one_way(placement) if placement.installed else placement.flow.path
             paths = ledger.services[name].paths(path, placement.flow.name)
             ways = [(placements[own], way) for own, way in paths.items()]
-            cuts_off = any(s.unconfirmed and blocked.keys() & pairwise(way) for s, way in ways)
-            if path and not (cuts_off or any(self.obstacle(s, way, now) for s, way in ways)):
+            cuts_off = any(s.unconfirmed and self._may_be_better_off(s, way) for s, way in ways)
+            if not (cuts_off or any(self.obstacle(s, way, now) for s, way in ways)):
                 yield paths
 
     def _install(self, paths: dict[str, Path], now: float) -> bool:
@@ -160,12 +160,20 @@ class Installer:
         return constraints.obstacle(flow, path)
 
     def _one_way(self, placement: Placement) -> Path:
-        """Its own path, or if that is broken another of its ways. While all are, all are kept."""
+        """Its own path, unless that is broken and another of its ways works."""
         flow, blocked = placement.flow, self._observed.links.blocked
         if blocked.keys().isdisjoint(pairwise(flow.path)):
             return flow.path
+        return self._way_without(placement, blocked.keys()) or flow.path
+
+    def _may_be_better_off(self, placement: Placement, path: Path) -> bool:
+        """Whether one of its ways does not need a repair that this path needs."""
+        dead = self._observed.links.blocked.keys() & pairwise(path)
+        return any(self._way_without(placement, {arc}) for arc in dead)
+
+    def _way_without(self, placement: Placement, arcs: Set[Arc]) -> Path:
         network = self._ledger.network
         own = {hop for arc in placement.arcs for hop in pairwise((arc[0], *network.hops(arc)))}
-        closed = network.capacity.keys() - (own - blocked.keys())
-        alone = replace(flow, demand=0, leg=None)
-        return path_for(self._ledger.traffic({}, closed, {}), alone, flow.ends)
+        closed = network.capacity.keys() - (own - arcs)
+        alone = replace(placement.flow, demand=0, leg=None)
+        return path_for(self._ledger.traffic({}, closed, {}), alone, placement.flow.ends)

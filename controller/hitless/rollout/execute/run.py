@@ -327,6 +327,8 @@ class Run:
         is_afresh = not self.position.has_begun or position.undoing != self.position.undoing
         self._unseen |= self.schedule.rules.keys() if is_afresh else switches
         self.unproved |= switches
+        if not self.position.has_begun:
+            self.unproved |= self.schedule.depends_on & self.schedule.rules.keys()
         self.edited |= switches
         self.unacknowledged |= switches
         self._refusals.clear()

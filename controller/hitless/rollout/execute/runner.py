@@ -102,11 +102,13 @@ class Runner:
         """A flow is not on its new path while a rule that it keeps is missing."""
         tables = self._observed.tables.of
         passed = set().union(*{after.path for _, after in schedule.changes.values() if after})
-        behind = {s for s in tables.keys() & passed if tables[s].differing and tables[s].known}
+        known = (tables[switch] for switch in tables.keys() & passed if tables[switch].known)
+        behind = {table.switch for table in known if table.differing or table.unread}
         for name, (before, after) in schedule.changes.items():
             if before and after and not behind.isdisjoint(after.path):
                 for switch in behind.intersection(after.path):
-                    if tables[switch].lacks(rule_of(after, switch)):
+                    table, rule = tables[switch], rule_of(after, switch)
+                    if table.lacks(rule) or table.is_not_back_yet(rule):
                         schedule.depend_on(switch, name)
 
     # Going on

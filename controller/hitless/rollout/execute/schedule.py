@@ -83,6 +83,8 @@ class CompiledSchedule:
         self.rounds: list[dict[str, Part]] = [{} for _ in rounds]
         self.rules: dict[str, dict[Key, str]] = {}
         """For each switch, the rules that some round edits, with their flows."""
+        self.depends_on: set[str] = set()
+        """The switches that lacked a rule which a flow is to keep."""
         self.needed = Counter[str]()
         """How many rules each switch must add or change. The others only lose rules."""
         self.arcs = Counter[Arc]()
@@ -159,6 +161,7 @@ class CompiledSchedule:
 
     def depend_on(self, switch: str, name: str) -> None:
         """Count a rule among the job's, although no round edits it."""
+        self.depends_on.add(switch)
         self.rules.setdefault(switch, {})[rule_of(self.changes[name].flow, switch)] = name
 
     def drop(self, name: str) -> None:

@@ -266,8 +266,7 @@ class Deliveries:
             return f"switch {switch} does not keep a rule that keeps circuits apart"
         if table.differing and _lacks_next_hop(table, rule):
             return f"switch {switch} lacks the next-hop rule that its rule leads to"
-        is_not_back_yet = is_settled and rule in table.unread and table.was_last_seen_missing(rule)
-        if is_not_back_yet or (table.lacks(rule) and is_overdue):
+        if (is_settled and table.is_not_back_yet(rule)) or (table.lacks(rule) and is_overdue):
             other = table.foreign.at(rule)
             if not (other and other.port == action_in(table.wanted.get(rule))):
                 refusal = self._observed.refusal_text(switch, rule)

@@ -119,6 +119,10 @@ class Table:
         """Whether the switch may not be forwarding by the entry as it is wanted."""
         return key in self.differing and key not in self._relabelled
 
+    def is_not_back_yet(self, key: Key) -> bool:
+        """Whether it was missing, and the switch has only acknowledged it since."""
+        return key in self.unread and self.unread[key].before is None
+
     def was_last_seen_missing(self, key: Key) -> bool:
         """Whether the switch lacked the entry, before any write that is not read back yet."""
         if key in self.unread:
