@@ -153,6 +153,8 @@ class Installer:
             table, rule = observed.tables.of[switch], rule_of(flow, switch)
             if rule in table.refused and rule not in table.wanted:
                 return f"switch {switch} refuses to remove an old rule of it: {table.refused[rule]}"
+            if rule in table.refused and path == flow.path:
+                return f"switch {switch} refuses its rule: {table.refused[rule]}"
         if placement.installed and path == flow.path:
             return None
         if not placement.installed and (full := self._ledger.overfull(placement.arcs)):

@@ -174,4 +174,6 @@ def _crowded_out(run: Run, placements: Iterable[Placement | None], draft: Ledger
         for parts in schedule.rounds[: run.position.number + 1]
         for n, part in parts.items()
     )
-    return {name for name, part in parts if not full.isdisjoint(part.entered(undoing=True))}
+    found = {name for name, part in parts if not full.isdisjoint(part.entered(undoing=True))}
+    pending = map(draft.flows.__getitem__, draft.pending.keys() & schedule.changes.keys())
+    return found | {flow.name for flow in pending if not full.isdisjoint(pairwise(flow.path))}

@@ -77,7 +77,7 @@ class Runner:
         self.runs[job.id] = run
         if job.state in HALTED:
             self.stalled[run] = None
-        if not job.position.has_begun and self._may_change_bypasses(schedule):
+        if not job.position.has_begun and self._may_change_bypasses(job, schedule):
             self.hold(run, Stage.PROTECTING, frozenset())
         if not job.position.has_begun and job.request.kind != "heal":
             self.hold(run, Stage.POLICING, frozenset())
@@ -93,7 +93,9 @@ class Runner:
             self._stage_round(run, Position(number, undoing=False))
         return run
 
-    def _may_change_bypasses(self, schedule: CompiledSchedule) -> bool:
+    def _may_change_bypasses(self, job: Job, schedule: CompiledSchedule) -> bool:
+        if not schedule.changes and job.request.kind != "drain":
+            return False
         by_default = self._observed.settings.protect
         flows = (after for _, after in schedule.changes.values() if after)
         return bool(self._ledger.bypasses) or any(f.terms.is_protected(by_default) for f in flows)

@@ -35,9 +35,12 @@ class Affected:
             return self._why_not_installable(flow)
         for switch in self._footprints.deliveries.lost_at(flow):
             return f"switch {switch} has lost its rule"
+        if not placement.unconfirmed:
+            return None
         # A switch has not confirmed its update, so the flow may be on either branch.
-        unreachable, blocked = self._observed.unreachable, self._observed.links.blocked
-        if any(a in unreachable and a in flow.path for a, _ in placement.unconfirmed):
+        observed, blocked = self._observed, self._observed.links.blocked
+        stuck = observed.unreachable.keys() | observed.refusals.of(flow).keys()
+        if any(a in stuck and a in flow.path for a, _ in placement.unconfirmed):
             return next((blocked[arc] for arc in placement.unconfirmed if arc in blocked), None)
         return None
 
