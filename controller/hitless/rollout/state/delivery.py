@@ -158,6 +158,8 @@ class Deliveries:
         if switch := self._lost_on(bypass):
             return f"switch {switch} refuses a rule for its bypass"
         back = self._turning_back(flow, bypass)
+        if back and back in self._blocked:  # A packet that turns back passes no group.
+            return f"its packets would turn back where {self._blocked[back]}"
         return CANNOT_TURN_BACK if back and back not in self._book.of_flow[flow.name] else None
 
     def _lost_on(self, bypass: Bypass) -> str | None:
