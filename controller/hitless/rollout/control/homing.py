@@ -1,7 +1,7 @@
-"""Sending flows home that nobody has just asked for.
+"""Sending flows home without a new request.
 
-With `--revert`, they go once their homes have been healthy for long enough. So do, in any case,
-those that a user's revert has left, if their homes became free while it ran.
+With `--revert`, a flow goes once its home has been healthy for long enough. With or without that
+option, a flow that a user's revert has left away goes if its home became free during that revert.
 """
 
 from collections.abc import Iterable, Mapping
@@ -76,7 +76,7 @@ class Homing:
             self._send_home(homes, returns, now)
 
     def _homes_of(self, names: Iterable[str]) -> dict[str, Path]:
-        """Of those that are away, and that no job has or is waiting for."""
+        """The homes of those flows that are away, and that no job holds or is queued for."""
         asked = {name for job in self._queue.jobs for name in job.request.names}
         away = (name for name in names if self._ledger.is_away(name) and name not in asked)
         return {n: self._ledger.services[n].home for n in away if not self._placements.is_moving(n)}

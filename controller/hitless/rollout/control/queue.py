@@ -85,7 +85,7 @@ class Queue:
 
     @property
     def waits_for_own_work(self) -> bool:
-        """Whether only heals and installs hold up some request, or could spoil its plan."""
+        """Whether a request waits only for heals and installs, or is being planned."""
         entries = self._entries.values()
         return any(own.waits_for_own_work or own.planning_since is not None for own in entries)
 

@@ -20,7 +20,7 @@ class Agenda:
         return -inf if self._touched else self._timers.next_at
 
     def add(self, run: Run, switches: set[str]) -> None:
-        """The job is looked at now, and whenever one of these switches has news."""
+        """The job is looked at now, and whenever it awaits news of one of these switches."""
         self._watched[run], self._stirred[run] = switches, set()
         for switch in switches:
             self._watchers.setdefault(switch, {})[run] = None

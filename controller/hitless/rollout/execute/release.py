@@ -141,7 +141,7 @@ def _choose_terms(
 def _is_better_off_ahead(
     run: Run, flow: Flow, path: Path, ahead: Path, deliveries: Deliveries
 ) -> bool:
-    """The flow is on one of these two paths, and is to be left on the one with less wrong."""
+    """Whether to leave the flow on the path `ahead`, which its unconfirmed updates lead to."""
     observed = run.observed
     dead, dead_ahead = (observed.links.blocked.keys() & pairwise(own) for own in (path, ahead))
     if not deliveries.is_broken(flow, ahead):
@@ -149,7 +149,7 @@ def _is_better_off_ahead(
         return is_on_a_bypass or deliveries.is_broken(flow, path)
     if run.position.undoing or observed.captures.captured(flow, ahead):
         return False
-    # If neither works, it goes on unless that needs all the same repairs.
+    # If both are broken, the path ahead wins unless it needs every repair that the other needs.
     return deliveries.is_broken(flow, path) and not dead <= dead_ahead
 
 

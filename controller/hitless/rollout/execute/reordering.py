@@ -27,11 +27,11 @@ class Reordered(NamedTuple):
 
 
 def reordered(run: Run, plan: Plan, ledger: Ledger, now: float) -> Reordered | None:
-    """Call it between rounds. None if no flow needs that, or the verifier does not pass it."""
+    """Call it between rounds. None if no flow needs another order, or no such order is safe."""
     if run.abort or run.request.rounds is not None or not run.observed.links.blocked:
         return None
     if plan.method in ("two-flow", "in-order"):
-        return None  # The first has no tangles, and the second goes backwards already.
+        return None  # A two-flow plan has no tangles, and an in-order plan goes backwards already.
     goals = _down_and_tangled(run, Deliveries(ledger, run.observed, now))
     past = run.position.number + 1
     for to_come in _backwards(plan.rounds[past:], goals):
@@ -46,7 +46,7 @@ def reordered(run: Run, plan: Plan, ledger: Ledger, now: float) -> Reordered | N
 
 
 def _down_and_tangled(run: Run, deliveries: Deliveries) -> dict[str, Path]:
-    """Each with its new path."""
+    """The flows that are down and have tangled paths, each with its new path."""
     found = {}
     for name, (before, after) in run.schedule.changes.items():
         is_plain = name not in run.detours and name not in run.schedule.unconfirmed
@@ -58,14 +58,19 @@ def _down_and_tangled(run: Run, deliveries: Deliveries) -> dict[str, Path]:
 
 
 def _backwards(rounds: Rounds, goals: Mapping[str, Path]) -> Iterator[Rounds]:
-    """The same updates with those of these flows in that order, unless they are in it already.
+    """Schedules in which these flows change backwards. There are none if they do so already.
 
     The other flows go at the same time, or else afterwards, as they may be waiting for the room.
     """
+    by_flow: dict[str, list[list[Update]]] = {name: [[] for _ in rounds] for name in goals}
+    for number, updates in enumerate(rounds):
+        for update in updates:
+            if update.flow in by_flow:
+                by_flow[update.flow][number].append(update)
     schedules = {}
-    for name, path in goals.items():
-        own = [[update for update in updates if update.flow == name] for updates in rounds]
-        if _changes(own) != _changes(wanted := _one_by_one(own, path)):
+    for name, planned in by_flow.items():
+        wanted = _one_by_one(planned, goals[name])
+        if _changes(planned) != _changes(wanted):
             schedules[name] = wanted
     if schedules:
         others = [[own for own in updates if own.flow not in schedules] for updates in rounds]

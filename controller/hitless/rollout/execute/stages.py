@@ -16,6 +16,8 @@ LOOK_AGAIN = 0.1
 
 
 class Stage(IntEnum):
+    """Stages and cues are numbers only because those are quicker to look up."""
+
     POLICING = auto()
     """Before anything else: no meter may pass more than the job's schedule has counted on."""
     PROTECTING = auto()

@@ -266,7 +266,7 @@ class Protector:
         return self._may_turn_back_by(name, present)
 
     def _would_drop(self, name: str, bypass: Bypass) -> bool:
-        """Whether the flow would have to turn back at its end, and cannot have a label in time."""
+        """Whether the flow would have to turn back after this bypass, with no label for that."""
         if not (bypass.path and (self._has_failed(bypass.arc) or self.switch_errors.no_labels)):
             return False
         back, placement = bypass.way_back(self._network), self._ledger.placement(name)

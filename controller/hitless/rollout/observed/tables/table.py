@@ -121,7 +121,7 @@ class Table:
 
     def is_not_back_yet(self, key: Key) -> bool:
         """Whether it was missing, and the switch has only acknowledged it since."""
-        return key in self.unread and self.unread[key].before is None
+        return key in self.unread and self.was_last_seen_missing(key)
 
     def was_last_seen_missing(self, key: Key) -> bool:
         """Whether the switch lacked the entry, before any write that is not read back yet."""
@@ -157,6 +157,7 @@ class Table:
         return self.unread.keys().isdisjoint(keys)
 
     def has_proved(self, keys: Set[Key]) -> bool:
+        """Whether the canary has shown every acknowledged change to these entries."""
         return self._unproved.keys().isdisjoint(keys)
 
     def is_unproved(self, key: Key) -> bool:
