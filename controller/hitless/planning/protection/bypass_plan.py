@@ -34,6 +34,8 @@ class BypassPlan:
         self.stale: dict[Arc, None] = {}
         self.also_barred: Callable[[Flow], Set[Arc]] | None = None
         """Further arcs that a flow's bypasses must keep off, besides its `avoid`."""
+        self.last_resort: Callable[[Flow], Set[Arc]] | None = None
+        """The arcs that they use only if the flow would otherwise be exposed."""
         self._flows: dict[str, tuple[Flow, Collection[Arc], bool]] = {}
         self._short: dict[Arc, dict[Arc, int]] = {}
         """For each link with an exposed flow, the arcs in its way, and the room that each needs."""
@@ -172,11 +174,18 @@ class BypassPlan:
                 self.stale[link] = None
 
     def propose(self, link: Link) -> Choice:
-        """Flows keep their bypasses. If one is newly exposed, a fresh start may do better."""
         flows = {arc: self.protected[arc] for arc in link.arcs}
         if any(arc[0] in self._unfit for arc in link.arcs):
             flows = {arc: self._despite_unfit(arc) for arc in link.arcs}
-        room = self._room(link)
+        room, last_resort = self._room(link), self.last_resort
+        if last_resort is None:
+            return self._packed(link, flows, room)
+        wary = room._replace(barred=lambda flow: room.barred(flow) | last_resort(flow))
+        choice = self._packed(link, flows, wary)
+        return pack(link, flows, room, {arc: self.chosen[arc] | choice[arc] for arc in link.arcs})
+
+    def _packed(self, link: Link, flows: Mapping[Arc, Mapping[str, Flow]], room: Room) -> Choice:
+        """Flows keep their bypasses. If one is newly exposed, a fresh start may do better."""
         present = {arc: self.chosen[arc] for arc in link.arcs}
         kept = pack(link, flows, room, present)
         was_exposed = self._exposed.get(link.key, frozenset())

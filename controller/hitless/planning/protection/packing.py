@@ -58,27 +58,32 @@ def bottlenecks(
     """
     found: dict[Arc, int] = {}
     for arc, flows in exposed.items():
-        smallest: dict[frozenset[Arc], int] = {}
+        demands: dict[frozenset[Arc], set[int]] = {}
         for flow in flows:
-            barred = room.barred(flow)
-            smallest[barred] = min(flow.demand, smallest.get(barred, UNLIMITED))
-        for barred, demand in smallest.items():
-            reached, shut = {arc[0]}, barred.union(link.arcs, room.closed)
-            ahead, narrow = [arc[0]], []
-            for switch in ahead:
-                for hop in room.neighbours.get(switch, ()):
-                    step = switch, hop
-                    if step in shut or hop in reached:
-                        continue
-                    if max(room.spare(step) - taken.get(step, 0), 0) < demand:
-                        narrow.append(step)
-                    else:
-                        reached.add(hop)
-                        ahead.append(hop)
-            for step in narrow:
-                if step[1] not in reached:
-                    found[step] = min(found.get(step, UNLIMITED), demand + taken.get(step, 0))
+            demands.setdefault(room.barred(flow), set()).add(flow.demand)
+        for barred, own in demands.items():
+            for step, demand in _cut(arc, barred.union(link.arcs, room.closed), own, room, taken):
+                found[step] = min(found.get(step, UNLIMITED), demand + taken.get(step, 0))
     return found
+
+
+def _cut(
+    arc: Arc, shut: Set[Arc], demands: Set[int], room: Room, taken: Mapping[Arc, int]
+) -> list[tuple[Arc, int]]:
+    """The arcs that stop the smallest demand with no way round this arc, each with that demand.
+
+    A smaller one may have a way, and belong to a circuit whose other direction has none.
+    """
+
+    def width(step: Arc) -> int:
+        return -1 if step in shut else max(room.spare(step) - taken.get(step, 0), 0)
+
+    most, reached = _widest(room.neighbours, arc[0], room.network.head(arc), width)
+    if (demand := min((own for own in demands if own > most), default=None)) is None:
+        return []
+    inside = {switch for switch, own in reached.items() if own >= demand}
+    steps = ((switch, hop) for switch in inside for hop in room.neighbours.get(switch, ()))
+    return [(step, demand) for step in steps if step not in shut and step[1] not in inside]
 
 
 def _services(flows: Mapping[Arc, Mapping[str, Flow]]) -> list[_Service]:
@@ -196,20 +201,25 @@ class _Packer:
             return (arc[0], *network.hops(widest))
         if path := shortest(max(self._waiting[arc], flow.demand)):
             return path
-        most = _widest(room.neighbours, arc[0], network.head(arc), width)
+        most, _ = _widest(room.neighbours, arc[0], network.head(arc), width)
         return shortest(most) if most >= flow.demand else ()
 
 
-def _widest(neighbours: Neighbours, source: str, target: str, width: Callable[[Arc], int]) -> int:
-    """The most that any one path has room for, or -1 if there is none."""
-    reached, heap = set[str](), [(-UNLIMITED, source)]
+def _widest(
+    neighbours: Neighbours, source: str, target: str, width: Callable[[Arc], int]
+) -> tuple[int, dict[str, int]]:
+    """The most that any one path has room for, or -1 if there is none.
+
+    With it comes the same for each switch that a wider path reaches.
+    """
+    reached, heap = dict[str, int](), [(-UNLIMITED, source)]
     while heap:
         negated, switch = heappop(heap)
         if switch == target:
-            return -negated
+            return -negated, reached
         if switch not in reached:
-            reached.add(switch)
+            reached[switch] = -negated
             for hop in neighbours.get(switch, ()):
                 if hop not in reached and (own := width((switch, hop))) >= 0:
                     heappush(heap, (max(negated, -own), hop))
-    return -1
+    return -1, reached

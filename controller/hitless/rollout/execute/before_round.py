@@ -105,7 +105,7 @@ class Checking(Wait):
         if undoing not in run.read_marks:
             ahead = set(map(head, schedule.entered(later, undoing))) | schedule.needed.keys()
             run.read_marks[undoing] = self.observed.read_again(ahead)
-        arcs = schedule.entered([number], undoing)
+        arcs = run.entering = schedule.entered([number], undoing)
         if arcs and undoing not in run.tested:
             arcs = schedule.entered(later, undoing)
         self._unread = set(map(head, arcs)) | (set() if undoing else schedule.gaining(number))
@@ -209,6 +209,16 @@ class Measuring(Wait):
         return True
 
 
+class Rechecking(Wait):
+    """A slow link, a measurement or the journal may have held the job up since its check."""
+
+    def look_again_at(self, now: float) -> float | None:
+        probes, blocked = self.observed.probes, self.observed.links.blocked
+        late = (arc for arc in self.run.entering if probes.doubts(arc, now))
+        self.arcs = {arc for arc in late if arc not in blocked and probes.can_cross(arc)}
+        return now + LOOK_AGAIN if self.arcs else None
+
+
 WAITS: Mapping[Stage, type[Wait]] = {
     Stage.POLICING: Policing,
     Stage.PROTECTING: Protecting,
@@ -216,4 +226,5 @@ WAITS: Mapping[Stage, type[Wait]] = {
     Stage.AWAITING_LATE_RULES: AwaitingLateRules,
     Stage.CHECKING: Checking,
     Stage.MEASURING: Measuring,
+    Stage.RECHECKING: Rechecking,
 }

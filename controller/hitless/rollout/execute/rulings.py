@@ -55,7 +55,7 @@ def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -
         if not found:
             return Ruling()
         return _better_off_staying(run, job, deliveries)._replace(turn_back=_first(found))
-    if job.adds_flow and _undo_need_not_wait(run, ledger, now):
+    if run.only_adds and _undo_need_not_wait(run, ledger, now):
         return Ruling(list(run.schedule.changes), run.abort)
     return _better_off_staying(run, job, deliveries) if needs_review else Ruling()
 
@@ -197,8 +197,17 @@ def no_room_for_more(run: Run, ledger: Ledger) -> str | None:
     return None
 
 
+def moved_since(job: Job, ledger: Ledger) -> str | None:
+    """Why a reroute is not done after all: a flow that it let go has left its new path."""
+    for name in job.released if job.request.kind in ("reroute", "rebalance") else ():
+        flow, goal = ledger.flows.get(name), job.changes[name].flow
+        if flow and flow.path != goal.path:
+            return f"{flow.service} has since been moved elsewhere"
+    return None
+
+
 def _undo_need_not_wait(run: Run, ledger: Ledger, now: float) -> bool:
-    """Whether a `put` that is being undone may end without an unreachable switch.
+    """Whether a job that was installing flows may be undone without an unreachable switch.
 
     It may once no packet can enter the new flow, as its other rules can be removed later. It also
     may if it was moving a circuit's end, as that circuit is down until it is put back.

@@ -90,12 +90,15 @@ class Run:
         """Those that any round so far has changed."""
         self.read_marks: dict[bool, int] = {}
         """When the tables ahead were asked for, going forward and undoing."""
+        self.entering: Set[Arc] = frozenset()
+        """The arcs that the next round switches flows onto, once they have been probed."""
         self.tested: set[bool] = set()
         """Whether the links ahead have been probed, likewise."""
         self._unseen = set(self.unproved)
         self._matches, self.bypasses = ledger.matches, ledger.bypasses
         self.leftovers = ledger.leftovers
-        self._only_adds = not any(change.before for change in schedule.changes.values())
+        self.only_adds = not any(change.before for change in schedule.changes.values())
+        """Whether none of its flows was on the switches."""
         self._refusals: dict[str, str] = {}
         self._wait: Wait | None = None
         self._stage_began = self._check_began = now
@@ -115,7 +118,7 @@ class Run:
     def carries_nothing(self) -> bool:
         """Whether this round only adds rules for new flows, and so does the next."""
         schedule, (number, undoing) = self.schedule, self.position
-        if undoing or not 0 <= number < len(schedule.rounds) - 2 or not self._only_adds:
+        if undoing or not 0 <= number < len(schedule.rounds) - 2 or not self.only_adds:
             return False
         if self._matches.has_nesting:
             return False  # A new rule may take packets from a wider flow's rule at once.

@@ -342,7 +342,9 @@ class Runner:
         """`ends` says where the flows that it kept to the last have arrived."""
         job = self._records.live[run.id]
         state = run.outcome(ends | set(job.released.values()))
-        why_not = self._why_not_done(run, now) if state == "done" and job.released else None
+        why_not = None
+        if state == "done" and job.released:
+            why_not = self._why_not_done(run, now) or rulings.moved_since(job, self._ledger)
         state = "superseded" if why_not else state
         reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, why_not))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))

@@ -31,6 +31,8 @@ class Stage(IntEnum):
     """The links that flows will enter are probed, and the tables ahead are read."""
     MEASURING = auto()
     """Before the first round: the links that flows will enter must pass their largest packets."""
+    RECHECKING = auto()
+    """None of the links that were checked may have fallen behind with its probes since."""
     CLEARED = auto()
     """The round may be saved and sent."""
     BARRIERS = auto()
@@ -65,7 +67,8 @@ TRANSITIONS: Mapping[Stage, Mapping[Cue, Stage]] = {
     Stage.ISOLATING: {Cue.WAIT_IS_OVER: Stage.AWAITING_LATE_RULES},
     Stage.AWAITING_LATE_RULES: {Cue.WAIT_IS_OVER: Stage.CHECKING},
     Stage.CHECKING: {Cue.WAIT_IS_OVER: Stage.MEASURING},
-    Stage.MEASURING: {Cue.WAIT_IS_OVER: Stage.CLEARED},
+    Stage.MEASURING: {Cue.WAIT_IS_OVER: Stage.RECHECKING},
+    Stage.RECHECKING: {Cue.WAIT_IS_OVER: Stage.CLEARED},
     Stage.CLEARED: {Cue.ROUND_SENT: Stage.BARRIERS},
     Stage.BARRIERS: {Cue.WAIT_IS_OVER: Stage.TAKING_EFFECT},
     Stage.TAKING_EFFECT: {Cue.WAIT_IS_OVER: Stage.SETTLING},

@@ -105,6 +105,18 @@ class Mtus:
         own = set(self._arcs(flow, present))
         return narrow if narrow.isdisjoint(own) else narrow - own
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some arcs are not measured."""
+        return len(self.of) < len(self._network.link)
+
+    def is_guessed(self, flow: Flow) -> bool:
+        """Whether the flow's size depends on an arc of its path that is not measured."""
+        if flow.terms.mtu or not self.has_gaps:
+            return False
+        arcs = self._arcs(flow, flow.path)
+        return any(arc in self._network.link and arc not in self.of for arc in arcs)
+
     def too_narrow_for_a_bypass(self, flow: Flow) -> frozenset[Arc]:
         """A bypass adds a tag. That alone bars a link only if the flow states its `mtu`.
 
@@ -116,7 +128,7 @@ class Mtus:
         measured = (arc if arc in self.of else back.get(arc, arc) for arc in arcs)
         size = flow.terms.mtu or self._narrowest(measured, flow) - TAG_BYTES
         narrow = self._narrower_than(size, _tags(flow) + 1)
-        if len(self.of) == len(self._network.link):
+        if not self.has_gaps:
             return narrow
         return narrow.union(set(map(back.__getitem__, narrow)) - self.of.keys())
 

@@ -174,10 +174,16 @@ class Ledger:
         return traffic._replace(no_transit=self.exclusions.closed_to_transit(), partners=partners)
 
     def partners(self, flow: Flow) -> dict[str, list[Path]]:
-        """Those that it must stay apart from, each with its paths from now to its job's end."""
+        """Those that it must stay apart from, each with its paths from now to its job's end.
+
+        Each link that a partner may or may not be on counts as one of its paths.
+        """
         found = self.partner_index.of(flow, self.flows, self.heading)
         for name in found.keys() & self.heading.keys():
             found[name][1:1] = self._detours.get(name, ())
+        for name, paths in found.items() if self.unconfirmed else ():
+            in_doubt = (self.unconfirmed.get(own, ()) for own in self.together([name]))
+            paths[:0] = [(arc[0], *self.network.hops(arc)) for arc in chain(*in_doubt)]
         return found
 
     def partners_of(self, flows: Iterable[Flow]) -> dict[str, Partners]:

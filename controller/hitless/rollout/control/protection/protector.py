@@ -210,7 +210,10 @@ class Protector:
 
     def _barred_to(self, flow: Flow) -> Set[Arc]:
         """Inside a bypass too, a foreign rule, a small MTU or a drain may be in its way."""
-        narrow = self._observed.mtus.too_narrow_for_a_bypass(flow)
+        mtus = self._observed.mtus
+        narrow = mtus.too_narrow_for_a_bypass(flow)
+        if narrow and mtus.is_guessed(flow):
+            narrow = frozenset()  # They are its last resort.
         captured = self._observed.captures.arcs([flow])
         no_transit = self._no_transit - set(flow.ends)
         others = captured | self._network.arcs_of((), no_transit) if no_transit else captured
@@ -220,6 +223,8 @@ class Protector:
         observed = self._observed
         foreign = {s: observed.tables.of[s].foreign.digest for s in observed.captures.switches}
         self._no_transit = self._ledger.exclusions.closed_to_transit()
+        has_guesses = observed.mtus.differ and observed.mtus.has_gaps
+        plan.last_resort = observed.mtus.too_narrow_for_a_bypass if has_guesses else None
         if self._mtu_news.take() or (foreign, self._no_transit) != self._barring:
             self._barring = foreign, self._no_transit
             plan.review_all()
