@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hitless.model.errors import listing
+from hitless.rollout.execute.footprints import Footprints
 from hitless.rollout.execute.progress import progress_of, undo_would_harm
 from hitless.rollout.execute.run import Run
 from hitless.rollout.execute.stages import Stage
@@ -51,7 +52,6 @@ def judge(run: Run, job: Job, refusal: str | None, ledger: Ledger, now: float) -
             found |= dict.fromkeys(run.schedule.changes, run.abort)
         return _let_go(found)
     if not run.abort:
-        found |= _new_end_out_of_reach(run, ledger, now)
         if not found:
             return Ruling()
         return _better_off_staying(run, job, deliveries)._replace(turn_back=_first(found))
@@ -174,20 +174,6 @@ def _held_up(run: Run, now: float) -> Reasons:
     return found
 
 
-def _new_end_out_of_reach(run: Run, ledger: Ledger, now: float) -> Reasons:
-    """The circuits that are down on their way to an end whose switch has since gone.
-
-    With `--heal`, they are put back at their old ends rather than left waiting for it.
-    """
-    unreachable, found = run.observed.unreachable, Reasons()
-    may_give_up = run.observed.settings.heal and now >= run.observed.awaits_switches_until()
-    for name in ledger.new_ends.keys() & run.schedule.changes.keys() if may_give_up else ():
-        new = set(ledger.new_ends[name].ends).difference(ledger.flows[name].ends)
-        for switch in new & unreachable.keys() & run.held_up_by:
-            found[name] = unreachable[switch].why
-    return found
-
-
 def no_room_for_more(run: Run, ledger: Ledger) -> str | None:
     """Why a higher demand cannot be granted after all: a bypass in use has taken the room."""
     for before, after in run.schedule.changes.values() if ledger.bypassing else ():
@@ -197,12 +183,15 @@ def no_room_for_more(run: Run, ledger: Ledger) -> str | None:
     return None
 
 
-def moved_since(job: Job, ledger: Ledger) -> str | None:
-    """Why a reroute is not done after all: a flow that it let go has left its new path."""
-    for name in job.released if job.request.kind in ("reroute", "rebalance") else ():
-        flow, goal = ledger.flows.get(name), job.changes[name].flow
-        if flow and flow.path != goal.path:
-            return f"{flow.service} has since been moved elsewhere"
+def moved_since(job: Job, footprints: Footprints) -> str | None:
+    """Why a job is not done after all: a flow that it has let go is no longer on its new path.
+
+    A drain is judged only by what its links and switches carry.
+    """
+    for name in job.released if job.request.kind != "drain" else ():
+        goal, place = job.changes[name].after, footprints.placement(name)
+        if goal and place and not (place.installed and place.flow.path == goal.path):
+            return f"{goal.service} has since left its new path"
     return None
 
 

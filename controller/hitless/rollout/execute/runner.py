@@ -206,14 +206,15 @@ class Runner:
     def _obey(self, run: Run, ruling: rulings.Ruling, now: float) -> bool:
         """True if any flow was released."""
         if ruling.turn_back:
-            self._turn_back(run, ruling.turn_back, now)
+            self.turn_back(run, ruling.turn_back, now)
         if ruling.leaving:
             self.release_flows(run, ruling.leaving, ruling.why, now)
         return bool(ruling.leaving)
 
-    def _turn_back(self, run: Run, why: str, now: float) -> None:
+    def turn_back(self, run: Run, why: str, now: float) -> None:
         self._records.update(run.id, now, abort=why)
         run.turn_back(why)
+        self._agenda.wake(run)
 
     def _retract(self, run: Run) -> None:
         """A switch-over that has not been made is not sent while the way back is being checked."""
@@ -237,7 +238,7 @@ class Runner:
                 self.placements.changed.announce(run.schedule.changes)
             return
         if step == "forward" and (why := self._why_not_done(run, now)):
-            self._turn_back(run, why, now)
+            self.turn_back(run, why, now)
             return
         changes, placements = run.schedule.changes, dict[str, Placement | None]()
         for name, (_, after) in changes.items():
@@ -336,7 +337,7 @@ class Runner:
             return
         self._agenda.wake(run)
         if release.spoils and not run.abort:
-            self._turn_back(run, why, now)
+            self.turn_back(run, why, now)
 
     def _end(self, run: Run, ends: set[End], now: float) -> None:
         """`ends` says where the flows that it kept to the last have arrived."""
@@ -344,7 +345,8 @@ class Runner:
         state = run.outcome(ends | set(job.released.values()))
         why_not = None
         if state == "done" and job.released:
-            why_not = self._why_not_done(run, now) or rulings.moved_since(job, self._ledger)
+            footprints = self.placements.footprints(now)
+            why_not = self._why_not_done(run, now) or rulings.moved_since(job, footprints)
         state = "superseded" if why_not else state
         reason = "; ".join(dict.fromkeys(filter(None, (job.abort, job.note, why_not))))
         deferred = tuple(sorted(s for s in run.deferred if not self._observed.is_in_sync(s)))

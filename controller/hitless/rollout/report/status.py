@@ -197,7 +197,7 @@ def why_unknown(engine: Engine, link: Link) -> str | None:
 
 def _is_keeping_up(table: Table, runs: list[Run]) -> bool:
     """Whether all that the table lacks is being sent by these jobs."""
-    lacking = {*table.differing, *table.unread, *table.unstable}
+    lacking = {*table.unsettled, *table.unstable}
     # Without meters or its rules for ARP, a switch has a fault, and still carries every flow.
     lacking.difference_update(k for k in table.refused if is_control(k) or isinstance(k, Meter))
     for run in runs:

@@ -254,6 +254,8 @@ class Healer:
             return  # Heals that keep failing must not starve a user's request.
         if run and step.preemption.is_better_taken(run, name, case.attempts):
             step.taken.setdefault(run, []).append(name)
+        elif run and step.preemption.is_better_undone(run, name):
+            self._runner.turn_back(run, self._records.live[run.id].reason or why, now)
         elif not self._placements.is_moving(name):
             self._find_way(name, case, step)
 

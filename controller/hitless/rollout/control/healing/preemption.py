@@ -51,6 +51,14 @@ class Preemption:
             return False
         return self._way(run, name, is_stuck=False) not in ((), goal.path)
 
+    def is_better_undone(self, run: Run, name: str) -> bool:
+        """Whether a circuit is down on its way to a new end, and no heal can take it there."""
+        ledger, observed = self._ledger, self._observed
+        if name not in ledger.new_ends or run.abort or self._now < observed.awaits_switches_until():
+            return False
+        is_held_up = not run.held_up_by <= set(ledger.flows[name].ends)
+        return is_held_up and not self._way(run, name, is_stuck=True)
+
     def _way(self, run: Run, name: str, is_stuck: bool) -> Path:
         alternatives, placements = (
             self._alternatives,
@@ -61,7 +69,7 @@ class Preemption:
             self.searches += 1
             load = alternatives.load(name, {arc: -rate for arc, rate in run.reserve.items()})
             # A user's job may be holding the room for other flows, which a heal can take back.
-            is_hopeful = is_stuck and not run.request.is_own
+            is_hopeful = is_stuck and not (run.request.is_own or name in self._ledger.new_ends)
             self._found[key] = alternatives.path_for(
                 name, None if is_hopeful else load, not is_stuck
             )

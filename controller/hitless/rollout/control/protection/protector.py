@@ -259,14 +259,16 @@ class Protector:
     def _keeps(self, name: str, present: Bypass, new: Bypass | None) -> bool:
         """Whether the flow's packets depend on its present bypass, and `new` is no substitute."""
         arc, placement = present.arc, self._ledger.placement(name)
-        is_moving = name in self._placements.holder
-        if not (placement and (is_moving or arc in placement.arcs)):
+        run = self._placements.holder.get(name)
+        if not (placement and (run or arc in placement.arcs)):
+            return False
+        if not (placement.installed or (run and run.position.has_begun)):
             return False
         if present.path and self._has_failed(arc):
             return not (new and new.path)
         if new:
             return False
-        if is_moving and self._lasts_the_move(placement.flow, present):
+        if run and self._lasts_the_move(placement.flow, present):
             return True
         return self._may_turn_back_by(name, present)
 

@@ -91,8 +91,12 @@ class Table:
 
     @property
     def unsettled(self) -> Set[Key]:
-        """The entries that the switch has not listed as they are wanted."""
-        return self.differing.keys() | self.unread.keys()
+        """The entries that the switch has not listed as they are wanted.
+
+        A next hop, group or meter does not count if it stays only because a spared rule may use it.
+        """
+        found = self.differing.keys() | self.unread.keys()
+        return found - (self.besides_rules - self.wanted.keys()) if self.spared else found
 
     @property
     def unstable(self) -> list[Key]:
