@@ -93,8 +93,8 @@ def _placement(
     path = here.path or here.heading
     if here.heading and _is_better_off_ahead(run, change.flow, path, here.heading, deliveries):
         path = here.heading
-    is_being_added = before is None and job.request.kind == "put"
-    if not path or (is_being_added and len(path) == 1 and not here.certain):
+    is_withdrawn = before is None and job.request.kind == "put" and bool(run.abort)
+    if not path or (is_withdrawn and len(path) == 1 and not here.certain):
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
             return Placement(change.flow, installed=False), "between"  # It is accepted.
