@@ -136,3 +136,17 @@ def test_a_priority_may_have_a_sign(priority, winner):
     assert [*cover_for(scenario.network, scenario.flows.values(), True).chosen["s", "t"]] == [
         winner
     ]
+
+
+@pytest.mark.parametrize(("room", "bypass"), [(10, "sbct"), (1, "sat")])
+def test_a_last_resort_is_taken_only_if_no_other_way_has_room(room, bypass):
+    capacities = {"st": 10, "sa": 10, "at": 10, "sb": 10, "bc": room, "ct": 10}
+    links = [{"ends": list(ends), "capacity": rate} for ends, rate in capacities.items()]
+    flows = {"f": {"demand": 5, "path": ["s", "t"]}}
+    scenario = hitless.load_scenario({"links": links, "flows": flows})
+    plan = cover_for(scenario.network, scenario.flows.values(), by_default=True)
+    assert plan.chosen["s", "t"] == {"f": tuple("sat")}
+    plan.last_resort = lambda flow: {("s", "a")}
+    plan.review_all()
+    plan.plan()
+    assert plan.chosen["s", "t"] == {"f": tuple(bypass)}

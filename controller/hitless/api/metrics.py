@@ -1,7 +1,7 @@
 """Prometheus metrics."""
 
 from collections import Counter as Tally
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import get_args
 
 from prometheus_client import (
@@ -22,7 +22,7 @@ from hitless.rollout.observer import Observer
 from hitless.rollout.report import status
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
-_FLOWS_AT_ONCE = 1000
+_FLOWS_AT_ONCE = 500
 _BITS = "bits_per_second"
 _STAGES = "checking", "barriers", "effect", "emptying"
 
@@ -138,6 +138,20 @@ def _standing(controller: Backend) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily(f"hitless_{name}", text, value)
 
 
+def _filled(
+    gauge: GaugeMetricFamily,
+    by_flow: Iterable[tuple[status.FlowStatus, float | None]],
+    controller: Backend,
+) -> GaugeMetricFamily:
+    """With a line for each flow that has a value."""
+    for number, (found, value) in enumerate(by_flow, 1):
+        if value is not None:
+            gauge.add_metric([found.flow.name], value)
+        if number % _FLOWS_AT_ONCE == 0:
+            controller.give_way()
+    return gauge
+
+
 def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
     engine = controller.engine
     observed, network = engine.observed, engine.ledger.network
@@ -165,12 +179,7 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
         ("loss_ratio", "The share that it loses.", ((s, s.loss) for s in statuses)),
     ):
         gauge = GaugeMetricFamily(f"hitless_flow_{name}", text, labels=["flow"])
-        for number, (found, bits) in enumerate(by_flow, 1):
-            if bits is not None:
-                gauge.add_metric([found.flow.name], bits)
-            if number % _FLOWS_AT_ONCE == 0:
-                controller.give_way()
-        yield gauge
+        yield _filled(gauge, by_flow, controller)
     by_name = {found.flow.name: found for found in statuses}
     statuses = [
         status.circuit(found, by_name.get(leg.reverse_name, found)) if leg else found
@@ -180,10 +189,7 @@ def _gauges(controller: Backend) -> Iterator[GaugeMetricFamily]:
     gauge = GaugeMetricFamily(
         "hitless_service_up", "1 while a flow or circuit is delivered.", labels=["name"]
     )
-    for found in statuses:
-        gauge.add_metric([found.flow.name], bool(found.carried_on))
-    yield gauge
-    controller.give_way()
+    yield _filled(gauge, ((found, bool(found.carried_on)) for found in statuses), controller)
     protections = [found.protection for found in statuses if found.protection]
     exposed = sum(bool(protection.exposed) for protection in protections)
     losing = sum(bool(found.loss) for found in statuses)

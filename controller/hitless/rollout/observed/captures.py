@@ -10,7 +10,7 @@ from hitless.model.network import Arc, Network, Path
 from hitless.rollout.observed.tables.foreign import ForeignRules, foreign_text
 from hitless.rollout.observed.tables.tables import Tables
 from hitless.rollout.rules.entries import UNKNOWN, Action, Rule, label_for
-from hitless.rollout.rules.flows import action_of, actions_of, rule_of
+from hitless.rollout.rules.flows import action_of, rule_of
 
 _ALL_BUT_THE_TAG = 2**64 - 2**12
 
@@ -97,12 +97,15 @@ class Captures:
     def _hops(self, flow: Flow, path: Path) -> list[_Hop]:
         if self.switches.isdisjoint(path):
             return []
-        network = self._network
-        in_ports = [flow.terminals(network)[0].port]
-        in_ports += (network.port[network.back[arc]] for arc in network.arcs_on(path))
-        hops = zip(actions_of(flow.on(path), network).items(), in_ports, strict=True)
-        return [
-            _Hop(switch, self._tables.of[switch].foreign, rule_of(flow, switch), port, action)
-            for (switch, action), port in hops
-            if switch in self.switches
-        ]
+        network, found = self._network, []
+        in_port = flow.terminals(network)[0].port
+        for switch, hop in (*network.arcs_on(path), (path[-1], None)):
+            if switch in self.switches:
+                foreign, action = (
+                    self._tables.of[switch].foreign,
+                    action_of(flow, switch, hop, network),
+                )
+                found.append(_Hop(switch, foreign, rule_of(flow, switch), in_port, action))
+            if hop:
+                in_port = network.port[network.back[switch, hop]]
+        return found

@@ -135,8 +135,8 @@ class Protector:
     # Where the flows are going
 
     def _asks_for_protection(self, name: str) -> bool:
-        goal = self._goal(name)
-        return goal is not None and self.is_protected(goal[0])
+        flow = self._ledger.heading.get(name) or self._ledger.flows.get(name)
+        return flow is not None and self.is_protected(flow)
 
     def first_plan(self) -> BypassPlan:
         plan = BypassPlan(self._network)
