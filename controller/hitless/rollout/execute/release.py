@@ -93,8 +93,11 @@ def _placement(
     path = here.path or here.heading
     if here.heading and _is_better_off_ahead(run, change.flow, path, here.heading, deliveries):
         path = here.heading
-    is_withdrawn = before is None and job.request.kind == "put" and bool(run.abort)
-    if not path or (is_withdrawn and len(path) == 1 and not here.certain):
+    if before is None and job.request.kind == "put" and len(path) == 1 and not here.certain:
+        # With no link, it cannot be in doubt. It counts as there if its rule can have been sent.
+        is_there = run.observed.tables.of[path[0]].known and not run.abort
+        path = path if is_there else ()
+    if not path:
         waits = before is None and after is not None and not (job.adds_flow and run.abort)
         if waits and job.adds_flow:
             return Placement(change.flow, installed=False), "between"  # It is accepted.
