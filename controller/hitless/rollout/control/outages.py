@@ -78,9 +78,17 @@ class Outages:
 
     @property
     def wake_at(self) -> float:
-        if self._arcs or self._switches or self._came_to_rest or self._queue:
+        if self._arcs or self._switches or self._came_to_rest:
             return -inf
-        return min(self._patrol_at, self._heartbeat_at)
+        return min(self._queue_due_at if self._queue else self._patrol_at, self._heartbeat_at)
+
+    @property
+    def _queue_due_at(self) -> float:
+        """Heals need the time more, so a long queue waits a moment for them."""
+        runs = self._runner.runs.values() if len(self._queue) >= _FLOWS_A_STEP else ()
+        if any(run.request.kind == "heal" for run in runs):
+            return next(iter(self._queue.values())) + _PATROL
+        return -inf
 
     def look(self, now: float) -> None:
         self._notice_gap(now)
@@ -101,7 +109,7 @@ class Outages:
         self._enqueue(self._services(self._came_to_rest.take()), now)
         if now >= self._patrol_at and not self._queue:
             self._patrol(now)
-        for name in list(islice(self._queue, _FLOWS_A_STEP)):
+        for name in list(islice(self._queue, _FLOWS_A_STEP)) if now >= self._queue_due_at else ():
             self._judge(name, self._queue.pop(name), footprints, now)
         self._write_down(now)
 

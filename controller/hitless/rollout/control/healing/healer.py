@@ -147,13 +147,13 @@ class Healer:
             self._take_result(now)
         self._enqueue(came_to_rest, step)
         self._notice_changes(step)
-        self._notice_room(step)
         computes = []
         if now >= self._patrol_at and not self._queue:
             computes = self._make_room(step)
             self._patrol(step)
         if self._queue:
             self._work(step)
+        self._notice_room(step)
         is_watchful = self._cases or self._observed.unreachable or self._runner.stalled
         if self._patrol_at == inf and is_watchful:
             self._patrol_at = now + max(_SHORTEST_PATROL, len(self._cases) * _SECONDS_PER_CASE)
@@ -188,6 +188,7 @@ class Healer:
             self._enqueue_afresh({*step.affected.suspects(), *self._cases, *pending}, step)
 
     def _notice_room(self, step: _Step) -> None:
+        """It waits for an empty queue, so call it after the step's work."""
         before, load = self._load_when_full, self._ledger.load
         if not self._queue and any(load[arc] < rate for arc, rate in before.items()):
             self._load_when_full = {}
