@@ -22,7 +22,7 @@ from hitless.rollout.observer import Observer
 from hitless.rollout.report import status
 
 _SECONDS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10)
-_FLOWS_AT_ONCE = 500
+_FLOWS_AT_ONCE = 250
 _BITS = "bits_per_second"
 _STAGES = "checking", "barriers", "effect", "emptying"
 

@@ -23,7 +23,7 @@ from hitless.rollout.report.protection import Protection
 
 Json = dict[str, Any]
 
-_FLOWS_AT_ONCE = 100
+_FLOWS_AT_ONCE = 50
 _DURATIONS = "seconds", "settle", "effect", "emptying", "checking"
 
 

@@ -68,7 +68,8 @@ class Adoption:
 
     def holds_up(self, now: float) -> bool:
         """No load is known until the other switches are heard, so nothing else should move."""
-        return bool(self._suspects and self._unread) and now < self._patient_until
+        is_patient = bool(self._suspects) and now < self._patient_until
+        return is_patient and any(map(self._observed.is_expected, self._unread))
 
     def notice(self, first_listings: Mapping[str, Mapping[Key, Body]], is_saved: bool) -> None:
         """Call this after the tables have been read, and before anything is sent to them."""

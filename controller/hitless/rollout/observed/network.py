@@ -334,6 +334,12 @@ class ObservedNetwork:
         is_awaiting = any(since == self._started_at for since, _ in self.unreachable.values())
         return self._started_at + self.settings.timeout if is_awaiting else -inf
 
+    def is_expected(self, switch: str) -> bool:
+        """Whether its table should soon be read. One that went away before a reload is not."""
+        away = self.unreachable.get(switch)
+        is_unheard = self.switches.state[switch] is SwitchState.UNHEARD
+        return away is None or is_unheard or away.since >= self._started_at
+
     def lifeless(self, now: float) -> dict[str, str]:
         """The switches that are unreachable, with nothing to show that they still forward."""
         return {
