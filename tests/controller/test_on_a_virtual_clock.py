@@ -60,21 +60,11 @@ def test_dark_flows_set_off_as_soon_as_there_is_room(world_of):
     cut(world, "s", "a")
     assert not world.run(3, lambda: world.is_delivered("f0"))
     world.plane.leaving = {"large"}
-    world.submit(Request("delete", {"large": ()}))
-    assert world.run(1, lambda: all(map(world.is_delivered, CROWD)))
-
-
-def test_the_heals_begin_in_the_step_in_which_a_delete_frees_their_room(world_of):
-    data = fan(CROWD | {"large": ("b", 100)})
-    data["links"] = [link for link in data["links"] if not {"c", "d"} & set(link["ends"])]
-    world = world_of(data)
-    assert world.run(20, lambda: is_at_rest(world))
-    cut(world, "s", "a")
-    world.run(3)
-    world.plane.leaving = {"large"}
     delete = world.submit(Request("delete", {"large": ()}))
-    heal = world.run(1, lambda: world.engine.placements.holder.get("f0"))
-    assert world.job(heal.id).started - world.job(delete.id).ended < 0.01
+    assert world.run(1, lambda: all(map(world.is_delivered, CROWD)))
+    jobs = map(world.job, world.journal.history(1000, None))
+    first_start = min(job.started for job in jobs if job.started)
+    assert 0 <= first_start - world.job(delete.id).ended < 0.01
 
 
 def test_links_are_soon_tested_again_once_a_full_table_has_room(world_of):

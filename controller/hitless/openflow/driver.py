@@ -46,7 +46,7 @@ class Driver:
         self._answers: dict[Order, object] = {}
         self._waiters: dict[str, set[framework.Signal]] = {}
         self._latest: dict[str, Job] = {}
-        # Heals have a process of their own, so that none waits for a reroute's plan.
+        # Making room for heals has a process of its own, so that it waits for no reroute's plan.
         self._planners, self._healers = Workers(3, 2 * MAX_QUEUE), Workers(1, 2)
         self._computing: dict[str, Any] = {}
 

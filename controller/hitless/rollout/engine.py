@@ -231,7 +231,7 @@ class Engine:
         """Those that may act now, in their order, by what each does.
 
         When a link fails, the protector keeps flows on their bypasses, the runner turns back the
-        jobs that were heading onto it, and the healer gives flows other paths.
+        jobs that were heading onto it, and with `--heal` the healer gives flows other paths.
         """
         if not self._is_saved:
             return {}

@@ -47,7 +47,7 @@ class BypassPlan:
         self._closed, self._frozen = _NONE, _NONE
         self._shut: Mapping[Arc, Set[Arc]] = {}
         self._unfit: Set[str] = frozenset()
-        self._no_turning_back: Set[str] = frozenset()
+        self._no_u_turns: Set[str] = frozenset()
         self._neighbours = open_links(Traffic({}, network.capacity, {}))
         self._avoided: dict[PathRules, frozenset[Arc]] = {}
 
@@ -114,12 +114,12 @@ class BypassPlan:
         self._shut, self._unfit = shut, unfit
         self.stale.update(dict.fromkeys(self._short))
 
-    def forbid_turning_back(self, switches: Set[str]) -> None:
+    def forbid_u_turns(self, switches: Set[str]) -> None:
         """These switches cannot send a packet out of the port that a bypass brings it in at."""
-        for switch in switches ^ self._no_turning_back:
+        for switch in switches ^ self._no_u_turns:
             arcs = self.network.arc_from[switch].values()
             self.stale.update((self.network.link[arc].key, None) for arc in arcs)
-        self._no_turning_back = frozenset(switches)
+        self._no_u_turns = frozenset(switches)
 
     def set_failed(self, links: Set[Arc]) -> None:
         """The bypasses of these links carry traffic, so there is less room for the others."""
@@ -197,7 +197,7 @@ class BypassPlan:
     def _room(self, link: Link) -> Room:
         closed = self._closed | self._shut[link.key] if link.key in self._shut else self._closed
         spare = partial(self._spare, link.key)
-        ends = self._no_turning_back & set(link.ends)
+        ends = self._no_u_turns & set(link.ends)
         barred = partial(self._barred_at, ends) if ends else self._barred
         return Room(self.network, self._neighbours, spare, closed, self._frozen, barred)
 

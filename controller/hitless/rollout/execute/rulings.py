@@ -101,7 +101,7 @@ def _first(reasons: Reasons) -> str:
 def _harmed_by_going_on(
     run: Run, position: Position, ledger: Ledger, deliveries: Deliveries
 ) -> Reasons:
-    found = _unable_to_turn(run, position, deliveries) if position.has_begun else {}
+    found = _unable_to_u_turn(run, position, deliveries) if position.has_begun else {}
     return found | _taken_off_needlessly(run, position, ledger, deliveries)
 
 
@@ -137,7 +137,7 @@ def _heading_for_a_fault(run: Run, job: Job, constraints: Constraints) -> Reason
     return found
 
 
-def _unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Reasons:
+def _unable_to_u_turn(run: Run, position: Position, deliveries: Deliveries) -> Reasons:
     """Those that this round would send back out of the port at which their bypass brings them in.
 
     Only a rule with a label can do that.
@@ -152,7 +152,7 @@ def _unable_to_turn(run: Run, position: Position, deliveries: Deliveries) -> Rea
                 continue
             back = bypass.way_back(network)
             if back in part.entered(undoing=False) and back not in labelled:
-                found[name] = f"switch {back[0]} could not turn it back at the end of its bypass"
+                found[name] = f"switch {back[0]} cannot give it a U-turn at the end of its bypass"
     return found
 
 

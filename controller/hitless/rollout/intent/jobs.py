@@ -87,7 +87,7 @@ class Request:
 
     @property
     def is_own(self) -> bool:
-        """Whether the controller gave itself this work. It ties no flow to another."""
+        """Whether it is a heal or an install, which ties no flow to another."""
         return self.kind in ("heal", "install")
 
     @property

@@ -27,7 +27,7 @@ class Links:
         self._ports: dict[str, dict[int, bool]] = {}
         self._grown: set[str] = set()
         self.faults: dict[Arc, str] = {}
-        """What is wrong with each faulty link, by its key."""
+        """What is wrong with each faulty link, by its key. Flows are kept off it both ways."""
         self.blocked: dict[Arc, str] = {}
         """The same for each arc that carries nothing. A link may be silent one way only."""
         self.held_until: dict[Arc, float] = {}

@@ -8,7 +8,7 @@ from hitless.model.flow import Flow
 from hitless.model.network import Arc, Link, Path
 from hitless.rollout.control.protection.protector import Protector
 from hitless.rollout.observed.network import ObservedNetwork
-from hitless.rollout.state.delivery import CANNOT_TURN_BACK, NOT_IN_PLACE, Deliveries
+from hitless.rollout.state.delivery import CANNOT_U_TURN, NOT_IN_PLACE, Deliveries
 from hitless.rollout.state.ledger import Ledger
 
 Level = Literal["full", "partial", "none"]
@@ -95,7 +95,7 @@ class Protections:
         if bypass is None or not (is_in_use or bypass == assigned):
             return NOT_IN_PLACE
         why = self._deliveries.why_not_round(flow, bypass)
-        if why == CANNOT_TURN_BACK:
+        if why == CANNOT_U_TURN:
             return self._protector.switch_errors.why_unfit(bypass.path[-1]) or NOT_IN_PLACE
         return why
 

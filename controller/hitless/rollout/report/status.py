@@ -1,4 +1,7 @@
-"""What to tell operators about flows, switches, links and readiness: only what is confirmed."""
+"""What to tell operators about flows, switches, links and readiness.
+
+Nothing is said to work until that is confirmed, so a flow that may be down reads `down`.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeVar

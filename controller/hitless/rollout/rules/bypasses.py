@@ -66,7 +66,7 @@ def entries_of(bypass: Bypass, failed_over: bool, network: Network) -> list[Entr
         return [*entries, Entry(switch, NextHop(label, 0), port)]
     arcs = network.arcs_on(bypass.path)
     spare, tag = network.port[arcs[0]], bypass.tag if len(arcs) > 1 else 0
-    usual, turning_back, inner = bypass.groups
+    usual, u_turn, inner = bypass.groups
 
     def failover(backup: Bucket) -> Buckets:
         return Buckets(True, (backup,) if failed_over else (Bucket(port, port), backup))
@@ -74,13 +74,13 @@ def entries_of(bypass: Bypass, failed_over: bool, network: Network) -> list[Entr
     entries.append(Entry(switch, NextHop(label, 0), ToGroup(usual.number)))
     if bypass.after_push and tag:
         # Open vSwitch loses a customer's tag if it pushes twice in one pass. A select group makes
-        # it take a second pass. No packet comes to such a rule over a link, so none turns back.
+        # it take a second pass. No packet comes to such a rule over a link, so none U-turns.
         entries.append(Entry(switch, inner, Buckets(False, (Bucket(0, spare, tag),))))
         entries.append(Entry(switch, usual, failover(Bucket(spare, group=inner.number))))
     else:
         entries.append(Entry(switch, usual, failover(Bucket(spare, spare, tag))))
-        entries.append(Entry(switch, turning_back, failover(Bucket(spare, IN_PORT, tag))))
-        entries.append(Entry(switch, NextHop(label, spare), ToGroup(turning_back.number)))
+        entries.append(Entry(switch, u_turn, failover(Bucket(spare, IN_PORT, tag))))
+        entries.append(Entry(switch, NextHop(label, spare), ToGroup(u_turn.number)))
     for inward, outward in pairwise(arcs):
         entries.append(_transit(inward, outward, tag, outward == arcs[-1], network))
     return entries

@@ -169,7 +169,7 @@ class Group(NamedTuple):
 
 
 def groups_from(first: int) -> tuple[Group, ...]:
-    """A bypass's usual group, the one for packets that turn back, and its inner one."""
+    """A bypass's usual group, the one for U-turns, and its inner one."""
     return tuple(Group(first + offset) for offset in range(3))
 
 

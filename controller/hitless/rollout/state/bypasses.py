@@ -74,10 +74,10 @@ class Bypasses:
         return bool(self.records)
 
     def round(self, arc: Arc) -> list[Bypass]:
-        """Those that lead round the arc, without the ones that only turn packets back."""
+        """Those that lead round the arc, without the ones that serve only for U-turns."""
         return [bypass for bypass in self.over.get(arc, ()) if bypass.path]
 
-    def turning_back(self, name: str, onto: Arc, network: Network) -> list[Arc]:
+    def u_turns_onto(self, name: str, onto: Arc, network: Network) -> list[Arc]:
         """The flow's arcs whose bypass, or a retiring one, comes in where `onto` goes out."""
         return [
             arc

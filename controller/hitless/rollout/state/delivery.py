@@ -17,7 +17,7 @@ from hitless.rollout.state.ledger import Ledger
 from hitless.rollout.state.placement import Placement
 
 NOT_IN_PLACE = "its bypass is not in place yet"
-CANNOT_TURN_BACK = "its packets would have to turn back at the end of its bypass"
+CANNOT_U_TURN = "its packets would have to make a U-turn at the end of its bypass"
 
 
 class Delivery(Enum):
@@ -157,10 +157,10 @@ class Deliveries:
             return "another application's rule would take its packets inside its bypass"
         if switch := self._lost_on(bypass):
             return f"switch {switch} refuses a rule for its bypass"
-        back = self._turning_back(flow, bypass)
-        if back and back in self._blocked:  # A packet that turns back passes no group.
-            return f"its packets would turn back where {self._blocked[back]}"
-        return CANNOT_TURN_BACK if back and back not in self._book.of_flow[flow.name] else None
+        back = self._u_turn(flow, bypass)
+        if back and back in self._blocked:  # A U-turn passes no group.
+            return f"its packets would make a U-turn where {self._blocked[back]}"
+        return CANNOT_U_TURN if back and back not in self._book.of_flow[flow.name] else None
 
     def _lost_on(self, bypass: Bypass) -> str | None:
         """A switch on its way that lacks its rule, and refuses to take it."""
@@ -171,14 +171,14 @@ class Deliveries:
             self._lost[bypass] = next(lost, None)
         return self._lost[bypass]
 
-    def _turning_back(self, flow: Flow, bypass: Bypass) -> Arc | None:
+    def _u_turn(self, flow: Flow, bypass: Bypass) -> Arc | None:
         """The arc by which the flow goes on, if that starts at the port where its bypass ends."""
         back = bypass.way_back(self._network)
         return back if back in pairwise(flow.path) else None
 
     def _unconfirmed_for(self, flow: Flow, bypass: Bypass) -> _Unconfirmed | None:
         is_in_use = bypass.arc in self._blocked
-        for arc in (bypass.arc, self._turning_back(flow, bypass)):
+        for arc in (bypass.arc, self._u_turn(flow, bypass)):
             if arc and not self._leads_to(flow, arc, is_in_use):
                 return _Unconfirmed(arc[0], NOT_IN_PLACE)
         if bypass not in self._unconfirmed:
@@ -221,7 +221,7 @@ class Deliveries:
         if (bypass := self._book.of_flow.get(flow.name, {}).get(arc)) is None:
             return False
         rule, table = self._book.records[bypass].flows[flow.name], self._observed.tables.of[arc[0]]
-        # An arc's lowest label leads to no bypass. It only lets packets turn back.
+        # An arc's lowest label leads to no bypass. It serves only for U-turns.
         must_go_round = bypass.path and arc in self._blocked
         too_low = Bypass(arc).label(self._network) if must_go_round else 0
         if not table.known or table.least_label(rule) <= too_low:

@@ -233,6 +233,7 @@ class Healer:
         for run, names in step.taken.items():
             self._take(run, names, now)
         for obstacle, names in step.stranded.items():
+            # The failed record only tells operators. The flows are still tried again.
             services = service_names(map(self._ledger.flows.__getitem__, names))
             job, reason = self._records.open(HEAL, now), nowhere_text(services, obstacle)
             self._records.update(job.id, now, state="failed", reason=reason, stranded=tuple(names))

@@ -2,8 +2,10 @@
 
 A group fails over by itself when its port dies. It cannot see a silent link, and it would go back
 the moment that the port is live. So a fault also has the link's own bucket taken out of its
-groups, until the link has passed its hold-down and a probe. A bypass that is known to drop all its
-flows is left as it is.
+groups. That lasts until the link has passed its hold-down, and a probe if one can cross it.
+
+There are two exceptions. The hold-down is cut short if a bypass has failed too. And the link keeps
+its bucket if the bypass's own rules would drop every flow.
 """
 
 import logging
@@ -74,7 +76,7 @@ class Failover:
                 failure.faulty_at, failure.mark = now, 0
             elif failure.ended_at is None and self._may_return(arc, failure, deliveries, now):
                 failure.ended_at = now
-                log.info("flows are back on the link %s", self._network.link[arc])
+                log.info("flows are returning to the link %s", self._network.link[arc])
             self._set_groups(arc, failure.ended_at is None, deliveries)
             if not self._book.round(arc) or self._has_emptied(arc, failure, deliveries, now):
                 del self._failures[arc]

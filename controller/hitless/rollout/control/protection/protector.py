@@ -1,7 +1,7 @@
 """Keeping the bypasses in step with the flows and the network.
 
 Bypasses are planned for where the flows are going: a job's flows count on their new paths from
-when it starts, and the job waits until those bypasses are in place. A flow keeps the bypasses of
+when it starts, and the job waits a limited time for those bypasses. A flow keeps the bypasses of
 the links that it is leaving until its job has ended. Every link's plan passes the verifier first.
 """
 
@@ -198,7 +198,7 @@ class Protector:
         plan.restrict(
             closed, frozen, shut, switch_errors.no_groups.keys() | switch_errors.no_labels.keys()
         )
-        plan.forbid_turning_back(switch_errors.no_labels.keys())
+        plan.forbid_u_turns(switch_errors.no_labels.keys())
         self._review_barred(plan)
         for switch in switch_errors.no_labels:
             labelled = filter(self._book.over.get, self._network.arc_from[switch].values())
@@ -270,10 +270,10 @@ class Protector:
             return False
         if run and self._lasts_the_move(placement.flow, present):
             return True
-        return self._may_turn_back_by(name, present)
+        return self._may_u_turn_by(name, present)
 
     def _would_drop(self, name: str, bypass: Bypass) -> bool:
-        """Whether the flow would have to turn back after this bypass, with no label for that."""
+        """Whether the flow would need a U-turn after this bypass, and has no label for that."""
         if not (bypass.path and (self._has_failed(bypass.arc) or self.switch_errors.no_labels)):
             return False
         back, placement = bypass.way_back(self._network), self._ledger.placement(name)
@@ -297,13 +297,13 @@ class Protector:
         blocks_a_drain = meeting(present.path, flow.ends) - meeting(flow.path, flow.ends)
         return not (blocks_a_drain or self.switch_errors.why_unfit(present.arc[0]))
 
-    def _may_turn_back_by(self, name: str, present: Bypass) -> bool:
-        """Packets that come off another bypass may have to turn back here, which takes a label.
+    def _may_u_turn_by(self, name: str, present: Bypass) -> bool:
+        """Packets that come off another bypass may have to make a U-turn here, which takes a label.
 
         So a switch that has begun to refuse entries keeps a label that works, until that bypass
         has been given up.
         """
-        switch, sources = present.arc[0], self._book.turning_back(name, present.arc, self._network)
+        switch, sources = present.arc[0], self._book.u_turns_onto(name, present.arc, self._network)
         if any(map(self._has_failed, sources)):
             return True
         if not (sources and self.switch_errors.is_refusing(switch)):
