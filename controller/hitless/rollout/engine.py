@@ -4,9 +4,8 @@ Its owner passes each event to `handle`, and then calls `ready` to learn what to
 something to save, the owner writes it and calls `saved`. Rules are sent only after that, so the
 journal is never behind the switches.
 
-Events may come in while the journal is being written. They change only what has been observed,
-wait in a queue, or drop the rules for ARP as the controller stops. Flows, jobs and drains change
-in `ready` and `saved` alone.
+Events may come in while the journal is being written. So none changes a flow, a job or a drain.
+Those change in `ready` and `saved` alone.
 """
 
 from collections.abc import Callable
@@ -230,8 +229,8 @@ class Engine:
     def _parts(self, now: float) -> dict[str, _Part]:
         """Those that may act now, in their order, by what each does.
 
-        When a link fails, the protector keeps flows on their bypasses, the runner turns back the
-        jobs that were heading onto it, and with `--heal` the healer gives flows other paths.
+        When a link fails, the protector keeps flows on their bypasses, the runner stops the jobs
+        that were heading onto it, and with `--heal` the healer gives flows other paths.
         """
         if not self._is_saved:
             return {}

@@ -12,7 +12,7 @@ RETRY = 1.0
 class Settings:
     settle: float | None = None
     timeout: float = 3.0
-    """For a switch's answer, and for a probe before its link is called silent."""
+    """For a switch's answer, and for a probe before its link is called silent (1 s at least)."""
     audit: float = 10.0
     heal: bool = False
     hold_down: float = 5.0

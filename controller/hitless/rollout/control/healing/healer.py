@@ -351,7 +351,6 @@ class Healer:
             names = self._ledger.together([*result.paths, *result.plan.detours])
             is_current = all(earlier.placement(n) == self._ledger.placement(n) for n in names)
             if is_current and self._placements.holder.keys().isdisjoint(names):
+                request = _heal_as("making room for flows that need another path")
                 with suppress(Refused, UnsafeSchedule):
-                    self._launcher.launch_own(
-                        _heal_as("making room for flows that are down"), result, now - began, now
-                    )
+                    self._launcher.launch_own(request, result, now - began, now)

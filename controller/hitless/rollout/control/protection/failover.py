@@ -4,8 +4,8 @@ A group fails over by itself when its port dies. It cannot see a silent link, an
 the moment that the port is live. So a fault also has the link's own bucket taken out of its
 groups. That lasts until the link has passed its hold-down, and a probe if one can cross it.
 
-There are two exceptions. The hold-down is cut short if a bypass has failed too. And the link keeps
-its bucket if the bypass's own rules would drop every flow.
+The hold-down is cut short if a bypass has failed too, or if no group has been changed yet. The link
+keeps its bucket if the bypass's own rules would drop every flow.
 """
 
 import logging
