@@ -151,7 +151,7 @@ class Installer:
             if switch in refusals:
                 return f"switch {switch} refused its rule: {refusals[switch].error}"
             table, rule = observed.tables.of[switch], rule_of(flow, switch)
-            if rule in table.refused and rule not in table.wanted:
+            if table.refuses_to_remove(rule):
                 return f"switch {switch} refuses to remove an old rule of it: {table.refused[rule]}"
             if rule in table.refused and path == flow.path:
                 return f"switch {switch} refuses its rule: {table.refused[rule]}"

@@ -131,10 +131,12 @@ class Footprints:
         table = observed.tables.of[switch]
         if bypass.label(self._ledger.network) in map(label_in, map(table.held, table.refused)):
             return f"switch {switch} refuses to take a flow off a bypass over it"
-        if switch in observed.unreachable and switch not in self.deliveries.lifeless:
+        away = observed.unreachable.get(switch)
+        why = away.why if away else observed.links.blocked.get(bypass.arc)
+        if why and switch not in self.deliveries.lifeless:
             placements = map(self.placement, self._ledger.bypasses.records[bypass].flows)
             if any(own and bypass.arc in own.arcs for own in placements):
-                return f"{observed.unreachable[switch].why}, and keeps a flow on a bypass over it"
+                return f"{why}, and keeps a flow on a bypass over it"
         return None
 
 

@@ -205,8 +205,13 @@ class Constraints:
         return last not in self.frozen(placement) or last in self._serving(placement)
 
     def refusing(self, flow: Flow) -> Set[str]:
-        """The switches that have refused the flow too recently to be asked again."""
-        return self._observed.refusals.fresh(flow, self._now).keys()
+        """The switches that have refused the flow too recently to be asked again.
+
+        For a pending flow, those of its path count too that refuse to remove an old rule of it.
+        """
+        tables, found = self._observed.tables.of, self._observed.refusals.fresh(flow, self._now)
+        path = self._network.switches_on(flow.path) if flow.name in self._ledger.pending else ()
+        return found.keys() | {s for s in path if tables[s].refuses_to_remove(rule_of(flow, s))}
 
     def frozen(self, placement: Placement) -> set[str]:
         """The switches that take no rule for the flow now."""

@@ -52,7 +52,8 @@ class Alternatives:
             return True
         if self._ledger.is_exposed(flow, whole_life=not placement.installed):
             return True
-        if not placement.installed and constraints.obstacle_to_installing(flow):
+        is_pending = not placement.installed
+        if is_pending and (constraints.obstacle_to_installing(flow) or constraints.refusing(flow)):
             return True
         return bool(constraints.captured([flow]) or observed.captures.captured(flow, flow.path))
 

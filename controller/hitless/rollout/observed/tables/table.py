@@ -123,6 +123,9 @@ class Table:
         """Whether the switch may not be forwarding by the entry as it is wanted."""
         return key in self.differing and key not in self._relabelled
 
+    def refuses_to_remove(self, key: Key) -> bool:
+        return key in self.refused and key not in self.wanted
+
     def is_not_back_yet(self, key: Key) -> bool:
         """Whether it was missing, and the switch has only acknowledged it since."""
         return key in self.unread and self.was_last_seen_missing(key)
