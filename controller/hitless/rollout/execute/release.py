@@ -153,7 +153,9 @@ def _is_better_off_ahead(
     if run.position.undoing or observed.captures.captured(flow, ahead):
         return False
     # If both are broken, the path ahead wins unless it needs every repair that the other needs.
-    return deliveries.is_broken(flow, path) and not dead <= dead_ahead
+    lost, lost_ahead = (set(deliveries.lost_at(flow.on(own))) for own in (path, ahead))
+    needs_more = not (dead <= dead_ahead and lost <= lost_ahead)
+    return deliveries.is_broken(flow, path) and needs_more
 
 
 def _missing_direction(run: Run, name: str) -> Placement:
