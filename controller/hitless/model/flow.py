@@ -93,7 +93,7 @@ class Flow:
 
     def same_traffic(self, other: "Flow") -> bool:
         if self.leg and other.leg:
-            return self.leg._replace(tag=0) == other.leg._replace(tag=0)
+            return self.leg == other.leg or self.leg._replace(tag=other.leg.tag) == other.leg
         return (self.source, self.target, self.match) == (other.source, other.target, other.match)
 
 

@@ -5,7 +5,7 @@ Each format only adds to the one before, so one reader serves them all.
 
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -48,7 +48,8 @@ def _flow_data(flow: Flow | None) -> Any:
     ]
     terms = terms_to_dict(flow.terms)
     if flow.path_rules or flow.leg or terms:
-        data += astuple(flow.path_rules), flow.leg
+        rules = flow.path_rules
+        data += (rules.via, rules.avoid, rules.max_delay, rules.pinned), flow.leg
     return [*data, terms] if terms else data
 
 

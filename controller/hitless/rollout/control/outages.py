@@ -180,7 +180,11 @@ class Outages:
         if is_starting and not is_deleted and self._waits_for_a_table(name, footprints):
             self._watchlist.add(name)
             return
-        found = [] if service is None else list(map(footprints.of, service.directions))
+        found: list[Footprint | None] = []
+        for own in map(footprints.of, service.directions if service else ()):
+            found.append(own)
+            if old and own and not own.verdict.route:
+                break  # One direction that is down settles it.
         cause = next((own.verdict.cause for own in found if own and not own.verdict.route), None)
         run = self._runner.placements.holder.get(name)
         if is_deleted or (cause and run and run.request.kind == "delete"):
