@@ -233,7 +233,8 @@ class Queue:
         deliveries = self._placements.footprints(now).deliveries
         if any(deliveries.cut_off(flow, path) for flow, path in places):
             return True
-        paths = [request.goals.get(name, ()) for name in names]
+        ends = request.flow.ends if request.flow and request.flow.leg else ()
+        paths = [request.goals.get(name) or ends for name in names]
         since = (
             observed.unreachable[switch].since
             for switch in awaited
