@@ -84,7 +84,7 @@ class Outages:
 
     @property
     def _queue_due_at(self) -> float:
-        """Heals need the time more, so a long queue waits a moment for them."""
+        """While flows are being healed, a long queue waits a moment so as not to slow them."""
         runs = self._runner.runs.values() if len(self._queue) >= _FLOWS_A_STEP else ()
         if any(run.request.kind == "heal" for run in runs):
             return next(iter(self._queue.values())) + _PATROL
@@ -180,12 +180,13 @@ class Outages:
         if is_starting and not is_deleted and self._waits_for_a_table(name, footprints):
             self._watchlist.add(name)
             return
-        found: list[Footprint | None] = []
+        found, cause = list[Footprint | None](), None
         for own in map(footprints.of, service.directions if service else ()):
             found.append(own)
-            if old and own and not own.verdict.route:
-                break  # One direction that is down settles it.
-        cause = next((own.verdict.cause for own in found if own and not own.verdict.route), None)
+            if own and not own.verdict.route:
+                cause = cause or own.verdict.cause
+            if cause and old:
+                break  # A circuit is down if either direction is.
         run = self._runner.placements.holder.get(name)
         if is_deleted or (cause and run and run.request.kind == "delete"):
             self._retire(name, old, time)

@@ -126,7 +126,7 @@ class Footprints:
         return None
 
     def _why_stuck(self, bypass: Bypass) -> str | None:
-        """Why its first switch goes on holding a rule that leads to it."""
+        """Why the bypass's first switch goes on holding a rule that leads to it."""
         switch, observed = bypass.arc[0], self._observed
         table = observed.tables.of[switch]
         if bypass.label(self._ledger.network) in map(label_in, map(table.held, table.refused)):

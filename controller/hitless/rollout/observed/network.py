@@ -335,7 +335,7 @@ class ObservedNetwork:
         return self._started_at + self.settings.timeout if is_awaiting else -inf
 
     def is_expected(self, switch: str) -> bool:
-        """Whether its table should soon be read. One that went away before a reload is not."""
+        """Whether the switch is worth waiting for. It is not if it went away before a reload."""
         away = self.unreachable.get(switch)
         is_unheard = self.switches.state[switch] is SwitchState.UNHEARD
         return away is None or is_unheard or away.since >= self._started_at

@@ -74,7 +74,7 @@ def entries_of(bypass: Bypass, failed_over: bool, network: Network) -> list[Entr
     entries.append(Entry(switch, NextHop(label, 0), ToGroup(usual.number)))
     if bypass.after_push and tag:
         # Open vSwitch loses a customer's tag if it pushes twice in one pass. A select group makes
-        # it take a second pass. No packet comes to such a rule over a link, so none U-turns.
+        # it take a second pass. No packet comes to such a rule over a link, so none needs a U-turn.
         entries.append(Entry(switch, inner, Buckets(False, (Bucket(0, spare, tag),))))
         entries.append(Entry(switch, usual, failover(Bucket(spare, group=inner.number))))
     else:

@@ -207,7 +207,7 @@ class Constraints:
     def refusing(self, flow: Flow) -> Set[str]:
         """The switches that have refused the flow too recently to be asked again.
 
-        For a pending flow, those of its path count too that refuse to remove an old rule of it.
+        For a pending flow, a switch on its path also counts if it refuses to remove an old rule.
         """
         tables, found = self._observed.tables.of, self._observed.refusals.fresh(flow, self._now)
         path = self._network.switches_on(flow.path) if flow.name in self._ledger.pending else ()

@@ -188,7 +188,7 @@ class Healer:
             self._enqueue_afresh({*step.affected.suspects(), *self._cases, *pending}, step)
 
     def _notice_room(self, step: _Step) -> None:
-        """It waits for an empty queue, so call it after the step's work."""
+        """Retry the flows that lacked room. Call it after the step has emptied the queue."""
         before, load = self._load_when_full, self._ledger.load
         if not self._queue and any(load[arc] < rate for arc, rate in before.items()):
             self._load_when_full = {}
